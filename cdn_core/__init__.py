@@ -1,0 +1,1 @@
+"""What the services and the front door share. Not a public interface."""

@@ -1,0 +1,51 @@
+"""Random numbers from SplitMix64, whose whole state is one word of the tally."""
+
+from typing import Any
+
+import numpy as np
+
+from cdn_core.engine.state import Record
+from cdn_core.jit import inlined
+
+Bits = Any
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_MIX_1 = np.uint64(0xBF58476D1CE4E5B9)
+_MIX_2 = np.uint64(0x94D049BB133111EB)
+_LCG = np.uint64(0xD1342543DE82EF95)
+
+
+@inlined
+def scramble(bits: Bits) -> Bits:
+    bits = (bits ^ (bits >> np.uint64(30))) * _MIX_1
+    bits = (bits ^ (bits >> np.uint64(27))) * _MIX_2
+    return bits ^ (bits >> np.uint64(31))
+
+
+@inlined
+def draw(tally: Record) -> Bits:
+    tally.random += _GOLDEN
+    return scramble(tally.random)
+
+
+@inlined
+def redraw(bits: Bits) -> Bits:
+    """The next of a short run of draws, kept in a register. Only its high bits are good."""
+    return bits * _LCG + _GOLDEN
+
+
+@inlined
+def index_of(bits: Bits, count: int) -> Any:
+    """Random bits as an index below `count`."""
+    return np.int64(((bits >> np.uint64(32)) * np.uint64(count)) >> np.uint64(32))
+
+
+@inlined
+def below(tally: Record, count: int) -> Any:
+    return index_of(draw(tally), count)
+
+
+@inlined
+def uniform(tally: Record) -> Any:
+    """A number in [0, 1)."""
+    return np.int64(draw(tally) >> np.uint64(11)) * 2.0**-53

@@ -1,0 +1,87 @@
+"""Candidates for eviction, in a binary heap with the first victim on top.
+
+Every available content is in the heap. It is kept lazily: a content that is no longer available
+leaves when it is next met, and since priorities only rise, a stale one is corrected on top. So an
+eviction neither scans the catalog nor steps twice over a content whose holders are all busy.
+"""
+
+from typing import Any
+
+from cdn_core.engine.chance import below
+from cdn_core.engine.rules import LFL, LRL
+from cdn_core.engine.state import NOBODY, State
+from cdn_core.jit import inlined, outlined
+
+
+@inlined
+def priority(st: State, c: int) -> float:
+    """The content with the lowest priority is evicted first."""
+    content, eviction = st.contents[c], st.rules.eviction
+    if eviction == LRL:
+        return float(content.lost_at)
+    if eviction == LFL:
+        return float(content.loss_score)
+    return 0.0
+
+
+@inlined
+def enqueue(st: State, c: int) -> None:
+    if not st.is_queued[c]:
+        st.is_queued[c] = True
+        st.tally.queued += 1
+        _rise(st.queue, st.tally.queued - 1, priority(st, c), c)
+
+
+@inlined
+def dequeue(st: State, i: int) -> None:
+    st.is_queued[st.queue[i].content] = False
+    st.tally.queued -= 1
+    size = st.tally.queued
+    if i < size:
+        _settle(st.queue, size, i, st.queue[size].priority, st.queue[size].content)
+
+
+@inlined
+def first_available(st: State) -> Any:
+    """The available content of lowest priority, which is left on top, or NOBODY."""
+    while st.tally.queued > 0:
+        c = st.queue[0].content
+        if st.available[c] == 0:
+            dequeue(st, 0)
+        elif st.queue[0].priority != priority(st, c):
+            _settle(st.queue, st.tally.queued, 0, priority(st, c), c)
+        else:
+            return c
+    return NOBODY
+
+
+@inlined
+def random_available(st: State) -> Any:
+    """Uniform among the available contents, or NOBODY."""
+    while st.tally.queued > 0:
+        i = below(st.tally, st.tally.queued)
+        if st.available[st.queue[i].content] > 0:
+            return st.queue[i].content
+        dequeue(st, i)
+    return NOBODY
+
+
+@outlined
+def _rise(heap: Any, i: int, key: float, c: int) -> None:
+    hole = i
+    while hole > 0 and heap[(hole - 1) >> 1].priority > key:
+        heap[hole] = heap[(hole - 1) >> 1]
+        hole = (hole - 1) >> 1
+    heap[hole].priority, heap[hole].content = key, c
+
+
+@outlined
+def _settle(heap: Any, size: int, i: int, key: float, c: int) -> None:
+    """Fill the hole at `i`: sink it to a leaf, which needs no guessing of branches, then rise."""
+    hole = i
+    while 2 * hole + 1 < size:
+        left, right = 2 * hole + 1, min(2 * hole + 2, size - 1)
+        child = left + (heap[right].priority < heap[left].priority)
+        heap[hole] = heap[child]
+        hole = child
+    _rise(heap, hole, key, c)

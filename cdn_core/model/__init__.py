@@ -1,0 +1,1 @@
+"""The analytic model: rates and replica counts in, loss rates out."""

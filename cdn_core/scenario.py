@@ -1,0 +1,131 @@
+"""The scenario: one description of a CDN, for the model, the simulator and the live cluster."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from cdn_core.policy import Policy
+from cdn_core.section import AnyCase, Real, Section, Whole
+from cdn_core.units import parse_rate, parse_size
+
+MAX_SERVERS = 2_000_000
+MAX_CONTENTS = 50_000_000
+MAX_SLOTS_IN_ALL = 200_000_000
+
+Size = Annotated[Whole, BeforeValidator(lambda v: parse_size(v) if isinstance(v, str) else v)]
+Rate = Annotated[Whole, BeforeValidator(lambda v: parse_rate(v) if isinstance(v, str) else v)]
+
+
+def _default_unless(data: Any, key: str, *alternatives: str) -> Any:
+    """Of keys that exclude each other, drop the default of `key` when another one is given."""
+    if not isinstance(data, dict):
+        return data
+    given = [name for name in (key, *alternatives) if data.get(name) is not None]
+    if len(given) > 1:
+        raise ValueError(f"{given[0]} and {given[1]} exclude each other; keep one")
+    if not given:
+        return {name: value for name, value in data.items() if name != key}
+    return {key: None, **data}
+
+
+class Cluster(Section):
+    servers: Whole = Field(200, ge=1, le=MAX_SERVERS)
+    """Edge servers, m. Each serves one request at a time."""
+    slots: Whole = Field(6, ge=1, le=100_000)
+    """Contents that a server stores, d."""
+    upload_rate: Rate | None = Field(None, gt=0)
+    """An edge's upload rate, like `"20 Mbit/s"`. It times live services when `service = "size"`."""
+
+    @model_validator(mode="after")
+    def _fits_in_memory(self) -> Self:
+        if self.servers * self.slots > MAX_SLOTS_IN_ALL:
+            raise ValueError(f"servers × slots may be at most {MAX_SLOTS_IN_ALL:,}")
+        return self
+
+
+class Catalog(Section):
+    contents: Whole | None = Field(60, ge=1, le=MAX_CONTENTS)
+    """Generated contents, n, with ids `"0"`, `"1"`, … by popularity."""
+    size: Size = Field(16 * 1024, ge=1, le=2**40)
+    """Bytes in each generated content, like `"16 KiB"`."""
+    directory: Path | None = None
+    """Serve these files instead. Ids are relative paths, ranked in sorted order."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_source(cls, data: Any) -> Any:
+        return _default_unless(data, "contents", "directory")
+
+
+class PopularityClass(Section):
+    contents: Whole = Field(ge=1, le=MAX_CONTENTS)
+    """Contents in the class."""
+    weight: Real = Field(gt=0, le=1e15)
+    """Relative request rate of each."""
+    replicas: Whole | None = Field(None, ge=0)
+    """Replicas of each under `placement = "given"`."""
+
+
+class Traffic(Section):
+    load: Real = Field(0.8, ge=1e-6, le=100)
+    """Offered load, ρ: requests per mean service time, per server."""
+    zipf: Real | None = Field(1.2, ge=0, le=10)
+    """The content of rank i is asked for in proportion to i^−zipf."""
+    classes: tuple[PopularityClass, ...] | None = Field(None, min_length=1)
+    """Groups of equally popular contents, instead of `zipf`."""
+    service_seconds: Real = Field(0.5, ge=0.001, le=86_400)
+    """Wall time of one mean service in the live cluster."""
+    service: Annotated[Literal["exponential", "constant", "lognormal", "size"], AnyCase] = (
+        "exponential"
+    )
+    """The law of service times. With `size` they follow the contents' sizes."""
+    service_cv: Real = Field(2.0, gt=0, le=100)
+    """Standard deviation over mean of the `lognormal` law."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_popularity(cls, data: Any) -> Any:
+        return _default_unless(data, "zipf", "classes")
+
+
+class Scenario(Section):
+    seed: Whole = Field(1, ge=0, lt=2**63)
+    """Fixes the placement, the request stream and the engine's choices."""
+    cluster: Cluster = Cluster()
+    catalog: Catalog = Catalog()
+    traffic: Traffic = Traffic()
+    policy: Policy = Policy()
+
+    @model_validator(mode="after")
+    def _classes_match_the_catalog(self) -> Self:
+        classes, catalog = self.traffic.classes, self.catalog
+        if classes is None or catalog.contents is None:
+            return self
+        total = sum(group.contents for group in classes)
+        if total > MAX_CONTENTS:
+            raise ValueError(f"traffic.classes may hold at most {MAX_CONTENTS:,} contents")
+        if "contents" in catalog.model_fields_set and catalog.contents != total:
+            raise ValueError(
+                f"catalog.contents is {catalog.contents}, but traffic.classes holds {total}"
+            )
+        object.__setattr__(self, "catalog", catalog.model_copy(update={"contents": total}))
+        return self
+
+    @model_validator(mode="after")
+    def _given_replicas_fit(self) -> Self:
+        if self.policy.placement != "given":
+            return self
+        classes, cluster = self.traffic.classes or (), self.cluster
+        counts = [(g.contents, g.replicas) for g in classes if g.replicas is not None]
+        if not counts or len(counts) < len(classes):
+            raise ValueError('policy.placement = "given" needs replicas in all of traffic.classes')
+        if max(replicas for _, replicas in counts) > cluster.servers:
+            raise ValueError("traffic.classes gives a content more replicas than cluster.servers")
+        wanted = sum(contents * replicas for contents, replicas in counts)
+        if wanted > cluster.servers * cluster.slots:
+            raise ValueError(
+                f"traffic.classes gives {wanted:,} replicas, but cluster.servers × cluster.slots"
+                f" is {cluster.servers * cluster.slots:,}"
+            )
+        return self

@@ -1,0 +1,148 @@
+"""Reading a scenario from TOML, and overriding its keys."""
+
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from cdn_core.errors import InputError, explain
+from cdn_core.scenario import Scenario
+from cdn_core.text import detect_encoding
+
+MAX_FILE_BYTES = 16 * 2**20
+BUILT_IN = ("demo", "paper-classes", "paper-zipf-0.8", "paper-zipf-1.2", "long-tail")
+
+_PATH_KEYS = (("catalog", "directory"), ("traffic", "trace"))
+
+# Overriding a key retires the keys that it stands in for.
+_REPLACES = {
+    "catalog.contents": ("catalog.directory",),
+    "catalog.directory": ("catalog.contents",),
+    "traffic.zipf": ("traffic.classes", "traffic.trace"),
+    "traffic.classes": ("traffic.zipf", "traffic.trace", "catalog.contents"),
+    "traffic.trace": ("traffic.zipf", "traffic.classes", "catalog.contents"),
+}
+
+
+def load_scenario(
+    source: str | Path | Scenario = "demo", overrides: Mapping[str, Any] | None = None
+) -> Scenario:
+    """A built-in scenario or a TOML file, with dotted keys such as `policy.eviction` replaced."""
+    data = source.model_dump(exclude_none=True) if isinstance(source, Scenario) else _read(source)
+    changes = {_tidy_key(key): value for key, value in (overrides or {}).items()}
+    for key in changes:
+        for retired in _REPLACES.get(key, ()):
+            section, name = retired.split(".")
+            if isinstance(data.get(section), dict):
+                data[section].pop(name, None)
+    for key, value in changes.items():
+        _assign(data, key, _tidy(value))
+    try:
+        return Scenario.model_validate(data)
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+
+
+def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
+    """`key=value` strings as a mapping."""
+    overrides = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"expected key=value, like policy.eviction=lrl, not {assignment!r}")
+        is_path = tuple(_tidy_key(key).split(".")) in _PATH_KEYS and text[:1] not in "\"'["
+        overrides[key.strip()] = text if is_path else parse_value(text)
+    return overrides
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or the text itself when it is a bare word."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text.strip()
+
+
+def _read(source: str | Path) -> dict[str, Any]:
+    if isinstance(source, str) and source.lower() in BUILT_IN:
+        built_in = resources.files("cdn_core") / "scenarios" / f"{source.lower()}.toml"
+        return tomllib.loads(built_in.read_text(encoding="utf-8"))
+    path = Path(source)
+    data: dict[str, Any] = _tidy(_parse(_text_of(path), path))
+    for section, key in _PATH_KEYS:
+        table = data.get(section)
+        if isinstance(table, dict) and key in table:
+            table[key] = _beside(path, table[key])
+    return data
+
+
+def _text_of(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_FILE_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError(
+            f"no scenario file {str(path)!r}; the built-in ones are {', '.join(BUILT_IN)}"
+        ) from None
+    except OSError as error:
+        raise InputError(f"cannot read the scenario {path}: {error.strerror}") from None
+    if len(raw) > MAX_FILE_BYTES:
+        raise InputError(f"{path} is over the {MAX_FILE_BYTES >> 20} MiB limit for a scenario")
+    text = raw.decode(detect_encoding(raw), errors="replace")
+    return re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a\0")
+
+
+def _parse(text: str, path: Path) -> dict[str, Any]:
+    try:
+        data = tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply to be a scenario") from None
+    except tomllib.TOMLDecodeError as error:
+        where = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(where[1]) - 1 if where else -1].strip()
+        hint = "; write decimals with a point" if re.search(r"=\s*\d+,\d", line) else ""
+        raise InputError(f"{path} is not valid TOML: {error}: {line[:80]!r}{hint}") from None
+    # A legacy code page does no harm in a comment, but would corrupt a path.
+    if "\ufffd" in repr(data):
+        raise InputError(f"{path} has a value that is not UTF-8; save the file as UTF-8")
+    return data
+
+
+def _beside(scenario: Path, value: Any) -> Any:
+    """Paths in a file are relative to that file."""
+    if isinstance(value, list):
+        return [_beside(scenario, item) for item in value]
+    if isinstance(value, str) and value != "-":
+        return str(scenario.absolute().parent / Path(value).expanduser())
+    return value
+
+
+def _tidy_key(key: str) -> str:
+    return key.strip().lower().replace("-", "_")
+
+
+def _tidy(value: Any) -> Any:
+    """The same data with its keys in one spelling."""
+    if isinstance(value, list):
+        return [_tidy(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    table = {}
+    for key, item in value.items():
+        if _tidy_key(key) in table:
+            raise InputError(f"the key {_tidy_key(key)!r} is given twice")
+        table[_tidy_key(key)] = _tidy(item)
+    return table
+
+
+def _assign(data: dict[str, Any], key: str, value: Any) -> None:
+    *sections, name = key.split(".")
+    for section in sections:
+        data = data.setdefault(section, {})
+        if not isinstance(data, dict):
+            raise InputError(f"unknown key {key!r}: {section} is not a table")
+    data[name] = value

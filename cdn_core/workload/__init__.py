@@ -1,0 +1,1 @@
+"""Who asks for what, when, and for how long."""
