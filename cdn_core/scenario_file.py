@@ -1,5 +1,6 @@
 """Reading a scenario from TOML, and overriding its keys."""
 
+import json
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -40,11 +41,12 @@ def load_scenario(
             if isinstance(data.get(section), dict):
                 data[section].pop(name, None)
     for key, value in changes.items():
-        _assign(data, key, _tidy(value))
+        is_path = tuple(key.split(".")) in _PATH_KEYS
+        _assign(data, key, _under(Path.cwd(), value) if is_path else _tidy(value))
     try:
         return Scenario.model_validate(data)
     except ValidationError as error:
-        raise InputError(explain(error)) from None
+        raise InputError(explain(error.errors())) from None
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
@@ -67,6 +69,11 @@ def parse_value(text: str) -> Any:
         return text.strip()
 
 
+def to_toml(scenario: Scenario) -> str:
+    data = scenario.model_dump(mode="json", exclude_none=True)
+    return "".join(f"{key} = {_toml_value(value)}\n" for key, value in data.items())
+
+
 def _read(source: str | Path) -> dict[str, Any]:
     if isinstance(source, str) and source.lower() in BUILT_IN:
         built_in = resources.files("cdn_core") / "scenarios" / f"{source.lower()}.toml"
@@ -76,7 +83,7 @@ def _read(source: str | Path) -> dict[str, Any]:
     for section, key in _PATH_KEYS:
         table = data.get(section)
         if isinstance(table, dict) and key in table:
-            table[key] = _beside(path, table[key])
+            table[key] = _under(path.absolute().parent, table[key])
     return data
 
 
@@ -112,12 +119,12 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
     return data
 
 
-def _beside(scenario: Path, value: Any) -> Any:
-    """Paths in a file are relative to that file."""
-    if isinstance(value, list):
-        return [_beside(scenario, item) for item in value]
-    if isinstance(value, str) and value != "-":
-        return str(scenario.absolute().parent / Path(value).expanduser())
+def _under(folder: Path, value: Any) -> Any:
+    """Paths in a file are relative to that file, and overrides to the working directory."""
+    if isinstance(value, list | tuple):
+        return [_under(folder, item) for item in value]
+    if isinstance(value, str | Path) and value != "-":
+        return str(folder / Path(value).expanduser())
     return value
 
 
@@ -146,3 +153,11 @@ def _assign(data: dict[str, Any], key: str, value: Any) -> None:
         if not isinstance(data, dict):
             raise InputError(f"unknown key {key!r}: {section} is not a table")
     data[name] = value
+
+
+def _toml_value(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {_toml_value(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_toml_value, value)) + "]"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

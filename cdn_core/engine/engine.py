@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cdn_core.engine import entries, rules, state, virtual
+from cdn_core.engine.graph import deal
 from cdn_core.engine.state import NOBODY, UPLOADING
 from cdn_core.policy import Policy
 
@@ -36,6 +37,21 @@ class Engine:
         self.slots = min(slots, contents)
         self.state = state.allocate(0, self.slots, contents, rng)
         self.set_policy(policy)
+
+    @classmethod
+    def load_code(cls) -> None:
+        """Compile or load all compiled code now, so that no request has to wait for it."""
+        rng = np.random.default_rng(0)
+        engine = cls(2, 2, Policy(eviction="none"), rng)
+        (server,) = engine.join(deal(np.array([1, 0]), 1, 2, rng))
+        engine.request(0, 0.0)
+        engine.release(server, 0.0)
+        engine.seed_slot(server, 1)
+        engine.end_move(server, 1, arrived=True)
+        engine.drop(server, 1)
+        engine.resume_service(server, None)
+        engine.virtual_loss_probability(0)
+        engine.leave(server)
 
     def set_policy(self, policy: Policy) -> None:
         self.policy = policy

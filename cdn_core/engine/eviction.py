@@ -31,7 +31,7 @@ def choose_place(st: State, c: int) -> Place:
 @inlined
 def _server_with_room(st: State, c: int) -> Any:
     for _ in range(min(st.tally.roomy, TRIES)):
-        s = np.int64(st.roomy[below(st.tally, st.tally.roomy)])
+        s: Any = np.int64(st.roomy[below(st.tally, st.tally.roomy)])
         if slot_of(st, s, c) == NOBODY:
             return s
     return NOBODY

@@ -1,0 +1,142 @@
+"""What the services say to each other. A WebSocket frame is a JSON list of messages."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import Annotated, Generic, Literal, TypeVar
+
+from pydantic import BaseModel, Field, TypeAdapter
+
+from cdn_core.contents import Content
+
+PROTOCOL = 1
+HEARTBEAT_SECONDS = 0.5
+MAX_FRAME_BYTES = 64 * 2**20
+MAX_SERVERS_PER_PROCESS = 20_000
+
+NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,79}$"
+Name = Annotated[str, Field(pattern=NAME_PATTERN)]
+Url = Annotated[str, Field(pattern=r"^https?://[!-~]{1,255}$")]
+Session = Annotated[str, Field(pattern=r"^[0-9a-f]{1,32}$")]
+Index = Annotated[int, Field(ge=0)]
+
+
+class Introduction(BaseModel):
+    """A coordinator tells the data center where to send clients that come without a ticket."""
+
+    region: Name
+    url: Url
+
+
+class DataCenterStatus(BaseModel):
+    url: Url
+    session: Session
+    now: float
+    catalog_version: str
+
+
+class Manifest(BaseModel):
+    version: str
+    contents: list[Content]
+
+
+class Service(BaseModel):
+    serial: int
+    content: str | None
+    """None for an upload to a peer."""
+
+
+class Inventory(BaseModel):
+    stored: dict[str, str]
+    """The version of each stored content, by id."""
+    service: Service | None = None
+
+
+class Hello(BaseModel):
+    kind: Literal["hello"] = "hello"
+    protocol: int
+    node: Name
+    url: Url
+    session: Session
+    now: float
+    servers: list[Inventory] = Field(min_length=1, max_length=MAX_SERVERS_PER_PROCESS)
+
+
+class Pong(BaseModel):
+    kind: Literal["pong"] = "pong"
+    ping_sent: float
+    now: float
+    busy: list[Index]
+
+
+class Released(BaseModel):
+    kind: Literal["released"] = "released"
+    server: Index
+    serial: int
+    outcome: Literal["served", "abandoned", "refused"]
+    planned_seconds: float = 0.0
+
+
+class Copied(BaseModel):
+    kind: Literal["copied"] = "copied"
+    server: Index
+    content: str
+    arrived: bool
+
+
+class Dropped(BaseModel):
+    kind: Literal["dropped"] = "dropped"
+    server: Index
+    content: str
+
+
+class Welcome(BaseModel):
+    kind: Literal["welcome"] = "welcome"
+    slots: int
+    coordinator_url: Url
+
+
+class Ping(BaseModel):
+    kind: Literal["ping"] = "ping"
+    sent: float
+    data_center: DataCenterStatus
+
+
+class Evict(BaseModel):
+    kind: Literal["evict"] = "evict"
+    server: Index
+    content: str
+
+
+class Fetch(BaseModel):
+    kind: Literal["fetch"] = "fetch"
+    server: Index
+    content: Content
+    url: str
+
+
+FromEdge = Annotated[Hello | Pong | Released | Copied | Dropped, Field(discriminator="kind")]
+ToEdge = Annotated[Welcome | Ping | Evict | Fetch, Field(discriminator="kind")]
+FROM_EDGE = TypeAdapter(list[FromEdge])
+TO_EDGE = TypeAdapter(list[ToEdge])
+
+M = TypeVar("M")
+
+
+class Outbox(Generic[M]):
+    """Messages that are posted in one turn of the event loop leave in one frame."""
+
+    def __init__(self, codec: TypeAdapter[list[M]]) -> None:
+        self._codec = codec
+        self._waiting: list[M] = []
+        self._posted = asyncio.Event()
+
+    def post(self, message: M) -> None:
+        self._waiting.append(message)
+        self._posted.set()
+
+    async def pump(self, send: Callable[[bytes], Awaitable[None]]) -> None:
+        while True:
+            await self._posted.wait()
+            self._posted.clear()
+            batch, self._waiting = self._waiting, []
+            await send(self._codec.dump_json(batch))

@@ -1,0 +1,86 @@
+"""Signed, expiring, single-use permissions to fetch one content from one process."""
+
+import hashlib
+import hmac
+import secrets
+import time
+from collections import deque
+from typing import NamedTuple
+
+# What a ticket is for: a request that an edge serves, a copy, or a loss with its reason.
+HIT, COPY, SEED = "hit", "copy", "seed"
+BUSY, NOT_STORED, REFUSED = LOSS_REASONS = ("busy", "not_stored", "refused")
+
+DATA_CENTER_TICKET_MS = 30_000
+"""A ticket for the data center reserves nothing, so it can be generous."""
+
+
+def clock_ms() -> float:
+    return time.monotonic() * 1000
+
+
+class Ticket(NamedTuple):
+    """Times are milliseconds on the audience's own monotonic clock, so no clocks need agree."""
+
+    audience: str
+    server: int
+    serial: int
+    issued: int
+    lifetime: int
+    service: int
+    purpose: str
+    version: str
+
+
+class ForgedError(Exception):
+    """The ticket was not signed with this cluster's token, or not for this content."""
+
+
+class Signer:
+    def __init__(self, token: str) -> None:
+        key = hashlib.sha256(b"edgecdn ticket " + token.encode()).digest()
+        self._keyed = hashlib.blake2b(key=key, digest_size=16)
+
+    def sign(self, ticket: tuple[str, int, int, int, int, int, str, str], content_id: str) -> str:
+        claims = "%s.%d.%d.%d.%d.%d.%s.%s" % ticket  # noqa: UP031 - the fastest way, by half
+        return f"{claims}.{self._signature(claims, content_id)}"
+
+    def verify(self, text: str, content_id: str) -> Ticket:
+        claims, _, signature = text.rpartition(".")
+        if not hmac.compare_digest(
+            signature.encode(), self._signature(claims, content_id).encode()
+        ):
+            raise ForgedError
+        try:
+            audience, *numbers, purpose, version = claims.split(".")
+            server, serial, issued, lifetime, service = map(int, numbers)
+        except ValueError:
+            raise ForgedError from None
+        return Ticket(audience, server, serial, issued, lifetime, service, purpose, version)
+
+    def _signature(self, claims: str, content_id: str) -> str:
+        mac = self._keyed.copy()
+        mac.update(f"{claims}\0{content_id}".encode())
+        return mac.hexdigest()
+
+
+class Doorkeeper:
+    """Admits each ticket once. Its session is new at each start, which voids older tickets."""
+
+    def __init__(self, signer: Signer) -> None:
+        self.session = secrets.token_hex(6)
+        self._signer = signer
+        self._spent: set[str] = set()
+        self._expiries: deque[tuple[int, str]] = deque()
+
+    def admit(self, text: str, content_id: str) -> Ticket | None:
+        """The ticket, or None if it is genuine but spent, expired or meant for another process."""
+        ticket = self._signer.verify(text, content_id)
+        now, expiry = clock_ms(), ticket.issued + ticket.lifetime
+        while self._expiries and self._expiries[0][0] < now:
+            self._spent.remove(self._expiries.popleft()[1])
+        if ticket.audience != self.session or expiry < now or text in self._spent:
+            return None
+        self._spent.add(text)
+        self._expiries.append((expiry, text))
+        return ticket

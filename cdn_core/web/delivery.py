@@ -1,0 +1,126 @@
+"""Sending a content as a response body that is paced over its service time."""
+
+import asyncio
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from starlette.types import Receive, Scope, Send
+
+from cdn_core.contents import BLOCK_BYTES, Blob, DamagedError
+from cdn_core.tickets import LOSS_REASONS, Doorkeeper, ForgedError, Ticket, clock_ms
+from cdn_core.web.replies import (
+    NO_BODY,
+    Headers,
+    answer_other_method,
+    content_path,
+    redirect,
+    refuse,
+)
+from cdn_core.web.selection import select
+
+STALL_SECONDS = 10.0
+"""A client that takes no bytes for this long loses its server."""
+
+_LONGEST_PAUSE_MS = 1000
+
+
+class Delivery(NamedTuple):
+    complete: bool
+    planned_seconds: float
+    sent_bytes: int
+    damaged: bool = False
+
+
+async def check_in(
+    scope: Scope, send: Send, content_id: str, doorkeeper: Doorkeeper, coordinator: str | None
+) -> Ticket | None:
+    """The request's ticket, now spent. If there is no good one, the request has been answered.
+
+    A client without one has followed a relative link, and one with an old one is seeking or
+    resuming. Both go back to the coordinator, to be routed and counted.
+    """
+    if scope["method"] not in ("GET", "HEAD"):
+        await answer_other_method(scope, send)
+        return None
+    query = scope["query_string"].decode("latin-1").split("&")
+    text = next((part[7:] for part in query if part.startswith("ticket=")), None)
+    if text is not None and scope["method"] == "GET":
+        try:
+            if ticket := doorkeeper.admit(text, content_id):
+                return ticket
+        except ForgedError:
+            await refuse(send, 403, "this ticket was not issued for this content")
+            return None
+    if coordinator is None:
+        await refuse(send, 503, "no coordinator is known yet", (b"retry-after", b"1"))
+    else:
+        await redirect(send, coordinator + content_path(content_id))
+    return None
+
+
+async def deliver(
+    scope: Scope, receive: Receive, send: Send, blob: Blob, ticket: Ticket, extra: Headers
+) -> Delivery:
+    """Answer so that the last byte leaves one service time after the ticket was issued.
+
+    A part of the content takes its share of that time. Raises DamagedError only while nothing has
+    been sent; later damage cuts the response short, so a wrong byte never leaves.
+    """
+    status, headers, start, stop = select(scope, blob.content)
+    duration = ticket.service * (stop - start) / max(blob.content.size, 1)
+    block = start // BLOCK_BYTES
+    data = await blob.read(block) if stop > start else b""
+    headers += [(b"cache-status", _cache_status(ticket)), *extra]
+    await send({"type": "http.response.start", "status": status, "headers": headers})
+    if stop == start:
+        await send(NO_BODY)
+        return Delivery(True, 0.0, 0)
+
+    loop, sent, damaged = asyncio.get_running_loop(), 0, False
+    hung_up = loop.create_task(until_disconnected(receive))
+    try:
+        for begin, end, share in _pieces(start, stop, duration):
+            if begin // BLOCK_BYTES != block:
+                block = begin // BLOCK_BYTES
+                data = await blob.read(block)
+            pause = ticket.issued + share * duration - clock_ms()
+            if pause > 0:
+                await asyncio.wait([hung_up], timeout=pause / 1000)
+            if hung_up.done():
+                break
+            body = data[begin - block * BLOCK_BYTES : end - block * BLOCK_BYTES]
+            async with asyncio.timeout(STALL_SECONDS):
+                await send({"type": "http.response.body", "body": body, "more_body": end < stop})
+            sent += len(body)
+    except TimeoutError:
+        pass
+    except DamagedError:
+        damaged = True
+    finally:
+        hung_up.cancel()
+    return Delivery(sent == stop - start, duration / 1000, sent, damaged)
+
+
+async def until_disconnected(receive: Receive) -> None:
+    while (await receive())["type"] != "http.disconnect":
+        pass
+
+
+def _pieces(start: int, stop: int, duration_ms: float) -> Iterator[tuple[int, int, float]]:
+    """Spans that stay within a block, each with the share of the duration at which it is due."""
+    count = max(2, math.ceil(duration_ms / _LONGEST_PAUSE_MS) + 1)
+    size = math.ceil((stop - start) / count)
+    begin, first_end = start, None
+    while begin < stop:
+        end = min(begin + size, (begin // BLOCK_BYTES + 1) * BLOCK_BYTES, stop)
+        first_end = first_end or end
+        yield begin, end, (end - first_end) / (stop - first_end) if end < stop else 1.0
+        begin = end
+
+
+def _cache_status(ticket: Ticket) -> bytes:
+    """RFC 9211."""
+    if ticket.purpose in LOSS_REASONS:
+        return b"edgecdn; fwd=miss; detail=" + ticket.purpose.encode()
+    return b"edgecdn; hit"

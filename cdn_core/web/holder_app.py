@@ -1,0 +1,61 @@
+"""The routes that the edge server and the data center both have."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Protocol
+
+from prometheus_client.core import Metric
+from starlette.applications import Starlette
+from starlette.requests import Request
+from starlette.responses import JSONResponse, Response
+from starlette.routing import Route
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from cdn_core.web.metrics import MetricsPage
+from cdn_core.web.replies import DEFAULT_REGION
+
+# The region is in the path so that it survives a relative link.
+_CONTENT_PATH = re.compile(r"(?:/regions/([^/]+))?/content/(.*)", re.DOTALL)
+
+
+class Holder(Protocol):
+    async def serve_content(
+        self, scope: Scope, receive: Receive, send: Send, region: str, content_id: str
+    ) -> None: ...
+
+    def stats(self) -> Mapping[str, Any]: ...
+
+    def metrics(self) -> Iterable[Metric]: ...
+
+    def why_not_ready(self) -> list[str]: ...
+
+
+def holder_app(holder: Holder, *routes: Route) -> ASGIApp:
+    def readiness() -> Response:
+        reasons = holder.why_not_ready()
+        return JSONResponse({"ready": not reasons, "reasons": reasons}, 503 if reasons else 200)
+
+    others = Starlette(
+        routes=[
+            _page("/healthz", lambda: JSONResponse({"alive": True})),
+            _page("/readyz", readiness),
+            _page("/metrics", MetricsPage(holder.metrics).render),
+            _page("/api/v1/stats", lambda: JSONResponse(holder.stats())),
+            *routes,
+        ]
+    )
+
+    async def app(scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "http" and (match := _CONTENT_PATH.match(scope["path"])):
+            await holder.serve_content(scope, receive, send, match[1] or DEFAULT_REGION, match[2])
+        else:
+            await others(scope, receive, send)
+
+    return app
+
+
+def _page(path: str, render: Callable[[], Response]) -> Route:
+    async def endpoint(request: Request) -> Response:
+        return render()
+
+    return Route(path, endpoint)

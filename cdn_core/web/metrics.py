@@ -1,0 +1,39 @@
+"""Prometheus metrics that are read when they are scraped, so they cost a request nothing."""
+
+from collections.abc import Callable, Iterable, Mapping
+
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+from starlette.responses import Response
+
+
+def counter(name: str, meaning: str, value: float) -> Metric:
+    return CounterMetricFamily(f"edgecdn_{name}", meaning, value=value)
+
+
+def counters(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:
+    """Label values come from the code, never from users, so their number is bounded."""
+    family = CounterMetricFamily(f"edgecdn_{name}", meaning, labels=[label])
+    for key, value in values.items():
+        family.add_metric([key], value)
+    return family
+
+
+def gauge(name: str, meaning: str, value: float) -> Metric:
+    return GaugeMetricFamily(f"edgecdn_{name}", meaning, value=value)
+
+
+class MetricsPage(Collector):
+    def __init__(self, read: Callable[[], Iterable[Metric]]) -> None:
+        self._read = read
+        self._registry = CollectorRegistry()
+        self._registry.register(self)
+        ProcessCollector(registry=self._registry)
+
+    def collect(self) -> Iterable[Metric]:
+        return self._read()
+
+    def render(self) -> Response:
+        page = generate_latest(self._registry)
+        return Response(page, media_type="text/plain; version=0.0.4; charset=utf-8")

@@ -1,0 +1,58 @@
+"""Short answers on the content routes, in plain ASGI."""
+
+from urllib.parse import quote
+
+from starlette.types import Scope, Send
+
+Headers = list[tuple[bytes, bytes]]
+
+CONTENT = "/content/"
+DEFAULT_REGION = "default"
+ANY_ORIGIN = (b"access-control-allow-origin", b"*")
+NO_STORE = (b"cache-control", b"no-store")
+NO_BODY = {"type": "http.response.body"}
+
+_EMPTY = (b"content-length", b"0")
+_ALLOWED = b"GET, HEAD, OPTIONS"
+
+
+def content_path(content_id: str) -> str:
+    return CONTENT + quote(content_id)
+
+
+def header(scope: Scope, name: bytes) -> str | None:
+    values = [value.decode("latin-1") for key, value in scope["headers"] if key == name]
+    return ", ".join(values) if values else None
+
+
+async def redirect(send: Send, location: str) -> None:
+    headers = [(b"location", location.encode()), _EMPTY, NO_STORE, ANY_ORIGIN]
+    await send({"type": "http.response.start", "status": 307, "headers": headers})
+    await send(NO_BODY)
+
+
+async def refuse(send: Send, status: int, reason: str, *extra: tuple[bytes, bytes]) -> None:
+    body = f"{reason}\n".encode()
+    headers = [
+        (b"content-type", b"text/plain; charset=utf-8"),
+        (b"content-length", b"%d" % len(body)),
+        *(NO_STORE, ANY_ORIGIN, *extra),
+    ]
+    await send({"type": "http.response.start", "status": status, "headers": headers})
+    await send({"type": "http.response.body", "body": body})
+
+
+async def answer_other_method(scope: Scope, send: Send) -> None:
+    """A browser's preflight, or 405."""
+    if scope["method"] != "OPTIONS":
+        await refuse(send, 405, "contents can only be read", (b"allow", _ALLOWED))
+        return
+    headers = [
+        ANY_ORIGIN,
+        (b"allow", _ALLOWED),
+        (b"access-control-allow-methods", _ALLOWED),
+        (b"access-control-allow-headers", b"*"),
+        (b"access-control-max-age", b"86400"),
+    ]
+    await send({"type": "http.response.start", "status": 204, "headers": headers})
+    await send(NO_BODY)

@@ -1,0 +1,58 @@
+"""How popular and how large each content is."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdn_core.directory import list_files
+from cdn_core.errors import InputError
+from cdn_core.scenario import Scenario, Traffic
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Demand:
+    shares: Floats
+    """Each content's share of the requests."""
+    sizes: Floats
+    """Each content's bytes."""
+
+    @property
+    def contents(self) -> int:
+        return len(self.shares)
+
+    @property
+    def mean_size(self) -> float:
+        """Over requests."""
+        return max(float(self.shares @ self.sizes), 1.0)
+
+    def service_seconds(self, scenario: Scenario) -> float:
+        """The wall time of one mean service."""
+        if scenario.traffic.service == "size" and scenario.cluster.upload_rate:
+            return self.mean_size / scenario.cluster.upload_rate
+        return scenario.traffic.service_seconds
+
+
+def load_demand(scenario: Scenario, catalog: Mapping[str, int] | None = None) -> Demand:
+    """`catalog` gives the sizes by id when a running cluster knows them."""
+    if catalog is None and scenario.catalog.directory is not None:
+        files = list_files(scenario.catalog.directory)
+        catalog = {name: path.stat().st_size for name, path in files.items()}
+    if catalog is None:
+        sizes = np.full(scenario.catalog.contents or 0, float(scenario.catalog.size))
+    else:
+        sizes = np.fromiter(catalog.values(), np.float64, len(catalog))
+    weights = _weights(scenario.traffic, len(sizes))
+    return Demand(weights / weights.sum(), sizes)
+
+
+def _weights(traffic: Traffic, contents: int) -> Floats:
+    if traffic.classes is None:
+        return np.arange(1.0, contents + 1) ** -(traffic.zipf or 0.0)
+    weights = np.repeat([g.weight for g in traffic.classes], [g.contents for g in traffic.classes])
+    if len(weights) != contents:
+        raise InputError(f"traffic.classes holds {len(weights)} contents, the catalog {contents}")
+    return weights
