@@ -1,0 +1,1 @@
+"""The coordinator: it routes a region's requests and moves its replicas."""

@@ -1,0 +1,152 @@
+"""The JSON API. Handlers are coroutines, so they see the engine only between two of its steps."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Depends, HTTPException, Query, Request
+from fastapi.security import HTTPBearer
+from pydantic import ValidationError
+from redis.exceptions import RedisError
+
+from cdn_core.cluster_token import is_authorized
+from cdn_core.directory import canonical_id
+from cdn_core.errors import InputError, explain
+from cdn_core.policy import Policy
+from cdn_core.scenario import Scenario
+from coordinator import reports
+from coordinator.origin import OriginError
+from coordinator.region import Region
+from coordinator.schemas import (
+    CatalogSummary,
+    ContentState,
+    LrlEntry,
+    Page,
+    Problem,
+    ServerState,
+    Stats,
+)
+from coordinator.service import Coordinator
+
+MAX_PAGE = 1000
+
+
+def problems(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    return {status: {"model": Problem} for status in statuses}
+
+
+async def _coordinator(request: Request) -> Coordinator:
+    coordinator: Coordinator = request.app.state.coordinator
+    return coordinator
+
+
+TheCoordinator = Annotated[Coordinator, Depends(_coordinator)]
+
+
+async def _region(coordinator: TheCoordinator) -> Region:
+    if coordinator.region is None:
+        raise HTTPException(503, "; ".join(coordinator.why_not_ready()))
+    return coordinator.region
+
+
+async def _require_token(request: Request, coordinator: TheCoordinator) -> None:
+    if not is_authorized(request.headers.get("authorization"), coordinator.settings.token):
+        raise HTTPException(401, "this needs the cluster token", {"WWW-Authenticate": "Bearer"})
+
+
+@dataclass
+class _Window:
+    offset: int
+    limit: int
+
+
+async def _window(
+    offset: Annotated[int, Query(ge=0, le=10**9)] = 0,
+    limit: Annotated[int, Query(ge=1, le=MAX_PAGE)] = 200,
+) -> _Window:
+    return _Window(offset, limit)
+
+
+TheRegion = Annotated[Region, Depends(_region)]
+Window = Annotated[_Window, Depends(_window)]
+_GUARDED = [Depends(HTTPBearer(auto_error=False)), Depends(_require_token)]
+
+routes = APIRouter(prefix="/api/v1", responses=problems(422, 503))
+
+
+@routes.get("/stats")
+async def stats(coordinator: TheCoordinator, region: TheRegion) -> Stats:
+    """Totals since the region's state in Redis was created."""
+    return reports.stats(coordinator, region)
+
+
+@routes.get("/contents")
+async def contents(region: TheRegion, window: Window) -> Page[ContentState]:
+    """The catalog in order, with each content's replicas and losses."""
+    entries = region.router.entries
+    shown = entries[window.offset : window.offset + window.limit]
+    items = [reports.content_state(region, entry) for entry in shown]
+    return Page(total=len(entries), offset=window.offset, items=items)
+
+
+@routes.get("/contents/{id:path}", responses=problems(404))
+async def content(id: str, region: TheRegion) -> ContentState:
+    """One content."""
+    entry = region.router.by_id.get(id) or region.router.by_id.get(canonical_id(id))
+    if entry is None:
+        raise HTTPException(404, "no such content")
+    return reports.content_state(region, entry)
+
+
+@routes.get("/servers")
+async def servers(region: TheRegion, window: Window) -> Page[ServerState]:
+    """Each server's inventory."""
+    everyone = region.router.servers.values()
+    shown = itertools.islice(everyone, window.offset, window.offset + window.limit)
+    items = [reports.server_state(region, server) for server in shown]
+    return Page(total=len(everyone), offset=window.offset, items=items)
+
+
+@routes.get("/lrl")
+async def lrl(coordinator: TheCoordinator, window: Window) -> Page[LrlEntry]:
+    """The LRL list as Redis holds it, least recently lost first."""
+    try:
+        total, pairs = await coordinator.store.lrl_page(window.offset, window.limit)
+    except (RedisError, OSError):
+        raise HTTPException(503, "Redis is unreachable") from None
+    items = [LrlEntry(id=name, lost_at=int(score)) for name, score in pairs]
+    return Page(total=total, offset=window.offset, items=items)
+
+
+@routes.get("/scenario")
+async def scenario(region: TheRegion) -> Scenario:
+    """The scenario in force."""
+    return region.scenario
+
+
+@routes.get("/policy")
+async def policy(region: TheRegion) -> Policy:
+    """The policy in force."""
+    return region.scenario.policy
+
+
+@routes.put("/policy", dependencies=_GUARDED, responses=problems(400, 401, 413))
+async def change_policy(changes: Policy, region: TheRegion) -> Policy:
+    """Change the keys that are given. A new placement applies to servers that join later."""
+    try:
+        region.set_policy(region.scenario.policy.changed(changes.model_dump(exclude_unset=True)))
+    except ValidationError as error:
+        raise HTTPException(422, explain(error.errors())) from None
+    except InputError as error:
+        raise HTTPException(422, str(error)) from None
+    return region.scenario.policy
+
+
+@routes.post("/catalog/reload", dependencies=_GUARDED, responses=problems(401, 409))
+async def reload_catalog(coordinator: TheCoordinator) -> CatalogSummary:
+    """Reread the catalog directory. Once this answers, no old edition of a file is handed out."""
+    try:
+        await coordinator.reload_catalog()
+    except (OriginError, InputError) as error:
+        raise HTTPException(409, f"the catalog was not reloaded: {error}") from None
+    return CatalogSummary(contents=(await _region(coordinator)).engine.contents)

@@ -1,0 +1,60 @@
+"""Assembling and starting the coordinator."""
+
+from importlib.metadata import version
+
+from fastapi import FastAPI, Request, Response, WebSocket
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse, PlainTextResponse
+from starlette.types import ASGIApp
+
+from cdn_core.errors import explain
+from cdn_core.scenario import Scenario
+from cdn_core.web.addresses import Listener
+from cdn_core.web.metrics import MetricsPage
+from cdn_core.web.server import serve
+from coordinator import api, reports
+from coordinator.body_limit import BodyLimit
+from coordinator.content_routes import with_content_routes
+from coordinator.link import serve_link
+from coordinator.schemas import Health, Readiness
+from coordinator.service import Coordinator, Settings
+
+
+def run_coordinator(scenario: Scenario, settings: Settings, listener: Listener) -> None:
+    coordinator = Coordinator(scenario, settings, listener)
+    serve(build_app(coordinator), coordinator, listener)
+
+
+def build_app(coordinator: Coordinator) -> ASGIApp:
+    app = FastAPI(title="edgecdn coordinator", version=version("edgecdn"), redoc_url=None)
+    app.state.coordinator = coordinator
+    app.add_middleware(BodyLimit)
+    app.include_router(api.routes)
+    metrics_page = MetricsPage(lambda: reports.metrics(coordinator))
+
+    @app.get("/healthz")
+    async def health() -> Health:
+        """Answers while the process runs."""
+        return Health(alive=True)
+
+    @app.get("/readyz", responses={503: {"model": Readiness}})
+    async def readiness(response: Response) -> Readiness:
+        """200 once the initial placement is done and all is well. Otherwise it says why not."""
+        reasons = coordinator.why_not_ready()
+        response.status_code = 503 if reasons else 200
+        return Readiness(ready=not reasons, reasons=reasons)
+
+    @app.get("/metrics", response_class=PlainTextResponse)
+    async def metrics() -> Response:
+        """Prometheus text."""
+        return metrics_page.render()
+
+    @app.websocket("/internal/link")
+    async def link(socket: WebSocket) -> None:
+        await serve_link(coordinator, socket)
+
+    @app.exception_handler(RequestValidationError)
+    async def name_the_cause(request: Request, error: RequestValidationError) -> Response:
+        return JSONResponse({"detail": explain(error.errors())}, 422)
+
+    return with_content_routes(coordinator, app)

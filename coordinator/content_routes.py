@@ -1,0 +1,40 @@
+"""`/content` and `/relay`, in plain ASGI: FastAPI's routing would cost more than the decision."""
+
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from cdn_core.directory import canonical_id
+from cdn_core.web.replies import CONTENT, NO_BODY, answer_other_method, redirect, refuse
+from cdn_core.web.selection import select
+from coordinator.relay import Relay
+from coordinator.service import Coordinator
+
+RELAY = "/relay/"
+
+
+def with_content_routes(coordinator: Coordinator, others: ASGIApp) -> ASGIApp:
+    relay = Relay(coordinator)
+
+    async def app(scope: Scope, receive: Receive, send: Send) -> None:
+        path = scope["path"]
+        prefix = CONTENT if path.startswith(CONTENT) else RELAY if path.startswith(RELAY) else ""
+        if not prefix or scope["type"] != "http":
+            return await others(scope, receive, send)
+        if scope["method"] not in ("GET", "HEAD"):
+            return await answer_other_method(scope, send)
+        if coordinator.region is None:
+            reasons = "; ".join(coordinator.why_not_ready())
+            return await refuse(send, 503, reasons, (b"retry-after", b"1"))
+        router, name = coordinator.region.router, path[len(prefix) :]
+        entry = router.by_id.get(name) or router.by_id.get(canonical_id(name))
+        if entry is None:
+            return await refuse(send, 404, "no such content")
+        if scope["method"] == "HEAD":
+            # The catalog has the answer, so no server need be held for it.
+            status, headers, _, _ = select(scope, entry.content)
+            await send({"type": "http.response.start", "status": status, "headers": headers})
+            return await send(NO_BODY)
+        if prefix is RELAY:
+            return await relay.serve(scope, receive, send, router, entry)
+        return await redirect(send, router.route(entry))
+
+    return app

@@ -1,0 +1,34 @@
+"""What a region has done so far. Redis keeps these across restarts."""
+
+from dataclasses import dataclass, field
+
+from cdn_core.tickets import LOSS_REASONS, REFUSED
+
+
+@dataclass(slots=True)
+class Counters:
+    sent_to_edges: int = 0
+    """Includes the requests that an edge then refused, which are losses."""
+    losses_by_reason: dict[str, int] = field(default_factory=lambda: dict.fromkeys(LOSS_REASONS, 0))
+    virtual_losses: int = 0
+    origin_copies: int = 0
+    peer_copies: int = 0
+    placement_copies: int = 0
+    failed_copies: int = 0
+    unclaimed_tickets: int = 0
+    abandoned: int = 0
+    completed: int = 0
+    hold_seconds: float = 0.0
+    service_seconds: float = 0.0
+
+    @property
+    def losses(self) -> int:
+        return sum(self.losses_by_reason.values())
+
+    @property
+    def requests(self) -> int:
+        return self.edge_served + self.losses
+
+    @property
+    def edge_served(self) -> int:
+        return self.sent_to_edges - self.losses_by_reason[REFUSED]

@@ -1,0 +1,82 @@
+"""The coordinator's end of an edge's WebSocket."""
+
+import asyncio
+import contextlib
+import logging
+
+from starlette.responses import JSONResponse
+from starlette.websockets import WebSocket, WebSocketDisconnect
+
+from cdn_core.cluster_token import is_authorized
+from cdn_core.messages import FROM_EDGE, HEARTBEAT_SECONDS, PROTOCOL, Hello, Ping, Welcome
+from cdn_core.tasks import race
+from cdn_core.tickets import clock_ms
+from coordinator.fleet import Node
+from coordinator.origin import Origin
+from coordinator.region import Region
+from coordinator.service import Coordinator
+
+log = logging.getLogger(__name__)
+
+MISSED_PINGS = 4
+"""Counted rather than timed, so that a coordinator that was itself stalled blames no edge."""
+_HELLO_SECONDS = 10
+_POLICY_VIOLATION = 1008
+
+
+async def serve_link(coordinator: Coordinator, socket: WebSocket) -> None:
+    if not is_authorized(socket.headers.get("authorization"), coordinator.settings.token):
+        await socket.send_denial_response(JSONResponse({"detail": "wrong token"}, 401))
+        return
+    if coordinator.region is None:
+        await socket.send_denial_response(JSONResponse({"detail": "not leading"}, 503))
+        return
+    await socket.accept()
+    # Starlette raises RuntimeError for a send on a socket that the other end has closed.
+    with contextlib.suppress(WebSocketDisconnect, RuntimeError, TimeoutError):
+        try:
+            await _converse(coordinator, socket)
+        except (ValueError, LookupError) as error:
+            log.warning("an edge broke the protocol", extra={"why": repr(error)})
+            await socket.close(_POLICY_VIOLATION, ascii(error)[:120])
+        else:
+            await socket.close()
+
+
+async def _converse(coordinator: Coordinator, socket: WebSocket) -> None:
+    async with asyncio.timeout(_HELLO_SECONDS):
+        hello, *early = FROM_EDGE.validate_json(await socket.receive_bytes())
+    if not isinstance(hello, Hello) or hello.protocol != PROTOCOL:
+        raise ValueError(f"expected a hello of protocol {PROTOCOL}")
+    region, origin = coordinator.region, coordinator.origin
+    if region is None:
+        return
+    node = region.join(hello)
+    try:
+        node.outbox.post(Welcome(slots=region.engine.slots, coordinator_url=origin.own_url))
+        for message in early:
+            region.receive(node, message)
+        await race(
+            _listen(region, node, socket),
+            _ping(node, origin),
+            node.outbox.pump(socket.send_bytes),
+            node.gone.wait(),
+        )
+    finally:
+        region.leave(node)
+
+
+async def _listen(region: Region, node: Node, socket: WebSocket) -> None:
+    async for frame in socket.iter_bytes():
+        if node.gone.is_set():
+            return
+        for message in FROM_EDGE.validate_json(frame):
+            region.receive(node, message)
+
+
+async def _ping(node: Node, origin: Origin) -> None:
+    while node.unanswered_pings < MISSED_PINGS:
+        node.unanswered_pings += 1
+        node.outbox.post(Ping(sent=clock_ms(), data_center=origin.status_now()))
+        await asyncio.sleep(HEARTBEAT_SECONDS)
+    log.warning("an edge has gone silent", extra={"node": node.name})

@@ -1,0 +1,202 @@
+"""A region under one catalog: its members, what they report, and what Redis must be told."""
+
+import logging
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from cdn_core import messages
+from cdn_core.engine import NOBODY
+from cdn_core.policy import Policy
+from cdn_core.scenario import Scenario
+from cdn_core.workload.demand import Demand
+from coordinator import moves
+from coordinator.counters import Counters
+from coordinator.filling import Filler
+from coordinator.fleet import Lease, Node, Server
+from coordinator.router import Order, Router
+from coordinator.store import Snapshot
+
+log = logging.getLogger(__name__)
+
+_REMEMBER_SECONDS = 600
+"""How long an absent server's inventory is kept, to be put back if it returns without it."""
+
+
+class Region:
+    def __init__(self, scenario: Scenario, demand: Demand, router: Router, saved: Snapshot) -> None:
+        self.scenario, self.demand, self.router = scenario, demand, router
+        self.engine = router.engine
+        self.filler = Filler(router, demand, scenario.seed)
+        self.nodes: dict[str, Node] = {}
+        self.paused = False
+        self._configured_policy = scenario.policy
+        self._placement = dict(saved.placement)
+        self._absent_since = dict.fromkeys(saved.placement, time.monotonic())
+        self._changed: set[Server] = set()
+        self._saved_up_to = 0
+        self._restore(saved)
+        self.pause(False)
+
+    @property
+    def counters(self) -> Counters:
+        counters = self.router.counters
+        counters.virtual_losses = self._earlier_virtual_losses + self.engine.virtual_losses
+        return counters
+
+    def set_policy(self, policy: Policy) -> None:
+        scenario = Scenario.model_validate({**dict(self.scenario), "policy": policy})
+        self.engine.set_policy(policy)
+        self.scenario = scenario
+
+    def pause(self, paused: bool) -> None:
+        """Routing goes on, but no replica moves."""
+        self.paused = paused
+        self.engine.limit_moves(0 if paused else moves.MAX_MOVES)
+
+    def join(self, hello: messages.Hello) -> Node:
+        if earlier := self.nodes.get(hello.node):
+            self.leave(earlier)
+        node = self.nodes[hello.node] = Node(hello)
+        inventories = np.full((len(hello.servers), self.engine.slots), NOBODY)
+        for index, inventory in enumerate(hello.servers):
+            kept = self._sift(node, index, inventory)
+            inventories[index, : len(kept)] = kept
+        for index, number in enumerate(self.engine.join(inventories)):
+            server = self.router.servers[number] = Server(node, index, number)
+            node.servers.append(server)
+            self._absent_since.pop(server.name, None)
+            if service := hello.servers[index].service:
+                entry = self.router.by_id.get(service.content or "")
+                server.lease = Lease(
+                    service.serial, None, -math.inf, entry.number if entry else None
+                )
+                self.engine.resume_service(number, server.lease.content)
+        self._changed.update(
+            server for server in node.servers if server.name not in self._placement
+        )
+        self.filler.welcome(node.servers)
+        log.info("joined", extra={"node": node.name, "servers": len(node.servers)})
+        return node
+
+    def leave(self, node: Node) -> None:
+        if node.gone.is_set():
+            return
+        for server in node.servers:
+            self._absent_since[server.name] = time.monotonic()
+            self.engine.leave(server.id)
+            del self.router.servers[server.id]
+        del self.nodes[node.name]
+        node.gone.set()
+        log.info("left", extra={"node": node.name, "servers": len(node.servers)})
+
+    def close(self) -> None:
+        """Let go of every edge. They will announce themselves to whoever comes next."""
+        for node in list(self.nodes.values()):
+            self.leave(node)
+
+    def receive(self, node: Node, message: messages.FromEdge) -> None:
+        match message:
+            case messages.Released():
+                self.router.on_released(node.servers[message.server], message)
+            case messages.Pong():
+                node.unanswered_pings = 0
+                node.clock.sample(message.ping_sent, message.now)
+                self.router.reclaim(node, message)
+            case messages.Copied():
+                self._on_copied(node.servers[message.server], message)
+            case messages.Dropped():
+                server, content = node.servers[message.server], self.router.by_id[message.content]
+                self.engine.drop(server.id, content.number)
+                self.filler.repair(server, content.number)
+                self._changed.add(server)
+
+    def fill(self) -> None:
+        if not self.paused:
+            self.filler.plan(self.scenario, self._placement)
+            self.filler.advance()
+
+    def take_orders(self) -> list[Order]:
+        orders, self.router.orders = self.router.orders, []
+        self.router.orders_waiting.clear()
+        self._changed.update(order.server for order in orders)
+        return orders
+
+    def carry_out(self, orders: list[Order]) -> None:
+        for order in orders:
+            if not moves.send(self.router, order, 0.0):
+                self._changed.add(order.server)
+
+    def call_off(self, orders: list[Order]) -> None:
+        for order in reversed(orders):
+            moves.undo(self.router, order)
+            self.filler.on_ended(order.server, order.move.content, False)
+            self._changed.add(order.server)
+
+    def snapshot(self, *, whole: bool) -> Snapshot:
+        """What has changed since the last one, or everything."""
+        entries, lost_at = self.router.entries, self.engine.column("lost_at")
+        recent = np.arange(len(entries)) if whole else np.flatnonzero(lost_at > self._saved_up_to)
+        self._saved_up_to = int(self.engine.state.tally.last_loss)
+        names = [entries[c].content.id for c in recent]
+        changed = {
+            server.name: [entries[c].content.id for c in self.engine.inventory(server.id)]
+            for server in self._changed
+            if server.present
+        }
+        self._changed.clear()
+        self._placement.update(changed)
+        return Snapshot(
+            policy=self.scenario.policy,
+            configured_policy=self._configured_policy,
+            counters=replace(self.counters, losses_by_reason=dict(self.counters.losses_by_reason)),
+            lrl=dict(zip(names, lost_at[recent].tolist(), strict=True)),
+            losses=dict(zip(names, self.engine.column("losses")[recent].tolist(), strict=True)),
+            forgotten=self._forget_absentees(),
+            placement=dict(self._placement) if whole else changed,
+        )
+
+    def _restore(self, saved: Snapshot) -> None:
+        self.router.counters = saved.counters
+        self._earlier_virtual_losses = saved.counters.virtual_losses
+        # A policy set over HTTP outlives a restart, but not an edit of the scenario's own.
+        if saved.policy is not None and saved.configured_policy == self._configured_policy:
+            self.set_policy(saved.policy)
+        lost_at, losses = self.engine.column("lost_at").copy(), self.engine.column("losses").copy()
+        for name, stamp in saved.lrl.items():
+            if entry := self.router.by_id.get(name):
+                lost_at[entry.number], losses[entry.number] = stamp, saved.losses.get(name, 0)
+        self.engine.restore_losses(lost_at, losses)
+
+    def _sift(self, node: Node, index: int, inventory: messages.Inventory) -> list[int]:
+        """The announced replicas that are current and fit. The edge is told to drop the rest."""
+        kept: list[int] = []
+        for name, version in inventory.stored.items():
+            entry = self.router.by_id.get(name)
+            if entry and entry.version == version and len(kept) < self.engine.slots:
+                kept.append(entry.number)
+            else:
+                node.outbox.post(messages.Evict(server=index, content=name))
+        return kept
+
+    def _on_copied(self, server: Server, report: messages.Copied) -> None:
+        content = self.router.by_id[report.content].number
+        self.engine.end_move(server.id, content, arrived=report.arrived)
+        self.router.counters.failed_copies += not report.arrived
+        self._changed.add(server)
+        self.filler.on_ended(server, content, report.arrived)
+        if report.arrived and not self.paused:
+            self.filler.advance()
+
+    def _forget_absentees(self) -> list[str]:
+        forgotten, horizon = [], time.monotonic() - _REMEMBER_SECONDS
+        for name, since in self._absent_since.items():
+            if since > horizon:
+                break
+            forgotten.append(name)
+        for name in forgotten:
+            del self._absent_since[name]
+            self._placement.pop(name, None)
+        return forgotten

@@ -1,0 +1,92 @@
+"""A region's state, in the shapes that the API and Prometheus want."""
+
+from collections.abc import Iterator
+
+from prometheus_client.core import Metric, SummaryMetricFamily
+
+from cdn_core.web.metrics import counter, counters, gauge
+from coordinator.fleet import Server
+from coordinator.region import Region
+from coordinator.router import Entry
+from coordinator.schemas import ContentState, ServerState, Stats
+from coordinator.service import Coordinator
+
+
+def stats(coordinator: Coordinator, region: Region) -> Stats:
+    counts, engine = region.counters, region.engine
+    requests, completed = max(counts.requests, 1), max(counts.completed, 1)
+    return Stats(
+        **{name: getattr(counts, name) for name in Stats.model_fields if hasattr(counts, name)},
+        inefficiency=counts.losses / requests,
+        origin_load=(counts.losses + counts.origin_copies) / requests,
+        servers=engine.servers,
+        busy_servers=engine.busy,
+        filling=region.filler.backlog,
+        theta=engine.theta,
+        mean_hold_seconds=counts.hold_seconds / completed,
+        mean_service_seconds=counts.service_seconds / completed,
+        region=coordinator.settings.region,
+        data_center_url=coordinator.origin.status.url,
+    )
+
+
+def content_state(region: Region, entry: Entry) -> ContentState:
+    engine, c = region.engine, entry.number
+    return ContentState(
+        **dict(entry.content),
+        replicas=engine.column("replicas")[c],
+        available=engine.available[c],
+        in_service=engine.column("in_service")[c],
+        losses=engine.column("losses")[c],
+        z_star=engine.z_star(c),
+        virtual_loss_probability=engine.virtual_loss_probability(c),
+    )
+
+
+def server_state(region: Region, server: Server) -> ServerState:
+    engine, entries = region.engine, region.router.entries
+    ids = [entries[c].content.id for c in engine.inventory(server.id, incoming=True)]
+    filled = len(engine.inventory(server.id))
+    serving = server.lease.content if server.lease else None
+    return ServerState(
+        name=server.name,
+        url=server.node.url,
+        busy=not engine.state.idle[server.id],
+        serving=None if serving is None else entries[serving].content.id,
+        contents=ids[:filled],
+        incoming=ids[filled:],
+    )
+
+
+def metrics(coordinator: Coordinator) -> Iterator[Metric]:
+    region = coordinator.region
+    yield gauge("leading", "1 while this coordinator routes for its region.", region is not None)
+    yield gauge("redis_up", "1 while Redis answers.", not coordinator.redis_problem)
+    yield gauge(
+        "data_center_up", "1 while the data center answers.", not coordinator.origin.problem
+    )
+    if region is None:
+        return
+    counts, engine = region.counters, region.engine
+    copies = {
+        "origin": counts.origin_copies,
+        "peer": counts.peer_copies,
+        "placement": counts.placement_copies,
+    }
+    yield counter("requests", "Requests routed.", counts.requests)
+    yield counters("losses", "Requests sent to the data center.", "reason", counts.losses_by_reason)
+    yield counter("virtual_losses", "Near misses treated as losses.", counts.virtual_losses)
+    yield counters("copies", "Copies ordered.", "kind", copies)
+    yield counter("failed_copies", "Copies that did not arrive.", counts.failed_copies)
+    yield counter("unclaimed_tickets", "Reservations that ran out.", counts.unclaimed_tickets)
+    yield counter("abandoned", "Services that the client left or stalled.", counts.abandoned)
+    for name, meaning, total in (
+        ("hold_seconds", "Time from reservation to release.", counts.hold_seconds),
+        ("service_seconds", "Service time drawn.", counts.service_seconds),
+    ):
+        yield SummaryMetricFamily(f"edgecdn_{name}", meaning, counts.completed, total)
+    yield gauge("servers", "Servers that have joined.", engine.servers)
+    yield gauge("busy_servers", "Servers that are reserved.", engine.busy)
+    yield gauge("contents", "Contents in the catalog.", engine.contents)
+    yield gauge("replicas", "Replicas on the edges.", int(engine.column("replicas").sum()))
+    yield gauge("theta", "The model's theta, from the busy count.", engine.theta)

@@ -1,0 +1,154 @@
+"""The shapes of the API's answers."""
+
+from typing import Any, Generic, TypeVar
+
+from pydantic import BaseModel, ConfigDict
+
+from cdn_core.contents import Content
+
+T = TypeVar("T")
+
+
+def _example(**values: Any) -> ConfigDict:
+    return ConfigDict(use_attribute_docstrings=True, json_schema_extra={"examples": [values]})
+
+
+class Problem(BaseModel):
+    model_config = _example(detail="no such content")
+    detail: str
+
+
+class Health(BaseModel):
+    model_config = _example(alive=True)
+    alive: bool
+
+
+class Readiness(BaseModel):
+    model_config = _example(ready=False, reasons=["no edge server has joined"])
+    ready: bool
+    reasons: list[str]
+
+
+class Page(BaseModel, Generic[T]):
+    total: int
+    offset: int
+    items: list[T]
+
+
+class Stats(BaseModel):
+    model_config = _example(
+        requests=1000,
+        edge_served=985,
+        losses=15,
+        losses_by_reason={"busy": 15, "not_stored": 0, "refused": 0},
+        virtual_losses=21,
+        origin_copies=15,
+        peer_copies=21,
+        placement_copies=1200,
+        failed_copies=0,
+        unclaimed_tickets=0,
+        abandoned=0,
+        inefficiency=0.015,
+        origin_load=0.03,
+        servers=200,
+        busy_servers=160,
+        filling=0,
+        theta=3.33,
+        mean_hold_seconds=0.501,
+        mean_service_seconds=0.5,
+        region="default",
+        data_center_url="http://127.0.0.1:8001",
+    )
+    requests: int
+    """Requests routed, which is `edge_served` + `losses`."""
+    edge_served: int
+    """Requests given to an edge."""
+    losses: int
+    """Requests given to the data center."""
+    losses_by_reason: dict[str, int]
+    """`busy`: all holders were. `not_stored`: no edge has it. `refused`: the edge could not."""
+    virtual_losses: int
+    """Near misses that the policy treated as losses."""
+    origin_copies: int
+    """Copies that the policy took from the data center."""
+    peer_copies: int
+    """Copies that the policy took from another edge."""
+    placement_copies: int
+    """Copies that filled joining servers or replaced damaged files. Not in `origin_load`."""
+    failed_copies: int
+    """Copies of any kind that did not arrive."""
+    unclaimed_tickets: int
+    """Reservations that ran out because nobody followed the redirect."""
+    abandoned: int
+    """Services that the client left or stalled."""
+    inefficiency: float
+    """`losses` / `requests`."""
+    origin_load: float
+    """(`losses` + `origin_copies`) / `requests`."""
+    servers: int
+    """Servers that have joined."""
+    busy_servers: int
+    """Those that are reserved now."""
+    filling: int
+    """Zero once every server that joined has its starting contents."""
+    theta: float
+    """θ, from the busy count."""
+    mean_hold_seconds: float
+    """From reservation to release, over completed services."""
+    mean_service_seconds: float
+    """The service time drawn for those same services."""
+    region: str
+    """The region's name."""
+    data_center_url: str
+    """Where losses are sent."""
+
+
+class ContentState(Content):
+    model_config = _example(
+        id="7",
+        size=16384,
+        digest="5f" * 32,
+        type="application/octet-stream",
+        replicas=30,
+        available=5,
+        in_service=4,
+        losses=2,
+        z_star=7.8,
+        virtual_loss_probability=0.03,
+    )
+    replicas: int
+    available: int
+    in_service: int
+    losses: int
+    z_star: float
+    virtual_loss_probability: float
+
+
+class ServerState(BaseModel):
+    model_config = _example(
+        name="edge-0/3",
+        url="http://127.0.0.1:8100",
+        busy=True,
+        serving="0",
+        contents=["0", "4"],
+        incoming=["9"],
+    )
+    name: str
+    url: str
+    busy: bool
+    serving: str | None
+    """The content that a viewer is being sent."""
+    contents: list[str]
+    incoming: list[str]
+
+
+class LrlEntry(BaseModel):
+    model_config = _example(id="7", lost_at=312)
+    id: str
+    lost_at: int
+    """The sequence number of its last loss, real or virtual. Negative if it has had none."""
+
+
+class CatalogSummary(BaseModel):
+    model_config = _example(contents=60)
+    contents: int

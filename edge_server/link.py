@@ -1,0 +1,142 @@
+"""The WebSocket to the coordinator, and the orders that come down it."""
+
+import asyncio
+import itertools
+import logging
+from collections.abc import Sequence
+
+import aiohttp
+from yarl import URL
+
+from cdn_core.cluster_token import bearer
+from cdn_core.contents import BLOCK_BYTES, DamagedError
+from cdn_core.errors import InputError
+from cdn_core.messages import (
+    FROM_EDGE,
+    HEARTBEAT_SECONDS,
+    MAX_FRAME_BYTES,
+    TO_EDGE,
+    Copied,
+    Evict,
+    Fetch,
+    Outbox,
+    Ping,
+    Welcome,
+)
+from cdn_core.tasks import race
+from cdn_core.web.addresses import Listener
+from edge_server.node import Node
+
+log = logging.getLogger(__name__)
+
+_SILENCE_SECONDS = 4 * HEARTBEAT_SECONDS
+_RETRY_SECONDS = 0.1
+_GRACE_SECONDS = 0.3
+"""How long after leaving a draining node waits for clients that were already sent its way."""
+
+
+class Link:
+    def __init__(
+        self, node: Node, coordinators: Sequence[str], token: str, listener: Listener
+    ) -> None:
+        self._node = node
+        self._coordinators = coordinators
+        self._token = token
+        self._listener = listener
+        self._draining = asyncio.Event()
+
+    async def run(self) -> None:
+        timeout = aiohttp.ClientTimeout(sock_connect=2, sock_read=5)
+        connector = aiohttp.TCPConnector(limit=0, ttl_dns_cache=1)
+        async with aiohttp.ClientSession(connector=connector, timeout=timeout) as http:
+            await race(self._stay_linked(http), self._draining.wait())
+        await asyncio.Future()
+
+    async def drain(self) -> None:
+        log.info("draining")
+        self._draining.set()
+        await asyncio.sleep(_GRACE_SECONDS)
+
+    async def _stay_linked(self, http: aiohttp.ClientSession) -> None:
+        """Try each coordinator in turn; only the one that leads the region accepts."""
+        complained = False
+        for coordinator in itertools.cycle(self._coordinators):
+            try:
+                await self._converse(http, coordinator)
+                log.info("the coordinator closed the link", extra={"url": coordinator})
+                complained = True
+            except (aiohttp.ClientError, OSError) as error:
+                if isinstance(error, aiohttp.WSServerHandshakeError) and error.status == 401:
+                    raise InputError(
+                        f"{coordinator} refused this token; set EDGECDN_TOKEN to the cluster's"
+                    ) from None
+                if not complained:
+                    why = str(error) or "no answer"
+                    log.info("waiting for a coordinator", extra={"url": coordinator, "why": why})
+                complained = True
+            await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _converse(self, http: aiohttp.ClientSession, coordinator: str) -> None:
+        async with asyncio.timeout(_SILENCE_SECONDS / 2):
+            socket = await http.ws_connect(
+                f"{coordinator}/internal/link",
+                headers=bearer(self._token),
+                max_msg_size=MAX_FRAME_BYTES,
+                timeout=aiohttp.ClientWSTimeout(ws_close=0.2),
+            )
+        try:
+            url = await asyncio.to_thread(self._listener.url, coordinator)
+            self._node.outbox = outbox = Outbox(FROM_EDGE)
+            outbox.post(self._node.hello(url))
+            await race(outbox.pump(socket.send_bytes), self._obey(http, socket))
+        finally:
+            self._node.outbox = None
+            await socket.close()
+
+    async def _obey(
+        self, http: aiohttp.ClientSession, socket: aiohttp.ClientWebSocketResponse
+    ) -> None:
+        node, fetches = self._node, set[asyncio.Task[None]]()
+        try:
+            while (
+                frame := await socket.receive(_SILENCE_SECONDS)
+            ).type == aiohttp.WSMsgType.BINARY:
+                for order in TO_EDGE.validate_json(frame.data):
+                    match order:
+                        case Ping():
+                            node.answer(order)
+                        case Evict():
+                            node.servers[order.server].shelf.remove(order.content)
+                        case Fetch():
+                            fetches.add(task := asyncio.create_task(self._fetch(http, order)))
+                            task.add_done_callback(fetches.discard)
+                        case Welcome():
+                            node.slots, node.coordinator_url = order.slots, order.coordinator_url
+                            log.info("joined", extra={"coordinator": order.coordinator_url})
+            if frame.type == aiohttp.WSMsgType.CLOSE and frame.data == 1008:
+                raise InputError(f"the coordinator turned this edge away: {frame.extra}")
+        finally:
+            for task in fetches:
+                task.cancel()
+            await asyncio.gather(*fetches, return_exceptions=True)
+
+    async def _fetch(self, http: aiohttp.ClientSession, order: Fetch) -> None:
+        """The URL is the coordinator's and no redirect is followed, so only members are asked."""
+        server, name = self._node.servers[order.server], order.content.id
+        server.shelf.remove(name)
+        server.incoming.add(name)
+        arrived = False
+        try:
+            if len(server.shelf.blobs) + len(server.incoming) > self._node.slots:
+                raise OSError("no slot is free")
+            async with http.get(URL(order.url, encoded=True), allow_redirects=False) as response:
+                if response.status != 200:
+                    raise OSError(f"the source answered {response.status}")
+                await server.shelf.save(order.content, response.content.iter_chunked(BLOCK_BYTES))
+            arrived = True
+        except (aiohttp.ClientError, OSError, DamagedError) as error:
+            log.warning("a copy failed", extra={"id": name, "why": str(error) or "no answer"})
+        finally:
+            server.incoming.discard(name)
+            self._node.copies["arrived" if arrived else "failed"] += 1
+            self._node.report(Copied(server=order.server, content=name, arrived=arrived))

@@ -1,0 +1,1 @@
+"""Plan, simulate and run an edge-assisted CDN."""

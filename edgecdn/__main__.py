@@ -1,0 +1,3 @@
+from edgecdn.cli import main
+
+main()

@@ -1,0 +1,38 @@
+"""The `edgecdn` command. Each subcommand imports what it needs, so that `--help` is instant."""
+
+from typing import Annotated
+
+import typer
+
+from cdn_core import console
+from edgecdn.cli import local, services
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
+
+for _panel, _commands in {
+    "Run a cluster here": (local.demo, local.up),
+    "Run one service": (services.coordinator, services.edge_server, services.data_center),
+}.items():
+    for _command in _commands:
+        app.command(rich_help_panel=_panel)(_command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(version("edgecdn"))
+        raise typer.Exit
+
+
+@app.callback()
+def _edgecdn(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Plan, simulate and run an edge-assisted CDN."""
+
+
+def main() -> None:
+    console.run(app)

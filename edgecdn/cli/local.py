@@ -1,0 +1,99 @@
+"""The subcommands that run a whole cluster on this machine."""
+
+import contextlib
+import os
+import signal
+import time
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from cdn_core.cluster_token import find_token, token_path
+from cdn_core.console import AsJson, Overrides, err, out, to_json
+from edgecdn.cli.options import Host, Port, ScenarioName, scenario_from
+
+if TYPE_CHECKING:
+    from edgecdn.live.cluster import LocalCluster
+
+
+def up(
+    scenario: ScenarioName = "demo",
+    overrides: Overrides = None,
+    host: Host = "127.0.0.1",
+    port: Port = 8000,
+    redis: Annotated[
+        str | None, typer.Option(help="Use this Redis instead of the embedded server.")
+    ] = None,
+    edge_processes: Annotated[
+        int, typer.Option(min=1, max=256, help="Processes that share the servers.")
+    ] = 2,
+    as_json: AsJson = False,
+) -> None:
+    """Start the coordinator, the edges, the data center and Redis, until Ctrl-C."""
+    from edgecdn.live.cluster import LocalCluster
+
+    loaded = scenario_from(scenario, overrides)
+    cluster = LocalCluster(
+        loaded, find_token(), host=host, port=port, redis_url=redis, edge_processes=edge_processes
+    )
+    with contextlib.suppress(KeyboardInterrupt), _running(cluster):
+        token = "EDGECDN_TOKEN" if os.environ.get("EDGECDN_TOKEN") else str(token_path())
+        facts = {"url": cluster.url, "redis": redis or cluster.redis_url, "token_in": token}
+        if as_json:
+            print(to_json(facts | {"logs": cluster.folder}), flush=True)
+        else:
+            out.print(
+                f"{loaded.cluster.servers} servers are ready at {cluster.url}. Ctrl-C stops them.\n"
+                f"  traffic  loadgen --url {cluster.url} --duration 60\n"
+                f"  redis    {'the one you gave' if redis else cluster.redis_url}\n"
+                f"  token    in {token}\n"
+                f"  logs     in {cluster.folder}",
+                soft_wrap=True,
+            )
+        _watch(cluster)
+
+
+def demo(
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The coordinator's. Default: a free one.")
+    ] = 0,
+    seconds: Annotated[float, typer.Option(min=3, max=3600, help="The length of all phases.")] = 90,
+    as_json: AsJson = False,
+) -> None:
+    """Run the demo scenario live, static and then adaptive, and print the losses of each phase."""
+    from edgecdn.live import demo as script
+    from edgecdn.live.cluster import LocalCluster
+
+    scenario = scenario_from("demo", ["policy.eviction=none", "policy.virtual_losses=false"])
+    with _running(LocalCluster(scenario, find_token(), port=port)) as cluster:
+        err.print(f"{scenario.cluster.servers} servers are up. Watch them at {cluster.url}")
+        report = script.perform(cluster, seconds)
+    if as_json:
+        print(to_json(report))
+    else:
+        script.print_report(report)
+    raise typer.Exit(1 if report["loadgen"]["warnings"] else 0)
+
+
+@contextlib.contextmanager
+def _running(cluster: "LocalCluster") -> Iterator["LocalCluster"]:
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.default_int_handler)
+    err.print("Starting the cluster. The first start compiles the engine, which takes a while.")
+    with cluster:
+        with err.status("starting") as status:
+            cluster.wait_until_ready(status.update)
+        yield cluster
+
+
+def _watch(cluster: "LocalCluster") -> None:
+    """Report services that stop. The rest go on, as they would in production."""
+    running = dict(cluster.children)
+    while cluster.children["coordinator"].process.poll() is None:
+        time.sleep(0.2)
+        for name, child in list(running.items()):
+            if child.process.poll() is not None:
+                err.print(f"warning: {name} stopped with status {child.process.returncode}")
+                del running[name]
+    cluster.check_children()

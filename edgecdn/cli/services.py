@@ -1,0 +1,128 @@
+"""The subcommands that run one service each."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from cdn_core.cluster_token import find_token, state_directory
+from cdn_core.console import Overrides
+from cdn_core.errors import InputError
+from cdn_core.logs import configure_logs
+from edgecdn.cli.options import Host, Port, ScenarioName, scenario_from
+
+Advertise = Annotated[
+    str | None,
+    typer.Option(envvar="EDGECDN_ADVERTISE", help="The URL at which clients reach this service."),
+]
+LogLevel = Annotated[
+    Literal["debug", "info", "warning", "error"],
+    typer.Option(envvar="EDGECDN_LOG_LEVEL", case_sensitive=False, help="The least to log."),
+]
+LogFormat = Annotated[
+    Literal["auto", "json", "text"],
+    typer.Option(envvar="EDGECDN_LOG_FORMAT", help="auto is text on a terminal, else JSON lines."),
+]
+
+
+def coordinator(
+    scenario: ScenarioName = "demo",
+    overrides: Overrides = None,
+    host: Host = "127.0.0.1",
+    port: Port = 8000,
+    advertise: Advertise = None,
+    redis: Annotated[
+        str, typer.Option(envvar="EDGECDN_REDIS", help="Where the state is kept.")
+    ] = "redis://127.0.0.1:6379",
+    data_center: Annotated[
+        str, typer.Option(envvar="EDGECDN_DATA_CENTER", help="The data center's URL.")
+    ] = "http://127.0.0.1:8001",
+    region: Annotated[
+        str, typer.Option(envvar="EDGECDN_REGION", help="One coordinator leads each region.")
+    ] = "default",
+    ticket_seconds: Annotated[
+        float,
+        typer.Option(
+            envvar="EDGECDN_TICKET_SECONDS",
+            min=0.01,
+            max=60,
+            help="How long a server waits for a client to follow its redirect.",
+        ),
+    ] = 2,
+    log_level: LogLevel = "info",
+    log_format: LogFormat = "auto",
+) -> None:
+    """Route a region's requests and move its replicas."""
+    from cdn_core.messages import NAME_PATTERN
+    from cdn_core.web.addresses import checked_url, listen
+
+    if not re.fullmatch(NAME_PATTERN, region):
+        raise InputError(f"--region: {region!r} may only have letters, digits, '.', '_' and '-'")
+    configure_logs("coordinator", log_level, log_format)
+    loaded, origin = scenario_from(scenario, overrides), checked_url(data_center, "--data-center")
+    listener = listen(host, port, advertise)
+
+    from coordinator.app import run_coordinator
+    from coordinator.service import Settings
+
+    run_coordinator(loaded, Settings(find_token(), redis, origin, region, ticket_seconds), listener)
+
+
+def edge_server(
+    coordinator: Annotated[
+        str,
+        typer.Option(envvar="EDGECDN_COORDINATOR", help="Its URL, and after a comma a standby's."),
+    ] = "http://127.0.0.1:8000",
+    servers: Annotated[
+        int,
+        typer.Option(envvar="EDGECDN_SERVERS", min=1, help="Independent servers in this process."),
+    ] = 1,
+    store: Annotated[
+        Path | None,
+        typer.Option(
+            envvar="EDGECDN_STORE", help="The folder for replicas. Default: one per port."
+        ),
+    ] = None,
+    name: Annotated[
+        str | None,
+        typer.Option(
+            envvar="EDGECDN_NAME", help="Unique in the region. Default: kept in the store."
+        ),
+    ] = None,
+    host: Host = "127.0.0.1",
+    port: Port = 8100,
+    advertise: Advertise = None,
+    log_level: LogLevel = "info",
+    log_format: LogFormat = "auto",
+) -> None:
+    """Store a few contents and serve one request at a time."""
+    from cdn_core.messages import MAX_SERVERS_PER_PROCESS
+    from cdn_core.web.addresses import checked_url, listen
+    from edge_server.app import run_edge_server
+    from edge_server.store import Store
+
+    if servers > MAX_SERVERS_PER_PROCESS:
+        raise InputError(f"--servers: one process hosts at most {MAX_SERVERS_PER_PROCESS:,}")
+    configure_logs("edge-server", log_level, log_format)
+    coordinators = [checked_url(url.strip(), "--coordinator") for url in coordinator.split(",")]
+    listener = listen(host, port, advertise)
+    folder = store or state_directory() / f"edge-{listener.socket.getsockname()[1]}"
+    run_edge_server(Store(folder, servers, name), coordinators, find_token(), listener)
+
+
+def data_center(
+    scenario: ScenarioName = "demo",
+    overrides: Overrides = None,
+    host: Host = "127.0.0.1",
+    port: Port = 8001,
+    advertise: Advertise = None,
+    log_level: LogLevel = "info",
+    log_format: LogFormat = "auto",
+) -> None:
+    """Hold the whole catalog, serve the losses and seed the copies."""
+    from cdn_core.web.addresses import listen
+    from data_center.app import run_data_center
+
+    configure_logs("data-center", log_level, log_format)
+    run_data_center(scenario_from(scenario, overrides), find_token(), listen(host, port, advertise))

@@ -1,0 +1,1 @@
+"""An open-loop load generator: it sends on schedule, however the cluster answers."""

@@ -1,0 +1,58 @@
+"""The `loadgen` command."""
+
+import math
+from typing import Annotated
+
+import typer
+
+from cdn_core import console
+from cdn_core.console import AsJson, Overrides
+from cdn_core.errors import InputError
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+
+
+@app.command()
+def loadgen(
+    url: Annotated[
+        str, typer.Option(envvar="EDGECDN_URL", help="The coordinator.")
+    ] = "http://127.0.0.1:8000",
+    duration: Annotated[float, typer.Option(help="Seconds to send for.")] = 60,
+    rate: Annotated[
+        float | None, typer.Option(help="Requests a second, instead of the scenario's load.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(help="Fixes the request stream.")] = None,
+    overrides: Overrides = None,
+    relay: Annotated[
+        bool, typer.Option("--relay", help="Fetch through the coordinator, not from the edges.")
+    ] = False,
+    retries: Annotated[int, typer.Option(min=0, max=10, help="Further tries after a failure.")] = 0,
+    timeout: Annotated[float, typer.Option(help="Seconds of silence that fail a try.")] = 10,
+    as_json: AsJson = False,
+) -> None:
+    """Send a cluster its scenario's traffic, verify every body, and count the losses.
+
+    Exits with 1 if any request failed or the rate could not be held.
+    """
+    for name, value in (("--duration", duration), ("--rate", rate), ("--timeout", timeout)):
+        if value is not None and not 0 < value < math.inf:
+            raise InputError(f"{name} must be a positive number, not {value:g}")
+    from cdn_core.scenario_file import parse_overrides
+    from cdn_core.web.addresses import checked_url
+    from loadgen.run import Options
+    from loadgen.terminal import drive, print_summary
+
+    changes = parse_overrides(overrides or ()) | ({} if seed is None else {"seed": seed})
+    options = Options(duration, rate, relay, retries, timeout)
+    tally = drive(checked_url(url, "--url"), changes, options)
+    if as_json:
+        print(console.to_json(tally.summary()))
+    else:
+        print_summary(tally)
+    for warning in tally.warnings():
+        console.err.print(f"warning: {warning}", style="yellow")
+    raise typer.Exit(130 if tally.interrupted else 1 if tally.warnings() else 0)
+
+
+def main() -> None:
+    console.run(app)

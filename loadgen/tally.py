@@ -1,0 +1,87 @@
+"""What happened to the requests of one run."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+LATE_SECONDS = 0.1
+LATE_SHARE = 0.01
+"""The rate was not held if more than this share of the requests left `LATE_SECONDS` late."""
+
+
+class Latencies:
+    """Quantiles to within 1%, in memory that does not grow with the run."""
+
+    _STEP = math.log(1.01)
+
+    def __init__(self) -> None:
+        self._counts: Counter[int] = Counter()
+
+    def add(self, seconds: float) -> None:
+        self._counts[round(math.log(max(seconds * 1000, 1e-3)) / self._STEP)] += 1
+
+    def milliseconds(self, quantile: float) -> float | None:
+        left = quantile * self._counts.total()
+        for step, count in sorted(self._counts.items()):
+            left -= count
+            if left <= 0:
+                return round(math.exp(step * self._STEP), 2)
+        return None
+
+
+@dataclass
+class Tally:
+    offered_rate: float
+    relayed: bool
+    seconds: float = 0.0
+    sent: int = 0
+    edge: int = 0
+    data_center: int = 0
+    corrupt: int = 0
+    retries: int = 0
+    late: int = 0
+    unsent: int = 0
+    interrupted: bool = False
+    errors: Counter[str] = field(default_factory=Counter)
+    latencies: Latencies = field(default_factory=Latencies)
+
+    @property
+    def inefficiency(self) -> float:
+        return self.data_center / max(self.edge + self.data_center, 1)
+
+    def warnings(self) -> list[str]:
+        found = [f"{count} requests failed: {why}" for why, count in self.errors.most_common(5)]
+        if self.corrupt:
+            found.append(f"{self.corrupt} bodies did not match the catalog's digest")
+        if self.unsent:
+            found.append(f"could not hold the rate: {self.unsent} requests were never sent")
+        if self.late > LATE_SHARE * self.sent:
+            found.append(
+                f"could not hold the rate: {self.late} of {self.sent} requests left over"
+                f" {LATE_SECONDS * 1000:.0f} ms late"
+            )
+        return found
+
+    def summary(self) -> dict[str, Any]:
+        errors = self.errors.total()
+        return {
+            "format": 1,
+            "sent": self.sent,
+            "edge": self.edge,
+            "data_center": self.data_center,
+            "errors": errors,
+            "corrupt": self.corrupt,
+            "unfinished": self.sent - self.edge - self.data_center - errors - self.corrupt,
+            "retries": self.retries,
+            "late": self.late,
+            "unsent": self.unsent,
+            "inefficiency": self.inefficiency,
+            "seconds": self.seconds,
+            "offered_rate": self.offered_rate,
+            "achieved_rate": self.sent / self.seconds if self.seconds else 0.0,
+            "latency_ms": {f"p{p}": self.latencies.milliseconds(p / 100) for p in (50, 90, 99)},
+            "relayed": self.relayed,
+            "interrupted": self.interrupted,
+            "warnings": self.warnings(),
+        }

@@ -1,0 +1,86 @@
+"""Finding out what a cluster serves, and whether its edges can be reached from here."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import urlsplit
+
+import aiohttp
+
+from cdn_core.contents import Content
+from cdn_core.errors import InputError
+from cdn_core.scenario import Scenario
+
+_PAGE = 1000
+_REFUSALS_SECONDS = 3
+_READY_SECONDS = 300
+
+
+@dataclass(frozen=True)
+class Target:
+    url: str
+    scenario: Scenario
+    contents: list[Content]
+    servers: int
+    edges_reachable: bool
+
+
+async def discover(url: str, say: Callable[[str], None]) -> Target:
+    async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=30, connect=5)) as http:
+
+        async def get(path: str) -> Any:
+            async with http.get(url + path) as response:
+                return await response.json()
+
+        try:
+            stats = await _wait_until_ready(get, say)
+            contents: list[Content] = []
+            while items := (await get(f"/api/v1/contents?offset={len(contents)}&limit={_PAGE}"))[
+                "items"
+            ]:
+                contents += map(Content.model_validate, items)
+            edges = (await get("/api/v1/servers?limit=1"))["items"]
+            scenario = Scenario.model_validate(await get("/api/v1/scenario"))
+        except (aiohttp.ContentTypeError, KeyError, TypeError):
+            raise InputError(f"{url} does not answer like an edgecdn coordinator") from None
+        except (aiohttp.ClientError, OSError) as error:
+            raise InputError(f"cannot reach {url}: {str(error) or 'no answer'}") from None
+    addresses = [stats["data_center_url"], *(edge["url"] for edge in edges)]
+    reachable = all(await asyncio.gather(*map(_accepts_connections, addresses)))
+    return Target(url, scenario, contents, stats["servers"], reachable)
+
+
+async def _wait_until_ready(get: Callable[[str], Any], say: Callable[[str], None]) -> Any:
+    began, said = time.monotonic(), ""
+    while True:
+        try:
+            reasons = (await get("/readyz"))["reasons"]
+            stats = await get("/api/v1/stats")
+        except aiohttp.ClientConnectionError:
+            if time.monotonic() > began + _REFUSALS_SECONDS:
+                raise
+        else:
+            # With Redis down a cluster is not ready, but it still routes.
+            waiting = [reason for reason in reasons if not reason.startswith("Redis")]
+            if not waiting and not stats["filling"]:
+                return stats
+            why = "; ".join(waiting) or "servers are being filled"
+            if time.monotonic() > began + _READY_SECONDS:
+                raise InputError(f"the cluster is not ready: {why}")
+            if why != said:
+                say(f"waiting: {(said := why)}")
+        await asyncio.sleep(0.2)
+
+
+async def _accepts_connections(url: str) -> bool:
+    parts = urlsplit(url)
+    port = parts.port or (443 if parts.scheme == "https" else 80)
+    try:
+        async with asyncio.timeout(2):
+            _, writer = await asyncio.open_connection(parts.hostname, port)
+    except OSError:
+        return False
+    writer.close()
+    return True

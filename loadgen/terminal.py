@@ -1,0 +1,69 @@
+"""A run as it looks at the terminal: progress, Ctrl-C and the summary."""
+
+import asyncio
+import gc
+import signal
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import uvloop
+from rich.table import Table
+
+from cdn_core.console import err, out, share
+from cdn_core.errors import InputError
+from cdn_core.file_limit import raise_file_limit
+from cdn_core.progress import progress_bar
+from cdn_core.scenario_file import load_scenario
+from cdn_core.tasks import race
+from loadgen.run import Options, Run
+from loadgen.tally import Tally
+from loadgen.target import discover
+
+
+def drive(url: str, changes: Mapping[str, Any], options: Options) -> Tally:
+    for key in changes:
+        if key.lower().startswith(("cluster", "catalog", "policy", "traffic.service")):
+            raise InputError(f"{key} belongs to the cluster; loadgen cannot change it")
+    raise_file_limit()
+    return uvloop.run(_drive(url, changes, options))
+
+
+async def _drive(url: str, changes: Mapping[str, Any], options: Options) -> Tally:
+    target = await discover(url, err.print)
+    if not target.edges_reachable and not options.relay:
+        err.print("The edges cannot be reached from here, so the coordinator will relay the bytes.")
+        options = replace(options, relay=True)
+    # The cluster has its catalog and placement already; only the traffic is of interest here.
+    catalog = {"catalog.contents": len(target.contents), "policy.placement": "uniform"}
+    run = Run(target, load_scenario(target.scenario, {**catalog, **changes}), options)
+    gc.freeze()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, run.interrupt)
+    await race(run.execute(), _show_progress(run.tally, options.seconds))
+    return run.tally
+
+
+async def _show_progress(tally: Tally, seconds: float) -> None:
+    with progress_bar("sending") as show:
+        while True:
+            failed = tally.errors.total() + tally.corrupt
+            note = f"{tally.sent:,} sent, {share(tally.inefficiency)} lost, {failed} failed"
+            show(tally.seconds / seconds, note)
+            await asyncio.sleep(0.5)
+
+
+def print_summary(tally: Tally) -> None:
+    summary, table = tally.summary(), Table(box=None, show_header=False, pad_edge=False)
+    p50, p99 = (summary["latency_ms"][key] for key in ("p50", "p99"))
+    table.add_row("sent", f"{tally.sent:,} in {tally.seconds:.1f} s")
+    table.add_row("rate", f"{summary['achieved_rate']:.1f}/s of {tally.offered_rate:.1f}/s offered")
+    table.add_row("edge", f"{tally.edge:,}")
+    table.add_row("data center", f"{tally.data_center:,} ({share(tally.inefficiency)} lost)")
+    table.add_row("errors", f"{summary['errors']:,}")
+    table.add_row("corrupt", f"{tally.corrupt:,}")
+    if tally.interrupted:
+        table.add_row("unfinished", f"{summary['unfinished']:,}, because of the interruption")
+    if p50 is not None:
+        table.add_row("first byte", f"p50 {p50:.1f} ms, p99 {p99:.1f} ms")
+    out.print(table)
