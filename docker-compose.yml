@@ -1,0 +1,88 @@
+# docker compose up -d                              4 edge containers of 50 servers each
+# EDGE_SERVERS=1 docker compose up -d --scale edge=8    one server in each container
+# docker compose run --rm loadgen --duration 60
+#
+# SCENARIO_DIR is mounted in the containers, and SCENARIO is a file in it or a built-in name.
+
+x-service: &service
+  image: edgecdn:local
+  build: .
+  restart: unless-stopped
+  stop_grace_period: 25s
+  cap_drop: [ALL]
+  volumes:
+    - token:/run/edgecdn
+    - ${SCENARIO_DIR:-./deploy/scenario}:/scenario:ro
+
+x-environment: &environment
+  EDGECDN_TOKEN: ${EDGECDN_TOKEN:-}
+  EDGECDN_TOKEN_FILE: /run/edgecdn/token
+  EDGECDN_SCENARIO: ${SCENARIO:-scenario.toml}
+  EDGECDN_PORT: "8000"
+
+x-health: &health
+  test: [CMD, python, -S, -c, "import http.client as h; c = h.HTTPConnection('127.0.0.1', 8000); c.request('GET', '/healthz'); assert c.getresponse().status == 200"]
+  interval: 5s
+  timeout: 5s
+  retries: 5
+  start_period: 120s
+
+services:
+  redis:
+    image: redis:7
+    command: [redis-server, --appendonly, "yes"]
+    restart: unless-stopped
+    volumes:
+      - redis:/data
+    healthcheck:
+      test: [CMD, redis-cli, ping]
+      interval: 2s
+      timeout: 3s
+      retries: 15
+
+  data-center:
+    <<: *service
+    command: [edgecdn, data-center]
+    environment: *environment
+    healthcheck: *health
+
+  coordinator:
+    <<: *service
+    command: [edgecdn, coordinator]
+    environment:
+      <<: *environment
+      EDGECDN_REDIS: redis://redis:6379
+      EDGECDN_DATA_CENTER: http://data-center:8000
+    ports:
+      - 127.0.0.1:${PORT:-8000}:8000
+    healthcheck: *health
+    depends_on:
+      redis: {condition: service_healthy}
+      data-center: {condition: service_started}
+
+  edge:
+    <<: *service
+    command: [edgecdn, edge-server]
+    environment:
+      <<: *environment
+      EDGECDN_COORDINATOR: http://coordinator:8000
+      EDGECDN_SERVERS: ${EDGE_SERVERS:-50}
+    volumes:
+      - token:/run/edgecdn
+    deploy:
+      replicas: 4
+    healthcheck: *health
+    depends_on: [coordinator]
+
+  loadgen:
+    <<: *service
+    profiles: [loadgen]
+    entrypoint: [loadgen]
+    command: [--duration, "60"]
+    restart: "no"
+    environment:
+      EDGECDN_URL: http://coordinator:8000
+
+volumes:
+  redis:
+  token:

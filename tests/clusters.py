@@ -1,0 +1,90 @@
+"""Real clusters for tests to talk to."""
+
+import contextlib
+import json
+import subprocess
+import sys
+import time
+
+import httpx
+
+from cdn_core.cluster_token import bearer
+from cdn_core.scenario_file import load_scenario
+from edgecdn.live.cluster import LocalCluster
+
+TOKEN = "a token for tests"
+STATIC = {"policy.eviction": "none", "policy.virtual_losses": False}
+
+
+class Cluster(LocalCluster):
+    def __enter__(self):
+        self.http = httpx.Client(base_url=self.url, trust_env=False, timeout=10)
+        return super().__enter__()
+
+    def __exit__(self, *error):
+        self.http.close()
+        super().__exit__(*error)
+
+    def get(self, path, **options):
+        return self.http.get(path, follow_redirects=True, **options)
+
+    def stats(self):
+        return self.call("/api/v1/stats")
+
+    def servers(self):
+        return self.call("/api/v1/servers?limit=1000")["items"]
+
+    def placement(self):
+        return {server["name"]: sorted(server["contents"]) for server in self.servers()}
+
+    def lrl(self):
+        return [entry["id"] for entry in self.call("/api/v1/lrl?limit=1000")["items"]]
+
+    def put_policy(self, **changes):
+        return self.http.put("/api/v1/policy", json=changes, headers=bearer(TOKEN))
+
+    def redirect_for(self, content):
+        response = self.http.get(f"/content/{content}")
+        assert response.status_code == 307
+        return response.headers["location"]
+
+    def wait_until_idle(self):
+        wait_for(lambda: self.stats()["busy_servers"] == 0)
+
+    def events(self, child):
+        lines = self.children[child].log.read_text().splitlines()
+        return [json.loads(line) for line in lines]
+
+
+@contextlib.contextmanager
+def running(overrides=None, scenario="demo", **options):
+    with Cluster(load_scenario(scenario, overrides), TOKEN, **options) as cluster:
+        cluster.wait_until_ready()
+        yield cluster
+
+
+def wait_for(condition, seconds=20):
+    """The first truthy value of `condition`. A service that is not up yet counts as false."""
+    deadline = time.monotonic() + seconds
+    while True:
+        with contextlib.suppress(OSError, httpx.TransportError):
+            if value := condition():
+                return value
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.03)
+
+
+def command(module, *arguments):
+    return [sys.executable, "-m", module, *map(str, arguments)]
+
+
+def run(module, *arguments, **options):
+    return subprocess.run(
+        command(module, *arguments), capture_output=True, text=True, timeout=900, **options
+    )
+
+
+def loadgen(url, seconds, *arguments):
+    done = run("loadgen", "--url", url, "--duration", seconds, "--json", *arguments)
+    assert done.stdout, done.stderr
+    return json.loads(done.stdout)

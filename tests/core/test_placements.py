@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cdn_core.engine import NOBODY
+from cdn_core.engine.graph import deal
+from cdn_core.model.placements import place
+from cdn_core.scenario_file import load_scenario
+from cdn_core.workload.demand import load_demand
+
+
+def counts(name, overrides=None, servers=None):
+    scenario = load_scenario(name, overrides)
+    return place(scenario, load_demand(scenario).shares, servers or scenario.cluster.servers)
+
+
+@given(
+    st.sampled_from(["uniform", "proportional"]),
+    st.integers(1, 40),
+    st.integers(1, 9),
+    st.integers(1, 50),
+    st.floats(0, 6),
+    st.floats(0.05, 2),
+)
+def test_a_placement_fills_every_slot_with_no_content_twice(
+    placement, servers, slots, contents, zipf, load
+):
+    keys = (
+        "policy.placement cluster.servers cluster.slots catalog.contents traffic.zipf traffic.load"
+    )
+    values = placement, servers, slots, contents, zipf, load
+    replicas = counts("demo", dict(zip(keys.split(), values, strict=True)))
+    slots = min(slots, contents)
+    inventories = deal(replicas, servers, slots, np.random.default_rng(0))
+    assert NOBODY not in inventories
+    assert all(len(set(row)) == slots for row in inventories.tolist())
+    assert np.array_equal(np.bincount(inventories.ravel(), minlength=contents), replicas)
+
+
+def test_proportional_follows_popularity_up_to_its_cap():
+    assert counts("paper-zipf-0.8")[-20:].mean() == pytest.approx(30, abs=0.5)
+    assert counts("paper-zipf-1.2").max() == 1900
+
+
+def test_given_replicas_scale_to_the_servers_that_joined():
+    assert counts("paper-classes")[[0, 200, 999]].tolist() == [200, 67, 23]
+    assert counts("paper-classes", servers=1900)[0] == 100
+
+
+def test_contents_share_servers_as_often_as_chance_has_it():
+    inventories = deal(np.full(20, 1000), 5000, 4, np.random.default_rng(0))
+    holds = np.zeros((5000, 20))
+    np.put_along_axis(holds, inventories, 1, axis=1)
+    together = (holds.T @ holds)[np.triu_indices(20, 1)]
+    # Each of the 190 pairs is near-Poisson with mean 1000 · 3/19; allow 4.5 deviations.
+    assert np.abs(together - 3000 / 19).max() < 4.5 * (3000 / 19) ** 0.5

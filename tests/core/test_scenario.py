@@ -1,0 +1,103 @@
+import pytest
+
+from cdn_core.errors import InputError
+from cdn_core.scenario import Scenario
+from cdn_core.scenario_file import BUILT_IN, load_scenario, parse_overrides, to_toml
+from cdn_core.units import parse_rate, parse_size
+
+TEXT = """\
+# Café
+[cluster]
+servers = 12
+[traffic]
+load = 0.5
+[policy]
+eviction = "lfl"
+"""
+
+
+def saved(tmp_path, content):
+    path = tmp_path / "scenario.toml"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return path
+
+
+def test_an_empty_file_is_the_demo(tmp_path):
+    assert load_scenario(saved(tmp_path, "")) == load_scenario("demo") == Scenario()
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_a_scenario_survives_being_written_and_read(name, tmp_path):
+    scenario = load_scenario(name)
+    assert load_scenario(saved(tmp_path, to_toml(scenario))) == scenario
+    assert Scenario.model_validate_json(scenario.model_dump_json()) == scenario
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TEXT.encode("utf-8-sig"),
+        TEXT.encode("utf-16"),
+        TEXT.encode("utf-16-be"),
+        TEXT.encode("cp1252"),
+        TEXT.replace("\n", "\r\n"),
+        TEXT.replace("\n", "\r"),
+        TEXT.upper(),
+    ],
+)
+def test_the_way_a_file_was_saved_changes_nothing(content, tmp_path):
+    scenario = load_scenario(saved(tmp_path, content))
+    assert (scenario.cluster.servers, scenario.traffic.load) == (12, 0.5)
+    assert scenario.policy.eviction == "lfl"
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("[cluster]\nserver = 3", "cluster: unknown key 'server'; did you mean 'servers'"),
+        ("[cluster]\nservers = 0", "cluster.servers"),
+        ("[cluster]\nservers = true", "cluster.servers"),
+        ("[cluster]\nservers = 1.5", "cluster.servers"),
+        ("[cluster]\nservers = 2_000_000\nslots = 1000", "servers × slots"),
+        ("[traffic]\nload = nan", "traffic.load"),
+        ("[traffic]\nload = 0,8", "write decimals with a point"),
+        ("[traffic]\nzipf = 1\nclasses = [{contents = 1, weight = 1}]", "zipf and classes"),
+        ("[catalog]\nsize = '16 furlongs'", "catalog.size"),
+        ("catalog.contents = 5\ntraffic.classes = [{contents = 1, weight = 1}]", "holds 1"),
+        ("[policy]\neviction = 'fifo'", "policy.eviction"),
+        ("[policy]\nplacement = 'given'", "needs replicas"),
+        ("seed = 1\nSEED = 2", "given twice"),
+        ("catalog.directory = 'vid\xe9os'".encode("cp1252"), "not UTF-8"),
+    ],
+)
+def test_a_bad_file_names_the_cause(content, cause, tmp_path):
+    with pytest.raises(InputError, match=cause):
+        load_scenario(saved(tmp_path, content))
+
+
+def test_an_oversized_file_is_refused(tmp_path):
+    with pytest.raises(InputError, match="16 MiB limit"):
+        load_scenario(saved(tmp_path, "#" * (16 * 2**20 + 1)))
+
+
+def test_an_unknown_name_lists_the_built_in_ones():
+    with pytest.raises(InputError, match="long-tail"):
+        load_scenario("longtail")
+
+
+def test_overrides_replace_keys_and_their_alternatives():
+    changes = parse_overrides(["traffic.zipf=0.7", "policy.placement=uniform", "seed = 9"])
+    scenario = load_scenario("paper-classes", changes)
+    assert (scenario.traffic.zipf, scenario.traffic.classes, scenario.seed) == (0.7, None, 9)
+
+
+def test_paths_are_relative_to_the_file(tmp_path):
+    scenario = load_scenario(saved(tmp_path, "catalog.directory = 'media'"))
+    assert (scenario.catalog.directory, scenario.catalog.contents) == (tmp_path / "media", None)
+
+
+def test_units():
+    assert [parse_size(text) for text in ("16 KiB", "1.5mb", "7")] == [16384, 1_500_000, 7]
+    assert [parse_rate(text) for text in ("2 MiB/s", "16 Mbit/s")] == [2**21, 2_000_000]
+    with pytest.raises(ValueError, match="bits or bytes"):
+        parse_rate("16 Mb/s")

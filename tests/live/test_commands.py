@@ -1,0 +1,108 @@
+import json
+import os
+import signal
+import socket
+import subprocess
+
+import httpx
+import psutil
+import pytest
+
+from edgecdn.live.processes import free_port
+from tests.clusters import STATIC, command, loadgen, run, running, wait_for
+
+SMALL = ["--set", "cluster.servers=4", "--set", "catalog.contents=8"]
+
+
+def assert_refused(done, cause):
+    assert (done.returncode, done.stdout) == (2, "")
+    assert cause in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+def test_up_leaves_nothing_running(ending, tmp_path):
+    if ending == signal.SIGKILL and not psutil.LINUX:
+        pytest.skip("only Linux ties a child's life to its parent's")
+    up = command("edgecdn", "up", "--port", 0, "--json", *SMALL)
+    environment = os.environ | {"TMPDIR": str(tmp_path)}
+    with subprocess.Popen(up, stdout=subprocess.PIPE, env=environment) as launcher:
+        url = json.loads(launcher.stdout.readline())["url"]
+        assert httpx.get(f"{url}/readyz", trust_env=False).json()["ready"]
+        children = psutil.Process(launcher.pid).children(recursive=True)
+        assert len(children) == 5
+        launcher.send_signal(ending)
+    assert launcher.returncode == (0 if ending == signal.SIGINT else -ending)
+    wait_for(lambda: not any(c.is_running() and c.status() != "zombie" for c in children))
+
+
+def test_a_taken_port_is_named():
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        assert_refused(run("edgecdn", "up", "--port", port), f"port {port} is already in use")
+
+
+def test_an_unreachable_redis_is_named_without_its_password():
+    address = f"127.0.0.1:{free_port()}"
+    done = run("edgecdn", "up", "--port", 0, "--redis", f"redis://:hunter2@{address}", *SMALL)
+    assert_refused(done, f"cannot reach Redis at {address}")
+    assert "hunter2" not in done.stderr
+
+
+def test_a_bad_override_is_named():
+    assert_refused(run("edgecdn", "up", "--set", "policy.evicton=lrl"), "did you mean 'eviction'")
+
+
+def test_loadgen_says_when_nobody_answers():
+    assert_refused(run("loadgen", "--url", f"127.0.0.1:{free_port()}"), "cannot reach")
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with running(STATIC | {"cluster.servers": 10, "traffic.service_seconds": 0.05}) as cluster:
+        yield cluster
+
+
+def test_an_edge_with_the_wrong_token_is_turned_away(cluster):
+    environment = os.environ | {"EDGECDN_TOKEN": "guess"}
+    done = run("edgecdn", "edge-server", "--port", 0, "--coordinator", cluster.url, env=environment)
+    assert_refused(done, "refused this token")
+
+
+def sending(cluster, seconds):
+    before = cluster.stats()["requests"]
+    arguments = command("loadgen", "--url", cluster.url, "--duration", seconds, "--json")
+    process = subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+    wait_for(lambda: cluster.stats()["requests"] > before + 20)
+    return process
+
+
+def test_loadgen_sums_up_after_ctrl_c(cluster):
+    with sending(cluster, 60) as process:
+        process.send_signal(signal.SIGINT)
+        report = json.load(process.stdout)
+    assert (process.returncode, report["interrupted"], report["errors"]) == (130, True, 0)
+    assert report["sent"] > 20
+
+
+def test_loadgen_owns_up_to_falling_behind(cluster):
+    with sending(cluster, 1.5) as process:
+        process.send_signal(signal.SIGSTOP)
+        with pytest.raises(subprocess.TimeoutExpired):
+            process.wait(0.6)
+        process.send_signal(signal.SIGCONT)
+        report = json.load(process.stdout)
+    assert process.returncode == 1
+    assert "could not hold the rate" in report["warnings"][0]
+    assert report["latency_ms"]["p99"] > 400
+
+
+def test_loadgen_fails_when_requests_do(cluster):
+    with sending(cluster, 1.5) as process:
+        cluster.children["data-center"].process.kill()
+        report = json.load(process.stdout)
+    cluster.children["data-center"].process.wait()
+    cluster.children["data-center"].start()
+    assert process.returncode == 1
+    assert report["errors"] > 0
+    assert loadgen(cluster.url, 0.5)["errors"] == 0

@@ -1,0 +1,139 @@
+import hashlib
+import socket
+
+import pytest
+
+from cdn_core.cluster_token import bearer
+from cdn_core.tickets import Signer
+from tests.clusters import STATIC, TOKEN, running, wait_for
+
+# Contents 0 and 1 are on both servers, and content 2 is on none.
+SCENARIO = STATIC | {
+    "cluster.servers": 2,
+    "cluster.slots": 2,
+    "policy.placement": "given",
+    "traffic.classes": [
+        {"contents": 2, "weight": 9, "replicas": 2},
+        {"contents": 1, "weight": 1, "replicas": 0},
+    ],
+    "traffic.service": "constant",
+    "traffic.service_seconds": 0.3,
+}
+
+
+@pytest.fixture(scope="module")
+def shared_cluster():
+    with running(SCENARIO, edge_processes=1) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def cluster(shared_cluster):
+    shared_cluster.wait_until_idle()
+    return shared_cluster
+
+
+def test_a_hit_is_served_by_an_edge_over_its_service_time(cluster):
+    response = cluster.get("/content/0")
+    assert response.headers["cache-status"] == "edgecdn; hit"
+    assert (
+        hashlib.sha256(response.content).hexdigest() == cluster.call("/api/v1/contents/0")["digest"]
+    )
+    assert (response.elapsed + response.history[0].elapsed).total_seconds() > 0.28
+
+
+def test_a_loss_says_why(cluster):
+    held = [cluster.redirect_for(0), cluster.redirect_for(0)]
+    assert cluster.get("/content/1").headers["cache-status"].endswith("fwd=miss; detail=busy")
+    assert cluster.get("/content/2").headers["cache-status"].endswith("detail=not_stored")
+    assert all(cluster.get(url).is_success for url in held)
+
+
+@pytest.mark.parametrize("path", ["/content/3", "/relay/3", "/content/", "/api/v1/contents/3"])
+def test_an_unknown_content_is_404(cluster, path):
+    assert cluster.get(path).status_code == 404
+
+
+def test_an_edge_refuses_a_second_request_and_sends_it_to_the_data_center(cluster):
+    url = cluster.redirect_for(0)
+    base, _, text = url.partition("?ticket=")
+    signer = Signer(TOKEN)
+    twin = signer.sign(signer.verify(text, "0")._replace(serial=0), "0")
+    with cluster.http.stream("GET", url) as first:
+        second = cluster.get(f"{base}?ticket={twin}")
+        assert second.headers["cache-status"].endswith("detail=refused")
+        assert second.content == first.read()
+
+
+@pytest.mark.parametrize("content", [0, 2])
+def test_a_spent_or_missing_ticket_leads_back_to_the_coordinator(cluster, content):
+    url = cluster.redirect_for(content)
+    assert cluster.http.get(url).status_code == 200
+    for again in (url, url.partition("?")[0]):
+        assert cluster.http.get(again).headers["location"] == f"{cluster.url}/content/{content}"
+
+
+def test_a_ticket_is_good_for_no_other_content(cluster):
+    url = cluster.redirect_for(0)
+    assert cluster.http.get(url.replace("/content/0", "/content/1")).status_code == 403
+    assert cluster.http.get(url[:-1] + "x").status_code == 403
+    assert cluster.http.get(url).status_code == 200
+
+
+def test_a_redirect_that_is_never_followed_frees_its_server(cluster):
+    before = cluster.stats()["unclaimed_tickets"]
+    url = cluster.redirect_for(0)
+    assert cluster.stats()["busy_servers"] == 1
+    cluster.wait_until_idle()
+    assert cluster.stats()["unclaimed_tickets"] == before + 1
+    assert cluster.http.get(url).status_code == 307
+
+
+def test_a_client_that_hangs_up_frees_its_server(cluster):
+    before = cluster.stats()["abandoned"]
+    with cluster.http.stream("GET", cluster.redirect_for(0)):
+        pass
+    wait_for(lambda: cluster.stats()["abandoned"] == before + 1)
+    assert cluster.stats()["busy_servers"] == 0
+
+
+@pytest.mark.parametrize("headers", [{}, bearer("guess")])
+def test_changing_and_internal_routes_need_the_token(cluster, headers):
+    for method, url in [
+        ("PUT", "/api/v1/policy"),
+        ("POST", "/api/v1/catalog/reload"),
+        ("GET", f"{cluster.data_center_url}/internal/catalog"),
+        ("POST", f"{cluster.data_center_url}/internal/reload"),
+        ("POST", f"{cluster.data_center_url}/internal/status"),
+    ]:
+        assert cluster.http.request(method, url, json={}, headers=headers).status_code == 401
+
+
+def test_the_policy_changes_while_running(cluster):
+    assert cluster.put_policy(eviction="random").json()["placement"] == "given"
+    assert cluster.call("/api/v1/scenario")["policy"]["eviction"] == "random"
+    refused = cluster.put_policy(eviction="fifo")
+    assert refused.status_code == 422
+    assert "eviction" in refused.json()["detail"]
+    assert cluster.put_policy(eviction="none").json() == cluster.call("/api/v1/policy")
+
+
+def test_lists_are_paged_and_pages_are_bounded(cluster):
+    page = cluster.call("/api/v1/contents?offset=1&limit=1")
+    assert (page["total"], [item["id"] for item in page["items"]]) == (3, ["1"])
+    assert cluster.get("/api/v1/servers?limit=1001").status_code == 422
+
+
+def test_request_sizes_are_bounded(cluster):
+    assert cluster.put_policy(eviction="x" * 70_000).status_code == 413
+    with socket.create_connection(("127.0.0.1", cluster.port)) as connection:
+        connection.sendall(b"GET /content/0 HTTP/1.1\r\nX-Long: " + b"x" * 66_000)
+        assert connection.recv(100).startswith(b"HTTP/1.1 400")
+
+
+def test_a_server_that_joins_later_is_filled(cluster):
+    late = cluster.add_edge("edge-late", 2)
+    wait_for(lambda: cluster.placement().get("edge-late/1") == ["0", "1"])
+    late.process.terminate()
+    wait_for(lambda: cluster.stats()["servers"] == 2)
+    assert late.process.wait(10) == 0

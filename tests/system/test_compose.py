@@ -1,0 +1,94 @@
+"""docker-compose.yml on a real Docker engine."""
+
+import contextlib
+import json
+import os
+import random
+import tempfile
+from pathlib import Path
+
+import httpx
+import pytest
+
+from edgecdn.live.processes import free_port
+from tests.clusters import loadgen, wait_for
+from tests.system.docker import compose_command, output_of
+
+
+class Project:
+    def __init__(self, **environment):
+        port = free_port()
+        self.url = f"http://127.0.0.1:{port}"
+        self.environment = os.environ | environment | {"PORT": str(port)}
+
+    def compose(self, *arguments):
+        named = [*compose_command(), "--project-name", "edgecdn-test"]
+        return output_of(*named, *arguments, env=self.environment).decode()
+
+    def get(self, path):
+        return httpx.get(self.url + path, trust_env=False)
+
+    def wait_for_servers(self, count):
+        def filled():
+            stats = self.get("/api/v1/stats").json()
+            return stats.get("servers") == count and not stats["filling"]
+
+        wait_for(filled, 120)
+
+    @contextlib.contextmanager
+    def up(self, *arguments):
+        try:
+            self.compose("up", "--detach", "--build", *arguments)
+            yield self
+        finally:
+            self.compose("down", "--volumes")
+
+
+class TestTheDefaults:
+    @pytest.fixture(scope="class")
+    @staticmethod
+    def project():
+        with Project().up() as project:
+            project.wait_for_servers(200)
+            yield project
+
+    def test_every_container_is_healthy_and_ours_are_not_root(self, project):
+        containers = project.compose("ps", "--quiet").split()
+        assert len(containers) == 7
+        inspect = "docker", "inspect", "--format", "{{.State.Health.Status}}", *containers
+        wait_for(lambda: output_of(*inspect).split() == [b"healthy"] * 7, 60)
+        assert project.compose("exec", "-T", "coordinator", "id", "-u").strip() != "0"
+
+    def test_loadgen_works_as_a_service_and_changes_the_lrl_list(self, project):
+        lrl = "exec", "-T", "redis", "redis-cli", "zrange", "edgecdn:default:lrl", "0", "-1"
+        before = project.compose(*lrl).split()
+        output = project.compose("run", "--rm", "-T", "loadgen", "--duration", "8", "--json")
+        report, after = json.loads(output), project.compose(*lrl).split()
+        assert report["edge"] + report["data_center"] == report["sent"] > 2000
+        assert sorted(before) == sorted(after)
+        assert before != after
+
+    def test_loadgen_works_from_the_host_and_is_counted(self, project):
+        before = project.get("/api/v1/stats").json()["requests"]
+        report = loadgen(project.url, 5)
+        assert report["edge"] + report["data_center"] == report["sent"] > 1000
+        assert f"edgecdn_requests_total {before + report['sent']}.0" in project.get("/metrics").text
+
+
+def test_real_files_with_one_server_in_each_container():
+    film = random.Random(1).randbytes(700_000)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        folder.chmod(0o755)
+        (folder / "media/films").mkdir(parents=True)
+        (folder / "media/films/a film.mp4").write_bytes(film)
+        (folder / "scenario.toml").write_text('catalog.directory = "media"')
+        with Project(SCENARIO_DIR=name, EDGE_SERVERS="1").up("--scale", "edge=2") as project:
+            project.wait_for_servers(2)
+            project.compose("up", "--detach", "--no-recreate", "--scale", "edge=3")
+            project.wait_for_servers(3)
+            servers = project.get("/api/v1/servers").json()["items"]
+            assert [server["contents"] for server in servers] == [["films/a film.mp4"]] * 3
+            for route in ("content", "relay"):
+                url = f"{project.url}/{route}/films/a%20film.mp4"
+                assert output_of("curl", "-fsSL", "--noproxy", "*", url) == film
