@@ -17,6 +17,7 @@ def request(st: State, c: int, now: float) -> Any:
     content.requests += 1
     if st.available[c] == 0:
         content.losses += 1
+        st.tally.losses += 1
         react_to_loss(st, c, now, False)
         return NOBODY
     is_virtual_loss = st.rules.virtual_losses and draws_virtual_loss(st, c)

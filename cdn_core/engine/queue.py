@@ -8,9 +8,10 @@ eviction neither scans the catalog nor steps twice over a content whose holders 
 from typing import Any
 
 from cdn_core.engine.chance import below
+from cdn_core.engine.heap import rise, settle
 from cdn_core.engine.rules import LFL, LRL
 from cdn_core.engine.state import NOBODY, State
-from cdn_core.jit import inlined, outlined
+from cdn_core.jit import inlined
 
 
 @inlined
@@ -29,7 +30,7 @@ def enqueue(st: State, c: int) -> None:
     if not st.is_queued[c]:
         st.is_queued[c] = True
         st.tally.queued += 1
-        _rise(st.queue, st.tally.queued - 1, priority(st, c), c)
+        rise(st.queue, st.tally.queued - 1, priority(st, c), c)
 
 
 @inlined
@@ -38,7 +39,7 @@ def dequeue(st: State, i: int) -> None:
     st.tally.queued -= 1
     size = st.tally.queued
     if i < size:
-        _settle(st.queue, size, i, st.queue[size].priority, st.queue[size].content)
+        settle(st.queue, size, i, st.queue[size].priority, st.queue[size].content)
 
 
 @inlined
@@ -49,7 +50,7 @@ def first_available(st: State) -> Any:
         if st.available[c] == 0:
             dequeue(st, 0)
         elif st.queue[0].priority != priority(st, c):
-            _settle(st.queue, st.tally.queued, 0, priority(st, c), c)
+            settle(st.queue, st.tally.queued, 0, priority(st, c), c)
         else:
             return c
     return NOBODY
@@ -64,24 +65,3 @@ def random_available(st: State) -> Any:
             return st.queue[i].content
         dequeue(st, i)
     return NOBODY
-
-
-@outlined
-def _rise(heap: Any, i: int, key: float, c: int) -> None:
-    hole = i
-    while hole > 0 and heap[(hole - 1) >> 1].priority > key:
-        heap[hole] = heap[(hole - 1) >> 1]
-        hole = (hole - 1) >> 1
-    heap[hole].priority, heap[hole].content = key, c
-
-
-@outlined
-def _settle(heap: Any, size: int, i: int, key: float, c: int) -> None:
-    """Fill the hole at `i`: sink it to a leaf, which needs no guessing of branches, then rise."""
-    hole = i
-    while 2 * hole + 1 < size:
-        left, right = 2 * hole + 1, min(2 * hole + 2, size - 1)
-        child = left + (heap[right].priority < heap[left].priority)
-        heap[hole] = heap[child]
-        hole = child
-    _rise(heap, hole, key, c)

@@ -67,6 +67,7 @@ TALLY = np.dtype(
         ("moving", np.int64),
         ("move_limit", np.int64),
         ("last_loss", np.int64),
+        ("losses", np.int64),
         ("virtual_losses", np.int64),
         ("virtual_tests", np.int64),
         ("least_surplus", np.float64),

@@ -1,20 +1,31 @@
 """Static placements: how many replicas each content gets."""
 
-import numpy as np
-from numpy.typing import NDArray
+import math
+from collections.abc import Callable
+from typing import Any
 
+import numpy as np
+
+from cdn_core.engine.heap import rise, settle
+from cdn_core.engine.state import QUEUE_ENTRY, records
+from cdn_core.jit import compiled
+from cdn_core.model.chain import Counts, with_one_more
+from cdn_core.model.losses import System, mean_field
 from cdn_core.scenario import Scenario
 from cdn_core.workload.demand import Floats
 
-Counts = NDArray[np.int64]
+CAP = 0.95
+"""The paper keeps every content off at least 5% of the servers."""
 
-PROPORTIONAL_CAP = 0.95
+_ROUNDS = 12
 
 
 def place(scenario: Scenario, shares: Floats, servers: int) -> Counts:
     """The scenario's placement on `servers` servers, which need not be the number it names."""
     contents = len(shares)
-    total = servers * min(scenario.cluster.slots, contents)
+    system = System(shares * scenario.traffic.load * servers, servers, scenario.cluster.slots)
+    total = servers * system.usable_slots
+    cap = max(int(CAP * servers), -(-total // contents))
     match scenario.policy.placement:
         case "empty":
             return np.zeros(contents, np.int64)
@@ -22,7 +33,10 @@ def place(scenario: Scenario, shares: Floats, servers: int) -> Counts:
             return _given(scenario, servers)
         case "uniform":
             return apportion(np.ones(contents), total, servers)
-    cap = max(int(PROPORTIONAL_CAP * servers), -(-total // contents))
+        case "asymptotic":
+            return _self_consistent(system, lambda theta: _asymptotic(system, theta, total, cap))
+        case "optimal":
+            return _self_consistent(system, lambda theta: _optimal(system, theta, total))
     return apportion(shares, total, cap)
 
 
@@ -50,3 +64,56 @@ def _given(scenario: Scenario, servers: int) -> Counts:
     given = np.repeat([g.replicas or 0 for g in classes], [g.contents for g in classes])
     planned = scenario.cluster.servers
     return rounded(given * servers / planned, int(given.sum()) * servers // planned)
+
+
+def _self_consistent(system: System, place_at: Callable[[float], Counts]) -> Counts:
+    """Place at some θ, take the θ that this placement leads to, and repeat until it stays."""
+    total = system.servers * system.usable_slots
+    theta = mean_field(system, apportion(system.rates, total, system.servers)).theta
+    for _ in range(_ROUNDS):
+        replicas = place_at(theta)
+        previous, theta = theta, mean_field(system, replicas).theta
+        if math.isclose(theta, previous, rel_tol=0.002):
+            break
+    return replicas
+
+
+def _asymptotic(system: System, theta: float, total: int, cap: int) -> Counts:
+    """D_c = D̄ + (λ_c − λ̄) ln D̄ / (θ ln(1 + 1/θ)). What clipping frees is shared out evenly."""
+    rates, theta = system.rates, max(theta, 1e-6)
+    slope = max(math.log(total / len(rates)), 1e-6) / (theta * math.log1p(1 / theta))
+    low, high = -slope * rates.max(), float(cap)
+    for _ in range(100):
+        middle = (low + high) / 2
+        excess = np.clip(middle + slope * rates, 0, cap).sum() - total
+        if excess <= 0:
+            low = middle
+        else:
+            high = middle
+        if -0.5 < excess <= 0:
+            break
+    return rounded(np.clip(low + slope * rates, 0, cap), total)
+
+
+def _optimal(system: System, theta: float, total: int) -> Counts:
+    contents = len(system.rates)
+    replicas, heap = np.zeros(contents, np.int64), records(contents, QUEUE_ENTRY)
+    _give_greedily(system.rates, theta, system.servers, total, replicas, np.ones(contents), heap)
+    return replicas
+
+
+@compiled
+def _give_greedily(
+    rates: Any, theta: float, cap: int, total: int, replicas: Any, unavailable: Any, heap: Any
+) -> None:
+    """Each slot goes to the content whose loss rate it cuts most, which is optimal by convexity."""
+    for c in range(len(rates)):
+        rise(heap, c, rates[c] * (with_one_more(1.0, rates[c], 0, theta) - 1), c)
+    for _ in range(total):
+        c = heap[0].content
+        unavailable[c] = with_one_more(unavailable[c], rates[c], replicas[c], theta)
+        replicas[c] += 1
+        then = with_one_more(unavailable[c], rates[c], replicas[c], theta)
+        # Once losses are too rare to tell apart, the fewest replicas go first.
+        change = rates[c] * (then - unavailable[c]) or float(replicas[c])
+        settle(heap, len(heap), 0, change if replicas[c] < cap else np.inf, c)

@@ -1,0 +1,61 @@
+"""The mean-field chain of Z, the idle holders of a content with rate λ and D replicas.
+
+π(z + 1)/π(z) = (D − z)/(λ + (z + 1)θ)
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdn_core.jit import compiled, inlined
+from cdn_core.workload.demand import Floats
+
+Counts = NDArray[np.int64]
+
+_NEGLIGIBLE = 1e-250
+
+
+@inlined
+def with_one_more(unavailable: float, rate: float, replicas: int, theta: float) -> float:
+    """π(0) with D + 1 replicas, from π(0) with D.
+
+    Summing the chain gives this recursion, which is Erlang B's at θ = 0. It is exact, and since it
+    stays in [0, 1] it needs no logarithms.
+    """
+    more = replicas + 1
+    result = unavailable * (rate + more * theta) / (more * (1 + theta) + rate * unavailable)
+    return max(result, _NEGLIGIBLE)
+
+
+def unavailability(rates: Floats, replicas: Counts, thetas: Floats, weights: Floats) -> Floats:
+    """π(0) of each content, averaged over `thetas`."""
+    result = np.empty(len(rates))
+    _unavailability(rates, replicas, thetas, weights, np.empty(len(thetas)), result)
+    return result
+
+
+@compiled
+def _unavailability(
+    rates: Any, replicas: Any, thetas: Any, weights: Any, scratch: Any, result: Any
+) -> None:
+    for c in range(len(rates)):
+        rate = rates[c]
+        for j in range(len(thetas)):
+            scratch[j] = 1.0
+        for count in range(replicas[c]):
+            for j in range(len(thetas)):
+                scratch[j] = with_one_more(scratch[j], rate, count, thetas[j])
+        total = 0.0
+        for j in range(len(thetas)):
+            total += weights[j] * scratch[j]
+        result[c] = min(total, 1.0)
+
+
+def distribution(rate: float, replicas: int, theta: float) -> Floats:
+    """π(0), …, π(D), normalised in logarithms."""
+    z = np.arange(replicas)
+    steps = np.log(replicas - z) - np.log(np.maximum(rate + (z + 1) * theta, _NEGLIGIBLE))
+    logs = np.concatenate([[0.0], steps.cumsum()])
+    weights: Floats = np.exp(logs - logs.max())
+    return weights / weights.sum()

@@ -1,0 +1,1 @@
+"""The engine in an event loop."""

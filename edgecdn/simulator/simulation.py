@@ -1,0 +1,84 @@
+"""One simulated cluster, which can be run forward, looked at and changed."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cdn_core.engine import Engine
+from cdn_core.engine.graph import deal
+from cdn_core.model.chain import Counts
+from cdn_core.model.placements import place
+from cdn_core.scenario import Scenario
+from cdn_core.seeds import generator
+from cdn_core.workload.demand import Demand
+from cdn_core.workload.stream import Requests, RequestStream
+from edgecdn.simulator import loop
+from edgecdn.simulator.world import create_world
+
+
+class Totals(NamedTuple):
+    requests: int
+    losses: int
+    virtual_losses: int
+    origin_copies: int
+    peer_copies: int
+
+
+class Simulation:
+    def __init__(
+        self,
+        scenario: Scenario,
+        demand: Demand,
+        run: int = 0,
+        *,
+        replicas: Counts | None = None,
+        histogram: int = 0,
+    ) -> None:
+        seed, cluster = scenario.seed, scenario.cluster
+        rng = generator(seed, "engine", run)
+        self.engine = Engine(demand.contents, cluster.slots, scenario.policy, rng)
+        if replicas is None:
+            replicas = place(scenario, demand.shares, cluster.servers)
+        rng = generator(seed, "placement", run)
+        self.engine.join(deal(replicas, cluster.servers, self.engine.slots, rng))
+        self.world = create_world(scenario, demand.contents, histogram)
+        self.now = 0.0
+        self._stream = RequestStream(scenario, demand, cluster.servers, run)
+        self._pending = next(self._stream)
+        self._requests = 0
+
+    def advance(self, until: float, on_batch: Callable[[float], None] = lambda now: None) -> None:
+        """Run to the time `until`, telling `on_batch` the time every few thousand requests."""
+        while self.now < until:
+            times, contents, services = self._pending
+            count = int(times.searchsorted(until))
+            is_last = count < len(times)
+            self.now = until if is_last else float(times[-1])
+            due = times[:count], contents[:count], services[:count]
+            loop.advance(self.engine.state, self.world, *due, float(self.now))
+            self._requests += count
+            if is_last:
+                self._pending = Requests(times[count:], contents[count:], services[count:])
+            else:
+                self._pending = next(self._stream)
+            on_batch(self.now)
+
+    def totals(self) -> Totals:
+        tally, clock = self.engine.state.tally, self.world.clock
+        return Totals(
+            self._requests,
+            int(tally.losses),
+            int(tally.virtual_losses),
+            int(clock.origin_copies),
+            int(clock.peer_copies),
+        )
+
+    def forget_samples(self) -> None:
+        self.world.clock.samples = self.world.clock.until_sample = 0
+        self.world.available_sum[:] = 0
+        self.world.available_counts[:] = 0
+
+    def mean_available(self) -> np.ndarray:
+        samples = self.world.clock.samples
+        return self.world.available_sum / samples if samples else self.engine.available * 1.0
