@@ -3,10 +3,12 @@
 import json
 import math
 import sys
+from collections.abc import Iterable, Sequence
 from typing import Annotated, Any
 
 import typer
 from rich.console import Console
+from rich.table import Table
 
 from cdn_core.errors import InputError
 
@@ -25,7 +27,7 @@ def run(app: typer.Typer) -> None:
     try:
         app()
     except (InputError, OSError, MemoryError) as error:
-        err.print(f"error: {str(error) or 'not enough memory'}", style="red")
+        err.print(f"error: {printable(str(error)) or 'not enough memory'}", style="red")
         sys.exit(2)
 
 
@@ -36,12 +38,35 @@ def to_json(data: Any) -> str:
 
 def _plain(value: Any) -> Any:
     if hasattr(value, "tolist"):
+        if abs(value).sum() < math.inf:
+            return value.tolist()
         value = value.tolist()
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """The first column is a name, and the others are figures."""
+    table = Table(box=None, pad_edge=False)
+    for index, heading in enumerate(headings):
+        table.add_column(heading, justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*map(printable, row))
+    out.print(table)
+
+
+def print_facts(*facts: tuple[str, str]) -> None:
+    width = max(len(name) for name, _ in facts)
+    for name, value in facts:
+        out.print(f"{name:<{width}}  {printable(value)}", soft_wrap=True)
+
+
+def printable(text: str) -> str:
+    """Text from a log or a file name must not reach the terminal as control codes."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def share(value: float) -> str:

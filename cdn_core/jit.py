@@ -11,23 +11,26 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
+from llvmlite.ir.values import FunctionAttributes
+from numba.core import types
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Compiled code never allocates, so it can do without reference counts, which would otherwise
 # cost two atomic operations for each array of the state at each call.
-_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def inlined(function: F) -> F:
     """For a short function that compiled code calls."""
-    return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))
+    return _register(function, inline=True)
 
 
 def outlined(function: F) -> F:
     """For a long or rarely run function that compiled code calls."""
-    return cast(F, register_jitable(**_OPTIONS)(function))
+    return _register(function, inline=False)
 
 
 def compiled(function: F) -> F:
@@ -43,6 +46,46 @@ def compiled(function: F) -> F:
         numba.config.CACHE_DIR = configured
 
 
+def _register(function: F, *, inline: bool) -> F:
+    """Like Numba's `register_jitable`, but with a fraction of the time to compile.
+
+    The function is compiled once, not for each width of integer and each constant it is given,
+    and LLVM does not copy a long one into all of its callers.
+    """
+    if numba.config.DISABLE_JIT:
+        return function
+    dispatcher = numba.njit(function, forceinline=inline, no_cpython_wrapper=True, **_OPTIONS)
+
+    class Typing(AbstractTemplate):  # type: ignore[misc]
+        key = function
+
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            dispatcher.compile(kinds := tuple(map(_widened, arguments)))
+            return dispatcher.overloads[kinds].signature
+
+    def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = dispatcher.overloads[signature.args]
+        context.add_linking_libs([result.library])
+        callee = context.declare_function(builder.module, result.fndesc)
+        _, value = context.call_conv.call_function(
+            builder, callee, signature.return_type, signature.args, arguments
+        )
+        for instruction in () if inline else builder.block.instructions:
+            if getattr(instruction, "callee", None) is callee:
+                # "cold" leaves the registers to the caller's own path.
+                instruction.attributes = FunctionAttributes(("noinline", "cold"))
+        return value  # Compiled code raises nothing, so its status needs no test.
+
+    infer_global(function, types.Function(Typing))
+    lower_builtin(function, types.VarArg(types.Any))(call)
+    return function
+
+
+def _widened(kind: Any) -> Any:
+    plain = types.unliteral(kind)
+    return types.int64 if isinstance(plain, types.Integer) and plain.bitwidth < 64 else plain
+
+
 def _user_cache() -> Path:
     default = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
     return Path(os.environ.get("XDG_CACHE_HOME") or default).expanduser() / "edgecdn"
@@ -56,6 +99,7 @@ def _source_digest(package: Path) -> str:
     """
     here = Path(__file__)
     digest = hashlib.sha256()
-    for source in (here, *sorted(here.parent.glob("engine/*.py")), *sorted(package.glob("*.py"))):
+    shared = here, here.with_name("bundle.py"), *sorted(here.parent.glob("engine/*.py"))
+    for source in (*shared, *sorted(package.glob("*.py"))):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:16]

@@ -5,6 +5,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from cdn_core.changes import Daily, Drift, Flash, Releases
+from cdn_core.log_options import LogOptions
 from cdn_core.policy import Policy
 from cdn_core.section import AnyCase, Real, Section, Whole
 from cdn_core.units import parse_rate, parse_size
@@ -15,6 +17,11 @@ MAX_SLOTS_IN_ALL = 200_000_000
 
 Size = Annotated[Whole, BeforeValidator(lambda v: parse_size(v) if isinstance(v, str) else v)]
 Rate = Annotated[Whole, BeforeValidator(lambda v: parse_rate(v) if isinstance(v, str) else v)]
+Paths = Annotated[
+    tuple[Path, ...],
+    BeforeValidator(lambda v: [v] if isinstance(v, str | Path) else v),
+    Field(min_length=1),
+]
 
 
 def _default_unless(data: Any, key: str, *alternatives: str) -> Any:
@@ -29,6 +36,13 @@ def _default_unless(data: Any, key: str, *alternatives: str) -> Any:
     return {key: None, **data}
 
 
+class Churn(Section):
+    uptime: Real = Field(1000.0, ge=0.01)
+    """The mean time from a server's return to its next failure."""
+    downtime: Real = Field(50.0, ge=0.01)
+    """The mean time that it stays away. It returns with what it stored."""
+
+
 class Cluster(Section):
     servers: Whole = Field(200, ge=1, le=MAX_SERVERS)
     """Edge servers, m. Each serves one request at a time."""
@@ -36,6 +50,10 @@ class Cluster(Section):
     """Contents that a server stores, d."""
     upload_rate: Rate | None = Field(None, gt=0)
     """An edge's upload rate, like `"20 Mbit/s"`. It times live services when `service = "size"`."""
+    copy_time: Real = Field(0.0, ge=0, le=1000)
+    """Mean services that a copy takes, with its slot empty and its peer source busy."""
+    churn: Churn | None = None
+    """Servers fail and return at random, in the simulator."""
 
     @model_validator(mode="after")
     def _fits_in_memory(self) -> Self:
@@ -82,11 +100,41 @@ class Traffic(Section):
     """The law of service times. With `size` they follow the contents' sizes."""
     service_cv: Real = Field(2.0, gt=0, le=100)
     """Standard deviation over mean of the `lognormal` law."""
+    drift: Drift | None = None
+    """Contents wander through the popularity ranks."""
+    releases: Releases | None = None
+    """The least popular content is replaced by a new hit, and the others move down a rank."""
+    flash: Flash | None = None
+    """Crowds ask for one cold content, on top of the usual traffic."""
+    daily: Daily | None = None
+    """The load rises and falls as a sine."""
+    trace: Paths | None = None
+    """Take the requests from this access log, or these, instead of `zipf`."""
+    replay: Annotated[Literal["scaled", "real-time", "irm"], AnyCase] = "scaled"
+    """Replay the log at `load` or at its own pace, or draw Poisson traffic from its popularities."""
+    learn: Real | None = Field(None, gt=0, le=1)
+    """Placements see only this first share of the log's requests. Default: all of them."""
+    log: LogOptions = LogOptions()
+    """How to read the log."""
+
+    @property
+    def is_replay(self) -> bool:
+        return self.trace is not None and self.replay != "irm"
+
+    @property
+    def changes(self) -> list[str]:
+        return [name for name in ("drift", "releases", "flash", "daily") if getattr(self, name)]
+
+    @model_validator(mode="after")
+    def _replays_are_left_alone(self) -> Self:
+        if self.is_replay and self.changes:
+            raise ValueError(f'{self.changes[0]} cannot change a replayed log; set replay = "irm"')
+        return self
 
     @model_validator(mode="before")
     @classmethod
     def _one_popularity(cls, data: Any) -> Any:
-        return _default_unless(data, "zipf", "classes")
+        return _default_unless(data, "zipf", "classes", "trace")
 
 
 class Scenario(Section):

@@ -11,13 +11,14 @@ from typing import Any
 from pydantic import ValidationError
 
 from cdn_core.errors import InputError, explain
+from cdn_core.policy import base_for
 from cdn_core.scenario import Scenario
 from cdn_core.text import detect_encoding
 
 MAX_FILE_BYTES = 16 * 2**20
 BUILT_IN = ("demo", "paper-classes", "paper-zipf-0.8", "paper-zipf-1.2", "long-tail")
 
-_PATH_KEYS = (("catalog", "directory"), ("traffic", "trace"))
+_PATH_KEYS = (("catalog", "directory"), ("traffic", "trace"), ("policy", "rule"))
 
 # Overriding a key retires the keys that it stands in for.
 _REPLACES = {
@@ -33,6 +34,8 @@ def load_scenario(
     source: str | Path | Scenario = "demo", overrides: Mapping[str, Any] | None = None
 ) -> Scenario:
     """A built-in scenario or a TOML file, with dotted keys such as `policy.eviction` replaced."""
+    if isinstance(source, Scenario) and not overrides:
+        return source
     data = source.model_dump(exclude_none=True) if isinstance(source, Scenario) else _read(source)
     changes = {_tidy_key(key): value for key, value in (overrides or {}).items()}
     for key in changes:
@@ -40,6 +43,11 @@ def load_scenario(
             section, name = retired.split(".")
             if isinstance(data.get(section), dict):
                 data[section].pop(name, None)
+    if "policy" in changes:
+        data["policy"] = _tidy(changes.pop("policy"))
+    if isinstance(data.get("policy"), dict):
+        keys = [key.removeprefix("policy.") for key in changes if key.startswith("policy.")]
+        data["policy"] = base_for(data["policy"], keys)
     for key, value in changes.items():
         is_path = tuple(key.split(".")) in _PATH_KEYS
         _assign(data, key, _under(Path.cwd(), value) if is_path else _tidy(value))
@@ -59,6 +67,19 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
         is_path = tuple(_tidy_key(key).split(".")) in _PATH_KEYS and text[:1] not in "\"'["
         overrides[key.strip()] = text if is_path else parse_value(text)
     return overrides
+
+
+def parse_sweeps(assignments: Iterable[str]) -> dict[str, list[Any]]:
+    """`key=a,b,c` strings as a mapping."""
+    sweeps = {}
+    for assignment in assignments:
+        key, _, text = assignment.partition("=")
+        if not text.strip():
+            raise InputError(f"expected a sweep like cluster.slots=4,6,8, not {assignment!r}")
+        values = parse_value(text if text.strip().startswith("[") else f"[{text}]")
+        words = [parse_value(word) for word in text.strip("[] ").split(",")]
+        sweeps[key.strip()] = values if isinstance(values, list) else words
+    return sweeps
 
 
 def parse_value(text: str) -> Any:

@@ -50,7 +50,7 @@ class Filler:
         if not servers:
             return
         router, engine = self._router, self._router.engine
-        lacking = place(scenario, self._demand.shares, engine.servers)
+        lacking = place(scenario, self._demand, engine.servers)
         lacking -= engine.column("replicas") + engine.column("incoming")
         np.subtract.at(lacking, np.array([c for _, c, _ in self._planned], np.int64), 1)
         blank = []

@@ -35,7 +35,7 @@ def content_state(region: Region, entry: Entry) -> ContentState:
     return ContentState(
         **dict(entry.content),
         replicas=engine.column("replicas")[c],
-        available=engine.available[c],
+        available=engine.available_of(c),
         in_service=engine.column("in_service")[c],
         losses=engine.column("losses")[c],
         z_star=engine.z_star(c),

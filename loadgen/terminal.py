@@ -8,9 +8,8 @@ from dataclasses import replace
 from typing import Any
 
 import uvloop
-from rich.table import Table
 
-from cdn_core.console import err, out, share
+from cdn_core.console import err, print_facts, share
 from cdn_core.errors import InputError
 from cdn_core.file_limit import raise_file_limit
 from cdn_core.progress import progress_bar
@@ -54,16 +53,17 @@ async def _show_progress(tally: Tally, seconds: float) -> None:
 
 
 def print_summary(tally: Tally) -> None:
-    summary, table = tally.summary(), Table(box=None, show_header=False, pad_edge=False)
-    p50, p99 = (summary["latency_ms"][key] for key in ("p50", "p99"))
-    table.add_row("sent", f"{tally.sent:,} in {tally.seconds:.1f} s")
-    table.add_row("rate", f"{summary['achieved_rate']:.1f}/s of {tally.offered_rate:.1f}/s offered")
-    table.add_row("edge", f"{tally.edge:,}")
-    table.add_row("data center", f"{tally.data_center:,} ({share(tally.inefficiency)} lost)")
-    table.add_row("errors", f"{summary['errors']:,}")
-    table.add_row("corrupt", f"{tally.corrupt:,}")
+    summary = tally.summary()
+    facts = [
+        ("sent", f"{tally.sent:,} in {tally.seconds:.1f} s"),
+        ("rate", f"{summary['achieved_rate']:.1f}/s of {tally.offered_rate:.1f}/s offered"),
+        ("edge", f"{tally.edge:,}"),
+        ("data center", f"{tally.data_center:,} ({share(tally.inefficiency)} lost)"),
+        ("errors", f"{summary['errors']:,}"),
+        ("corrupt", f"{tally.corrupt:,}"),
+    ]
     if tally.interrupted:
-        table.add_row("unfinished", f"{summary['unfinished']:,}, because of the interruption")
-    if p50 is not None:
-        table.add_row("first byte", f"p50 {p50:.1f} ms, p99 {p99:.1f} ms")
-    out.print(table)
+        facts.append(("unfinished", f"{summary['unfinished']:,}, because of the interruption"))
+    if (latency := summary["latency_ms"])["p50"] is not None:
+        facts.append(("first byte", f"p50 {latency['p50']:.1f} ms, p99 {latency['p99']:.1f} ms"))
+    print_facts(*facts)

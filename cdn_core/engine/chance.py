@@ -12,7 +12,6 @@ Bits = Any
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MIX_1 = np.uint64(0xBF58476D1CE4E5B9)
 _MIX_2 = np.uint64(0x94D049BB133111EB)
-_LCG = np.uint64(0xD1342543DE82EF95)
 
 
 @inlined
@@ -29,9 +28,9 @@ def draw(tally: Record) -> Bits:
 
 
 @inlined
-def redraw(bits: Bits) -> Bits:
-    """The next of a short run of draws, kept in a register. Only its high bits are good."""
-    return bits * _LCG + _GOLDEN
+def nth_draw(seed: Bits, n: int) -> Bits:
+    """Draws that do not depend on each other, so that a loop over them can be vectorised."""
+    return scramble(seed + np.uint64(n) * _GOLDEN)
 
 
 @inlined

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cdn_core.engine import entries, rules, state, virtual
+from cdn_core.engine import custom, entries, rules, state
 from cdn_core.engine.graph import deal
 from cdn_core.engine.state import NOBODY, UPLOADING
 from cdn_core.policy import Policy
@@ -54,11 +54,15 @@ class Engine:
         engine.leave(server)
 
     def set_policy(self, policy: Policy) -> None:
-        self.policy = policy
+        if policy.eviction == "custom" and policy.rule is not None:
+            self.state.rules.custom_rule = custom.load_rule(policy.rule)
+        earlier, self.policy = self.state.rules.eviction, policy
         rules.encode(policy, self.state.rules)
+        if self.state.rules.eviction != earlier and self.servers:
+            self.state.usage[:] = 0
         self.state.contents["wanted"] = False
         self.state.tally.wanted = 0
-        entries.requeue(self.state)
+        entries.relist(self.state)
 
     def limit_moves(self, limit: int) -> None:
         """Begin no move while `limit` are under way. Zero pauses adaptation."""
@@ -131,11 +135,14 @@ class Engine:
         self.column("lost_at")[:] = lost_at
         self.column("loss_score")[:] = lost_at - lost_at.max() - 1e3
         self.state.tally.last_loss = max(lost_at.max(), 0)
-        entries.requeue(self.state)
+        entries.relist(self.state)
 
     @property
-    def available(self) -> NDArray[np.int32]:
-        return self.state.available
+    def available(self) -> NDArray[np.int64]:
+        return (self.state.end - self.state.first).astype(np.int64)
+
+    def available_of(self, content: int) -> int:
+        return int(self.state.end[content] - self.state.first[content])
 
     @property
     def servers(self) -> int:
@@ -151,13 +158,13 @@ class Engine:
 
     @property
     def theta(self) -> float:
-        return float(virtual.live_theta(self.state))
+        return float(entries.virtual_loss_terms(self.state, 0)[0])
 
     def z_star(self, content: int) -> float:
-        return float(virtual.z_star(virtual.surplus_of(self.state, content), self.theta))
+        return float(entries.virtual_loss_terms(self.state, self._known(content))[1])
 
     def virtual_loss_probability(self, content: int) -> float:
-        return float(entries.virtual_loss_probability(self.state, self._known(content)))
+        return float(entries.virtual_loss_terms(self.state, self._known(content))[2])
 
     def _collect(self) -> list[Move]:
         tally = self.state.tally

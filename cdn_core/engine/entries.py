@@ -3,11 +3,12 @@
 from typing import Any
 
 from cdn_core.engine import events
-from cdn_core.engine.adaptation import begin_move
+from cdn_core.engine.moves import begin_move
 from cdn_core.engine.queue import enqueue
-from cdn_core.engine.servers import occupy
+from cdn_core.engine.servers import enlist_idler, occupy
+from cdn_core.engine.holders import available_of
 from cdn_core.engine.state import NOBODY, State
-from cdn_core.engine.virtual import probability
+from cdn_core.engine.virtual import live_theta, probability, surplus_of, z_star
 from cdn_core.jit import compiled
 
 
@@ -51,18 +52,25 @@ def leave(st: State, s: int) -> None:
 
 @compiled
 def resume_service(st: State, s: int, serving: int) -> None:
+    st.servers[s].uploading_since = st.tally.now
     occupy(st, s, serving)
 
 
 @compiled
-def requeue(st: State) -> None:
-    st.tally.queued = 0
+def relist(st: State) -> None:
+    """Rebuild the lists that only some policies keep up."""
+    st.tally.queued = st.tally.idlers = 0
+    for s in range(len(st.servers)):
+        if st.idle[s]:
+            enlist_idler(st, s)
     for c in range(len(st.contents)):
         st.is_queued[c] = False
-        if st.available[c] > 0:
+        if available_of(st, c) > 0:
             enqueue(st, c)
 
 
 @compiled
-def virtual_loss_probability(st: State, c: int) -> float:
-    return probability(st, c, 0.0)
+def virtual_loss_terms(st: State, c: int) -> tuple[float, float, float]:
+    """θ, z*_c and p_c."""
+    theta = live_theta(st)
+    return theta, z_star(surplus_of(st, c), theta), probability(st, c, 0.0)

@@ -2,10 +2,24 @@
 
 from typing import Any
 
-from cdn_core.engine.adaptation import react_to_loss, resume_wanted
-from cdn_core.engine.holders import random_idle_holder, slot_of
-from cdn_core.engine.servers import clear_slot, fill_slot, note_room, occupy, reserve_slot, vacate
-from cdn_core.engine.state import NOBODY, State
+import numpy as np
+
+from cdn_core.engine.adaptation import react_to_hit, react_to_loss, resume_wanted
+from cdn_core.engine.estimates import observe, time_upload
+from cdn_core.engine.holders import available_of, random_idle_holder, slot_of
+from cdn_core.engine.matching import best_idle_holder
+from cdn_core.engine.rules import STATIC, UNIFORM
+from cdn_core.engine.servers import (
+    clear_slot,
+    delist_idler,
+    enlist_idler,
+    fill_slot,
+    note_room,
+    occupy,
+    reserve_slot,
+    vacate,
+)
+from cdn_core.engine.state import NOBODY, UPLOADING, State
 from cdn_core.engine.virtual import draws_virtual_loss
 from cdn_core.jit import inlined, outlined
 
@@ -13,28 +27,48 @@ from cdn_core.jit import inlined, outlined
 @inlined
 def request(st: State, c: int, now: float) -> Any:
     """Reserve an idle holder of `c` and return it, or NOBODY for a loss."""
-    content = st.contents[c]
+    content, rules = st.contents[c], st.rules
     content.requests += 1
-    if st.available[c] == 0:
+    st.tally.now = now
+    if rules.keeps_estimates:
+        observe(st, c)
+    if available_of(st, c) == 0:
         content.losses += 1
         st.tally.losses += 1
-        react_to_loss(st, c, now, False)
+        react_to_loss(st, c, rules.peer_copies and content.replicas > 0, NOBODY)
         return NOBODY
-    is_virtual_loss = st.rules.virtual_losses and draws_virtual_loss(st, c)
-    s = random_idle_holder(st, c)
+    is_virtual_loss = rules.virtual_at_request and draws_virtual_loss(st, c)
+    s = random_idle_holder(st, c) if rules.matching == UNIFORM else best_idle_holder(st, c)
     occupy(st, s, c)
     if is_virtual_loss:
         st.tally.virtual_losses += 1
-        react_to_loss(st, c, now, True)
+        react_to_loss(st, c, True, NOBODY)
+    elif rules.follows_hits:
+        react_to_hit(st, s, c)
     return s
 
 
 @inlined
 def release(st: State, s: int, now: float) -> None:
     """A busy server has finished its service or its upload."""
+    served = st.servers[np.uint64(s)].serving
     vacate(st, s)
-    if st.tally.wanted > 0:
+    if st.rules.eviction == STATIC:
+        return
+    st.tally.now = now
+    if served == UPLOADING:
+        time_upload(st, s)
+    elif st.rules.virtual_at_end:
+        _test_at_end(st, s, served)
+    if st.tally.wanted > 0 and st.idle[s]:
         resume_wanted(st, s)
+
+
+@outlined
+def _test_at_end(st: State, s: int, c: int) -> None:
+    if NOBODY < slot_of(st, s, c) < st.servers[s].filled and draws_virtual_loss(st, c):
+        st.tally.virtual_losses += 1
+        react_to_loss(st, c, True, s)
 
 
 @outlined
@@ -67,6 +101,8 @@ def join(st: State, s: int, inventory: Any) -> None:
     st.servers[s].present = True
     st.idle[s] = 1
     st.tally.servers += 1
+    if st.rules.keeps_idlers:
+        enlist_idler(st, s)
     for c in inventory:
         if c != NOBODY:
             reserve_slot(st, s, c)
@@ -85,5 +121,7 @@ def leave(st: State, s: int) -> None:
         clear_slot(st, s, server.filled + server.incoming - 1)
     server.present = False
     st.idle[s] = 0
+    if st.rules.keeps_idlers:
+        delist_idler(st, s)
     st.tally.servers -= 1
     note_room(st, s)

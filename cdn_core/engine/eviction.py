@@ -1,40 +1,32 @@
 """Where a new replica goes. Each rule returns a server and a slot to clear, or NOBODY."""
 
-from typing import Any
-
-import numpy as np
-
 from cdn_core.engine.chance import below
 from cdn_core.engine.holders import random_idle_holder, slot_of
 from cdn_core.engine.queue import dequeue, enqueue, first_available, random_available
-from cdn_core.engine.rules import RANDOM
+from cdn_core.engine.rules import HASHING, RANDOM
+from cdn_core.engine.sampling import TRIES, Place, place_on_ring, sampled_victim, server_with_room
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.jit import inlined, outlined
-
-Place = tuple[Any, Any]
-
-TRIES = 8
-"""Servers, or victims, that a search looks at before it gives up."""
 
 
 @outlined
 def choose_place(st: State, c: int) -> Place:
     """A free slot if there is one, and otherwise the slot that the eviction rule gives up."""
-    s = _server_with_room(st, c)
+    rules = st.rules
+    if rules.matching == HASHING and rules.keeps_idlers:
+        return place_on_ring(st, c)
+    s = server_with_room(st, c)
     if s != NOBODY:
         return s, NOBODY
-    if st.rules.eviction == RANDOM:
-        return _random_victim(st, c)
-    return _first_victim(st, c)
-
-
-@inlined
-def _server_with_room(st: State, c: int) -> Any:
-    for _ in range(min(st.tally.roomy, TRIES)):
-        s: Any = np.int64(st.roomy[below(st.tally, st.tally.roomy)])
-        if slot_of(st, s, c) == NOBODY:
-            return s
-    return NOBODY
+    if rules.keeps_idlers:
+        return sampled_victim(st, c)
+    if rules.eviction == RANDOM and not rules.eviction_counters:
+        s, k = _random_victim(st, c)
+    else:
+        s, k = _first_victim(st, c)
+    if s != NOBODY and rules.random_slot:
+        k = below(st.tally, st.servers[s].filled)
+    return s, k
 
 
 @inlined
@@ -66,6 +58,8 @@ def _first_victim(st: State, c: int) -> Place:
     while passed < len(st.passed_over):
         victim = first_available(st)
         if victim == NOBODY:
+            break
+        if st.rules.restricted_victim and st.contents[victim].lost_at > st.contents[c].lost_before:
             break
         s, k = _place_of(st, victim, c)
         if s != NOBODY:

@@ -1,22 +1,21 @@
-"""Each content's list of holders. The lists share one pool, so memory is O(md + n)."""
+"""Each content's list of idle holders. The lists share one pool, so memory is O(md + n).
+
+An entry is a replica, numbered s·d + k. Keeping only the idle ones costs a few stores for each
+slot of a server that changes state, and makes drawing one take constant time at any load.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from cdn_core.engine.chance import draw, index_of, redraw
+from cdn_core.engine.chance import below
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.jit import inlined, outlined
 
 
 @inlined
 def content_in(st: State, s: int, k: int) -> Any:
-    return np.int64(st.stored[s, k])
-
-
-@inlined
-def holder(st: State, c: int, i: int) -> Any:
-    return np.int64(st.holders[np.uint32(st.contents[c].first + i)])
+    return np.int64(st.stored[np.uint64(s), np.uint64(k)])
 
 
 @inlined
@@ -24,63 +23,78 @@ def slot_of(st: State, s: int, c: int) -> int:
     """The slot of `s` that holds or awaits `c`, or NOBODY."""
     server = st.servers[s]
     for k in range(server.filled + server.incoming):
-        if st.stored[s, k] == c:
+        if content_in(st, s, k) == c:
             return k
     return NOBODY
 
 
 @inlined
+def available_of(st: State, c: int) -> Any:
+    """Z_c."""
+    return np.int64(st.end[c]) - np.int64(st.first[c])
+
+
+@inlined
+def idle_holder(st: State, c: int, i: int) -> Any:
+    """For `i` below Z_c."""
+    replica = st.holders[np.uint32(st.first[c] + i)]
+    return np.int64(np.uint32(replica // np.uint32(st.stored.shape[1])))
+
+
+@inlined
 def random_idle_holder(st: State, c: int) -> Any:
     """Uniform among the idle holders of `c`, which must have one."""
-    replicas = st.contents[c].replicas
-    bits = draw(st.tally)
-    # Sampling takes D/Z tries on average, which is 1/(1 − load) and so does not grow with D.
-    for _ in range(replicas if st.available[c] > 1 else 0):
-        s = holder(st, c, index_of(bits, replicas))
-        if st.idle[s]:
-            return s
-        bits = redraw(bits)
-    to_skip, i = index_of(bits, st.available[c]), -1
-    while to_skip >= 0:
-        i += 1
-        to_skip -= np.int64(st.idle[holder(st, c, i)])
-    return holder(st, c, i)
+    return idle_holder(st, c, below(st.tally, available_of(st, c)))
 
 
 @inlined
-def enlist(st: State, s: int, k: int) -> None:
-    """List `s` as a holder of the content in slot `k`, which it does not yet count as filled."""
-    c = content_in(st, s, k)
-    content = st.contents[c]
-    if content.replicas == content.capacity:
+def offer(st: State, s: int, k: int) -> None:
+    """List the replica in slot `k` of `s` as available."""
+    c, replica = content_in(st, s, k), _replica(st, s, k)
+    end = st.end[c]
+    st.end[c] = end + 1
+    st.holders[end], st.position[replica] = replica, end
+
+
+@inlined
+def withdraw(st: State, s: int, k: int) -> None:
+    c, place = content_in(st, s, k), st.position[_replica(st, s, k)]
+    end = st.end[c] = np.uint32(st.end[c] - 1)
+    last = st.holders[end]
+    st.holders[place], st.position[last] = last, place
+
+
+@inlined
+def renumber(st: State, s: int, old_slot: int, new_slot: int) -> None:
+    """An available replica has changed slots."""
+    place, replica = st.position[_replica(st, s, old_slot)], _replica(st, s, new_slot)
+    st.holders[place], st.position[replica] = replica, place
+
+
+@inlined
+def count_replica(st: State, c: int) -> None:
+    """Make sure that the list has room for one more, which no slot counts as filled yet."""
+    if st.contents[c].replicas == st.contents[c].capacity:
         _enlarge(st, c)
-    st.holders[content.first + content.replicas] = s
-    st.position[s, k] = content.replicas
-    content.replicas += 1
+    st.contents[c].replicas += 1
 
 
 @inlined
-def delist(st: State, s: int, k: int) -> None:
-    c = content_in(st, s, k)
-    content = st.contents[c]
-    content.replicas -= 1
-    last = holder(st, c, content.replicas)
-    if last != s:
-        st.holders[content.first + st.position[s, k]] = last
-        st.position[last, slot_of(st, last, c)] = st.position[s, k]
+def _replica(st: State, s: int, k: int) -> Any:
+    return np.uint64(s * st.stored.shape[1] + k)
 
 
 @outlined
 def _enlarge(st: State, c: int) -> None:
     """Move a full list to the end of the pool, at twice the size."""
-    content = st.contents[c]
-    capacity = 2 * content.replicas + 1
+    capacity = 2 * st.contents[c].replicas + 1
     if st.tally.pool_end + capacity > len(st.holders):
         _repack(st)
-    first = st.tally.pool_end
-    for i in range(content.replicas):
-        st.holders[first + i] = holder(st, c, i)
-    content.first, content.capacity = first, capacity
+    first, available = st.tally.pool_end, available_of(st, c)
+    for i in range(available):
+        replica = st.holders[st.first[c] + i]
+        st.holders[first + i], st.position[replica] = replica, first + i
+    st.first[c], st.end[c], st.contents[c].capacity = first, first + available, capacity
     st.tally.pool_end += capacity
 
 
@@ -90,9 +104,10 @@ def _repack(st: State) -> None:
     end = 0
     for c in range(len(st.contents)):
         content = st.contents[c]
-        content.first, content.capacity = end, content.replicas + content.replicas // 2
+        st.first[c] = st.end[c] = end
+        content.capacity = content.replicas + content.replicas // 2
         end += content.capacity
     st.tally.pool_end = end
     for s in range(len(st.servers)):
-        for k in range(st.servers[s].filled):
-            st.holders[st.contents[content_in(st, s, k)].first + st.position[s, k]] = s
+        for k in range(st.servers[s].filled if st.idle[s] else 0):
+            offer(st, s, k)

@@ -10,6 +10,7 @@ from typing import Any
 from cdn_core.engine.chance import below
 from cdn_core.engine.heap import rise, settle
 from cdn_core.engine.rules import LFL, LRL
+from cdn_core.engine.holders import available_of
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.jit import inlined
 
@@ -22,7 +23,7 @@ def priority(st: State, c: int) -> float:
         return float(content.lost_at)
     if eviction == LFL:
         return float(content.loss_score)
-    return 0.0
+    return float(content.evictions) if st.rules.eviction_counters else 0.0
 
 
 @inlined
@@ -47,7 +48,7 @@ def first_available(st: State) -> Any:
     """The available content of lowest priority, which is left on top, or NOBODY."""
     while st.tally.queued > 0:
         c = st.queue[0].content
-        if st.available[c] == 0:
+        if available_of(st, c) == 0:
             dequeue(st, 0)
         elif st.queue[0].priority != priority(st, c):
             settle(st.queue, st.tally.queued, 0, priority(st, c), c)
@@ -61,7 +62,7 @@ def random_available(st: State) -> Any:
     """Uniform among the available contents, or NOBODY."""
     while st.tally.queued > 0:
         i = below(st.tally, st.tally.queued)
-        if st.available[st.queue[i].content] > 0:
+        if available_of(st, st.queue[i].content) > 0:
             return st.queue[i].content
         dequeue(st, i)
     return NOBODY

@@ -1,8 +1,10 @@
 """Bookkeeping for one server: whether it is idle, and what its slots hold."""
 
-from cdn_core.engine.holders import content_in, delist, enlist
+import numpy as np
+
+from cdn_core.engine.holders import content_in, count_replica, offer, renumber, withdraw
 from cdn_core.engine.queue import enqueue
-from cdn_core.engine.rules import STATIC
+from cdn_core.engine.rules import LRU
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.jit import inlined
 
@@ -10,28 +12,54 @@ from cdn_core.jit import inlined
 @inlined
 def occupy(st: State, s: int, serving: int) -> None:
     """Make an idle server busy with a content, or with UPLOADING."""
-    st.idle[s] = 0
+    server = st.servers[np.uint64(s)]
+    st.idle[np.uint64(s)] = 0
     st.tally.busy += 1
-    st.servers[s].serving = serving
+    server.serving = serving
+    if st.rules.keeps_idlers:
+        delist_idler(st, s)
     if serving >= 0:
         st.contents[serving].in_service += 1
-    for k in range(st.servers[s].filled):
-        st.available[content_in(st, s, k)] -= 1
+    for k in range(server.filled):
+        withdraw(st, s, k)
 
 
 @inlined
 def vacate(st: State, s: int) -> None:
-    server = st.servers[s]
-    st.idle[s] = 1
+    server = st.servers[np.uint64(s)]
+    st.idle[np.uint64(s)] = 1
     st.tally.busy -= 1
     if server.serving >= 0:
         st.contents[server.serving].in_service -= 1
     server.serving = NOBODY
     for k in range(server.filled):
-        st.available[content_in(st, s, k)] += 1
-    if st.rules.eviction != STATIC:
+        offer(st, s, k)
+    if st.rules.keeps_queue:
         for k in range(server.filled):
             enqueue(st, content_in(st, s, k))
+    if st.rules.keeps_idlers:
+        enlist_idler(st, s)
+
+
+@inlined
+def enlist_idler(st: State, s: int) -> None:
+    st.idlers[st.tally.idlers] = s
+    st.servers[s].idle_at = st.tally.idlers
+    st.tally.idlers += 1
+
+
+@inlined
+def delist_idler(st: State, s: int) -> None:
+    st.tally.idlers -= 1
+    last = st.idlers[st.tally.idlers]
+    st.idlers[st.servers[s].idle_at] = last
+    st.servers[last].idle_at = st.servers[s].idle_at
+
+
+@inlined
+def note_use(st: State, s: int, k: int) -> None:
+    st.tally.last_use += 1
+    st.usage[s, k] = st.tally.last_use if st.rules.eviction == LRU else st.usage[s, k] + 1
 
 
 @inlined
@@ -51,13 +79,16 @@ def fill_slot(st: State, s: int, k: int) -> None:
     c = content_in(st, s, k)
     st.stored[s, k] = st.stored[s, server.filled]
     st.stored[s, server.filled] = c
-    enlist(st, s, server.filled)
+    count_replica(st, c)
+    if st.rules.follows_hits:
+        st.usage[s, server.filled] = 0
+        note_use(st, s, server.filled)
     server.filled += 1
     server.incoming -= 1
     st.contents[c].incoming -= 1
     if st.idle[s]:
-        st.available[c] += 1
-        if st.rules.eviction != STATIC:
+        offer(st, s, server.filled - 1)
+        if st.rules.keeps_queue:
             enqueue(st, c)
 
 
@@ -67,13 +98,17 @@ def clear_slot(st: State, s: int, k: int) -> None:
     server = st.servers[s]
     c = content_in(st, s, k)
     if k < server.filled:
-        delist(st, s, k)
-        st.available[c] -= st.idle[s]
+        st.contents[c].replicas -= 1
         if st.contents[c].replicas == 0:
             set_wanted(st, c, False)
         server.filled -= 1
+        if st.idle[s]:
+            withdraw(st, s, k)
+            if k < server.filled:
+                renumber(st, s, server.filled, k)
         st.stored[s, k] = st.stored[s, server.filled]
-        st.position[s, k] = st.position[s, server.filled]
+        if st.rules.follows_hits:
+            st.usage[s, k] = st.usage[s, server.filled]
         k = server.filled
     else:
         st.contents[c].incoming -= 1

@@ -4,11 +4,13 @@ In this package `st` is the state, `c` a content, `s` a server and `k` a slot. T
 mean service times.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cdn_core.bundle import Bundle
 from cdn_core.engine.rules import RULES
 
 Record = Any
@@ -20,6 +22,7 @@ UPLOADING = -2
 """What a server is serving while it is the source of a copy."""
 
 MAX_ORDERS = 16
+"""The most moves that one event begins."""
 
 SERVER = np.dtype(
     [
@@ -27,25 +30,45 @@ SERVER = np.dtype(
         ("incoming", np.int32),  # and the next slots await their copies.
         ("serving", np.int32),
         ("roomy_at", np.int32),  # Its place in State.roomy, or NOBODY.
+        ("idle_at", np.int32),  # Its place in State.idlers.
         ("present", np.bool_),
+        ("uploading_since", np.float64),
     ],
     align=True,
 )
 
 CONTENT = np.dtype(
     [
-        ("first", np.uint32),  # Its holders are holders[first : first + replicas].
         ("replicas", np.int32),
-        ("capacity", np.int32),
+        ("capacity", np.int32),  # Of its list of idle holders.
         ("in_service", np.int32),
         ("incoming", np.int32),
         ("wanted", np.bool_),  # A copy waits for one of its holders to become idle.
         ("requests", np.int64),
         ("losses", np.int64),
         ("lost_at", np.int64),  # The sequence number of its last loss, real or virtual.
+        ("lost_before", np.int64),  # And that of the loss before.
         ("loss_score", np.float64),  # log Σ exp(t / time constant) over its losses.
+        ("evictions", np.float64),  # With a random fraction that breaks ties.
+        ("asked_at", np.int64),  # The sequence number of its last request.
     ],
     align=True,
+)
+
+WINDOWS = 5
+
+ESTIMATE = np.dtype(
+    [
+        ("counted_at", np.float64),  # The age to which its State.counts are decayed.
+        ("appraised_at", np.float64),
+        ("rate", np.float64),
+        ("trust", np.float64),  # The share of the horizon for which that rate should hold.
+        ("loss_rate", np.float64),  # As predicted, per unit of age.
+        ("handicap", np.float64),  # Replicas to discount, for losses beyond those predicted.
+        ("gain", np.float64),  # Losses that one more replica would save, over the horizon.
+        ("worth", np.float64),  # Losses that its last replica saves, over the horizon.
+        ("stake", np.float64),  # Losses to expect each time that it runs out of idle holders.
+    ]
 )
 
 QUEUE_ENTRY = np.dtype([("priority", np.float64), ("content", np.int64)], align=True)
@@ -71,11 +94,28 @@ TALLY = np.dtype(
         ("virtual_losses", np.int64),
         ("virtual_tests", np.int64),
         ("least_surplus", np.float64),
+        ("now", np.float64),
+        ("idlers", np.int64),
+        ("last_request", np.int64),
+        ("last_use", np.int64),
+        # The rest belongs to the estimates.
+        ("age", np.float64),  # Requests seen, per server.
+        ("seen_at", np.float64),
+        ("mean_gap", np.float64),
+        ("mean_busy", np.float64),
+        ("next_appraisal", np.int64),
+        ("upload_time", np.float64),
+        ("long_run_weight", np.float64),
+        ("rescue_price", np.float64),
+        ("slot_price", np.float64),  # What victims have cost lately, as above for rescues.
+        ("copy_overdraft", np.float64),
+        ("copy_price", np.float64),
     ]
 )
 
 
-class State(NamedTuple):
+@dataclass(frozen=True)
+class State(Bundle):
     # Indices are unsigned where they can be: that spares Numba a test for negative ones.
     rules: Record
     tally: Record
@@ -83,12 +123,20 @@ class State(NamedTuple):
     idle: NDArray[np.uint8]
     stored: NDArray[np.uint32]
     position: NDArray[np.uint32]
-    """Where each stored replica stands in its content's list of holders."""
+    """Where each available replica stands in `holders`."""
+    usage: NDArray[np.int64]
+    """For each stored replica: when it was last used under LRU, and how often under LFU."""
+    idlers: NDArray[np.uint32]
+    """The idle servers."""
     roomy: NDArray[np.uint32]
     """The servers that have a free slot."""
     contents: Records
-    available: NDArray[np.int32]
-    """Z_c: the idle holders of each content."""
+    first: NDArray[np.uint32]
+    end: NDArray[np.uint32]
+    """A content's idle holders are `holders[first[c] : end[c]]`."""
+    estimates: Records
+    counts: NDArray[np.float64]
+    """Each content's requests, decayed over each of the windows."""
     holders: NDArray[np.uint32]
     queue: Records
     is_queued: NDArray[np.bool_]
@@ -110,7 +158,10 @@ def allocate(servers: int, slots: int, contents: int, rng: np.random.Generator) 
         rules=records(1, RULES)[0],
         tally=records(1, TALLY)[0],
         contents=records(contents, CONTENT),
-        available=np.zeros(contents, np.int32),
+        end=np.zeros(contents, np.uint32),
+        first=np.zeros(contents, np.uint32),
+        estimates=records(contents, ESTIMATE),
+        counts=np.zeros((contents, WINDOWS)),
         queue=records(contents, QUEUE_ENTRY),
         is_queued=np.zeros(contents, np.bool_),
         passed_over=np.zeros(8, np.int64),
@@ -123,6 +174,8 @@ def allocate(servers: int, slots: int, contents: int, rng: np.random.Generator) 
     # Ids are in order of popularity, which a policy must not learn from the starting order.
     st.contents["lost_at"] = rng.permutation(contents) - contents
     st.contents["loss_score"] = st.contents["lost_at"] - 1e3
+    st.contents["asked_at"] = st.contents["lost_at"]
+    st.contents["evictions"] = rng.random(contents)
     return st
 
 
@@ -132,7 +185,7 @@ def with_room_for(st: State, servers: int) -> State:
     for name, larger in arrays.items():
         old = getattr(st, name)
         larger[: len(old)] = old
-    return st._replace(**arrays)
+    return replace(st, **arrays)
 
 
 def _server_arrays(count: int, slots: int) -> dict[str, Any]:
@@ -142,7 +195,9 @@ def _server_arrays(count: int, slots: int) -> dict[str, Any]:
         "servers": servers,
         "idle": np.zeros(count, np.uint8),
         "stored": np.zeros((count, slots), np.uint32),
-        "position": np.zeros((count, slots), np.uint32),
+        "position": np.zeros(count * slots, np.uint32),
+        "usage": np.zeros((count, slots), np.int64),
+        "idlers": np.zeros(count, np.uint32),
         "roomy": np.zeros(count, np.uint32),
         # Repacked lists take 1.5·md entries. The rest is for lists that outgrow their place.
         "holders": np.zeros(3 * count * slots + 2 * count + 1, np.uint32),

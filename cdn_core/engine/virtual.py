@@ -4,6 +4,7 @@ from typing import Any
 
 from cdn_core.engine.chance import uniform
 from cdn_core.engine.queue import random_available
+from cdn_core.engine.holders import available_of
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.jit import inlined, outlined
 
@@ -37,7 +38,7 @@ def probability(st: State, c: int, cutoff: float) -> float:
     The denominators are taken in reverse. That puts every factor in [0, 1], so the product can
     stop, and return 0, once it is at most `cutoff`. At Z_c = 0 the loss is a real one.
     """
-    content, available = st.contents[c], st.available[c]
+    content, available = st.contents[c], available_of(st, c)
     surplus, theta = surplus_of(st, c), live_theta(st)
     if available == 0 or available > z_star(surplus, theta):
         return 0.0

@@ -8,24 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cdn_core.jit import compiled, inlined
+from cdn_core.engine.estimates import with_one_more
+from cdn_core.jit import compiled
 from cdn_core.workload.demand import Floats
 
 Counts = NDArray[np.int64]
 
 _NEGLIGIBLE = 1e-250
-
-
-@inlined
-def with_one_more(unavailable: float, rate: float, replicas: int, theta: float) -> float:
-    """π(0) with D + 1 replicas, from π(0) with D.
-
-    Summing the chain gives this recursion, which is Erlang B's at θ = 0. It is exact, and since it
-    stays in [0, 1] it needs no logarithms.
-    """
-    more = replicas + 1
-    result = unavailable * (rate + more * theta) / (more * (1 + theta) + rate * unavailable)
-    return max(result, _NEGLIGIBLE)
 
 
 def unavailability(rates: Floats, replicas: Counts, thetas: Floats, weights: Floats) -> Floats:

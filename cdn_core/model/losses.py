@@ -63,8 +63,7 @@ class Estimate:
         lost = chain.unavailability(rates, self.replicas, self.thetas, weights)
         return np.maximum((self.replicas - rates) * weights.sum() + rates * lost, 0.0)
 
-    def distribution(self, content: int) -> Floats:
-        rate, replicas = self.system.rates[content], self.replicas[content]
+    def distribution(self, rate: float, replicas: int) -> Floats:
         laws = np.array([chain.distribution(rate, replicas, theta) for theta in self.thetas])
         return self.weights @ laws
 

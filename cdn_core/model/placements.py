@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from cdn_core.engine.estimates import with_one_more
 from cdn_core.engine.heap import rise, settle
 from cdn_core.engine.state import QUEUE_ENTRY, records
 from cdn_core.jit import compiled
-from cdn_core.model.chain import Counts, with_one_more
+from cdn_core.model.chain import Counts
 from cdn_core.model.losses import System, mean_field
 from cdn_core.scenario import Scenario
-from cdn_core.workload.demand import Floats
+from cdn_core.seeds import generator
+from cdn_core.workload.demand import Demand, Floats
 
 CAP = 0.95
 """The paper keeps every content off at least 5% of the servers."""
@@ -20,10 +22,22 @@ CAP = 0.95
 _ROUNDS = 12
 
 
-def place(scenario: Scenario, shares: Floats, servers: int) -> Counts:
+def place(scenario: Scenario, demand: Demand, servers: int) -> Counts:
     """The scenario's placement on `servers` servers, which need not be the number it names."""
-    contents = len(shares)
-    system = System(shares * scenario.traffic.load * servers, servers, scenario.cluster.slots)
+    rate, learn = demand.request_rate(scenario, servers), scenario.traffic.learn
+    if demand.trace is None or learn is None:
+        return _place(scenario, System(demand.shares * rate, servers, scenario.cluster.slots))
+    # Contents are numbered by the whole log, so ties must not be broken by number.
+    order = generator(scenario.seed, "ties").permutation(demand.contents)
+    seen, replicas = demand.trace.counts(learn)[order], np.empty(demand.contents, np.int64)
+    replicas[order] = _place(
+        scenario, System(seen * (rate / seen.sum()), servers, scenario.cluster.slots)
+    )
+    return replicas
+
+
+def _place(scenario: Scenario, system: System) -> Counts:
+    contents, servers = len(system.rates), system.servers
     total = servers * system.usable_slots
     cap = max(int(CAP * servers), -(-total // contents))
     match scenario.policy.placement:
@@ -37,7 +51,7 @@ def place(scenario: Scenario, shares: Floats, servers: int) -> Counts:
             return _self_consistent(system, lambda theta: _asymptotic(system, theta, total, cap))
         case "optimal":
             return _self_consistent(system, lambda theta: _optimal(system, theta, total))
-    return apportion(shares, total, cap)
+    return apportion(system.rates, total, cap)
 
 
 def apportion(weights: Floats, total: int, cap: int) -> Counts:

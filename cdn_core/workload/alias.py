@@ -5,25 +5,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cdn_core.engine.chance import draw, index_of
-from cdn_core.engine.state import TALLY, records
+from cdn_core.engine.chance import index_of, nth_draw
 from cdn_core.jit import compiled
 from cdn_core.workload.demand import Floats
 
-_KEEP, _OTHER = 0, 1
+_KEEP, _OTHER, _ITSELF = range(3)
 _CERTAIN = 2.0**32
 
 
 class AliasSampler:
     def __init__(self, shares: Floats, rng: np.random.Generator) -> None:
-        self._table = np.zeros((len(shares), 2), np.int64)
+        self._table = np.zeros((len(shares), 3), np.int64)
         _build(shares * len(shares), np.empty(len(shares), np.int64), self._table)
-        self._tally = records(1, TALLY)[0]
-        self._tally.random = rng.integers(2**64, dtype=np.uint64)
+        self._rng = rng
 
     def draw(self, count: int) -> NDArray[np.int64]:
         drawn = np.empty(count, np.int64)
-        _fill(self._table, self._tally, drawn)
+        _fill(self._table, np.uint64(self._rng.bit_generator.random_raw()), drawn)
         return drawn
 
 
@@ -32,7 +30,7 @@ def _build(mass: Any, stacks: Any, table: Any) -> None:
     """Top up each light column from a heavy one. The two stacks grow from opposite ends."""
     light, heavy = 0, len(mass)
     for i in range(len(mass)):
-        table[i, _KEEP], table[i, _OTHER] = _CERTAIN, i
+        table[i, _KEEP], table[i, _OTHER], table[i, _ITSELF] = _CERTAIN, i, i
         if mass[i] < 1:
             stacks[light] = i
             light += 1
@@ -51,10 +49,11 @@ def _build(mass: Any, stacks: Any, table: Any) -> None:
 
 
 @compiled
-def _fill(table: Any, tally: Any, drawn: Any) -> None:
+def _fill(table: Any, seed: Any, drawn: Any) -> None:
     for i in range(len(drawn)):
-        bits = draw(tally)
-        column = index_of(bits, len(table))
-        other = table[column, _OTHER]
+        drawn[i] = np.int64(nth_draw(seed, i))
+    for i in range(len(drawn)):
+        bits = np.uint64(drawn[i])
+        column = np.uint32(index_of(bits, len(table)))
         keeps = np.int64(bits & np.uint64(0xFFFFFFFF)) < table[column, _KEEP]
-        drawn[i] = other + (column - other) * keeps
+        drawn[i] = table[column, _OTHER + keeps]

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from cdn_core.directory import list_files
 from cdn_core.errors import InputError
 from cdn_core.scenario import Scenario, Traffic
+from cdn_core.traces.trace import Trace
 
 Floats = NDArray[np.float64]
 
@@ -19,6 +20,8 @@ class Demand:
     """Each content's share of the requests."""
     sizes: Floats
     """Each content's bytes."""
+    trace: Trace | None = None
+    """The log that the shares come from, with its contents numbered like them."""
 
     @property
     def contents(self) -> int:
@@ -35,16 +38,30 @@ class Demand:
             return self.mean_size / scenario.cluster.upload_rate
         return scenario.traffic.service_seconds
 
+    def request_rate(self, scenario: Scenario, servers: int) -> float:
+        """Σλ: the requests in one mean service time."""
+        if self.trace is not None and scenario.traffic.replay == "real-time":
+            return self.trace.rate * self.service_seconds(scenario)
+        return scenario.traffic.load * servers
+
 
 def load_demand(scenario: Scenario, catalog: Mapping[str, int] | None = None) -> Demand:
     """`catalog` gives the sizes by id when a running cluster knows them."""
+    is_live = catalog is not None
     if catalog is None and scenario.catalog.directory is not None:
         files = list_files(scenario.catalog.directory)
         catalog = {name: path.stat().st_size for name, path in files.items()}
-    if catalog is None:
+    sizes = None if catalog is None else np.fromiter(catalog.values(), np.float64, len(catalog))
+    if scenario.traffic.trace is not None:
+        from cdn_core.traces.catalog import content_sizes, onto_catalog, trace_of
+
+        trace = trace_of(scenario)
+        if catalog is not None:
+            trace = onto_catalog(trace, catalog, by_popularity=not is_live)
+        sizes = content_sizes(scenario, trace) if sizes is None else trace.sizes
+        return Demand(trace.counts() / trace.requests, sizes, trace)
+    if sizes is None:
         sizes = np.full(scenario.catalog.contents or 0, float(scenario.catalog.size))
-    else:
-        sizes = np.fromiter(catalog.values(), np.float64, len(catalog))
     weights = _weights(scenario.traffic, len(sizes))
     return Demand(weights / weights.sum(), sizes)
 

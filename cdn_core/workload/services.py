@@ -6,12 +6,13 @@ import numpy as np
 
 from cdn_core.scenario import Traffic
 from cdn_core.workload.demand import Floats
+from cdn_core.workload.exponential import exponentials
 
 
 def draw_services(traffic: Traffic, rng: np.random.Generator, count: int) -> Floats:
     """Under the `size` law these are ones, which the caller scales by each content's size."""
     if traffic.service == "exponential":
-        return rng.standard_exponential(count)
+        return exponentials(rng, count)
     if traffic.service == "lognormal":
         variance = math.log1p(traffic.service_cv**2)
         return rng.lognormal(-variance / 2, math.sqrt(variance), count)

@@ -1,14 +1,14 @@
 """The request stream, which depends on the seed and the traffic but never on the policy."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
 
 from cdn_core.scenario import Scenario
 from cdn_core.seeds import generator
 from cdn_core.workload.alias import AliasSampler
+from cdn_core.workload.changes import Changes, Contents
 from cdn_core.workload.demand import Demand, Floats
+from cdn_core.workload.exponential import arrivals
 from cdn_core.workload.services import draw_services
 
 BATCH = 8192
@@ -19,31 +19,44 @@ class Requests(NamedTuple):
     """Times are in mean services."""
 
     times: Floats
-    contents: NDArray[np.int64]
+    contents: Contents
     services: Floats
 
 
-class RequestStream:
-    """An endless iterator over batches of Poisson arrivals."""
+def request_stream(
+    scenario: Scenario, demand: Demand, servers: int, run: int = 0
+) -> Iterator[Requests]:
+    """Batches that are never empty. Only the replay of a log comes to an end."""
+    traffic, rng = scenario.traffic, generator(scenario.seed, "services", run)
+    rate = demand.request_rate(scenario, servers)
+    mean_size = demand.mean_size
+    batches = _replayed(demand, rate) if traffic.is_replay else _drawn(scenario, demand, rate, run)
+    for times, contents in batches:
+        services = draw_services(traffic, rng, len(times))
+        if traffic.service == "size":
+            services *= demand.sizes[contents] / mean_size
+        yield Requests(times, contents, services)
 
-    def __init__(self, scenario: Scenario, demand: Demand, servers: int, run: int = 0) -> None:
-        self.rate = scenario.traffic.load * servers
-        self._traffic = scenario.traffic
-        self._rng = generator(scenario.seed, "requests", run)
-        self._service_rng = generator(scenario.seed, "services", run)
-        self._popularity = AliasSampler(demand.shares, self._rng)
-        self._demand, self._mean_size = demand, demand.mean_size
-        self._now = 0.0
 
-    def __iter__(self) -> "RequestStream":
-        return self
+def _drawn(
+    scenario: Scenario, demand: Demand, rate: float, run: int
+) -> Iterator[tuple[Floats, Contents]]:
+    rng, now = generator(scenario.seed, "requests", run), 0.0
+    popularity = AliasSampler(demand.shares, rng)
+    changes = Changes(scenario.traffic, demand.contents, generator(scenario.seed, "changes", run))
+    while True:
+        times = arrivals(rng, BATCH, now, rate * changes.peak)
+        now, contents = float(times[-1]), popularity.draw(BATCH)
+        if scenario.traffic.changes:
+            times, contents = changes.apply(times, contents)
+        if len(times):
+            yield times, contents
 
-    def __next__(self) -> Requests:
-        gaps = self._rng.standard_exponential(BATCH)
-        times = self._now + gaps.cumsum() * (1 / self.rate)
-        self._now = times[-1]
-        contents = self._popularity.draw(BATCH)
-        services = draw_services(self._traffic, self._service_rng, len(times))
-        if self._traffic.service == "size":
-            services *= self._demand.sizes[contents] / self._mean_size
-        return Requests(times, contents, services)
+
+def _replayed(demand: Demand, rate: float) -> Iterator[tuple[Floats, Contents]]:
+    trace = demand.trace
+    assert trace is not None
+    scale = trace.rate / rate
+    for start in range(0, trace.requests, BATCH):
+        part = slice(start, start + BATCH)
+        yield trace.times[part] * scale, trace.contents[part].astype("int64")

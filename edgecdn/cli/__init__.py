@@ -5,11 +5,15 @@ from typing import Annotated
 import typer
 
 from cdn_core import console
-from edgecdn.cli import local, services
+from edgecdn.cli import local, logs, services, studies
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
 
 for _panel, _commands in {
+    "Plan and simulate": (
+        *(studies.predict, studies.simulate, studies.compare, studies.size),
+        *(studies.reproduce, logs.trace),
+    ),
     "Run a cluster here": (local.demo, local.up),
     "Run one service": (services.coordinator, services.edge_server, services.data_center),
 }.items():

@@ -1,8 +1,11 @@
 """Arguments that several subcommands take."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+from edgecdn.cli.saving import check_writable
 
 if TYPE_CHECKING:
     from cdn_core.scenario import Scenario
@@ -19,9 +22,15 @@ Host = Annotated[str, typer.Option(envvar="EDGECDN_HOST", help="The address to l
 Port = Annotated[
     int, typer.Option(envvar="EDGECDN_PORT", min=0, max=65535, help="0 picks a free one.")
 ]
+Figure = Annotated[Path | None, typer.Option(help="Also draw it, as .png, .svg or .pdf.")]
 
 
-def scenario_from(name: str, overrides: list[str] | None) -> "Scenario":
+def scenario_from(name: str, overrides: list[str] | None, seed: int | None = None) -> "Scenario":
     from cdn_core.scenario_file import load_scenario, parse_overrides
 
-    return load_scenario(name, parse_overrides(overrides or ()))
+    seeded = {} if seed is None else {"seed": seed}
+    return load_scenario(name, parse_overrides(overrides or ()) | seeded)
+
+
+def check_figure(path: Path | None) -> None:
+    check_writable(path, ".png", ".svg", ".pdf")

@@ -11,10 +11,12 @@ from cdn_core.model.chain import Counts
 from cdn_core.model.placements import place
 from cdn_core.scenario import Scenario
 from cdn_core.seeds import generator
-from cdn_core.workload.demand import Demand
-from cdn_core.workload.stream import Requests, RequestStream
-from edgecdn.simulator import loop
+from cdn_core.workload.demand import Demand, Floats
+from cdn_core.workload.stream import Requests, request_stream
+from edgecdn.simulator import agenda, loop
 from edgecdn.simulator.world import create_world
+
+_NO_MORE = Requests(np.array([np.inf]), np.zeros(1, np.int64), np.zeros(1))
 
 
 class Totals(NamedTuple):
@@ -23,6 +25,7 @@ class Totals(NamedTuple):
     virtual_losses: int
     origin_copies: int
     peer_copies: int
+    interrupted: int
 
 
 class Simulation:
@@ -39,12 +42,13 @@ class Simulation:
         rng = generator(seed, "engine", run)
         self.engine = Engine(demand.contents, cluster.slots, scenario.policy, rng)
         if replicas is None:
-            replicas = place(scenario, demand.shares, cluster.servers)
+            replicas = place(scenario, demand, cluster.servers)
         rng = generator(seed, "placement", run)
         self.engine.join(deal(replicas, cluster.servers, self.engine.slots, rng))
-        self.world = create_world(scenario, demand.contents, histogram)
+        rate, rng = demand.request_rate(scenario, cluster.servers), generator(seed, "churn", run)
+        self.world = create_world(cluster, self.engine, rate, histogram, rng)
         self.now = 0.0
-        self._stream = RequestStream(scenario, demand, cluster.servers, run)
+        self._stream = request_stream(scenario, demand, cluster.servers, run)
         self._pending = next(self._stream)
         self._requests = 0
 
@@ -54,24 +58,25 @@ class Simulation:
             times, contents, services = self._pending
             count = int(times.searchsorted(until))
             is_last = count < len(times)
-            self.now = until if is_last else float(times[-1])
-            due = times[:count], contents[:count], services[:count]
-            loop.advance(self.engine.state, self.world, *due, float(self.now))
+            start, self.now = self.now, float(until if is_last else times[-1])
+            agenda.plan(self.world, times[:count], services[:count], start, self.now)
+            loop.advance(self.engine.state, self.world, times[:count], contents[:count], self.now)
             self._requests += count
             if is_last:
                 self._pending = Requests(times[count:], contents[count:], services[count:])
             else:
-                self._pending = next(self._stream)
+                self._pending = next(self._stream, _NO_MORE)
             on_batch(self.now)
 
     def totals(self) -> Totals:
         tally, clock = self.engine.state.tally, self.world.clock
         return Totals(
             self._requests,
-            int(tally.losses),
+            int(tally.losses + clock.interrupted),
             int(tally.virtual_losses),
             int(clock.origin_copies),
             int(clock.peer_copies),
+            int(clock.interrupted),
         )
 
     def forget_samples(self) -> None:
@@ -79,6 +84,6 @@ class Simulation:
         self.world.available_sum[:] = 0
         self.world.available_counts[:] = 0
 
-    def mean_available(self) -> np.ndarray:
+    def mean_available(self) -> Floats:
         samples = self.world.clock.samples
         return self.world.available_sum / samples if samples else self.engine.available * 1.0

@@ -1,0 +1,105 @@
+"""The simulator on one core, beside SimPy and libCacheSim."""
+
+import functools
+import itertools
+import random
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import libcachesim
+import numpy as np
+import simpy
+
+import edgecdn
+from benchmarks.harness import Scorecard, pin_to_core, timed
+from cdn_core.engine.graph import deal
+from cdn_core.model.placements import place
+from cdn_core.workload.demand import load_demand
+
+REQUESTS = 10_000_000
+SIMPY_REQUESTS = 100_000
+ROUNDS = 5
+PAPER = edgecdn.load_scenario("paper-zipf-0.8")
+LRL = {"policy.eviction": "lrl", "policy.virtual_losses": True}
+
+
+def ours(name: str, overrides: dict[str, Any]) -> float:
+    """Requests a second, with the set-up and the drawing of the requests included."""
+    scenario = edgecdn.load_scenario(name, overrides)
+    duration = REQUESTS / (scenario.traffic.load * scenario.cluster.servers)
+    result = edgecdn.simulate(scenario, warmup=0, duration=duration)
+    return result.requests / result.wall_seconds
+
+
+def with_simpy() -> float:
+    """The same system as one would first write it: a process for each service."""
+    demand, servers = load_demand(PAPER), PAPER.cluster.servers
+    replicas = place(PAPER, demand, servers)
+    holders: list[list[int]] = [[] for _ in replicas]
+    for server, row in enumerate(deal(replicas, servers, 10, np.random.default_rng(1))):
+        for content in row:
+            holders[content].append(server)
+    busy, rng, env = [False] * servers, random.Random(1), simpy.Environment()
+    cumulative = list(itertools.accumulate(demand.shares.tolist()))
+
+    def service(server: int) -> Iterator[simpy.Event]:
+        yield env.timeout(rng.expovariate(1))
+        busy[server] = False
+
+    def arrivals() -> Iterator[simpy.Event]:
+        for _ in range(SIMPY_REQUESTS):
+            yield env.timeout(rng.expovariate(PAPER.traffic.load * servers))
+            (candidates,) = rng.choices(holders, cum_weights=cumulative)
+            if idle := [server for server in candidates if not busy[server]]:
+                busy[server := rng.choice(idle)] = True
+                env.process(service(server))
+
+    return SIMPY_REQUESTS / timed(lambda: env.run(env.process(arrivals())))
+
+
+def write_trace(path: Path) -> None:
+    layout = [("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")]
+    trace, shares = np.zeros(REQUESTS, layout), load_demand(PAPER).shares
+    trace["id"] = np.random.default_rng(1).choice(len(shares), REQUESTS, p=shares) + 1
+    trace["size"], trace["next"] = 1, -1
+    trace.tofile(path)
+
+
+def with_libcachesim(path: Path, objects: int) -> float:
+    """Its own C loop over a binary trace that is already in memory."""
+    reader = libcachesim.TraceReader(str(path), libcachesim.TraceType.ORACLE_GENERAL_TRACE)
+    cache = libcachesim.LRU(cache_size=objects, hashpower=16)
+    return REQUESTS / timed(lambda: cache.process_trace(reader))
+
+
+def main() -> None:
+    pin_to_core()
+    with tempfile.TemporaryDirectory() as folder, Scorecard("Requests a second") as card:
+        write_trace(trace := Path(folder, "zipf.oracleGeneral"))
+        slots = PAPER.cluster.slots
+        contenders: dict[str, Callable[[], float]] = {
+            "static": functools.partial(ours, "paper-zipf-0.8", {}),
+            "LRL, virtual losses": functools.partial(ours, "paper-zipf-0.8", LRL),
+            "long-tail static": functools.partial(ours, "long-tail", {"policy.eviction": "none"}),
+            "long-tail LRL": functools.partial(ours, "long-tail", LRL),
+            "SimPy": with_simpy,
+            "libCacheSim": functools.partial(with_libcachesim, trace, slots),
+            "libCacheSim, half the catalog cached": functools.partial(with_libcachesim, trace, 100),
+        }
+        rounds = [{name: run() for name, run in contenders.items()} for _ in range(ROUNDS)]
+        best = {name: max(speeds[name] for speeds in rounds) for name in contenders}
+        for name, speed in best.items():
+            card.note(name, f"{speed:,.0f}")
+        fastest_lru = max(speed for name, speed in best.items() if "libCacheSim" in name)
+        card.at_least("static / SimPy", best["static"] / best["SimPy"], 200)
+        card.at_least("static / libCacheSim at its fastest", best["static"] / fastest_lru, 0.5)
+        card.at_least("LRL / static", best["LRL, virtual losses"] / best["static"], 0.5)
+        tail = best["long-tail LRL"] / best["long-tail static"]
+        card.at_least("long-tail LRL / long-tail static", tail, 0.2)
+        card.at_least("long-tail LRL / static", best["long-tail LRL"] / best["static"], 0.2)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,43 @@
+"""A log once it is read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Requests in order of time. Contents are numbered by popularity."""
+
+    times: NDArray[np.float64]
+    """Seconds since the first request, with those that shared a coarse timestamp spread over it."""
+    contents: NDArray[np.uint32]
+    ids: Sequence[str]
+    sizes: NDArray[np.float64]
+    """The most bytes logged for each content, or 0."""
+    seconds: float
+    """From the first timestamp to the last, as logged."""
+    format: str
+    skipped: Mapping[str, int] = field(default_factory=dict)
+    """Lines left out, by reason."""
+    columns: Mapping[str, str] = field(default_factory=dict)
+    """The column that was read for each of time, id, size, method and status."""
+    notes: Sequence[str] = ()
+
+    @property
+    def requests(self) -> int:
+        return len(self.times)
+
+    @property
+    def rate(self) -> float:
+        """Requests a second."""
+        return self.requests / (float(self.times[-1]) or 1.0)
+
+    def counts(self, share: float = 1.0) -> NDArray[np.int64]:
+        """Each content's requests in the first `share` of the log."""
+        return np.bincount(self.contents[: self.boundary(share)], minlength=len(self.ids))
+
+    def boundary(self, share: float) -> int:
+        return max(round(share * self.requests), 1)

@@ -1,0 +1,183 @@
+"""The subcommands that answer a question with the model or the simulator."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+import edgecdn
+from cdn_core.console import AsJson, Overrides, to_json
+from cdn_core.errors import InputError
+from cdn_core.progress import progress_bar
+from edgecdn.cli import tables
+from edgecdn.cli.options import Figure, ScenarioName, check_figure, scenario_from
+from edgecdn.cli.saving import check_writable, save
+
+Warmup = Annotated[
+    float | None, typer.Option(help="Mean service times to leave out at the start.")
+]
+Duration = Annotated[
+    float | None, typer.Option(help="Mean service times to measure. Default: some million requests.")
+]
+Runs = Annotated[int, typer.Option(help="Independent runs, spread over the cores.")]
+Seed = Annotated[int | None, typer.Option(help="Short for --set seed=N.")]
+Workers = Annotated[int | None, typer.Option(help="Cores to use. Default: all.")]
+Scheduler = Annotated[str | None, typer.Option(help="Run on this Dask scheduler's workers.")]
+Output = Annotated[
+    Path | None, typer.Option("--output", "-o", help="Also save the result, as .json or .csv.")
+]
+
+
+def predict(
+    scenario: ScenarioName = "demo",
+    overrides: Overrides = None,
+    model: Annotated[
+        Literal["averaged", "mean-field", "closed-form"],
+        typer.Option(case_sensitive=False, help="averaged also allows for swings in the load."),
+    ] = "averaged",
+    distribution: Annotated[
+        list[int] | None,
+        typer.Option(metavar="CONTENT", help="Add the law of Z for this content; 0 is the top one."),
+    ] = None,
+    output: Output = None,
+    as_json: AsJson = False,
+) -> None:
+    """Compute the losses of a static placement, in milliseconds."""
+    check_writable(output, ".json", ".csv")
+    result = edgecdn.predict(scenario_from(scenario, overrides), model=model)
+    laws = {content: result.distribution(content).tolist() for content in distribution or ()}
+    if as_json:
+        print(to_json(result.to_dict() | ({"distributions": laws} if laws else {})))
+    else:
+        tables.prediction(result)
+        for content, law in laws.items():
+            tables.distribution(content, law)
+    tables.notes(result.notes)
+    save(result, output, "contents")
+
+
+def simulate(
+    scenario: ScenarioName = "demo",
+    overrides: Overrides = None,
+    warmup: Warmup = None,
+    duration: Duration = None,
+    runs: Runs = 1,
+    seed: Seed = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    output: Output = None,
+    table: Annotated[
+        Literal["summary", "contents", "series"], typer.Option(help="What a .csv output holds.")
+    ] = "summary",
+    as_json: AsJson = False,
+) -> None:
+    """Play a scenario on the coordinator's own engine, and measure it with intervals."""
+    check_writable(output, ".json", ".csv")
+    how = _how(warmup, duration, runs, workers, scheduler)
+    with progress_bar("simulating") as show:
+        result = edgecdn.simulate(scenario_from(scenario, overrides, seed), progress=show, **how)
+    _show(result, as_json, tables.simulation)
+    tables.notes(result.notes)
+    save(result, output, table)
+
+
+def compare(
+    scenario: ScenarioName = "demo",
+    overrides: Overrides = None,
+    policies: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--policy",
+            "-p",
+            help="A name like lrl-virtual, or key=value pairs with commas. Can be repeated.",
+        ),
+    ] = None,
+    sweeps: Annotated[
+        list[str] | None,
+        typer.Option("--sweep", metavar="KEY=A,B,C", help="Try these values. Can be repeated."),
+    ] = None,
+    warmup: Warmup = None,
+    duration: Duration = None,
+    runs: Runs = 1,
+    seed: Seed = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    figure: Figure = None,
+    output: Output = None,
+    as_json: AsJson = False,
+) -> None:
+    """Rank policies, or sweep any scenario key, on the same requests."""
+    from cdn_core.scenario_file import parse_sweeps
+
+    check_writable(output, ".json", ".csv")
+    check_figure(figure)
+    loaded, sweep = scenario_from(scenario, overrides, seed), parse_sweeps(sweeps or ())
+    how = _how(warmup, duration, runs, workers, scheduler)
+    with progress_bar("comparing") as show:
+        result = edgecdn.compare(loaded, policies=policies, sweep=sweep, progress=show, **how)
+    _show(result, as_json, tables.comparison)
+    tables.notes(result.notes)
+    save(result, output, "rows")
+    if figure:
+        from edgecdn.figures.comparison import draw_comparison
+
+        draw_comparison(result, figure)
+
+
+def size(
+    scenario: ScenarioName = "demo",
+    overrides: Overrides = None,
+    target: Annotated[
+        str, typer.Option(metavar="SHARE", help="The most origin load to accept: 0.01 or 1%.")
+    ] = "1%",
+    vary: Annotated[
+        Literal["servers", "slots"], typer.Option(help="What to find the fewest of.")
+    ] = "servers",
+    warmup: Warmup = None,
+    duration: Duration = None,
+    runs: Runs = 1,
+    seed: Seed = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    output: Output = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find the fewest servers or slots that keep the origin load under a target."""
+    check_writable(output, ".json", ".csv")
+    try:
+        most = float(target.removesuffix("%")) / (100 if target.endswith("%") else 1)
+    except ValueError:
+        raise InputError(f"--target: write it like 0.01 or 1%, not {target!r}") from None
+    loaded = scenario_from(scenario, overrides, seed)
+    how = _how(warmup, duration, runs, workers, scheduler)
+    with progress_bar("trying a size") as show:
+        result = edgecdn.size(loaded, target=most, vary=vary, progress=show, **how)
+    _show(result, as_json, tables.sizing)
+    tables.notes(result.notes)
+    save(result, output, "trials")
+
+
+def reproduce(
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="The folder for the report and the figures.")
+    ] = Path("reproduction"),
+    quick: Annotated[bool, typer.Option("--quick", help="Shorter runs, noisier figures.")] = False,
+    workers: Workers = None,
+    as_json: AsJson = False,
+) -> None:
+    """Redo the paper's Table I and its five figures, with its numbers beside ours."""
+    with progress_bar("reproducing") as show:
+        result = edgecdn.reproduce(output, quick=quick, workers=workers, progress=show)
+    _show(result, as_json, tables.reproduction)
+
+
+def _show(result: Any, as_json: bool, as_table: Callable[[Any], None]) -> None:
+    if as_json:
+        print(to_json(result.to_dict()))
+    else:
+        as_table(result)
+
+
+def _how(*values: Any) -> dict[str, Any]:
+    return dict(zip(("warmup", "duration", "runs", "workers", "scheduler"), values, strict=True))

@@ -1,0 +1,44 @@
+"""One look for all figures."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart, and then a few more.
+COLOURS = (
+    *("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000"),
+    *("#8C6D31", "#7B4FA3", "#999999", "#B5B800"),
+)
+GREY = "#666666"
+
+_STYLE: Any = {
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.prop_cycle": mpl.cycler(color=COLOURS),  # type: ignore[attr-defined]
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 11,
+    "grid.color": "#E6E6E6",
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    "savefig.dpi": 140,
+}
+
+
+@contextlib.contextmanager
+def panels(path: Path, count: int = 1, height: float = 4.2, width: float = 5.8) -> Iterator[Any]:
+    """Axes side by side, which are saved to `path` on leaving."""
+    with mpl.rc_context(_STYLE):
+        figure = Figure(figsize=(width * count, height), layout="constrained")
+        yield figure.subplots(1, count)
+        figure.savefig(path)
+
+
+def literal(text: object) -> str:
+    """Users' text, which Matplotlib would read as mathematics between dollar signs."""
+    return str(text).replace("$", r"\$")

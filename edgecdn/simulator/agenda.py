@@ -1,0 +1,93 @@
+"""When each service ends.
+
+A request's end is known before it is routed, so a whole batch of ends is radix-sorted at once.
+That is faster than a heap or a timing wheel, whose branches the processor cannot guess.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from cdn_core.engine.state import NOBODY
+from cdn_core.jit import compiled, inlined
+from edgecdn.simulator.world import DIGIT_BITS, World
+
+_DIGITS = 1 << DIGIT_BITS
+_ENTRY_BITS = 32
+"""A sort key is a time within the batch, of two digits, above the number of an entry."""
+
+
+@compiled
+def plan(world: World, times: Any, services: Any, start: float, until: float) -> None:
+    """Enter these requests among the services under way. Those that end by `until` come first."""
+    clock, agenda, drafts = world.clock, world.agenda, world.drafts
+    kept = 0
+    for i in range(clock.ended, clock.entries):
+        draft, entry = drafts[np.uint64(kept)], agenda[np.uint64(i)]
+        draft.end, draft.server = entry.end, entry.server
+        kept += entry.server != NOBODY
+    for i in range(len(times)):
+        draft = drafts[np.uint64(kept + i)]
+        draft.end, draft.server = times[i] + services[i], NOBODY
+    clock.first_new, clock.entries, clock.ended = kept, kept + len(times), 0
+
+    _sort(world, start, until)
+    for place in range(clock.entries):
+        number = np.uint32(world.keys[place] & 0xFFFFFFFF)
+        agenda[place].end, agenda[place].server = drafts[number].end, drafts[number].server
+        world.places[number] = place
+    agenda[clock.entries].end = math.inf
+
+
+@inlined
+def assign(world: World, request: int, s: int) -> None:
+    world.agenda[world.places[np.uint64(world.clock.first_new + request)]].server = s
+
+
+@inlined
+def cancel(world: World, s: int) -> None:
+    for place in range(world.clock.ended, world.clock.entries):
+        if world.agenda[place].server == s:
+            world.agenda[place].server = NOBODY
+            return
+
+
+@inlined
+def _sort(world: World, start: float, until: float) -> None:
+    keys, drafts, count = world.keys, world.drafts, world.clock.entries
+    due, later, scale = 0, count, (_DIGITS**2 - 1) / max(until - start, 1e-12)
+    for i in range(count):
+        is_due = drafts[i].end < until
+        step = np.int64((min(drafts[i].end, until) - start) * scale)
+        keys[np.uint64(due)] = keys[np.uint64(later - 1)] = (step << _ENTRY_BITS) | i
+        due += is_due
+        later -= not is_due
+    _sort_by_digit(keys, world.spare_keys, due, _ENTRY_BITS, world.digit_counts)
+    _sort_by_digit(world.spare_keys, keys, due, _ENTRY_BITS + DIGIT_BITS, world.digit_counts)
+    for i in range(1, due):
+        if keys[i] >> _ENTRY_BITS == keys[i - 1] >> _ENTRY_BITS:
+            _settle_tie(keys, drafts, i)
+
+
+@inlined
+def _sort_by_digit(source: Any, target: Any, count: int, shift: int, places: Any) -> None:
+    for digit in range(_DIGITS):
+        places[digit] = 0
+    for i in range(count):
+        places[(source[i] >> shift) & (_DIGITS - 1)] += 1
+    total = 0
+    for digit in range(_DIGITS):
+        places[digit], total = total, total + places[digit]
+    for i in range(count):
+        digit = (source[i] >> shift) & (_DIGITS - 1)
+        target[places[digit]] = source[i]
+        places[digit] += 1
+
+
+@inlined
+def _settle_tie(keys: Any, drafts: Any, i: int) -> None:
+    for place in range(i, 0, -1):
+        if drafts[keys[place] & 0xFFFFFFFF].end >= drafts[keys[place - 1] & 0xFFFFFFFF].end:
+            return
+        keys[place], keys[place - 1] = keys[place - 1], keys[place]

@@ -1,0 +1,71 @@
+"""The analytic answer for a scenario."""
+
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cdn_core.errors import InputError
+from cdn_core.model.erlang import erlang_b
+from cdn_core.model.losses import MODELS, Estimate, System
+from cdn_core.model.placements import place
+from cdn_core.scenario import Scenario
+from cdn_core.scenario_file import load_scenario
+from cdn_core.workload.demand import Demand, Floats, load_demand
+from edgecdn.studies import caveats
+from edgecdn.studies.results import Contents, header
+from edgecdn.studies.simulating import ScenarioLike
+
+
+@dataclass(frozen=True)
+class Prediction:
+    scenario: Scenario
+    model: str
+    inefficiency: float
+    floor: float
+    theta: float
+    contents: Contents
+    notes: list[str]
+    """The ways in which the scenario lies outside the model."""
+    wall_seconds: float
+    _estimate: Estimate = field(repr=False)
+
+    def distribution(self, content: int) -> Floats:
+        """P(Z = 0), …, P(Z = D) for the content in this place of `contents`."""
+        rates = self.contents.rates
+        if not 0 <= content < len(rates):
+            raise InputError(f"there is no content {content}; they go from 0 to {len(rates) - 1}")
+        return self._estimate.distribution(rates[content], self.contents.replicas[content])
+
+    def to_dict(self) -> dict[str, Any]:
+        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return public | {"contents": self.contents.to_dict()} | header("prediction", self.scenario)
+
+
+def predict(scenario: ScenarioLike = "demo", *, model: str = "averaged") -> Prediction:
+    """The losses of the scenario's starting placement under random matching."""
+    began, scenario = time.perf_counter(), load_scenario(scenario)
+    demand = load_demand(scenario)
+    found = estimate(scenario, demand, model)
+    rate = float(np.sum(found.system.rates))
+    columns = found.replicas, found.loss_rates, found.mean_available
+    return Prediction(
+        scenario=scenario,
+        model=model,
+        inefficiency=found.inefficiency,
+        floor=erlang_b(scenario.cluster.servers, rate),
+        theta=found.theta,
+        contents=Contents.ranked(demand, rate, *columns),
+        notes=[*caveats.of_model(scenario, demand), *caveats.of_traffic(scenario, demand)],
+        wall_seconds=time.perf_counter() - began,
+        _estimate=found,
+    )
+
+
+def estimate(scenario: Scenario, demand: Demand, model: str = "averaged") -> Estimate:
+    if model not in MODELS:
+        raise InputError(f"there is no model {model!r}; use {', '.join(MODELS)}")
+    servers, slots = scenario.cluster.servers, scenario.cluster.slots
+    system = System(demand.shares * demand.request_rate(scenario, servers), servers, slots)
+    return MODELS[model](system, place(scenario, demand, servers))

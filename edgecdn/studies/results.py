@@ -1,0 +1,98 @@
+"""What a simulation returns."""
+
+from dataclasses import asdict, dataclass
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdn_core.scenario import Scenario
+from cdn_core.workload.demand import Demand, Floats
+from edgecdn.studies.intervals import Interval
+
+FORMAT = 1
+"""The version of the JSON and CSV that results are saved as."""
+
+
+def header(kind: str, scenario: Scenario) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "kind": kind,
+        "version": version("edgecdn"),
+        "scenario": scenario.model_dump(mode="json", exclude_none=True),
+    }
+
+
+@dataclass(frozen=True)
+class Contents:
+    """One value for each content, in order of popularity."""
+
+    rates: Floats
+    replicas: NDArray[Any]
+    loss_rates: Floats
+    mean_available: Floats
+    ids: list[str] | None = None
+    """Their names in the log, if there is one."""
+
+    @classmethod
+    def ranked(cls, demand: Demand, rate: float, *columns: NDArray[Any]) -> "Contents":
+        order = popularity_order(demand)
+        ids = [demand.trace.ids[c] for c in order] if demand.trace else None
+        replicas, loss_rates, mean_available = (column[order] for column in columns)
+        return cls(demand.shares[order] * rate, replicas, loss_rates, mean_available, ids)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: column for name, column in vars(self).items() if column is not None}
+
+
+def popularity_order(demand: Demand) -> NDArray[np.intp]:
+    return np.argsort(-demand.shares, kind="stable")
+
+
+@dataclass(frozen=True)
+class Series:
+    """One value for each step of time, the warm-up included, as the mean of the runs."""
+
+    time: Floats
+    """When the step ends."""
+    requests: Floats
+    inefficiency: Floats
+    origin_load: Floats
+    busy_servers: Floats
+    top_replicas: Floats
+    """The mean for the most popular tenth of the contents, at the end of the step."""
+    bottom_replicas: Floats
+    """And for the least popular tenth."""
+
+
+@dataclass(frozen=True)
+class SimulationResult:
+    """Counts are totals over the runs, and cover the time after the warm-up."""
+
+    scenario: Scenario
+    warmup: float
+    duration: float
+    runs: int
+    requests: int
+    losses: int
+    virtual_losses: int
+    origin_copies: int
+    peer_copies: int
+    interrupted: int
+    """Those of the losses that were services cut short by a failing server."""
+    inefficiency: float
+    interval: Interval
+    origin_load: float
+    origin_load_interval: Interval
+    floor: float
+    run_inefficiencies: Floats
+    run_origin_loads: Floats
+    contents: Contents
+    series: Series
+    notes: list[str]
+    wall_seconds: float
+
+    def to_dict(self) -> dict[str, Any]:
+        parts = {"contents": self.contents.to_dict(), "series": asdict(self.series)}
+        return vars(self) | parts | header("simulation", self.scenario)
