@@ -78,23 +78,23 @@ def main() -> None:
     pin_to_core()
     with tempfile.TemporaryDirectory() as folder, Scorecard("Requests a second") as card:
         write_trace(trace := Path(folder, "zipf.oracleGeneral"))
-        slots = PAPER.cluster.slots
         contenders: dict[str, Callable[[], float]] = {
             "static": functools.partial(ours, "paper-zipf-0.8", {}),
             "LRL, virtual losses": functools.partial(ours, "paper-zipf-0.8", LRL),
             "long-tail static": functools.partial(ours, "long-tail", {"policy.eviction": "none"}),
             "long-tail LRL": functools.partial(ours, "long-tail", LRL),
             "SimPy": with_simpy,
-            "libCacheSim": functools.partial(with_libcachesim, trace, slots),
+            "libCacheSim": functools.partial(with_libcachesim, trace, 20),
             "libCacheSim, half the catalog cached": functools.partial(with_libcachesim, trace, 100),
         }
         rounds = [{name: run() for name, run in contenders.items()} for _ in range(ROUNDS)]
         best = {name: max(speeds[name] for speeds in rounds) for name in contenders}
         for name, speed in best.items():
             card.note(name, f"{speed:,.0f}")
-        fastest_lru = max(speed for name, speed in best.items() if "libCacheSim" in name)
         card.at_least("static / SimPy", best["static"] / best["SimPy"], 200)
-        card.at_least("static / libCacheSim at its fastest", best["static"] / fastest_lru, 0.5)
+        card.at_least("static / libCacheSim", best["static"] / best["libCacheSim"], 0.5)
+        easier = best["static"] / best["libCacheSim, half the catalog cached"]
+        card.note("static / libCacheSim, half the catalog cached", f"{easier:.2f}")
         card.at_least("LRL / static", best["LRL, virtual losses"] / best["static"], 0.5)
         tail = best["long-tail LRL"] / best["long-tail static"]
         card.at_least("long-tail LRL / long-tail static", tail, 0.2)

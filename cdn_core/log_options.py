@@ -51,7 +51,9 @@ class LogOptions(Section):
     """How to read `03/04/2025`, when no date in the log settles it."""
     time_format: str | None = None
     """A strftime pattern, for times that are not recognised."""
-    time_unit: Annotated[Literal["s", "ms", "us", "ns"] | None, AnyCase] = None
+    time_unit: Annotated[Literal["days", "s", "ms", "us", "ns"] | None, AnyCase] = None
     """The unit of numeric times. Default: by their size, and seconds if they are small."""
     max_gigabytes: Real = Field(100.0, gt=0)
-    """Refuse a log that decompresses to more than this."""
+    """Refuse a file that decompresses to more than this."""
+    max_ratio: Real = Field(250.0, ge=1)
+    """Refuse a file that expands more times than this, once it is past 128 MiB."""

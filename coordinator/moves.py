@@ -5,9 +5,6 @@ from cdn_core.messages import Evict, Fetch
 from cdn_core.tickets import COPY, SEED, clock_ms
 from coordinator.router import Order, Router
 
-MAX_MOVES = 256
-"""While this many copies are under way, losses begin no more."""
-
 
 def send(router: Router, order: Order, copy_ms: float) -> bool:
     """Tell the edges of a move. False if it had to be undone, because one of them has left."""

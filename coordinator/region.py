@@ -9,6 +9,7 @@ import numpy as np
 
 from cdn_core import messages
 from cdn_core.engine import NOBODY
+from cdn_core.errors import InputError
 from cdn_core.policy import Policy
 from cdn_core.scenario import Scenario
 from cdn_core.workload.demand import Demand
@@ -21,6 +22,8 @@ from coordinator.store import Snapshot
 
 log = logging.getLogger(__name__)
 
+_LEAST_MOVES = 256
+"""Losses begin no copy while this many are under way, or one for each server if that is more."""
 _REMEMBER_SECONDS = 600
 """How long an absent server's inventory is kept, to be put back if it returns without it."""
 
@@ -47,6 +50,9 @@ class Region:
         return counters
 
     def set_policy(self, policy: Policy) -> None:
+        """A rule is code, so only the scenario file may name one."""
+        if policy.rule not in (None, self._configured_policy.rule):
+            raise InputError("policy.rule can only be set in the coordinator's scenario")
         scenario = Scenario.model_validate({**dict(self.scenario), "policy": policy})
         self.engine.set_policy(policy)
         self.scenario = scenario
@@ -54,7 +60,7 @@ class Region:
     def pause(self, paused: bool) -> None:
         """Routing goes on, but no replica moves."""
         self.paused = paused
-        self.engine.limit_moves(0 if paused else moves.MAX_MOVES)
+        self.engine.limit_moves(0 if paused else max(_LEAST_MOVES, self.engine.servers))
 
     def join(self, hello: messages.Hello) -> Node:
         if earlier := self.nodes.get(hello.node):
@@ -125,8 +131,9 @@ class Region:
         return orders
 
     def carry_out(self, orders: list[Order]) -> None:
+        copy_ms = self.scenario.cluster.copy_time * self.router.mean_service_ms
         for order in orders:
-            if not moves.send(self.router, order, 0.0):
+            if not moves.send(self.router, order, copy_ms):
                 self._changed.add(order.server)
 
     def call_off(self, orders: list[Order]) -> None:

@@ -2,6 +2,7 @@
 
 import hashlib
 import mimetypes
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -52,7 +53,7 @@ class Catalog:
         elif previous is not None:
             self.blobs = previous.blobs
         else:
-            self._generate(scenario.catalog.contents or 0, scenario.catalog.size)
+            self._generate(_generated_sizes(scenario))
         version = hashlib.sha256()
         for name, blob in self.blobs.items():
             version.update(f"{name}\0{blob.content.digest}".encode())
@@ -68,13 +69,8 @@ class Catalog:
         path, stamp = self._stamps[content_id]
         return _stamp(path) != stamp
 
-    def _generate(self, count: int, size: int) -> None:
-        if count * size > MAX_GENERATED_BYTES:
-            raise InputError(
-                f"catalog.contents × catalog.size may be at most {MAX_GENERATED_BYTES >> 30} GiB"
-                " in a live cluster"
-            )
-        for name in map(str, range(count)):
+    def _generate(self, sizes: Mapping[str, int]) -> None:
+        for name, size in sizes.items():
             digest = hashlib.sha256()
             for block in range(-(-size // BLOCK_BYTES)):
                 digest.update(_generate(name, size, block))
@@ -92,6 +88,27 @@ class Catalog:
                 except FileNotFoundError:
                     continue
             self._stamps[name] = stamp
+
+
+def _generated_sizes(scenario: Scenario) -> dict[str, int]:
+    """By id. With a log, the catalog is what the log asks for."""
+    if scenario.traffic.trace is None:
+        count, size = scenario.catalog.contents or 0, scenario.catalog.size
+        _check_total(count * size)
+        return dict.fromkeys(map(str, range(count)), size)
+    from cdn_core.traces.catalog import content_names, content_sizes, trace_of
+
+    sizes = content_sizes(scenario, trace := trace_of(scenario))
+    _check_total(sizes.sum())
+    return dict(zip(content_names(trace), map(int, sizes), strict=True))
+
+
+def _check_total(total: float) -> None:
+    if total > MAX_GENERATED_BYTES:
+        raise InputError(
+            f"a live cluster generates at most {MAX_GENERATED_BYTES >> 30} GiB of contents;"
+            " lower catalog.contents or catalog.size"
+        )
 
 
 def _generate(name: str, size: int, block: int) -> bytes:

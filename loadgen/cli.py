@@ -1,6 +1,7 @@
 """The `loadgen` command."""
 
 import math
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -23,6 +24,13 @@ def loadgen(
     ] = None,
     seed: Annotated[int | None, typer.Option(help="Fixes the request stream.")] = None,
     overrides: Overrides = None,
+    trace: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="LOG", help="Replay this access log. Can be repeated."),
+    ] = None,
+    record: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save what was sent, as a CSV log.")
+    ] = None,
     relay: Annotated[
         bool, typer.Option("--relay", help="Fetch through the coordinator, not from the edges.")
     ] = False,
@@ -43,7 +51,8 @@ def loadgen(
     from loadgen.terminal import drive, print_summary
 
     changes = parse_overrides(overrides or ()) | ({} if seed is None else {"seed": seed})
-    options = Options(duration, rate, relay, retries, timeout)
+    changes |= {"traffic.trace": list(map(str, trace))} if trace else {}
+    options = Options(duration, rate, relay, retries, timeout, record)
     tally = drive(checked_url(url, "--url"), changes, options)
     if as_json:
         print(console.to_json(tally.summary()))

@@ -1,16 +1,19 @@
 """Sending a request stream on schedule."""
 
 import asyncio
+import itertools
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 from cdn_core.contents import Content
 from cdn_core.scenario import Scenario
 from cdn_core.tasks import race
 from cdn_core.workload.demand import load_demand
-from cdn_core.workload.stream import RequestStream
+from cdn_core.workload.stream import request_stream
 from loadgen.client import Client
+from loadgen.recording import Record, recording
 from loadgen.tally import LATE_SECONDS, Tally
 from loadgen.target import Target
 
@@ -26,15 +29,19 @@ class Options:
     relay: bool = False
     retries: int = 0
     timeout: float = 10.0
+    record: Path | None = None
 
 
 class Run:
     def __init__(self, target: Target, scenario: Scenario, options: Options) -> None:
         self._target, self._options = target, options
         demand = load_demand(scenario, {content.id: content.size for content in target.contents})
-        self._stream = RequestStream(scenario, demand, target.servers)
-        self._first = next(self._stream)
-        natural_rate = self._stream.rate / demand.service_seconds(target.scenario)
+        self.demand = demand
+        self._is_replay = scenario.traffic.is_replay
+        self._rate = demand.request_rate(scenario, target.servers)
+        stream = request_stream(scenario, demand, target.servers)
+        self._batches = itertools.chain([next(stream)], stream)  # Loads compiled code now.
+        natural_rate = self._rate / demand.service_seconds(target.scenario)
         self.tally = Tally(options.rate or natural_rate, options.relay)
         self._stop = asyncio.Event()
 
@@ -46,23 +53,25 @@ class Run:
         options = self._options
         client = Client(self._target.url, self.tally, options.retries, options.timeout)
         try:
-            await race(self._send_all(client), self._stop.wait())
+            with recording(options.record) as record:
+                await race(self._send_all(client, record), self._stop.wait())
         finally:
             await client.close()
         return self.tally
 
     def schedule(self) -> Iterator[tuple[float, Content]]:
         """Each request's content, and when it is due in seconds from the start."""
-        scale, batch = self._stream.rate / self.tally.offered_rate, self._first
-        while True:
+        scale = self._rate / self.tally.offered_rate
+        for batch in self._batches:
             for at, content in zip(batch.times.tolist(), batch.contents.tolist(), strict=True):
                 if at * scale >= self._options.seconds:
                     return
                 yield at * scale, self._target.contents[content]
-            batch = next(self._stream)
 
-    async def _send_all(self, client: Client) -> None:
+    async def _send_all(self, client: Client, record: Record) -> None:
         tally, seconds, start = self.tally, self._options.seconds, time.monotonic()
+        if self._is_replay and self.demand.trace:
+            seconds = min(seconds, self.demand.trace.requests / tally.offered_rate)
         open_requests: set[asyncio.Task[None]] = set()
         async with asyncio.TaskGroup() as group:
             for offset, content in self.schedule():
@@ -74,6 +83,7 @@ class Run:
                     tally.unsent += 1
                     continue
                 tally.sent += 1
+                record(offset, content)
                 tally.late += tally.seconds - offset > LATE_SECONDS
                 task = group.create_task(
                     client.fetch(content, min(start + offset, time.monotonic()))
@@ -82,3 +92,5 @@ class Run:
                 task.add_done_callback(open_requests.discard)
             await asyncio.sleep(start + seconds - time.monotonic())
             tally.seconds = max(tally.seconds, seconds)
+            if self._is_replay:  # A part of a log need not have the rate of the whole.
+                tally.offered_rate = (tally.sent + tally.unsent) / seconds

@@ -9,7 +9,7 @@ from typing import Any
 
 import uvloop
 
-from cdn_core.console import err, print_facts, share
+from cdn_core.console import err, print_facts, printable, share
 from cdn_core.errors import InputError
 from cdn_core.file_limit import raise_file_limit
 from cdn_core.progress import progress_bar
@@ -35,7 +35,13 @@ async def _drive(url: str, changes: Mapping[str, Any], options: Options) -> Tall
         options = replace(options, relay=True)
     # The cluster has its catalog and placement already; only the traffic is of interest here.
     catalog = {"catalog.contents": len(target.contents), "policy.placement": "uniform"}
-    run = Run(target, load_scenario(target.scenario, {**catalog, **changes}), options)
+    scenario = load_scenario(target.scenario, {**catalog, **changes})
+    logs = scenario.traffic.trace or ()
+    if options.record and options.record.resolve() in (log.resolve() for log in logs):
+        raise InputError(f"--record would overwrite the log {options.record}")
+    run = Run(target, scenario, options)
+    for note in run.demand.trace.remarks() if run.demand.trace else ():
+        err.print(f"note: {printable(note)}", style="yellow")
     gc.freeze()
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, run.interrupt)

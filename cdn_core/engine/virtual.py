@@ -3,8 +3,8 @@
 from typing import Any
 
 from cdn_core.engine.chance import uniform
-from cdn_core.engine.queue import random_available
 from cdn_core.engine.holders import available_of
+from cdn_core.engine.queue import random_available
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.jit import inlined, outlined
 

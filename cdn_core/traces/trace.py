@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,14 +15,18 @@ class Trace:
     times: NDArray[np.float64]
     """Seconds since the first request, with those that shared a coarse timestamp spread over it."""
     contents: NDArray[np.uint32]
-    ids: Sequence[str]
+    ids: NDArray[Any]
     sizes: NDArray[np.float64]
     """The most bytes logged for each content, or 0."""
     seconds: float
     """From the first timestamp to the last, as logged."""
+    resolution: float
+    """The step of the timestamps if requests were spread over it, and otherwise 0."""
     format: str
     skipped: Mapping[str, int] = field(default_factory=dict)
-    """Lines left out, by reason."""
+    """Records left out, by reason."""
+    other_lines: int = 0
+    """Blank lines, comments and headings."""
     columns: Mapping[str, str] = field(default_factory=dict)
     """The column that was read for each of time, id, size, method and status."""
     notes: Sequence[str] = ()
@@ -37,7 +42,15 @@ class Trace:
 
     def counts(self, share: float = 1.0) -> NDArray[np.int64]:
         """Each content's requests in the first `share` of the log."""
-        return np.bincount(self.contents[: self.boundary(share)], minlength=len(self.ids))
+        counts = np.zeros(len(self.ids), np.int64)
+        np.add.at(counts, self.contents[: self.boundary(share)], 1)  # bincount would copy them.
+        return counts
+
+    def remarks(self) -> list[str]:
+        """What whoever relies on this log should be told."""
+        reasons = ", ".join(f"{count:,} {reason}" for reason, count in self.skipped.items())
+        skipped = f"The log has {self.requests:,} requests. Lines skipped: {reasons}."
+        return [*self.notes, skipped] if reasons else [*self.notes]
 
     def boundary(self, share: float) -> int:
         return max(round(share * self.requests), 1)

@@ -47,7 +47,6 @@ class Demand:
 
 def load_demand(scenario: Scenario, catalog: Mapping[str, int] | None = None) -> Demand:
     """`catalog` gives the sizes by id when a running cluster knows them."""
-    is_live = catalog is not None
     if catalog is None and scenario.catalog.directory is not None:
         files = list_files(scenario.catalog.directory)
         catalog = {name: path.stat().st_size for name, path in files.items()}
@@ -57,7 +56,7 @@ def load_demand(scenario: Scenario, catalog: Mapping[str, int] | None = None) ->
 
         trace = trace_of(scenario)
         if catalog is not None:
-            trace = onto_catalog(trace, catalog, by_popularity=not is_live)
+            trace = onto_catalog(trace, catalog)
         sizes = content_sizes(scenario, trace) if sizes is None else trace.sizes
         return Demand(trace.counts() / trace.requests, sizes, trace)
     if sizes is None:

@@ -1,2 +1,95 @@
-def trace() -> None:
-    pass
+"""The subcommand that describes an access log."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import edgecdn
+from cdn_core.console import AsJson, out, print_facts, print_table, to_json
+from edgecdn.cli import tables
+from edgecdn.cli.options import Figure, check_figure
+
+if TYPE_CHECKING:
+    from cdn_core.traces.trace import Trace
+
+_BAR_WIDTH = 30
+
+
+def _option(meaning: str) -> Any:
+    return typer.Option(help=meaning, rich_help_panel="Where detection is not enough")
+
+
+def trace(
+    context: typer.Context,
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE...", help="Plain, gzip, xz or zstd. - is standard input."),
+    ],
+    methods: Annotated[str, typer.Option(help="The methods to keep, or all.")] = "GET",
+    statuses: Annotated[str, typer.Option(help="The statuses to keep, or all.")] = "2xx,304",
+    keep_query: Annotated[
+        bool, typer.Option("--keep-query", help="Tell URLs apart by what follows the ? too.")
+    ] = False,
+    figure: Figure = None,
+    as_json: AsJson = False,
+    format: Annotated[
+        str | None,
+        _option("clf, cloudfront, jsonl, squid, csv, tsv, time-id-size, oracle-general."),
+    ] = None,
+    time_column: Annotated[
+        str | None, _option("A name or a number, or two like date+time.")
+    ] = None,
+    id_column: Annotated[str | None, _option("The column that names the content.")] = None,
+    size_column: Annotated[str | None, _option("The column with the bytes sent.")] = None,
+    method_column: Annotated[str | None, _option("The column with the HTTP method.")] = None,
+    status_column: Annotated[str | None, _option("The column with the HTTP status.")] = None,
+    date_order: Annotated[str | None, _option("dmy or mdy, for dates like 03/04/2025.")] = None,
+    time_format: Annotated[str | None, _option("A strftime pattern.")] = None,
+    time_unit: Annotated[str | None, _option("Of numeric times: days, s, ms, us or ns.")] = None,
+    max_gigabytes: Annotated[float | None, _option("Raise the limit on a file's size.")] = None,
+    max_ratio: Annotated[float | None, _option("Raise the limit on its compression.")] = None,
+) -> None:
+    """Describe an access log: its size, its rate and its popularities."""
+    from cdn_core.log_options import LogOptions
+    from edgecdn.studies.describing import describe
+
+    check_figure(figure)
+    given = {key: context.params[key] for key in LogOptions.model_fields}
+    log = edgecdn.read_trace(*files, **{k: v for k, v in given.items() if v is not None})
+    facts = describe(log)
+    if as_json:
+        print(to_json(facts))
+    else:
+        _print(log, facts)
+    tables.notes(log.notes)
+    if figure:
+        from edgecdn.figures.popularity import draw_popularity
+
+        draw_popularity(log, figure)
+
+
+def _print(log: "Trace", facts: dict[str, Any]) -> None:
+    columns = ", ".join(f"{role} = {name}" for role, name in log.columns.items())
+    reasons = ", ".join(f"{count:,} {reason}" for reason, count in log.skipped.items())
+    print_facts(
+        ("format", f"{log.format} ({columns})" if columns else log.format),
+        ("requests", f"{log.requests:,} in {log.seconds:,.0f} s"),
+        (
+            "rate",
+            f"{facts['mean_rate']:,.4g}/s on average, {facts['peak_rate']:,.6g}/s at the peak",
+        ),
+        ("contents", f"{facts['contents']:,}, of which {facts['asked_once']:.1%} asked for once"),
+        ("zipf", f"{facts['zipf']:.2f}"),
+        ("skipped", f"{reasons or 'no records'}; {log.other_lines:,} blank or heading lines"),
+    )
+    counts, rows = log.counts(), []
+    steps = (step * 10**power for power in range(10) for step in (1, 3))
+    for rank in sorted({len(counts), *(rank for rank in steps if rank <= len(counts))}):
+        count = int(counts[rank - 1])
+        bar = "#" * round(_BAR_WIDTH * math.log1p(count) / math.log1p(counts[0]))
+        covered = f"{counts[:rank].sum() / log.requests:.0%}"
+        rows.append((f"{rank:,}", covered, f"{count:,}", bar))
+    out.print()
+    print_table(("rank", "share up to it", "requests", "on a log scale"), rows, left=(0, 3))

@@ -14,11 +14,10 @@ from edgecdn.cli import tables
 from edgecdn.cli.options import Figure, ScenarioName, check_figure, scenario_from
 from edgecdn.cli.saving import check_writable, save
 
-Warmup = Annotated[
-    float | None, typer.Option(help="Mean service times to leave out at the start.")
-]
+Warmup = Annotated[float | None, typer.Option(help="Mean service times to leave out at the start.")]
 Duration = Annotated[
-    float | None, typer.Option(help="Mean service times to measure. Default: some million requests.")
+    float | None,
+    typer.Option(help="Mean service times to measure. Default: some million requests."),
 ]
 Runs = Annotated[int, typer.Option(help="Independent runs, spread over the cores.")]
 Seed = Annotated[int | None, typer.Option(help="Short for --set seed=N.")]
@@ -38,7 +37,9 @@ def predict(
     ] = "averaged",
     distribution: Annotated[
         list[int] | None,
-        typer.Option(metavar="CONTENT", help="Add the law of Z for this content; 0 is the top one."),
+        typer.Option(
+            metavar="CONTENT", help="Add the law of Z for this content; 0 is the top one."
+        ),
     ] = None,
     output: Output = None,
     as_json: AsJson = False,

@@ -42,6 +42,8 @@ class LocalCluster:
         edge_processes: int = 2,
         log_level: str = "info",
     ) -> None:
+        if Path("-") in (scenario.traffic.trace or ()):
+            raise InputError("a cluster cannot read its log from standard input; name a file")
         self.scenario, self.token = scenario, token
         self.children: dict[str, Child] = {}
         self.port = port or free_port(host)

@@ -13,10 +13,7 @@ def of_traffic(scenario: Scenario, demand: Demand) -> Iterator[str]:
     trace, traffic = demand.trace, scenario.traffic
     if trace is None:
         return
-    yield from trace.notes
-    if trace.skipped:
-        reasons = ", ".join(f"{count:,} {reason}" for reason, count in trace.skipped.items())
-        yield f"The log has {trace.requests:,} requests. Lines skipped: {reasons}."
+    yield from trace.remarks()
     knows_all = traffic.learn in (None, 1) and scenario.policy.placement not in ("uniform", "empty")
     if traffic.is_replay and knows_all:
         yield "The placement knows the whole log in advance. traffic.learn=0.25 makes it fair."

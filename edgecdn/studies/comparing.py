@@ -65,7 +65,9 @@ def compare(
     base, sweep, notes = load_scenario(scenario), sweep or {}, []
     if base.traffic.is_replay and base.traffic.learn is None:
         base = load_scenario(base, {"traffic.learn": FAIR_SHARE})
-        notes.append(f"Placements learn from the first {FAIR_SHARE:.0%} of the log (traffic.learn).")
+        notes.append(
+            f"Placements learn from the first {FAIR_SHARE:.0%} of the log (traffic.learn)."
+        )
     names = [policies] if isinstance(policies, str) else policies or (() if sweep else USUAL)
     variants = {
         name: load_scenario(base, policy_overrides(name, base.policy.placement)) for name in names

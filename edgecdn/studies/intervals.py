@@ -20,7 +20,9 @@ def half_width(samples: Sequence[float] | NDArray[np.float64]) -> float:
     return float(stdtrit(count - 1, (1 + _LEVEL) / 2) * np.std(samples, ddof=1) / math.sqrt(count))
 
 
-def share_interval(events: NDArray[np.int64], requests: NDArray[np.int64], burst: float) -> Interval:
+def share_interval(
+    events: NDArray[np.int64], requests: NDArray[np.int64], burst: float
+) -> Interval:
     """For Σ events / Σ requests, from independent runs or from long stretches of one.
 
     With no event there is no variance to go by. The upper end is then the rule of three, counted

@@ -121,7 +121,10 @@ def reproduce(
 
 def adaptation_time(result: SimulationResult, final: float, start: float) -> float:
     """When the coldest tenth first has 90% of its way from `start` to `final` replicas behind it."""
-    times, levels = np.append(0, result.series.time), np.append(start, result.series.bottom_replicas)
+    times, levels = (
+        np.append(0, result.series.time),
+        np.append(start, result.series.bottom_replicas),
+    )
     goal = start + 0.9 * (final - start)
     if levels.max() < goal:
         return np.inf
@@ -139,7 +142,9 @@ def _laws_of_z(plan: Experiment) -> dict[int, Floats]:
     simulation.advance(50)
     simulation.forget_samples()
     simulation.advance(2000)
-    counts = {part.start: simulation.world.available_counts[part].sum(0) for part in _CLASSES.values()}
+    counts = {
+        part.start: simulation.world.available_counts[part].sum(0) for part in _CLASSES.values()
+    }
     return {first: seen / seen.sum() for first, seen in counts.items()}
 
 

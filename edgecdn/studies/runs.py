@@ -65,7 +65,9 @@ def prepare(scenario: Scenario, warmup: float | None, duration: float | None) ->
         if warmup is None:
             warmup = trace.times[trace.boundary(learn) - 1] * scale if learn < 1 else 0.0
         if warmup >= length:
-            raise InputError(f"the warm-up of {warmup:g} outlasts the log, which takes {length:.4g}")
+            raise InputError(
+                f"the warm-up of {warmup:g} outlasts the log, which takes {length:.4g}"
+            )
         if duration is not None and warmup + duration > length:
             notes.append(f"The log ends at time {length:.4g}, so the duration is cut to fit.")
         duration = min(duration or length, length - warmup)
@@ -96,7 +98,9 @@ def measure(
             earlier_losses = losses.copy()
         simulation.advance(end, lambda now: report(now / ends[-1]))
         totals.append(simulation.totals())
-        levels.append((engine.busy, replicas[order[:tenth]].mean(), replicas[order[-tenth:]].mean()))
+        levels.append(
+            (engine.busy, replicas[order[:tenth]].mean(), replicas[order[-tenth:]].mean())
+        )
         if step >= 0:
             replica_sum += replicas
     return Measurements(

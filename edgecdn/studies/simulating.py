@@ -63,7 +63,11 @@ def carry_out(
 def _summarise(
     experiment: Experiment, measured: Iterable[Measurements], began: float
 ) -> SimulationResult:
-    scenario, rate, servers = experiment.scenario, experiment.rate, experiment.scenario.cluster.servers
+    scenario, rate, servers = (
+        experiment.scenario,
+        experiment.rate,
+        experiment.scenario.cluster.servers,
+    )
     counts_by_run, sums = [], [np.zeros(1)] * 4
     for counts, *rest in measured:
         counts_by_run.append(counts)

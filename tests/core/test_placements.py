@@ -12,11 +12,11 @@ from cdn_core.workload.demand import load_demand
 
 def counts(name, overrides=None, servers=None):
     scenario = load_scenario(name, overrides)
-    return place(scenario, load_demand(scenario).shares, servers or scenario.cluster.servers)
+    return place(scenario, load_demand(scenario), servers or scenario.cluster.servers)
 
 
 @given(
-    st.sampled_from(["uniform", "proportional"]),
+    st.sampled_from(["uniform", "proportional", "asymptotic", "optimal"]),
     st.integers(1, 40),
     st.integers(1, 9),
     st.integers(1, 50),

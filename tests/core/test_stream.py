@@ -6,12 +6,12 @@ from scipy import stats
 
 from cdn_core.scenario_file import load_scenario
 from cdn_core.workload.demand import load_demand
-from cdn_core.workload.stream import RequestStream
+from cdn_core.workload.stream import request_stream
 
 
 def sample(overrides=None, name="demo", batches=25):
     scenario = load_scenario(name, overrides)
-    stream = RequestStream(scenario, load_demand(scenario), scenario.cluster.servers)
+    stream = request_stream(scenario, load_demand(scenario), scenario.cluster.servers)
     return map(np.concatenate, zip(*itertools.islice(stream, batches), strict=True))
 
 

@@ -1,6 +1,7 @@
 """After any sequence of events, the engine's counters match a recount from a plain model."""
 
 from collections import Counter
+from typing import get_args
 
 import numpy as np
 import pytest
@@ -9,16 +10,29 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from cdn_core.engine import NOBODY, Engine
-from cdn_core.policy import Policy
+from cdn_core.policy import Eviction, Matching, Policy
 from tests.engine.building import engine_with, padded
 
 CONTENTS = 7
 contents = st.integers(0, CONTENTS - 1)
 policies = st.builds(
     Policy,
-    eviction=st.sampled_from(["lrl", "random", "lfl", "none"]),
+    eviction=st.sampled_from([rule for rule in get_args(Eviction) if rule != "custom"]),
+    matching=st.sampled_from(get_args(Matching)),
     virtual_losses=st.booleans(),
+    virtual_test=st.sampled_from(["request", "end"]),
+    copy_source=st.sampled_from(["origin", "peer"]),
+    damping=st.sampled_from([0, 0.5]),
+    random_slot=st.booleans(),
+    coordinator_free=st.booleans(),
+    eviction_counters=st.booleans(),
+    restricted_victim=st.booleans(),
 )
+
+
+def listed_holders(engine, content):
+    state = engine.state
+    return sorted(state.holders[state.first[content] : state.end[content]] // engine.slots)
 
 
 class Recount(RuleBasedStateMachine):
@@ -110,12 +124,15 @@ class Recount(RuleBasedStateMachine):
         queued = state.queue["content"][: state.tally.queued].tolist()
         assert sorted(queued) == np.flatnonzero(state.is_queued).tolist()
         for c, record in enumerate(state.contents):
-            holders = state.holders[record.first : record.first + record.replicas].tolist()
-            assert sorted(holders) == sorted(s for s, held in self.stored.items() if c in held)
+            assert listed_holders(engine, c) == sorted(self.idle_holders(c))
+            assert record.replicas == sum(c in held for held in self.stored.values())
             assert engine.available[c] == len(self.idle_holders(c))
             assert (record.in_service, record.incoming) == (in_service[c], incoming[c])
-            assert c in queued or not engine.available[c] or not state.rules.eviction
+            assert c in queued or not engine.available[c] or not state.rules.keeps_queue
             assert 0 <= engine.virtual_loss_probability(c) <= 1
+        if state.rules.keeps_idlers:
+            idlers = state.idlers[: state.tally.idlers].tolist()
+            assert sorted(idlers) == sorted(self.stored.keys() - self.serving.keys())
         roomy = set()
         for server, held in self.stored.items():
             promised = held | {c for s, c in self.moving if s == server}
@@ -128,7 +145,7 @@ class Recount(RuleBasedStateMachine):
 
 
 TestRecount = Recount.TestCase
-TestRecount.settings = settings(max_examples=120, stateful_step_count=50)
+TestRecount.settings = settings(max_examples=250, stateful_step_count=50)
 
 
 def test_holder_lists_stay_right_through_many_repackings():
@@ -142,9 +159,8 @@ def test_holder_lists_stay_right_through_many_repackings():
             assert busy == server or any(busy == move.source for move in moves)
             engine.set_policy(engine.policy)
             engine.release(int(busy), step)
-    for c, record in enumerate(engine.state.contents):
-        holders = engine.state.holders[record.first : record.first + record.replicas]
-        assert sorted(holders) == [s for s in range(6) if c in engine.inventory(s)]
+    for c in range(engine.contents):
+        assert listed_holders(engine, c) == [s for s in range(6) if c in engine.inventory(s)]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,138 @@
+"""Gathering requests in a few bytes each, and putting them in order."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from cdn_core.errors import InputError
+from cdn_core.traces.times import ORDERS
+
+_RESOLUTIONS = (86_400, 3600, 60, 1, 0.1, 0.01, 0.001)
+_SLICE = 2**18
+
+
+class Assembly:
+    def __init__(self, date_order: str | None) -> None:
+        self._categories = pl.Categories.random()
+        self._kind = pl.Categorical(self._categories)
+        self._ids = pl.Series([], dtype=self._kind)  # Keeps the categories alive.
+        self._times: dict[str, list[NDArray[np.float64]]] = {
+            order: [] for order in ORDERS if date_order in (None, order)
+        }
+        self._codes: list[NDArray[np.uint32]] = []
+        self._taken: list[NDArray[np.float32]] = []
+        self._sizes = np.zeros(1024)
+        self._ambiguous = self._settled_by = ""
+        self.notes: list[str] = []
+
+    @property
+    def requests(self) -> int:
+        return sum(map(len, self._codes))
+
+    def add(self, kept: pl.DataFrame) -> None:
+        if kept.is_empty():
+            return
+        self._add_times(kept)
+        codes = kept["id"].cast(self._kind).to_physical().to_numpy().astype(np.uint32)
+        if codes.max() >= len(self._sizes):
+            self._sizes = np.append(
+                self._sizes, np.zeros(2 * int(codes.max()) - len(self._sizes) + 1)
+            )
+        np.maximum.at(self._sizes, codes, kept["size"].to_numpy())
+        self._codes.append(codes)
+        if "taken" in kept and len(self._taken) == len(self._codes) - 1:
+            taken = kept["taken"].fill_nan(0).fill_null(0).clip(0, 86_400)
+            self._taken.append(taken.to_numpy().astype(np.float32))
+
+    def timeline(self) -> tuple[NDArray[np.float64], NDArray[np.uint32], float, float]:
+        """The sorted times from 0, their contents' codes, the logged span and its resolution."""
+        has_taken = len(self._taken) == len(self._codes)
+        times, codes = self._settled_times(), _drain(self._codes)
+        taken = _drain(self._taken) if has_taken else None
+        if (times[1:] < times[:-1]).any():
+            order = times.argsort(kind="stable")
+            codes, taken = codes[order], None if taken is None else taken[order]
+            del order
+            times.sort()
+        span, resolution = float(times[-1] - times[0]), _resolution(times)
+        times -= times[0]
+        if resolution:
+            # Poisson arrivals are uniform within a stamp. Sorting them keeps the log's order.
+            rng = np.random.default_rng(0)
+            for start in range(0, len(times), _SLICE):
+                part = times[start : start + _SLICE]
+                part += resolution * rng.random(len(part))
+            times.sort()
+        if taken is not None:
+            times -= taken
+            codes = codes[times.argsort(kind="stable")]
+            times.sort()
+        times -= times[0]
+        return times, codes, span, resolution
+
+    def ranked(
+        self, codes: NDArray[np.uint32]
+    ) -> tuple[NDArray[np.uint32], NDArray[Any], NDArray[np.float64]]:
+        """Contents numbered by popularity and then by id, with their ids and sizes."""
+        names = self._categories.to_series()
+        counts = np.zeros(len(names), np.int64)
+        np.add.at(counts, codes, 1)
+        table = pl.DataFrame({"id": names, "count": counts}).with_row_index()
+        table = table.filter(pl.col("count") > 0).sort(["count", "id"], descending=[True, False])
+        order, ranks = table["index"].to_numpy(), np.zeros(len(names), np.uint32)
+        ranks[order] = np.arange(len(order))
+        ids = np.empty(len(order), np.dtypes.StringDType())
+        for start in range(0, len(ids), _SLICE):
+            ids[start : start + _SLICE] = table["id"][start : start + _SLICE].to_list()
+        return ranks[codes], ids, self._sizes[order]
+
+    def _add_times(self, kept: pl.DataFrame) -> None:
+        """Both readings of dates like 03/04 are kept, until one like 25/04 rules out either."""
+        for order in list(self._times):
+            if kept[order].has_nulls():
+                example = kept.filter(pl.col(order).is_null())["time"][0]
+                if len(self._times) == 1:
+                    why = f"{self._settled_by!r} is" if self._settled_by else "date_order says"
+                    raise InputError(f"the date {example!r} is not in {order} order, as {why}")
+                del self._times[order]
+                self._settled_by = example
+        differing = kept.filter(pl.col("dmy") != pl.col("mdy"))
+        self._ambiguous = self._ambiguous or ("" if differing.is_empty() else differing["time"][0])
+        shared = kept["dmy"].to_numpy().copy() if kept["dmy"].equals(kept["mdy"]) else None
+        for order, parts in self._times.items():
+            parts.append(kept[order].to_numpy().copy() if shared is None else shared)
+
+    def _settled_times(self) -> NDArray[np.float64]:
+        readings = list(self._times.values())
+        if self._ambiguous and len(readings) > 1:
+            shifts = [np.unique((a - b).round()) for a, b in zip(*readings, strict=True)]
+            if np.ptp(np.concatenate(shifts)):
+                raise InputError(
+                    f"the date {self._ambiguous!r} may have its day or its month first;"
+                    " set date_order to dmy or mdy"
+                )
+            self.notes.append("Day and month cannot be told apart, which makes no difference here.")
+        for other in readings[1:]:
+            other.clear()
+        return _drain(readings[0])
+
+
+def _drain(parts: list[NDArray[Any]]) -> NDArray[Any]:
+    whole = np.concatenate(parts)
+    parts.clear()
+    return whole
+
+
+def _resolution(times: NDArray[np.float64]) -> float:
+    """The step of the timestamps if some are shared, and otherwise 0."""
+    if not (times[1:] == times[:-1]).any():
+        return 0.0
+    sample = times[:: len(times) // _SLICE + 1]
+    sample = sample - sample[0] // 60 * 60  # Not every zone is a whole hour from UTC.
+    for step in _RESOLUTIONS:
+        is_seen = step <= 1 or sample[-1] >= step
+        if is_seen and np.abs(sample - (sample / step).round() * step).max() < 1e-5:
+            return float(step)
+    return 0.0

@@ -1,0 +1,108 @@
+"""From a scenario to its log, and from a log's ids to the contents of a catalog."""
+
+import functools
+import re
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdn_core.directory import canonical_id
+from cdn_core.errors import InputError
+from cdn_core.log_options import LogOptions
+from cdn_core.scenario import Scenario
+from cdn_core.traces.reading import read_logs
+from cdn_core.traces.trace import Trace
+
+_LONGEST_NAME = 1000
+_MISSING = -1
+
+
+def trace_of(scenario: Scenario) -> Trace:
+    """A comparison asks for the same log many times, and standard input can be read only once."""
+    paths = scenario.traffic.trace or ()
+    editions = tuple(path.stat().st_mtime_ns if path.is_file() else 0 for path in paths)
+    return _read_once(paths, scenario.traffic.log, editions)
+
+
+@functools.lru_cache(maxsize=2)
+def _read_once(paths: tuple[Path, ...], options: LogOptions, editions: tuple[int, ...]) -> Trace:
+    return read_logs(paths, options)
+
+
+def content_sizes(scenario: Scenario, trace: Trace) -> NDArray[np.float64]:
+    """The log's sizes matter only when they time the services. Unknown ones take the median."""
+    if scenario.traffic.service != "size":
+        return np.full(len(trace.ids), float(scenario.catalog.size))
+    known = trace.sizes > 0
+    if not known.any():
+        raise InputError('traffic.service = "size" needs sizes, and the log has none')
+    return np.where(known, trace.sizes, np.ceil(np.median(trace.sizes[known])))
+
+
+def content_names(trace: Trace) -> list[str]:
+    """The ids as a cluster serves them. One that cannot be a path is named for its rank."""
+    names: dict[str, None] = {}
+    for rank, logged in enumerate(trace.ids):
+        name = canonical_id(unquote(logged)).lstrip("/")
+        is_path = 0 < len(name) <= _LONGEST_NAME and not {".", ".."} & set(name.split("/"))
+        if not (is_path and name.isprintable()) or name in names or name.startswith("~rank/"):
+            name = f"~rank/{rank}"
+        names[name] = None
+    return list(names)
+
+
+def onto_catalog(trace: Trace, catalog: Mapping[str, int]) -> Trace:
+    """The same requests, numbered like the catalog. Those for other contents are skipped."""
+    numbers = {name: number for number, name in enumerate(catalog)}
+    found = np.array([numbers.get(name, _MISSING) for name in content_names(trace)])
+    if _MISSING in found and any(name != str(number) for name, number in numbers.items()):
+        found = np.where(found == _MISSING, _files_for(trace, numbers), found)
+    elif _MISSING in found:
+        if len(found) > len(numbers):
+            raise InputError(
+                f"the log has {len(found):,} contents, and the cluster only {len(numbers):,};"
+                " start the cluster with --set traffic.trace=LOG"
+            )
+        found = np.arange(len(found))
+    contents = found[trace.contents]
+    kept = contents != _MISSING
+    if not kept.any():
+        raise InputError(
+            f"no id in the log names a content of the catalog: {trace.ids[0]!r:.80} is not like"
+            f" {next(iter(catalog))!r:.80}"
+        )
+    missing = {} if kept.all() else {"not in the catalog": int((~kept).sum())}
+    return replace(
+        trace,
+        times=trace.times[kept] - trace.times[kept.argmax()],
+        contents=contents[kept].astype(np.uint32),
+        ids=np.array(list(catalog), np.dtypes.StringDType()),
+        sizes=np.fromiter(catalog.values(), np.float64, len(catalog)),
+        skipped={**trace.skipped, **missing},
+    )
+
+
+def _files_for(trace: Trace, numbers: Mapping[str, int]) -> list[int]:
+    """URLs may have a host, and folders above the catalog's: those that most requests agree on."""
+    matches = [_matches(logged, numbers) for logged in trace.ids]
+    votes: Counter[str] = Counter()
+    for count, by_folder in zip(trace.counts().tolist(), matches, strict=True):
+        votes.update(dict.fromkeys(by_folder, count))
+    folder = max(votes, key=votes.__getitem__, default="")
+    return [by_folder.get(folder, _MISSING) for by_folder in matches]
+
+
+def _matches(logged: str, numbers: Mapping[str, int]) -> dict[str, int]:
+    path = re.sub(r"^(\w+://[^/]*)?/*|\?.*", "", logged)
+    path += "index.html" if path.endswith("/") or not path else ""
+    found = {}
+    for parts in (canonical_id(spelling).split("/") for spelling in (path, unquote(path))):
+        for depth in range(min(len(parts), 10)):
+            if (rest := "/".join(parts[depth:])) in numbers:
+                found["/".join(parts[:depth])] = numbers[rest]
+    return found

@@ -1,0 +1,88 @@
+"""The words around a time of day: the date, the zone, and AM or PM."""
+
+import calendar
+import datetime
+import re
+from typing import NamedTuple
+
+_MONTHS = {
+    name: number
+    for number, names in enumerate(
+        (
+            *("jan ene gen", "feb fév fev", "mar mär mrz", "apr avr abr", "may mai mag mei"),
+            *("jun juin giu", "jul juil lug", "aug aoû ago", "sep set", "oct okt ott out"),
+            *("nov", "dec déc dez dic"),
+        ),
+        start=1,
+    )
+    for name in names.split()
+}
+_ZONE_HOURS = {
+    **dict.fromkeys(("", "z", "utc", "gmt", "wet"), 0),
+    **{"bst": 1, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "aest": 10, "aedt": 11},
+    **{"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
+}
+_SUFFIX = re.compile(
+    r"(?:(?P<half>[ap])\.?\s?m\b\.?)?\s*(?P<zone>[a-z_/]*)\s*"
+    r"(?:(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?"
+    r"\s*(?P<year>\d{4})?\s*(?:[(\[].*|utc)?"
+)
+
+
+class Day(NamedTuple):
+    day_first: float | None
+    """When it begins, in Unix seconds, if the day is written before the month."""
+    month_first: float | None
+    half: str | None
+    """`a` or `p` on a 12-hour clock."""
+    unknown_zone: str | None
+
+
+UNREADABLE = Day(None, None, None, None)
+
+
+def read_day(before: str, after: str) -> Day:
+    """From the lower-case text before and after the time of day."""
+    suffix = _SUFFIX.fullmatch(after.strip(" ]"))
+    if suffix is None:
+        return UNREADABLE
+    if suffix["sign"]:
+        offset = float(suffix["sign"] + "60") * (
+            60 * int(suffix["hours"]) + int(suffix["minutes"] or 0)
+        )
+    else:
+        offset = 3600 * _ZONE_HOURS.get(suffix["zone"], 0)
+    day_first, month_first = (
+        None if start is None else start - offset
+        for start in _starts(f"{before} {suffix['year'] or ''}")
+    )
+    is_known = suffix["sign"] or suffix["zone"] in _ZONE_HOURS
+    return Day(day_first, month_first, suffix["half"], None if is_known else suffix["zone"])
+
+
+def _starts(text: str) -> tuple[float | None, float | None]:
+    numbers = re.findall(r"[0-9]+", text)
+    words = re.findall(r"[^\W\d_]{3,}", text)
+    months = [month for word in words if (month := _MONTHS.get(word[:4]) or _MONTHS.get(word[:3]))]
+    if len(numbers) == 1 and len(numbers[0]) == 8:
+        numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
+    if months and len(numbers) == 2:
+        day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
+        return (_start(year, months[-1], day),) * 2
+    if len(numbers) != 3:
+        return None, None
+    first, second, third = numbers
+    if len(first) == 4:
+        return (_start(first, second, third),) * 2
+    day_first, month_first = _start(third, second, first), _start(third, first, second)
+    # Whoever writes dots puts the day first.
+    return day_first, None if re.search(r"\d\. ?\d", text) and day_first else month_first
+
+
+def _start(year: str, month: str | int, day: str) -> float | None:
+    century = 0 if len(year) != 2 else 1900 if year >= "70" else 2000
+    try:
+        date = datetime.date(int(year) + century, int(month), int(day))
+    except (ValueError, OverflowError):
+        return None
+    return calendar.timegm(date.timetuple()) if date.year >= 1900 else None

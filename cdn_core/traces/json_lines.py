@@ -1,0 +1,87 @@
+"""One JSON object on each line, perhaps after a syslog prefix."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import polars as pl
+
+from cdn_core.log_options import LogOptions
+from cdn_core.traces.columns import assign_roles
+from cdn_core.traces.layouts import by_role, describe
+
+KeyPath = tuple[str, ...]
+
+_FEW_LINES = 64
+
+
+class JsonLines:
+    format = "jsonl"
+
+    def __init__(self, sample: Sequence[str], options: LogOptions) -> None:
+        values: dict[str, list[str]] = {}
+        paths: dict[str, KeyPath] = {}
+        for line in sample:
+            for path, value in _leaves(_object_in(line)):
+                paths[".".join(path)] = path
+                values.setdefault(".".join(path), []).append(value)
+        self._roles = assign_roles(values, options)
+        self._paths = {name: paths[name] for names in self._roles.values() for name in names}
+        self.columns: Mapping[str, str] = describe(self._roles)
+
+    @staticmethod
+    def fits(sample: Sequence[str]) -> bool:
+        return sum(len(_object_in(line)) > 0 for line in sample) >= max(len(sample) / 3, 1)
+
+    def records(self, lines: pl.Series) -> pl.DataFrame:
+        objects = lines.str.strip_chars(" \t,[]")
+        objects = objects.filter(objects != "")
+        if not objects.str.starts_with("{").all():
+            objects = objects.str.replace(r"^[^{]+", "")
+        cells = {name: pl.col(f"_{i}") for i, name in enumerate(self._paths)}
+        return self._decode(objects).select(by_role(self._roles, cells))
+
+    def _decode(self, objects: pl.Series) -> pl.DataFrame:
+        """Polars refuses a whole batch for one bad line, so halve the batch until it is found."""
+        names = [f"_{i}" for i in range(len(self._paths))]
+        try:
+            decoded = objects.str.json_decode(_struct_of(list(self._paths.values())))
+            if len(decoded) == len(objects):
+                fields = (_field(decoded, path) for path in self._paths.values())
+                return pl.DataFrame(dict(zip(names, fields, strict=True)))
+        except pl.exceptions.PolarsError:
+            pass
+        if len(objects) > _FEW_LINES:
+            half = len(objects) // 2
+            return pl.concat([self._decode(objects[:half]), self._decode(objects[half:])])
+        leaves = (dict(_leaves(_object_in(line))) for line in objects)
+        rows = [[found.get(path) for path in self._paths.values()] for found in leaves]
+        return pl.DataFrame(rows, dict.fromkeys(names, pl.String), orient="row")
+
+
+def _object_in(line: str) -> Mapping[str, Any]:
+    text = line[line.find("{") : line.rfind("}") + 1]
+    try:
+        found = json.loads(text, parse_float=str, parse_int=str, strict=False)
+    except (ValueError, RecursionError):
+        return {}
+    return found if isinstance(found, dict) else {}
+
+
+def _leaves(table: Mapping[str, Any], path: KeyPath = ()) -> Iterator[tuple[KeyPath, str]]:
+    for key, value in table.items():
+        if isinstance(value, dict) and len(path) < 4:
+            yield from _leaves(value, (*path, key))
+        elif isinstance(value, str):
+            yield (*path, key), value.encode(errors="backslashreplace").decode()
+
+
+def _struct_of(paths: Sequence[KeyPath]) -> Any:
+    if not all(paths):
+        return pl.String
+    keys = dict.fromkeys(path[0] for path in paths)
+    return pl.Struct({key: _struct_of([p[1:] for p in paths if p[0] == key]) for key in keys})
+
+
+def _field(decoded: pl.Series, path: KeyPath) -> pl.Series:
+    return _field(decoded.struct.unnest()[path[0]], path[1:]) if path else decoded

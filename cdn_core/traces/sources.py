@@ -1,0 +1,135 @@
+"""The bytes of a log, decompressed, and its text in blocks of whole lines."""
+
+import bz2
+import codecs
+import contextlib
+import gzip
+import io
+import itertools
+import lzma
+import sys
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import zstandard
+
+from cdn_core.errors import InputError
+from cdn_core.log_options import LogOptions
+from cdn_core.text import detect_encoding
+
+BLOCK_BYTES = 4 * 2**20
+MAX_LINE_BYTES = 2**20
+
+_RATIO_APPLIES_FROM = 128 * 2**20
+
+
+def _open_zstd(file: Any) -> Any:
+    decompressor = zstandard.ZstdDecompressor(max_window_size=2**31)
+    return decompressor.stream_reader(file, read_across_frames=True)
+
+
+_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
+    b"\x1f\x8b\x08": gzip.open,
+    b"\xfd7zXZ\0": lzma.open,
+    b"\x28\xb5\x2f\xfd": _open_zstd,
+    b"\x50\x2a\x4d\x18": _open_zstd,
+    b"BZh": bz2.open,
+}
+_OTHER_FILES = {
+    b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "a workbook; save it as CSV",
+    b"PAR1": "a Parquet file; export it as CSV",
+}
+
+
+def _quote_bytes(error: UnicodeError) -> tuple[str, int]:
+    """Bytes of an unknown code page are kept as in a URL, so different ids stay different."""
+    assert isinstance(error, UnicodeDecodeError)
+    return "".join(f"%{byte:02X}" for byte in error.object[error.start : error.end]), error.end
+
+
+codecs.register_error("edgecdn-quote", _quote_bytes)
+
+
+class _Metered(io.RawIOBase):
+    """Counts what is read, and fills each read, which a pipe does not."""
+
+    def __init__(self, file: Any) -> None:
+        self.count, self._file = 0, file
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self.count += (count := int(self._file.readinto(buffer)))
+        return count
+
+
+def byte_blocks(path: Path, options: LogOptions, notes: list[str]) -> Iterator[bytes]:
+    with contextlib.ExitStack() as cleanup:
+        try:
+            raw = sys.stdin.buffer if str(path) == "-" else cleanup.enter_context(path.open("rb"))
+        except OSError as error:
+            raise InputError(f"cannot read it: {error.strerror}") from None
+        file = io.BufferedReader(meter := _Metered(raw))
+        magic = file.peek(8)
+        for mark, what in _OTHER_FILES.items():
+            if magic.startswith(mark):
+                raise InputError(f"it is {what}")
+        for mark, decompress in _DECOMPRESSORS.items():
+            if magic.startswith(mark):
+                file = cleanup.enter_context(decompress(file))
+        total = 0
+        for block in _gathered(file, notes):
+            total += len(block)
+            if total > options.max_gigabytes * 1e9:
+                raise InputError(f"it is over the limit of {options.max_gigabytes:g} max_gigabytes")
+            if total > max(_RATIO_APPLIES_FROM, options.max_ratio * meter.count):
+                raise InputError(
+                    f"it expands over {options.max_ratio:g} times, the max_ratio limit"
+                )
+            yield block
+
+
+def _gathered(file: Any, notes: list[str]) -> Iterator[bytes]:
+    block = bytearray()
+    try:
+        while piece := file.read1(2**18):
+            block += piece
+            if len(block) >= BLOCK_BYTES:
+                yield bytes(block)
+                block.clear()
+    except EOFError:
+        notes.append("A compressed log is cut short. What comes before the cut was read.")
+    except (OSError, zlib.error, lzma.LZMAError, zstandard.ZstdError) as error:
+        raise InputError(f"it is damaged: {error}") from None
+    if block:
+        yield bytes(block)
+
+
+def text_blocks(head: bytes, others: Iterable[bytes]) -> Iterator[str]:
+    """Lines that are joined by a line feed, whatever the file's encoding and line ends."""
+    decoder, rest = codecs.getincrementaldecoder(detect_encoding(head))("edgecdn-quote"), ""
+    for block in itertools.chain([head], others, [b""]):
+        text = rest + decoder.decode(block, final=not block)
+        # Joined files have marks inside, and a log that was truncated in place has zeros.
+        for stray in "\ufeff\0\x1a":
+            text = text.replace(stray, "")
+        body = text.rstrip("\r") if block else text
+        pending = text[len(body) :][:2]
+        if "\r" in body:
+            body = body.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        lines, found, rest = body.rpartition("\n")
+        if len(rest) > MAX_LINE_BYTES:
+            raise line_too_long()
+        rest += pending
+        if found:
+            yield lines
+    if rest:
+        yield rest
+
+
+def line_too_long() -> InputError:
+    return InputError(f"a line is over the limit of {MAX_LINE_BYTES >> 20} MiB; is this a log?")

@@ -1,0 +1,30 @@
+"""Writing what was sent as a log that `traffic.trace` reads."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from urllib.parse import quote
+
+from cdn_core.contents import Content
+
+FORMAT = 1
+
+Record = Callable[[float, Content], None]
+"""Takes a request's offset from the start of the run, in seconds, and its content."""
+
+
+@contextlib.contextmanager
+def recording(path: Path | None) -> Iterator[Record]:
+    """A CSV file. Ids are quoted as in a URL, so no cell needs quotes or can be a formula."""
+    if path is None:
+        yield lambda offset, content: None
+        return
+    with path.open("w", encoding="ascii") as file:
+        file.write("time,url,bytes,format\n")
+        start = time.time()
+
+        def record(offset: float, content: Content) -> None:
+            file.write(f"{start + offset:.6f},/{quote(content.id)},{content.size},{FORMAT}\n")
+
+        yield record
