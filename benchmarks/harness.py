@@ -1,6 +1,7 @@
 """Timing, and holding each figure against its target."""
 
 import os
+import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -29,10 +30,10 @@ class Scorecard:
         self.note(name, f"{figure:<22}{'ok' if met else 'MISSED'} ({target})")
 
     def at_least(self, name: str, value: float, target: float) -> None:
-        self.check(name, f"{value:,.4g}", value >= target, f"at least {target:,g}")
+        self.check(name, _figure(value), value >= target, f"at least {target:,g}")
 
     def at_most(self, name: str, value: float, target: float) -> None:
-        self.check(name, f"{value:,.4g}", value <= target, f"at most {target:,g}")
+        self.check(name, _figure(value), value <= target, f"at most {target:,g}")
 
 
 def timed(work: Callable[[], object]) -> float:
@@ -41,7 +42,17 @@ def timed(work: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
+def peak_bytes(code: str) -> int:
+    """The peak resident memory of a fresh Python that runs `code`."""
+    report = "; print(next(x for x in open('/proc/self/status') if 'VmHWM' in x).split()[1])"
+    return 1024 * int(subprocess.check_output([sys.executable, "-c", code + report]).split()[-1])
+
+
 def pin_to_core(index: int = 0, pid: int = 0) -> None:
     if hasattr(os, "sched_setaffinity"):
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(pid, {cores[index % len(cores)]})
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 1000 else f"{value:.3g}"

@@ -111,7 +111,7 @@ class Traffic(Section):
     trace: Paths | None = None
     """Take the requests from this access log, or these, instead of `zipf`."""
     replay: Annotated[Literal["scaled", "real-time", "irm"], AnyCase] = "scaled"
-    """Replay the log at `load` or at its own pace, or draw Poisson traffic from its popularities."""
+    """Replay the log at `load` or at its own pace, or draw Poisson traffic with its shares."""
     learn: Real | None = Field(None, gt=0, le=1)
     """Placements see only this first share of the log's requests. Default: all of them."""
     log: LogOptions = LogOptions()

@@ -59,7 +59,7 @@ def sampled_victim(st: State, c: int) -> Place:
 
 @outlined
 def place_on_ring(st: State, c: int) -> Place:
-    """The first server from the content's hash that is under the load bound, which is to be idle."""
+    """The first server from the content's hash that is under the load bound: an idle one."""
     start, size = ring_position(st, c), len(st.servers)
     for step in range(size if st.tally.idlers > 0 else 0):
         s = start + step - size * (start + step >= size)

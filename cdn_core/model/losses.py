@@ -130,7 +130,7 @@ def _at_fixed_point(
 
 
 def _solve(estimate: Callable[[float], tuple[Estimate, float]], most: float) -> Estimate:
-    """Find where the mean busy count equals the rate of served requests, as Little's law demands."""
+    """Find where the mean busy count equals the rate of served requests, by Little's law."""
     known: dict[float, tuple[float, Estimate]] = {}
 
     def excess(parameter: float) -> float:

@@ -41,16 +41,17 @@ class Delimited:
 
     def records(self, lines: pl.Series) -> pl.DataFrame:
         delimiter, quotes = self._delimiter, lines.str.count_matches('"', literal=True)
-        if (quotes % 2).any():
+        is_quoted = bool(quotes.sum())
+        if (quotes % 2).sum():
             lines = pl.Series(list(_whole_records(lines.to_list(), delimiter)), dtype=pl.String)
         lines, self._preamble = lines[self._preamble :], 0
         lines = lines.filter(lines != self._header)
-        if quotes.any() or delimiter == " ":
+        if is_quoted or delimiter == " ":
             cells = _quoted_cells(delimiter)
         else:
             cells = pl.col("line").str.split(delimiter)
         row = pl.col("cells")
-        texts = {name: _cell(row, i, quotes.any()) for i, name in enumerate(self._names)}
+        texts = {name: _cell(row, i, is_quoted) for i, name in enumerate(self._names)}
         surplus = row.list.slice(self._width).list.join("").str.strip_chars(f' "{delimiter}')
         is_whole = (surplus == "") & (row.list.len() >= self._last_needed())
         return (
@@ -128,7 +129,7 @@ _W3C = {
 }
 
 
-def _cell(row: pl.Expr, index: int, may_be_quoted: object) -> pl.Expr:
+def _cell(row: pl.Expr, index: int, may_be_quoted: bool) -> pl.Expr:
     text = row.list.get(index, null_on_oob=True).str.strip_chars()
     if not may_be_quoted:
         return text

@@ -6,6 +6,7 @@ from typing import Any
 
 import polars as pl
 
+from cdn_core.errors import InputError
 from cdn_core.log_options import LogOptions
 from cdn_core.traces.columns import assign_roles
 from cdn_core.traces.layouts import by_role, describe
@@ -25,6 +26,8 @@ class JsonLines:
             for path, value in _leaves(_object_in(line)):
                 paths[".".join(path)] = path
                 values.setdefault(".".join(path), []).append(value)
+        if not values:
+            raise InputError("its lines are not JSON objects")
         self._roles = assign_roles(values, options)
         self._paths = {name: paths[name] for names in self._roles.values() for name in names}
         self.columns: Mapping[str, str] = describe(self._roles)

@@ -13,7 +13,12 @@ def fits(head: bytes) -> bool:
     records = np.frombuffer(head, RECORD, min(len(head) // RECORD.itemsize, 1000))
     following = records["next"]
     plausible = (following >= -2) & (following < 2**36) | (following == np.iinfo(np.int64).max)
-    return bool(len(records) and plausible.all() and records["id"].any())
+    return bool(
+        len(records)
+        and plausible.all()
+        and records["id"].any()
+        and (records["size"] < 2**32 - 1).any()
+    )
 
 
 def records(blocks: Iterable[bytes]) -> Iterator[pl.DataFrame]:

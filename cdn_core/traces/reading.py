@@ -61,7 +61,7 @@ class _Reading:
             for records in oracle_general.records(itertools.chain([head], blocks)):
                 self._keep(records.with_columns(dmy="time", mdy="time"))
         else:
-            self._add_text(self._lines(sources.text_blocks(head, blocks)))
+            self._add_text(self._lines(sources.text_blocks(head, blocks, self._assembly.notes)))
 
     def finish(self) -> Trace:
         assembly, skipped = self._assembly, dict(self._skipped.most_common())
@@ -125,6 +125,9 @@ def _layout_for(sample: list[str], options: LogOptions) -> Layout:
     if not wanted and sum(len(re.findall(r"[\x01-\x08]", line)) for line in sample) > len(sample):
         raise InputError("it is not text, and not an oracleGeneral trace")
     records = [line for line in sample if not line.startswith("#")]
+    opening = "\n".join(line.strip()[:2000] for line in records[:3])
+    if not wanted and re.match(r"\[\n\{\n|\{\n|\[\{.*\},\s*\{", opening):
+        raise InputError("it is JSON, but not one object on each line; `jq -c '.[]'` does that")
     if wanted == "jsonl" or (not wanted and JsonLines.fits(records) and not _is_table(records)):
         return JsonLines(records, options)
     chooses_columns = options.time_column or options.id_column

@@ -60,6 +60,8 @@ def _bytes(sizes: pl.Series) -> pl.Series:
 def _spelled_size(text: str) -> float:
     if _GROUPED.fullmatch(text := text.strip()):  # Bytes are whole, so these are not decimals.
         return float(re.sub(r"\D", "", text))
-    with contextlib.suppress(ValueError):
-        return float(parse_size(text.replace(",", "" if "." in text else ".")))
+    text = text.replace(",", "" if "." in text else ".")
+    for parse in (float, parse_size):
+        with contextlib.suppress(ValueError, OverflowError):
+            return float(size) if 0 <= (size := round(parse(text))) < 2**63 else 0.0
     return 0.0

@@ -7,6 +7,7 @@ import gzip
 import io
 import itertools
 import lzma
+import re
 import sys
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -44,17 +45,11 @@ _OTHER_FILES = {
 }
 
 
-def _quote_bytes(error: UnicodeError) -> tuple[str, int]:
-    """Bytes of an unknown code page are kept as in a URL, so different ids stay different."""
-    assert isinstance(error, UnicodeDecodeError)
-    return "".join(f"%{byte:02X}" for byte in error.object[error.start : error.end]), error.end
-
-
-codecs.register_error("edgecdn-quote", _quote_bytes)
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
 class _Metered(io.RawIOBase):
-    """Counts what is read, and fills each read, which a pipe does not."""
+    """Counts what is read."""
 
     def __init__(self, file: Any) -> None:
         self.count, self._file = 0, file
@@ -109,11 +104,18 @@ def _gathered(file: Any, notes: list[str]) -> Iterator[bytes]:
         yield bytes(block)
 
 
-def text_blocks(head: bytes, others: Iterable[bytes]) -> Iterator[str]:
+def text_blocks(head: bytes, others: Iterable[bytes], notes: list[str]) -> Iterator[str]:
     """Lines that are joined by a line feed, whatever the file's encoding and line ends."""
-    decoder, rest = codecs.getincrementaldecoder(detect_encoding(head))("edgecdn-quote"), ""
+    encoding, rest = detect_encoding(head), ""
+    errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"
+    decoder = codecs.getincrementaldecoder(encoding)(errors)
     for block in itertools.chain([head], others, [b""]):
         text = rest + decoder.decode(block, final=not block)
+        if not text.isascii() and _STRAY_BYTE.search(text):
+            text = _STRAY_BYTE.sub(_as_windows_1252, text)
+            notes.append(
+                "Bytes that are not UTF-8 were read as Windows-1252, which changes no count."
+            )
         # Joined files have marks inside, and a log that was truncated in place has zeros.
         for stray in "\ufeff\0\x1a":
             text = text.replace(stray, "")
@@ -129,6 +131,11 @@ def text_blocks(head: bytes, others: Iterable[bytes]) -> Iterator[str]:
             yield lines
     if rest:
         yield rest
+
+
+def _as_windows_1252(stray: re.Match[str]) -> str:
+    byte = stray[0].encode(errors="surrogateescape")
+    return byte.decode("cp1252", "ignore") or byte.decode("latin-1")
 
 
 def line_too_long() -> InputError:

@@ -1,6 +1,7 @@
 """The subcommands that answer a question with the model or the simulator."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -76,7 +77,7 @@ def simulate(
     """Play a scenario on the coordinator's own engine, and measure it with intervals."""
     check_writable(output, ".json", ".csv")
     how = _how(warmup, duration, runs, workers, scheduler)
-    with progress_bar("simulating") as show:
+    with _progress("simulating") as show:
         result = edgecdn.simulate(scenario_from(scenario, overrides, seed), progress=show, **how)
     _show(result, as_json, tables.simulation)
     tables.notes(result.notes)
@@ -115,7 +116,7 @@ def compare(
     check_figure(figure)
     loaded, sweep = scenario_from(scenario, overrides, seed), parse_sweeps(sweeps or ())
     how = _how(warmup, duration, runs, workers, scheduler)
-    with progress_bar("comparing") as show:
+    with _progress("comparing") as show:
         result = edgecdn.compare(loaded, policies=policies, sweep=sweep, progress=show, **how)
     _show(result, as_json, tables.comparison)
     tables.notes(result.notes)
@@ -152,7 +153,7 @@ def size(
         raise InputError(f"--target: write it like 0.01 or 1%, not {target!r}") from None
     loaded = scenario_from(scenario, overrides, seed)
     how = _how(warmup, duration, runs, workers, scheduler)
-    with progress_bar("trying a size") as show:
+    with _progress("trying a size") as show:
         result = edgecdn.size(loaded, target=most, vary=vary, progress=show, **how)
     _show(result, as_json, tables.sizing)
     tables.notes(result.notes)
@@ -168,9 +169,15 @@ def reproduce(
     as_json: AsJson = False,
 ) -> None:
     """Redo the paper's Table I and its five figures, with its numbers beside ours."""
-    with progress_bar("reproducing") as show:
+    with _progress("reproducing") as show:
         result = edgecdn.reproduce(output, quick=quick, workers=workers, progress=show)
     _show(result, as_json, tables.reproduction)
+
+
+@contextlib.contextmanager
+def _progress(title: str) -> Iterator[Callable[[float], None]]:
+    with progress_bar(title) as show:
+        yield lambda done: show(done, "" if done else "(the first run compiles the engine)")
 
 
 def _show(result: Any, as_json: bool, as_table: Callable[[Any], None]) -> None:

@@ -27,13 +27,20 @@ def _draw_ranking(axes: Any, rows: list[Row]) -> None:
     places, losses = np.arange(len(rows)), [row.result.inefficiency for row in rows]
     if _spans_decades(rows):
         axes.set_xscale("log")
-        axes.errorbar(loads, places, xerr=margins, fmt="o", capsize=3, label="with 95% interval")
+        axes.errorbar(
+            loads,
+            places,
+            xerr=margins,
+            fmt="o",
+            capsize=3,
+            label="origin load, with its 95% interval",
+        )
         axes.plot(losses, places, "x", color=COLOURS[1], label="losses alone")
     else:
         axes.barh(places, losses, label="losses")
         axes.barh(places, loads - losses, left=losses, xerr=margins, label="copies")
         axes.xaxis.set_major_formatter(PercentFormatter(1))
-    if rows[0].result.floor > loads.max() / 1e4:
+    if rows[0].result.floor > loads.max() / 1e4 and not rows[0].result.scenario.traffic.is_replay:
         axes.axvline(rows[0].result.floor, color=GREY, linestyle=":", label="Erlang floor")
     axes.set_yticks(places, [literal(row.policy) for row in rows])
     axes.set(xlabel=_LABEL, ylim=(len(rows) - 0.4, -0.6))

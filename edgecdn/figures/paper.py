@@ -65,10 +65,13 @@ def adaptive(path: Path, results: Mapping[str, SimulationResult]) -> None:
     with panels(path, 2) as (left, right):
         for name, result in results.items():
             contents, ranks = result.contents, _ranks(result.contents.rates)
-            left.plot(ranks, contents.loss_rates, label=name, **_DOTS)
+            tens = (column.reshape(-1, 10).mean(1) for column in (ranks, contents.loss_rates))
+            left.plot(*tens, "o-", markersize=3, label=name)
             right.plot(ranks, contents.replicas, label=name)
-        left.set_yscale("log", nonpositive="mask")
-        left.set(xlabel=_RANK, ylabel=_LOSS_RATE, title="Stationary loss rates")
+        left.set_ylim(bottom=0)
+        left.set(
+            xlabel=_RANK, ylabel=_LOSS_RATE, title="Stationary loss rates, by tens of contents"
+        )
         right.set(xlabel=_RANK, ylabel="replicas D", xscale="log", yscale="log")
         right.set_title("Stationary replicas")
         right.legend()
@@ -78,12 +81,13 @@ def adaptation_speed(path: Path, results: Mapping[str, SimulationResult], until:
     with panels(path, 2) as (left, right):
         for name, result in results.items():
             series = result.series
-            left.plot(series.time, series.top_replicas, label=name)
-            right.plot(series.time, series.bottom_replicas, label=name)
+            line = "--" if name == "lfl" else "-"  # It follows lrl until every content is lost.
+            left.plot(series.time, series.top_replicas, line, label=name)
+            right.plot(series.time, series.bottom_replicas, line, label=name)
         for axes, which in ((left, "most"), (right, "least")):
             axes.set(xlabel="time, in mean services", ylabel="mean replicas", xlim=(0, until))
             axes.set_title(f"The 10% {which} popular contents")
-        left.legend()
+        right.legend(loc="lower right", ncols=2)
 
 
 def _ranks(values: Floats) -> Floats:

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from cdn_core.scenario import Scenario
 from cdn_core.workload.demand import Demand
 
 _FEW_SERVERS = 50
 _LARGE_SHARE = 0.25
+_STRETCHES = 20
 
 
 def of_traffic(scenario: Scenario, demand: Demand) -> Iterator[str]:
@@ -14,6 +17,10 @@ def of_traffic(scenario: Scenario, demand: Demand) -> Iterator[str]:
     if trace is None:
         return
     yield from trace.remarks()
+    if traffic.is_replay and trace.requests >= 100 * _STRETCHES:
+        busiest = np.histogram(trace.times, _STRETCHES)[0].max() * _STRETCHES / trace.requests
+        if busiest > 1.2:
+            yield f"The log's busiest {1 / _STRETCHES:.0%} has {busiest:.1f} times its mean load."
     knows_all = traffic.learn in (None, 1) and scenario.policy.placement not in ("uniform", "empty")
     if traffic.is_replay and knows_all:
         yield "The placement knows the whole log in advance. traffic.learn=0.25 makes it fair."

@@ -120,7 +120,7 @@ def reproduce(
 
 
 def adaptation_time(result: SimulationResult, final: float, start: float) -> float:
-    """When the coldest tenth first has 90% of its way from `start` to `final` replicas behind it."""
+    """When the coldest tenth has first made 90% of its way from `start` to `final` replicas."""
     times, levels = (
         np.append(0, result.series.time),
         np.append(start, result.series.bottom_replicas),
