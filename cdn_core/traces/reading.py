@@ -84,7 +84,7 @@ class _Reading:
             lines = pl.Series([text]).str.split("\n")[0]
             if (lines.str.len_bytes() > sources.MAX_LINE_BYTES).any():
                 raise sources.line_too_long()
-            filled = lines.filter(lines.str.contains(r'[^\s,;|"]'))
+            filled = lines.filter(~lines.str.contains(r'^[\s,;|"]*$'))
             self._other_lines += len(lines) - len(filled)
             if len(filled):
                 yield filled

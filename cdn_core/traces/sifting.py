@@ -21,7 +21,8 @@ def sift(records: pl.DataFrame, options: LogOptions, skipped: Counter[str]) -> p
         parts = name.str.extract_groups(r"^(?:([A-Z]+) )?(.*?)(?: HTTP/\S+)?$").struct
         records = records.with_columns(method=parts[0], id=parts[1])
     if not options.keep_query and records["id"].str.contains("?", literal=True).any():
-        name = name.str.replace(r"^((?:/|\w+://)[^?]*|[^\s?]*\.\w+)\?.*", "$1")
+        is_url = name.str.contains(r"^(?:/|\w+://|[^\s?]*\.\w+\?)")
+        name = pl.when(is_url).then(name.str.splitn("?", 2).struct[0]).otherwise(name)
     reason = (
         pl.when(pl.col("time").is_null())
         .then(pl.lit(MALFORMED))

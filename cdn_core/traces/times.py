@@ -36,8 +36,11 @@ class TimeReader:
 
     def read(self, texts: pl.Series) -> pl.DataFrame:
         """A column for each of `ORDERS`, with null where a time cannot be read that way."""
-        runs = texts.rle_id()
-        distinct = texts.filter(runs.diff().fill_null(1) > 0).str.strip_chars()
+        distinct, places = texts, None
+        if texts.head(5000).n_unique() < len(texts.head(5000)) / 2:
+            distinct = texts.unique(maintain_order=True).drop_nulls()
+            places = texts.cast(pl.Enum(distinct)).to_physical()
+        distinct = distinct.str.strip_chars()
         sample = distinct.drop_nulls().head(200)
         if self._pattern:
             found = [self._by_pattern(text) for text in distinct]
@@ -46,7 +49,7 @@ class TimeReader:
             times = _either_order(self._numbers(distinct, sample))
         else:
             times = self._dates(distinct, sample)
-        return times[runs]
+        return times if places is None else times.select(pl.all().gather(places))
 
     def _by_pattern(self, text: str | None) -> float | None:
         try:
