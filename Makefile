@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint compose clean
+.PHONY: demo test lint faults browser integrations installs compose swarm bench clean
 
 demo: .venv/base
 	$(BIN)/edgecdn demo
@@ -16,9 +16,29 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Needs a Docker engine.
-compose: .venv/test
-	$(BIN)/pytest tests/system/test_compose.py
+faults: .venv/test
+	$(BIN)/pytest -rP tests/system/test_faults.py
+
+# Needs Chromium.
+browser: .venv/dev
+	$(BIN)/pytest tests/system/test_dashboard.py
+
+# Needs ffmpeg, curl and Prometheus.
+integrations: .venv/dev
+	$(BIN)/pytest tests/system/test_players.py tests/system/test_integrations.py
+
+# Needs a package index, and installs the last commit.
+installs: .venv/dev
+	$(BIN)/pytest tests/system/test_install.py
+
+# Need a Docker engine.
+compose swarm: .venv/test
+	$(BIN)/pytest tests/system/test_$@.py
+
+# docs/benchmarks.md lists the others.
+BENCH ?= speed footprint logs
+bench: .venv/bench
+	@status=0; for name in $(BENCH); do $(BIN)/python -m benchmarks.$$name || status=1; done; exit $$status
 
 clean:
 	rm -rf .venv

@@ -1,6 +1,7 @@
 # docker compose up -d                              4 edge containers of 50 servers each
 # EDGE_SERVERS=1 docker compose up -d --scale edge=8    one server in each container
 # docker compose run --rm loadgen --duration 60
+# docker compose --profile monitoring up -d         with Prometheus and Grafana
 #
 # SCENARIO_DIR is mounted in the containers, and SCENARIO is a file in it or a built-in name.
 
@@ -82,6 +83,31 @@ services:
     restart: "no"
     environment:
       EDGECDN_URL: http://coordinator:8000
+
+  prometheus:
+    image: prom/prometheus:v3.5.0
+    profiles: [monitoring]
+    restart: unless-stopped
+    volumes:
+      - ./deploy/monitoring/prometheus.yml:/etc/prometheus/prometheus.yml:ro
+    ports:
+      - 127.0.0.1:9090:9090
+
+  grafana:
+    image: grafana/grafana:12.1.0
+    profiles: [monitoring]
+    restart: unless-stopped
+    environment:
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_AUTH_DISABLE_LOGIN_FORM: "true"
+      GF_SECURITY_DISABLE_INITIAL_ADMIN_CREATION: "true"
+      GF_ANALYTICS_REPORTING_ENABLED: "false"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/provisioning/dashboards/edgecdn.json
+    volumes:
+      - ./deploy/monitoring/datasources:/etc/grafana/provisioning/datasources:ro
+      - ./deploy/monitoring/dashboards:/etc/grafana/provisioning/dashboards:ro
+    ports:
+      - 127.0.0.1:3000:3000
 
 volumes:
   redis:

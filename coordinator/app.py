@@ -2,9 +2,10 @@
 
 from importlib.metadata import version
 
-from fastapi import FastAPI, Request, Response, WebSocket
+from fastapi import Request, Response, WebSocket
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse, PlainTextResponse
+from fastapi_offline import FastAPIOffline
 from starlette.types import ASGIApp
 
 from cdn_core.errors import explain
@@ -12,9 +13,8 @@ from cdn_core.scenario import Scenario
 from cdn_core.web.addresses import Listener
 from cdn_core.web.metrics import MetricsPage
 from cdn_core.web.server import serve
-from coordinator import api, reports
+from coordinator import api, content_routes, dashboard, reports
 from coordinator.body_limit import BodyLimit
-from coordinator.content_routes import with_content_routes
 from coordinator.link import serve_link
 from coordinator.schemas import Health, Readiness
 from coordinator.service import Coordinator, Settings
@@ -26,10 +26,12 @@ def run_coordinator(scenario: Scenario, settings: Settings, listener: Listener) 
 
 
 def build_app(coordinator: Coordinator) -> ASGIApp:
-    app = FastAPI(title="edgecdn coordinator", version=version("edgecdn"), redoc_url=None)
+    app = FastAPIOffline(title="edgecdn coordinator", version=version("edgecdn"), redoc_url=None)
     app.state.coordinator = coordinator
     app.add_middleware(BodyLimit)
+    app.include_router(content_routes.described)
     app.include_router(api.routes)
+    dashboard.add_to(app, coordinator)
     metrics_page = MetricsPage(lambda: reports.metrics(coordinator))
 
     @app.get("/healthz")
@@ -57,4 +59,4 @@ def build_app(coordinator: Coordinator) -> ASGIApp:
     async def name_the_cause(request: Request, error: RequestValidationError) -> Response:
         return JSONResponse({"detail": explain(error.errors())}, 422)
 
-    return with_content_routes(coordinator, app)
+    return content_routes.with_content_routes(coordinator, app)

@@ -1,5 +1,8 @@
 """`/content` and `/relay`, in plain ASGI: FastAPI's routing would cost more than the decision."""
 
+from typing import Any
+
+from fastapi import APIRouter, Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from cdn_core.directory import canonical_id
@@ -9,6 +12,24 @@ from coordinator.relay import Relay
 from coordinator.service import Coordinator
 
 RELAY = "/relay/"
+
+described = APIRouter(default_response_class=Response)
+"""These routes exist for OpenAPI alone: `with_content_routes` answers before FastAPI is asked."""
+_TEXT = {"content": {"text/plain": {"schema": {"type": "string"}}}}
+_REFUSALS: dict[int | str, dict[str, Any]] = {
+    404: {"description": "No such content.", **_TEXT},
+    503: {"description": "This coordinator does not lead its region yet.", **_TEXT},
+}
+
+
+@described.get(CONTENT + "{id:path}", status_code=307, responses=_REFUSALS, name="route a request")
+def _content(id: str) -> None:
+    """Reserve an idle holder and redirect to it, or to the data center if there is none."""
+
+
+@described.get(RELAY + "{id:path}", responses=_REFUSALS, name="relay a request")
+def _relay(id: str) -> None:
+    """Make the same decision, and pass the bytes through the coordinator."""
 
 
 def with_content_routes(coordinator: Coordinator, others: ASGIApp) -> ASGIApp:

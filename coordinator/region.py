@@ -41,6 +41,7 @@ class Region:
         self._changed: set[Server] = set()
         self._saved_up_to = 0
         self._restore(saved)
+        self.losses_at_start = time.monotonic(), self.engine.column("losses").copy()
         self.pause(False)
 
     @property

@@ -17,6 +17,7 @@ from cdn_core.tasks import race
 from cdn_core.tickets import Signer
 from cdn_core.web.addresses import Listener
 from cdn_core.workload.demand import load_demand
+from coordinator.history import History
 from coordinator.origin import Origin, OriginError
 from coordinator.region import Region
 from coordinator.router import Router
@@ -46,6 +47,7 @@ class Coordinator:
         self.origin = Origin(settings.data_center_url, settings.token, settings.region, listener)
         self.region: Region | None = None
         self.redis_problem: str | None = None
+        self.history = History()
         self.http: aiohttp.ClientSession
         self._scenario = scenario
         self._role = "starting"
@@ -165,6 +167,7 @@ class Coordinator:
             region.pause(bool(self.redis_problem or self.origin.problem))
             region.fill()
             self._note_progress(region)
+            self.history.note(region.counters)
             # Orders wait until the losses that caused them are in Redis.
             orders = region.take_orders()
             if await self._save(region):

@@ -48,6 +48,14 @@ class Cluster(LocalCluster):
         assert response.status_code == 307
         return response.headers["location"]
 
+    def send(self, seconds, *options):
+        """A loadgen process, once its requests are arriving."""
+        before = self.stats()["requests"]
+        arguments = command("loadgen", "--url", self.url, "--duration", seconds, "--json", *options)
+        process = subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+        wait_for(lambda: self.stats()["requests"] > before + 20, 60)
+        return process
+
     def wait_until_idle(self):
         wait_for(lambda: self.stats()["busy_servers"] == 0)
 

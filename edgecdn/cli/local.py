@@ -38,6 +38,7 @@ def up(
         loaded, find_token(), host=host, port=port, redis_url=redis, edge_processes=edge_processes
     )
     with contextlib.suppress(KeyboardInterrupt), _running(cluster):
+        _wait_for(cluster)
         token = "EDGECDN_TOKEN" if os.environ.get("EDGECDN_TOKEN") else str(token_path())
         facts = {"url": cluster.url, "redis": redis or cluster.redis_url, "token_in": token}
         if as_json:
@@ -67,8 +68,11 @@ def demo(
 
     scenario = scenario_from("demo", ["policy.eviction=none", "policy.virtual_losses=false"])
     with _running(LocalCluster(scenario, find_token(), port=port)) as cluster:
+        with err.status("simulating the same run"):
+            rehearsed = script.rehearse(scenario, seconds)
+        _wait_for(cluster)
         err.print(f"{scenario.cluster.servers} servers are up. Watch them at {cluster.url}")
-        report = script.perform(cluster, seconds)
+        report = script.perform(cluster, seconds, rehearsed)
     if as_json:
         print(to_json(report))
     else:
@@ -82,9 +86,12 @@ def _running(cluster: "LocalCluster") -> Iterator["LocalCluster"]:
         signal.signal(number, signal.default_int_handler)
     err.print("Starting the cluster. The first start compiles the engine, which takes a while.")
     with cluster:
-        with err.status("starting") as status:
-            cluster.wait_until_ready(status.update)
         yield cluster
+
+
+def _wait_for(cluster: "LocalCluster") -> None:
+    with err.status("starting") as status:
+        cluster.wait_until_ready(status.update)
 
 
 def _watch(cluster: "LocalCluster") -> None:

@@ -8,7 +8,7 @@ import tempfile
 import time
 import urllib.error
 import urllib.request
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
@@ -41,6 +41,7 @@ class LocalCluster:
         redis_url: str | None = None,
         edge_processes: int = 2,
         log_level: str = "info",
+        ticket_seconds: float = 2,
     ) -> None:
         if Path("-") in (scenario.traffic.trace or ()):
             raise InputError("a cluster cannot read its log from standard input; name a file")
@@ -57,6 +58,7 @@ class LocalCluster:
         # The children take their settings from this cluster alone.
         self._environment = {k: v for k, v in os.environ.items() if not k.startswith("EDGECDN_")}
         self._environment |= {"EDGECDN_TOKEN": token, "EDGECDN_LOG_LEVEL": log_level}
+        self._environment["EDGECDN_TICKET_SECONDS"] = str(ticket_seconds)
         self._cleanup = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
@@ -89,10 +91,11 @@ class LocalCluster:
             if child.process.poll() is not None:
                 raise InputError(f"{child.name} stopped: {child.last_words()}")
 
-    def call(self, path: str, body: Any = None, method: str = "GET") -> Any:
+    def call(self, path: str, body: Any = None, method: str = "GET", url: str = "") -> Any:
+        """Ask the coordinator, or the service at `url`."""
         headers = {**bearer(self.token), "Content-Type": "application/json"}
         data = None if body is None else json.dumps(body).encode()
-        request = urllib.request.Request(self.url + path, data, headers, method=method)
+        request = urllib.request.Request((url or self.url) + path, data, headers, method=method)
         try:
             with _DIRECT.open(request, timeout=30) as response:
                 return json.load(response)
@@ -105,10 +108,10 @@ class LocalCluster:
         places = "--redis", self.redis_url, "--data-center", self.data_center_url
         return self._service(name, "coordinator", port, self._scenario_file, *places, *options)
 
-    def add_edge(self, name: str, servers: int, coordinators: Sequence[str] = ()) -> Child:
-        options = ["--name", name, "--servers", str(servers), "--store", str(self.folder / name)]
-        options += ["--coordinator", ",".join(coordinators or [self.url])]
-        return self._service(name, "edge-server", 0, *options)
+    def add_edge(self, name: str, servers: int, *options: str, port: int = 0) -> Child:
+        """`options` come last, so they may replace the usual ones."""
+        usual = "--name", name, "--servers", str(servers), "--store", str(self.folder / name)
+        return self._service(name, "edge-server", port, *usual, "--coordinator", self.url, *options)
 
     def _start(self) -> None:
         self._scenario_file = str(self.folder / "scenario.toml")

@@ -5,13 +5,17 @@ import gc
 import time
 from typing import Any, NamedTuple
 
+import numpy as np
 import uvloop
-from rich.table import Table
+from numpy.typing import NDArray
 
-from cdn_core.console import err, out, share
+from cdn_core.console import err, out, print_table, share
 from cdn_core.file_limit import raise_file_limit
 from cdn_core.progress import progress_bar
+from cdn_core.scenario import Scenario
+from cdn_core.workload.demand import load_demand
 from edgecdn.live.cluster import LocalCluster
+from edgecdn.simulator.simulation import Simulation
 from loadgen.run import Options, Run
 from loadgen.target import discover
 
@@ -22,17 +26,43 @@ class Phase(NamedTuple):
     policy: dict[str, Any]
 
 
+_LRL = {"eviction": "lrl", "virtual_losses": True}
 PHASES = (
-    Phase("static, proportional", 1 / 3, {"eviction": "none", "virtual_losses": False}),
-    Phase("LRL, adapting", 1 / 3, {"eviction": "lrl", "virtual_losses": True}),
-    Phase("LRL, settled", 1 / 3, {"eviction": "lrl", "virtual_losses": True}),
+    Phase("static, proportional", 5 / 18, {"eviction": "none", "virtual_losses": False}),
+    Phase("LRL, adapting", 3 / 18, _LRL),
+    Phase("LRL, settled", 5 / 18, _LRL),
+    Phase("recommended", 5 / 18, {"preset": "recommended"}),
 )
+_REHEARSALS = 100
 _COUNTS = ("requests", "losses", "origin_copies", "peer_copies")
 
 
-def perform(cluster: LocalCluster, seconds: float) -> dict[str, Any]:
+def rehearse(scenario: Scenario, seconds: float) -> NDArray[np.float64]:
+    """The inefficiency of each phase, in each of many simulated runs of the same demo."""
+    demand = load_demand(scenario)
+    runs = max(min(_REHEARSALS, int(_REHEARSALS * 90 / seconds)), 10)
+    lost = np.empty((runs, len(PHASES)))
+    for run in range(runs):
+        simulation = Simulation(scenario, demand, run)
+        for index, phase in enumerate(PHASES):
+            before = simulation.totals()
+            simulation.engine.set_policy(simulation.engine.policy.changed(phase.policy))
+            simulation.advance(
+                simulation.now + phase.share * seconds / scenario.traffic.service_seconds
+            )
+            after = simulation.totals()
+            lost[run, index] = (after.losses - before.losses) / (after.requests - before.requests)
+    return lost
+
+
+def perform(
+    cluster: LocalCluster, seconds: float, rehearsed: NDArray[np.float64]
+) -> dict[str, Any]:
     raise_file_limit()
-    return uvloop.run(_perform(cluster, seconds))
+    report = uvloop.run(_perform(cluster, seconds))
+    for phase, lost in zip(report["phases"], rehearsed.T, strict=True):
+        phase |= {"simulated": lost.mean(), "simulated_range": (lost.min(), lost.max())}
+    return report
 
 
 async def _perform(cluster: LocalCluster, seconds: float) -> dict[str, Any]:
@@ -65,18 +95,18 @@ async def _conduct(cluster: LocalCluster, seconds: float) -> list[dict[str, Any]
 
 
 def print_report(report: dict[str, Any]) -> None:
-    table = Table("phase", box=None, pad_edge=False)
-    for heading in ("seconds", "requests", "losses", "lost"):
-        table.add_column(heading, justify="right")
-    for phase in report["phases"]:
-        table.add_row(
+    rows = [
+        (
             phase["name"],
             f"{phase['seconds']:.0f}",
             f"{phase['requests']:,}",
-            f"{phase['losses']:,}",
             share(phase["inefficiency"]),
+            share(phase["simulated"]),
+            " to ".join(f"{bound:.2%}" for bound in phase["simulated_range"]),
         )
-    out.print(table)
+        for phase in report["phases"]
+    ]
+    print_table(("phase", "seconds", "requests", "lost", "simulated", "its range"), rows)
     load = report["loadgen"]
     verified = load["edge"] + load["data_center"]
     out.print(f"{verified:,} bodies verified, {load['corrupt']} corrupt, {load['errors']} errors")

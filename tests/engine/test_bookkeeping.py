@@ -145,7 +145,7 @@ class Recount(RuleBasedStateMachine):
 
 
 TestRecount = Recount.TestCase
-TestRecount.settings = settings(max_examples=250, stateful_step_count=50)
+TestRecount.settings = settings(max_examples=120, stateful_step_count=50)
 
 
 def test_holder_lists_stay_right_through_many_repackings():

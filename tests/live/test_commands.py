@@ -69,16 +69,8 @@ def test_an_edge_with_the_wrong_token_is_turned_away(cluster):
     assert_refused(done, "refused this token")
 
 
-def sending(cluster, seconds):
-    before = cluster.stats()["requests"]
-    arguments = command("loadgen", "--url", cluster.url, "--duration", seconds, "--json")
-    process = subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
-    wait_for(lambda: cluster.stats()["requests"] > before + 20)
-    return process
-
-
 def test_loadgen_sums_up_after_ctrl_c(cluster):
-    with sending(cluster, 60) as process:
+    with cluster.send(60) as process:
         process.send_signal(signal.SIGINT)
         report = json.load(process.stdout)
     assert (process.returncode, report["interrupted"], report["errors"]) == (130, True, 0)
@@ -86,7 +78,7 @@ def test_loadgen_sums_up_after_ctrl_c(cluster):
 
 
 def test_loadgen_owns_up_to_falling_behind(cluster):
-    with sending(cluster, 1.5) as process:
+    with cluster.send(1.5) as process:
         process.send_signal(signal.SIGSTOP)
         with pytest.raises(subprocess.TimeoutExpired):
             process.wait(0.6)
@@ -98,7 +90,7 @@ def test_loadgen_owns_up_to_falling_behind(cluster):
 
 
 def test_loadgen_fails_when_requests_do(cluster):
-    with sending(cluster, 1.5) as process:
+    with cluster.send(1.5) as process:
         cluster.children["data-center"].process.kill()
         report = json.load(process.stdout)
     cluster.children["data-center"].process.wait()

@@ -118,6 +118,12 @@ def test_the_policy_changes_while_running(cluster):
     assert cluster.put_policy(eviction="none").json() == cluster.call("/api/v1/policy")
 
 
+def test_a_rule_cannot_be_loaded_over_http(cluster, tmp_path):
+    (tmp_path / "rule.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
+    response = cluster.put_policy(eviction="custom", rule=f"{tmp_path}/rule.py:rule")
+    assert (response.status_code, (tmp_path / "ran").exists()) == (422, False)
+
+
 def test_lists_are_paged_and_pages_are_bounded(cluster):
     page = cluster.call("/api/v1/contents?offset=1&limit=1")
     assert (page["total"], [item["id"] for item in page["items"]]) == (3, ["1"])

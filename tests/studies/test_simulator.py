@@ -82,9 +82,9 @@ def test_the_papers_class_model():
     [(0.8, "proportional", 5.8e-3), (1.2, "proportional", 1.14e-2), (0.8, "asymptotic", 5.4e-4)],
 )
 def test_the_zipf_cases_match_an_independent_simulator(zipf, placement, reference):
-    duration = 40 / reference  # About 70,000 losses, which come in bursts of tens.
+    duration = 10 / reference  # About 36,000 losses, which come in bursts of tens.
     result = simulate(
-        f"paper-zipf-{zipf}", {"policy.placement": placement}, duration=duration / 4, runs=2
+        f"paper-zipf-{zipf}", {"policy.placement": placement}, duration=duration, runs=2
     )
     assert result.inefficiency == pytest.approx(reference, rel=0.1)
 

@@ -12,7 +12,7 @@ import pytest
 
 from edgecdn.live.processes import free_port
 from tests.clusters import loadgen, wait_for
-from tests.system.docker import compose_command, output_of
+from tests.system.commands import compose_command, output_of
 
 
 class Project:

@@ -107,7 +107,7 @@ def test_a_cut_archive_gives_what_it_has_and_says_so(read):
         (b"Dear diary\n", {}, "cannot tell|no requests"),
         (random.Random(1).randbytes(9000), {}, "not text"),
         (b"PK\x03\x04rest", {}, "zip"),
-        (gzip.compress(b"x" * 99)[:12] + b"\xff" * 40, {}, "damaged"),
+        (gzip.compress(table().encode())[:-8] + bytes(8), {}, "damaged"),
         (table(lambda t: "1.73681E+09"), {}, "lost digits"),
         ("time,id\n13/01/2025,a\n01/13/2025,b\n", {}, "not in .* order"),
         (table(), {"format": "clf"}, "cannot be read as clf"),

@@ -1,0 +1,107 @@
+"""What the dashboard shows, at a size that does not grow with the catalog."""
+
+import asyncio
+import time
+from collections import deque
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdn_core.console import to_json
+from cdn_core.model.erlang import erlang_b
+from cdn_core.model.losses import System, averaged
+from cdn_core.model.placements import place
+from cdn_core.scenario import Scenario
+from cdn_core.workload.demand import Demand, load_demand
+from coordinator import reports
+from coordinator.region import Region
+from coordinator.service import Coordinator
+
+MAX_CELLS = 10_000
+
+_FRESH_SECONDS = 1.0
+_BUSY_SHARE = 0.02
+"""A large catalog is refreshed less often, so that overviews take about this share of the time."""
+_RANK_GROUPS = 100
+_LRL_ENDS = 8
+_MARK_SECONDS, _MARKS = 15, 4
+
+
+class Overview:
+    """All viewers share one, and the work on long arrays is done off the event loop."""
+
+    def __init__(self, coordinator: Coordinator) -> None:
+        self._coordinator, self._lock = coordinator, asyncio.Lock()
+        self._json, self._stale_at, self._cost = "", 0.0, 0.0
+        self._region: Region | None = None
+        self._marks: deque[tuple[float, NDArray[np.int64]]] = deque(maxlen=_MARKS)
+        self._predicted: tuple[tuple[int, str], dict[str, float] | None] = (0, ""), None
+        _predict(Scenario(), load_demand(Scenario()), 10)  # Loads the model's compiled code now.
+
+    async def json(self) -> str:
+        async with self._lock:
+            if (began := time.monotonic()) >= self._stale_at:
+                self._json = to_json(await self._gather())
+                self._stale_at = began + max(_FRESH_SECONDS, min(self._cost / _BUSY_SHARE, 10))
+        return self._json
+
+    async def _gather(self) -> dict[str, Any]:
+        coordinator, region = self._coordinator, self._coordinator.region
+        if region is None:
+            return {"problems": coordinator.why_not_ready()}
+        if region is not self._region:
+            self._region, self._predicted = region, ((0, ""), None)
+            self._marks = deque([region.losses_at_start], _MARKS)
+        engine, predicted, now = region.engine, await self._prediction(region), time.monotonic()
+        requests, replicas, losses, lost_at = (
+            engine.column(name).copy() for name in ("requests", "replicas", "losses", "lost_at")
+        )
+        since, earlier = self._marks[0]
+        if now > self._marks[-1][0] + _MARK_SECONDS:
+            self._marks.append((now, losses))
+        columns = {"replicas": replicas, "loss_rates": (losses - earlier) / (now - since)}
+        ranks = await asyncio.to_thread(_by_rank, requests, columns)
+        order = await asyncio.to_thread(_both_ends, lost_at)
+        idle = engine.state.idle[engine.state.servers["present"]][:MAX_CELLS]
+        entries, self._cost = region.router.entries, time.monotonic() - now
+        return {
+            "problems": coordinator.why_not_ready(),
+            "stats": reports.stats(coordinator, region).model_dump(),
+            "policy": region.scenario.policy.model_dump(),
+            "contents": engine.contents,
+            "predicted": predicted,
+            "history": [(round(at - now, 1), *rest) for at, *rest in coordinator.history.samples],
+            "ranks": ranks | {"seconds": now - since},
+            "idle": (idle + ord("0")).tobytes().decode(),
+            "lrl": [[(entries[c].content.id, replicas[c]) for c in end] for end in order],
+        }
+
+    async def _prediction(self, region: Region) -> dict[str, float] | None:
+        key = servers, _ = region.engine.servers, region.scenario.policy.placement
+        if servers and key != self._predicted[0]:
+            figures = await asyncio.to_thread(_predict, region.scenario, region.demand, servers)
+            self._predicted = key, figures
+        return self._predicted[1]
+
+
+def _predict(scenario: Scenario, demand: Demand, servers: int) -> dict[str, float]:
+    rate = demand.request_rate(scenario, servers)
+    system = System(demand.shares * rate, servers, scenario.cluster.slots)
+    static = averaged(system, place(scenario, demand, servers))
+    return {"inefficiency": static.inefficiency, "floor": erlang_b(servers, rate)}
+
+
+def _by_rank(requests: NDArray[np.int64], columns: dict[str, NDArray[Any]]) -> dict[str, Any]:
+    """The means over groups of ranks that widen geometrically."""
+    order = np.argsort(-requests, kind="stable")
+    starts = np.unique(np.geomspace(1, len(order), _RANK_GROUPS).astype(np.int64)) - 1
+    sizes = np.diff(starts, append=len(order))
+    means = {name: np.add.reduceat(v[order] * 1.0, starts) / sizes for name, v in columns.items()}
+    return {"rank": starts + (sizes + 1) / 2, **means}
+
+
+def _both_ends(lost_at: NDArray[np.int64]) -> tuple[list[int], list[int]]:
+    """The contents that were lost longest ago, and those that were lost last."""
+    order = lost_at.argsort()
+    return order[:_LRL_ENDS].tolist(), order[lost_at[order] > 0][::-1][:_LRL_ENDS].tolist()

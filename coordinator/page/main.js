@@ -1,0 +1,80 @@
+// Polls the coordinator and fills in the page. Text from the cluster is only ever set as text.
+
+import { drawGrid, drawHistory, drawRanks, figuresAt } from "./charts.js";
+import { describe, setUpSwitch } from "./policy.js";
+
+const REASONS = {
+  busy: "All holders were busy",
+  not_stored: "No edge stored the content",
+  refused: "The edge could not serve it",
+};
+
+const element = (id) => document.getElementById(id);
+const count = (value) => Math.round(value).toLocaleString("en");
+const percent = (value) => value === null ? "–" : `${(100 * value).toFixed(2)}%`;
+
+let updatedAt = null;
+
+function show({ stats, policy, contents, predicted, history, ranks, idle, lrl }) {
+  const recent = history.length ? figuresAt(history, history.length - 1, 30) : { rate: 0, lost: null, offload: null };
+  const texts = {
+    "about": `region ${stats.region} · ${count(contents)} contents · ${count(stats.requests)} requests`,
+    "offload": percent(recent.offload),
+    "lost": percent(recent.lost),
+    "rate": count(recent.rate),
+    "busy": `${count(stats.busy_servers)} / ${count(stats.servers)}`,
+    "policy": describe(policy),
+    "loss-rates-about": `Losses a second for each content, over the last ${count(ranks.seconds)} s.`,
+    "grid-about": idle.length < stats.servers ? `· the first ${count(idle.length)}` : "",
+  };
+  for (const [id, text] of Object.entries(texts)) element(id).textContent = text;
+  fillTable("lrl-old", lrl[0]);
+  fillTable("lrl-new", lrl[1]);
+  fillTable("reasons", Object.entries(stats.losses_by_reason).map(
+    ([reason, losses]) => [REASONS[reason], count(losses), percent(losses / (stats.losses || 1))],
+  ));
+  drawHistory(history, predicted);
+  drawRanks(ranks);
+  drawGrid(idle);
+}
+
+function fillTable(id, rows) {
+  element(id).replaceChildren();
+  for (const values of rows) {
+    const row = element(id).insertRow();
+    for (const value of values) Object.assign(row.insertCell(), { textContent: value, title: value });
+  }
+}
+
+function warn(text, isStale) {
+  Object.assign(element("problem"), { textContent: text, hidden: !text });
+  document.querySelector("main").classList.toggle("stale", isStale);
+}
+
+async function refresh() {
+  let data;
+  try {
+    const response = await fetch("dashboard/data", { signal: AbortSignal.timeout(4000) });
+    if (!response.ok) throw new Error(response.statusText);
+    data = await response.json();
+  } catch {
+    const shown = updatedAt ? ` These figures are from ${updatedAt.toLocaleTimeString()}.` : "";
+    return warn(`The coordinator is unreachable. Trying again.${shown}`, true);
+  }
+  warn(data.problems.length ? `Not ready: ${data.problems.join("; ")}.` : "", !data.stats);
+  if (data.stats) {
+    updatedAt = new Date();
+    show(data);
+  }
+}
+
+async function poll() {
+  try {
+    if (!document.hidden) await refresh();
+  } finally {
+    setTimeout(poll, 1000);
+  }
+}
+
+setUpSwitch(element("switch"));
+poll();

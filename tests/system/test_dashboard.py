@@ -1,0 +1,123 @@
+"""The dashboard in headless Chromium. SCREENSHOTS names a folder to keep pictures in."""
+
+import contextlib
+import os
+import shutil
+import signal
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.clusters import TOKEN, running
+
+HTML_NAME = "<img src=x onerror=alert(1)>.ts"
+expect.set_options(timeout=20_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(
+            executable_path=shutil.which("chromium"), args=["--disable-background-networking"]
+        )
+
+
+@contextlib.contextmanager
+def opened(browser, url, width=1280, **options):
+    page = browser.new_page(viewport={"width": width, "height": 900}, **options)
+    page.complaints = []
+    page.on("console", lambda m: m.type == "error" and page.complaints.append(m.text))
+    page.on("pageerror", lambda error: page.complaints.append(str(error)))
+    page.on("dialog", lambda dialog: page.complaints.append(dialog.message))
+
+    def only_from_the_cluster(route):
+        if route.request.url.startswith(url.removesuffix("/docs")):
+            return route.continue_()
+        page.complaints.append(route.request.url)
+        return route.abort()
+
+    page.route("**", only_from_the_cluster)
+    page.goto(url)
+    yield page
+    assert page.complaints == []
+    page.close()
+
+
+def photograph(page, name):
+    if folder := os.environ.get("SCREENSHOTS"):
+        page.screenshot(path=f"{folder}/{name}.png", full_page=True)
+    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    media = tmp_path_factory.mktemp("media")
+    for name in (HTML_NAME, "a very long name " * 9, *"bcdefg"):
+        (media / name).write_text(name)
+    scenario = {"catalog.directory": media, "cluster.servers": 30, "cluster.slots": 2}
+    with running(scenario) as cluster, cluster.send(300) as loadgen:
+        yield cluster
+        loadgen.terminate()
+
+
+@pytest.mark.parametrize(("width", "scheme"), [(1280, "light"), (360, "dark")])
+def test_it_shows_a_loaded_cluster_and_names_stay_text(browser, cluster, width, scheme):
+    with opened(browser, cluster.url, width, color_scheme=scheme) as page:
+        expect(page.locator("#busy")).to_contain_text("/ 30")
+        expect(page.locator("#offload")).to_contain_text("%")
+        expect(page.locator("#lrl-old")).to_contain_text(HTML_NAME)
+        expect(page.locator("#losses-chart .legendtext")).to_have_text(
+            ["live", "model of the static start", "floor"]
+        )
+        expect(page.locator("#replicas-chart .point")).to_have_count(8)
+        expect(page.locator("#reasons tr")).to_have_count(3)
+        assert page.locator("main img").count() == 0
+        photograph(page, f"small-{width}")
+
+
+def test_the_policy_switch_needs_the_token(browser, cluster):
+    with opened(browser, cluster.url) as page:
+        for token, outcome in (("guess", "not the cluster's token"), (TOKEN, "Switched")):
+            assert cluster.call("/api/v1/policy")["preset"] is None
+            page.get_by_label("Cluster token").fill(token)
+            page.get_by_role("button", name="Apply").click()
+            expect(page.locator("#outcome")).to_contain_text(outcome)
+        expect(page.locator("#policy")).to_have_text("recommended")
+        page.get_by_label("Switch to").select_option("Static")
+        page.get_by_role("button", name="Apply").click()
+        expect(page.locator("#policy")).to_have_text("static, random matching")
+        assert "401" in page.complaints.pop()
+
+
+def test_it_keeps_its_figures_and_says_so_while_the_coordinator_is_unreachable(browser, cluster):
+    coordinator = cluster.children["coordinator"].process
+    with opened(browser, cluster.url) as page:
+        expect(page.locator("#busy")).to_contain_text("/ 30")
+        coordinator.send_signal(signal.SIGSTOP)
+        try:
+            expect(page.get_by_role("alert")).to_contain_text("unreachable")
+            expect(page.locator("#busy")).to_contain_text("/ 30")
+            photograph(page, "unreachable")
+        finally:
+            coordinator.send_signal(signal.SIGCONT)
+        expect(page.get_by_role("alert")).to_be_hidden()
+
+
+def test_the_api_page_needs_no_internet(browser, cluster):
+    with opened(browser, f"{cluster.url}/docs") as page:
+        expect(page.locator(".opblock-summary-path").first).to_contain_text("/content/")
+
+
+def test_it_stays_small_with_2000_servers_and_100000_contents(browser):
+    large = {"cluster.servers": 2000, "cluster.slots": 2, "catalog.contents": 100_000}
+    large |= {"catalog.size": 64, "traffic.service_seconds": 8}
+    with (
+        running(large) as cluster,
+        cluster.send(60) as loadgen,
+        opened(browser, cluster.url) as page,
+    ):
+        expect(page.locator("#busy")).to_contain_text("/ 2,000")
+        expect(page.locator("#lrl-new tr")).to_have_count(8)
+        assert len(cluster.get("/dashboard/data").content) < 50_000
+        photograph(page, "large")
+        loadgen.terminate()
