@@ -28,11 +28,14 @@ ROUNDS, SECONDS = 5, 3
 MANY = {"cluster.servers": 12_000, "cluster.slots": 3, "catalog.size": 16, "traffic.zipf": 0}
 SCRIPT = """
 local requests, turn = {}, 0
-init = function() for i = 1, 997 do requests[i] = wrk.format("GET", "/content/" .. math.random(0, 59)) end end
+init = function()
+  for i = 1, 997 do requests[i] = wrk.format("GET", "/content/" .. math.random(0, 59)) end
+end
 request = function() turn = turn % 997 + 1; return requests[turn] end
 """
 NGINX = """daemon off; master_process off; pid nginx.pid; error_log stderr; events {}
-http { access_log off; keepalive_requests 1000000; server { listen 127.0.0.1:%d; return 307 /x; } }"""
+http { access_log off; keepalive_requests 1000000;
+       server { listen 127.0.0.1:%d; return 307 /x; } }"""
 
 
 async def bare(scope: Scope, receive: Receive, send: Send) -> None:

@@ -47,4 +47,4 @@ def distribution(rate: float, replicas: int, theta: float) -> Floats:
     steps = np.log(replicas - z) - np.log(np.maximum(rate + (z + 1) * theta, _NEGLIGIBLE))
     logs = np.concatenate([[0.0], steps.cumsum()])
     weights: Floats = np.exp(logs - logs.max())
-    return weights / weights.sum()
+    return weights / float(weights.sum())

@@ -61,7 +61,8 @@ class Estimate:
         """In the chain, D − E[Z] = λ(1 − π(0)) + θ E[Z]."""
         rates, weights = self.system.rates, self.weights / (1 + self.thetas)
         lost = chain.unavailability(rates, self.replicas, self.thetas, weights)
-        return np.maximum((self.replicas - rates) * weights.sum() + rates * lost, 0.0)
+        mean: Floats = np.maximum((self.replicas - rates) * weights.sum() + rates * lost, 0.0)
+        return mean
 
     def distribution(self, rate: float, replicas: int) -> Floats:
         laws = np.array([chain.distribution(rate, replicas, theta) for theta in self.thetas])
@@ -104,14 +105,14 @@ def averaged(system: System, replicas: Counts) -> Estimate:
         # Neighbouring counts share a node, but "all busy" keeps its own.
         nodes = (busy - busy[0]) * _NODES // len(busy)
         nodes[busy == system.servers] = _NODES
-        weights = np.bincount(nodes, chances)
+        weights = np.bincount(nodes, chances).astype(np.float64)
         used = weights > 0
         means = np.bincount(nodes, chances * busy)[used] / weights[used]
         if busy[-1] == system.servers:
             means[-1] = system.servers
         thetas = np.array([system.theta(mean) for mean in means])
         unavailable = chain.unavailability(system.rates, replicas, thetas, weights[used])
-        return Estimate(system, replicas, unavailable, thetas, weights[used]), busy @ chances
+        return Estimate(system, replicas, unavailable, thetas, weights[used]), float(busy @ chances)
 
     return _solve(estimate, float(system.rates.sum()))
 
@@ -136,7 +137,7 @@ def _solve(estimate: Callable[[float], tuple[Estimate, float]], most: float) -> 
     def excess(parameter: float) -> float:
         if parameter not in known:
             guess, busy = estimate(parameter)
-            known[parameter] = busy - guess.system.rates @ (1 - guess.unavailable), guess
+            known[parameter] = busy - float(guess.system.rates @ (1 - guess.unavailable)), guess
         return known[parameter][0]
 
     root = most

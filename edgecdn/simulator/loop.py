@@ -38,7 +38,8 @@ def advance(st: State, world: World, times: Any, contents: Any, until: float) ->
         clock.until_sample -= 1
         if clock.until_sample < 0:
             _sample(st, world)
-        s = events.request(st, np.int64(np.uint32(contents[i])), now)
+        c: Any = np.int64(np.uint32(contents[i]))
+        s = events.request(st, c, now)
         if s != NOBODY:
             agenda.assign(world, i, s)
         if st.tally.orders > 0:

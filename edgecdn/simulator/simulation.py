@@ -86,4 +86,5 @@ class Simulation:
 
     def mean_available(self) -> Floats:
         samples = self.world.clock.samples
-        return self.world.available_sum / samples if samples else self.engine.available * 1.0
+        total = self.world.available_sum if samples else self.engine.available
+        return total.astype(np.float64) / max(int(samples), 1)

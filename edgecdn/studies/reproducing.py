@@ -170,7 +170,7 @@ def _scheme(name: str, starting: SimulationResult, settled: SimulationResult) ->
     return Scheme(name, settled.inefficiency, settled.origin_load, final, took)
 
 
-def cell(value: str | float | None) -> str:
+def cell(value: Any) -> str:
     if value is None or isinstance(value, str):
         return value or ""
     return f"{value:,.0f}" if value >= 100 else f"{value:.2e}" if 0 < value < 1 else f"{value:.3g}"

@@ -5,6 +5,7 @@ import itertools
 import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -68,7 +69,8 @@ def _summarise(
         experiment.rate,
         experiment.scenario.cluster.servers,
     )
-    counts_by_run, sums = [], [np.zeros(1)] * 4
+    counts_by_run = []
+    sums: list[Any] = [0.0] * 4
     for counts, *rest in measured:
         counts_by_run.append(counts)
         sums = [total + part for total, part in zip(sums, rest, strict=True)]

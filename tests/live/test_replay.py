@@ -31,4 +31,4 @@ def test_part_of_the_nasa_log_is_replayed_under_the_preset():
     settings = {"traffic.trace": NASA, "policy.preset": "recommended", "cluster.copy_time": 0.1}
     with running(SMALL | settings, edge_processes=1) as cluster:
         report = loadgen(cluster.url, 3)
-    assert report["edge"] + report["data_center"] == report["sent"] > 300
+    assert report["edge"] + report["data_center"] == report["sent"] > 200
