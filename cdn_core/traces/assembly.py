@@ -98,9 +98,9 @@ class Assembly:
                     raise InputError(f"the date {example!r} is not in {order} order, as {why}")
                 del self._times[order]
                 self._settled_by = example
-        differing = kept.filter(pl.col("dmy") != pl.col("mdy"))
-        self._ambiguous = self._ambiguous or ("" if differing.is_empty() else differing["time"][0])
         shared = kept["dmy"].to_numpy().copy() if kept["dmy"].equals(kept["mdy"]) else None
+        if shared is None and not self._ambiguous and len(self._times) > 1:
+            self._ambiguous = kept.filter(pl.col("dmy") != pl.col("mdy"))["time"][0]
         for order, parts in self._times.items():
             parts.append(kept[order].to_numpy().copy() if shared is None else shared)
 

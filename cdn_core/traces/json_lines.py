@@ -8,6 +8,7 @@ import polars as pl
 
 from cdn_core.errors import InputError
 from cdn_core.log_options import LogOptions
+from cdn_core.traces.block import Block
 from cdn_core.traces.columns import assign_roles
 from cdn_core.traces.layouts import by_role, describe
 
@@ -36,7 +37,8 @@ class JsonLines:
     def fits(sample: Sequence[str]) -> bool:
         return sum(len(_object_in(line)) > 0 for line in sample) >= max(len(sample) / 3, 1)
 
-    def records(self, lines: pl.Series) -> pl.DataFrame:
+    def records(self, block: Block) -> pl.DataFrame:
+        lines = block.lines
         objects = lines.str.strip_chars(" \t,[]")
         objects = objects.filter(objects != "")
         if not objects.str.starts_with("{").all():

@@ -3,7 +3,8 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,9 @@ from cdn_core.errors import InputError, explain
 from cdn_core.log_options import LogOptions
 from cdn_core.traces import oracle_general, sources
 from cdn_core.traces.assembly import Assembly
-from cdn_core.traces.delimited import FIELDS, Delimited, Fielded
+from cdn_core.traces.block import Block
+from cdn_core.traces.delimited import Delimited
+from cdn_core.traces.fielded import FIELDS, Fielded
 from cdn_core.traces.json_lines import JsonLines
 from cdn_core.traces.layouts import CLF, SQUID, TIME_ID_SIZE, Layout
 from cdn_core.traces.sifting import UNREADABLE, sift
@@ -61,7 +64,7 @@ class _Reading:
             for records in oracle_general.records(itertools.chain([head], blocks)):
                 self._keep(records.with_columns(dmy="time", mdy="time"))
         else:
-            self._add_text(self._lines(sources.text_blocks(head, blocks, self._assembly.notes)))
+            self._add_text(map(Block, sources.text_blocks(head, blocks, self._assembly.notes)))
 
     def finish(self) -> Trace:
         assembly, skipped = self._assembly, dict(self._skipped.most_common())
@@ -79,33 +82,37 @@ class _Reading:
             notes=tuple(dict.fromkeys(assembly.notes)),
         )
 
-    def _lines(self, texts: Iterable[str]) -> Iterator[pl.Series]:
-        for text in texts:
-            lines = pl.Series([text]).str.split("\n")[0]
-            if (lines.str.len_bytes() > sources.MAX_LINE_BYTES).any():
-                raise sources.line_too_long()
-            filled = lines.filter(~lines.str.contains(r'^[\s,;|"]*$'))
-            self._other_lines += len(lines) - len(filled)
-            if len(filled):
-                yield filled
-
-    def _add_text(self, blocks: Iterator[pl.Series]) -> None:
-        if (first := next(blocks, None)) is None:
+    def _add_text(self, blocks: Iterator[Block]) -> None:
+        for first in blocks:
+            if len(first.lines):
+                break
+            self._other_lines += first.count
+        else:
             return
-        layout = _layout_for(first.head(_SAMPLE_LINES).to_list(), self._options)
+        layout = _layout_for(first.lines.head(_SAMPLE_LINES).to_list(), self._options)
         times = TimeReader(self._options, from_spreadsheet=isinstance(layout, Delimited))
         total, before, example = 0, self._unreadable(), ""
-        for lines in itertools.chain([first], blocks):
-            records = layout.records(lines)
-            self._other_lines += len(lines) - len(records)
-            if records.is_empty():
-                continue
-            records = records.hstack(times.read(records["time"]))
+
+        def digest(records: pl.DataFrame) -> None:
+            nonlocal total, example
+            unreadable, records = self._unreadable(), records.hstack(times.read(records["time"]))
             self._keep(records)
             total += len(records)
-            example = example or _first_problem(records)
-            if total > 1000 and self._unreadable() - before > 0.9 * total:
-                break
+            if self._unreadable() > unreadable:
+                example = example or _first_problem(records)
+
+        # Polars releases the GIL, so one block is digested while the next is cut into fields.
+        with ThreadPoolExecutor(1) as worker:
+            digesting = worker.submit(lambda: None)
+            for block in itertools.chain([first], blocks):
+                records = layout.records(block)
+                self._other_lines += block.count - len(records)
+                digesting.result()
+                if total > 1000 and self._unreadable() - before > 0.9 * total:
+                    break
+                if not records.is_empty():
+                    digesting = worker.submit(digest, records)
+            digesting.result()
         if self._unreadable() - before > total / 2:
             raise InputError(f"most of it cannot be read as {layout.format}: {example}")
         self._formats[layout.format] = None
@@ -151,4 +158,4 @@ def _first_problem(records: pl.DataFrame) -> str:
     bad = records.filter(pl.col("dmy").is_null() & pl.col("mdy").is_null())["time"]
     if bad.count():
         return f"the time {bad.drop_nulls()[0]!r:.80} is not understood; set time_format"
-    return "lines do not have its fields; set format" if len(bad) else ""
+    return "lines do not have its fields; set format"

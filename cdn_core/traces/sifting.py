@@ -39,9 +39,11 @@ def sift(records: pl.DataFrame, options: LogOptions, skipped: Counter[str]) -> p
         spellings = records["status"].unique().drop_nulls()
         refused = [s for s in spellings if s.strip("- ") and not _is_wanted(s.strip(), options)]
         reason = reason.when(pl.col("status").is_in(refused)).then(pl.lit("other status"))
-    judged = records.with_columns(id=name).with_columns(reason=reason)
-    skipped.update(dict(judged["reason"].drop_nulls().value_counts().sort("reason").iter_rows()))
-    kept = judged.filter(pl.col("reason").is_null())
+    kept = records.with_columns(id=name)
+    reasons = kept.select(reason).to_series()
+    if reasons.count():
+        skipped.update(dict(sorted(reasons.drop_nulls().value_counts().iter_rows())))
+        kept = kept.filter(reasons.is_null())
     return kept.with_columns(size=_bytes(kept["size"]) if "size" in kept else 0.0)
 
 
@@ -54,6 +56,8 @@ def _bytes(sizes: pl.Series) -> pl.Series:
     if sizes.dtype == pl.Float64:
         return sizes
     plain = sizes.cast(pl.UInt64, strict=False).cast(pl.Float64)
+    if not plain.has_nulls():
+        return plain
     spelled = {text: _spelled_size(text) for text in sizes.filter(plain.is_null()).unique() if text}
     return plain.fill_null(sizes.replace_strict(spelled, default=0.0, return_dtype=pl.Float64))
 

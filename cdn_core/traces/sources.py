@@ -20,7 +20,7 @@ from cdn_core.errors import InputError
 from cdn_core.log_options import LogOptions
 from cdn_core.text import detect_encoding
 
-BLOCK_BYTES = 4 * 2**20
+BLOCK_BYTES = 8 * 2**20
 MAX_LINE_BYTES = 2**20
 
 _RATIO_APPLIES_FROM = 128 * 2**20
@@ -118,7 +118,7 @@ def text_blocks(head: bytes, others: Iterable[bytes], notes: list[str]) -> Itera
             )
         # Joined files have marks inside, and a log that was truncated in place has zeros.
         for stray in "\ufeff\0\x1a":
-            text = text.replace(stray, "")
+            text = text.replace(stray, "") if stray in text else text
         body = text.rstrip("\r") if block else text
         pending = text[len(body) :][:2]
         if "\r" in body:

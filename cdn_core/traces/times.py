@@ -20,7 +20,13 @@ _CLOCK = (
     r"^(?<before>.*?)[ t:_,-](?<hour>[0-9]{1,2}):(?<minute>[0-9]{2})"
     r"(?::(?<second>[0-9]{2}(?:[.,][0-9]+)?))?(?<after>.*)$"
 )
-_ISO_FORMATS = ("%+", "%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%dT%H:%M:%S%.f")
+_USUAL = {
+    r"^[0-9]{4}-[0-9-]{5}T[0-9:.]+[Z+-]": "%+",
+    r"^[0-9]{4}-[0-9-]{5} [0-9:.]+$": "%Y-%m-%d %H:%M:%S%.f",
+    r"^[0-9]{4}-[0-9-]{5}T[0-9:.]+$": "%Y-%m-%dT%H:%M:%S%.f",
+    r"^[0-9]{2}/[A-Z][a-z]{2}/[0-9]{4}:": "%d/%b/%Y:%H:%M:%S %z",
+}
+"""Spellings that Polars reads quickly, by how they begin."""
 _SPREADSHEET_DAYS = (25_569, 73_051)
 """From 1970 to 2100."""
 
@@ -80,8 +86,8 @@ class TimeReader:
         return next((unit for unit in (1.0, 1e-3, 1e-6) if typical * unit < 1e11), 1e-9)
 
     def _dates(self, texts: pl.Series, sample: pl.Series) -> pl.DataFrame:
-        if _mostly(sample.str.contains(r"^\d{4}-")):
-            for pattern in _ISO_FORMATS:
+        for shape, pattern in _USUAL.items():
+            if len(sample) and re.match(shape, sample[0]):
                 moments = texts.str.to_datetime(pattern, time_unit="us", strict=False, cache=False)
                 if moments.null_count() == texts.null_count():
                     return _either_order(moments.to_physical() / 1e6)

@@ -1,13 +1,15 @@
 // The pictures: four Plotly charts and the grid of servers.
 
 const WINDOW_SECONDS = 10;
+const NO_TRAFFIC = { rate: 0, lost: null, offload: null };
 
 /** The shares and the rate between the sample at `end` and the one about `seconds` before it. */
 export function figuresAt(history, end, seconds) {
+  if (end < 0) return NO_TRAFFIC;
   let start = end;
   while (start > 0 && history[end][0] - history[start][0] < seconds) start--;
   const [time, requests, losses, copies] = history[end].map((value, i) => value - history[start][i]);
-  if (!(requests > 0)) return { rate: 0, lost: null, offload: null };
+  if (!(requests > 0)) return NO_TRAFFIC;
   return { rate: requests / time, lost: losses / requests, offload: 1 - (losses + copies) / requests };
 }
 
@@ -17,7 +19,7 @@ export function drawHistory(history, predicted) {
   const span = [Math.min(x[0] ?? 0, -30), 0];
   const level = (name, value, color, dash) => line(name, span, [value, value], color, { dash });
   const references = (turn, bound) => predicted ? [
-    level("model of the static start", turn(predicted.inefficiency), "orange", "dash"),
+    level("static model", turn(predicted.inefficiency), "orange", "dash"),
     level(bound, turn(predicted.floor), "green", "dot"),
   ] : [];
   const xaxis = { range: span, ticksuffix: " s" };
@@ -35,10 +37,12 @@ export function drawHistory(history, predicted) {
 }
 
 export function drawRanks(ranks) {
-  const xaxis = { type: "log", dtick: ranks.rank.at(-1) > 200 ? 1 : "D2", minorloglabels: "complete", title: { text: "rank", standoff: 4 } };
+  const steps = ranks.rank.at(-1) > 200 ? [1] : [1, 2, 5];
+  const tickvals = [1, 10, 100, 1e3, 1e4, 1e5, 1e6].flatMap((power) => steps.map((step) => step * power));
+  const xaxis = { type: "log", tickvals, tickformat: "~s", title: { text: "rank", standoff: 4 } };
   const dots = (y, color) => [{ ...line("", ranks.rank, y, color, { width: 1 }), mode: "lines+markers", marker: { size: 4 } }];
   plot("replicas-chart", dots(ranks.replicas, "blue"), xaxis, { rangemode: "tozero" });
-  plot("loss-rates-chart", dots(ranks.loss_rates, "orange"), xaxis, { rangemode: "nonnegative" });
+  plot("loss-rates-chart", dots(ranks.loss_rates, "orange"), xaxis, { range: [0, 1.05 * Math.max(...ranks.loss_rates) || 1] });
 }
 
 /** `idle` has a 1 for each idle server and a 0 for each busy one. */
@@ -61,7 +65,7 @@ function line(name, x, y, color, style = {}) {
 }
 
 function plot(id, traces, xaxis, yaxis) {
-  const axis = { gridcolor: colorOf("line"), zeroline: false, fixedrange: true, automargin: true };
+  const axis = { gridcolor: colorOf("line"), zeroline: false, fixedrange: true, automargin: true, ticklabelstandoff: 6 };
   const layout = {
     margin: { l: 10, r: 16, t: 6, b: 10 },
     paper_bgcolor: "rgba(0,0,0,0)",

@@ -16,20 +16,21 @@ const percent = (value) => value === null ? "–" : `${(100 * value).toFixed(2)}
 let updatedAt = null;
 
 function show({ stats, policy, contents, predicted, history, ranks, idle, lrl }) {
-  const recent = history.length ? figuresAt(history, history.length - 1, 30) : { rate: 0, lost: null, offload: null };
+  const latest = (seconds) => figuresAt(history, history.length - 1, seconds), recent = latest(30);
   const texts = {
     "about": `region ${stats.region} · ${count(contents)} contents · ${count(stats.requests)} requests`,
     "offload": percent(recent.offload),
     "lost": percent(recent.lost),
-    "rate": count(recent.rate),
+    "rate": count(latest(5).rate),
     "busy": `${count(stats.busy_servers)} / ${count(stats.servers)}`,
     "policy": describe(policy),
     "loss-rates-about": `Losses a second for each content, over the last ${count(ranks.seconds)} s.`,
     "grid-about": idle.length < stats.servers ? `· the first ${count(idle.length)}` : "",
   };
   for (const [id, text] of Object.entries(texts)) element(id).textContent = text;
-  fillTable("lrl-old", lrl[0]);
-  fillTable("lrl-new", lrl[1]);
+  const [longestAgo, last] = lrl.map((end) => end.map(([id, replicas]) => [id, `× ${count(replicas)}`]));
+  fillTable("lrl-old", longestAgo);
+  fillTable("lrl-new", last);
   fillTable("reasons", Object.entries(stats.losses_by_reason).map(
     ([reason, losses]) => [REASONS[reason], count(losses), percent(losses / (stats.losses || 1))],
   ));

@@ -67,7 +67,7 @@ def test_it_shows_a_loaded_cluster_and_names_stay_text(browser, cluster, width, 
         expect(page.locator("#offload")).to_contain_text("%")
         expect(page.locator("#lrl-old")).to_contain_text(HTML_NAME)
         expect(page.locator("#losses-chart .legendtext")).to_have_text(
-            ["live", "model of the static start", "floor"]
+            ["live", "static model", "floor"]
         )
         expect(page.locator("#replicas-chart .point")).to_have_count(8)
         expect(page.locator("#reasons tr")).to_have_count(3)

@@ -40,6 +40,13 @@ def test_blocks_may_end_anywhere(read, monkeypatch, name):
     assert_is_the_sample(read(b"".join(pieces), format=format))
 
 
+@pytest.mark.parametrize("name", [name for name in FORMATS if name != "libcachesim"])
+def test_a_block_may_be_blank(read, monkeypatch, name):
+    monkeypatch.setattr(sources, "BLOCK_BYTES", 1)
+    pieces = b"\n\n", FORMATS[name][1], b"\n", b" \n\n", b"\n"
+    assert_is_the_sample(read(b"".join(map(gzip.compress, pieces))))
+
+
 def test_shuffled_lines_in_several_files_are_sorted(read):
     lines = [clf_line(*request) + "\n" for request in REQUESTS]
     random.Random(1).shuffle(lines)

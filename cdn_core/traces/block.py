@@ -1,0 +1,48 @@
+"""Some megabytes of whole lines, cut up by Polars."""
+
+import functools
+
+import numpy as np
+import polars as pl
+
+from cdn_core.traces.sources import MAX_LINE_BYTES, line_too_long
+
+_BLANK = r'^[\s,;|"]*$'
+
+
+class Block:
+    def __init__(self, text: str) -> None:
+        self._data = text.encode() + b"\n"
+        ends = np.flatnonzero(np.frombuffer(self._data, np.uint8) == ord("\n"))
+        if np.diff(ends, prepend=0).max() > MAX_LINE_BYTES:
+            raise line_too_long()
+        self.count = len(ends)
+
+    @functools.cached_property
+    def all_lines(self) -> pl.Series:
+        return pl.read_lines(self._data).to_series()
+
+    @functools.cached_property
+    def lines(self) -> pl.Series:
+        """Without the blank ones, and the empty rows of a spreadsheet."""
+        return self.all_lines.filter(~is_blank(self.all_lines))
+
+    def words(self, names: str, *, padded: bool) -> pl.DataFrame:
+        """The first words of every line. In a `padded` format several spaces count as one."""
+        data = self._data
+        for run in (b"    ", b"  ", b"  ") if padded else ():
+            data = data.replace(run, b" ")
+        return pl.read_csv(
+            data,
+            has_header=False,
+            separator=" ",
+            quote_char=None,
+            schema=dict.fromkeys(names.split(), pl.String),
+            truncate_ragged_lines=True,
+            missing_columns="insert",
+            extra_columns="ignore",
+        )
+
+
+def is_blank(lines: pl.Series) -> pl.Series:
+    return lines.str.contains(_BLANK)
