@@ -10,9 +10,9 @@ import re
 import subprocess
 import tempfile
 import threading
-import time
 from collections.abc import Iterator
 from pathlib import Path
+from statistics import median
 
 import uvicorn
 from starlette.types import Receive, Scope, Send
@@ -24,7 +24,7 @@ from cdn_core.web.server import uvicorn_config
 from edgecdn.live.cluster import LocalCluster
 from edgecdn.live.processes import free_port
 
-ROUNDS, SECONDS = 5, 3
+ROUNDS, SECONDS = 15, 1
 MANY = {"cluster.servers": 12_000, "cluster.slots": 3, "catalog.size": 16, "traffic.zipf": 0}
 SCRIPT = """
 local requests, turn = {}, 0
@@ -91,20 +91,21 @@ def watched(cluster: LocalCluster) -> Iterator[None]:
 def contest(card: Scorecard, cluster: LocalCluster, others: dict[str, str], script: Path) -> None:
     for name, child in cluster.children.items():
         pin_to_core(name != "coordinator", child.process.pid)
-    best = dict.fromkeys([*others, "coordinator", "with dashboards open"], 0.0)
+    rates: dict[str, list[float]] = {name: [] for name in (*others, "coordinator", "watched")}
     for _ in range(ROUNDS):
-        for name in best:
-            with watched(cluster) if "dashboards" in name else contextlib.nullcontext():
-                best[name] = max(best[name], wrk(others.get(name, cluster.url), script))
-            time.sleep(0.5)
-    for name, rate in best.items():
-        card.note(f"  {name}", f"{rate:,.0f}")
+        for name, measured in rates.items():
+            with watched(cluster) if name == "watched" else contextlib.nullcontext():
+                measured.append(wrk(others.get(name, cluster.url), script))
+
+    def ratio(name: str, baseline: str) -> float:
+        return median(a / b for a, b in zip(rates[name], rates[baseline], strict=True))
+
+    for name in (*others, "coordinator"):
+        card.note(f"  {name}", f"{median(rates[name]):,.0f}")
     stats = cluster.call("/api/v1/stats")
     card.note("  edge hits", f"{stats['edge_served'] / stats['requests']:.1%}")
-    card.at_least("  coordinator / bare ASGI", best["coordinator"] / best["bare ASGI"], 0.5)
-    card.at_least(
-        "  with dashboards / without", best["with dashboards open"] / best["coordinator"], 0.9
-    )
+    card.at_least("  coordinator / bare ASGI", ratio("coordinator", "bare ASGI"), 0.5)
+    card.at_least("  with ten dashboards open / without", ratio("watched", "coordinator"), 0.9)
 
 
 def main() -> None:

@@ -43,7 +43,7 @@ class JsonLines:
         objects = objects.filter(objects != "")
         if not objects.str.starts_with("{").all():
             objects = objects.str.replace(r"^[^{]+", "")
-        cells = {name: pl.col(f"_{i}") for i, name in enumerate(self._paths)}
+        cells = {name: pl.col(f"_{i}").str.strip_chars() for i, name in enumerate(self._paths)}
         return self._decode(objects).select(by_role(self._roles, cells))
 
     def _decode(self, objects: pl.Series) -> pl.DataFrame:

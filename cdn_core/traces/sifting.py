@@ -16,7 +16,7 @@ _GROUPED = re.compile(r"\d{1,3}([.,' \u00a0\u202f]\d{3})+")
 
 def sift(records: pl.DataFrame, options: LogOptions, skipped: Counter[str]) -> pl.DataFrame:
     """`records` has a layout's columns, and the times as `TimeReader` gives them."""
-    name = pl.col("id").str.strip_chars()
+    name = pl.col("id")
     if records["id"].head(20).str.contains(r"^[A-Z]+ \S+ HTTP/").any():
         parts = name.str.extract_groups(r"^(?:([A-Z]+) )?(.*?)(?: HTTP/\S+)?$").struct
         records = records.with_columns(method=parts[0], id=parts[1])
