@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cdn_core.console import to_json
+from cdn_core.model import chain
 from cdn_core.model.erlang import erlang_b
 from cdn_core.model.losses import System, averaged
 from cdn_core.model.placements import place
 from cdn_core.scenario import Scenario
-from cdn_core.workload.demand import Demand, load_demand
+from cdn_core.workload.demand import Demand
 from coordinator import reports
 from coordinator.region import Region
 from coordinator.service import Coordinator
@@ -37,7 +38,7 @@ class Overview:
         self._region: Region | None = None
         self._marks: deque[tuple[float, NDArray[np.int64]]] = deque(maxlen=_MARKS)
         self._predicted: tuple[tuple[int, str], dict[str, float] | None] = (0, ""), None
-        _predict(Scenario(), load_demand(Scenario()), 10)  # Loads the model's compiled code now.
+        chain.load_code()
 
     async def json(self) -> str:
         async with self._lock:

@@ -75,15 +75,15 @@ class Region:
             server = self.router.servers[number] = Server(node, index, number)
             node.servers.append(server)
             self._absent_since.pop(server.name, None)
+            # What a server has merely lost stays on record, so that it can be put back.
+            if not hello.servers[index].stored.keys() < set(self._placement.get(server.name, ())):
+                self._changed.add(server)
             if service := hello.servers[index].service:
                 entry = self.router.by_id.get(service.content or "")
                 server.lease = Lease(
                     service.serial, None, -math.inf, entry.number if entry else None
                 )
                 self.engine.resume_service(number, server.lease.content)
-        self._changed.update(
-            server for server in node.servers if server.name not in self._placement
-        )
         self.filler.welcome(node.servers)
         log.info("joined", extra={"node": node.name, "servers": len(node.servers)})
         return node

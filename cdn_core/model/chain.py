@@ -24,6 +24,11 @@ def unavailability(rates: Floats, replicas: Counts, thetas: Floats, weights: Flo
     return result
 
 
+def load_code() -> None:
+    """Compile or load it now, so that nothing has to wait for it later."""
+    unavailability(np.ones(1), np.ones(1, np.int64), np.ones(1), np.ones(1))
+
+
 @compiled
 def _unavailability(
     rates: Any, replicas: Any, thetas: Any, weights: Any, scratch: Any, result: Any

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import gammaln
 
 from cdn_core.model import chain
@@ -132,6 +131,8 @@ def _at_fixed_point(
 
 def _solve(estimate: Callable[[float], tuple[Estimate, float]], most: float) -> Estimate:
     """Find where the mean busy count equals the rate of served requests, by Little's law."""
+    from scipy.optimize import brentq  # Half a second that a restarting coordinator can save.
+
     known: dict[float, tuple[float, Estimate]] = {}
 
     def excess(parameter: float) -> float:
