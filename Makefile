@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint faults browser integrations installs compose swarm bench clean
+.PHONY: demo test lint faults browser integrations installs compose swarm bench docs clean
 
 demo: .venv/base
 	$(BIN)/edgecdn demo
@@ -39,6 +39,9 @@ compose swarm: .venv/test
 BENCH ?= speed footprint logs
 bench: .venv/bench
 	@status=0; for name in $(BENCH); do $(BIN)/python -m benchmarks.$$name || status=1; done; exit $$status
+
+docs: .venv/test
+	$(BIN)/python -m tests.docs.generating
 
 clean:
 	rm -rf .venv

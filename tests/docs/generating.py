@@ -1,0 +1,129 @@
+"""The parts of the manual that come from the code. `make docs` writes them."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import typing
+from pathlib import Path
+
+import typer.main
+from pydantic import BaseModel
+
+import edgecdn.cli
+import loadgen.cli
+from cdn_core.scenario import Scenario
+from coordinator import api, content_routes
+from coordinator.schemas import Stats
+from edgecdn.studies.policies import NAMED
+
+ROOT = Path(__file__).parents[2]
+DOCS = ROOT / "docs"
+PART = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+SESSION = re.compile(r"(```console\n\$ (.*)\n)(?s:(.*?))(```)")
+
+
+def table(headings, rows):
+    lines = [headings, ["---"] * len(headings), *rows]
+    cells = ([" ".join(cell.replace("|", "\\|").split()) for cell in line] for line in lines)
+    return "".join(f"| {' | '.join(line)} |\n" for line in cells)
+
+
+def _kinds(annotation):
+    yield annotation
+    for argument in typing.get_args(annotation):
+        yield from _kinds(argument)
+
+
+def _keys(model, prefix):
+    for name, field in model.model_fields.items():
+        kinds = list(_kinds(field.annotation))
+        inner = next((k for k in kinds if isinstance(k, type) and issubclass(k, BaseModel)), None)
+        words = ", ".join(f"`{kind}`" for kind in kinds if isinstance(kind, str))
+        unset = inner or field.is_required() or field.default is None
+        if field.description:
+            default = "" if unset else f"`{json.dumps(field.default)}`"
+            yield f"`{prefix}{name}`", default, field.description + (f" One of {words}." if words else "")
+        if inner:
+            yield from _keys(inner, f"{prefix}{name}.")
+
+
+def keys():
+    return table(("Key", "Default", "Meaning"), list(_keys(Scenario, "")))
+
+
+def commands():
+    found = {f"edgecdn {k}": v for k, v in typer.main.get_command(edgecdn.cli.app).commands.items()}
+    text, seen = "", set()
+    for name, command in (found | {"loadgen": typer.main.get_command(loadgen.cli.app)}).items():
+        options = [p for p in command.params if p.opts[0].startswith("-")]
+        arguments = "".join(f" {p.metavar}" for p in command.params if p not in options)
+        rows, again = [], []
+        for option in options:
+            default = "" if option.default in (None, False) else f"`{option.default}`"
+            variable = f" Also `{option.envvar}`." if option.envvar else ""
+            row = f"`{option.opts[0]}`", default, (option.help or "") + variable
+            (again if row in seen else rows).append(row)
+            seen.add(row)
+        text += f"## `{name}{arguments}`\n\n{' '.join(command.help.split())}\n\n"
+        text += table(("Option", "Default", "Meaning"), rows) + "\n" if rows else ""
+        text += f"As above: {', '.join(row[0] for row in again)}.\n\n" if again else ""
+    return text
+
+
+def routes():
+    every = (*content_routes.described.routes, *api.routes.routes)
+    rows = [(f"`{min(r.methods)} {r.path.replace(':path', '')}`", r.description) for r in every]
+    return table(("Route", "Answer"), rows)
+
+
+def stats():
+    rows = [(f"`{name}`", field.description) for name, field in Stats.model_fields.items()]
+    return table(("Key", "Meaning"), rows)
+
+
+def policies():
+    def spelled(keys):
+        return ", ".join(f"`{key} = {json.dumps(value)}`" for key, value in keys.items())
+
+    return table(("Name", "Keys"), [(f"`{name}`", spelled(keys)) for name, keys in NAMED.items()])
+
+
+PARTS = {part.__name__: part for part in (keys, commands, routes, stats, policies)}
+
+
+def with_fresh_parts(text):
+    return PART.sub(lambda found: found[1] + PARTS[found[2]]() + found[3], text)
+
+
+def with_fresh_output(text):
+    """Run the page's `console` blocks in one folder, with the files that it shows."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "docs").symlink_to(DOCS)
+        for content, name in re.findall(r"```\w+\n(# (\S+\.\w+)\n(?s:.*?))```", text):
+            Path(folder, name).write_text(content)
+
+        def run(found):
+            done = subprocess.run(
+                found[2],
+                shell=True,
+                cwd=folder,
+                env=os.environ | {"PATH": path, "COLUMNS": "100"},
+                capture_output=True,
+                text=True,
+                timeout=600,
+            )
+            assert done.returncode == 0, done.stderr
+            notes = [line for line in done.stderr.splitlines() if line.startswith("note:")]
+            lines = (*done.stdout.splitlines(), *notes)
+            return found[1] + "".join(line.rstrip() + "\n" for line in lines) + found[4]
+
+        return SESSION.sub(run, text)
+
+
+if __name__ == "__main__":
+    for page in DOCS.glob("*.md"):
+        page.write_text(with_fresh_output(with_fresh_parts(page.read_text())))
