@@ -22,7 +22,7 @@ from coordinator.service import Coordinator, Settings
 
 def run_coordinator(scenario: Scenario, settings: Settings, listener: Listener) -> None:
     coordinator = Coordinator(scenario, settings, listener)
-    serve(build_app(coordinator), coordinator, listener)
+    serve(build_app(coordinator), coordinator, listener, content_routes.shortcut_for(coordinator))
 
 
 def build_app(coordinator: Coordinator) -> ASGIApp:

@@ -6,6 +6,7 @@ from fastapi import APIRouter, Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from cdn_core.directory import canonical_id
+from cdn_core.web.protocol import Shortcut
 from cdn_core.web.replies import CONTENT, NO_BODY, answer_other_method, redirect, refuse
 from cdn_core.web.selection import select
 from coordinator.relay import Relay
@@ -30,6 +31,18 @@ def _content(id: str) -> None:
 @described.get(RELAY + "{id:path}", responses=_REFUSALS, name="relay a request")
 def _relay(id: str) -> None:
     """Make the same decision, and pass the bytes through the coordinator."""
+
+
+def shortcut_for(coordinator: Coordinator) -> Shortcut:
+    """For a content's path as edgecdn itself spells it."""
+
+    def locate(target: bytes) -> str | None:
+        region = coordinator.region
+        if region is None or (entry := region.router.by_path.get(target)) is None:
+            return None
+        return region.router.route(entry)
+
+    return locate
 
 
 def with_content_routes(coordinator: Coordinator, others: ASGIApp) -> ASGIApp:

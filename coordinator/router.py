@@ -69,6 +69,7 @@ class Router:
             for i, c in enumerate(contents)
         ]
         self.by_id = {entry.content.id: entry for entry in self.entries}
+        self.by_path = {content_path(entry.content.id).encode(): entry for entry in self.entries}
         self._origin, self._signer = origin, signer
         self._ticket_ms = round(ticket_seconds * 1000)
         self._replicas = self.engine.column("replicas")

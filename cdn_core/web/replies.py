@@ -10,9 +10,9 @@ CONTENT = "/content/"
 DEFAULT_REGION = "default"
 ANY_ORIGIN = (b"access-control-allow-origin", b"*")
 NO_STORE = (b"cache-control", b"no-store")
+REDIRECT_HEADERS = ((b"content-length", b"0"), NO_STORE, ANY_ORIGIN)
 NO_BODY = {"type": "http.response.body"}
 
-_EMPTY = (b"content-length", b"0")
 _ALLOWED = b"GET, HEAD, OPTIONS"
 
 
@@ -26,7 +26,7 @@ def header(scope: Scope, name: bytes) -> str | None:
 
 
 async def redirect(send: Send, location: str) -> None:
-    headers = [(b"location", location.encode()), _EMPTY, NO_STORE, ANY_ORIGIN]
+    headers = [(b"location", location.encode()), *REDIRECT_HEADERS]
     await send({"type": "http.response.start", "status": 307, "headers": headers})
     await send(NO_BODY)
 

@@ -5,20 +5,18 @@ import contextlib
 import gc
 import signal
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Protocol
 
 import uvicorn
 import uvloop
 from starlette.types import ASGIApp
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from cdn_core.file_limit import raise_file_limit
 from cdn_core.messages import MAX_FRAME_BYTES
 from cdn_core.tasks import race
 from cdn_core.web.addresses import Listener
+from cdn_core.web.protocol import MAX_CONNECTIONS, BoundedProtocol, Shortcut, with_shortcut
 
-MAX_HEAD_BYTES = 64 * 1024
-MAX_CONNECTIONS = 50_000
 DRAIN_SECONDS = 20
 
 
@@ -30,16 +28,18 @@ class Service(Protocol):
         """Stop attracting requests. Called on SIGTERM, while the port is still open."""
 
 
-def serve(app: ASGIApp, service: Service, listener: Listener) -> None:
+def serve(
+    app: ASGIApp, service: Service, listener: Listener, shortcut: Shortcut | None = None
+) -> None:
     raise_file_limit()
     gc.freeze()  # Full collections would walk every imported module, and delay releases.
-    uvloop.run(_serve(app, service, listener))
+    uvloop.run(_serve(uvicorn_config(app, shortcut), service, listener))
 
 
-def uvicorn_config(app: ASGIApp) -> uvicorn.Config:
+def uvicorn_config(app: ASGIApp, shortcut: Shortcut | None = None) -> uvicorn.Config:
     return uvicorn.Config(
         app,
-        http=_BoundedHeads,
+        http=with_shortcut(shortcut) if shortcut else BoundedProtocol,
         interface="asgi3",
         lifespan="off",
         log_config=None,
@@ -56,8 +56,8 @@ def uvicorn_config(app: ASGIApp) -> uvicorn.Config:
     )
 
 
-async def _serve(app: ASGIApp, service: Service, listener: Listener) -> None:
-    server, stop = _Server(uvicorn_config(app)), asyncio.Event()
+async def _serve(config: uvicorn.Config, service: Service, listener: Listener) -> None:
+    server, stop = _Server(config), asyncio.Event()
 
     def on_signal() -> None:
         server.force_exit = stop.is_set()
@@ -78,22 +78,3 @@ class _Server(uvicorn.Server):
     @contextlib.contextmanager
     def capture_signals(self) -> Iterator[None]:
         yield
-
-
-class _BoundedHeads(HttpToolsProtocol):
-    """httptools buffers a request line and headers of any length."""
-
-    _head_bytes = 0
-
-    def data_received(self, data: bytes) -> None:
-        cycle: Any = self.cycle
-        if cycle is not None and cycle.more_body and not cycle.response_complete:
-            super().data_received(data)  # A body, which its route bounds.
-            return
-        self._head_bytes += len(data)
-        if self._head_bytes > MAX_HEAD_BYTES and b"\r\n\r\n" not in data[:MAX_HEAD_BYTES]:
-            self.send_400_response(f"the request head is over {MAX_HEAD_BYTES} bytes")
-            return
-        super().data_received(data)
-        if self.cycle is not cycle:
-            self._head_bytes = 0

@@ -45,7 +45,11 @@ def _keys(model, prefix):
         unset = inner or field.is_required() or field.default is None
         if field.description:
             default = "" if unset else f"`{json.dumps(field.default)}`"
-            yield f"`{prefix}{name}`", default, field.description + (f" One of {words}." if words else "")
+            yield (
+                f"`{prefix}{name}`",
+                default,
+                field.description + (f" One of {words}." if words else ""),
+            )
         if inner:
             yield from _keys(inner, f"{prefix}{name}.")
 

@@ -10,7 +10,9 @@ PAGES = sorted(DOCS.glob("*.md"))
 
 def test_the_references_match_the_code():
     for page in PAGES:
-        assert page.read_text() == with_fresh_parts(page.read_text()), f"make docs renews {page.name}"
+        assert page.read_text() == with_fresh_parts(page.read_text()), (
+            f"make docs renews {page.name}"
+        )
 
 
 def test_links_lead_somewhere_and_the_readme_lists_every_page():
@@ -20,12 +22,19 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
     assert all(f"docs/{page.name}" in (ROOT / "README.md").read_text() for page in PAGES)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if SESSION.search(p.read_text())], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if SESSION.search(p.read_text())], ids=lambda p: p.name
+)
 def test_shown_commands_run_and_print_what_is_shown(page):
     """Another processor may round a logarithm differently, which gives another random run."""
 
     def shape(text):
-        return sorted({" ".join(re.sub(r"\d[\d.,e%-]*|\b(yes|no)$", "#", line).split()) for line in text.splitlines()})
+        return sorted(
+            {
+                " ".join(re.sub(r"\d[\d.,e%-]*|\b(yes|no)$", "#", line).split())
+                for line in text.splitlines()
+            }
+        )
 
     assert shape(with_fresh_output(page.read_text())) == shape(page.read_text())
 

@@ -130,6 +130,18 @@ def test_lists_are_paged_and_pages_are_bounded(cluster):
     assert cluster.get("/api/v1/servers?limit=1001").status_code == 422
 
 
+def test_pipelined_requests_are_answered_in_order_by_either_path(cluster):
+    targets = ["/content/2", "/healthz", "/content/2", "/content/9", "/content/2?x"]
+    requests = [f"GET {target} HTTP/1.1\r\nHost: x\r\n\r\n" for target in targets]
+    requests.insert(0, "GET /content/2 HTTP/1.1\r\nContent-Length: 2\r\n\r\nhi")
+    with socket.create_connection(("127.0.0.1", cluster.port), timeout=10) as client:
+        client.sendall("".join([*requests, "GET /content/2 HTTP/1.0\r\n\r\n"]).encode())
+        answers = b"".join(iter(lambda: client.recv(65536), b"")).split(b"HTTP/1.1 ")[1:]
+    assert [int(answer[:3]) for answer in answers] == [307, 307, 200, 307, 404, 307, 307]
+    quick, usual = ({line.split(b":")[0] for line in answers[i].splitlines()} for i in (1, 5))
+    assert quick == usual
+
+
 def test_request_sizes_are_bounded(cluster):
     assert cluster.put_policy(eviction="x" * 70_000).status_code == 413
     with socket.create_connection(("127.0.0.1", cluster.port)) as connection:
