@@ -10,6 +10,7 @@ import re
 import subprocess
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
@@ -79,6 +80,7 @@ def watched(cluster: LocalCluster) -> Iterator[None]:
     done = threading.Event()
 
     def poll() -> None:
+        pin_to_core(1)
         while not done.wait(0.1):
             cluster.call("/dashboard/data")
 
@@ -96,6 +98,9 @@ def contest(card: Scorecard, cluster: LocalCluster, others: dict[str, str], scri
         for name, measured in rates.items():
             with watched(cluster) if name == "watched" else contextlib.nullcontext():
                 measured.append(wrk(others.get(name, cluster.url), script))
+            # Reclaiming this round's tickets is not to be charged to the next.
+            while cluster.call("/api/v1/stats")["busy_servers"] > 200:
+                time.sleep(0.1)
 
     def ratio(name: str, baseline: str) -> float:
         return median(a / b for a, b in zip(rates[name], rates[baseline], strict=True))
