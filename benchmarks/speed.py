@@ -18,9 +18,10 @@ from cdn_core.engine.graph import deal
 from cdn_core.model.placements import place
 from cdn_core.workload.demand import load_demand
 
-REQUESTS = 10_000_000
-SIMPY_REQUESTS = 100_000
-ROUNDS = 5
+REQUESTS = 4_000_000
+SIMPY_REQUESTS = 30_000
+ROUNDS = 20
+"""Many short rounds give each contender the same chance of an undisturbed one."""
 PAPER = edgecdn.load_scenario("paper-zipf-0.8")
 LRL = {"policy.eviction": "lrl", "policy.virtual_losses": True}
 
