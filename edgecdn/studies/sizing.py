@@ -29,7 +29,7 @@ class Sizing:
     vary: str
     target: float
     predicted: int | None
-    """The model's answer for the starting placement, where the search began."""
+    """The model's answer for the starting placement."""
     trials: dict[int, SimulationResult]
     notes: list[str]
 
@@ -120,7 +120,9 @@ def size(
     predicted = _fewest(
         lambda count: estimate(resized(count), demand).inefficiency <= target, start, least, most
     )
-    found = _fewest(confirmed, predicted or start, least, most)
+    if predicted and (base.policy.eviction == "none" or predicted < start):
+        start = predicted  # Adaptation can do with far fewer than its starting placement needs.
+    found = _fewest(confirmed, start, least, most)
     if found is None:
         raise InputError(
             f"even {most:,} {vary} leave an origin load of {trials[most].origin_load:.3g};"

@@ -68,7 +68,9 @@ def commands():
         for option in options:
             default = "" if option.default in (None, False) else f"`{option.default}`"
             variable = f" Also `{option.envvar}`." if option.envvar else ""
-            row = f"`{option.opts[0]}`", default, (option.help or "") + variable
+            words = ", ".join(f"`{word}`" for word in getattr(option.type, "choices", ()))
+            meaning = option.help + variable + (f" One of {words}." if words else "")
+            row = f"`{'`, `'.join(option.opts)}`", default, meaning
             (again if row in seen else rows).append(row)
             seen.add(row)
         text += f"## `{name}{arguments}`\n\n{' '.join(command.help.split())}\n\n"
