@@ -6,7 +6,6 @@
 # SCENARIO_DIR is mounted in the containers, and SCENARIO is a file in it or a built-in name.
 
 x-service: &service
-  image: edgecdn:local
   build: .
   restart: unless-stopped
   stop_grace_period: 25s

@@ -37,11 +37,15 @@ def _kinds(annotation):
         yield from _kinds(argument)
 
 
+def _choices(annotation):
+    return [kind for kind in _kinds(annotation) if isinstance(kind, str)]
+
+
 def _keys(model, prefix):
     for name, field in model.model_fields.items():
         kinds = list(_kinds(field.annotation))
         inner = next((k for k in kinds if isinstance(k, type) and issubclass(k, BaseModel)), None)
-        words = ", ".join(f"`{kind}`" for kind in kinds if isinstance(kind, str))
+        words = ", ".join(f"`{word}`" for word in _choices(field.annotation))
         unset = inner or field.is_required() or field.default is None
         if field.description:
             default = "" if unset else f"`{json.dumps(field.default)}`"
@@ -68,7 +72,7 @@ def commands():
         for option in options:
             default = "" if option.default in (None, False) else f"`{option.default}`"
             variable = f" Also `{option.envvar}`." if option.envvar else ""
-            words = ", ".join(f"`{word}`" for word in getattr(option.type, "choices", ()))
+            words = ", ".join(f"`{word}`" for word in _choices(option.type_descriptor.annotation))
             meaning = option.help + variable + (f" One of {words}." if words else "")
             row = f"`{'`, `'.join(option.opts)}`", default, meaning
             (again if row in seen else rows).append(row)
