@@ -12,7 +12,10 @@ from rich.table import Table
 
 from cdn_core.errors import InputError
 
-out = Console(highlight=False, markup=False, emoji=False)
+# A table that goes to a file or a pipe keeps each row on one line.
+out = Console(
+    highlight=False, markup=False, emoji=False, width=None if sys.stdout.isatty() else 500
+)
 err = Console(stderr=True, highlight=False, markup=False, emoji=False, soft_wrap=True)
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]

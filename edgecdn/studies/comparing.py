@@ -71,7 +71,7 @@ def compare(
     names = [policies] if isinstance(policies, str) else policies or (() if sweep else USUAL)
     variants = {
         name: load_scenario(base, policy_overrides(name, base.policy.placement)) for name in names
-    } or {"as in the scenario": base}
+    } or {"scenario": base}
     every = itertools.islice(itertools.product(*sweep.values()), MAX_ROWS + 1)
     points = [dict(zip(sweep, values, strict=True)) for values in every]
     if not 0 < len(points) * len(variants) <= MAX_ROWS:
