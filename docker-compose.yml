@@ -5,6 +5,7 @@
 #
 # SCENARIO_DIR is mounted in the containers, and SCENARIO is a file in it or a built-in name.
 
+# Services that are built together must not share a tag, or Compose 2 may build it twice at once.
 x-service: &service
   build: .
   restart: unless-stopped
@@ -48,6 +49,7 @@ services:
 
   coordinator:
     <<: *service
+    image: edgecdn:local
     command: [edgecdn, coordinator]
     environment:
       <<: *environment
@@ -76,6 +78,7 @@ services:
 
   loadgen:
     <<: *service
+    image: edgecdn:local
     profiles: [loadgen]
     entrypoint: [loadgen]
     command: [--duration, "60"]

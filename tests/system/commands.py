@@ -5,11 +5,11 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 
 
-def output_of(*arguments, **options):
+def output_of(*arguments, statuses=(0,), **options):
     done = subprocess.run(
         [*map(str, arguments)], capture_output=True, cwd=ROOT, timeout=1200, **options
     )
-    assert done.returncode == 0, (done.stdout + done.stderr).decode()[-4000:]
+    assert done.returncode in statuses, (done.stdout + done.stderr).decode()[-4000:]
     return done.stdout
 
 

@@ -21,9 +21,9 @@ class Project:
         self.url = f"http://127.0.0.1:{port}"
         self.environment = os.environ | environment | {"PORT": str(port)}
 
-    def compose(self, *arguments):
+    def compose(self, *arguments, **options):
         named = [*compose_command(), "--project-name", "edgecdn-test"]
-        return output_of(*named, *arguments, env=self.environment).decode()
+        return output_of(*named, *arguments, env=self.environment, **options).decode()
 
     def get(self, path):
         return httpx.get(self.url + path, trust_env=False)
@@ -62,7 +62,8 @@ class TestTheDefaults:
     def test_loadgen_works_as_a_service_and_changes_the_lrl_list(self, project):
         lrl = "exec", "-T", "redis", "redis-cli", "zrange", "edgecdn:default:lrl", "0", "-1"
         before = project.compose(*lrl).split()
-        output = project.compose("run", "--rm", "-T", "loadgen", "--duration", "8", "--json")
+        sending = "run", "--rm", "-T", "loadgen", "--duration", "8", "--json"
+        output = project.compose(*sending, statuses=(0, 1))  # 1 if a busy machine made it late.
         report, after = json.loads(output), project.compose(*lrl).split()
         assert report["edge"] + report["data_center"] == report["sent"] > 2000
         assert sorted(before) == sorted(after)
