@@ -52,7 +52,7 @@ class LogOptions(Section):
     time_format: str | None = None
     """A strftime pattern, for times that are not recognised."""
     time_unit: Annotated[Literal["days", "s", "ms", "us", "ns"] | None, AnyCase] = None
-    """The unit of numeric times. Default: by their size, and seconds if they are small."""
+    """The unit of numeric times. Default: by a heading like `time_ms`, or else by their size."""
     max_gigabytes: Real = Field(100.0, gt=0)
     """Refuse a file that decompresses to more than this."""
     max_ratio: Real = Field(250.0, ge=1)

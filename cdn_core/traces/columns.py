@@ -22,7 +22,7 @@ _NAMES = {
         "clientrequesturi clientrequestpath csuristem requesturi url uri path requesturl contentid"
         " objectid objid videoid itemid assetid movieid key content object file filename",
         "url uri path content object obj video item asset movie file resource page media track"
-        " song episode title key request datei",
+        " song episode clip film show programme program title key what request datei",
     ),
     "size": (
         "edgeresponsebytes scbytes bodybytessent bytes size bytessent responsesize contentlength",
@@ -39,7 +39,10 @@ _OF_SOMETHING_ELSE = {
     "id": "user client session referer referrer type size length bytes method time duration",
     "size": "header headers request received",
 }
-_VIEWER = "user client session viewer customer device ip host visitor account request row event"
+_VIEWER = (
+    "user who client session viewer customer subscriber device ip host visitor account request row"
+    " event country region city referer referrer agent browser"
+)
 _METHOD = re.compile(r"GET|HEAD|POST|PUT|DELETE|OPTIONS|PATCH|CONNECT|PURGE", re.IGNORECASE)
 _STATUS = re.compile(r"(20[0-6]|30[1-8]|4[0-2]\d|499|50[0-4])(\.0+| \D.*)?")
 _URL = re.compile(r"(\w+ )?(/|\w+://).*|[^\s]*\w\.[A-Za-z]\w{1,3}")
@@ -68,7 +71,7 @@ def assign_roles(sample: Mapping[str, Sequence[str]], options: LogOptions) -> Ro
                 f"cannot tell which column holds the {'content ' * (role == 'id')}{role};"
                 f" set {role}_column{also}. The columns are: {shown}"
             )
-    return roles
+    return roles if "size" in roles else roles | _size_by_values(sample, roles)
 
 
 def is_heading(name: str) -> bool:
@@ -135,7 +138,7 @@ def _find_time(sample: Mapping[str, Sequence[str]], options: LogOptions) -> list
 def _find_id(sample: Mapping[str, Sequence[str]], options: LogOptions) -> list[str]:
     if named := _by_name("id", list(sample)):
         return named[:1]
-    others = [name for name in sample if not set(_words(name)) & {*_VIEWER.split(), "referer"}]
+    others = [name for name in sample if not set(_words(name)) & {*_VIEWER.split()}]
     urls = [name for name in _matching(_URL, sample) if name in others]
     texts = [name for name in others if name not in _matching(re.compile(r"[\d.,-]+"), sample)]
     # A column that never repeats numbers the rows.
@@ -147,6 +150,19 @@ def _find_status(sample: Mapping[str, Sequence[str]], options: LogOptions) -> li
     named = _by_name("status", _matching(re.compile(r"\d{3}(\D.*)?|-"), sample))
     plain = [n for n in _matching(_STATUS, sample) if "200" in sample[n] and not is_heading(n)]
     return (named or plain)[:1]
+
+
+def _size_by_values(sample: Mapping[str, Sequence[str]], roles: Roles) -> Roles:
+    """The only other column of large whole numbers in which a content keeps its value."""
+    ids, taken = sample[roles["id"][0]], {name for names in roles.values() for name in names}
+    found = [
+        name
+        for name in _matching(re.compile(r"\d{4,12}"), sample)
+        if name not in taken
+        and "id" not in _words(name)
+        and len(set(zip(ids, sample[name], strict=False))) == len(set(ids)) < len(ids)
+    ]
+    return {"size": found} if len(found) == 1 else {}
 
 
 _FINDERS: dict[str, Callable[[Mapping[str, Sequence[str]], LogOptions], list[str]]] = {

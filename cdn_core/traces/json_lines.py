@@ -22,15 +22,18 @@ class JsonLines:
 
     def __init__(self, sample: Sequence[str], options: LogOptions) -> None:
         values: dict[str, list[str]] = {}
-        paths: dict[str, KeyPath] = {}
+        names: dict[str, str] = {}
+        paths: dict[KeyPath, str] = {}
         for line in sample:
             for path, value in _leaves(_object_in(line)):
-                paths[".".join(path)] = path
-                values.setdefault(".".join(path), []).append(value)
+                paths[path] = name = names.setdefault(".".join(path).lower(), ".".join(path))
+                values.setdefault(name, []).append(value)
         if not values:
             raise InputError("its lines are not JSON objects")
         self._roles = assign_roles(values, options)
-        self._paths = {name: paths[name] for names in self._roles.values() for name in names}
+        wanted = {name for names in self._roles.values() for name in names}
+        self._paths = {path: name for path, name in paths.items() if name in wanted}
+        """Keys that differ only in case are one column."""
         self.columns: Mapping[str, str] = describe(self._roles)
 
     @staticmethod
@@ -43,16 +46,21 @@ class JsonLines:
         objects = objects.filter(objects != "")
         if not objects.str.starts_with("{").all():
             objects = objects.str.replace(r"^[^{]+", "")
-        cells = {name: pl.col(f"_{i}").str.strip_chars() for i, name in enumerate(self._paths)}
+        cells = {
+            name: pl.coalesce(
+                f"_{i}" for i, other in enumerate(self._paths.values()) if other == name
+            ).str.strip_chars()
+            for name in self._paths.values()
+        }
         return self._decode(objects).select(by_role(self._roles, cells))
 
     def _decode(self, objects: pl.Series) -> pl.DataFrame:
         """Polars refuses a whole batch for one bad line, so halve the batch until it is found."""
         names = [f"_{i}" for i in range(len(self._paths))]
         try:
-            decoded = objects.str.json_decode(_struct_of(list(self._paths.values())))
+            decoded = objects.str.json_decode(_struct_of(list(self._paths)))
             if len(decoded) == len(objects):
-                fields = (_field(decoded, path) for path in self._paths.values())
+                fields = (_field(decoded, path) for path in self._paths)
                 return pl.DataFrame(dict(zip(names, fields, strict=True)))
         except pl.exceptions.PolarsError:
             pass
@@ -60,7 +68,7 @@ class JsonLines:
             half = len(objects) // 2
             return pl.concat([self._decode(objects[:half]), self._decode(objects[half:])])
         leaves = (dict(_leaves(_object_in(line))) for line in objects)
-        rows = [[found.get(path) for path in self._paths.values()] for found in leaves]
+        rows = [[found.get(path) for path in self._paths] for found in leaves]
         return pl.DataFrame(rows, dict.fromkeys(names, pl.String), orient="row")
 
 

@@ -90,7 +90,11 @@ class _Reading:
         else:
             return
         layout = _layout_for(first.lines.head(_SAMPLE_LINES).to_list(), self._options)
-        times = TimeReader(self._options, from_spreadsheet=isinstance(layout, Delimited))
+        times = TimeReader(
+            self._options,
+            heading=layout.columns.get("time", ""),
+            from_spreadsheet=isinstance(layout, Delimited),
+        )
         total, before, example = 0, self._unreadable(), ""
 
         def digest(records: pl.DataFrame) -> None:

@@ -34,9 +34,13 @@ _SPREADSHEET_DAYS = (25_569, 73_051)
 class TimeReader:
     """Reads the times of one file. The first that it sees decide the unit of numeric ones."""
 
-    def __init__(self, options: LogOptions, *, from_spreadsheet: bool = False) -> None:
+    def __init__(
+        self, options: LogOptions, *, heading: str = "", from_spreadsheet: bool = False
+    ) -> None:
         self._pattern = options.time_format
-        self._unit = _UNITS[options.time_unit] if options.time_unit else None
+        named = re.search(r"(?:[\W_]([mun]s)|[a-z]([MUN]s))\)?$", heading)
+        unit = options.time_unit or (named and (named[1] or named[2]).lower())
+        self._unit = _UNITS[unit] if unit else None
         self._from_spreadsheet = from_spreadsheet
         self._unknown_zones: set[str] = set()
 

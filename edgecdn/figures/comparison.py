@@ -59,7 +59,7 @@ def _draw_sweep(axes: Any, rows: list[Row]) -> None:
         loads, margins = _loads(line)
         axes.errorbar(values, loads, yerr=margins, fmt="o-", capsize=3, label=literal(name))
     if _spans_decades(rows):
-        axes.set_yscale("log", nonpositive="mask")
+        axes.set_yscale("log")
     else:
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         axes.set_ylim(bottom=0)

@@ -28,6 +28,8 @@ def test_encodings_and_line_ends_change_nothing(read, name, encoding, line_end):
         table(lambda t: f"{t},000", ";"),
         table(header=(" TIME ", "Url", "Bytes Sent")),
         table(header=None),
+        table(header=("foo", "bar", "baz")),
+        table(lambda t: (t - START) * 1000, header=("time_ms", "url", "bytes")),
         table(delimiter="|"),
         table(delimiter=" "),
         "Requests, January\nExported,2025-02-01\n,,\n" + table(),
@@ -85,6 +87,10 @@ def test_a_spreadsheets_day_numbers_are_read_only_when_told(read):
     with pytest.raises(InputError, match="time_unit"):
         read(log)
     assert_is_the_sample(read(log, time_unit="days"))
+
+
+def test_json_keys_may_change_their_case(read):
+    assert_is_the_sample(read(FORMATS["syslog"][1].replace(b'"path"', b'"Path"', 50)))
 
 
 def test_a_stray_quote_swallows_no_lines(read):
