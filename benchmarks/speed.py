@@ -19,7 +19,7 @@ from cdn_core.model.placements import place
 from cdn_core.workload.demand import load_demand
 
 REQUESTS = 4_000_000
-SIMPY_REQUESTS = 30_000
+SIMPY_REQUESTS = 100_000  # With fewer, the start from an empty system would count against it.
 ROUNDS = 20
 """Many short rounds give each contender the same chance of an undisturbed one."""
 PAPER = edgecdn.load_scenario("paper-zipf-0.8")
