@@ -18,7 +18,7 @@ def test_the_commands_and_the_dashboard_work(source, tmp_path):
         (package,) = tmp_path.glob("*.whl")
     output_of(sys.executable, "-m", "venv", tmp_path / "venv")
     commands = tmp_path / "venv" / "bin"
-    output_of(commands / "pip", "install", "--quiet", "--no-compile", package)
+    output_of(commands / "pip", "install", "--quiet", package)
 
     def answer(name, *arguments):
         done = subprocess.run(
