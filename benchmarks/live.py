@@ -27,6 +27,8 @@ def measure(card: Scorecard, scenario: Scenario, seconds: int, hold_excess: floa
         report["errors"] + report["corrupt"] + len(report["warnings"]),
         0,
     )
+    for warning in report["warnings"]:
+        card.note("  loadgen warns", warning)
     agree = (
         report["sent"] == stats["requests"]
         and report["data_center"] == stats["losses"] == center["losses"]
