@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import psutil
 
-from cdn_core.scenario import Scenario
+from cdn_core.scenario.schema import Scenario
 from edgecdn.live.cluster import LocalCluster
 
 

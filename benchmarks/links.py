@@ -9,8 +9,8 @@ import uvloop
 import edgecdn
 from benchmarks.clusters import sample, started
 from benchmarks.harness import Scorecard
-from cdn_core.file_limit import raise_file_limit
 from cdn_core.web.addresses import Listener
+from cdn_core.web.file_limit import raise_file_limit
 from edge_server.link import Link
 from edge_server.node import Node
 from edge_server.store import Store

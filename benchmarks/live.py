@@ -5,8 +5,8 @@ import numpy as np
 import edgecdn
 from benchmarks.clusters import drive, started
 from benchmarks.harness import Scorecard
-from cdn_core.console import share
-from cdn_core.scenario import Scenario
+from cdn_core.scenario.schema import Scenario
+from cdn_core.terminal.console import share
 from edgecdn.studies.policies import policy_overrides
 
 SIMULATED_RUNS = 200

@@ -2,7 +2,7 @@
 
 import edgecdn
 from benchmarks.harness import Scorecard
-from cdn_core.console import share
+from cdn_core.terminal.console import share
 from edgecdn.studies.policies import policy_overrides
 
 RUNS = 4

@@ -9,11 +9,11 @@ from fastapi.security import HTTPBearer
 from pydantic import ValidationError
 from redis.exceptions import RedisError
 
-from cdn_core.cluster_token import is_authorized
-from cdn_core.directory import canonical_id
 from cdn_core.errors import InputError, explain
-from cdn_core.policy import Policy
-from cdn_core.scenario import Scenario
+from cdn_core.protocol.cluster_token import is_authorized
+from cdn_core.scenario.policy import Policy
+from cdn_core.scenario.schema import Scenario
+from cdn_core.workload.directory import canonical_id
 from coordinator import reports
 from coordinator.origin import OriginError
 from coordinator.region import Region

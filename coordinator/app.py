@@ -9,7 +9,7 @@ from fastapi_offline import FastAPIOffline
 from starlette.types import ASGIApp
 
 from cdn_core.errors import explain
-from cdn_core.scenario import Scenario
+from cdn_core.scenario.schema import Scenario
 from cdn_core.web.addresses import Listener
 from cdn_core.web.metrics import MetricsPage
 from cdn_core.web.server import serve

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from cdn_core.tickets import clock_ms
+from cdn_core.protocol.tickets import clock_ms
 
 
 class RemoteClock:

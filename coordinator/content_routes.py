@@ -5,10 +5,10 @@ from typing import Any
 from fastapi import APIRouter, Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from cdn_core.directory import canonical_id
 from cdn_core.web.protocol import Shortcut
 from cdn_core.web.replies import CONTENT, NO_BODY, answer_other_method, redirect, refuse
 from cdn_core.web.selection import select
+from cdn_core.workload.directory import canonical_id
 from coordinator.relay import Relay
 from coordinator.service import Coordinator
 

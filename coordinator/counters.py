@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from cdn_core.tickets import LOSS_REASONS, REFUSED
+from cdn_core.protocol.tickets import LOSS_REASONS, REFUSED
 
 
 @dataclass(slots=True)

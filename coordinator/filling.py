@@ -9,9 +9,9 @@ import numpy as np
 from cdn_core.engine import NOBODY
 from cdn_core.engine.graph import deal
 from cdn_core.model.placements import apportion, place
-from cdn_core.scenario import Scenario
-from cdn_core.seeds import generator
+from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand
+from cdn_core.workload.seeds import generator
 from coordinator.fleet import Server
 from coordinator.router import Router
 

@@ -4,8 +4,8 @@ import asyncio
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from cdn_core.messages import TO_EDGE, Hello, Outbox
-from cdn_core.tickets import clock_ms
+from cdn_core.protocol.messages import TO_EDGE, Hello, Outbox
+from cdn_core.protocol.tickets import clock_ms
 from coordinator.clocks import RemoteClock
 
 

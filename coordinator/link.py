@@ -7,10 +7,10 @@ import logging
 from starlette.responses import JSONResponse
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
-from cdn_core.cluster_token import is_authorized
-from cdn_core.messages import FROM_EDGE, HEARTBEAT_SECONDS, PROTOCOL, Hello, Ping, Welcome
-from cdn_core.tasks import race
-from cdn_core.tickets import clock_ms
+from cdn_core.protocol.cluster_token import is_authorized
+from cdn_core.protocol.messages import FROM_EDGE, HEARTBEAT_SECONDS, PROTOCOL, Hello, Ping, Welcome
+from cdn_core.protocol.tickets import clock_ms
+from cdn_core.web.tasks import race
 from coordinator.fleet import Node
 from coordinator.origin import Origin
 from coordinator.region import Region

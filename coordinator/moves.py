@@ -1,8 +1,8 @@
 """Carrying out the engine's moves on the edges."""
 
 from cdn_core.engine import NOBODY
-from cdn_core.messages import Evict, Fetch
-from cdn_core.tickets import COPY, SEED, clock_ms
+from cdn_core.protocol.messages import Evict, Fetch
+from cdn_core.protocol.tickets import COPY, SEED, clock_ms
 from coordinator.router import Order, Router
 
 

@@ -4,10 +4,10 @@ import asyncio
 
 import aiohttp
 
-from cdn_core.cluster_token import bearer
 from cdn_core.errors import InputError
-from cdn_core.messages import DataCenterStatus, Manifest
-from cdn_core.tickets import clock_ms
+from cdn_core.protocol.cluster_token import bearer
+from cdn_core.protocol.messages import DataCenterStatus, Manifest
+from cdn_core.protocol.tickets import clock_ms
 from cdn_core.web.addresses import Listener
 from coordinator.clocks import RemoteClock
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cdn_core.console import to_json
 from cdn_core.model import chain
 from cdn_core.model.erlang import erlang_b
 from cdn_core.model.losses import System, averaged
 from cdn_core.model.placements import place
-from cdn_core.scenario import Scenario
+from cdn_core.scenario.schema import Scenario
+from cdn_core.terminal.console import to_json
 from cdn_core.workload.demand import Demand
 from coordinator import reports
 from coordinator.region import Region

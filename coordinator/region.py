@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from cdn_core import messages
 from cdn_core.engine import NOBODY
 from cdn_core.errors import InputError
-from cdn_core.policy import Policy
-from cdn_core.scenario import Scenario
+from cdn_core.protocol import messages
+from cdn_core.scenario.policy import Policy
+from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand
 from coordinator import moves
 from coordinator.counters import Counters

@@ -7,10 +7,10 @@ import aiohttp
 from starlette.types import Receive, Scope, Send
 from yarl import URL
 
-from cdn_core.tasks import race
 from cdn_core.web.delivery import STALL_SECONDS, until_disconnected
 from cdn_core.web.replies import NO_BODY, redirect, refuse
 from cdn_core.web.selection import REQUEST_HEADERS
+from cdn_core.web.tasks import race
 from coordinator.router import Entry, Router
 from coordinator.service import Coordinator
 

@@ -5,12 +5,10 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from cdn_core.contents import Content
 from cdn_core.engine import NOBODY, Engine, Move
-from cdn_core.messages import Pong, Released
-from cdn_core.scenario import Scenario
-from cdn_core.seeds import generator
-from cdn_core.tickets import (
+from cdn_core.protocol.contents import Content
+from cdn_core.protocol.messages import Pong, Released
+from cdn_core.protocol.tickets import (
     BUSY,
     DATA_CENTER_TICKET_MS,
     HIT,
@@ -19,8 +17,10 @@ from cdn_core.tickets import (
     Signer,
     clock_ms,
 )
+from cdn_core.scenario.schema import Scenario
 from cdn_core.web.replies import content_path
 from cdn_core.workload.demand import Demand
+from cdn_core.workload.seeds import generator
 from cdn_core.workload.services import draw_services
 from coordinator.counters import Counters
 from coordinator.fleet import Lease, Node, Server

@@ -4,7 +4,7 @@ from typing import Any, Generic, TypeVar
 
 from pydantic import BaseModel, ConfigDict
 
-from cdn_core.contents import Content
+from cdn_core.protocol.contents import Content
 
 T = TypeVar("T")
 

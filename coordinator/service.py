@@ -11,11 +11,11 @@ from redis.exceptions import RedisError
 
 from cdn_core.engine import Engine
 from cdn_core.errors import InputError
-from cdn_core.messages import HEARTBEAT_SECONDS, Manifest
-from cdn_core.scenario import Scenario
-from cdn_core.tasks import race
-from cdn_core.tickets import Signer
+from cdn_core.protocol.messages import HEARTBEAT_SECONDS, Manifest
+from cdn_core.protocol.tickets import Signer
+from cdn_core.scenario.schema import Scenario
 from cdn_core.web.addresses import Listener
+from cdn_core.web.tasks import race
 from cdn_core.workload.demand import load_demand
 from coordinator.history import History
 from coordinator.origin import Origin, OriginError

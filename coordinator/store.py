@@ -22,7 +22,7 @@ from redis.backoff import NoBackoff
 from redis.exceptions import WatchError
 
 from cdn_core.errors import InputError
-from cdn_core.policy import Policy
+from cdn_core.scenario.policy import Policy
 from coordinator.counters import Counters
 
 FORMAT = 1

@@ -7,11 +7,11 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
-from cdn_core.cluster_token import is_authorized
 from cdn_core.errors import InputError
-from cdn_core.messages import DataCenterStatus, Introduction
-from cdn_core.scenario import Scenario
-from cdn_core.tickets import clock_ms
+from cdn_core.protocol.cluster_token import is_authorized
+from cdn_core.protocol.messages import DataCenterStatus, Introduction
+from cdn_core.protocol.tickets import clock_ms
+from cdn_core.scenario.schema import Scenario
 from cdn_core.web.addresses import Listener, http_url
 from cdn_core.web.holder_app import holder_app
 from cdn_core.web.replies import DEFAULT_REGION

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from cdn_core.contents import BLOCK_BYTES, Blob, Content, FileBlob, Fingerprint
-from cdn_core.directory import list_files
 from cdn_core.errors import InputError
-from cdn_core.messages import Manifest
-from cdn_core.scenario import Scenario
+from cdn_core.protocol.contents import BLOCK_BYTES, Blob, Content, FileBlob, Fingerprint
+from cdn_core.protocol.messages import Manifest
+from cdn_core.scenario.schema import Scenario
+from cdn_core.workload.directory import list_files
 
 MAX_GENERATED_BYTES = 256 * 2**30
 """All of them are hashed at the start, at some hundreds of megabytes a second."""

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from prometheus_client.core import Metric
 from starlette.types import Receive, Scope, Send
 
-from cdn_core.contents import DamagedError
 from cdn_core.errors import InputError
-from cdn_core.scenario import Scenario
-from cdn_core.tickets import COPY, SEED, Doorkeeper, Signer
+from cdn_core.protocol.contents import DamagedError
+from cdn_core.protocol.tickets import COPY, SEED, Doorkeeper, Signer
+from cdn_core.scenario.schema import Scenario
 from cdn_core.web.delivery import check_in, deliver
 from cdn_core.web.metrics import counter, counters, gauge
 from cdn_core.web.replies import refuse

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import aiohttp
 from yarl import URL
 
-from cdn_core.cluster_token import bearer
-from cdn_core.contents import BLOCK_BYTES, DamagedError
 from cdn_core.errors import InputError
-from cdn_core.messages import (
+from cdn_core.protocol.cluster_token import bearer
+from cdn_core.protocol.contents import BLOCK_BYTES, DamagedError
+from cdn_core.protocol.messages import (
     FROM_EDGE,
     HEARTBEAT_SECONDS,
     MAX_FRAME_BYTES,
@@ -23,8 +23,8 @@ from cdn_core.messages import (
     Ping,
     Welcome,
 )
-from cdn_core.tasks import race
 from cdn_core.web.addresses import Listener
+from cdn_core.web.tasks import race
 from edge_server.node import Node
 
 log = logging.getLogger(__name__)

@@ -8,10 +8,10 @@ from typing import Any, Literal
 from prometheus_client.core import Metric
 from starlette.types import Receive, Scope, Send
 
-from cdn_core import messages
-from cdn_core.contents import DamagedError
-from cdn_core.messages import DataCenterStatus, Dropped, FromEdge, Outbox, Released
-from cdn_core.tickets import (
+from cdn_core.protocol import messages
+from cdn_core.protocol.contents import DamagedError
+from cdn_core.protocol.messages import DataCenterStatus, Dropped, FromEdge, Outbox, Released
+from cdn_core.protocol.tickets import (
     DATA_CENTER_TICKET_MS,
     HIT,
     REFUSED,

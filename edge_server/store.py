@@ -18,9 +18,9 @@ from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
 
-from cdn_core.contents import BLOCK_BYTES, Content, DamagedError, FileBlob, Fingerprint
 from cdn_core.errors import InputError
-from cdn_core.messages import NAME_PATTERN
+from cdn_core.protocol.contents import BLOCK_BYTES, Content, DamagedError, FileBlob, Fingerprint
+from cdn_core.protocol.messages import NAME_PATTERN
 
 FORMAT = 1
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cdn_core.errors import InputError
-    from cdn_core.scenario import Scenario
-    from cdn_core.scenario_file import load_scenario
+    from cdn_core.scenario.file import load_scenario
+    from cdn_core.scenario.schema import Scenario
     from cdn_core.traces.reading import read_trace
     from edgecdn.studies.comparing import compare
     from edgecdn.studies.predicting import predict
@@ -32,9 +32,9 @@ __all__ = [
 
 _HOMES = {
     "InputError": "cdn_core.errors",
-    "Scenario": "cdn_core.scenario",
+    "Scenario": "cdn_core.scenario.schema",
     "compare": "edgecdn.studies.comparing",
-    "load_scenario": "cdn_core.scenario_file",
+    "load_scenario": "cdn_core.scenario.file",
     "predict": "edgecdn.studies.predicting",
     "read_trace": "cdn_core.traces.reading",
     "reproduce": "edgecdn.studies.reproducing",

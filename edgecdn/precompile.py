@@ -3,7 +3,7 @@
 from concurrent.futures import ProcessPoolExecutor
 
 from cdn_core.engine import Engine
-from cdn_core.scenario_file import load_scenario
+from cdn_core.scenario.file import load_scenario
 from edgecdn.studies.predicting import predict
 from edgecdn.studies.simulating import simulate
 

@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from cdn_core import console
-from cdn_core.console import AsJson, Overrides
 from cdn_core.errors import InputError
+from cdn_core.terminal import console
+from cdn_core.terminal.console import AsJson, Overrides
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 
@@ -45,7 +45,7 @@ def loadgen(
     for name, value in (("--duration", duration), ("--rate", rate), ("--timeout", timeout)):
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"{name} must be a positive number, not {value:g}")
-    from cdn_core.scenario_file import parse_overrides
+    from cdn_core.scenario.file import parse_overrides
     from cdn_core.web.addresses import checked_url
     from loadgen.run import Options
     from loadgen.terminal import drive, print_summary

@@ -8,7 +8,7 @@ from urllib.parse import quote
 import aiohttp
 from yarl import URL
 
-from cdn_core.contents import Content
+from cdn_core.protocol.contents import Content
 from loadgen.tally import Tally
 
 _FIRST_RETRY_SECONDS = 0.25

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from urllib.parse import quote
 
-from cdn_core.contents import Content
+from cdn_core.protocol.contents import Content
 
 FORMAT = 1
 

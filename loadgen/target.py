@@ -9,9 +9,9 @@ from urllib.parse import urlsplit
 
 import aiohttp
 
-from cdn_core.contents import Content
 from cdn_core.errors import InputError
-from cdn_core.scenario import Scenario
+from cdn_core.protocol.contents import Content
+from cdn_core.scenario.schema import Scenario
 
 _PAGE = 1000
 _REFUSALS_SECONDS = 3

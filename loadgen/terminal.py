@@ -9,12 +9,12 @@ from typing import Any
 
 import uvloop
 
-from cdn_core.console import err, print_facts, printable, share
 from cdn_core.errors import InputError
-from cdn_core.file_limit import raise_file_limit
-from cdn_core.progress import progress_bar
-from cdn_core.scenario_file import load_scenario
-from cdn_core.tasks import race
+from cdn_core.scenario.file import load_scenario
+from cdn_core.terminal.console import err, print_facts, printable, share
+from cdn_core.terminal.progress import progress_bar
+from cdn_core.web.file_limit import raise_file_limit
+from cdn_core.web.tasks import race
 from loadgen.run import Options, Run
 from loadgen.tally import Tally
 from loadgen.target import discover

@@ -8,8 +8,8 @@ import time
 
 import httpx
 
-from cdn_core.cluster_token import bearer
-from cdn_core.scenario_file import load_scenario
+from cdn_core.protocol.cluster_token import bearer
+from cdn_core.scenario.file import load_scenario
 from edgecdn.live.cluster import LocalCluster
 
 TOKEN = "a token for tests"

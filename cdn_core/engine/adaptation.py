@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine import value
 from cdn_core.engine.chance import uniform
 from cdn_core.engine.eviction import choose_place
@@ -10,7 +11,6 @@ from cdn_core.engine.moves import begin_move, may_move
 from cdn_core.engine.rules import LFL, MYOPIC, STATIC, VALUE
 from cdn_core.engine.servers import note_use, set_wanted
 from cdn_core.engine.state import NOBODY, State
-from cdn_core.jit import inlined, outlined
 
 
 @outlined

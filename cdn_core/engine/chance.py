@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from cdn_core.compiled.jit import inlined
 from cdn_core.engine.state import Record
-from cdn_core.jit import inlined
 
 Bits = Any
 

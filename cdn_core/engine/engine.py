@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from cdn_core.engine import custom, entries, rules, state
 from cdn_core.engine.graph import deal
 from cdn_core.engine.state import NOBODY, UPLOADING
-from cdn_core.policy import Policy
+from cdn_core.scenario.policy import Policy
 
 _NO_MOVES: Sequence["Move"] = ()
 

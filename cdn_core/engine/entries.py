@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from cdn_core.compiled.jit import compiled
 from cdn_core.engine import events
 from cdn_core.engine.holders import available_of
 from cdn_core.engine.moves import begin_move
@@ -9,7 +10,6 @@ from cdn_core.engine.queue import enqueue
 from cdn_core.engine.servers import enlist_idler, occupy
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.engine.virtual import live_theta, probability, surplus_of, z_star
-from cdn_core.jit import compiled
 
 
 @compiled

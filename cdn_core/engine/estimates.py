@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.holders import available_of
 from cdn_core.engine.state import WINDOWS, State
-from cdn_core.jit import inlined, outlined
 
 _SPANS = np.array([1024.0, 128.0, 16.0, 2.0, 0.25])
 _ROOT_MARGIN = 1.5

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.adaptation import react_to_hit, react_to_loss, resume_wanted
 from cdn_core.engine.estimates import observe, time_upload
 from cdn_core.engine.holders import available_of, random_idle_holder, slot_of
@@ -21,7 +22,6 @@ from cdn_core.engine.servers import (
 )
 from cdn_core.engine.state import NOBODY, UPLOADING, State
 from cdn_core.engine.virtual import draws_virtual_loss
-from cdn_core.jit import inlined, outlined
 
 
 @inlined

@@ -1,12 +1,12 @@
 """Where a new replica goes. Each rule returns a server and a slot to clear, or NOBODY."""
 
+from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.chance import below
 from cdn_core.engine.holders import random_idle_holder, slot_of
 from cdn_core.engine.queue import dequeue, enqueue, first_available, random_available
 from cdn_core.engine.rules import HASHING, RANDOM
 from cdn_core.engine.sampling import TRIES, Place, place_on_ring, sampled_victim, server_with_room
 from cdn_core.engine.state import NOBODY, State
-from cdn_core.jit import inlined, outlined
 
 
 @outlined

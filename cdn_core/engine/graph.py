@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cdn_core.compiled.jit import compiled, inlined
 from cdn_core.engine.chance import below
 from cdn_core.engine.state import NOBODY, TALLY, records
-from cdn_core.jit import compiled, inlined
 
 # Each swap touches two slots, so about e^−10 of the slots are never offered one.
 _SWAPS_PER_SLOT = 5

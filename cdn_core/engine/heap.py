@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cdn_core.jit import outlined
+from cdn_core.compiled.jit import outlined
 
 
 @outlined

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.chance import below
 from cdn_core.engine.state import NOBODY, State
-from cdn_core.jit import inlined, outlined
 
 
 @inlined

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.chance import below, index_of, scramble
 from cdn_core.engine.holders import available_of, content_in, idle_holder
 from cdn_core.engine.rules import HASHING, RISK
 from cdn_core.engine.state import NOBODY, State
-from cdn_core.jit import inlined, outlined
 
 SAMPLES = 8
 

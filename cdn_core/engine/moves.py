@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.chance import uniform
 from cdn_core.engine.holders import content_in
 from cdn_core.engine.servers import clear_slot, occupy, reserve_slot
 from cdn_core.engine.state import NOBODY, UPLOADING, State
-from cdn_core.jit import inlined, outlined
 
 
 @inlined

@@ -7,12 +7,12 @@ eviction neither scans the catalog nor steps twice over a content whose holders 
 
 from typing import Any
 
+from cdn_core.compiled.jit import inlined
 from cdn_core.engine.chance import below
 from cdn_core.engine.heap import rise, settle
 from cdn_core.engine.holders import available_of
 from cdn_core.engine.rules import LFL, LRL
 from cdn_core.engine.state import NOBODY, State
-from cdn_core.jit import inlined
 
 
 @inlined

@@ -4,7 +4,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from cdn_core.policy import Eviction, Matching, Policy
+from cdn_core.scenario.policy import Eviction, Matching, Policy
 
 STATIC, RANDOM, LRL, LFL, LRU, LFU, MYOPIC, VALUE, CUSTOM = range(len(get_args(Eviction)))
 UNIFORM, SCARCITY, RISK, HASHING = range(len(get_args(Matching)))

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.chance import below, uniform
 from cdn_core.engine.custom import call_rule
 from cdn_core.engine.holders import available_of, content_in, slot_of
@@ -11,7 +12,6 @@ from cdn_core.engine.matching import ring_position, scarcity
 from cdn_core.engine.queue import priority
 from cdn_core.engine.rules import CUSTOM, LFU, LRU, MYOPIC, VALUE
 from cdn_core.engine.state import NOBODY, State
-from cdn_core.jit import inlined, outlined
 
 Place = tuple[Any, Any]
 """A server and the slot to clear. The slot is NOBODY if one is free, and so is no server at all."""

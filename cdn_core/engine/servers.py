@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from cdn_core.compiled.jit import inlined
 from cdn_core.engine.holders import content_in, count_replica, offer, renumber, withdraw
 from cdn_core.engine.queue import enqueue
 from cdn_core.engine.rules import LRU
 from cdn_core.engine.state import NOBODY, State
-from cdn_core.jit import inlined
 
 
 @inlined

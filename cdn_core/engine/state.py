@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cdn_core.bundle import Bundle
+from cdn_core.compiled.bundle import Bundle
 from cdn_core.engine.rules import RULES
 
 Record = Any

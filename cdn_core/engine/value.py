@@ -8,6 +8,7 @@ run, or rescues a content that is about to run out of idle holders.
 import math
 from typing import Any
 
+from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.estimates import appraise
 from cdn_core.engine.holders import available_of, content_in
 from cdn_core.engine.matching import best_idle_holder, risk_of, scarcity
@@ -15,7 +16,6 @@ from cdn_core.engine.moves import begin_move, may_move
 from cdn_core.engine.sampling import cost_of_evicting, sampled_victim, server_with_room
 from cdn_core.engine.servers import set_wanted
 from cdn_core.engine.state import NOBODY, State
-from cdn_core.jit import inlined, outlined
 
 _ORIGIN_PRICE = 1.0
 _LEAST_PRICE, _HIGHEST_PRICE = 1e-6, 0.1

@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.chance import uniform
 from cdn_core.engine.holders import available_of
 from cdn_core.engine.queue import random_available
 from cdn_core.engine.state import NOBODY, State
-from cdn_core.jit import inlined, outlined
 
 _TESTS_PER_SURVEY = 64
 _SMOOTHING = 0.02

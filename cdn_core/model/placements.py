@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from cdn_core.compiled.jit import compiled, inlined
 from cdn_core.engine.estimates import with_one_more
 from cdn_core.engine.heap import rise, settle
 from cdn_core.engine.state import QUEUE_ENTRY, records
-from cdn_core.jit import compiled, inlined
 from cdn_core.model.chain import Counts
 from cdn_core.model.losses import System, mean_field
-from cdn_core.scenario import Scenario
-from cdn_core.seeds import generator
+from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
+from cdn_core.workload.seeds import generator
 
 CAP = 0.95
 """The paper keeps every content off at least 5% of the servers."""

@@ -11,12 +11,12 @@ from urllib.parse import unquote
 import numpy as np
 from numpy.typing import NDArray
 
-from cdn_core.directory import canonical_id
 from cdn_core.errors import InputError
-from cdn_core.log_options import LogOptions
-from cdn_core.scenario import Scenario
+from cdn_core.scenario.log_options import LogOptions
+from cdn_core.scenario.schema import Scenario
 from cdn_core.traces.reading import read_logs
 from cdn_core.traces.trace import Trace
+from cdn_core.workload.directory import canonical_id
 
 _LONGEST_NAME = 1000
 _MISSING = -1

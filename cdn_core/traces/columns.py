@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 import polars as pl
 
 from cdn_core.errors import InputError
-from cdn_core.log_options import LogOptions
+from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.times import TimeReader
 
 Roles = dict[str, list[str]]

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import polars as pl
 
 from cdn_core.errors import InputError
-from cdn_core.log_options import LogOptions
+from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.block import Block
 from cdn_core.traces.columns import assign_roles, is_heading
 from cdn_core.traces.layouts import by_role, describe

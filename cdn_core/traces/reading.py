@@ -12,7 +12,7 @@ import polars as pl
 from pydantic import ValidationError
 
 from cdn_core.errors import InputError, explain
-from cdn_core.log_options import LogOptions
+from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces import oracle_general, sources
 from cdn_core.traces.assembly import Assembly
 from cdn_core.traces.block import Block

@@ -6,8 +6,8 @@ from collections import Counter
 
 import polars as pl
 
-from cdn_core.log_options import LogOptions
-from cdn_core.units import parse_size
+from cdn_core.scenario.log_options import LogOptions
+from cdn_core.scenario.units import parse_size
 
 MALFORMED, NO_TIME = UNREADABLE = ("malformed", "unreadable time")
 

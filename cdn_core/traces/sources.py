@@ -17,7 +17,7 @@ from typing import Any
 import zstandard
 
 from cdn_core.errors import InputError
-from cdn_core.log_options import LogOptions
+from cdn_core.scenario.log_options import LogOptions
 from cdn_core.text import detect_encoding
 
 BLOCK_BYTES = 8 * 2**20

@@ -7,7 +7,7 @@ import re
 import polars as pl
 
 from cdn_core.errors import InputError
-from cdn_core.log_options import LogOptions
+from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.dates import read_day
 
 ORDERS = ("dmy", "mdy")

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from starlette.types import Receive, Scope, Send
 
-from cdn_core.contents import BLOCK_BYTES, Blob, DamagedError
-from cdn_core.tickets import LOSS_REASONS, Doorkeeper, ForgedError, Ticket, clock_ms
+from cdn_core.protocol.contents import BLOCK_BYTES, Blob, DamagedError
+from cdn_core.protocol.tickets import LOSS_REASONS, Doorkeeper, ForgedError, Ticket, clock_ms
 from cdn_core.web.replies import (
     NO_BODY,
     Headers,

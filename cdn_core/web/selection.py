@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from starlette.types import Scope
 
-from cdn_core.contents import Content
+from cdn_core.protocol.contents import Content
 from cdn_core.web.replies import ANY_ORIGIN, Headers, header
 
 REQUEST_HEADERS = (b"range", b"if-range", b"if-match", b"if-none-match")

@@ -11,11 +11,11 @@ import uvicorn
 import uvloop
 from starlette.types import ASGIApp
 
-from cdn_core.file_limit import raise_file_limit
-from cdn_core.messages import MAX_FRAME_BYTES
-from cdn_core.tasks import race
+from cdn_core.protocol.messages import MAX_FRAME_BYTES
 from cdn_core.web.addresses import Listener
+from cdn_core.web.file_limit import raise_file_limit
 from cdn_core.web.protocol import MAX_CONNECTIONS, BoundedProtocol, Shortcut, with_shortcut
+from cdn_core.web.tasks import race
 
 DRAIN_SECONDS = 20
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from cdn_core.scenario import Traffic
+from cdn_core.scenario.schema import Traffic
 from cdn_core.workload.demand import Floats
 
 Contents = NDArray[np.int64]

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cdn_core.directory import list_files
 from cdn_core.errors import InputError
-from cdn_core.scenario import Scenario, Traffic
+from cdn_core.scenario.schema import Scenario, Traffic
 from cdn_core.traces.trace import Trace
+from cdn_core.workload.directory import list_files
 
 Floats = NDArray[np.float64]
 

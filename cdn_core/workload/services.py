@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cdn_core.scenario import Traffic
+from cdn_core.scenario.schema import Traffic
 from cdn_core.workload.demand import Floats
 from cdn_core.workload.exponential import exponentials
 

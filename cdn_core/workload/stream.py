@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from cdn_core.scenario import Scenario
-from cdn_core.seeds import generator
+from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.alias import AliasSampler
 from cdn_core.workload.changes import Changes, Contents
 from cdn_core.workload.demand import Demand, Floats
 from cdn_core.workload.exponential import arrivals
+from cdn_core.workload.seeds import generator
 from cdn_core.workload.services import draw_services
 
 BATCH = 8192

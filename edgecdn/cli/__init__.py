@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from cdn_core import console
+from cdn_core.terminal import console
 from edgecdn.cli import local, logs, services, studies
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)

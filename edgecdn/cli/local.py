@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cdn_core.cluster_token import find_token, token_path
-from cdn_core.console import AsJson, Overrides, err, out, to_json
+from cdn_core.protocol.cluster_token import find_token, token_path
+from cdn_core.terminal.console import AsJson, Overrides, err, out, to_json
 from edgecdn.cli.options import Host, Port, ScenarioName, scenario_from
 
 if TYPE_CHECKING:

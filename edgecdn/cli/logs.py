@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import edgecdn
-from cdn_core.console import AsJson, out, print_facts, print_table, to_json
+from cdn_core.terminal.console import AsJson, out, print_facts, print_table, to_json
 from edgecdn.cli import tables
 from edgecdn.cli.options import Figure, check_figure
 
@@ -52,7 +52,7 @@ def trace(
     max_ratio: Annotated[float | None, _option("Raise the limit on its compression.")] = None,
 ) -> None:
     """Describe an access log: its size, its rate and its popularities."""
-    from cdn_core.log_options import LogOptions
+    from cdn_core.scenario.log_options import LogOptions
     from edgecdn.studies.describing import describe
 
     check_figure(figure)

@@ -8,7 +8,7 @@ import typer
 from edgecdn.cli.saving import check_writable
 
 if TYPE_CHECKING:
-    from cdn_core.scenario import Scenario
+    from cdn_core.scenario.schema import Scenario
 
 ScenarioName = Annotated[
     str,
@@ -26,7 +26,7 @@ Figure = Annotated[Path | None, typer.Option(help="Also draw it, as .png, .svg o
 
 
 def scenario_from(name: str, overrides: list[str] | None, seed: int | None = None) -> "Scenario":
-    from cdn_core.scenario_file import load_scenario, parse_overrides
+    from cdn_core.scenario.file import load_scenario, parse_overrides
 
     seeded = {} if seed is None else {"seed": seed}
     return load_scenario(name, parse_overrides(overrides or ()) | seeded)

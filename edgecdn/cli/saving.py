@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
-from cdn_core.console import err, to_json
 from cdn_core.errors import InputError
+from cdn_core.terminal.console import err, to_json
 
 
 class Result(Protocol):

@@ -6,10 +6,10 @@ from typing import Annotated, Literal
 
 import typer
 
-from cdn_core.cluster_token import find_token, state_directory
-from cdn_core.console import Overrides
 from cdn_core.errors import InputError
-from cdn_core.logs import configure_logs
+from cdn_core.protocol.cluster_token import find_token, state_directory
+from cdn_core.terminal.console import Overrides
+from cdn_core.terminal.logs import configure_logs
 from edgecdn.cli.options import Host, Port, ScenarioName, scenario_from
 
 Advertise = Annotated[
@@ -54,7 +54,7 @@ def coordinator(
     log_format: LogFormat = "auto",
 ) -> None:
     """Route a region's requests and move its replicas."""
-    from cdn_core.messages import NAME_PATTERN
+    from cdn_core.protocol.messages import NAME_PATTERN
     from cdn_core.web.addresses import checked_url, listen
 
     if not re.fullmatch(NAME_PATTERN, region):
@@ -97,7 +97,7 @@ def edge_server(
     log_format: LogFormat = "auto",
 ) -> None:
     """Store a few contents and serve one request at a time."""
-    from cdn_core.messages import MAX_SERVERS_PER_PROCESS
+    from cdn_core.protocol.messages import MAX_SERVERS_PER_PROCESS
     from cdn_core.web.addresses import checked_url, listen
     from edge_server.app import run_edge_server
     from edge_server.store import Store

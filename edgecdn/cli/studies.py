@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal
 import typer
 
 import edgecdn
-from cdn_core.console import AsJson, Overrides, to_json
 from cdn_core.errors import InputError
-from cdn_core.progress import progress_bar
+from cdn_core.terminal.console import AsJson, Overrides, to_json
+from cdn_core.terminal.progress import progress_bar
 from edgecdn.cli import tables
 from edgecdn.cli.options import Figure, ScenarioName, check_figure, scenario_from
 from edgecdn.cli.saving import check_writable, save
@@ -110,7 +110,7 @@ def compare(
     as_json: AsJson = False,
 ) -> None:
     """Rank policies, or sweep any scenario key, on the same requests."""
-    from cdn_core.scenario_file import parse_sweeps
+    from cdn_core.scenario.file import parse_sweeps
 
     check_writable(output, ".json", ".csv")
     check_figure(figure)

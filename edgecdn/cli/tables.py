@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from cdn_core.console import err, out, print_facts, print_table, share
+from cdn_core.terminal.console import err, out, print_facts, print_table, share
 
 if TYPE_CHECKING:
     from edgecdn.studies.comparing import Comparison

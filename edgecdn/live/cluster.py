@@ -12,11 +12,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
-from cdn_core.cluster_token import bearer
 from cdn_core.errors import InputError
-from cdn_core.messages import MAX_SERVERS_PER_PROCESS
-from cdn_core.scenario import Scenario
-from cdn_core.scenario_file import to_toml
+from cdn_core.protocol.cluster_token import bearer
+from cdn_core.protocol.messages import MAX_SERVERS_PER_PROCESS
+from cdn_core.scenario.file import to_toml
+from cdn_core.scenario.schema import Scenario
 from cdn_core.web.addresses import http_url, listen
 from edgecdn.live.processes import Child, free_port, stop
 

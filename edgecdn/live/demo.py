@@ -9,10 +9,10 @@ import numpy as np
 import uvloop
 from numpy.typing import NDArray
 
-from cdn_core.console import err, out, print_table, share
-from cdn_core.file_limit import raise_file_limit
-from cdn_core.progress import progress_bar
-from cdn_core.scenario import Scenario
+from cdn_core.scenario.schema import Scenario
+from cdn_core.terminal.console import err, out, print_table, share
+from cdn_core.terminal.progress import progress_bar
+from cdn_core.web.file_limit import raise_file_limit
 from cdn_core.workload.demand import load_demand
 from edgecdn.live.cluster import LocalCluster
 from edgecdn.simulator.simulation import Simulation

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from cdn_core.compiled.jit import compiled, inlined
 from cdn_core.engine.state import NOBODY
-from cdn_core.jit import compiled, inlined
 from edgecdn.simulator.world import DIGIT_BITS, World
 
 _DIGITS = 1 << DIGIT_BITS

@@ -2,11 +2,11 @@
 
 import math
 
+from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine import events
 from cdn_core.engine.chance import below, uniform
 from cdn_core.engine.holders import content_in
 from cdn_core.engine.state import NOBODY, State
-from cdn_core.jit import inlined, outlined
 from edgecdn.simulator import agenda, copies
 from edgecdn.simulator.world import World
 

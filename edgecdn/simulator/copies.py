@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine import events
 from cdn_core.engine.state import NOBODY, State
-from cdn_core.jit import inlined, outlined
 from edgecdn.simulator.world import World
 
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from cdn_core.compiled.jit import compiled, outlined
 from cdn_core.engine import events
 from cdn_core.engine.holders import available_of
 from cdn_core.engine.state import NOBODY, State
-from cdn_core.jit import compiled, outlined
 from edgecdn.simulator import agenda, churn, copies
 from edgecdn.simulator.world import World
 

@@ -9,9 +9,9 @@ from cdn_core.engine import Engine
 from cdn_core.engine.graph import deal
 from cdn_core.model.chain import Counts
 from cdn_core.model.placements import place
-from cdn_core.scenario import Scenario
-from cdn_core.seeds import generator
+from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
+from cdn_core.workload.seeds import generator
 from cdn_core.workload.stream import Requests, request_stream
 from edgecdn.simulator import agenda, loop
 from edgecdn.simulator.world import create_world

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cdn_core.bundle import Bundle
+from cdn_core.compiled.bundle import Bundle
 from cdn_core.engine import Engine
 from cdn_core.engine.state import Record, Records, records
-from cdn_core.scenario import Cluster
+from cdn_core.scenario.schema import Cluster
 from cdn_core.workload.stream import BATCH
 
 CLOCK = np.dtype(

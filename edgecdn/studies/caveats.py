@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cdn_core.scenario import Scenario
+from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand
 
 _FEW_SERVERS = 50

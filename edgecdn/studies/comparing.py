@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from cdn_core.errors import InputError
-from cdn_core.scenario import Scenario
-from cdn_core.scenario_file import load_scenario
+from cdn_core.scenario.file import load_scenario
+from cdn_core.scenario.schema import Scenario
 from edgecdn.studies.policies import USUAL, policy_overrides
 from edgecdn.studies.results import SimulationResult, header
 from edgecdn.studies.runs import prepare

@@ -3,7 +3,7 @@
 from typing import Any
 
 from cdn_core.errors import InputError
-from cdn_core.scenario_file import parse_overrides
+from cdn_core.scenario.file import parse_overrides
 
 _REAL_LOSSES = {"virtual_losses": False}
 

@@ -10,8 +10,8 @@ from cdn_core.errors import InputError
 from cdn_core.model.erlang import erlang_b
 from cdn_core.model.losses import MODELS, Estimate, System
 from cdn_core.model.placements import place
-from cdn_core.scenario import Scenario
-from cdn_core.scenario_file import load_scenario
+from cdn_core.scenario.file import load_scenario
+from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats, load_demand
 from edgecdn.studies import caveats
 from edgecdn.studies.results import Contents, header

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cdn_core.console import to_json
-from cdn_core.scenario_file import load_scenario
+from cdn_core.scenario.file import load_scenario
+from cdn_core.terminal.console import to_json
 from cdn_core.workload.demand import Floats
 from edgecdn.figures import paper
 from edgecdn.figures.paper import Static

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cdn_core.scenario import Scenario
+from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
 from edgecdn.studies.intervals import Interval
 

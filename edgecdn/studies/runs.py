@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from cdn_core.errors import InputError
 from cdn_core.model.chain import Counts
 from cdn_core.model.placements import place
-from cdn_core.scenario import Scenario
+from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats, load_demand
 from edgecdn.simulator.simulation import Simulation
 from edgecdn.studies.results import popularity_order

@@ -11,8 +11,8 @@ import numpy as np
 
 from cdn_core.errors import InputError
 from cdn_core.model.erlang import erlang_b
-from cdn_core.scenario import Scenario
-from cdn_core.scenario_file import load_scenario
+from cdn_core.scenario.file import load_scenario
+from cdn_core.scenario.schema import Scenario
 from edgecdn.simulator.simulation import Totals
 from edgecdn.studies import caveats
 from edgecdn.studies.intervals import likely_burst, share_interval

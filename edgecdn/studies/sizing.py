@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 from cdn_core.errors import InputError
 from cdn_core.model.erlang import erlang_b
-from cdn_core.scenario import MAX_SERVERS, MAX_SLOTS_IN_ALL, Scenario
-from cdn_core.scenario_file import load_scenario
+from cdn_core.scenario.file import load_scenario
+from cdn_core.scenario.schema import MAX_SERVERS, MAX_SLOTS_IN_ALL, Scenario
 from cdn_core.workload.demand import load_demand
 from edgecdn.studies import caveats
 from edgecdn.studies.predicting import estimate

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from cdn_core.engine import NOBODY
 from cdn_core.engine.graph import deal
 from cdn_core.model.placements import place
-from cdn_core.scenario_file import load_scenario
+from cdn_core.scenario.file import load_scenario
 from cdn_core.workload.demand import load_demand
 
 

@@ -1,9 +1,9 @@
 import pytest
 
 from cdn_core.errors import InputError
-from cdn_core.scenario import Scenario
-from cdn_core.scenario_file import BUILT_IN, load_scenario, parse_overrides, to_toml
-from cdn_core.units import parse_rate, parse_size
+from cdn_core.scenario.file import BUILT_IN, load_scenario, parse_overrides, to_toml
+from cdn_core.scenario.schema import Scenario
+from cdn_core.scenario.units import parse_rate, parse_size
 
 TEXT = """\
 # Café

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cdn_core.scenario_file import load_scenario
+from cdn_core.scenario.file import load_scenario
 from cdn_core.workload.demand import load_demand
 from cdn_core.workload.stream import request_stream
 

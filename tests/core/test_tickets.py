@@ -1,6 +1,6 @@
 import pytest
 
-from cdn_core.tickets import Doorkeeper, ForgedError, Signer, Ticket, clock_ms
+from cdn_core.protocol.tickets import Doorkeeper, ForgedError, Signer, Ticket, clock_ms
 
 SIGNER = Signer("token")
 

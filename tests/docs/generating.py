@@ -14,7 +14,7 @@ from pydantic import BaseModel
 
 import edgecdn.cli
 import loadgen.cli
-from cdn_core.scenario import Scenario
+from cdn_core.scenario.schema import Scenario
 from coordinator import api, content_routes
 from coordinator.schemas import Stats
 from edgecdn.studies.policies import NAMED

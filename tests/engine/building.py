@@ -1,7 +1,7 @@
 import numpy as np
 
 from cdn_core.engine import NOBODY, Engine
-from cdn_core.policy import Policy
+from cdn_core.scenario.policy import Policy
 
 
 def engine_with(inventories, contents=None, slots=None, seed=0, **policy):

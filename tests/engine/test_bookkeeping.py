@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from cdn_core.engine import NOBODY, Engine
-from cdn_core.policy import Eviction, Matching, Policy
+from cdn_core.scenario.policy import Eviction, Matching, Policy
 from tests.engine.building import engine_with, padded
 
 CONTENTS = 7

@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 import pytest
 
-from cdn_core.cluster_token import bearer
+from cdn_core.protocol.cluster_token import bearer
 from tests.clusters import TOKEN, running, wait_for
 
 FILM = random.Random(1).randbytes(600_000)

@@ -3,8 +3,8 @@ import socket
 
 import pytest
 
-from cdn_core.cluster_token import bearer
-from cdn_core.tickets import Signer
+from cdn_core.protocol.cluster_token import bearer
+from cdn_core.protocol.tickets import Signer
 from tests.clusters import STATIC, TOKEN, running, wait_for
 
 # Contents 0 and 1 are on both servers, and content 2 is on none.

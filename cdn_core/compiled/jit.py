@@ -99,7 +99,7 @@ def _source_digest(package: Path) -> str:
     """
     here = Path(__file__)
     digest = hashlib.sha256()
-    shared = here, here.with_name("bundle.py"), *sorted(here.parent.glob("engine/*.py"))
+    shared = here, here.with_name("bundle.py"), *sorted(here.parents[1].glob("engine/*.py"))
     for source in (*shared, *sorted(package.glob("*.py"))):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:16]

@@ -6,7 +6,7 @@ from typing import Annotated, Generic, Literal, TypeVar
 
 from pydantic import BaseModel, Field, TypeAdapter
 
-from cdn_core.contents import Content
+from cdn_core.protocol.contents import Content
 
 PROTOCOL = 1
 HEARTBEAT_SECONDS = 0.5

@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from cdn_core.section import Real, Section
+from cdn_core.scenario.section import Real, Section
 
 
 class Drift(Section):

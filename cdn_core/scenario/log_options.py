@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from cdn_core.section import AnyCase, Real, Section
+from cdn_core.scenario.section import AnyCase, Real, Section
 
 Format = Literal[
     "clf", "cloudfront", "jsonl", "squid", "csv", "tsv", "time-id-size", "oracle-general"

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from cdn_core.section import AnyCase, Real, Section
+from cdn_core.scenario.section import AnyCase, Real, Section
 
 Placement = Literal["proportional", "uniform", "asymptotic", "optimal", "given", "empty"]
 Eviction = Literal["none", "random", "lrl", "lfl", "lru", "lfu", "myopic", "value", "custom"]

@@ -5,11 +5,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from cdn_core.changes import Daily, Drift, Flash, Releases
-from cdn_core.log_options import LogOptions
-from cdn_core.policy import Policy
-from cdn_core.section import AnyCase, Real, Section, Whole
-from cdn_core.units import parse_rate, parse_size
+from cdn_core.scenario.changes import Daily, Drift, Flash, Releases
+from cdn_core.scenario.log_options import LogOptions
+from cdn_core.scenario.policy import Policy
+from cdn_core.scenario.section import AnyCase, Real, Section, Whole
+from cdn_core.scenario.units import parse_rate, parse_size
 
 MAX_SERVERS = 2_000_000
 MAX_CONTENTS = 50_000_000

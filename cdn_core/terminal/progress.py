@@ -7,7 +7,7 @@ from typing import Protocol
 
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from cdn_core.console import err
+from cdn_core.terminal.console import err
 
 _LINE_EVERY_SECONDS = 10
 

@@ -11,8 +11,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from cdn_core.errors import InputError, explain
-from cdn_core.policy import base_for
-from cdn_core.scenario import Scenario
+from cdn_core.scenario.policy import base_for
+from cdn_core.scenario.schema import Scenario
 from cdn_core.text import detect_encoding
 
 MAX_FILE_BYTES = 16 * 2**20
@@ -97,7 +97,7 @@ def to_toml(scenario: Scenario) -> str:
 
 def _read(source: str | Path) -> dict[str, Any]:
     if isinstance(source, str) and source.lower() in BUILT_IN:
-        built_in = resources.files("cdn_core") / "scenarios" / f"{source.lower()}.toml"
+        built_in = resources.files("cdn_core.scenario") / "built_in" / f"{source.lower()}.toml"
         return tomllib.loads(built_in.read_text(encoding="utf-8"))
     path = Path(source)
     data: dict[str, Any] = _tidy(_parse(_text_of(path), path))
