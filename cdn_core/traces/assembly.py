@@ -1,6 +1,6 @@
 """Gathering requests in a few bytes each, and putting them in order."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -13,6 +13,17 @@ _RESOLUTIONS = (86_400, 3600, 60, 1, 0.1, 0.01, 0.001)
 _SLICE = 2**18
 
 
+class Timeline(NamedTuple):
+    """As in `Trace`, with the contents not yet ranked."""
+
+    times: NDArray[np.float64]
+    codes: NDArray[np.uint32]
+    sent: NDArray[np.unsignedinteger[Any]] | None
+    start: float
+    seconds: float
+    resolution: float
+
+
 class Assembly:
     def __init__(self, date_order: str | None) -> None:
         self._categories = pl.Categories.random()
@@ -22,6 +33,7 @@ class Assembly:
             order: [] for order in ORDERS if date_order in (None, order)
         }
         self._codes: list[NDArray[np.uint32]] = []
+        self._sent: list[NDArray[np.unsignedinteger[Any]]] = []
         self._taken: list[NDArray[np.float32]] = []
         self._sizes = np.zeros(1024)
         self._ambiguous = self._settled_by = ""
@@ -41,36 +53,40 @@ class Assembly:
                 self._sizes, np.zeros(2 * int(codes.max()) - len(self._sizes) + 1)
             )
         np.maximum.at(self._sizes, codes, kept["size"].to_numpy())
-        self._codes.append(codes)
-        if "taken" in kept and len(self._taken) == len(self._codes) - 1:
+        sent = kept["size"].to_numpy()
+        self._sent.append(sent.astype(np.uint32 if sent.max() < 2**32 else np.uint64))
+        if "taken" in kept:
+            if not self._taken:
+                self._taken.append(np.zeros(self.requests, np.float32))
             taken = kept["taken"].fill_nan(0).fill_null(0).clip(0, 86_400)
             self._taken.append(taken.to_numpy().astype(np.float32))
+        elif self._taken:
+            self._taken.append(np.zeros(len(kept), np.float32))
+        self._codes.append(codes)
 
-    def timeline(self) -> tuple[NDArray[np.float64], NDArray[np.uint32], float, float]:
-        """The sorted times from 0, their contents' codes, the logged span and its resolution."""
-        has_taken = len(self._taken) == len(self._codes)
-        times, codes = self._settled_times(), _drain(self._codes)
-        taken = _drain(self._taken) if has_taken else None
-        if (times[1:] < times[:-1]).any():
-            order = times.argsort(kind="stable")
-            codes, taken = codes[order], None if taken is None else taken[order]
-            del order
-            times.sort()
-        span, resolution = float(times[-1] - times[0]), _resolution(times)
-        times -= times[0]
+    def timeline(self) -> Timeline:
+        times = self._settled_times()
+        columns = {"codes": _drain(self._codes), "sent": _drain(self._sent)}
+        if not columns["sent"].any():
+            del columns["sent"]
+        if self._taken:
+            columns["taken"] = _drain(self._taken)
+        _sort(times, columns)
+        start, span, resolution = float(times[0]), float(times[-1] - times[0]), _resolution(times)
+        times -= start
         if resolution:
             # Poisson arrivals are uniform within a stamp. Sorting them keeps the log's order.
             rng = np.random.default_rng(0)
-            for start in range(0, len(times), _SLICE):
-                part = times[start : start + _SLICE]
+            for first in range(0, len(times), _SLICE):
+                part = times[first : first + _SLICE]
                 part += resolution * rng.random(len(part))
             times.sort()
-        if taken is not None:
-            times -= taken
-            codes = codes[times.argsort(kind="stable")]
-            times.sort()
+        if "taken" in columns:
+            times -= columns.pop("taken")
+            _sort(times, columns)
+        start += float(times[0])
         times -= times[0]
-        return times, codes, span, resolution
+        return Timeline(times, columns["codes"], columns.get("sent"), start, span, resolution)
 
     def ranked(
         self, codes: NDArray[np.uint32]
@@ -123,6 +139,16 @@ def _drain(parts: list[NDArray[Any]]) -> NDArray[Any]:
     whole = np.concatenate(parts)
     parts.clear()
     return whole
+
+
+def _sort(times: NDArray[np.float64], columns: dict[str, NDArray[Any]]) -> None:
+    """In place, and a column at a time, to spare memory."""
+    if (times[1:] < times[:-1]).any():
+        order = times.argsort(kind="stable")
+        for name in columns:
+            columns[name] = columns[name][order]
+        del order
+        times.sort()
 
 
 def _resolution(times: NDArray[np.float64]) -> float:

@@ -72,7 +72,7 @@ class _Reading:
             reasons = ", ".join(f"{count:,} {reason}" for reason, count in skipped.items())
             hint = f"; skipped: {reasons}. See the options methods and statuses" if reasons else ""
             raise InputError(f"the log has no requests{hint}")
-        times, codes, seconds, resolution = assembly.timeline()
+        times, codes, sent, start, seconds, resolution = assembly.timeline()
         contents, ids, sizes = assembly.ranked(codes)
         return Trace(
             *(times, contents, ids, sizes, seconds, resolution, "+".join(self._formats)),
@@ -80,6 +80,8 @@ class _Reading:
             other_lines=self._other_lines,
             columns=self._columns,
             notes=tuple(dict.fromkeys(assembly.notes)),
+            sent=sent,
+            start=start,
         )
 
     def _add_text(self, blocks: Iterator[Block]) -> None:

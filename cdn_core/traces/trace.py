@@ -17,7 +17,7 @@ class Trace:
     contents: NDArray[np.uint32]
     ids: NDArray[Any]
     sizes: NDArray[np.float64]
-    """The most bytes logged for each content, or 0."""
+    """Each content's whole size: the most bytes logged for it, or 0."""
     seconds: float
     """From the first timestamp to the last, as logged."""
     resolution: float
@@ -30,6 +30,10 @@ class Trace:
     columns: Mapping[str, str] = field(default_factory=dict)
     """The column that was read for each of time, id, size, method and status."""
     notes: Sequence[str] = ()
+    sent: NDArray[np.unsignedinteger[Any]] | None = None
+    """The bytes that each request sent, if the log has sizes. 32 bits wide where they all fit."""
+    start: float = 0.0
+    """When `times` is 0, in seconds of the log's clock: Unix time if it has dates."""
 
     @property
     def requests(self) -> int:

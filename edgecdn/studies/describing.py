@@ -25,6 +25,7 @@ def describe(trace: Trace) -> dict[str, Any]:
         "peak_rate": per_window.max() / window,
         "zipf": fit_zipf(counts),
         "asked_once": float((counts == 1).mean()),
+        "bytes": 0 if trace.sent is None else int(trace.sent.sum(dtype=np.uint64)),
         "catalog_bytes": int(trace.sizes.sum()),
         "skipped": sum(trace.skipped.values()),
         "skipped_by_reason": trace.skipped,
