@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from cdn_core.scenario.section import Real, Section
+from cdn_core.scenario.section import Real, Section, Share
 
 
 class Drift(Section):
@@ -22,7 +22,7 @@ class Flash(Section):
     """The time from one crowd to the next. The first comes after half of it."""
     duration: Real = Field(20.0, gt=0)
     """How long a crowd stays."""
-    extra: Real = Field(0.2, gt=0, le=100)
+    extra: Share = Field(0.2, gt=0, le=100)
     """Its requests, relative to the usual load."""
 
     @model_validator(mode="after")
@@ -35,5 +35,5 @@ class Flash(Section):
 class Daily(Section):
     period: Real = Field(1000.0, ge=0.01)
     """The length of a day."""
-    swing: Real = Field(0.25, ge=0, le=1)
+    swing: Share = Field(0.25, ge=0, le=1)
     """How far the peak is above the mean load, relative to it."""

@@ -1,6 +1,7 @@
 """Reading a scenario from TOML, and overriding its keys."""
 
 import json
+import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -11,8 +12,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from cdn_core.errors import InputError, explain
-from cdn_core.scenario.policy import base_for
-from cdn_core.scenario.schema import Scenario
+from cdn_core.scenario.policy import Policy, changed_table, overruled
+from cdn_core.scenario.schema import History, Scenario
 from cdn_core.text import detect_encoding
 
 MAX_FILE_BYTES = 16 * 2**20
@@ -34,10 +35,20 @@ def load_scenario(
     source: str | Path | Scenario = "demo", overrides: Mapping[str, Any] | None = None
 ) -> Scenario:
     """A built-in scenario or a TOML file, with dotted keys such as `policy.eviction` replaced."""
-    if isinstance(source, Scenario) and not overrides:
-        return source
-    data = source.model_dump(exclude_none=True) if isinstance(source, Scenario) else _read(source)
+    if not isinstance(source, str | os.PathLike | Scenario):
+        raise InputError(f"a scenario is a name, a path or a Scenario, not {source!r:.80}")
+    if overrides is not None and not isinstance(overrides, Mapping):
+        raise InputError(f'overrides are a mapping like {{"seed": 2}}, not {overrides!r:.80}')
+    if isinstance(source, Scenario):
+        if not overrides:
+            return source
+        data, history = source.model_dump(exclude_none=True), source.history
+    else:
+        data = _read(source)
+        empty = f"{source} sets no key, so this is the demo scenario, but for any overrides."
+        history = History(notes=() if any(v != {} for v in data.values()) else (empty,))
     changes = {_tidy_key(key): value for key, value in (overrides or {}).items()}
+    overridden, notes = history.overridden.union(changes), list(history.notes)
     for key in changes:
         for retired in _REPLACES.get(key, ()):
             section, name = retired.split(".")
@@ -45,16 +56,41 @@ def load_scenario(
                 data[section].pop(name, None)
     if "policy" in changes:
         data["policy"] = _tidy(changes.pop("policy"))
-    if isinstance(data.get("policy"), dict):
-        keys = [key.removeprefix("policy.") for key in changes if key.startswith("policy.")]
-        data["policy"] = base_for(data["policy"], keys)
+    if isinstance(policy := data.get("policy", {}), Policy):
+        policy = policy.model_dump()
+    if isinstance(policy, dict):
+        data["policy"] = _changed_policy(policy, changes, notes)
     for key, value in changes.items():
+        if key == "policy.preset" and isinstance(policy, dict):
+            continue
         is_path = tuple(key.split(".")) in _PATH_KEYS
         _assign(data, key, _under(Path.cwd(), value) if is_path else _tidy(value))
     try:
-        return Scenario.model_validate(data)
+        scenario = Scenario.model_validate(data)
     except ValidationError as error:
         raise InputError(explain(error.errors())) from None
+    return scenario.with_history(History(overridden, tuple(dict.fromkeys(notes))))
+
+
+def _changed_policy(
+    table: dict[str, Any], changes: Mapping[str, Any], notes: list[str]
+) -> dict[str, Any]:
+    """A preset among the overrides goes first, so that the others can vary it."""
+
+    def note_overruled(table: dict[str, Any]) -> None:
+        for key in overruled(table):
+            notes.append(f"policy.{key} has no effect here: the preset sets it.")
+
+    keys = {k.removeprefix("policy."): v for k, v in changes.items() if k.startswith("policy.")}
+    if "preset" in keys:
+        table = changed_table(table, {"preset": keys.pop("preset")})
+    note_overruled(table)
+    changed = changed_table(table, keys)
+    note_overruled(changed)
+    if table.get("preset") not in (None, "none") and not changed.get("preset"):
+        cause = " and ".join(f"policy.{k}={keys[k]}" for k in overruled(table | keys) if k in keys)
+        notes.append(f"With {cause}, the policy is no longer the {table['preset']} preset.")
+    return changed
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
@@ -74,10 +110,12 @@ def parse_sweeps(assignments: Iterable[str]) -> dict[str, list[Any]]:
     sweeps = {}
     for assignment in assignments:
         key, _, text = assignment.partition("=")
-        if not text.strip():
+        if not key.strip() or not text.strip():
             raise InputError(f"expected a sweep like cluster.slots=4,6,8, not {assignment!r}")
         values = parse_value(text if text.strip().startswith("[") else f"[{text}]")
         words = [parse_value(word) for word in text.strip("[] ").split(",")]
+        if key.strip() in sweeps:
+            raise InputError(f"{key.strip()} is swept twice; give all its values in one sweep")
         sweeps[key.strip()] = values if isinstance(values, list) else words
     return sweeps
 
@@ -116,6 +154,8 @@ def _text_of(path: Path) -> str:
         raise InputError(
             f"no scenario file {str(path)!r}; the built-in ones are {', '.join(BUILT_IN)}"
         ) from None
+    except ValueError:
+        raise InputError(f"{str(path)!r} is not a file name") from None
     except OSError as error:
         raise InputError(f"cannot read the scenario {path}: {error.strerror}") from None
     if len(raw) > MAX_FILE_BYTES:
@@ -149,7 +189,9 @@ def _under(folder: Path, value: Any) -> Any:
     return value
 
 
-def _tidy_key(key: str) -> str:
+def _tidy_key(key: object) -> str:
+    if not isinstance(key, str):
+        raise InputError(f'a key is text like "traffic.load", not {key!r:.80}')
     return key.strip().lower().replace("-", "_")
 
 

@@ -1,24 +1,28 @@
 """The `[policy]` table: where replicas start, who serves a request, and how replicas move."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from cdn_core.scenario.section import AnyCase, Real, Section
+from cdn_core.scenario.section import AnyCase, Real, Section, Share
 
 Placement = Literal["proportional", "uniform", "asymptotic", "optimal", "given", "empty"]
 Eviction = Literal["none", "random", "lrl", "lfl", "lru", "lfu", "myopic", "value", "custom"]
 Matching = Literal["random", "scarcity", "risk", "hashing"]
 
-_RECOMMENDED = {"eviction": "value", "matching": "risk", "virtual_losses": False}
+PRESETS: dict[str, dict[str, Any]] = {
+    "recommended": {"eviction": "value", "matching": "risk", "virtual_losses": False},
+}
+LASTING = ("placement", "copy_budget", "lfl_time_constant")
+"""These keys outlast a switch to a whole other policy: the start, and the tuning of one rule."""
 
 
 class Policy(Section):
     placement: Annotated[Placement, AnyCase] = "proportional"
     """How many replicas each content starts with."""
     preset: Annotated[Literal["recommended"] | None, AnyCase] = None
-    """Our best online policy. It replaces every other key but `placement`."""
+    """Our best online policy. It sets `eviction` and `matching`, and `copy_budget` tunes it."""
     eviction: Annotated[Eviction, AnyCase] = "lrl"
     """Which replica makes room for a new one. `none` keeps the placement static."""
     matching: Annotated[Matching, AnyCase] = "random"
@@ -29,7 +33,7 @@ class Policy(Section):
     """Test for a virtual loss at each request, or at the end of each service."""
     copy_source: Annotated[Literal["origin", "peer"], AnyCase] = "origin"
     """Where the copy after a real loss comes from. `peer` waits for a holder, if there is one."""
-    damping: Real = Field(0.0, ge=0, le=1)
+    damping: Share = Field(0.0, ge=0, le=1)
     """The share of losses, real or virtual, that are noted but move no replica."""
     random_slot: bool = False
     """On the victim's server, clear a random slot instead of the victim's."""
@@ -41,7 +45,7 @@ class Policy(Section):
     """Let `lrl` evict only contents that were lost less recently than the one it copies."""
     lfl_time_constant: Real = Field(2000.0, gt=0)
     """How long `lfl` remembers a loss, in mean service times."""
-    copy_budget: Real = Field(0.008, ge=0, le=1)
+    copy_budget: Share = Field(0.008, ge=0, le=1)
     """The peer copies per request that `value` aims for. It goes over only to stop real losses."""
     rule: str | None = None
     """For `custom`: the function that scores victims, as `"file.py:function"`."""
@@ -49,12 +53,11 @@ class Policy(Section):
     @model_validator(mode="before")
     @classmethod
     def _expand_the_preset(cls, data: Any) -> Any:
-        if not isinstance(data, dict) or not isinstance(preset := data.get("preset"), str):
+        if not isinstance(data, dict):
             return data
-        if preset.strip().lower() == "none":
+        if _spelled(data.get("preset")) == "none":
             return {**data, "preset": None}
-        replaced = set(cls.model_fields) - {"placement", "preset"}
-        return {key: value for key, value in data.items() if key not in replaced} | _RECOMMENDED
+        return data | _set_by_preset(data)
 
     @model_validator(mode="after")
     def _custom_has_a_rule(self) -> Self:
@@ -63,11 +66,33 @@ class Policy(Section):
         return self
 
     def changed(self, changes: Mapping[str, Any]) -> Self:
-        return self.model_validate({**base_for(self.model_dump(), changes), **changes})
+        return self.model_validate(changed_table(self.model_dump(), changes))
 
 
-def base_for(table: dict[str, Any], changed_keys: Iterable[str]) -> dict[str, Any]:
-    """What a change starts from. Changing a key that a preset sets leaves the preset."""
-    if table.get("preset") in (None, "none") or set(changed_keys) <= {"placement"}:
-        return table
-    return {key: value for key, value in table.items() if key == "placement"}
+def changed_table(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`table` with `changes` laid over it.
+
+    A preset lasts until a change contradicts it. Another eviction rule is another policy, which
+    starts from the defaults. Another contradiction keeps the rest of the preset, without its name.
+    """
+    preset = _set_by_preset(table)
+    contradicted = overruled({**changes, "preset": table.get("preset")})
+    if _set_by_preset(changes) or (preset and ("preset" in changes or "eviction" in contradicted)):
+        return {key: table[key] for key in LASTING if key in table} | dict(changes)
+    # The presets' rules raise no virtual losses, so that key cannot make them another policy.
+    name = {"preset": None} if set(contradicted) - {"virtual_losses"} else {}
+    return {**table, **preset, **name, **changes}
+
+
+def overruled(table: Mapping[str, Any]) -> list[str]:
+    """The keys of a table to which its own preset gives another value."""
+    preset = _set_by_preset(table)
+    return [key for key in preset if key in table and _spelled(table[key]) != preset[key]]
+
+
+def _set_by_preset(table: Mapping[str, Any]) -> dict[str, Any]:
+    return PRESETS.get(_spelled(str(table.get("preset"))), {})
+
+
+def _spelled(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value

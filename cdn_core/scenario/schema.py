@@ -1,14 +1,15 @@
 """The scenario: one description of a CDN, for the model, the simulator and the live cluster."""
 
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from cdn_core.scenario.changes import Daily, Drift, Flash, Releases
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.scenario.policy import Policy
-from cdn_core.scenario.section import AnyCase, Real, Section, Whole
+from cdn_core.scenario.section import AnyCase, Real, Section, Share, Whole
 from cdn_core.scenario.units import parse_rate, parse_size
 
 MAX_SERVERS = 2_000_000
@@ -86,7 +87,7 @@ class PopularityClass(Section):
 
 
 class Traffic(Section):
-    load: Real = Field(0.8, ge=1e-6, le=100)
+    load: Share = Field(0.8, ge=1e-6, le=100)
     """Offered load, ρ: requests per mean service time, per server."""
     zipf: Real | None = Field(1.2, ge=0, le=10)
     """The content of rank i is asked for in proportion to i^−zipf."""
@@ -112,7 +113,7 @@ class Traffic(Section):
     """Take the requests from this access log, or these, instead of `zipf`."""
     replay: Annotated[Literal["scaled", "real-time", "irm"], AnyCase] = "scaled"
     """Replay the log at `load` or at its own pace, or draw Poisson traffic with its shares."""
-    learn: Real | None = Field(None, gt=0, le=1)
+    learn: Share | None = Field(None, gt=0, le=1)
     """Placements see only this first share of the log's requests. Default: all of them."""
     log: LogOptions = LogOptions()
     """How to read the log."""
@@ -137,6 +138,14 @@ class Traffic(Section):
         return _default_unless(data, "zipf", "classes", "trace")
 
 
+@dataclass(frozen=True)
+class History:
+    """How a scenario came about. Two scenarios that differ only in this are equal."""
+
+    overridden: frozenset[str] = field(default=frozenset(), compare=False)
+    notes: tuple[str, ...] = field(default=(), compare=False)
+
+
 class Scenario(Section):
     seed: Whole = Field(1, ge=0, lt=2**63)
     """Fixes the placement, the request stream and the engine's choices."""
@@ -144,6 +153,16 @@ class Scenario(Section):
     catalog: Catalog = Catalog()
     traffic: Traffic = Traffic()
     policy: Policy = Policy()
+    _history: History = PrivateAttr(History())
+
+    @property
+    def history(self) -> History:
+        return self._history
+
+    def with_history(self, history: History) -> Self:
+        copy = self.model_copy()
+        copy._history = history
+        return copy
 
     @model_validator(mode="after")
     def _classes_match_the_catalog(self) -> Self:

@@ -5,6 +5,8 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
 
+from cdn_core.scenario.units import parse_share
+
 
 def _lowered(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
@@ -19,6 +21,7 @@ def _not_boolean(value: Any) -> Any:
 AnyCase = BeforeValidator(_lowered)
 Whole = Annotated[int, BeforeValidator(_not_boolean)]
 Real = Annotated[float, BeforeValidator(_not_boolean)]
+Share = Annotated[Real, BeforeValidator(lambda v: parse_share(v) if isinstance(v, str) else v)]
 
 
 class Section(BaseModel):

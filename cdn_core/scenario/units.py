@@ -1,6 +1,7 @@
-"""Byte sizes as people write them."""
+"""Byte sizes and shares as people write them."""
 
 import re
+from decimal import Decimal
 
 _MULTIPLES = {"": 1, "b": 1}
 for _power, _letter in enumerate("kmgt", start=1):
@@ -16,6 +17,15 @@ def parse_size(text: str) -> int:
     if match is None or match[2] not in _MULTIPLES:
         raise ValueError(f'{text!r} is not a size; write it like "16 KiB" or "1.5 MB"')
     return round(float(match[1]) * _MULTIPLES[match[2]])
+
+
+def parse_share(text: str) -> float:
+    """0.8 for `0.8` or `80%`."""
+    number = text.strip().removesuffix("%")
+    try:
+        return float(Decimal(number) / (1 if number == text.strip() else 100))
+    except (ArithmeticError, ValueError):
+        raise ValueError(f"{text!r} is not a share; write it like 0.8 or 80%") from None
 
 
 def parse_rate(text: str) -> int:

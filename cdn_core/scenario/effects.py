@@ -1,0 +1,92 @@
+"""Which key matters when, so that none is ignored in silence."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from cdn_core.scenario.schema import Scenario
+
+Condition = Callable[[Scenario], object]
+
+_PAPERS = ("random", "lrl", "lfl")
+_VIRTUAL = (*_PAPERS, "custom")
+_ON_DEMAND = (*_VIRTUAL, "lru", "lfu", "myopic")
+
+
+def _evicts(*rules: str) -> tuple[Condition, str]:
+    return lambda s: s.policy.eviction in rules, f"policy.eviction = {' or '.join(rules)}"
+
+
+_VICTIM_FIRST: tuple[Condition, str] = (
+    lambda s: not s.policy.coordinator_free,
+    "policy.coordinator_free = false",
+)
+_LOG: tuple[Condition, str] = (lambda s: s.traffic.trace, "traffic.trace")
+
+NEEDS: dict[str, list[tuple[Condition, str]]] = {
+    "policy.virtual_losses": [_evicts(*_VIRTUAL)],
+    "policy.virtual_test": [
+        _evicts(*_VIRTUAL),
+        (lambda s: s.policy.virtual_losses, "policy.virtual_losses"),
+    ],
+    "policy.copy_source": [_evicts(*_ON_DEMAND)],
+    "policy.damping": [_evicts(*_ON_DEMAND)],
+    "policy.random_slot": [_evicts(*_PAPERS), _VICTIM_FIRST],
+    "policy.coordinator_free": [_evicts(*_PAPERS)],
+    "policy.eviction_counters": [_evicts("random")],
+    "policy.restricted_victim": [_evicts("lrl"), _VICTIM_FIRST],
+    "policy.lfl_time_constant": [_evicts("lfl")],
+    "policy.copy_budget": [_evicts("value")],
+    "policy.rule": [_evicts("custom")],
+    "cluster.copy_time": [(lambda s: s.policy.eviction != "none", "a policy that makes copies")],
+    "cluster.upload_rate": [(lambda s: s.traffic.service == "size", "traffic.service = size")],
+    "catalog.contents": [(lambda s: not s.traffic.trace, "generated traffic, not traffic.trace")],
+    "catalog.size": [(lambda s: not s.catalog.directory, "contents that are not files")],
+    "traffic.load": [
+        (
+            lambda s: not (s.traffic.trace and s.traffic.replay == "real-time"),
+            "traffic.replay = scaled or irm",
+        )
+    ],
+    "traffic.service_cv": [
+        (lambda s: s.traffic.service == "lognormal", "traffic.service = lognormal")
+    ],
+    "traffic.service_seconds": [
+        (
+            lambda s: not (s.traffic.service == "size" and s.cluster.upload_rate),
+            "services that cluster.upload_rate does not time",
+        )
+    ],
+    "traffic.replay": [_LOG],
+    "traffic.learn": [_LOG],
+    "traffic.log": [_LOG],
+}
+"""A key has an effect only where all its conditions hold. One that is not here always has."""
+
+
+def unmet_need(scenario: Scenario, key: str) -> str | None:
+    return next((need for holds, need in NEEDS.get(key, ()) if not holds(scenario)), None)
+
+
+def value_of(scenario: Scenario, key: str) -> Any:
+    value: Any = scenario
+    for name in key.split("."):
+        value = getattr(value, name, None)
+    return value
+
+
+def idle_keys(scenario: Scenario) -> Iterator[tuple[str, str]]:
+    """The keys that were set to no effect, each with what it needs."""
+    usual = Scenario()
+    for key in NEEDS:
+        value = value_of(scenario, key)
+        is_set = key in scenario.history.overridden or value != value_of(usual, key)
+        # To switch off what is not there asks for nothing.
+        asks = is_set and value is not None and value is not False
+        if asks and (need := unmet_need(scenario, key)):
+            yield key, need
+
+
+def notes_on(scenario: Scenario) -> list[str]:
+    """All that a user should hear about how the scenario was understood."""
+    idle = [f"{key} has no effect here: it needs {need}." for key, need in idle_keys(scenario)]
+    return [*scenario.history.notes, *idle]
