@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint faults browser integrations installs compose swarm bench docs clean
+.PHONY: demo test lint faults compatibility browser integrations installs compose swarm bench docs clean
 
 demo: .venv/base
 	$(BIN)/edgecdn demo
@@ -18,6 +18,10 @@ lint: .venv/dev
 
 faults: .venv/test
 	$(BIN)/pytest -rP tests/system/test_faults.py
+
+# What `make test` leaves out of tests/compatibility, for its time.
+compatibility: .venv/test
+	$(BIN)/pytest tests/system/test_compatibility.py
 
 # Needs Chromium.
 browser: .venv/dev
