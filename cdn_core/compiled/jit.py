@@ -3,8 +3,6 @@
 import functools
 import hashlib
 import inspect
-import os
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -15,6 +13,8 @@ from llvmlite.ir.values import FunctionAttributes
 from numba.core import types
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
+
+from cdn_core.compiled.cache import cache_folder
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -39,9 +39,10 @@ def compiled(function: F) -> F:
         return np.errstate(over="ignore")(function)
     configured = numba.config.CACHE_DIR
     version = _source_digest(Path(inspect.getfile(function)).parent)
-    numba.config.CACHE_DIR = str(Path(configured or _user_cache()) / version)
+    folder = cache_folder(configured, version)
+    numba.config.CACHE_DIR = str(folder or "")
     try:
-        return cast(F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+        return cast(F, numba.njit(cache=bool(folder), nogil=True, **_OPTIONS)(function))
     finally:
         numba.config.CACHE_DIR = configured
 
@@ -84,11 +85,6 @@ def _register(function: F, *, inline: bool) -> F:
 def _widened(kind: Any) -> Any:
     plain = types.unliteral(kind)
     return types.int64 if isinstance(plain, types.Integer) and plain.bitwidth < 64 else plain
-
-
-def _user_cache() -> Path:
-    default = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
-    return Path(os.environ.get("XDG_CACHE_HOME") or default).expanduser() / "edgecdn"
 
 
 @functools.cache
