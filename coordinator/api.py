@@ -7,15 +7,16 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Depends, HTTPException, Query, Request
 from fastapi.security import HTTPBearer
 from pydantic import ValidationError
-from redis.exceptions import RedisError
 
 from cdn_core.errors import InputError, explain
 from cdn_core.protocol.cluster_token import is_authorized
 from cdn_core.scenario.policy import Policy
 from cdn_core.scenario.schema import Scenario
+from cdn_core.web.replies import for_viewer
 from cdn_core.workload.directory import canonical_id
 from coordinator import reports
 from coordinator.origin import OriginError
+from coordinator.redis_client import RedisProblem
 from coordinator.region import Region
 from coordinator.schemas import (
     CatalogSummary,
@@ -75,9 +76,11 @@ routes = APIRouter(prefix="/api/v1", responses=problems(422, 503))
 
 
 @routes.get("/stats")
-async def stats(coordinator: TheCoordinator, region: TheRegion) -> Stats:
+async def stats(request: Request, coordinator: TheCoordinator, region: TheRegion) -> Stats:
     """Totals since the region's state in Redis was created."""
-    return reports.stats(coordinator, region)
+    totals = reports.stats(coordinator, region)
+    totals.data_center_url = for_viewer(request.scope, totals.data_center_url)
+    return totals
 
 
 @routes.get("/contents")
@@ -99,11 +102,13 @@ async def content(id: str, region: TheRegion) -> ContentState:
 
 
 @routes.get("/servers")
-async def servers(region: TheRegion, window: Window) -> Page[ServerState]:
+async def servers(request: Request, region: TheRegion, window: Window) -> Page[ServerState]:
     """Each server's inventory."""
     everyone = region.router.servers.values()
     shown = itertools.islice(everyone, window.offset, window.offset + window.limit)
     items = [reports.server_state(region, server) for server in shown]
+    for item in items:
+        item.url = for_viewer(request.scope, item.url)
     return Page(total=len(everyone), offset=window.offset, items=items)
 
 
@@ -112,8 +117,8 @@ async def lrl(coordinator: TheCoordinator, window: Window) -> Page[LrlEntry]:
     """The LRL list as Redis holds it, least recently lost first."""
     try:
         total, pairs = await coordinator.store.lrl_page(window.offset, window.limit)
-    except (RedisError, OSError):
-        raise HTTPException(503, "Redis is unreachable") from None
+    except RedisProblem as problem:
+        raise HTTPException(503, str(problem)) from None
     items = [LrlEntry(id=name, lost_at=int(score)) for name, score in pairs]
     return Page(total=total, offset=window.offset, items=items)
 

@@ -15,6 +15,7 @@ from cdn_core.web.metrics import MetricsPage
 from cdn_core.web.server import serve
 from coordinator import api, content_routes, dashboard, reports
 from coordinator.body_limit import BodyLimit
+from coordinator.head import HeadAsGet
 from coordinator.link import serve_link
 from coordinator.schemas import Health, Readiness
 from coordinator.service import Coordinator, Settings
@@ -29,6 +30,7 @@ def build_app(coordinator: Coordinator) -> ASGIApp:
     app = FastAPIOffline(title="edgecdn coordinator", version=version("edgecdn"), redoc_url=None)
     app.state.coordinator = coordinator
     app.add_middleware(BodyLimit)
+    app.add_middleware(HeadAsGet)
     app.include_router(content_routes.described)
     app.include_router(api.routes)
     dashboard.add_to(app, coordinator)

@@ -1,9 +1,13 @@
-"""A bound on request bodies, which FastAPI would otherwise read whole at any size."""
+"""A bound on request bodies, which FastAPI would otherwise read whole at any size and pace."""
+
+import asyncio
 
 from fastapi import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 MAX_BODY_BYTES = 64 * 1024
+_PAUSE_SECONDS = 10
+"""A body that stalls would otherwise keep a draining coordinator from ending."""
 
 
 class BodyLimit:
@@ -11,11 +15,16 @@ class BodyLimit:
         self._app = app
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        size = 0
+        size, is_due = 0, scope["type"] == "http"
 
         async def bounded() -> Message:
-            nonlocal size
-            message = await receive()
+            nonlocal size, is_due
+            try:
+                async with asyncio.timeout(_PAUSE_SECONDS if is_due else None):
+                    message = await receive()
+            except TimeoutError:
+                raise HTTPException(408, "the request's body stopped arriving") from None
+            is_due = message.get("more_body", False)
             size += len(message.get("body", b""))
             if size > MAX_BODY_BYTES:
                 raise HTTPException(413, f"a request body may have at most {MAX_BODY_BYTES} bytes")

@@ -69,6 +69,6 @@ def with_content_routes(coordinator: Coordinator, others: ASGIApp) -> ASGIApp:
             return await send(NO_BODY)
         if prefix is RELAY:
             return await relay.serve(scope, receive, send, router, entry)
-        return await redirect(send, router.route(entry))
+        return await redirect(scope, send, router.route(entry))
 
     return app

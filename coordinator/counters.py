@@ -1,6 +1,9 @@
 """What a region has done so far. Redis keeps these across restarts."""
 
-from dataclasses import dataclass, field
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 from cdn_core.protocol.tickets import LOSS_REASONS, REFUSED
 
@@ -32,3 +35,19 @@ class Counters:
     @property
     def edge_served(self) -> int:
         return self.sent_to_edges - self.losses_by_reason[REFUSED]
+
+    def __add__(self, other: "Counters") -> "Counters":
+        return self._combined(other, operator.add)
+
+    def __sub__(self, other: "Counters") -> "Counters":
+        return self._combined(other, operator.sub)
+
+    def _combined(self, other: "Counters", combine: Callable[[Any, Any], Any]) -> "Counters":
+        totals: dict[str, Any] = {}
+        for name in (each.name for each in fields(self)):
+            mine, theirs = getattr(self, name), getattr(other, name)
+            if isinstance(mine, dict):
+                totals[name] = {key: combine(mine[key], theirs[key]) for key in mine}
+            else:
+                totals[name] = combine(mine, theirs)
+        return Counters(**totals)

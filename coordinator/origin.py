@@ -24,11 +24,12 @@ class Origin:
         self.own_url = ""
         self._url, self._token, self._region, self._listener = url, token, region, listener
 
-    async def poll(self, http: aiohttp.ClientSession) -> None:
+    async def poll(self, http: aiohttp.ClientSession, holder: str, lock_age: float) -> None:
         """Introduce this coordinator, and learn the data center's session, clock and catalog."""
         try:
             self.own_url = self.own_url or await asyncio.to_thread(self._listener.url, self._url)
             asked_at, introduction = clock_ms(), {"region": self._region, "url": self.own_url}
+            introduction |= {"holder": holder, "lock_age": f"{lock_age:.3f}"}
             answer = await self._ask(http, "POST", "status", 2, introduction)
             status = DataCenterStatus.model_validate_json(answer)
         except (OriginError, OSError, ValueError) as error:

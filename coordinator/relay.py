@@ -7,8 +7,9 @@ import aiohttp
 from starlette.types import Receive, Scope, Send
 from yarl import URL
 
+from cdn_core.web.addresses import at_host
 from cdn_core.web.delivery import STALL_SECONDS, until_disconnected
-from cdn_core.web.replies import NO_BODY, redirect, refuse
+from cdn_core.web.replies import NO_BODY, Headers, header, redirect, refuse
 from cdn_core.web.selection import REQUEST_HEADERS
 from cdn_core.web.tasks import race
 from coordinator.router import Entry, Router
@@ -16,7 +17,9 @@ from coordinator.service import Coordinator
 
 MAX_STREAMS = 4096
 
-_PER_CONNECTION = (b"connection", b"date", b"keep-alive", b"transfer-encoding")
+# RFC 9110, section 7.6.1, and the date, which uvicorn adds.
+_PER_CONNECTION = {b"connection", b"keep-alive", b"proxy-connection", b"te", b"trailer"}
+_PER_CONNECTION |= {b"transfer-encoding", b"upgrade", b"date"}
 _FIRST_BYTE_SECONDS = 3
 
 
@@ -29,7 +32,7 @@ class Relay:
         self, scope: Scope, receive: Receive, send: Send, router: Router, entry: Entry
     ) -> None:
         if self._streams >= MAX_STREAMS:
-            await redirect(send, router.route(entry))
+            await redirect(scope, send, router.route(entry))
             return
         self._streams += 1
         try:
@@ -45,9 +48,7 @@ class Relay:
         if response is None:
             await refuse(send, 502, "the data center cannot be reached")
             return None
-        headers = [
-            (k.lower(), v) for k, v in response.raw_headers if k.lower() not in _PER_CONNECTION
-        ]
+        headers = _end_to_end(response)
         # A failure from here on leaves the response unfinished, which is how the client learns.
         with contextlib.suppress(aiohttp.ClientError, OSError):
             async with response:
@@ -66,8 +67,19 @@ class Relay:
             for name, value in scope["headers"]
             if name in REQUEST_HEADERS
         ]
+        # A proxy before the holder may compress. The body passes as it is, so the viewer chooses.
+        headers.append(("accept-encoding", header(scope, b"accept-encoding") or "identity"))
         try:
             async with asyncio.timeout(_FIRST_BYTE_SECONDS):
-                return await self._coordinator.http.get(URL(url, encoded=True), headers=headers)
+                return await self._coordinator.http.get(
+                    URL(at_host(url), encoded=True), headers=headers, auto_decompress=False
+                )
         except (aiohttp.ClientError, OSError):
             return None
+
+
+def _end_to_end(response: aiohttp.ClientResponse) -> Headers:
+    headers = [(name.lower(), value) for name, value in response.raw_headers]
+    listed = b",".join(value for name, value in headers if name == b"connection")
+    dropped = _PER_CONNECTION | {name.strip() for name in listed.lower().split(b",")}
+    return [(name, value) for name, value in headers if name not in dropped]

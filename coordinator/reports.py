@@ -61,13 +61,11 @@ def server_state(region: Region, server: Server) -> ServerState:
 def metrics(coordinator: Coordinator) -> Iterator[Metric]:
     region = coordinator.region
     yield gauge("leading", "1 while this coordinator routes for its region.", region is not None)
-    yield gauge("redis_up", "1 while Redis answers.", not coordinator.redis_problem)
+    yield gauge("redis_up", "1 while Redis takes writes.", not coordinator.redis_problem)
     yield gauge(
         "data_center_up", "1 while the data center answers.", not coordinator.origin.problem
     )
-    if region is None:
-        return
-    counts, engine = region.counters, region.engine
+    counts = coordinator.own_counters()
     copies = {
         "origin": counts.origin_copies,
         "peer": counts.peer_copies,
@@ -85,6 +83,9 @@ def metrics(coordinator: Coordinator) -> Iterator[Metric]:
         ("service_seconds", "Service time drawn.", counts.service_seconds),
     ):
         yield SummaryMetricFamily(f"edgecdn_{name}", meaning, counts.completed, total)
+    if region is None:
+        return
+    engine = region.engine
     yield gauge("servers", "Servers that have joined.", engine.servers)
     yield gauge("busy_servers", "Servers that are reserved.", engine.busy)
     yield gauge("contents", "Contents in the catalog.", engine.contents)

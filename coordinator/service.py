@@ -2,12 +2,12 @@
 
 import asyncio
 import contextlib
+import copy
 import logging
 import time
 from dataclasses import dataclass
 
 import aiohttp
-from redis.exceptions import RedisError
 
 from cdn_core.engine import Engine
 from cdn_core.errors import InputError
@@ -17,8 +17,10 @@ from cdn_core.scenario.schema import Scenario
 from cdn_core.web.addresses import Listener
 from cdn_core.web.tasks import race
 from cdn_core.workload.demand import load_demand
+from coordinator.counters import Counters
 from coordinator.history import History
 from coordinator.origin import Origin, OriginError
+from coordinator.redis_client import RedisProblem, UnreachableError
 from coordinator.region import Region
 from coordinator.router import Router
 from coordinator.store import LOCK_SECONDS, LockLostError, Snapshot, StateLostError, Store
@@ -29,6 +31,8 @@ _TICK_SECONDS = 0.2
 _REDIS_PATIENCE_SECONDS = 3
 _JOINING_SECONDS = 3
 """With fewer servers than the scenario names, how long to expect more before being ready."""
+_WARNING_GAP_SECONDS = 60
+_LEADING, _STANDING_BY = "leading", "standing by: another coordinator leads this region"
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,11 @@ class Coordinator:
         self._role = "starting"
         self._catalog_version = ""
         self._in_redis: Region | None = None
+        self._saved = Snapshot()
+        self._inherited, self._earlier_terms = Counters(), Counters()
         self._was_filled = False
+        self._quiet_until = 0.0
+        self._draining, self._handed_over = asyncio.Event(), asyncio.Event()
         self._changing_catalog = asyncio.Lock()
         Engine.load_code()
 
@@ -61,31 +69,39 @@ class Coordinator:
         connector = aiohttp.TCPConnector(limit=0, ttl_dns_cache=1)
         timeout = aiohttp.ClientTimeout(sock_connect=2)
         self.http = aiohttp.ClientSession(
-            connector=connector, timeout=timeout, requote_redirect_url=False
+            connector=connector,
+            timeout=timeout,
+            requote_redirect_url=False,
+            cookie_jar=aiohttp.DummyCookieJar(),
         )
-        try:
-            await self._check_redis()
-            while True:
-                saved = await self._win_lock()
-                with contextlib.suppress(LockLostError):
-                    await race(self._keep_redis_current(), self._follow_data_center(saved))
-                log.warning("another coordinator has taken over")
-                self._step_down()
-        finally:
-            await self._hand_over()
+        async with self.http, contextlib.aclosing(self.store.client):
+            try:
+                await race(self._take_turns(), self._draining.wait())
+            finally:
+                await self._hand_over()
+            self._handed_over.set()
+            await asyncio.Future()  # Relayed streams need the session until they end.
 
     async def drain(self) -> None:
         log.info("draining")
+        self._draining.set()
+        await self._handed_over.wait()
 
     async def reload_catalog(self) -> None:
         async with self._changing_catalog:
             manifest = await self.origin.manifest(self.http, reload=True)
             if self.region is not None:
-                await self._adopt(manifest, Snapshot())
+                await self._adopt(manifest)
+
+    def own_counters(self) -> Counters:
+        """What this process has counted. The region's totals fall back to Redis's after a crash."""
+        if self.region is None:
+            return self._earlier_terms
+        return self._earlier_terms + (self.region.counters - self._inherited)
 
     def why_not_ready(self) -> list[str]:
         reasons = [self.redis_problem] if self.redis_problem else []
-        if self._role != "leading":
+        if self._role != _LEADING:
             return [*reasons, self._role]
         if self.origin.problem:
             reasons.append(self.origin.problem)
@@ -97,18 +113,38 @@ class Coordinator:
             reasons.append("the initial placement is not done")
         return reasons
 
+    async def _take_turns(self) -> None:
+        await self._check_redis()
+        while True:
+            self._saved = await self._win_lock()
+            self._inherited, self._role = copy.deepcopy(self._saved.counters), _LEADING
+            log.info("leading", extra={"region": self.settings.region})
+            with contextlib.suppress(LockLostError):
+                await race(self._keep_redis_current(), self._follow_data_center())
+            log.warning("another coordinator has taken over")
+            if region := self._step_down(_STANDING_BY):
+                region.close()
+
     async def _check_redis(self) -> None:
-        deadline = time.monotonic() + _REDIS_PATIENCE_SECONDS
+        client, deadline = self.store.client, time.monotonic() + _REDIS_PATIENCE_SECONDS
         while True:
             try:
+                policy = await client.eviction_policy()
                 await self.store.has_state()
-                return
-            except (RedisError, OSError) as error:
+                await self.store.lock()
+                break
+            except RedisProblem as problem:
                 if time.monotonic() > deadline:
-                    raise InputError(
-                        f"cannot reach Redis at {self.store.address}: {error}"
-                    ) from None
+                    silence = f"cannot reach Redis at {client.address}: {problem.__cause__}"
+                    is_silent = isinstance(problem, UnreachableError)
+                    raise InputError(silence if is_silent else str(problem)) from None
             await asyncio.sleep(_TICK_SECONDS)
+        if policy:
+            log.warning(
+                "Redis may evict the state, and then only a running leader can write it back;"
+                " set its maxmemory-policy to noeviction",
+                extra={"policy": policy},
+            )
 
     async def _win_lock(self) -> Snapshot:
         """After Redis was down or emptied, a leader that is still there gets the first go."""
@@ -118,35 +154,45 @@ class Coordinator:
                 has_state = await self.store.has_state()
                 if had_state and not has_state:
                     not_before = time.monotonic() + LOCK_SECONDS
-                had_state, self.redis_problem = has_state, None
-                if time.monotonic() > not_before and await self.store.lock():
-                    self._role = "leading"
-                    log.info("leading", extra={"region": self.settings.region})
-                    return await self.store.load()
-                self._role = "standing by: another coordinator leads this region"
-            except (RedisError, OSError) as error:
-                self._on_redis_error(error)
+                had_state = has_state
+                if time.monotonic() > not_before:
+                    saved = await self.store.load() if await self.store.lock() else None
+                    self.redis_problem = None
+                    if saved is not None:
+                        return saved
+                self._role = _STANDING_BY
+            except RedisProblem as problem:
+                self._on_redis_problem(problem)
                 not_before = time.monotonic() + LOCK_SECONDS
             await asyncio.sleep(_TICK_SECONDS / 2)
 
-    async def _follow_data_center(self, saved: Snapshot) -> None:
+    async def _follow_data_center(self) -> None:
+        store = self.store
         while True:
-            await self.origin.poll(self.http)
+            lock_age = store.lock_age
+            await self.origin.poll(self.http, store.holder, lock_age)
+            # Without Redis, only the data center can tell whether a standby has lost it too.
+            has_lapsed = min(lock_age, store.lock_age) > LOCK_SECONDS
+            has_rival = self.origin.status.leader not in (None, store.holder)
+            if has_lapsed and has_rival and not self.origin.problem:
+                raise LockLostError
             is_news = self.origin.status.catalog_version != self._catalog_version
             if is_news and not self.origin.problem and not self._changing_catalog.locked():
                 async with self._changing_catalog:
                     with contextlib.suppress(OriginError):
-                        await self._adopt(await self.origin.manifest(self.http), saved)
+                        await self._adopt(await self.origin.manifest(self.http))
             await asyncio.sleep(_TICK_SECONDS if self.origin.problem else HEARTBEAT_SECONDS)
 
-    async def _adopt(self, manifest: Manifest, saved: Snapshot) -> None:
+    async def _adopt(self, manifest: Manifest) -> None:
         """Start over on a new catalog. The edges rejoin, and stale replicas are sifted out."""
         if manifest.version == self._catalog_version:
             return
         scenario, settings = self._scenario, self.settings
         sizes = {content.id: content.size for content in manifest.contents}
         demand = await asyncio.to_thread(load_demand, scenario, sizes)
-        signer = Signer(settings.token)
+        if self._role != _LEADING:
+            return
+        signer, saved = Signer(settings.token), self._saved
         router = Router(
             scenario, demand, manifest.contents, self.origin, signer, settings.ticket_seconds
         )
@@ -161,7 +207,8 @@ class Coordinator:
         while True:
             region = self.region
             if region is None:
-                await self._hold_lock()
+                if await self._hold_lock():
+                    self.redis_problem = None
                 await asyncio.sleep(_TICK_SECONDS / 4)
                 continue
             region.pause(bool(self.redis_problem or self.origin.problem))
@@ -179,24 +226,30 @@ class Coordinator:
                 async with asyncio.timeout(_TICK_SECONDS):
                     await region.router.orders_waiting.wait()
 
-    async def _hold_lock(self) -> None:
+    async def _hold_lock(self) -> bool:
         try:
+            await self.store.has_state()
             if not await self.store.lock():
                 raise LockLostError
-            self.redis_problem = None
-        except (RedisError, OSError) as error:
-            self._on_redis_error(error)
+        except RedisProblem as problem:
+            self._on_redis_problem(problem)
+            return False
+        return True
 
     async def _save(self, region: Region) -> bool:
         whole, self._in_redis = self._in_redis is not region, None
+        # Do not build a large snapshot for a Redis that cannot take it.
+        if whole and not await self._hold_lock():
+            return False
         try:
-            if whole:
-                await self.store.has_state()  # Do not build a large snapshot for a dead Redis.
             await self.store.save(region.snapshot(whole=whole), whole=whole)
         except StateLostError:
+            if time.monotonic() > self._quiet_until:
+                log.warning("Redis has evicted or lost part of the state, which is written again")
+                self._quiet_until = time.monotonic() + _WARNING_GAP_SECONDS
             return False
-        except (RedisError, OSError) as error:
-            self._on_redis_error(error)
+        except RedisProblem as problem:
+            self._on_redis_problem(problem)
             return False
         if self.redis_problem:
             log.info("Redis is back, and the state is written")
@@ -209,20 +262,26 @@ class Coordinator:
         settled = all_here or time.monotonic() > filler.last_join + _JOINING_SECONDS
         self._was_filled |= servers > 0 and settled and not filler.backlog
 
-    def _on_redis_error(self, error: Exception) -> None:
-        if not self.redis_problem:
-            log.warning("Redis is unreachable", extra={"why": str(error)})
-        self.redis_problem = f"Redis at {self.store.address} is unreachable; adaptation is paused"
+    def _on_redis_problem(self, problem: RedisProblem) -> None:
+        reason = f"{problem}; adaptation is paused"
+        if reason != self.redis_problem:
+            log.warning(str(problem), extra={"why": str(problem.__cause__)})
+        self.redis_problem = reason
 
-    def _step_down(self) -> None:
-        if self.region is not None:
-            self.region.close()
-        self.region, self._in_redis, self._catalog_version = None, None, ""
+    def _step_down(self, role: str) -> Region | None:
+        """Stop routing. The edges stay until the region that is returned is closed."""
+        region, self._earlier_terms = self.region, self.own_counters()
+        self.region, self._role, self._catalog_version = None, role, ""
+        self._was_filled = False
+        return region
 
     async def _hand_over(self) -> None:
-        with contextlib.suppress(RedisError, OSError, LockLostError):
-            if self.region is not None:
-                await self._save(self.region)
-            await self.store.unlock()
-        await self.store.close()
-        await self.http.close()
+        region = self._step_down("shutting down")
+        try:
+            with contextlib.suppress(RedisProblem, LockLostError):
+                if region is not None:
+                    await self._save(region)
+                await self.store.unlock()
+        finally:
+            if region is not None:
+                region.close()

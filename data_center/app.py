@@ -12,7 +12,7 @@ from cdn_core.protocol.cluster_token import is_authorized
 from cdn_core.protocol.messages import DataCenterStatus, Introduction
 from cdn_core.protocol.tickets import clock_ms
 from cdn_core.scenario.schema import Scenario
-from cdn_core.web.addresses import Listener, http_url
+from cdn_core.web.addresses import Listener
 from cdn_core.web.holder_app import holder_app
 from cdn_core.web.replies import DEFAULT_REGION
 from cdn_core.web.server import serve
@@ -24,13 +24,14 @@ def run_data_center(scenario: Scenario, token: str, listener: Listener) -> None:
 
     async def status(request: Request) -> BaseModel:
         caller = Introduction.model_validate(dict(request.query_params))
-        center.coordinators[caller.region] = caller.url
-        url = listener.advertised or http_url(*request.scope["server"])
+        leader = center.leaders.hear(caller)
+        url = listener.url_at(request.scope["server"][0])
         return DataCenterStatus(
             url=url if caller.region == DEFAULT_REGION else f"{url}/regions/{caller.region}",
             session=center.doorkeeper.session,
             now=clock_ms(),
             catalog_version=center.catalog.version,
+            leader=leader.holder,
         )
 
     async def manifest(request: Request) -> BaseModel:

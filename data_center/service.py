@@ -15,6 +15,7 @@ from cdn_core.web.delivery import check_in, deliver
 from cdn_core.web.metrics import counter, counters, gauge
 from cdn_core.web.replies import refuse
 from data_center.catalog import Catalog
+from data_center.leaders import Leaders
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +27,7 @@ class DataCenter:
         self.token = token
         self.doorkeeper = Doorkeeper(Signer(token))
         self.catalog = Catalog(scenario)
-        self.coordinators: dict[str, str] = {}
+        self.leaders = Leaders()
         self._scenario = scenario
         self._reloading = asyncio.Lock()
         self._requests = {"losses": 0, "origin_copies": 0, "placement_copies": 0}
@@ -46,7 +47,7 @@ class DataCenter:
     async def serve_content(
         self, scope: Scope, receive: Receive, send: Send, region: str, content_id: str
     ) -> None:
-        coordinator = self.coordinators.get(region)
+        coordinator = self.leaders.url(region)
         ticket = await check_in(scope, send, content_id, self.doorkeeper, coordinator)
         if ticket is None:
             return

@@ -23,7 +23,7 @@ from cdn_core.protocol.messages import (
     Ping,
     Welcome,
 )
-from cdn_core.web.addresses import Listener
+from cdn_core.web.addresses import Listener, at_host, is_loopback
 from cdn_core.web.tasks import race
 from edge_server.node import Node
 
@@ -86,16 +86,23 @@ class Link:
             )
         try:
             url = await asyncio.to_thread(self._listener.url, coordinator)
+            peer = socket.get_extra_info("peername")
+            host = None if not peer or is_loopback(peer[0]) else URL(coordinator).raw_host
             self._node.outbox = outbox = Outbox(FROM_EDGE)
             outbox.post(self._node.hello(url))
-            await race(outbox.pump(socket.send_bytes), self._obey(http, socket))
+            await race(outbox.pump(socket.send_bytes), self._obey(http, socket, host))
         finally:
             self._node.outbox = None
             await socket.close()
 
     async def _obey(
-        self, http: aiohttp.ClientSession, socket: aiohttp.ClientWebSocketResponse
+        self, http: aiohttp.ClientSession, socket: aiohttp.ClientWebSocketResponse, host: str | None
     ) -> None:
+        """`host` is the coordinator's, if that is on another machine."""
+
+        def from_here(url: str) -> str:
+            return at_host(url, host) if host else url
+
         node, fetches = self._node, set[asyncio.Task[None]]()
         try:
             while (
@@ -104,14 +111,17 @@ class Link:
                 for order in TO_EDGE.validate_json(frame.data):
                     match order:
                         case Ping():
+                            order.data_center.url = from_here(order.data_center.url)
                             node.answer(order)
                         case Evict():
                             node.servers[order.server].shelf.remove(order.content)
                         case Fetch():
+                            order.url = at_host(order.url, host)
                             fetches.add(task := asyncio.create_task(self._fetch(http, order)))
                             task.add_done_callback(fetches.discard)
                         case Welcome():
-                            node.slots, node.coordinator_url = order.slots, order.coordinator_url
+                            node.slots = order.slots
+                            node.coordinator_url = from_here(order.coordinator_url)
                             log.info("joined", extra={"coordinator": order.coordinator_url})
             if frame.type == aiohttp.WSMsgType.CLOSE and frame.data == 1008:
                 raise InputError(f"the coordinator turned this edge away: {frame.extra}")

@@ -91,7 +91,7 @@ class Node:
         if blob is None or blob.content.version != ticket.version:
             self._drop(ticket.server, content_id)
         if server.service or content_id not in server.shelf.blobs or blob is None:
-            await self._refuse(send, ticket, content_id)
+            await self._refuse(scope, send, ticket, content_id)
             return
 
         content = content_id if ticket.purpose == HIT else None
@@ -110,7 +110,7 @@ class Node:
             )
             self._drop(ticket.server, content_id)
         if delivery is None:
-            await self._refuse(send, ticket, content_id)
+            await self._refuse(scope, send, ticket, content_id)
         else:
             log.debug("served", extra={"server": server.name, "from": began, "to": clock_ms()})
             self._release(ticket, delivery)
@@ -133,7 +133,7 @@ class Node:
             self.servers[index].shelf.remove(content_id)
             self.report(Dropped(server=index, content=content_id))
 
-    async def _refuse(self, send: Send, ticket: Ticket, content_id: str) -> None:
+    async def _refuse(self, scope: Scope, send: Send, ticket: Ticket, content_id: str) -> None:
         """Send a viewer on to the data center. A peer just fails its copy."""
         self._requests["refused"] += 1
         self.report(Released(server=ticket.server, serial=ticket.serial, outcome="refused"))
@@ -148,7 +148,7 @@ class Node:
             purpose=REFUSED,
         )
         signed = self._signer.sign(onward, content_id)
-        await redirect(send, f"{center.url}{content_path(content_id)}?ticket={signed}")
+        await redirect(scope, send, f"{center.url}{content_path(content_id)}?ticket={signed}")
 
     def stats(self) -> dict[str, Any]:
         return {

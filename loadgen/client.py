@@ -24,7 +24,6 @@ class Client:
             timeout=aiohttp.ClientTimeout(sock_connect=timeout, sock_read=timeout),
             cookie_jar=aiohttp.DummyCookieJar(),
             requote_redirect_url=False,
-            auto_decompress=False,
             skip_auto_headers=("Accept", "Accept-Encoding"),
         )
 

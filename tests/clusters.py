@@ -71,6 +71,16 @@ def running(overrides=None, scenario="demo", **options):
         yield cluster
 
 
+def ask(port, path):
+    return httpx.get(f"http://127.0.0.1:{port}{path}", trust_env=False)
+
+
+def metrics(port):
+    lines = ask(port, "/metrics").text.splitlines()
+    pairs = (line.rsplit(" ", 1) for line in lines if line.startswith("edgecdn_"))
+    return {name: float(value) for name, value in pairs}
+
+
 def wait_for(condition, seconds=20):
     """The first truthy value of `condition`. A service that is not up yet counts as false."""
     deadline = time.monotonic() + seconds
@@ -86,9 +96,9 @@ def command(module, *arguments):
     return [sys.executable, "-m", module, *map(str, arguments)]
 
 
-def run(module, *arguments, **options):
+def run(module, *arguments, timeout=900, **options):
     return subprocess.run(
-        command(module, *arguments), capture_output=True, text=True, timeout=900, **options
+        command(module, *arguments), capture_output=True, text=True, timeout=timeout, **options
     )
 
 

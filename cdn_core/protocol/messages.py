@@ -25,6 +25,10 @@ class Introduction(BaseModel):
 
     region: Name
     url: Url
+    holder: Session | None = None
+    """The name under which it takes the region's lock."""
+    lock_age: float = Field(default=0, ge=0)
+    """Seconds since it last had that lock."""
 
 
 class DataCenterStatus(BaseModel):
@@ -32,6 +36,8 @@ class DataCenterStatus(BaseModel):
     session: Session
     now: float
     catalog_version: str
+    leader: Session | None = None
+    """Of the region's coordinators, the holder that had the lock last."""
 
 
 class Manifest(BaseModel):

@@ -55,7 +55,7 @@ async def check_in(
     if coordinator is None:
         await refuse(send, 503, "no coordinator is known yet", (b"retry-after", b"1"))
     else:
-        await redirect(send, coordinator + content_path(content_id))
+        await redirect(scope, send, coordinator + content_path(content_id))
     return None
 
 

@@ -1,8 +1,11 @@
 """Short answers on the content routes, in plain ASGI."""
 
+import re
 from urllib.parse import quote
 
 from starlette.types import Scope, Send
+
+from cdn_core.web.addresses import WILDCARD_URLS, at_host
 
 Headers = list[tuple[bytes, bytes]]
 
@@ -14,6 +17,7 @@ REDIRECT_HEADERS = ((b"content-length", b"0"), NO_STORE, ANY_ORIGIN)
 NO_BODY = {"type": "http.response.body"}
 
 _ALLOWED = b"GET, HEAD, OPTIONS"
+_HOST = re.compile(r"(?:([\w.-]{1,253})|\[([0-9a-fA-F:.]{2,45})\])(?::\d*)?", re.ASCII)
 
 
 def content_path(content_id: str) -> str:
@@ -25,8 +29,16 @@ def header(scope: Scope, name: bytes) -> str | None:
     return ", ".join(values) if values else None
 
 
-async def redirect(send: Send, location: str) -> None:
-    headers = [(b"location", location.encode()), *REDIRECT_HEADERS]
+def for_viewer(scope: Scope, url: str) -> str:
+    """A service on this machine is named as the request names this one."""
+    if not url.startswith(WILDCARD_URLS):
+        return url
+    named = _HOST.fullmatch(header(scope, b"host") or "")
+    return at_host(url, (named[1] or named[2]) if named else scope["server"][0])
+
+
+async def redirect(scope: Scope, send: Send, location: str) -> None:
+    headers = [(b"location", for_viewer(scope, location).encode()), *REDIRECT_HEADERS]
     await send({"type": "http.response.start", "status": 307, "headers": headers})
     await send(NO_BODY)
 

@@ -9,15 +9,17 @@ from typing import Protocol
 
 import uvicorn
 import uvloop
-from starlette.types import ASGIApp
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from cdn_core.protocol.messages import MAX_FRAME_BYTES
 from cdn_core.web.addresses import Listener
 from cdn_core.web.file_limit import raise_file_limit
 from cdn_core.web.protocol import MAX_CONNECTIONS, BoundedProtocol, Shortcut, with_shortcut
+from cdn_core.web.replies import header
 from cdn_core.web.tasks import race
 
-DRAIN_SECONDS = 20
+DRAIN_SECONDS = 3600
+"""Long enough for a film. A supervisor or a second signal ends the wait sooner."""
 
 
 class Service(Protocol):
@@ -33,7 +35,7 @@ def serve(
 ) -> None:
     raise_file_limit()
     gc.freeze()  # Full collections would walk every imported module, and delay releases.
-    uvloop.run(_serve(uvicorn_config(app, shortcut), service, listener))
+    uvloop.run(_serve(uvicorn_config(_with_forwarded_scheme(app), shortcut), service, listener))
 
 
 def uvicorn_config(app: ASGIApp, shortcut: Shortcut | None = None) -> uvicorn.Config:
@@ -54,6 +56,19 @@ def uvicorn_config(app: ASGIApp, shortcut: Shortcut | None = None) -> uvicorn.Co
         ws_ping_interval=None,
         ws_per_message_deflate=False,
     )
+
+
+def _with_forwarded_scheme(app: ASGIApp) -> ASGIApp:
+    """Anyone is believed: the scheme only shapes the redirects that the same client gets."""
+
+    async def forwarded(scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "http" and (schemes := header(scope, b"x-forwarded-proto")):
+            viewers = schemes.partition(",")[0].strip().lower()
+            if viewers in ("http", "https"):
+                scope["scheme"] = viewers
+        await app(scope, receive, send)
+
+    return forwarded
 
 
 async def _serve(config: uvicorn.Config, service: Service, listener: Listener) -> None:

@@ -31,6 +31,7 @@ def up(
     as_json: AsJson = False,
 ) -> None:
     """Start the coordinator, the edges, the data center and Redis, until Ctrl-C."""
+    from cdn_core.web.addresses import LOOPBACK_OF
     from edgecdn.live.cluster import LocalCluster
 
     loaded = scenario_from(scenario, overrides)
@@ -52,6 +53,12 @@ def up(
                 f"  logs     in {cluster.folder}",
                 soft_wrap=True,
             )
+            if host in LOOPBACK_OF:
+                out.print(
+                    f"  viewers  at any address of this machine, port {cluster.port}; through a"
+                    " firewall that opens no other port, use /relay/ID",
+                    soft_wrap=True,
+                )
         _watch(cluster)
 
 

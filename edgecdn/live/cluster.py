@@ -1,27 +1,26 @@
 """The services of docker-compose.yml, as local processes."""
 
 import contextlib
-import json
 import os
+import ssl
 import sys
 import tempfile
 import time
-import urllib.error
-import urllib.request
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
+
+import httpx
 
 from cdn_core.errors import InputError
 from cdn_core.protocol.cluster_token import bearer
 from cdn_core.protocol.messages import MAX_SERVERS_PER_PROCESS
 from cdn_core.scenario.file import to_toml
 from cdn_core.scenario.schema import Scenario
-from cdn_core.web.addresses import http_url, listen
+from cdn_core.web.addresses import LOOPBACK_OF, http_url, listen
 from edgecdn.live.processes import Child, free_port, stop
 
 _START_SECONDS = 3600
-_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 class RefusalError(OSError):
@@ -48,7 +47,7 @@ class LocalCluster:
         self.scenario, self.token = scenario, token
         self.children: dict[str, Child] = {}
         self.port = port or free_port(host)
-        self._host, self._reach = host, {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+        self._host, self._reach = host, LOOPBACK_OF.get(host, host)
         self.url = http_url(self._reach, self.port)
         self.redis_url, self.data_center_url = redis_url or "", ""
         servers = scenario.cluster.servers
@@ -60,6 +59,15 @@ class LocalCluster:
         self._environment |= {"EDGECDN_TOKEN": token, "EDGECDN_LOG_LEVEL": log_level}
         self._environment["EDGECDN_TICKET_SECONDS"] = str(ticket_seconds)
         self._cleanup = contextlib.ExitStack()
+        # These calls stay on this machine: no proxy may see the token, and no certificates need
+        # loading. No connection is kept, so there is nothing to close.
+        self._control = httpx.Client(
+            headers=bearer(token),
+            timeout=30,
+            trust_env=False,
+            verify=ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
+            limits=httpx.Limits(max_keepalive_connections=0),
+        )
 
     def __enter__(self) -> Self:
         listen(self._host, self.port).socket.close()
@@ -92,17 +100,18 @@ class LocalCluster:
                 raise InputError(f"{child.name} stopped: {child.last_words()}")
 
     def call(self, path: str, body: Any = None, method: str = "GET", url: str = "") -> Any:
-        """Ask the coordinator, or the service at `url`."""
-        headers = {**bearer(self.token), "Content-Type": "application/json"}
-        data = None if body is None else json.dumps(body).encode()
-        request = urllib.request.Request((url or self.url) + path, data, headers, method=method)
+        """Ask the coordinator, or the service at `url`. Any failure is an OSError."""
+        url = (url or self.url) + path
         try:
-            with _DIRECT.open(request, timeout=30) as response:
-                return json.load(response)
-        except urllib.error.HTTPError as error:
-            with error:
-                answer = json.load(error)
-            raise RefusalError(answer.get("detail") or "; ".join(answer["reasons"])) from None
+            response = self._control.request(method, url, json=body)
+            answer = response.json()
+        except httpx.RequestError as error:
+            raise ConnectionError(f"cannot reach {url}: {error}") from error
+        except ValueError:
+            raise RefusalError(f"{url} answered {response.status_code}, not with JSON") from None
+        if not response.is_success:
+            raise RefusalError(answer.get("detail") or "; ".join(answer["reasons"]))
+        return answer
 
     def add_coordinator(self, name: str, port: int, *options: str) -> Child:
         places = "--redis", self.redis_url, "--data-center", self.data_center_url

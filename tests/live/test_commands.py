@@ -8,6 +8,8 @@ import httpx
 import psutil
 import pytest
 
+from cdn_core.scenario.file import load_scenario
+from edgecdn.live.cluster import LocalCluster
 from edgecdn.live.processes import free_port
 from tests.clusters import STATIC, command, loadgen, run, running, wait_for
 
@@ -67,6 +69,20 @@ def test_an_edge_with_the_wrong_token_is_turned_away(cluster):
     environment = os.environ | {"EDGECDN_TOKEN": "guess"}
     done = run("edgecdn", "edge-server", "--port", 0, "--coordinator", cluster.url, env=environment)
     assert_refused(done, "refused this token")
+
+
+def test_control_calls_pass_no_proxy_and_fail_as_os_errors(cluster, monkeypatch):
+    for name in ("http_proxy", "HTTP_PROXY", "ALL_PROXY"):
+        monkeypatch.setenv(name, f"http://127.0.0.1:{free_port()}")
+    for name in ("no_proxy", "NO_PROXY"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("SSL_CERT_FILE", "missing.pem")
+    caller = LocalCluster(load_scenario("demo"), cluster.token)
+    assert caller.call("/healthz", url=cluster.url) == {"alive": True}
+    with pytest.raises(OSError, match="answered 404"):
+        caller.call("/content/none", url=cluster.url)
+    with pytest.raises(OSError, match="cannot reach"):
+        caller.call("/healthz")
 
 
 def test_loadgen_sums_up_after_ctrl_c(cluster):

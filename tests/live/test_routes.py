@@ -1,4 +1,5 @@
 import hashlib
+import json
 import socket
 
 import pytest
@@ -147,6 +148,57 @@ def test_request_sizes_are_bounded(cluster):
     with socket.create_connection(("127.0.0.1", cluster.port)) as connection:
         connection.sendall(b"GET /content/0 HTTP/1.1\r\nX-Long: " + b"x" * 66_000)
         assert connection.recv(100).startswith(b"HTTP/1.1 400")
+
+
+def test_head_works_wherever_get_does(cluster):
+    described = cluster.call("/openapi.json")["paths"]
+    paths = [path.replace("{id}", "0") for path, methods in described.items() if "get" in methods]
+    urls = [*paths, "/", "/docs", "/openapi.json", "/dashboard/data"]
+    for holder in (cluster.data_center_url, cluster.servers()[0]["url"]):
+        urls += [holder + path for path in ("/healthz", "/readyz", "/metrics", "/api/v1/stats")]
+    assert "/api/v1/policy" in urls
+    for url in urls:
+        head, get = cluster.http.head(url), cluster.get(url)
+        assert (url, head.status_code, head.content) == (url, 200, b"")
+        assert head.headers["content-type"] == get.headers["content-type"]
+    assert int(cluster.http.head("/healthz").headers["content-length"]) == len('{"alive":true}')
+
+
+@pytest.mark.parametrize("framing", ["length", "chunked", "continue"])
+def test_an_offer_to_upgrade_is_declined_and_the_request_is_served(cluster, framing):
+    offer = "Host: x\r\nConnection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: \r\n"
+    body = json.dumps({"eviction": "random"})
+    head = f"PUT /api/v1/policy HTTP/1.1\r\n{offer}Authorization: Bearer {TOKEN}\r\n"
+    head += "Content-Type: application/json\r\n"
+    if framing == "chunked":
+        head, body = (
+            f"{head}Transfer-Encoding: chunked\r\n",
+            f"{len(body):x}\r\n{body}\r\n0\r\n\r\n",
+        )
+    else:
+        head += f"Content-Length: {len(body)}\r\n"
+    later = f"GET /content/2 HTTP/1.1\r\n{offer}\r\nGET /healthz HTTP/1.0\r\n\r\n"
+    with socket.create_connection(("127.0.0.1", cluster.port), timeout=10) as client:
+        if framing == "continue":
+            client.sendall(f"{head}Expect: 100-continue\r\n\r\n".encode())
+            assert client.recv(100).startswith(b"HTTP/1.1 100")
+            client.sendall(f"{body}{later}".encode())
+        else:
+            client.sendall(f"{head}\r\n{body}{later}".encode())
+        answers = b"".join(iter(lambda: client.recv(65536), b"")).split(b"HTTP/1.1 ")[1:]
+    assert [int(answer[:3]) for answer in answers] == [200, 307, 200]
+    assert cluster.call("/api/v1/policy")["eviction"] == "random"
+    cluster.put_policy(eviction="none")
+
+
+@pytest.mark.parametrize(
+    ("forwarded", "scheme"), [("https", "https"), ("HTTPS, http", "https"), ("gopher", "http")]
+)
+def test_a_redirect_to_the_same_service_keeps_the_viewers_scheme(cluster, forwarded, scheme):
+    headers = {"Host": "cdn.example", "X-Forwarded-Proto": forwarded}
+    for service in (cluster.url, cluster.data_center_url, cluster.servers()[0]["url"]):
+        response = cluster.http.get(f"{service}/api/v1/stats/", headers=headers)
+        assert response.headers["location"] == f"{scheme}://cdn.example/api/v1/stats"
 
 
 def test_a_server_that_joins_later_is_filled(cluster):

@@ -9,6 +9,7 @@ class Cable:
     def __init__(self, port):
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.url = f"http://127.0.0.1:{self._listener.getsockname()[1]}"
+        self.address = self.url.removeprefix("http://")
         self._port, self._whole = port, threading.Event()
         self._whole.set()
         threading.Thread(target=self._accept, daemon=True).start()
@@ -18,6 +19,10 @@ class Cable:
 
     def mend(self):
         self._whole.set()
+
+    def lead_to(self, port):
+        """As a changed DNS record does: connections that are open stay where they are."""
+        self._port = port
 
     def close(self):
         self.mend()

@@ -1,0 +1,116 @@
+"""The connection to Redis, and what its refusals mean to whoever runs it."""
+
+import asyncio
+import contextlib
+import re
+from collections.abc import AsyncIterator
+from typing import Any
+from urllib.parse import parse_qsl, urlencode, urlsplit
+
+from redis import exceptions
+from redis.asyncio import Redis
+from redis.asyncio.retry import Retry
+from redis.backoff import NoBackoff
+
+from cdn_core.errors import InputError
+
+_CLUSTER = "runs in cluster mode, which edgecdn cannot use; give it one with `cluster-enabled no`"
+_REFUSALS = (
+    # Before Redis 7, an error inside a script keeps its code only in its text.
+    (exceptions.ReadOnlyError, "-READONLY", "is a read-only replica, not the primary"),
+    (exceptions.OutOfMemoryError, "-OOM", "is full: it has reached its `maxmemory`"),
+    (exceptions.AuthenticationError, "NOAUTH", "wants another user name or password"),
+    (exceptions.AskError, "MOVED", _CLUSTER),
+    (exceptions.ClusterCrossSlotError, "CROSSSLOT", _CLUSTER),
+)
+_SWITCH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+class RedisProblem(Exception):
+    """Redis cannot be used for now. The message starts with "Redis" and names the cause."""
+
+
+class UnreachableError(RedisProblem):
+    """No answer came."""
+
+
+class RedisClient:
+    def __init__(self, url: str) -> None:
+        try:
+            url = _with_tls_in_scheme(url)
+            self._redis = Redis.from_url(
+                url,
+                decode_responses=True,
+                socket_timeout=1.5,
+                socket_connect_timeout=1,
+                retry=Retry(NoBackoff(), 0),
+            )
+            pool: Any = self._redis.connection_pool
+            pool.make_connection()  # Tries the options; connects nowhere.
+        except InputError:
+            raise
+        except ValueError:
+            raise InputError("--redis: expected a URL like redis://host:6379/0") from None
+        except (TypeError, AttributeError, exceptions.RedisError) as error:
+            unknown = re.search(r"keyword argument ('.*?')", str(error))
+            why = f"this kind of URL has no option {unknown[1]}" if unknown else error
+            raise InputError(f"--redis: {why}") from None
+        parts = urlsplit(url)
+        self.address = parts.netloc.rpartition("@")[2] or parts.path
+        if parts.scheme == "rediss":
+            self.address += " (TLS)"
+
+    async def aclose(self) -> None:
+        await self._redis.aclose()
+
+    @contextlib.asynccontextmanager
+    async def asking(self) -> AsyncIterator[Any]:
+        """The client. After any failure it dials anew, since the address may have a new server."""
+        try:
+            yield self._redis
+        except (exceptions.RedisError, OSError) as error:
+            if (task := asyncio.current_task()) and task.cancelling():
+                # A transaction that is cancelled can fail in cleaning up, which hides that it was.
+                raise asyncio.CancelledError from error
+            with contextlib.suppress(exceptions.RedisError, OSError):
+                await self._redis.connection_pool.disconnect(inuse_connections=False)
+            raise self._problem(error) from error
+
+    async def eviction_policy(self) -> str | None:
+        """The policy by which this server may drop keys, if any. Refuses a cluster."""
+        async with self.asking() as redis:
+            try:
+                facts = await redis.info()
+            except exceptions.ResponseError:
+                return None  # Hosted servers may forbid INFO.
+        if facts.get("cluster_enabled"):
+            raise InputError(f"Redis at {self.address} {_CLUSTER}")
+        policy: str = facts.get("maxmemory_policy", "noeviction")
+        return policy if facts.get("maxmemory") and policy != "noeviction" else None
+
+    def _problem(self, error: Exception) -> RedisProblem:
+        for kind, code, meaning in _REFUSALS:
+            if isinstance(error, kind) or code in str(error):
+                return RedisProblem(f"Redis at {self.address} {meaning}")
+        if isinstance(error, exceptions.ResponseError | exceptions.BusyLoadingError):
+            return RedisProblem(f"Redis at {self.address} refuses: {str(error)[-300:]}")
+        return UnreachableError(f"Redis at {self.address} is unreachable")
+
+
+def _with_tls_in_scheme(url: str) -> str:
+    """Other clients take `?ssl=true`, where redis-py knows only `rediss://`."""
+    parts = urlsplit(url)
+    if parts.scheme in ("redis", "rediss") and not re.fullmatch(r"/?\d*/?", parts.path):
+        raise ValueError  # redis-py would use database 0 without a word.
+    options = parse_qsl(parts.query, keep_blank_values=True)
+    wishes = {_SWITCH.get(value.lower()) for name, value in options if name in ("ssl", "tls")}
+    if not wishes:
+        return url
+    if None in wishes or len(wishes) > 1:
+        raise InputError("--redis: `ssl` must be either true or false")
+    wanted = wishes.pop()
+    if parts.scheme == ("unix" if wanted else "rediss"):
+        raise InputError(f"--redis: ssl={str(wanted).lower()} contradicts {parts.scheme}://")
+    scheme = "rediss" if wanted and parts.scheme == "redis" else parts.scheme
+    others = urlencode([option for option in options if option[0] not in ("ssl", "tls")])
+    return f"{scheme}://{parts.netloc}{parts.path}?{others}"
