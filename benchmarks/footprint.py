@@ -11,7 +11,9 @@ HUGE = {"cluster.servers": 100_000, "cluster.slots": 20, "catalog.contents": 1_0
 def simulation_megabytes(name: str, overrides: dict[str, object], duration: int) -> float:
     scenario = f"edgecdn.load_scenario({name!r}, {overrides})"
     return (
-        peak_bytes(f"import edgecdn; edgecdn.simulate({scenario}, warmup=0, duration={duration})")
+        peak_bytes(
+            f"import edgecdn; edgecdn.simulate({scenario}, warmup=0, duration={duration}, runs=1)"
+        )
         / 1e6
     )
 

@@ -57,7 +57,7 @@ class Case(NamedTuple):
 
 def contest(settings: dict[str, Any]) -> Case:
     heats = edgecdn.load_scenario("demo", settings | {"seed": 11})
-    rival = edgecdn.compare(heats, policies=RIVALS, **TIMING).rows[0].policy
+    rival = edgecdn.compare(heats, policies=RIVALS, runs=1, **TIMING).rows[0].policy
     final = edgecdn.load_scenario("demo", settings | {"seed": 12})
     rows = edgecdn.compare(final, policies=["recommended", rival], runs=RUNS, **TIMING).rows
     loads = {row.policy: row.result.run_origin_loads for row in rows}

@@ -5,6 +5,7 @@ import numpy as np
 import edgecdn
 from benchmarks.clusters import drive, started
 from benchmarks.harness import Scorecard
+from cdn_core.scenario.policy import Policy
 from cdn_core.scenario.schema import Scenario
 from cdn_core.terminal.console import share
 from edgecdn.studies.policies import policy_overrides
@@ -60,7 +61,7 @@ def main() -> None:
         lost = {}
         for policy in ("static", "lrl-virtual", "recommended"):
             card.note(policy, "")
-            scenario = edgecdn.load_scenario("demo", policy_overrides(policy, "proportional"))
+            scenario = edgecdn.load_scenario("demo", policy_overrides(policy, Policy()))
             lost[policy] = measure(card, scenario, 60, 0.02)
         card.at_most("recommended / the default", lost["recommended"] / lost["lrl-virtual"], 1)
 

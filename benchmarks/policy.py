@@ -2,6 +2,7 @@
 
 import edgecdn
 from benchmarks.harness import Scorecard
+from cdn_core.scenario.policy import Policy
 from cdn_core.terminal.console import share
 from edgecdn.studies.policies import policy_overrides
 
@@ -19,7 +20,9 @@ def main() -> None:
     with Scorecard(f"Origin load, with 95% intervals from {RUNS} runs") as card:
         for name, start, warmup, duration, target in CASES:
             for policy in ("lrl-virtual", "recommended"):
-                scenario = edgecdn.load_scenario(name, policy_overrides(policy, start))
+                scenario = edgecdn.load_scenario(
+                    name, policy_overrides(policy, Policy(placement=start))
+                )
                 result = edgecdn.simulate(scenario, warmup=warmup, duration=duration, runs=RUNS)
                 low, high = result.origin_load_interval
                 title = f"{name}, {start}, {policy}"

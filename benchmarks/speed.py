@@ -30,7 +30,7 @@ def ours(name: str, overrides: dict[str, Any]) -> float:
     """Requests a second, with the set-up and the drawing of the requests included."""
     scenario = edgecdn.load_scenario(name, overrides)
     duration = REQUESTS / (scenario.traffic.load * scenario.cluster.servers)
-    result = edgecdn.simulate(scenario, warmup=0, duration=duration)
+    result = edgecdn.simulate(scenario, warmup=0, duration=duration, runs=1)
     return result.requests / result.wall_seconds
 
 

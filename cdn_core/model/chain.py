@@ -19,9 +19,22 @@ _NEGLIGIBLE = 1e-250
 
 def unavailability(rates: Floats, replicas: Counts, thetas: Floats, weights: Floats) -> Floats:
     """π(0) of each content, averaged over `thetas`."""
-    result = np.empty(len(rates))
-    _unavailability(rates, replicas, thetas, weights, np.empty(len(thetas)), result)
-    return result
+    return _solved(rates, replicas, thetas, weights, rates)[0]
+
+
+def summed_unavailability(
+    rates: Floats, replicas: Counts, thetas: Floats, factors: Floats
+) -> Floats:
+    """Σ factor · π(0) over the contents, at each of `thetas`."""
+    return _solved(rates, replicas, thetas, np.zeros(len(thetas)), factors)[1]
+
+
+def _solved(
+    rates: Floats, replicas: Counts, thetas: Floats, weights: Floats, factors: Floats
+) -> tuple[Floats, Floats]:
+    results = np.empty(len(rates)), np.zeros(len(thetas))
+    _unavailability(rates, replicas, thetas, weights, factors, np.empty(len(thetas)), *results)
+    return results
 
 
 def load_code() -> None:
@@ -31,7 +44,14 @@ def load_code() -> None:
 
 @compiled
 def _unavailability(
-    rates: Any, replicas: Any, thetas: Any, weights: Any, scratch: Any, result: Any
+    rates: Any,
+    replicas: Any,
+    thetas: Any,
+    weights: Any,
+    factors: Any,
+    scratch: Any,
+    result: Any,
+    sums: Any,
 ) -> None:
     for c in range(len(rates)):
         rate = rates[c]
@@ -43,6 +63,7 @@ def _unavailability(
         total = 0.0
         for j in range(len(thetas)):
             total += weights[j] * scratch[j]
+            sums[j] += factors[c] * scratch[j]
         result[c] = min(total, 1.0)
 
 

@@ -3,11 +3,14 @@
 import math
 
 import numpy as np
+from scipy.special import gammaln
 
 from cdn_core.model.chain import Counts
 from cdn_core.workload.demand import Floats
 
 _DEVIATIONS = 9
+_EVEN_NODES, _TOP_NODES = 80, 24
+"""More nodes cost time in proportion. These leave an error of about 1%."""
 
 
 def erlang_b(servers: int, offered: float) -> float:
@@ -17,12 +20,37 @@ def erlang_b(servers: int, offered: float) -> float:
     return float(math.exp(-peak) / (math.exp(-peak) + np.exp(log_ratios - peak).sum()))
 
 
-def busy_distribution(servers: int, offered: float) -> tuple[Counts, Floats]:
-    """The likely busy counts and their probabilities: a Poisson law, cut off at `servers`."""
-    mode = min(offered, servers)
-    reach = _DEVIATIONS * (math.sqrt(mode) + 2)
-    busy = np.arange(max(int(mode - reach), 0), min(int(mode + reach), servers) + 1)
-    logs = np.concatenate([[0.0], np.log(offered / busy[1:]).cumsum()])
-    weights = np.exp(logs - logs.max())
-    likely = weights > math.exp(-(_DEVIATIONS**2) / 2)
-    return busy[likely], weights[likely] / weights[likely].sum()
+def busy_nodes(servers: int, usual: float) -> Counts:
+    """Busy counts to compute at: the likely ones, and closely where the pool is nearly full."""
+    reach = _DEVIATIONS * (math.sqrt(usual) + 2)
+    least = max(usual - reach, 0)
+    likely = np.linspace(least, min(usual + reach, servers), _EVEN_NODES)
+    top = servers + 1 - np.geomspace(1, servers + 1 - least, _TOP_NODES)
+    return np.unique(np.concatenate([likely, top, [servers - 1]]).round().astype(np.int64))
+
+
+def busy_law(nodes: Counts, offered: float, lost: Floats) -> Floats:
+    """The chance of each node, where the share `lost` of the requests is lost at each.
+
+    The busy count B is a birth–death chain, with P(B + 1)/P(B) = offered · (1 − lost(B))/(B + 1).
+    A count between two nodes gives its chance to both, so that the mean stays.
+    """
+    busy = np.arange(nodes[0], nodes[-1] + 1)
+    served = -np.expm1(np.interp(busy[:-1], nodes, np.log(np.clip(lost, 1e-300, 1))))
+    logs = np.concatenate([[0.0], np.log(np.maximum(offered * served, 1e-300) / busy[1:]).cumsum()])
+    chances = np.exp(logs - logs.max())
+    beyond, below = np.modf(np.interp(busy, nodes, np.arange(len(nodes))))
+    lower = below.astype(np.int64)
+    weights = np.bincount(lower, chances * (1 - beyond), len(nodes) + 1)
+    weights += np.bincount(lower + 1, chances * beyond, len(nodes) + 1)
+    return np.asarray(weights[:-1] / weights.sum(), np.float64)
+
+
+def idle_among(servers: int, busy: Counts, holders: Counts | int, idle: Counts | int) -> Floats:
+    """The hypergeometric chance that `idle` of `holders` are idle, if any may be the busy ones."""
+
+    def log_choices(count: Counts | int, taken: Counts | int) -> Floats:
+        return np.asarray(gammaln(count + 1) - gammaln(taken + 1) - gammaln(count - taken + 1))
+
+    ways = log_choices(servers - busy, idle) + log_choices(busy, holders - idle)
+    return np.exp(ways - log_choices(servers, holders))

@@ -1,5 +1,6 @@
 """Three estimates of the loss rates under a static placement and random matching."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,10 +10,9 @@ from scipy.special import gammaln
 
 from cdn_core.model import chain
 from cdn_core.model.chain import Counts
-from cdn_core.model.erlang import busy_distribution
+from cdn_core.model.erlang import busy_law, busy_nodes, idle_among
 from cdn_core.workload.demand import Floats
 
-_NODES = 63
 _ALL_BUSY = 1e15
 """Stands for θ = ∞."""
 _ONE = np.ones(1)
@@ -29,6 +29,8 @@ class System(NamedTuple):
 
     def theta(self, busy: float) -> float:
         """θ = ρ_eff/(1 − ρ_eff) · (d − 1)/d, where ρ_eff is the share of servers that are busy."""
+        if self.usable_slots == 1:
+            return 0.0
         if busy >= self.servers:
             return _ALL_BUSY
         return busy / (self.servers - busy) * (self.usable_slots - 1) / self.usable_slots
@@ -93,27 +95,47 @@ def closed_form(system: System, replicas: Counts) -> Estimate:
     return _at_fixed_point(system, replicas, unavailable)
 
 
-def averaged(system: System, replicas: Counts) -> Estimate:
-    """The mean field, averaged over the swings of the busy count.
+@dataclass(frozen=True)
+class Averaged(Estimate):
+    """Z follows the chain, or with weight D/m the law of a random set of D servers.
 
-    That count is taken as Poisson, cut off at m, with the mean that the served requests imply.
+    The chain takes a content's holders to be few, so that the busy count says little about them.
+    Holders that are the whole pool are idle exactly as it is.
     """
 
-    def estimate(offered: float) -> tuple[Estimate, float]:
-        busy, chances = busy_distribution(system.servers, offered)
-        # Neighbouring counts share a node, but "all busy" keeps its own.
-        nodes = (busy - busy[0]) * _NODES // len(busy)
-        nodes[busy == system.servers] = _NODES
-        weights = np.bincount(nodes, chances).astype(np.float64)
-        used = weights > 0
-        means = np.bincount(nodes, chances * busy)[used] / weights[used]
-        if busy[-1] == system.servers:
-            means[-1] = system.servers
-        thetas = np.array([system.theta(mean) for mean in means])
-        unavailable = chain.unavailability(system.rates, replicas, thetas, weights[used])
-        return Estimate(system, replicas, unavailable, thetas, weights[used]), float(busy @ chances)
+    busy: Counts
+    """The busy count at each of `thetas`."""
 
-    return _solve(estimate, float(system.rates.sum()))
+    @property
+    def mean_available(self) -> Floats:
+        pooled = self.replicas / self.system.servers
+        idle = self.system.servers - float(self.weights @ self.busy)
+        return (1 - pooled) * super().mean_available + pooled**2 * idle
+
+    def distribution(self, rate: float, replicas: int) -> Floats:
+        servers, idle = self.system.servers, np.arange(replicas + 1)
+        of_pool = self.weights @ idle_among(servers, self.busy[:, None], replicas, idle)
+        pooled = replicas / servers
+        return (1 - pooled) * super().distribution(rate, replicas) + pooled * of_pool
+
+
+def averaged(system: System, replicas: Counts) -> Estimate:
+    """The mean field, averaged over the busy count, which only served requests raise."""
+    rates, servers, steady = system.rates, system.servers, mean_field(system, replicas)
+    if system.usable_slots == 1:
+        return steady  # Each content has servers of its own, and the chain is Erlang's.
+    offered, pooled = float(rates.sum()), replicas / servers
+    busy = busy_nodes(servers, min(max(offered * (1 - steady.inefficiency), 0), servers))
+    thetas = np.array([system.theta(count) for count in busy])
+    counts, kinds = np.unique(replicas, return_inverse=True)
+    all_busy = idle_among(servers, busy, counts[:, None], 0)
+
+    lost = chain.summed_unavailability(rates, replicas, thetas, rates * (1 - pooled))
+    lost += np.bincount(kinds, rates * pooled) @ all_busy
+    weights = busy_law(busy, offered, lost / offered)
+    unavailable = (1 - pooled) * chain.unavailability(rates, replicas, thetas, weights)
+    unavailable += pooled * (all_busy @ weights)[kinds]
+    return Averaged(system, replicas, np.minimum(unavailable, 1), thetas, weights, busy)
 
 
 MODELS = {"averaged": averaged, "mean-field": mean_field, "closed-form": closed_form}
@@ -122,30 +144,21 @@ MODELS = {"averaged": averaged, "mean-field": mean_field, "closed-form": closed_
 def _at_fixed_point(
     system: System, replicas: Counts, unavailable: Callable[[float], Floats]
 ) -> Estimate:
-    def estimate(busy: float) -> tuple[Estimate, float]:
-        theta = system.theta(busy)
-        return Estimate(system, replicas, unavailable(theta), np.array([theta]), _ONE), busy
-
-    return _solve(estimate, min(float(system.rates.sum()), system.servers))
-
-
-def _solve(estimate: Callable[[float], tuple[Estimate, float]], most: float) -> Estimate:
-    """Find where the mean busy count equals the rate of served requests, by Little's law."""
+    """Find where the busy count equals the rate of served requests, by Little's law."""
     from scipy.optimize import brentq  # Half a second that a restarting coordinator can save.
 
-    known: dict[float, tuple[float, Estimate]] = {}
+    @functools.cache
+    def estimate(busy: float) -> Estimate:
+        theta = system.theta(busy)
+        return Estimate(system, replicas, unavailable(theta), np.array([theta]), _ONE)
 
-    def excess(parameter: float) -> float:
-        if parameter not in known:
-            guess, busy = estimate(parameter)
-            known[parameter] = busy - float(guess.system.rates @ (1 - guess.unavailable)), guess
-        return known[parameter][0]
+    def excess(busy: float) -> float:
+        return busy - float(system.rates @ (1 - estimate(busy).unavailable))
 
-    root = most
+    root = most = min(float(system.rates.sum()), system.servers)
     if excess(most) > 0:
         # Serving less only makes losses rarer, so the root is no further down than the excess.
         least = max(most - excess(most), most * 1e-12)
         least = least if excess(least) < 0 else most * 1e-12
         root = brentq(excess, least, most, rtol=1e-8) if excess(least) < 0 else least
-    excess(root)
-    return known[root][1]
+    return estimate(root)

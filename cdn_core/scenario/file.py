@@ -47,7 +47,7 @@ def load_scenario(
         data = _read(source)
         empty = f"{source} sets no key, so this is the demo scenario, but for any overrides."
         history = History(notes=() if any(v != {} for v in data.values()) else (empty,))
-    changes = {_tidy_key(key): value for key, value in (overrides or {}).items()}
+    changes = {tidy_key(key): value for key, value in (overrides or {}).items()}
     overridden, notes = history.overridden.union(changes), list(history.notes)
     for key in changes:
         for retired in _REPLACES.get(key, ()):
@@ -100,7 +100,7 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
         key, equals, text = assignment.partition("=")
         if not equals or not key.strip():
             raise InputError(f"expected key=value, like policy.eviction=lrl, not {assignment!r}")
-        is_path = tuple(_tidy_key(key).split(".")) in _PATH_KEYS and text[:1] not in "\"'["
+        is_path = tuple(tidy_key(key).split(".")) in _PATH_KEYS and text[:1] not in "\"'["
         overrides[key.strip()] = text if is_path else parse_value(text)
     return overrides
 
@@ -189,7 +189,7 @@ def _under(folder: Path, value: Any) -> Any:
     return value
 
 
-def _tidy_key(key: object) -> str:
+def tidy_key(key: object) -> str:
     if not isinstance(key, str):
         raise InputError(f'a key is text like "traffic.load", not {key!r:.80}')
     return key.strip().lower().replace("-", "_")
@@ -203,9 +203,9 @@ def _tidy(value: Any) -> Any:
         return value
     table = {}
     for key, item in value.items():
-        if _tidy_key(key) in table:
-            raise InputError(f"the key {_tidy_key(key)!r} is given twice")
-        table[_tidy_key(key)] = _tidy(item)
+        if tidy_key(key) in table:
+            raise InputError(f"the key {tidy_key(key)!r} is given twice")
+        table[tidy_key(key)] = _tidy(item)
     return table
 
 

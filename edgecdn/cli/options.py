@@ -1,5 +1,6 @@
 """Arguments that several subcommands take."""
 
+import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -30,6 +31,16 @@ def scenario_from(name: str, overrides: list[str] | None, seed: int | None = Non
 
     seeded = {} if seed is None else {"seed": seed}
     return load_scenario(name, parse_overrides(overrides or ()) | seeded)
+
+
+def scenario_for_a_service(name: str, overrides: list[str] | None) -> "Scenario":
+    """A service has no result to carry the scenario's notes, so it logs them."""
+    from cdn_core.scenario.effects import notes_on
+
+    scenario = scenario_from(name, overrides)
+    for note in notes_on(scenario):
+        logging.getLogger(__name__).warning(note)
+    return scenario
 
 
 def check_figure(path: Path | None) -> None:

@@ -48,9 +48,9 @@ def _csv(data: Mapping[str, Any], table: str) -> str:
 
 def _rows(data: Mapping[str, Any], table: str) -> Iterable[Mapping[str, Any]]:
     if table == "summary":
-        return [
-            {k: v for k, v in data.items() if isinstance(v, int | float | tuple) and k != "format"}
-        ]
+        figures = {k: v for k, v in data.items() if isinstance(v, int | float | tuple)}
+        del figures["format"]
+        return [figures | {"policy": data["policy"]}]
     if isinstance(columns := data[table], list):
         return columns
     return (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))

@@ -9,6 +9,7 @@ import typer
 
 import edgecdn
 from cdn_core.errors import InputError
+from cdn_core.scenario.units import parse_share
 from cdn_core.terminal.console import AsJson, Overrides, to_json
 from cdn_core.terminal.progress import progress_bar
 from edgecdn.cli import tables
@@ -18,9 +19,11 @@ from edgecdn.cli.saving import check_writable, save
 Warmup = Annotated[float | None, typer.Option(help="Mean service times to leave out at the start.")]
 Duration = Annotated[
     float | None,
-    typer.Option(help="Mean service times to measure. Default: some million requests."),
+    typer.Option(help="Mean service times to measure in each run. Default: by the request rate."),
 ]
-Runs = Annotated[int, typer.Option(help="Independent runs, spread over the cores.")]
+Runs = Annotated[
+    int | None, typer.Option(help="Independent runs, spread over the cores. Default: 4 to 24.")
+]
 Seed = Annotated[int | None, typer.Option(help="Short for --set seed=N.")]
 Workers = Annotated[int | None, typer.Option(help="Cores to use. Default: all.")]
 Scheduler = Annotated[str | None, typer.Option(help="Run on this Dask scheduler's workers.")]
@@ -64,7 +67,7 @@ def simulate(
     overrides: Overrides = None,
     warmup: Warmup = None,
     duration: Duration = None,
-    runs: Runs = 1,
+    runs: Runs = None,
     seed: Seed = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -101,7 +104,7 @@ def compare(
     ] = None,
     warmup: Warmup = None,
     duration: Duration = None,
-    runs: Runs = 1,
+    runs: Runs = None,
     seed: Seed = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -138,7 +141,7 @@ def size(
     ] = "servers",
     warmup: Warmup = None,
     duration: Duration = None,
-    runs: Runs = 1,
+    runs: Runs = None,
     seed: Seed = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -148,9 +151,9 @@ def size(
     """Find the fewest servers or slots that keep the origin load under a target."""
     check_writable(output, ".json", ".csv")
     try:
-        most = float(target.removesuffix("%")) / (100 if target.endswith("%") else 1)
-    except ValueError:
-        raise InputError(f"--target: write it like 0.01 or 1%, not {target!r}") from None
+        most = parse_share(target)
+    except ValueError as error:
+        raise InputError(f"--target: {error}") from None
     loaded = scenario_from(scenario, overrides, seed)
     how = _how(warmup, duration, runs, workers, scheduler)
     with _progress("trying a size") as show:

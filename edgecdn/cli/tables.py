@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from cdn_core.terminal.console import err, out, print_facts, print_table, share
+from cdn_core.terminal.console import err, out, print_facts, print_table, printable, share
 
 if TYPE_CHECKING:
     from edgecdn.studies.comparing import Comparison
@@ -33,12 +33,14 @@ def distribution(content: int, law: Sequence[float]) -> None:
 def simulation(result: "SimulationResult") -> None:
     runs = "1 run" if result.runs == 1 else f"{result.runs} runs"
     span = f"{runs} of {result.duration:,.6g} after a warm-up of {result.warmup:,.6g}"
+    is_steady = not (result.scenario.traffic.is_replay or result.scenario.traffic.changes)
     print_facts(
+        ("policy", result.policy),
         ("requests", f"{result.requests:,} in {span}"),
         ("inefficiency", _with_interval(result.inefficiency, result.interval)),
         ("origin load", _with_interval(result.origin_load, result.origin_load_interval)),
         ("copies", f"{result.origin_copies:,} from the origin, {result.peer_copies:,} from peers"),
-        ("floor", share(result.floor)),
+        ("floor", share(result.floor) + ("" if is_steady else ", if the traffic were steady")),
         ("took", f"{result.wall_seconds:.1f} s"),
     )
     _contents(result.contents)
@@ -50,7 +52,7 @@ def comparison(result: "Comparison") -> None:
         (*headings, "peer copies"),
         [
             (
-                policy,
+                each.policy if policy == "scenario" else policy,
                 *map(str, settings.values()),
                 share(each.origin_load),
                 _interval(each.origin_load_interval),
@@ -63,11 +65,17 @@ def comparison(result: "Comparison") -> None:
 
 
 def sizing(result: "Sizing") -> None:
+    print_facts(
+        ("traffic", f"{result.rate:,.5g} requests per mean service time, at every size"),
+        ("policy", result.result.policy),
+    )
+    out.print()
     print_table(
-        (result.vary, "origin load", "95% interval", f"under {share(result.target)}"),
+        (result.vary, "load", "origin load", "95% interval", f"under {share(result.target)}"),
         [
             (
                 f"{count:,}",
+                f"{result.rate / each.scenario.cluster.servers:.3g}",
                 share(each.origin_load),
                 _interval(each.origin_load_interval),
                 "yes" if each.origin_load_interval[1] <= result.target else "no",
@@ -76,7 +84,8 @@ def sizing(result: "Sizing") -> None:
         ],
     )
     model = f"{result.predicted:,} {result.vary}" if result.predicted else "no answer"
-    out.print(f"\nUse {result.servers:,} servers with {result.slots:,} slots each.")
+    answer = f"{result.servers:,} servers with {result.slots:,} slots each"
+    out.print(f"\nUse {answer}, at a load of {result.load:.3g}.")
     out.print(f"For the starting placement alone, the model gives {model}.")
 
 
@@ -93,7 +102,7 @@ def reproduction(result: "Reproduction") -> None:
 
 def notes(lines: Iterable[str]) -> None:
     for line in lines:
-        err.print(f"note: {line}", style="yellow")
+        err.print(f"note: {printable(line)}", style="yellow")
 
 
 def _contents(contents: "Contents") -> None:

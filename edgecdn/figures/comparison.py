@@ -1,5 +1,6 @@
 """A comparison as a picture: a ranking, or a line for each policy over a sweep."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ def _draw_ranking(axes: Any, rows: list[Row]) -> None:
     loads, margins = _loads(rows)
     places, losses = np.arange(len(rows)), [row.result.inefficiency for row in rows]
     if _spans_decades(rows):
-        axes.set_xscale("log")
+        axes.set_xscale(**_log_scale(rows))
         axes.errorbar(
             loads,
             places,
@@ -57,11 +58,14 @@ def _draw_sweep(axes: Any, rows: list[Row]) -> None:
     for name, line in lines.items():
         values = [row.settings[key] if is_numeric else literal(row.settings[key]) for row in line]
         loads, margins = _loads(line)
-        axes.errorbar(values, loads, yerr=margins, fmt="o-", capsize=3, label=literal(name))
+        drawn = axes.errorbar(values, loads, margins, fmt="o-", capsize=3, label=literal(name))
+        drawn.lines[0].set_clip_on(False)  # A zero lies on the edge.
     if _spans_decades(rows):
-        axes.set_yscale("log")
+        axes.set_yscale(**_log_scale(rows))
     else:
         axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.set_ylim(bottom=0)
+    if min(row.result.origin_load for row in rows) == 0:
         axes.set_ylim(bottom=0)
     axes.set(xlabel=literal(key), ylabel="origin load, with 95% intervals")
     axes.figure.legend(loc="outside right upper")
@@ -70,6 +74,15 @@ def _draw_sweep(axes: Any, rows: list[Row]) -> None:
 def _loads(rows: list[Row]) -> tuple[Any, Any]:
     loads = np.array([row.result.origin_load for row in rows])
     return loads, abs(np.array([row.result.origin_load_interval for row in rows]).T - loads)
+
+
+def _log_scale(rows: list[Row]) -> dict[str, Any]:
+    """A logarithmic axis has no place for zero, so with one it turns linear at the bottom."""
+    values = [value for _, _, each in rows for value in (each.origin_load, each.inefficiency)]
+    if min(values) > 0:
+        return {"value": "log"}
+    least = min(value for value in values if value > 0)
+    return {"value": "symlog", "linthresh": 10 ** math.floor(math.log10(least)), "linscale": 0.5}
 
 
 def _spans_decades(rows: list[Row]) -> bool:

@@ -4,11 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cdn_core.model.losses import Estimate, averaged
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand
 
-_FEW_SERVERS = 50
-_LARGE_SHARE = 0.25
+_FEW_LOSSES = 100
+_FEW_REPLICAS = 5
+_TOLERANCE = 1.25
+"""A simpler model is out of its range where it is further than this factor from the default."""
 _STRETCHES = 20
 
 
@@ -46,7 +49,45 @@ def of_model(scenario: Scenario, demand: Demand) -> Iterator[str]:
         yield "The model has no server churn."
     if demand.request_rate(scenario, cluster.servers) >= cluster.servers:
         yield "The load is 1 or more, so no placement can avoid heavy losses; see the floor."
-    if cluster.servers < _FEW_SERVERS:
-        yield f"The model is for large systems, and is rough for {cluster.servers} servers."
-    if cluster.slots > _LARGE_SHARE * demand.contents:
-        yield "Each server stores much of the catalog, where the model takes servers to differ."
+
+
+def of_formula(model: str, found: Estimate) -> Iterator[str]:
+    """The simpler models approximate the default one, which shows where they fail."""
+    if model == "averaged":
+        return
+    ours, better = found.inefficiency, averaged(found.system, found.replicas).inefficiency
+    if not better / _TOLERANCE <= ours <= better * _TOLERANCE:
+        needs = "a busy count that swings little"
+        if model == "closed-form":
+            needs = f"many replicas of each content, several slots and {needs}"
+        yield (
+            f"The {model} model is outside its range here: it needs {needs}. It gives {ours:.3g}"
+            f" where the averaged model gives {better:.3g}."
+        )
+
+
+def of_placement(scenario: Scenario, demand: Demand) -> Iterator[str]:
+    cluster = scenario.cluster
+    mean = cluster.servers * cluster.slots / demand.contents
+    if scenario.policy.placement == "asymptotic" and (mean < _FEW_REPLICAS or cluster.slots == 1):
+        yield (
+            "The asymptotic placement's formula is outside its range: it needs several slots, and"
+            " many replicas of each content. The optimal placement needs neither."
+        )
+
+
+def of_counts(runs: int, losses: int, origin_load: float) -> Iterator[str]:
+    if runs == 1:
+        yield (
+            "One run has one placement and one course of the traffic. Its interval leaves out how"
+            " those vary, and can be far too narrow; leave out runs for one that does not."
+        )
+    if losses == 0:
+        yield "No loss was seen. The interval's upper end allows for bursts that a run can miss."
+    elif losses < _FEW_LOSSES:
+        yield (
+            f"Only {losses} losses were seen, and they come in bursts, so a longer run may show"
+            " more than the interval allows."
+        )
+    if origin_load > 1:
+        yield "An origin load can pass 100%, because a request can cost both a loss and a copy."

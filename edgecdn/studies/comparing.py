@@ -1,17 +1,23 @@
 """Several policies, or values of one key, on common request streams."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from cdn_core.errors import InputError
-from cdn_core.scenario.file import load_scenario
-from cdn_core.scenario.schema import Scenario
+from cdn_core.scenario.effects import idle_keys, unmet_need, value_of
+from cdn_core.scenario.file import load_scenario, tidy_key
+from cdn_core.scenario.policy import PRESETS, Policy
+from cdn_core.scenario.schema import History, Scenario
+from cdn_core.scenario.section import Real, Whole
+from cdn_core.workload.demand import load_demand
+from edgecdn.studies.arguments import Names, ScenarioLike, Values, checked
 from edgecdn.studies.policies import USUAL, policy_overrides
 from edgecdn.studies.results import SimulationResult, header
-from edgecdn.studies.runs import prepare
-from edgecdn.studies.simulating import ScenarioLike, carry_out
+from edgecdn.studies.runs import timed
+from edgecdn.studies.simulating import carry_out
+from edgecdn.studies.timing import plan
 from edgecdn.studies.workers import Progress
 
 MAX_ROWS = 10_000
@@ -25,13 +31,19 @@ _FIGURES = (
 
 class Row(NamedTuple):
     policy: str
+    """As it was asked for, unless a key replaced it. `result.policy` is always what ran."""
     settings: dict[str, Any]
     """The swept keys and their values."""
     result: SimulationResult
 
     def to_dict(self) -> dict[str, Any]:
         figures = {name: getattr(self.result, name) for name in _FIGURES}
-        return {"policy": self.policy, "settings": self.settings, **figures}
+        return {
+            "policy": self.policy,
+            "settings": self.settings,
+            **figures,
+            "ran": self.result.policy,
+        }
 
 
 @dataclass(frozen=True)
@@ -46,15 +58,16 @@ class Comparison:
         return header("comparison", self.scenario) | {"rows": rows, "notes": self.notes}
 
 
+@checked
 def compare(
     scenario: ScenarioLike = "demo",
     *,
-    policies: Sequence[str] | None = None,
-    sweep: Mapping[str, Sequence[Any]] | None = None,
-    warmup: float | None = None,
-    duration: float | None = None,
-    runs: int = 1,
-    workers: int | None = None,
+    policies: Names | None = None,
+    sweep: Mapping[str, Values] | None = None,
+    warmup: Real | None = None,
+    duration: Real | None = None,
+    runs: Whole | None = None,
+    workers: Whole | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Comparison:
@@ -63,15 +76,17 @@ def compare(
     With no policies, a sweep uses the scenario's own, and a plain comparison the usual ones.
     """
     base, sweep, notes = load_scenario(scenario), sweep or {}, []
+    asked = base
     if base.traffic.is_replay and base.traffic.learn is None:
         base = load_scenario(base, {"traffic.learn": FAIR_SHARE})
         notes.append(
             f"Placements learn from the first {FAIR_SHARE:.0%} of the log (traffic.learn)."
         )
-    names = [policies] if isinstance(policies, str) else policies or (() if sweep else USUAL)
+    names = policies or (() if sweep else USUAL)
+    bare = base.with_history(History())
     variants = {
-        name: load_scenario(base, policy_overrides(name, base.policy.placement)) for name in names
-    } or {"scenario": base}
+        name: load_scenario(bare, policy_overrides(name, base.policy)) for name in names
+    } or {"scenario": bare}
     every = itertools.islice(itertools.product(*sweep.values()), MAX_ROWS + 1)
     points = [dict(zip(sweep, values, strict=True)) for values in every]
     if not 0 < len(points) * len(variants) <= MAX_ROWS:
@@ -80,15 +95,56 @@ def compare(
     experiments = []
     for point in points:
         scenarios = [load_scenario(variant, point) for variant in variants.values()]
-        # All get the warm-up of the slowest, so that they are measured on the same requests.
-        slowest = max(scenarios, key=lambda each: each.policy.eviction != "none")
-        timing = prepare(slowest, warmup, duration)
-        notes += timing.notes
-        experiments += [prepare(each, timing.warmup, timing.duration) for each in scenarios]
-    results = iter(carry_out(experiments, runs, workers, scheduler, progress))
+        # All get the longest timing that any needs, so that they see the same requests.
+        demand = load_demand(scenarios[0])
+        timings = [plan(each, demand, warmup, duration, runs) for each in scenarios]
+        longest = max(each.warmup for each in timings), max(each.duration for each in timings)
+        count = min(each.runs for each in timings)
+        notes += [note for each in timings for note in each.notes if base.traffic.is_replay]
+        experiments += [timed(s, demand, plan(s, demand, *longest, count)) for s in scenarios]
+    results = iter(carry_out(experiments, workers, scheduler, progress))
     rows: list[Row] = []
     for point in points:
-        unranked = [Row(name, point, next(results)) for name in variants]
+        unranked = [_row(name, each, point, next(results)) for name, each in variants.items()]
         rows += sorted(unranked, key=lambda row: row.result.origin_load)
-    notes += [note for row in rows for note in row.result.notes if not note.startswith("Only")]
+    notes = [*asked.history.notes, *_unused(asked, rows, sweep), *notes]
+    notes += [note for row in rows for note in _notes_of(row)]
     return Comparison(base, rows, list(dict.fromkeys(notes)))
+
+
+def _row(name: str, variant: Scenario, point: dict[str, Any], result: SimulationResult) -> Row:
+    before, ran = variant.policy, result.scenario.policy
+    names_preset = any(part.strip().lower() in PRESETS for part in name.split(","))
+    is_replaced = (before.preset, before.eviction) != (ran.preset, ran.eviction)
+    if (is_replaced and name != "scenario") or (names_preset and not ran.preset):
+        name = result.policy
+    # A share that was written as 80% is a number like any other.
+    understood = {key: value_of(result.scenario, tidy_key(key)) for key in point}
+    numbers = {
+        k: v for k, v in understood.items() if isinstance(point[k], str) and type(v) in (int, float)
+    }
+    return Row(name, point | numbers, result)
+
+
+def _unused(asked: Scenario, rows: Sequence[Row], sweep: Mapping[str, Any]) -> Iterator[str]:
+    """The keys of the scenario itself that no row felt."""
+    ran, swept = [row.result.scenario for row in rows], {tidy_key(key) for key in sweep}
+    for key, need in idle_keys(asked):
+        if all(unmet_need(each, key) for each in ran):
+            yield f"{key} has no effect here: it needs {need}."
+    usual = Policy.model_validate({"preset": asked.policy.preset})
+    for name, value in asked.policy:
+        key = f"policy.{name}"
+        is_set = key in asked.history.overridden or value != getattr(usual, name)
+        is_felt = any(value_of(s, key) == value and not unmet_need(s, key) for s in ran)
+        if is_set and not (is_felt or key in swept or unmet_need(asked, key)):
+            yield f"The scenario's {key} has no effect: no policy compared here takes it."
+
+
+def _notes_of(row: Row) -> Iterator[str]:
+    scenario = row.result.scenario
+    yield from scenario.history.notes
+    for key, need in idle_keys(scenario):
+        if key in scenario.history.overridden:
+            yield f"{key} has no effect under {row.result.policy}: it needs {need}."
+    yield from (note for note in row.result.notes if not note.startswith("Only"))

@@ -25,15 +25,25 @@ def share_interval(
 ) -> Interval:
     """For Σ events / Σ requests, from independent runs or from long stretches of one.
 
-    With no event there is no variance to go by. The upper end is then the rule of three, counted
-    in bursts of `burst` events, because losses come when the whole pool is busy.
+    Losses have a long upper tail, which a sample tends to miss, so the upper end is Student's on a
+    log scale. It is also at least the rule of three above the share, counted in bursts of `burst`
+    events, because losses come when the whole pool is busy.
     """
     total = max(int(requests.sum()), 1)
+    share, unseen = float(events.sum() / total), -math.log(1 - _LEVEL) * burst / total
     if not events.any():
-        return 0.0, min(-math.log(1 - _LEVEL) * burst / total, 1.0)
-    share = float(events.sum() / total)
+        return 0.0, min(unseen, 1.0)
     margin = half_width((events - share * requests) * (len(events) / total))
-    return max(share - margin, 0.0), min(share + margin, max(2 * share, 1.0))
+    above = max(share * math.expm1(min(margin / share, 1)), margin, unseen)
+    # Only an origin load passes 1, where a request costs both a loss and a copy.
+    return max(share - margin, 0.0), min(share + above, max(math.ceil(share), 1.0))
+
+
+def has_trend(events: NDArray[np.int64], requests: NDArray[np.int64], interval: Interval) -> bool:
+    """Whether the second half of the runs, which are the rows, clearly differs from the first."""
+    halves = [part.reshape(len(part), 2, -1).sum(axis=2) for part in (events, requests)]
+    changes = np.diff(halves[0] / np.maximum(halves[1], 1))[:, 0]
+    return bool(abs(changes.mean()) > max(1.5 * half_width(changes), interval[1] - interval[0]))
 
 
 def likely_burst(load: float, servers: int) -> float:

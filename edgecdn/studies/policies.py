@@ -1,9 +1,13 @@
 """Short names for policies."""
 
+import json
 from typing import Any
 
 from cdn_core.errors import InputError
+from cdn_core.scenario.effects import unmet_need
 from cdn_core.scenario.file import parse_overrides
+from cdn_core.scenario.policy import LASTING, Policy
+from cdn_core.scenario.schema import Scenario
 
 _REAL_LOSSES = {"virtual_losses": False}
 
@@ -28,9 +32,12 @@ USUAL = (
 )
 
 
-def policy_overrides(text: str, placement: str) -> dict[str, Any]:
-    """A whole `[policy]` table, from a name, `key=value` pairs, or both, with commas between."""
-    table: dict[str, Any] = {"placement": placement}
+def policy_overrides(text: str, start: Policy) -> dict[str, Any]:
+    """A whole `[policy]` table, from a name, `key=value` pairs, or both, with commas between.
+
+    It keeps the lasting keys of `start`.
+    """
+    table: dict[str, Any] = start.model_dump(include=set(LASTING))
     pairs = []
     for part in (part.strip() for part in text.split(",")):
         if "=" in part:
@@ -40,3 +47,20 @@ def policy_overrides(text: str, placement: str) -> dict[str, Any]:
         else:
             raise InputError(f"no policy {part!r}; use key=value or one of {', '.join(NAMED)}")
     return {"policy": table, **parse_overrides(pairs)}
+
+
+def name_of(policy: Policy) -> str:
+    """The nearest name, followed by the keys that differ from it to some effect."""
+    scenario, ours = Scenario.model_construct(policy=policy), policy.model_dump()
+    keys = [key for key in ours if not unmet_need(scenario, f"policy.{key}")]
+
+    def spelled(name: str) -> list[str]:
+        theirs = Policy(**NAMED.get(name, {})).model_dump()
+        values = {key: ours[key] for key in keys if ours[key] != theirs[key]}
+        words = {k: v if isinstance(v, str) else json.dumps(v) for k, v in values.items()}
+        return [*([name] if name else []), *(f"{key}={word}" for key, word in words.items())]
+
+    kin = [name for name, table in NAMED.items() if table.get("eviction") == policy.eviction]
+    names = [policy.preset] if policy.preset else kin or [""]
+    shortest = min([spelled(name) for name in names], key=len)
+    return ",".join(shortest)

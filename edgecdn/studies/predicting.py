@@ -10,12 +10,14 @@ from cdn_core.errors import InputError
 from cdn_core.model.erlang import erlang_b
 from cdn_core.model.losses import MODELS, Estimate, System
 from cdn_core.model.placements import place
+from cdn_core.scenario.effects import notes_on
 from cdn_core.scenario.file import load_scenario
 from cdn_core.scenario.schema import Scenario
+from cdn_core.scenario.section import Whole
 from cdn_core.workload.demand import Demand, Floats, load_demand
 from edgecdn.studies import caveats
+from edgecdn.studies.arguments import ScenarioLike, checked
 from edgecdn.studies.results import Contents, header
-from edgecdn.studies.simulating import ScenarioLike
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,8 @@ class Prediction:
     wall_seconds: float
     _estimate: Estimate = field(repr=False)
 
-    def distribution(self, content: int) -> Floats:
+    @checked
+    def distribution(self, content: Whole) -> Floats:
         """P(Z = 0), …, P(Z = D) for the content in this place of `contents`."""
         rates = self.contents.rates
         if not 0 <= content < len(rates):
@@ -43,6 +46,7 @@ class Prediction:
         return public | {"contents": self.contents.to_dict()} | header("prediction", self.scenario)
 
 
+@checked
 def predict(scenario: ScenarioLike = "demo", *, model: str = "averaged") -> Prediction:
     """The losses of the scenario's starting placement under random matching."""
     began, scenario = time.perf_counter(), load_scenario(scenario)
@@ -57,7 +61,13 @@ def predict(scenario: ScenarioLike = "demo", *, model: str = "averaged") -> Pred
         floor=erlang_b(scenario.cluster.servers, rate),
         theta=found.theta,
         contents=Contents.ranked(demand, rate, *columns),
-        notes=[*caveats.of_model(scenario, demand), *caveats.of_traffic(scenario, demand)],
+        notes=[
+            *notes_on(scenario),
+            *caveats.of_formula(model, found),
+            *caveats.of_model(scenario, demand),
+            *caveats.of_placement(scenario, demand),
+            *caveats.of_traffic(scenario, demand),
+        ],
         wall_seconds=time.perf_counter() - began,
         _estimate=found,
     )

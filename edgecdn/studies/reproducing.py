@@ -1,7 +1,7 @@
 """Table I and the five figures of Leconte, Lelarge and Massoulié, beside their numbers."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import resources
 from importlib.metadata import version
 from pathlib import Path
@@ -9,12 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cdn_core.errors import InputError
 from cdn_core.scenario.file import load_scenario
+from cdn_core.scenario.policy import Policy
+from cdn_core.scenario.section import Whole
 from cdn_core.terminal.console import to_json
 from cdn_core.workload.demand import Floats
 from edgecdn.figures import paper
 from edgecdn.figures.paper import Static
 from edgecdn.simulator.simulation import Simulation
+from edgecdn.studies.arguments import checked
 from edgecdn.studies.policies import policy_overrides
 from edgecdn.studies.predicting import predict
 from edgecdn.studies.results import FORMAT, SimulationResult
@@ -73,25 +77,30 @@ class Reproduction:
         return about | vars(self) | lists
 
 
+@checked
 def reproduce(
-    folder: str | Path = "reproduction",
+    folder: Path | str = "reproduction",
     *,
     quick: bool = False,
-    workers: int | None = None,
+    workers: Whole | None = None,
     progress: Progress | None = None,
 ) -> Reproduction:
     """Write `report.md`, `results.json` and five figures to `folder`."""
     folder = Path(folder)
-    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot make the folder {str(folder)!r}: {error}") from None
     steady, settling = (5_000, 15_000) if quick else (40_000, 40_000)
-    plans = {"classes": prepare(load_scenario("paper-classes"), 50, steady)}
+    plans = {"classes": prepare(load_scenario("paper-classes"), 50, steady, 1)}
     for zipf in _ZIPFS:
         for placement in _PLACEMENTS:
             plans[f"Zipf {zipf}, {placement}"] = _plan(zipf, placement, 50, steady)
     for scheme in _SCHEMES:
         plans[scheme] = _plan("0.8", scheme, settling, steady)
         plans[f"{scheme}, starting"] = _plan("0.8", scheme, 0, 6_000 if quick else 12_000)
-    found = carry_out(list(plans.values()), 1 if quick else 2, workers, None, progress)
+    experiments = [replace(each, runs=1 if quick else 2) for each in plans.values()]
+    found = carry_out(experiments, workers, None, progress)
     results = dict(zip(plans, found, strict=True))
 
     statics = {
@@ -133,8 +142,8 @@ def adaptation_time(result: SimulationResult, final: float, start: float) -> flo
 
 
 def _plan(zipf: str, policy: str, warmup: float, duration: float) -> Experiment:
-    scenario = load_scenario(f"paper-zipf-{zipf}", policy_overrides(policy, "proportional"))
-    return prepare(scenario, warmup, duration)
+    scenario = load_scenario(f"paper-zipf-{zipf}", policy_overrides(policy, Policy()))
+    return prepare(scenario, warmup, duration, 1)
 
 
 def _laws_of_z(plan: Experiment) -> dict[int, Floats]:

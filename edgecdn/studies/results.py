@@ -71,6 +71,8 @@ class SimulationResult:
     """Counts are totals over the runs, and cover the time after the warm-up."""
 
     scenario: Scenario
+    policy: str
+    """What ran, as `compare` would take it."""
     warmup: float
     duration: float
     runs: int

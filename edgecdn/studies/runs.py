@@ -8,18 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cdn_core.errors import InputError
 from cdn_core.model.chain import Counts
 from cdn_core.model.placements import place
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats, load_demand
 from edgecdn.simulator.simulation import Simulation
 from edgecdn.studies.results import popularity_order
+from edgecdn.studies.timing import Timing, plan
 
 STEPS = 100
 """After the warm-up, which has about as many."""
-DEFAULT_REQUESTS = 5_000_000
-MAX_REQUESTS = 10**13
 
 
 @dataclass(frozen=True)
@@ -29,6 +27,7 @@ class Experiment:
     replicas: Counts
     warmup: float
     duration: float
+    runs: int
     notes: tuple[str, ...] = ()
 
     @property
@@ -52,34 +51,15 @@ class Measurements(NamedTuple):
     mean_available: Floats
 
 
-def prepare(scenario: Scenario, warmup: float | None, duration: float | None) -> Experiment:
-    if warmup is not None and not 0 <= warmup < math.inf:
-        raise InputError(f"warmup must be zero or a positive number, not {warmup:g}")
-    if duration is not None and not 0 < duration < math.inf:
-        raise InputError(f"duration must be a positive number, not {duration:g}")
+def prepare(
+    scenario: Scenario, warmup: float | None, duration: float | None, runs: int | None
+) -> Experiment:
     demand = load_demand(scenario)
-    rate, notes = demand.request_rate(scenario, scenario.cluster.servers), []
-    if scenario.traffic.is_replay and demand.trace:
-        trace, learn = demand.trace, scenario.traffic.learn or 1
-        length, scale = trace.requests / rate * (1 + 1e-9), trace.rate / rate
-        if warmup is None:
-            warmup = trace.times[trace.boundary(learn) - 1] * scale if learn < 1 else 0.0
-        if warmup >= length:
-            raise InputError(
-                f"the warm-up of {warmup:g} outlasts the log, which takes {length:.4g}"
-            )
-        if duration is not None and warmup + duration > length:
-            notes.append(f"The log ends at time {length:.4g}, so the duration is cut to fit.")
-        duration = min(duration or length, length - warmup)
-    else:
-        usual = float(f"{min(max(DEFAULT_REQUESTS / rate, 20), 1e6):.0e}")
-        duration = duration or usual
-        if warmup is None:
-            warmup = min(50.0, usual) if scenario.policy.eviction == "none" else usual
-    if (warmup + duration) * rate > MAX_REQUESTS:
-        raise InputError(f"warmup and duration come to over {MAX_REQUESTS:.0e} requests a run")
-    replicas = place(scenario, demand, scenario.cluster.servers)
-    return Experiment(scenario, demand, replicas, float(warmup), float(duration), tuple(notes))
+    return timed(scenario, demand, plan(scenario, demand, warmup, duration, runs))
+
+
+def timed(scenario: Scenario, demand: Demand, timing: Timing) -> Experiment:
+    return Experiment(scenario, demand, place(scenario, demand, scenario.cluster.servers), *timing)
 
 
 def measure(

@@ -1,64 +1,63 @@
 """From scenarios to results with intervals."""
 
 import contextlib
+import dataclasses
 import itertools
 import time
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cdn_core.errors import InputError
 from cdn_core.model.erlang import erlang_b
+from cdn_core.scenario.effects import notes_on
 from cdn_core.scenario.file import load_scenario
-from cdn_core.scenario.schema import Scenario
+from cdn_core.scenario.section import Real, Whole
 from edgecdn.simulator.simulation import Totals
 from edgecdn.studies import caveats
-from edgecdn.studies.intervals import likely_burst, share_interval
+from edgecdn.studies.arguments import ScenarioLike, checked
+from edgecdn.studies.intervals import has_trend, likely_burst, share_interval
+from edgecdn.studies.policies import name_of
 from edgecdn.studies.results import Contents, Series, SimulationResult
 from edgecdn.studies.runs import STEPS, Experiment, Measurements, prepare
 from edgecdn.studies.workers import Progress, measure_all
 
-ScenarioLike = Scenario | str | Path
-
-MAX_RUNS = 10_000
 _BATCHES = 10
 """A single run is cut into this many stretches, which stand in for independent runs."""
-_FEW_LOSSES = 100
 
 
+@checked
 def simulate(
     scenario: ScenarioLike = "demo",
     *,
-    warmup: float | None = None,
-    duration: float | None = None,
-    runs: int = 1,
-    workers: int | None = None,
+    warmup: Real | None = None,
+    duration: Real | None = None,
+    runs: Whole | None = None,
+    workers: Whole | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> SimulationResult:
     """Simulate `duration` mean service times after `warmup`, `runs` times over."""
     began = time.perf_counter()
-    experiment = prepare(load_scenario(scenario), warmup, duration)
-    return carry_out([experiment], runs, workers, scheduler, progress, began)[0]
+    experiment = prepare(load_scenario(scenario), warmup, duration, runs)
+    (result,) = carry_out([experiment], workers, scheduler, progress, began)
+    return dataclasses.replace(result, notes=[*notes_on(result.scenario), *result.notes])
 
 
 def carry_out(
     experiments: Sequence[Experiment],
-    runs: int,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
     began: float | None = None,
 ) -> list[SimulationResult]:
-    if not 1 <= runs <= MAX_RUNS:
-        raise InputError(f"runs must be from 1 to {MAX_RUNS:,}, not {runs}")
     began = began or time.perf_counter()
-    jobs = list(itertools.product(experiments, range(runs)))
+    jobs = [(each, run) for each in experiments for run in range(each.runs)]
     measured = measure_all(jobs, workers, scheduler, progress)
     with contextlib.closing(measured):
-        return [_summarise(each, itertools.islice(measured, runs), began) for each in experiments]
+        return [
+            _summarise(each, itertools.islice(measured, each.runs), began) for each in experiments
+        ]
 
 
 def _summarise(
@@ -91,16 +90,23 @@ def _summarise(
         return np.asarray(steps[name][:, window].sum(axis) / asked)
 
     measuring, always = slice(-STEPS, None), slice(None)
-    notes = [*experiment.notes, *caveats.of_traffic(scenario, experiment.demand)]
-    if totals["losses"] < _FEW_LOSSES:
+    origin_interval = share_interval(samples["origin"], samples["requests"], burst)
+    notes = [
+        *experiment.notes,
+        *caveats.of_placement(scenario, experiment.demand),
+        *caveats.of_traffic(scenario, experiment.demand),
+        *caveats.of_counts(runs, totals["losses"], int(samples["origin"].sum()) / requests),
+    ]
+    is_steady = not (scenario.traffic.is_replay or scenario.traffic.changes)
+    measured_steps = steps["origin"][:, measuring], steps["requests"][:, measuring]
+    if is_steady and has_trend(*measured_steps, origin_interval):
         notes.append(
-            f"Only {totals['losses']} losses were seen, and they come in bursts, so a longer run"
-            " may show more than the interval allows."
-            if totals["losses"]
-            else "No loss was seen. The interval's upper end allows for bursts that a run can miss."
+            f"The origin load under {name_of(scenario.policy)} was still changing while it was"
+            " measured. For its settled value, lengthen the warm-up."
         )
     return SimulationResult(
         scenario=scenario,
+        policy=name_of(scenario.policy),
         warmup=experiment.warmup,
         duration=experiment.duration,
         runs=runs,
@@ -108,7 +114,7 @@ def _summarise(
         inefficiency=totals["losses"] / requests,
         interval=share_interval(samples["losses"], samples["requests"], burst),
         origin_load=int(samples["origin"].sum()) / requests,
-        origin_load_interval=share_interval(samples["origin"], samples["requests"], burst),
+        origin_load_interval=origin_interval,
         floor=erlang_b(servers, rate),
         run_inefficiencies=shares("losses", 1, measuring),
         run_origin_loads=shares("origin", 1, measuring),

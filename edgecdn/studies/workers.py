@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 
 from cdn_core.errors import InputError
+from edgecdn.studies.dask_workers import on_dask
 from edgecdn.studies.runs import Experiment, Measurements, measure
 
 Progress = Callable[[float], None]
@@ -23,7 +24,7 @@ def measure_all(
         raise InputError(f"workers must be at least 1, not {workers}")
     report = progress or (lambda done: None)
     if scheduler is not None:
-        return _on_dask(jobs, scheduler, report)
+        return on_dask(jobs, scheduler, report)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return _on_threads(jobs, workers or cores or 1, report)
 
@@ -51,20 +52,3 @@ def _on_threads(jobs: Sequence[Job], workers: int, report: Progress) -> Generato
     finally:
         abandoned.set()
         pool.shutdown(cancel_futures=True)
-
-
-def _on_dask(jobs: Sequence[Job], scheduler: str, report: Progress) -> Generator[Measurements]:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("a scheduler needs Dask: pip install 'edgecdn[dask]'") from None
-    try:
-        client = Client(scheduler, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
-    with client:
-        futures = [client.submit(measure, *job, pure=False) for job in jobs][::-1]
-        while futures:
-            result = futures.pop().result()
-            report(1 - len(futures) / len(jobs))
-            yield result

@@ -78,7 +78,7 @@ def test_a_sweep_is_saved_and_drawn(tmp_path):
 @pytest.mark.parametrize(("vary", "target"), [("servers", 0.01), ("slots", 0.02)])
 def test_the_size_found_passes_and_one_less_does_not(vary, target):
     sizing = edgecdn.size(
-        edgecdn.load_scenario("demo", STATIC), target=target, vary=vary, duration=2000
+        edgecdn.load_scenario("demo", STATIC), target=target, vary=vary, duration=500, runs=4
     )
     found = getattr(sizing, vary)
     assert sizing.result.origin_load_interval[1] <= target
@@ -91,6 +91,7 @@ def test_the_size_found_passes_and_one_less_does_not(vary, target):
     ("arguments", "cause"),
     [
         ("size --vary slots --target 1e-9", "vary the servers"),
+        ("size --target 1e-9", "too small to measure"),
         ("compare -p best", "no policy 'best'"),
         ("compare --sweep cluster.slot=1,2", "did you mean 'slots'"),
         ("simulate -o nowhere/result.json", "cannot write"),
@@ -113,8 +114,10 @@ def two_halves(tmp_path):
 
 
 def test_a_placement_that_learns_from_the_start_of_a_log_cannot_know_its_end(two_halves):
-    knowing = edgecdn.simulate(edgecdn.load_scenario("demo", two_halves))
-    fair = edgecdn.simulate(edgecdn.load_scenario("demo", two_halves | {"traffic.learn": 0.5}))
+    knowing = edgecdn.simulate(edgecdn.load_scenario("demo", two_halves), runs=1)
+    fair = edgecdn.simulate(
+        edgecdn.load_scenario("demo", two_halves | {"traffic.learn": 0.5}), runs=1
+    )
     assert (knowing.requests, fair.requests) == (4000, pytest.approx(2000, abs=1))
     assert knowing.inefficiency < 0.5
     assert fair.inefficiency > 0.9
@@ -125,7 +128,7 @@ def test_a_log_is_replayed_at_the_load_or_its_own_pace_or_drawn_from(two_halves)
         changes = {f"traffic.{key}": value for key, value in traffic.items()}
         scenario = edgecdn.load_scenario("demo", two_halves | changes)
         return edgecdn.simulate(
-            scenario, warmup=0, duration=None if scenario.traffic.is_replay else 500
+            scenario, warmup=0, duration=None if scenario.traffic.is_replay else 500, runs=1
         )
 
     assert simulated().duration == pytest.approx(4000 / 40)
@@ -154,7 +157,7 @@ def test_a_log_meets_a_directory_by_name_below_a_common_folder(tmp_path):
 
 @needs_real_logs
 def test_one_command_ranks_the_policies_on_the_nasa_log():
-    rows = answer("compare", "--set", f"traffic.trace={NASA}")["rows"]
+    rows = answer("compare", "--set", f"traffic.trace={NASA}", "--runs", 1)["rows"]
     assert (np.diff([row["origin_load"] for row in rows]) >= 0).all()
     assert {"recommended", "lru", "optimal"} < {row["policy"] for row in rows}
     assert len({row["requests"] for row in rows}) == 1

@@ -26,23 +26,67 @@ def test_the_papers_table_is_matched(model):
 
 
 @pytest.mark.parametrize(
-    ("zipf", "placement", "mean_field", "averaged"),
+    ("zipf", "placement", "mean_field", "simulated"),
     [
-        (0.8, "proportional", 4.83e-3, 6.2e-3),
-        (0.8, "asymptotic", 1.67e-4, 6.5e-4),
-        (0.8, "optimal", 6.6e-5, 4.2e-4),
-        (1.2, "proportional", 1.04e-2, 1.13e-2),
-        (1.2, "asymptotic", 1.14e-4, 4.2e-4),
-        (1.2, "optimal", 2.4e-5, 2.0e-4),
+        (0.8, "proportional", 4.83e-3, 5.8e-3),
+        (0.8, "asymptotic", 1.67e-4, 5.4e-4),
+        (0.8, "optimal", 6.6e-5, 3.3e-4),
+        (1.2, "proportional", 1.04e-2, 1.14e-2),
+        (1.2, "asymptotic", 1.14e-4, 4.0e-4),
+        (1.2, "optimal", 2.4e-5, 1.8e-4),
     ],
 )
-def test_an_independent_solution_is_matched_to_its_two_digits(
-    zipf, placement, mean_field, averaged
+def test_an_independent_solution_and_an_independent_simulator_are_matched(
+    zipf, placement, mean_field, simulated
 ):
-    for model, expected in (("mean-field", mean_field), ("averaged", averaged)):
-        result = predict(f"paper-zipf-{zipf}", model, policy__placement=placement)
-        assert result.inefficiency == pytest.approx(expected, rel=0.04)
-        assert result.floor == pytest.approx(2.0e-7, rel=0.03)
+    name = f"paper-zipf-{zipf}"
+    result = predict(name, "mean-field", policy__placement=placement)
+    assert result.inefficiency == pytest.approx(mean_field, rel=0.04)
+    assert result.floor == pytest.approx(2.0e-7, rel=0.03)
+    # That simulator's own runs differ by 1% at 5e-3, and by 5% at 2e-4.
+    assert predict(name, policy__placement=placement).inefficiency == pytest.approx(
+        simulated, rel=0.04 if simulated > 1e-3 else 0.1
+    )
+
+
+def static(servers, slots, contents, load):
+    keys = "cluster.servers", "cluster.slots", "catalog.contents", "traffic.load"
+    values = dict(zip(keys, (servers, slots, contents, load), strict=True))
+    return edgecdn.load_scenario("demo", values | {"policy.eviction": "none"})
+
+
+@pytest.mark.parametrize(("slots", "contents"), [(6, 1), (1, 1), (5, 5), (30, 12)])
+@pytest.mark.parametrize(("servers", "load"), [(200, 0.95), (3, 0.5), (50, 2), (5000, 0.9)])
+def test_servers_that_store_everything_lose_erlang_b(servers, slots, contents, load):
+    result = edgecdn.predict(static(servers, slots, contents, load))
+    assert result.inefficiency == pytest.approx(erlang_b(servers, servers * load), rel=1e-3, abs=0)
+
+
+def test_servers_with_one_slot_are_an_erlang_system_for_each_content():
+    contents = edgecdn.predict(static(200, 1, 3, 0.95)).contents
+    exact = [erlang_b(*pool) for pool in zip(contents.replicas, contents.rates, strict=True)]
+    assert contents.loss_rates / contents.rates == pytest.approx(exact)
+
+
+@pytest.mark.parametrize("shape", [(100, 9, 10, 0.95), (100, 3, 6, 0.9), (20, 4, 8, 0.8)])
+def test_the_way_to_that_limit_matches_the_simulator(shape):
+    simulated = edgecdn.simulate(static(*shape), duration=2000, runs=8).inefficiency
+    assert edgecdn.predict(static(*shape)).inefficiency == pytest.approx(simulated, rel=0.08)
+
+
+@pytest.mark.parametrize(
+    ("model", "shape"),
+    [("closed-form", (200, 1, 10, 0.9)), ("mean-field", (200, 5, 5, 0.95))],
+)
+def test_a_formula_outside_its_range_says_so(model, shape):
+    (note,) = edgecdn.predict(static(*shape), model=model).notes
+    assert f"{model} model is outside its range" in note
+    assert predict("paper-classes", model).notes == []
+
+
+def test_the_asymptotic_placement_says_so_too():
+    notes = predict("long-tail", policy__placement="asymptotic", policy__eviction="none").notes
+    assert "outside its range" in notes[0]
 
 
 def test_the_chain_by_hand():

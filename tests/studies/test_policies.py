@@ -12,7 +12,8 @@ from cdn_core.workload.stream import request_stream
 
 def results(name, *policies, settings=None, warmup=500, duration=2000):
     scenario = edgecdn.load_scenario(name, settings)
-    rows = edgecdn.compare(scenario, policies=policies, warmup=warmup, duration=duration).rows
+    how = {"warmup": warmup, "duration": duration, "runs": 1}
+    rows = edgecdn.compare(scenario, policies=policies, **how).rows
     return [next(row.result for row in rows if row.policy == policy) for policy in policies]
 
 

@@ -9,7 +9,6 @@ import edgecdn
 from cdn_core.model.erlang import erlang_b
 from cdn_core.workload.demand import load_demand
 from edgecdn.simulator.simulation import Simulation
-from edgecdn.studies.intervals import share_interval
 from edgecdn.studies.reproducing import adaptation_time
 from tests.clusters import STATIC, run
 
@@ -27,7 +26,9 @@ def assert_covers(result, exact):
 @pytest.mark.parametrize("law", ["exponential", "constant", "lognormal"])
 def test_servers_that_store_everything_lose_erlang_b_under_any_law(law):
     everything = {"cluster.servers": 10, "cluster.slots": 3, "catalog.contents": 3}
-    result = simulate("demo", STATIC | everything | {"traffic.service": law}, duration=1e5)
+    result = simulate(
+        "demo", STATIC | everything | {"traffic.service": law}, duration=10_000, runs=10
+    )
     assert_covers(result, erlang_b(10, 8))
 
 
@@ -48,7 +49,7 @@ def test_a_tiny_placement_matches_its_markov_chain():
     generator -= np.diag(generator.sum(axis=1))
     law = np.linalg.lstsq(np.vstack([generator.T, np.ones(16)]), np.eye(17)[-1])[0]
 
-    result = edgecdn.simulate(scenario, duration=4e5)
+    result = edgecdn.simulate(scenario, duration=4e5, runs=1)
     assert_covers(result, (law @ lost).sum() / 2.4)
     # Each content has over 20,000 losses, so 3% is about three standard errors.
     assert result.contents.loss_rates == pytest.approx(law @ lost, rel=0.03)
@@ -65,6 +66,7 @@ def test_the_seed_alone_decides_the_result():
 
 def test_uncompiled_code_gives_the_same_result(monkeypatch):
     arguments = "simulate", "--set", "policy.preset=recommended", "--warmup", 0, "--duration", 8
+    arguments += "--runs", 1
     compiled = run("edgecdn", *arguments).stdout
     monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
     assert run("edgecdn", *arguments).stdout.split("took")[0] == compiled.split("took")[0] != ""
@@ -104,27 +106,22 @@ def test_lrl_evens_out_losses_and_virtual_losses_get_there_five_times_sooner():
 
 def test_no_loss_gives_an_upper_bound_instead_of_certainty():
     result = simulate(
-        "demo", STATIC | {"traffic.load": 0.01, "policy.placement": "uniform"}, duration=500
+        "demo", STATIC | {"traffic.load": 0.01, "policy.placement": "uniform"}, duration=500, runs=1
     )
     assert (result.losses, result.interval[0]) == (0, 0)
     assert 2.99 / result.requests < result.interval[1] < 4 / result.requests
 
 
-def test_the_interval_is_students():
-    low, high = share_interval(np.array([10, 20, 30]), np.full(3, 1000), 1)
-    assert (low, high) == pytest.approx((0, 0.02 + 4.303 * 0.01 / 3**0.5), rel=1e-3)
-
-
 def test_slow_copies_cost_losses():
     instant, slow = (
-        simulate("demo", {"cluster.copy_time": t}, warmup=200, duration=3000) for t in (0, 3)
+        simulate("demo", {"cluster.copy_time": t}, warmup=200, duration=750, runs=4) for t in (0, 3)
     )
     assert slow.interval[0] > instant.interval[1]
 
 
 def test_churn_cuts_services_short_at_the_failure_rate_and_takes_servers_away():
     churn = {"cluster.churn": {"uptime": 90, "downtime": 10}, "traffic.load": 0.5}
-    result = simulate("demo", STATIC | churn, warmup=200, duration=5000)
+    result = simulate("demo", STATIC | churn, warmup=200, duration=5000, runs=1)
     # Near 5,000 failures hit a busy server: a standard error of 1.4%.
     assert result.interrupted == pytest.approx(
         result.series.busy_servers.mean() * 5000 / 90, rel=0.06
