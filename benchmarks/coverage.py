@@ -1,4 +1,4 @@
-"""How often a 95% interval covers the mean over seeds, with the fewest runs that a default makes."""
+"""How often a 95% interval covers the mean over seeds, with the default's fewest runs."""
 
 import numpy as np
 

@@ -11,7 +11,7 @@ import typer
 
 from cdn_core.protocol.cluster_token import find_token, token_path
 from cdn_core.terminal.console import AsJson, Overrides, err, out, to_json
-from edgecdn.cli.options import Host, Port, ScenarioName, scenario_from
+from edgecdn.cli.options import Host, Port, ScenarioName, scenario_for_a_service, scenario_from
 
 if TYPE_CHECKING:
     from edgecdn.live.cluster import LocalCluster
@@ -34,7 +34,7 @@ def up(
     from cdn_core.web.addresses import LOOPBACK_OF
     from edgecdn.live.cluster import LocalCluster
 
-    loaded = scenario_from(scenario, overrides)
+    loaded = scenario_for_a_service(scenario, overrides)
     cluster = LocalCluster(
         loaded, find_token(), host=host, port=port, redis_url=redis, edge_processes=edge_processes
     )

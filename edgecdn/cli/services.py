@@ -10,7 +10,7 @@ from cdn_core.errors import InputError
 from cdn_core.protocol.cluster_token import find_token, state_directory
 from cdn_core.terminal.console import Overrides
 from cdn_core.terminal.logs import configure_logs
-from edgecdn.cli.options import Host, Port, ScenarioName, scenario_from
+from edgecdn.cli.options import Host, Port, ScenarioName, scenario_for_a_service, scenario_from
 
 Advertise = Annotated[
     str | None,
@@ -60,7 +60,8 @@ def coordinator(
     if not re.fullmatch(NAME_PATTERN, region):
         raise InputError(f"--region: {region!r} may only have letters, digits, '.', '_' and '-'")
     configure_logs("coordinator", log_level, log_format)
-    loaded, origin = scenario_from(scenario, overrides), checked_url(data_center, "--data-center")
+    loaded = scenario_for_a_service(scenario, overrides)
+    origin = checked_url(data_center, "--data-center")
     listener = listen(host, port, advertise)
 
     from coordinator.app import run_coordinator
