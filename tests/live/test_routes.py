@@ -119,6 +119,17 @@ def test_the_policy_changes_while_running(cluster):
     assert cluster.put_policy(eviction="none").json() == cluster.call("/api/v1/policy")
 
 
+def test_the_copy_budget_tunes_the_preset_while_running(cluster):
+    cluster.put_policy(preset="recommended")
+    tuned = cluster.put_policy(copy_budget="2%").json()
+    assert [tuned[key] for key in ("preset", "eviction", "copy_budget")] == [
+        "recommended",
+        "value",
+        0.02,
+    ]
+    assert cluster.put_policy(eviction="none", copy_budget=0.008).json()["preset"] is None
+
+
 def test_a_rule_cannot_be_loaded_over_http(cluster, tmp_path):
     (tmp_path / "rule.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
     response = cluster.put_policy(eviction="custom", rule=f"{tmp_path}/rule.py:rule")
