@@ -1,9 +1,9 @@
 """The `[traffic.log]` table: what to do where detection is not enough."""
 
 import re
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from cdn_core.scenario.section import AnyCase, Real, Section
 
@@ -25,22 +25,44 @@ def _statuses(value: Any) -> Any:
     return statuses
 
 
+def _delimiter(value: Any) -> Any:
+    if isinstance(value, str):
+        value = {"tab": "\t", "\\t": "\t", "space": " "}.get(
+            value.lower(), value.strip(" ") or value
+        )
+        if len(value) != 1 or value in '"\r\n\0':
+            raise ValueError("should be one character other than a quote, or tab or space")
+    return value
+
+
+_ROLES = ("time", "id", "size", "method", "status", "host", "query", "object_size")
+
 Column = Annotated[str | None, BeforeValidator(lambda v: str(v) if type(v) is int else v)]
 
 
 class LogOptions(Section):
     format: Annotated[Format | None, AnyCase] = None
     """Default: detected."""
+    line_format: str | None = Field(None, min_length=1, max_length=4000)
+    """The nginx `log_format` or Apache `LogFormat` that wrote the log."""
+    delimiter: Annotated[str | None, BeforeValidator(_delimiter)] = None
+    """The character between a table's columns, or `"tab"` or `"space"`. Default: detected."""
     time_column: Column = None
     """A name, or a number from 1. Write `date+time` to join two. Default: detected."""
     id_column: Column = None
     """The column that names the content."""
     size_column: Column = None
-    """The column with the bytes sent."""
+    """The column with the bytes sent. This and the next ones may be `"none"`."""
     method_column: Column = None
     """The column with the HTTP method."""
     status_column: Column = None
     """The column with the HTTP status."""
+    host_column: Column = None
+    """The column with the site's name, which keeps the same path on two hosts apart."""
+    query_column: Column = None
+    """The column with the query, for `keep_query`."""
+    object_size_column: Column = None
+    """The column with the content's whole size, or with a Content-Range."""
     methods: Annotated[tuple[str, ...], BeforeValidator(_words)] = ("GET",)
     """The methods to keep, or `"all"`."""
     statuses: Annotated[tuple[str, ...], BeforeValidator(_statuses)] = ("2xx", "304")
@@ -57,3 +79,22 @@ class LogOptions(Section):
     """Refuse a file that decompresses to more than this."""
     max_ratio: Real = Field(250.0, ge=1)
     """Refuse a file that expands more times than this, once it is past 128 MiB."""
+
+    @model_validator(mode="after")
+    def _agree(self) -> Self:
+        if self.line_format and (self.format or self.delimiter):
+            raise ValueError("line_format says it all; leave out format and delimiter")
+        if self.delimiter and self.format not in (None, "csv", "tsv", "cloudfront"):
+            raise ValueError(f"the {self.format} format has no delimiter to choose")
+        if "query" in self.chosen_columns and not self.keep_query:
+            raise ValueError("query_column has no effect without keep_query")
+        return self
+
+    @property
+    def roles_turned_off(self) -> list[str]:
+        return [r for r in _ROLES[2:] if (getattr(self, f"{r}_column") or "").lower() == "none"]
+
+    @property
+    def chosen_columns(self) -> dict[str, str]:
+        columns = {role: getattr(self, f"{role}_column") for role in _ROLES}
+        return {k: v for k, v in columns.items() if v and k not in self.roles_turned_off}

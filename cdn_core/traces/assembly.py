@@ -7,6 +7,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from cdn_core.errors import InputError
+from cdn_core.traces.hosts import Hosts
 from cdn_core.traces.times import ORDERS
 
 _RESOLUTIONS = (86_400, 3600, 60, 1, 0.1, 0.01, 0.001)
@@ -35,7 +36,7 @@ class Assembly:
         self._codes: list[NDArray[np.uint32]] = []
         self._sent: list[NDArray[np.unsignedinteger[Any]]] = []
         self._taken: list[NDArray[np.float32]] = []
-        self._sizes = np.zeros(1024)
+        self._sizes, self._hosts = np.zeros(1024), Hosts()
         self._ambiguous = self._settled_by = ""
         self.notes: list[str] = []
 
@@ -47,18 +48,20 @@ class Assembly:
         if kept.is_empty():
             return
         self._add_times(kept)
-        codes = kept["id"].cast(self._kind).to_physical().to_numpy().astype(np.uint32)
+        ids = self._hosts.qualified(kept)
+        codes = ids.cast(self._kind).to_physical().to_numpy().astype(np.uint32)
         if codes.max() >= len(self._sizes):
             self._sizes = np.append(
                 self._sizes, np.zeros(2 * int(codes.max()) - len(self._sizes) + 1)
             )
-        np.maximum.at(self._sizes, codes, kept["size"].to_numpy())
+        np.maximum.at(self._sizes, codes, kept["whole"].to_numpy())
         sent = kept["size"].to_numpy()
         self._sent.append(sent.astype(np.uint32 if sent.max() < 2**32 else np.uint64))
         if "taken" in kept:
             if not self._taken:
                 self._taken.append(np.zeros(self.requests, np.float32))
-            taken = kept["taken"].fill_nan(0).fill_null(0).clip(0, 86_400)
+            taken = kept["taken"].cast(pl.Float64, strict=False)
+            taken = taken.fill_nan(0).fill_null(0).clip(0, 86_400)
             self._taken.append(taken.to_numpy().astype(np.float32))
         elif self._taken:
             self._taken.append(np.zeros(len(kept), np.float32))
@@ -95,14 +98,22 @@ class Assembly:
         names = self._categories.to_series()
         counts = np.zeros(len(names), np.int64)
         np.add.at(counts, codes, 1)
-        table = pl.DataFrame({"id": names, "count": counts}).with_row_index()
-        table = table.filter(pl.col("count") > 0).sort(["count", "id"], descending=[True, False])
-        order, ranks = table["index"].to_numpy(), np.zeros(len(names), np.uint32)
-        ranks[order] = np.arange(len(order))
-        ids = np.empty(len(order), np.dtypes.StringDType())
+        used = np.flatnonzero(counts)
+        table = self._hosts.named(names.gather(used))
+        table = table.with_columns(code=used, count=counts[used], size=self._sizes[used])
+        ranks, order = np.zeros(len(names), np.uint32), ["count", "id"]
+        if "key" in table and table["key"].n_unique() < len(table):
+            merged = pl.col("id").min(), pl.col("count").sum(), pl.col("size").max(), pl.col("code")
+            table = table.group_by("key").agg(merged).sort(order, descending=[True, False])
+            spellings = table.select("code").with_row_index().explode("code")
+        else:
+            table = table.sort(order, descending=[True, False])
+            spellings = table.select("code").with_row_index()
+        ranks[spellings["code"].to_numpy()] = spellings["index"].to_numpy()
+        ids = np.empty(len(table), np.dtypes.StringDType())
         for start in range(0, len(ids), _SLICE):
             ids[start : start + _SLICE] = table["id"][start : start + _SLICE].to_list()
-        return ranks[codes], ids, self._sizes[order]
+        return ranks[codes], ids, table["size"].to_numpy().copy()
 
     def _add_times(self, kept: pl.DataFrame) -> None:
         """Both readings of dates like 03/04 are kept, until one like 25/04 rules out either."""

@@ -1,6 +1,7 @@
 """Some megabytes of whole lines, cut up by Polars."""
 
 import functools
+from collections.abc import Mapping
 
 import numpy as np
 import polars as pl
@@ -42,6 +43,12 @@ class Block:
             missing_columns="insert",
             extra_columns="ignore",
         )
+
+
+def cells_at(lines: pl.Series, delimiter: str, places: Mapping[str, int]) -> pl.DataFrame:
+    """Some cells of lines without quoting, by name. They are null where a line is too short."""
+    rows = lines.str.split(delimiter)
+    return pl.DataFrame({name: rows.list.get(i, null_on_oob=True) for name, i in places.items()})
 
 
 def is_blank(lines: pl.Series) -> pl.Series:

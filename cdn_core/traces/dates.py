@@ -9,9 +9,18 @@ _MONTHS = {
     name: number
     for number, names in enumerate(
         (
-            *("jan ene gen", "feb fév fev", "mar mär mrz", "apr avr abr", "may mai mag mei"),
-            *("jun juin giu", "jul juil lug", "aug aoû ago", "sep set", "oct okt ott out"),
-            *("nov", "dec déc dez dic"),
+            "jan ene gen sty oca янв tamm led",
+            "feb fév fev lut şub фев helm úno",
+            "mar mär mrz mrt maa márc мар bře",
+            "apr avr abr ápr kwi nis апр huht dub",
+            "may mai mag mei maj máj мая май touk kvě",
+            "jun juin giu jún cze haz июн kesä čvn",
+            "jul juil lug júl lip tem июл hein čvc",
+            "aug aoû aou ago agu sie ağu авг elo srp",
+            "sep set sze wrz eyl сен syys zář",
+            "oct okt ott out paź eki окт loka říj",
+            "nov lis kas ноя marr",
+            "dec déc dez dic des gru ara дек joul pro",
         ),
         start=1,
     )

@@ -7,11 +7,14 @@ from collections.abc import Mapping
 import polars as pl
 
 from cdn_core.scenario.log_options import LogOptions
-from cdn_core.traces.block import Block
-from cdn_core.traces.columns import assign_roles
-from cdn_core.traces.layouts import by_role, describe
+from cdn_core.traces.block import Block, cells_at
+from cdn_core.traces.columns import assign_roles, by_role, describe
+from cdn_core.traces.guessing import Roles
 
 FIELDS = r"(?i)^\"?#\s*fields:"
+
+_SPACED_CELL = r'"(?:[^"\\]|\\.|"")*"|\[[0-9][^\]]* [^\]]*\]|[^ ]+'
+_NEEDED = ("time", "id", "size", "method", "status")
 
 
 class Fielded:
@@ -21,14 +24,16 @@ class Fielded:
 
     def __init__(self, options: LogOptions) -> None:
         self.columns: Mapping[str, str] = {}
-        self._options, self._names = options, list[str]()
+        self._options, self._names = options, tuple[str, ...]()
+        self._roles: dict[tuple[str, ...], Roles] = {}
 
     def records(self, block: Block) -> pl.DataFrame:
         lines = block.lines
         starts, parts = lines.str.contains(FIELDS).arg_true().to_list(), []
         for start, end in itertools.pairwise(sorted({0, *starts, len(lines)})):
             if start in starts:
-                self._names = re.findall(r'[^\s"]+', lines[start].partition(":")[2].lower())
+                names = lines[start].partition(":")[2].replace(self._options.delimiter or " ", " ")
+                self._names = tuple(re.findall(r'[^\s",;]+', names.lower()))
             part = lines[start:end]
             if len(part := part.filter(~part.str.contains('^"?#'))):
                 parts.append(self._parse(part))
@@ -38,41 +43,34 @@ class Fielded:
     def _parse(self, lines: pl.Series) -> pl.DataFrame:
         if not self._names:  # A title above the #Fields line.
             return pl.DataFrame({"time": [None] * len(lines)}, {"time": pl.String})
-        delimiter = "\t" if lines.head(20).str.contains("\t").any() else " "
-        rows = [line.split(delimiter) for line in lines.head(20)]
-        names = {name: i for i, name in enumerate(self._names)}
-        roles = {role: cells for role, cells in _W3C.items() if set(cells) <= set(names)}
-        chosen = any(getattr(self._options, f"{role}_column") for role in _W3C)
-        if chosen or not {"time", "id"} <= set(roles):
-            sample = {name: [row[i] for row in rows if i < len(row)] for name, i in names.items()}
-            roles = assign_roles(sample, self._options)
-        self.columns = describe(roles)
-        row = pl.col("cells")
-        texts = {
-            name: row.list.get(i, null_on_oob=True).str.strip_chars() for name, i in names.items()
-        }
-        columns = by_role(roles, texts)
-        if "time-taken" in names and delimiter == "\t":  # IIS, with spaces, counts milliseconds.
-            columns.append(texts["time-taken"].cast(pl.Float64, strict=False).alias("taken"))
-        query = texts.get("cs-uri-query", pl.lit("-")) if self._options.keep_query else pl.lit("-")
-        last = max(names[name] for cells in roles.values() for name in cells)
-        return (
-            pl.LazyFrame({"line": lines})
-            .select(cells=pl.col("line").str.split(delimiter))
-            .select(*columns, query=query, is_whole=row.list.len() > last)
-            .with_columns(
-                time=pl.when("is_whole").then("time"),
-                id=pl.when(query="-").then("id").otherwise(pl.format("{}?{}", "id", "query")),
+        has_tabs = lines.head(20).str.contains("\t").any()
+        delimiter = self._options.delimiter or ("\t" if has_tabs else " ")
+        places = {name: i for i, name in enumerate(self._names)}
+        if self._names not in self._roles:
+            sample = (
+                _cells(lines.head(200), delimiter, places).fill_null("").to_dict(as_series=False)
             )
-            .drop("is_whole", "query")
-            .collect()
+            roles = assign_roles(sample, self._options)
+            if has_tabs and "time-taken" in places:  # IIS, with spaces, counts milliseconds.
+                roles["taken"] = ["time-taken"]
+            self._roles[self._names] = roles
+        roles = self._roles[self._names]
+        self.columns = describe(roles)
+        wanted = {name: places[name] for names in roles.values() for name in names}
+        last = max((n for role in _NEEDED for n in roles.get(role, ())), key=places.__getitem__)
+        texts = {name: pl.col(f"_{place}") for name, place in wanted.items()}
+        return (
+            _cells(lines, delimiter, {f"_{place}": place for place in wanted.values()})
+            .select(*by_role(roles, texts), is_whole=texts[last].is_not_null())
+            .with_columns(time=pl.when("is_whole").then("time"))
+            .drop("is_whole")
         )
 
 
-_W3C = {
-    "time": ["date", "time"],
-    "id": ["cs-uri-stem"],
-    "size": ["sc-bytes"],
-    "method": ["cs-method"],
-    "status": ["sc-status"],
-}
+def _cells(lines: pl.Series, delimiter: str, places: Mapping[str, int]) -> pl.DataFrame:
+    if delimiter == " " and lines.str.contains(r'["\[]|  ').any():
+        rows = lines.str.extract_all(_SPACED_CELL)
+        cells = pl.DataFrame({k: rows.list.get(i, null_on_oob=True) for k, i in places.items()})
+    else:
+        cells = cells_at(lines, delimiter, places)
+    return cells.select(pl.all().str.strip_chars(' "'))

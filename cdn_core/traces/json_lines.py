@@ -9,27 +9,35 @@ import polars as pl
 from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.block import Block
-from cdn_core.traces.columns import assign_roles
-from cdn_core.traces.layouts import by_role, describe
+from cdn_core.traces.columns import assign_roles, by_role, describe
 
 KeyPath = tuple[str, ...]
 
 _FEW_LINES = 64
+_MOST_KEYS = 2000
+_FIRST = "[0]"
+"""Ends the path of a header that is given as a list, as Caddy does."""
 
 
 class JsonLines:
     format = "jsonl"
 
     def __init__(self, sample: Sequence[str], options: LogOptions) -> None:
+        rows = [row for line in sample if (row := dict(leaves(object_in(line))))]
+        if not rows:
+            raise InputError("its lines are not JSON objects")
         values: dict[str, list[str]] = {}
         names: dict[str, str] = {}
         paths: dict[KeyPath, str] = {}
-        for line in sample:
-            for path, value in _leaves(_object_in(line)):
-                paths[path] = name = names.setdefault(".".join(path).lower(), ".".join(path))
-                values.setdefault(name, []).append(value)
-        if not values:
-            raise InputError("its lines are not JSON objects")
+        for i, row in enumerate(rows):
+            for path, value in row.items():
+                if path not in paths:
+                    spelled = ".".join(key for key in path if key != _FIRST)
+                    paths[path] = names.setdefault(spelled.lower(), spelled)
+                    values.setdefault(paths[path], [""] * len(rows))
+                values[paths[path]][i] = value
+            if len(paths) > _MOST_KEYS:
+                break
         self._roles = assign_roles(values, options)
         wanted = {name for names in self._roles.values() for name in names}
         self._paths = {path: name for path, name in paths.items() if name in wanted}
@@ -38,27 +46,37 @@ class JsonLines:
 
     @staticmethod
     def fits(sample: Sequence[str]) -> bool:
-        return sum(len(_object_in(line)) > 0 for line in sample) >= max(len(sample) / 3, 1)
+        return sum(len(object_in(line)) > 0 for line in sample) >= max(len(sample) / 3, 1)
 
     def records(self, block: Block) -> pl.DataFrame:
-        lines = block.lines
-        objects = lines.str.strip_chars(" \t,[]")
-        objects = objects.filter(objects != "")
-        if not objects.str.starts_with("{").all():
-            objects = objects.str.replace(r"^[^{]+", "")
         cells = {
             name: pl.coalesce(
                 f"_{i}" for i, other in enumerate(self._paths.values()) if other == name
             ).str.strip_chars()
             for name in self._paths.values()
         }
-        return self._decode(objects).select(by_role(self._roles, cells))
+        fields = JsonFields(list(self._paths)).decode(block.lines)
+        return fields.select(by_role(self._roles, cells))
+
+
+class JsonFields:
+    """The text at some paths in each line, as the columns `_0`, `_1` and so on."""
+
+    def __init__(self, paths: Sequence[KeyPath]) -> None:
+        self._paths = paths
+
+    def decode(self, lines: pl.Series) -> pl.DataFrame:
+        objects = lines.str.strip_chars(" \t,[]")
+        objects = objects.filter(objects != "")
+        if not objects.str.starts_with("{").all():
+            objects = objects.str.replace(r"^[^{]+", "")
+        return self._decode(objects)
 
     def _decode(self, objects: pl.Series) -> pl.DataFrame:
         """Polars refuses a whole batch for one bad line, so halve the batch until it is found."""
         names = [f"_{i}" for i in range(len(self._paths))]
         try:
-            decoded = objects.str.json_decode(_struct_of(list(self._paths)))
+            decoded = objects.str.json_decode(_struct_of(self._paths))
             if len(decoded) == len(objects):
                 fields = (_field(decoded, path) for path in self._paths)
                 return pl.DataFrame(dict(zip(names, fields, strict=True)))
@@ -67,12 +85,12 @@ class JsonLines:
         if len(objects) > _FEW_LINES:
             half = len(objects) // 2
             return pl.concat([self._decode(objects[:half]), self._decode(objects[half:])])
-        leaves = (dict(_leaves(_object_in(line))) for line in objects)
-        rows = [[found.get(path) for path in self._paths] for found in leaves]
+        texts = (dict(leaves(object_in(line))) for line in objects)
+        rows = [[found.get(path) for path in self._paths] for found in texts]
         return pl.DataFrame(rows, dict.fromkeys(names, pl.String), orient="row")
 
 
-def _object_in(line: str) -> Mapping[str, Any]:
+def object_in(line: str) -> Mapping[str, Any]:
     text = line[line.find("{") : line.rfind("}") + 1]
     try:
         found = json.loads(text, parse_float=str, parse_int=str, strict=False)
@@ -81,20 +99,26 @@ def _object_in(line: str) -> Mapping[str, Any]:
     return found if isinstance(found, dict) else {}
 
 
-def _leaves(table: Mapping[str, Any], path: KeyPath = ()) -> Iterator[tuple[KeyPath, str]]:
+def leaves(table: Mapping[str, Any], path: KeyPath = ()) -> Iterator[tuple[KeyPath, str]]:
     for key, value in table.items():
         if isinstance(value, dict) and len(path) < 4:
-            yield from _leaves(value, (*path, key))
+            yield from leaves(value, (*path, key))
         elif isinstance(value, str):
             yield (*path, key), value.encode(errors="backslashreplace").decode()
+        elif isinstance(value, list) and key.lower() == "content-range":
+            yield from leaves(dict(zip([_FIRST], value, strict=False)), (*path, key))
 
 
 def _struct_of(paths: Sequence[KeyPath]) -> Any:
     if not all(paths):
         return pl.String
+    if paths[0] == (_FIRST,):
+        return pl.List(pl.String)
     keys = dict.fromkeys(path[0] for path in paths)
     return pl.Struct({key: _struct_of([p[1:] for p in paths if p[0] == key]) for key in keys})
 
 
 def _field(decoded: pl.Series, path: KeyPath) -> pl.Series:
+    if path == (_FIRST,):
+        return decoded.list.first()
     return _field(decoded.struct.unnest()[path[0]], path[1:]) if path else decoded

@@ -1,10 +1,11 @@
 """From log files to a trace."""
 
+import contextlib
 import itertools
-import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +18,14 @@ from cdn_core.traces import oracle_general, sources
 from cdn_core.traces.assembly import Assembly
 from cdn_core.traces.block import Block
 from cdn_core.traces.delimited import Delimited
-from cdn_core.traces.fielded import FIELDS, Fielded
-from cdn_core.traces.json_lines import JsonLines
-from cdn_core.traces.layouts import CLF, SQUID, TIME_ID_SIZE, Layout
-from cdn_core.traces.sifting import UNREADABLE, sift
+from cdn_core.traces.detection import layout_of
+from cdn_core.traces.layouts import Layout
+from cdn_core.traces.plausibility import doubts
+from cdn_core.traces.sifting import NO_TIME, UNREADABLE, sift
 from cdn_core.traces.times import TimeReader
 from cdn_core.traces.trace import Trace
 
-_SAMPLE_LINES = 300
+_OPENING_BYTES = 2**16
 
 
 def read_trace(*paths: str | Path, **options: Any) -> Trace:
@@ -55,10 +56,24 @@ class _Reading:
         self._formats: dict[str, None] = {}
         self._columns: dict[str, str] = {}
         self._other_lines = 0
+        self._files: set[object] = set()
+        self._openings: dict[int, Path] = {}
 
     def add_file(self, path: Path) -> None:
-        blocks = sources.byte_blocks(path, self._options, self._assembly.notes)
-        head, wanted = next(blocks, b""), self._options.format
+        notes, before = self._assembly.notes, self._assembly.requests
+        if (identity := _identity(path)) in self._files:
+            notes.append(f"{path} was given twice, and is read once.")
+            return
+        self._files.add(identity)
+        blocks = sources.byte_blocks(path, self._options, notes)
+        self._add_blocks(head := next(blocks, b""), blocks)
+        if self._assembly.requests > before:
+            twin = self._openings.setdefault(hash(head[:_OPENING_BYTES]), path)
+            if twin != path:
+                notes.append(f"{path} begins like {twin}. If it is a copy, requests count twice.")
+
+    def _add_blocks(self, head: bytes, blocks: Iterator[bytes]) -> None:
+        wanted = self._options.format
         if wanted == "oracle-general" or (wanted is None and oracle_general.fits(head)):
             self._formats["oracle-general"] = None
             for records in oracle_general.records(itertools.chain([head], blocks)):
@@ -71,18 +86,19 @@ class _Reading:
         if not assembly.requests:
             reasons = ", ".join(f"{count:,} {reason}" for reason, count in skipped.items())
             hint = f"; skipped: {reasons}. See the options methods and statuses" if reasons else ""
-            raise InputError(f"the log has no requests{hint}")
+            raise InputError(". ".join([f"the log has no requests{hint}", *assembly.notes[:1]]))
         times, codes, sent, start, seconds, resolution = assembly.timeline()
         contents, ids, sizes = assembly.ranked(codes)
-        return Trace(
+        trace = Trace(
             *(times, contents, ids, sizes, seconds, resolution, "+".join(self._formats)),
             skipped=skipped,
-            other_lines=self._other_lines,
+            other_lines=max(self._other_lines, 0),
             columns=self._columns,
             notes=tuple(dict.fromkeys(assembly.notes)),
             sent=sent,
             start=start,
         )
+        return replace(trace, notes=(*trace.notes, *doubts(trace)))
 
     def _add_text(self, blocks: Iterator[Block]) -> None:
         for first in blocks:
@@ -91,13 +107,14 @@ class _Reading:
             self._other_lines += first.count
         else:
             return
-        layout = _layout_for(first.lines.head(_SAMPLE_LINES).to_list(), self._options)
+        layout = layout_of(first, self._options)
         times = TimeReader(
             self._options,
             heading=layout.columns.get("time", ""),
             from_spreadsheet=isinstance(layout, Delimited),
         )
         total, before, example = 0, self._unreadable(), ""
+        timeless = self._skipped[NO_TIME]
 
         def digest(records: pl.DataFrame) -> None:
             nonlocal total, example
@@ -110,9 +127,7 @@ class _Reading:
         # Polars releases the GIL, so one block is digested while the next is cut into fields.
         with ThreadPoolExecutor(1) as worker:
             digesting = worker.submit(lambda: None)
-            for block in itertools.chain([first], blocks):
-                records = layout.records(block)
-                self._other_lines += block.count - len(records)
+            for records in self._records(layout, itertools.chain([first], blocks)):
                 digesting.result()
                 if total > 1000 and self._unreadable() - before > 0.9 * total:
                     break
@@ -121,8 +136,20 @@ class _Reading:
             digesting.result()
         if self._unreadable() - before > total / 2:
             raise InputError(f"most of it cannot be read as {layout.format}: {example}")
+        if self._skipped[NO_TIME] - timeless > max(total / 10, 3):
+            raise InputError(f"many of its times cannot be read: {example}")
         self._formats[layout.format] = None
         self._columns |= layout.columns
+
+    def _records(self, layout: Layout, blocks: Iterator[Block]) -> Iterator[pl.DataFrame]:
+        for block in blocks:
+            records = layout.records(block)
+            self._other_lines += block.count - len(records)
+            yield records
+        if isinstance(layout, Delimited):
+            records = layout.last_records()
+            self._other_lines -= len(records)
+            yield records
 
     def _keep(self, records: pl.DataFrame) -> None:
         self._assembly.add(sift(records, self._options, self._skipped))
@@ -131,37 +158,17 @@ class _Reading:
         return sum(self._skipped[reason] for reason in UNREADABLE)
 
 
-def _layout_for(sample: list[str], options: LogOptions) -> Layout:
-    wanted = options.format
-    if wanted == "cloudfront" or (not wanted and any(re.match(FIELDS, line) for line in sample)):
-        return Fielded(options)
-    if not wanted and sum(len(re.findall(r"[\x01-\x08]", line)) for line in sample) > len(sample):
-        raise InputError("it is not text, and not an oracleGeneral trace")
-    records = [line for line in sample if not line.startswith("#")]
-    opening = "\n".join(line.strip()[:2000] for line in records[:3])
-    if not wanted and re.match(r"\[\n\{\n|\{\n|\[\{.*\},\s*\{", opening):
-        raise InputError("it is JSON, but not one object on each line; `jq -c '.[]'` does that")
-    if wanted == "jsonl" or (not wanted and JsonLines.fits(records) and not _is_table(records)):
-        return JsonLines(records, options)
-    chooses_columns = options.time_column or options.id_column
-    is_bare = TIME_ID_SIZE.fits(records[:1]) or "\t" not in "".join(records)
-    for layout in (CLF, SQUID, TIME_ID_SIZE):
-        is_possible = layout is not TIME_ID_SIZE or (is_bare and not _is_table(records))
-        fits = not wanted and not chooses_columns and is_possible and layout.fits(records)
-        if wanted == layout.format or fits:
-            return layout
-    return Delimited(sample, options)
-
-
-def _is_table(records: Sequence[str]) -> bool:
-    """Whether it begins with a header of several names, one of them for a time."""
-    pattern = r"[^{\d]*\b(time|timestamp|date)\b[^{\d]*"
-    names = re.split(r"[\s,;|]+", records[0].strip()) if records else []
-    return len(names) > 1 and bool(re.fullmatch(pattern, records[0], re.IGNORECASE))
+def _identity(path: Path) -> object:
+    """The same under every name and link of a file."""
+    with contextlib.suppress(OSError):
+        if str(path) != "-" and (status := path.stat()).st_ino:
+            return status.st_dev, status.st_ino
+    return path
 
 
 def _first_problem(records: pl.DataFrame) -> str:
     bad = records.filter(pl.col("dmy").is_null() & pl.col("mdy").is_null())["time"]
     if bad.count():
-        return f"the time {bad.drop_nulls()[0]!r:.80} is not understood; set time_format"
-    return "lines do not have its fields; set format"
+        example = bad.drop_nulls()[0]
+        return f"the time {example!r:.80} is not understood; set time_format (--time-format)"
+    return "lines do not have its fields; set format, line_format or delimiter"

@@ -26,16 +26,38 @@ MAX_LINE_BYTES = 2**20
 _RATIO_APPLIES_FROM = 128 * 2**20
 
 
-def _open_zstd(file: Any) -> Any:
-    decompressor = zstandard.ZstdDecompressor(max_window_size=2**31)
-    return decompressor.stream_reader(file, read_across_frames=True)
+class _Zstd(io.RawIOBase):
+    """The library's own reader ends without a word where a frame is cut short."""
+
+    _STEP = 1024
+    """So many bytes expand to 32 MiB at most."""
+
+    def __init__(self, file: Any) -> None:
+        self._file = file
+        self._decompressor = zstandard.ZstdDecompressor(max_window_size=2**31)
+        self._pieces = self._decompressed()
+
+    def read1(self, size: int) -> bytes:
+        return next(self._pieces, b"")
+
+    def _decompressed(self) -> Iterator[bytes]:
+        data = b""
+        while data := data or self._file.read(self._STEP):
+            frame = self._decompressor.decompressobj()
+            while not frame.eof:
+                if not (data := data or self._file.read(self._STEP)):
+                    raise EOFError
+                if piece := frame.decompress(data):
+                    yield piece
+                data = b""
+            data = frame.unused_data
 
 
 _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b\x08": gzip.open,
     b"\xfd7zXZ\0": lzma.open,
-    b"\x28\xb5\x2f\xfd": _open_zstd,
-    b"\x50\x2a\x4d\x18": _open_zstd,
+    b"\x28\xb5\x2f\xfd": _Zstd,
+    b"\x50\x2a\x4d\x18": _Zstd,
     b"BZh": bz2.open,
 }
 _OTHER_FILES = {

@@ -11,6 +11,8 @@ from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.dates import read_day
 
 ORDERS = ("dmy", "mdy")
+EARLIEST, LATEST = 3e8, 5e9
+"""Numbers between these are taken for Unix times: from 1979 to 2128."""
 
 _UNITS = {"days": 86_400.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _NUMBER = r"^[+-]?[0-9][0-9.,' \u00a0\u202f]*(?:[eE][+-]?[0-9]+)?$"
@@ -32,7 +34,7 @@ _SPREADSHEET_DAYS = (25_569, 73_051)
 
 
 class TimeReader:
-    """Reads the times of one file. The first that it sees decide the unit of numeric ones."""
+    """Reads the times of one file. The first that it sees decide what numeric ones count."""
 
     def __init__(
         self, options: LogOptions, *, heading: str = "", from_spreadsheet: bool = False
@@ -41,6 +43,7 @@ class TimeReader:
         named = re.search(r"(?:[\W_]([mun]s)|[a-z]([MUN]s))\)?$", heading)
         unit = options.time_unit or (named and (named[1] or named[2]).lower())
         self._unit = _UNITS[unit] if unit else None
+        self._is_unix = False
         self._from_spreadsheet = from_spreadsheet
         self._unknown_zones: set[str] = set()
 
@@ -50,7 +53,7 @@ class TimeReader:
         if texts.head(5000).n_unique() < len(texts.head(5000)) / 2:
             distinct = texts.unique(maintain_order=True).drop_nulls()
             places = texts.cast(pl.Enum(distinct)).to_physical()
-        distinct = distinct.str.strip_chars()
+        distinct = distinct.str.strip_chars(" \t\u00a0[]")
         sample = distinct.drop_nulls().head(200)
         if self._pattern:
             found = [self._by_pattern(text) for text in distinct]
@@ -73,8 +76,15 @@ class TimeReader:
         if numbers.null_count() > texts.null_count():
             numbers = _without_separators(texts).cast(pl.Float64, strict=False)
         if self._unit is None and numbers.count():
-            self._unit = self._detect_unit(float(numbers.median()), sample)  # type: ignore[arg-type]
+            typical = float(numbers.quantile(0.5, "lower"))  # type: ignore[arg-type]
+            self._unit = self._detect_unit(typical, sample)
+            self._is_unix = EARLIEST < typical * self._unit < LATEST
         seconds = numbers * (self._unit or 1.0)
+        if self._is_unix and not seconds.is_between(EARLIEST, LATEST).all():
+            # Joined logs may count in different units, and a Unix time's size tells which.
+            for unit in (1.0, 1e-3, 1e-6, 1e-9):
+                fits = (numbers * unit).is_between(EARLIEST, LATEST).fill_null(False)
+                seconds = (numbers * unit).zip_with(fits, seconds)
         return seconds.set(~(seconds.abs() < 1e11).fill_null(True), None)
 
     def _detect_unit(self, typical: float, sample: pl.Series) -> float:

@@ -28,7 +28,7 @@ class Trace:
     other_lines: int = 0
     """Blank lines, comments and headings."""
     columns: Mapping[str, str] = field(default_factory=dict)
-    """The column that was read for each of time, id, size, method and status."""
+    """The column that was read for each role, like time, id and size."""
     notes: Sequence[str] = ()
     sent: NDArray[np.unsignedinteger[Any]] | None = None
     """The bytes that each request sent, if the log has sizes. 32 bits wide where they all fit."""
@@ -44,6 +44,12 @@ class Trace:
         """Requests a second."""
         return self.requests / (float(self.times[-1]) or 1.0)
 
+    @property
+    def layout(self) -> str:
+        """The format, and the columns that were taken."""
+        columns = ", ".join(f"{role} = {name}" for role, name in self.columns.items())
+        return f"{self.format} ({columns})" if columns else self.format
+
     def counts(self, share: float = 1.0) -> NDArray[np.int64]:
         """Each content's requests in the first `share` of the log."""
         counts = np.zeros(len(self.ids), np.int64)
@@ -52,9 +58,11 @@ class Trace:
 
     def remarks(self) -> list[str]:
         """What whoever relies on this log should be told."""
-        reasons = ", ".join(f"{count:,} {reason}" for reason, count in self.skipped.items())
-        skipped = f"The log has {self.requests:,} requests. Lines skipped: {reasons}."
-        return [*self.notes, skipped] if reasons else [*self.notes]
+        remarks = [f"The log was read as {self.layout}."] if self.columns else []
+        remarks += self.notes
+        if reasons := ", ".join(f"{count:,} {reason}" for reason, count in self.skipped.items()):
+            remarks.append(f"The log has {self.requests:,} requests. Lines skipped: {reasons}.")
+        return remarks
 
     def boundary(self, share: float) -> int:
         return max(round(share * self.requests), 1)

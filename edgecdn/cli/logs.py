@@ -38,13 +38,24 @@ def trace(
         str | None,
         _option("clf, cloudfront, jsonl, squid, csv, tsv, time-id-size, oracle-general."),
     ] = None,
+    line_format: Annotated[
+        str | None, _option("The nginx log_format or Apache LogFormat that wrote it.")
+    ] = None,
+    delimiter: Annotated[
+        str | None, _option("The character between columns, or tab or space.")
+    ] = None,
     time_column: Annotated[
         str | None, _option("A name or a number, or two like date+time.")
     ] = None,
     id_column: Annotated[str | None, _option("The column that names the content.")] = None,
-    size_column: Annotated[str | None, _option("The column with the bytes sent.")] = None,
+    size_column: Annotated[str | None, _option("The column with the bytes sent, or none.")] = None,
     method_column: Annotated[str | None, _option("The column with the HTTP method.")] = None,
     status_column: Annotated[str | None, _option("The column with the HTTP status.")] = None,
+    host_column: Annotated[str | None, _option("The column with the site's name, or none.")] = None,
+    query_column: Annotated[str | None, _option("The column with the query.")] = None,
+    object_size_column: Annotated[
+        str | None, _option("The column with the content's whole size.")
+    ] = None,
     date_order: Annotated[str | None, _option("dmy or mdy, for dates like 03/04/2025.")] = None,
     time_format: Annotated[str | None, _option("A strftime pattern.")] = None,
     time_unit: Annotated[str | None, _option("Of numeric times: days, s, ms, us or ns.")] = None,
@@ -71,16 +82,16 @@ def trace(
 
 
 def _print(log: "Trace", facts: dict[str, Any]) -> None:
-    columns = ", ".join(f"{role} = {name}" for role, name in log.columns.items())
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in log.skipped.items())
     print_facts(
-        ("format", f"{log.format} ({columns})" if columns else log.format),
+        ("format", log.layout),
         ("requests", f"{log.requests:,} in {log.seconds:,.0f} s"),
         (
             "rate",
             f"{facts['mean_rate']:,.4g}/s on average, {facts['peak_rate']:,.6g}/s at the peak",
         ),
         ("contents", f"{facts['contents']:,}, of which {facts['asked_once']:.1%} asked for once"),
+        ("bytes", f"{facts['bytes']:,} sent, of contents with {facts['catalog_bytes']:,} in all"),
         ("zipf", f"{facts['zipf']:.2f}"),
         ("skipped", f"{reasons or 'no records'}; {log.other_lines:,} blank or heading lines"),
     )

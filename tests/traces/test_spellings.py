@@ -6,7 +6,8 @@ import random
 import pytest
 import zstandard
 
-from edgecdn import InputError
+from cdn_core.traces import sources
+from edgecdn import InputError, read_trace
 from tests.traces.samples import FORMATS, START, assert_is_the_sample, moment, table
 
 TEXTS = [name for name in FORMATS if name != "libcachesim"]
@@ -127,3 +128,56 @@ def test_a_cut_archive_gives_what_it_has_and_says_so(read):
 def test_what_cannot_be_read_is_refused_with_its_cause(read, data, options, cause):
     with pytest.raises(InputError, match=cause):
         read(data, **options)
+
+
+@pytest.mark.parametrize("cut", [3, 2000])
+def test_a_cut_zstd_file_says_so_too(read, cut):
+    rng = random.Random(1)
+    lines = "".join(f"{START + i},/{rng.randrange(999)}\n" for i in range(30_000))
+    whole = zstandard.compress(b"time,url\n") + zstandard.compress(lines.encode())
+    assert (read(whole).requests, read(whole).notes) == (30_000, ())
+    trace = read(whole[:-cut])
+    assert 20_000 < trace.requests < 30_000
+    assert "cut short" in trace.notes[0]
+
+
+def test_a_file_given_twice_is_read_once_and_a_copy_is_noted(read, tmp_path):
+    (log := tmp_path / "a.csv").write_text(table())
+    (link := tmp_path / "b.csv").symlink_to(log)
+    trace = read_trace(log, link)
+    assert_is_the_sample(trace)
+    assert "given twice" in trace.notes[0]
+    assert "If it is a copy" in read(table(), gzip.compress(table().encode())).notes[0]
+
+
+@pytest.mark.parametrize(
+    "cell", ['"a\nb"', '"a\n\n"', '"\n1,/x,2\n""b"""', '"' + "line\n" * 70 + '"'], ids=range(4)
+)
+def test_a_cell_of_several_lines_may_fall_across_blocks(read, monkeypatch, cell):
+    monkeypatch.setattr(sources, "BLOCK_BYTES", 1)
+    rows = table(header=("time", "url", "bytes")).splitlines()
+    data = "\n".join([f'"a\nnote",{rows[0]}', *(f"{cell},{row}" for row in rows[1:])]).encode()
+    trace = read(b"".join(gzip.compress(data[i : i + 997]) for i in range(0, len(data), 997)))
+    assert_is_the_sample(trace)
+    assert not trace.skipped
+
+
+@pytest.mark.parametrize("month", ["janv.", "ene", "sty", "Oca", "янв"])
+def test_months_may_have_their_names_in_other_languages(read, month):
+    assert_is_the_sample(read(FORMATS["common"][1].decode().replace("Jan", month)))
+
+
+def test_a_month_that_is_not_known_is_not_skipped_in_passing(read):
+    with pytest.raises(InputError, match="time_format"):
+        read(FORMATS["common"][1].replace(b"Jan", b"Xyz", 30))
+
+
+def test_unix_times_may_change_their_unit(read):
+    assert_is_the_sample(read(table(lambda t: t * 1000 ** (t % 4))))
+
+
+def test_remarks_beside_a_table_are_ignored_but_shifted_cells_are_not_read(read):
+    log = table().replace("1234\n", "1234,,3.5\n", 2).replace("2234\n", "2234,check\n", 2)
+    trace = read(log + f"{START},/a,b,5\n{START},/a,1,234\n")
+    assert_is_the_sample(trace)
+    assert trace.skipped == {"malformed": 2}

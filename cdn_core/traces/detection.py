@@ -1,0 +1,132 @@
+"""Which layout a log's first lines have."""
+
+import contextlib
+import re
+from collections.abc import Sequence
+
+import polars as pl
+
+from cdn_core.errors import InputError
+from cdn_core.scenario.log_options import LogOptions
+from cdn_core.traces import values, wrapped
+from cdn_core.traces.access_lines import access_layout, common
+from cdn_core.traces.block import Block
+from cdn_core.traces.delimited import Delimited
+from cdn_core.traces.fielded import FIELDS, Fielded
+from cdn_core.traces.json_lines import JsonLines
+from cdn_core.traces.labelled import Labelled, labelled_format
+from cdn_core.traces.layouts import Layout
+from cdn_core.traces.line_format import LineFormat
+from cdn_core.traces.names import is_heading
+from cdn_core.traces.vendor_lines import CADDY, SQUID, TIME_ID_SIZE, VENDOR_LINES
+
+_SAMPLE_LINES = 300
+_DEEPEST_WRAPPING = 3
+
+
+def layout_of(block: Block, options: LogOptions, depth: int = 0) -> Layout:
+    sample, wanted = block.lines.head(_SAMPLE_LINES).to_list(), options.format
+    records = [line for line in sample if not line.startswith("#")]
+    has_fields = any(re.match(FIELDS, line) for line in sample)
+    if not options.line_format and (wanted == "cloudfront" or (not wanted and has_fields)):
+        return Fielded(options)
+    if not wanted and not options.delimiter:
+        _refuse_other_files(sample, records)
+    is_json = JsonLines.fits(records) and not _is_table(records) and not CADDY.fits(records)
+    if options.line_format and not (is_json and '{"' not in options.line_format.replace(" ", "")):
+        return LineFormat(records or sample, options)
+    if options.delimiter or wanted in ("csv", "tsv"):
+        return _table(block, options)
+    if wanted == "jsonl" or is_json:
+        return _json(block, records, options, depth)
+    return _lines(records, options) or _table(block, options)
+
+
+def _refuse_other_files(sample: Sequence[str], records: Sequence[str]) -> None:
+    if sum(len(re.findall(r"[\x01-\x08]", line)) for line in sample) > len(sample):
+        raise InputError("it is not text, and not an oracleGeneral trace")
+    opening = "\n".join(line.strip()[:2000] for line in records[:3])
+    if re.match(r"\[\n\{\n|\{\n|\[\{.*\},\s*\{", opening):
+        raise InputError("it is JSON, but not one object on each line; `jq -c '.[]'` does that")
+
+
+def _table(block: Block, options: LogOptions) -> Layout:
+    blanks = block.all_lines.index_of(block.lines[0]) or 0
+    return Delimited(block.all_lines.slice(blanks, 2 * _SAMPLE_LINES).to_list(), options)
+
+
+def _json(block: Block, records: Sequence[str], options: LogOptions, depth: int) -> Layout:
+    def inside(unwrap: wrapped.Unwrap) -> Layout:
+        inner = Block("\n".join(unwrap(pl.Series(records))))
+        if depth == _DEEPEST_WRAPPING or not len(inner.lines):
+            raise InputError("its JSON objects hold no records")
+        unforced = options.model_copy(update={"format": None})
+        return wrapped.Wrapped(unwrap, layout_of(inner, unforced, depth + 1))
+
+    if unwrap := wrapped.batches(records):
+        return inside(unwrap)
+    # Keys that are left out when empty may not be in the first lines.
+    later = block.lines[_SAMPLE_LINES:]
+    sample = [*records, *later.gather_every(len(later) // 100 + 1)]
+    if unwrap := wrapped.inner_lines(records):
+        with contextlib.suppress(InputError):
+            outer = JsonLines(sample, options)
+            is_parsed = {"size", "status"} & {*outer.columns} or options.id_column
+            if is_parsed and not options.line_format:
+                return outer
+        try:
+            return inside(unwrap)
+        except InputError:
+            if options.line_format or access_layout(unwrap(pl.Series(records)), options):
+                raise
+    return LineFormat(records, options) if options.line_format else JsonLines(sample, options)
+
+
+def _lines(records: Sequence[str], options: LogOptions) -> Layout | None:
+    wanted, chosen = options.format, {*options.chosen_columns}
+    for fixed in (SQUID, TIME_ID_SIZE):
+        if wanted == fixed.format:
+            if chosen:
+                raise InputError(f"the {wanted} format has no columns to choose")
+            return fixed
+    if wanted == "clf":
+        return access_layout(records, options) or common()
+    if not records or _is_table(records):
+        return None
+    if not chosen and (known := next((row for row in VENDOR_LINES if row.fits(records)), None)):
+        return known
+    if format := labelled_format(records):
+        return Labelled(format, records, options)
+    if chosen & {"time", "id"}:
+        return None
+    is_spaced = not values.mostly(r".*(\t| \| ).*", records) or common().fits(records)
+    if is_spaced and (access := access_layout(records, options)):
+        return access
+    if chosen:
+        return None
+    if common().fits(records):
+        return common()
+    return TIME_ID_SIZE if _is_time_id_size(records) else None
+
+
+def _is_time_id_size(records: Sequence[str]) -> bool:
+    """Other tables of numbers begin like it, with a status or a method among the three."""
+    is_bare = TIME_ID_SIZE.fits(records[:1]) or "\t" not in "".join(records)
+    if not (is_bare and TIME_ID_SIZE.fits(records)):
+        return False
+    rows = [[*line.split(), "", "", "", ""] for line in records]
+    ids, sizes, extras = ([row[i] for row in rows] for i in (1, 2, 3))
+    has_statuses = "200" in sizes and values.mostly(values.STATUS, sizes, 0.9) and any(extras)
+    has_urls = any(values.mostly(values.PATH, [row[i] for row in rows]) for i in (3, 4, -5))
+    is_unlike_ids = values.mostly(rf"{values.METHOD}|(\d+\.){{3}}\d+", ids)
+    return not (has_statuses or is_unlike_ids or (has_urls and not values.mostly(values.URL, ids)))
+
+
+def _is_table(records: Sequence[str]) -> bool:
+    """Whether it begins with a header of several names: one for a time, or one for each cell."""
+    if not records or re.search(r"[{\d]", records[0]):
+        return False
+    names, *rows = (re.split(r"[\s,;|]+", line.strip()) for line in records[:2])
+    has_time = re.search(r"(?i)\b(time|timestamp|date)\b", records[0])
+    fits_rows = sum(map(is_heading, names)) > 1 and all(len(row) == len(names) for row in rows)
+    return len(names) > 1 and bool(has_time or fits_rows)

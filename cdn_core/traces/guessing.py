@@ -1,0 +1,191 @@
+"""The columns of a log that no vendor's layout describes.
+
+A column is taken if its name and its values both fit. One whose name says nothing is taken only
+if its values are unmistakable, and no other column has such values. A tie is refused.
+"""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+
+from cdn_core.errors import InputError
+from cdn_core.scenario.log_options import LogOptions
+from cdn_core.traces import names, values
+from cdn_core.traces.time_columns import time_candidates
+from cdn_core.traces.values import Sample, matching, mostly, present, varies
+
+Roles = dict[str, list[str]]
+"""The columns that make up each of the fields that `Layout.records` gives."""
+
+_MEANINGS = {"id": "content id", "size": "bytes sent"}
+_MEDIA_TYPE = r"(?:text|image|video|audio|application|font)/(?:[\w+-]+|vnd\.[\w.+-]+)(?:;.*)?"
+_NOT_A_CONTENT = rf"{values.METHOD}|(?:\d+\.){{3}}\d+(?::\d+)?|https?|HTTP/[\d.]+"
+_LOG_FILE = r"/var/log/.*|.*[._]log(?:\.\d+)?"
+_OPERATION = rf"{values.METHOD}|(?i:gets|set|add|\w+_lease)|(?:REST|WEBSITE)\.[\w.]+"
+_SHIPPERS = {"source_type", "agent.type", "log.file.path", "file", "tag", "stream", "ident"}
+"""Beside these, `host` is the machine that wrote the log."""
+_FEW_HOSTS = 5
+_LARGE = 1000
+
+
+def cannot_tell(role: str, sample: Sample, among: Sequence[str] = ()) -> InputError:
+    examples = {name: present(sample[name])[:1] for name in among or list(sample)[:30]}
+    shown = ", ".join(f"{k} ({v[0]:.40})" if v else k for k, v in examples.items())
+    also = {"time": " or time_format", "id": ""}.get(role, ", to none if the log lacks it")
+    return InputError(
+        f"cannot tell which column holds the {_MEANINGS.get(role, role)};"
+        f" set {role}_column (--{role}-column){also}."
+        f" {'It may be' if among else 'The columns are'}: {shown}"
+    )
+
+
+class Guesser:
+    def __init__(self, sample: Sample, options: LogOptions, settled: Roles) -> None:
+        self._sample, self._options, self._roles = sample, options, dict(settled)
+
+    def complete(self) -> Roles:
+        finders: dict[str, Callable[[Sample], list[str]]] = {
+            "time": self._time,
+            "method": self._method,
+            "status": self._status,
+            "object_size": lambda free: self._named("object_size", free, r"\d.*|bytes .*"),
+            "size": self._size_by_name,
+            "length": lambda free: self._named("length", free, values.WHOLE),
+            "id": self._id,
+            "query": lambda free: list(names.ranked("query", self._sample))[:1],
+        }
+        for role, find in finders.items():
+            if role not in self._roles and (found := find(self._free())):
+                self._roles[role] = found
+        if "id" in self._roles and "time" in self._roles:
+            if not {"size", "object_size"} & {*self._roles} and (size := self._size_by_values()):
+                self._roles["size"] = size
+            if "host" not in self._roles and (host := self._host(self._free())):
+                self._roles["host"] = host
+        return self._roles
+
+    def _free(self) -> Sample:
+        taken = {name for found in self._roles.values() for name in found}
+        return {k: v for k, v in self._sample.items() if k not in taken and any(v)}
+
+    def _best(self, role: str, ranks: Mapping[str, int]) -> list[str]:
+        best = [name for name, rank in ranks.items() if rank == min(ranks.values())]
+        if len({tuple(self._sample[name]) for name in best}) > 1:
+            raise cannot_tell(role, self._sample, best)
+        return best[:1]
+
+    def _named(self, role: str, free: Sample, pattern: str) -> list[str]:
+        return self._best(role, names.ranked(role, matching(pattern, free)))
+
+    def _unnamed(self, role: str, found: Sequence[str]) -> list[str]:
+        return self._best(role, dict.fromkeys(filter(names.says_nothing, found), 0))
+
+    def _time(self, free: Sample) -> list[str]:
+        ranks, clock = time_candidates(free, self._options)
+        return [*self._best("time", ranks), *clock]
+
+    def _method(self, free: Sample) -> list[str]:
+        return self._named("method", free, _OPERATION) or matching(values.METHOD, free)[:1]
+
+    def _status(self, free: Sample) -> list[str]:
+        if named := self._named("status", free, rf"{values.STATUS}|0+"):
+            return named
+        codes = [n for n in matching(values.STATUS, free, 0.9) if {"200", "206"} & {*free[n]}]
+        return self._unnamed("status", codes) or [n for n in codes if "status" in n.lower()][:1]
+
+    def _size_by_name(self, free: Sample) -> list[str]:
+        numbers = matching(r"\d[\d.,' \u00a0\u202f]*(?:[eE]\+?\d+)?\s*(?i:[kmgt]?i?b|bytes)?", free)
+        blank = [name for name in free if not present(free[name])]
+        ranks = names.ranked("size", numbers) or names.ranked("size", blank)
+        # A video's length is in seconds.
+        is_length = re.compile(r"(?!.*(content|body|resp|byte|sent)).+len(gth)?", re.IGNORECASE)
+        return self._best("size", {k: v for k, v in ranks.items() if not is_length.fullmatch(k)})
+
+    def _id(self, free: Sample) -> list[str]:
+        fit = {
+            name: found
+            for name, found in free.items()
+            if present(found)
+            and not mostly(_NOT_A_CONTENT, found)
+            and (varies(found) or not mostly(_LOG_FILE, found))
+        }
+        ranks = names.ranked("id", fit)
+        ranks |= dict.fromkeys({*matching(values.REQUEST, fit)} - {*ranks}, names.EXACT - 1)
+        ranks = {
+            name: rank
+            for name, rank in ranks.items()
+            if (rank < names.EXACT or not mostly(_MEDIA_TYPE, fit[name]))
+            and (names.plain(name) not in ("request", "req") or not _never_repeats(fit[name]))
+        }
+        urls, fullest = matching(values.URL, fit), max(map(_filled, fit.values()), default=0)
+        for better in (
+            [name for name in fit if _filled(fit[name]) > fullest / 2],
+            [name for name in fit if varies(fit[name])],
+            [name for name in ranks if ranks[name] < names.EXACT or name in urls],
+            matching(r".*\?.*", fit, 0) if self._options.keep_query else [],
+        ):
+            ranks = {name: rank for name, rank in ranks.items() if name in better} or ranks
+        if any(rank < names.EXACT or varies(fit[name]) for name, rank in ranks.items()):
+            return self._best("id", ranks)
+        return self._id_by_values(fit, urls) or self._best("id", ranks)
+
+    def _id_by_values(self, fit: Sample, urls: Sequence[str]) -> list[str]:
+        # A referrer is never a bare path, and a host has no slash.
+        for group in (matching(values.PATH, fit), matching(r".*/.*", {n: fit[n] for n in urls})):
+            if found := self._unnamed("id", [name for name in group if name in urls]):
+                return found
+        others = list(filter(names.says_nothing, fit))
+        ids = [n for n in others if "id" in names.words(n) and not _never_repeats(fit[n])]
+        files = [name for name in others if name in urls]
+        is_only_one = len(others) == 1 and (not others[0].isdecimal() or len(self._free()) == 1)
+        return self._best("id", dict.fromkeys(ids or files, 0)) or (others if is_only_one else [])
+
+    def _size_by_values(self) -> list[str]:
+        free, contents = self._free(), self._contents()
+        large = {
+            name: values.is_steady(free[name], contents)
+            for name in matching(values.WHOLE, free, 0.9)
+            if names.says_nothing(name)
+            and "id" not in names.words(name)
+            and values.typical(free[name]) >= _LARGE
+            and varies(free[name])
+        }
+        steady = [name for name in large if large[name]]
+        has_header = not all(map(str.isdecimal, self._sample))
+        if steady and (not has_header or len(self._sample) == 3):
+            return self._best("size", dict.fromkeys(steady, 0))
+        unordered = [name for name in large if not values.is_ordered(values.wholes(free[name]))]
+        if doubtful := steady if has_header else unordered:
+            raise cannot_tell("size", self._sample, doubtful)
+        return []
+
+    def _host(self, free: Sample) -> list[str]:
+        if named := list(names.ranked("host", matching(r"\S+", free)))[:1]:
+            return named
+        sizes = self._roles.get("size")
+        for name in matching(values.DOMAIN, free, 0.8):
+            is_host = names.plain(name.rpartition(".")[2]) in ("host", "hostname")
+            is_client = {*names.words(name)} & {"client", "remote", "upstream", "agent", "source"}
+            if is_client or not (is_host or name.isdecimal()):
+                continue
+            is_site = len(set(free[name])) <= _FEW_HOSTS or matching(values.ADDRESS, free)
+            if names.plain(name) == "host" and is_site and not _SHIPPERS & {*self._sample}:
+                return [name]
+            if sizes and values.tells_sizes_apart(
+                free[name], self._contents(), self._sample[sizes[0]]
+            ):
+                return [name]
+        return []
+
+    def _contents(self) -> list[str]:
+        status = self._roles.get("status")
+        statuses = self._sample[status[0]] if status else None
+        return values.whole_responses(self._sample[self._roles["id"][0]], statuses)
+
+
+def _filled(found: Sequence[str]) -> int:
+    return len(present(found))
+
+
+def _never_repeats(found: Sequence[str]) -> bool:
+    """Such a column numbers the rows, unless it has URLs."""
+    return len(set(found)) >= max(len(found), 20) and not mostly(values.URL, found)

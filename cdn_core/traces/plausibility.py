@@ -1,0 +1,42 @@
+"""Readings that are more often a wrong column than real traffic."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cdn_core.traces.trace import Trace
+
+_ENOUGH_REQUESTS = 1000
+_FEW_CONTENTS = 5
+_LONG_GAP = 30 * 86_400
+_STRAY_SHARE = 0.01
+_SMALL_BYTES = 600
+"""Statuses and most durations are below this, and few contents are."""
+
+
+def doubts(trace: Trace) -> Iterator[str]:
+    requests, contents = trace.requests, len(trace.ids)
+    strays = int(_STRAY_SHARE * requests) + 1
+    if requests >= 10:
+        bulk = trace.times[-strays - 1] - trace.times[strays]
+        if trace.seconds > max(_LONG_GAP, 100 * bulk):
+            yield (
+                f"A few times stretch the log to {trace.seconds / 86_400:,.0f} days, far from the"
+                " rest. Check them, and time_unit."
+            )
+    if requests < _ENOUGH_REQUESTS:
+        return
+    if contents <= _FEW_CONTENTS:
+        yield (
+            f"Only {contents} content{'s' * (contents > 1)} in {requests:,} requests, like"
+            f" {trace.ids[0]!r:.60}, is implausible. Check id_column and keep_query."
+        )
+    if contents == requests:
+        yield (
+            f"No content is asked for twice in {requests:,} requests, which is implausible."
+            " Check id_column and keep_query."
+        )
+    if trace.seconds < 1e-4 * requests and trace.seconds <= 1:
+        yield f"{requests:,} requests within a second is implausible. Check time_column."
+    if trace.sent is not None and np.max(trace.sizes) < _SMALL_BYTES:
+        yield f"No content has {_SMALL_BYTES} bytes, which is implausible. Check size_column."

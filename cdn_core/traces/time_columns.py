@@ -1,0 +1,71 @@
+"""Which columns could say when a request came, as opposed to how long it took."""
+
+import itertools
+
+import polars as pl
+
+from cdn_core.scenario.log_options import LogOptions
+from cdn_core.traces import names
+from cdn_core.traces.times import EARLIEST, LATEST, TimeReader
+from cdn_core.traces.values import Sample, is_ordered, matching, mostly, present
+
+_CLOCK_ALONE = r"(?i)\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m|z|[+-][\d:]+)?"
+_AFTERWARDS = {"end", "ended", "finish", "finished", "stop", "receive", "ingested", "updated"}
+_YEAR = 366 * 86_400
+
+
+def time_candidates(sample: Sample, options: LogOptions) -> tuple[dict[str, int], list[str]]:
+    """The best kind of candidates with their ranks, and the clock's column if they are days."""
+    times = {name: found for name in sample if (found := _times(name, sample, options))}
+    ranks = {
+        name: rank + names.EXACT * bool(_AFTERWARDS & {*names.words(name)})
+        for name, rank in names.ranked("time", times).items()
+    }
+    dates = [name for name in times if _are_dates(times[name], sample, name, name in ranks)]
+    days = [name for name in dates if not mostly(r".*:.*|[\d.,]{11}.*|\d{9}.*", sample[name])]
+    clocks = [] if options.time_format else matching(_CLOCK_ALONE, sample)
+    if days and clocks and days == dates:
+        day = next((name for name in ranks if name in days), days[0])
+        return {day: 0}, [next(iter(names.ranked("time", clocks)), clocks[0])]
+    moments = [name for name in dates if name not in days]
+    counters = [name for name in times if name not in dates and is_ordered(times[name])]
+    # A duration is in no order, but neither are the times of a table that is sorted by viewer.
+    has_rival = any(len({*_steps(times[name])}) > 1 for name in counters if len(times[name]) > 9)
+    for group in (
+        [name for name in moments if name in ranks],
+        [name for name in counters if ranks.get(name, names.EXACT) < names.EXACT],
+        [name for name in moments if not names.is_heading(name) and is_ordered(times[name])],
+        [name for name in moments if not names.is_heading(name)],
+        [name for name in counters if name in ranks],
+        [name for name in days if name in ranks or not names.is_heading(name)],
+        [name for name in ranks if not has_rival and _is_plainly_time(name, ranks[name])],
+    ):
+        if group:
+            return {name: ranks.get(name, 0) for name in group}, []
+    return {}, []
+
+
+def _times(name: str, sample: Sample, options: LogOptions) -> list[float]:
+    texts = present(sample[name])
+    if not mostly(r".{0,60}\d.{0,60}", texts) or mostly(r"(\w+ )?(/|\w+://).*", texts):
+        return []
+    read = TimeReader(options).read(pl.Series(texts, dtype=pl.String))
+    either = read["dmy"].fill_null(read["mdy"]).drop_nulls()
+    return either.to_list() if len(either) > len(texts) / 2 else []
+
+
+def _are_dates(times: list[float], sample: Sample, name: str, is_named: bool) -> bool:
+    """Hashes and sizes can be as large as Unix times, but they lie far apart."""
+    low, middle, high = (sorted(times)[len(times) * quarter // 4] for quarter in (1, 2, 3))
+    is_spelled = not mostly(r"[\d.]+", sample[name])
+    is_close = high - low < _YEAR or is_ordered(times)
+    return EARLIEST < middle < LATEST and (is_named or is_spelled or is_close)
+
+
+def _is_plainly_time(name: str, rank: int) -> bool:
+    units = {"time", "timestamp", "ts", "start", "s", "ms", "us", "ns", "sec", "seconds"}
+    return rank < names.EXACT or {*names.words(name)} <= units
+
+
+def _steps(times: list[float]) -> list[float]:
+    return [later - time for time, later in itertools.pairwise(times)]

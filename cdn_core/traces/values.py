@@ -1,0 +1,88 @@
+"""What a sample of a column's values says that it holds."""
+
+import itertools
+import re
+import statistics
+from collections.abc import Mapping, Sequence
+
+Sample = Mapping[str, Sequence[str]]
+"""Each column's text in the same few records, with "" where it has none."""
+
+METHOD = r"(?i:GET|HEAD|POST|PUT|DELETE|OPTIONS|PATCH|CONNECT|PURGE|PROPFIND|TRACE)"
+STATUS = r"(?:101|20[0-7]|30[0-8]|4[0-2]\d|44\d|49\d|5[0-3]\d)(?:\.0+| \D.*)?"
+REQUEST = rf"{METHOD} +(?:/|\w+://).*"
+PATH = rf"{REQUEST}|/.*"
+URL = rf"{PATH}|\w+://.*|[^\s]*\w\.[A-Za-z]\w{{1,3}}"
+ADDRESS = r"(?:\d+\.){3}\d+(?::\d+)?|\[?[0-9a-fA-F]*:[0-9a-fA-F]*:[0-9a-fA-F:.]*(?:\]:\d+)?"
+DOMAIN = r"(?:[\w-]+\.)+[A-Za-z][\w-]+\.?(?::\d+)?|[A-Za-z][\w-]*:\d+|localhost"
+WHOLE = r"\d{1,15}"
+
+_HEADER_SLACK = 0.01
+"""Two responses with one body differ by this share, since some servers count their headers."""
+
+
+def present(values: Sequence[str]) -> list[str]:
+    return [value for value in values if value not in ("", "-")]
+
+
+def mostly(pattern: str, values: Sequence[str], share: float = 0.6) -> bool:
+    known, matches = present(values), re.compile(pattern).fullmatch
+    return sum(bool(matches(value)) for value in known) > share * len(known)
+
+
+def matching(pattern: str, sample: Sample, share: float = 0.6) -> list[str]:
+    return [name for name, values in sample.items() if mostly(pattern, values, share)]
+
+
+def varies(values: Sequence[str]) -> bool:
+    return len(set(present(values))) > 1
+
+
+def is_ordered(numbers: Sequence[float]) -> bool:
+    """Nearly always rising, or nearly always falling."""
+    rises = [b > a for a, b in itertools.pairwise(numbers) if a != b]
+    return bool(rises) and max(sum(rises), len(rises) - sum(rises)) >= 0.85 * len(rises)
+
+
+def wholes(values: Sequence[str]) -> list[int]:
+    return [int(value) for value in values if re.fullmatch(WHOLE, value)]
+
+
+def typical(values: Sequence[str]) -> float:
+    return statistics.median([number for number in wholes(values) if number] or [0])
+
+
+def is_steady(values: Sequence[str], contents: Sequence[str]) -> bool | None:
+    """Whether each content keeps a number of its own, as with sizes. None if too few repeat."""
+    last: dict[str, int] = {}
+    agreements = []
+    for content, value in zip(contents, values, strict=True):
+        if content and re.fullmatch(WHOLE, value) and (number := int(value)):
+            if content in last:
+                agreements.append(abs(number - last[content]) <= _HEADER_SLACK * number)
+            last[content] = number
+    if not last:
+        return False
+    if len(last) > 2 and max(last.values()) <= (1 + _HEADER_SLACK) * min(last.values()):
+        return False
+    return sum(agreements) >= 0.7 * len(agreements) if len(agreements) > 1 else None
+
+
+def whole_responses(ids: Sequence[str], statuses: Sequence[str] | None) -> list[str]:
+    """Each record's content, or "" where the response was not all of it."""
+    contents = [re.sub(r"\?.*| HTTP/.*", "", content) for content in ids]
+    if statuses is None:
+        return contents
+    return [c if s.startswith("200") else "" for c, s in zip(contents, statuses, strict=True)]
+
+
+def tells_sizes_apart(hosts: Sequence[str], ids: Sequence[str], sizes: Sequence[str]) -> bool:
+    """Whether one path has a size of its own on each host, which it has not on two mirrors."""
+    urls = [content and f"{host} {content}" for host, content in zip(hosts, ids, strict=True)]
+    by_path: dict[str, list[int]] = {}
+    for url, size in dict(zip(urls, sizes, strict=True)).items():
+        if url:
+            by_path.setdefault(url.partition(" ")[2], []).extend(wholes([size]))
+    shared = [found for found in by_path.values() if len(found) > 1]
+    differ = sum(max(found) > (1 + _HEADER_SLACK) * min(found) for found in shared)
+    return differ > len(shared) / 2 and is_steady(sizes, urls) is not False
