@@ -61,7 +61,9 @@ def access_layout(lines: Sequence[str], options: LogOptions) -> Patterned | None
         first = time + len(found[0][0].split())
         fields, labels = _fields([match.string[match.end() :] for match in found], first)
         if roles := _roles(fields, labels, options, needs_request_line=stamp == _BARE):
-            host_before = 0 if options.host_column else _host_before(heads)
+            host_before = (
+                0 if options.host_column or "host" in roles else _host_before(heads, fields, roles)
+            )
             if int(roles.get("host", time)) < time:
                 host_before = time - int(roles.pop("host"))
             if not {*roles.values()} <= {*fields}:
@@ -115,8 +117,7 @@ def _roles(
         roles["status"] = max(
             codes, key=lambda n: len(values.present(fields[n])) / len(fields[n]) > 0.9
         )
-    statuses = fields[roles["status"]] if "status" in roles else None
-    contents = values.whole_responses(fields[roles["id"]], statuses)
+    contents = _contents(fields, roles)
     free = {name: found for name, found in fields.items() if name not in roles.values()}
     if "size" not in chosen:
         roles |= _size(free, labels, contents, str(int(roles.get("status", -1)) + 1), codes)
@@ -165,18 +166,31 @@ def _size(
     return {}
 
 
-def _host_before(heads: Sequence[list[str]]) -> int:
-    """A name is the site's only if the client has a field too. Syslog's prefix ends in a colon."""
+def _host_before(heads: Sequence[list[str]], fields: Sample, roles: Mapping[str, str]) -> int:
+    """A name is the site's if the client has a field too, or if contents differ by it."""
     last: dict[str, list[str]] = {}
-    for back in range(1, 7):
+    for back in range(1, 6):
         words = [head[-back].strip('"') if len(head) >= back else "" for head in heads]
         if values.mostly(r".*:", words) or sum(map(bool, words)) < len(words) / 2:
-            break
+            break  # Syslog's prefix ends in a colon.
         last[str(back)] = words
     domains = matching(values.DOMAIN, last, 0.5)
-    clients = matching(rf"{values.ADDRESS}|{values.DOMAIN}", last, 0.5)
-    is_prefixed = len(last) > 5
-    return int(domains[-1]) if domains and len(clients) > 1 and not is_prefixed else 0
+    user = {"1"} if len(last) >= 3 else set()
+    sites = [name for name in domains if name not in user]
+    if sites and len({*domains, *matching(values.ADDRESS, last, 0.5)} - user) > 1:
+        return int(sites[-1])
+    if "size" in roles:
+        contents, sizes = _contents(fields, roles), fields[roles["size"]]
+        return max(
+            (int(n) for n in domains if values.tells_sizes_apart(last[n], contents, sizes)),
+            default=0,
+        )
+    return 0
+
+
+def _contents(fields: Sample, roles: Mapping[str, str]) -> list[str]:
+    statuses = fields[roles["status"]] if "status" in roles else None
+    return values.whole_responses(fields[roles["id"]], statuses)
 
 
 def _host_pattern(before: int) -> str:

@@ -47,6 +47,20 @@ class Block:
 
 def cells_at(lines: pl.Series, delimiter: str, places: Mapping[str, int]) -> pl.DataFrame:
     """Some cells of lines without quoting, by name. They are null where a line is too short."""
+    if delimiter.isascii():  # This is faster, but takes an empty cell for a missing one.
+        cells = pl.read_csv(
+            lines.str.join("\n").cast(pl.Binary).item(),
+            has_header=False,
+            separator=delimiter,
+            quote_char=None,
+            schema={str(i): pl.String for i in range(max(places.values()) + 1)},
+            columns=sorted({*places.values()}),
+            truncate_ragged_lines=True,
+            missing_columns="insert",
+            extra_columns="ignore",
+        )
+        if not any(column.has_nulls() for column in cells):
+            return cells.select(pl.col(str(i)).alias(name) for name, i in places.items())
     rows = lines.str.split(delimiter)
     return pl.DataFrame({name: rows.list.get(i, null_on_oob=True) for name, i in places.items()})
 

@@ -9,6 +9,7 @@ from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces import dialect, values
 from cdn_core.traces.block import Block, is_blank
 from cdn_core.traces.columns import assign_roles, by_role, describe
+from cdn_core.traces.headerless import known_table
 
 _SAMPLE_ROWS = 300
 
@@ -26,6 +27,8 @@ class Delimited:
         self._header = records[self._preamble - 1] if names else ""
         if not (body := rows[self._preamble :]):
             raise InputError("it has a header and no requests")
+        if not names and (known := known_table(body)):
+            self.format, names = known
         usual = dialect.usual_width(body)
         names = _distinct([*names, *[""] * (usual - len(names))])
         body = [row for row in body if len(row) >= min(usual, 3)] or body

@@ -13,11 +13,12 @@ from cdn_core.traces.access_lines import access_layout, common
 from cdn_core.traces.block import Block
 from cdn_core.traces.delimited import Delimited
 from cdn_core.traces.fielded import FIELDS, Fielded
+from cdn_core.traces.headerless import known_table
 from cdn_core.traces.json_lines import JsonLines
 from cdn_core.traces.labelled import Labelled, labelled_format
 from cdn_core.traces.layouts import Layout
 from cdn_core.traces.line_format import LineFormat
-from cdn_core.traces.names import is_heading
+from cdn_core.traces.names import is_heading, rank
 from cdn_core.traces.vendor_lines import CADDY, SQUID, TIME_ID_SIZE, VENDOR_LINES
 
 _SAMPLE_LINES = 300
@@ -69,15 +70,17 @@ def _json(block: Block, records: Sequence[str], options: LogOptions, depth: int)
     later = block.lines[_SAMPLE_LINES:]
     sample = [*records, *later.gather_every(len(later) // 100 + 1)]
     if unwrap := wrapped.inner_lines(records):
+        outer = None
         with contextlib.suppress(InputError):
-            outer = JsonLines(sample, options)
-            is_parsed = {"size", "status"} & {*outer.columns} or options.id_column
-            if is_parsed and not options.line_format:
-                return outer
+            outer = None if options.line_format else JsonLines(sample, options)
+        if outer and ({"size", "status"} & {*outer.columns} or options.id_column):
+            return outer
         try:
             return inside(unwrap)
         except InputError:
-            if options.line_format or access_layout(unwrap(pl.Series(records)), options):
+            # A collector's `file` is the log itself.
+            name = outer.columns["id"] if outer else "file"
+            if name == "file" or rank("id", name) is None:
                 raise
     return LineFormat(records, options) if options.line_format else JsonLines(sample, options)
 
@@ -114,19 +117,26 @@ def _is_time_id_size(records: Sequence[str]) -> bool:
     is_bare = TIME_ID_SIZE.fits(records[:1]) or "\t" not in "".join(records)
     if not (is_bare and TIME_ID_SIZE.fits(records)):
         return False
-    rows = [[*line.split(), "", "", "", ""] for line in records]
-    ids, sizes, extras = ([row[i] for row in rows] for i in (1, 2, 3))
-    has_statuses = "200" in sizes and values.mostly(values.STATUS, sizes, 0.9) and any(extras)
-    has_urls = any(values.mostly(values.PATH, [row[i] for row in rows]) for i in (3, 4, -5))
+    if known_table([line.split() for line in records]):
+        return False
+    rows = [[*line.split(), *[""] * 8] for line in records]
+    ids, sizes, *extras = ([row[i] for row in rows] for i in range(1, 8))
+    has_statuses = "200" in sizes and values.mostly(values.STATUS, sizes, 0.9)
     is_unlike_ids = values.mostly(rf"{values.METHOD}|(\d+\.){{3}}\d+", ids)
-    return not (has_statuses or is_unlike_ids or (has_urls and not values.mostly(values.URL, ids)))
+    has_other_urls = any(values.mostly(values.PATH, extra) for extra in extras)
+    has_other_sizes = values.is_steady(sizes, ids) is False and any(
+        values.is_steady(extra, ids) and values.typical(extra) > values.typical(sizes)
+        for extra in extras
+    )
+    is_otherwise = has_statuses and (any(extras[0]) or values.varies(sizes))
+    return not (is_otherwise or is_unlike_ids or has_other_urls or has_other_sizes)
 
 
 def _is_table(records: Sequence[str]) -> bool:
     """Whether it begins with a header of several names: one for a time, or one for each cell."""
     if not records or re.search(r"[{\d]", records[0]):
         return False
-    names, *rows = (re.split(r"[\s,;|]+", line.strip()) for line in records[:2])
+    names, *rows = (re.split(r"[\s,;|]+", line.strip()) for line in records[:6])
     has_time = re.search(r"(?i)\b(time|timestamp|date)\b", records[0])
-    fits_rows = sum(map(is_heading, names)) > 1 and all(len(row) == len(names) for row in rows)
+    fits_rows = sum(map(is_heading, names)) > 1 and len(names) in map(len, rows)
     return len(names) > 1 and bool(has_time or fits_rows)

@@ -13,7 +13,7 @@ from cdn_core.traces.guessing import Roles
 
 FIELDS = r"(?i)^\"?#\s*fields:"
 
-_SPACED_CELL = r'"(?:[^"\\]|\\.|"")*"|\[[0-9][^\]]* [^\]]*\]|[^ ]+'
+_SPACED_CELL = r'"(?:[^"\\]|\\.|"")*"|\[[0-9][^\]]* [^\]]*\]|\S+'
 _NEEDED = ("time", "id", "size", "method", "status")
 
 
@@ -68,7 +68,7 @@ class Fielded:
 
 
 def _cells(lines: pl.Series, delimiter: str, places: Mapping[str, int]) -> pl.DataFrame:
-    if delimiter == " " and lines.str.contains(r'["\[]|  ').any():
+    if delimiter == " " and lines.str.contains(r'["\[\u00a0]|  ').any():
         rows = lines.str.extract_all(_SPACED_CELL)
         cells = pl.DataFrame({k: rows.list.get(i, null_on_oob=True) for k, i in places.items()})
     else:

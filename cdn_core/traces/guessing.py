@@ -57,8 +57,12 @@ class Guesser:
             if role not in self._roles and (found := find(self._free())):
                 self._roles[role] = found
         if "id" in self._roles and "time" in self._roles:
-            if not {"size", "object_size"} & {*self._roles} and (size := self._size_by_values()):
+            if not {"size", "object_size", "length"} & {*self._roles} and (
+                size := self._size_by_values()
+            ):
                 self._roles["size"] = size
+            if "object_size" not in self._roles and (whole := self._size_beside_bytes()):
+                self._roles["object_size"] = whole
             if "host" not in self._roles and (host := self._host(self._free())):
                 self._roles["host"] = host
         return self._roles
@@ -158,8 +162,21 @@ class Guesser:
             raise cannot_tell("size", self._sample, doubtful)
         return []
 
+    def _size_beside_bytes(self) -> list[str]:
+        """Where another column has the bytes sent, a plain `size` may be the content's."""
+        sent = self._roles.get("size")
+        ids = values.whole_responses(self._sample[self._roles["id"][0]], None)
+        return [
+            name
+            for name, found in self._free().items()
+            if sent
+            and names.plain(name) == "size"
+            and values.is_steady(found, ids)
+            and values.typical(found) > values.typical(self._sample[sent[0]])
+        ][:1]
+
     def _host(self, free: Sample) -> list[str]:
-        if named := list(names.ranked("host", matching(r"\S+", free)))[:1]:
+        if named := list(names.ranked("host", matching(values.DOMAIN, free)))[:1]:
             return named
         sizes = self._roles.get("size")
         for name in matching(values.DOMAIN, free, 0.8):

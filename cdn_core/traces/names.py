@@ -45,6 +45,7 @@ _VOCABULARIES = {
     "object_size": _Vocabulary(
         "objectsize objsize filesize objectbytes filebytes objectsizebytes filesizebytes assetsize"
         " contentrange senthttpcontentrange respcontentrange responsecontentrange fullsize"
+        " totalsize contentsize videosize resourcesize"
     ),
     "length": _Vocabulary("contentlength senthttpcontentlength responsecontentlength"),
     "method": _Vocabulary(

@@ -93,6 +93,8 @@ def _with_sizes(kept: pl.DataFrame) -> pl.DataFrame:
 
 
 def _is_wanted(status: str, options: LogOptions) -> bool:
+    with contextlib.suppress(ValueError):
+        status = f"{float(status.replace(',', '.')):03.0f}"
     return status[:3] in options.statuses or f"{status[0]}xx" in options.statuses
 
 

@@ -9,7 +9,8 @@ Sample = Mapping[str, Sequence[str]]
 """Each column's text in the same few records, with "" where it has none."""
 
 METHOD = r"(?i:GET|HEAD|POST|PUT|DELETE|OPTIONS|PATCH|CONNECT|PURGE|PROPFIND|TRACE)"
-STATUS = r"(?:101|20[0-7]|30[0-8]|4[0-2]\d|44\d|49\d|5[0-3]\d)(?:\.0+| \D.*)?"
+STATUS = r"(?:101|20[0-7]|30[0-8]|4[0-2]\d|44\d|49\d|5[0-3]\d)(?:[.,]0+| \D.*)?"
+STATUS += r"|[1-5][.,]\d+[eE]\+?0?2"  # As a spreadsheet may write it.
 REQUEST = rf"{METHOD} +(?:/|\w+://).*"
 PATH = rf"{REQUEST}|/.*"
 URL = rf"{PATH}|\w+://.*|[^\s]*\w\.[A-Za-z]\w{{1,3}}"
@@ -17,6 +18,8 @@ ADDRESS = r"(?:\d+\.){3}\d+(?::\d+)?|\[?[0-9a-fA-F]*:[0-9a-fA-F]*:[0-9a-fA-F:.]*
 DOMAIN = r"(?:[\w-]+\.)+[A-Za-z][\w-]+\.?(?::\d+)?|[A-Za-z][\w-]*:\d+|localhost"
 WHOLE = r"\d{1,15}"
 
+_MOST_SITES = 20
+"""A sample with more names than this has those of clients."""
 _HEADER_SLACK = 0.01
 """Two responses with one body differ by this share, since some servers count their headers."""
 
@@ -85,4 +88,6 @@ def tells_sizes_apart(hosts: Sequence[str], ids: Sequence[str], sizes: Sequence[
             by_path.setdefault(url.partition(" ")[2], []).extend(wholes([size]))
     shared = [found for found in by_path.values() if len(found) > 1]
     differ = sum(max(found) > (1 + _HEADER_SLACK) * min(found) for found in shared)
-    return differ > len(shared) / 2 and is_steady(sizes, urls) is not False
+    return (
+        len(set(hosts)) <= _MOST_SITES and differ > len(shared) / 2 and bool(is_steady(sizes, urls))
+    )

@@ -172,6 +172,23 @@ VENDORS = {
         host="bucket_name bucket",
         object_size="object_size",
     ),
+    "Bunny": Vendor(
+        "docs.bunny.net/cdn/logging",
+        "pullZoneId",
+        time="timestamp",
+        id="url path",
+        size="bytesSent",
+        status="statusCode",
+        host="host",
+    ),
+    "Twitter's caches": Vendor(
+        "github.com/twitter/cache-trace",
+        "key_size+value_size",
+        time="timestamp",
+        id="key anonymized_key",
+        size="value_size",
+        method="operation op",
+    ),
     "Wikimedia": Vendor(
         "wikitech.wikimedia.org/wiki/Data_Platform/Data_Lake/Traffic/Caching",
         "relative_unix",

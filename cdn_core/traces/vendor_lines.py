@@ -64,11 +64,6 @@ VENDOR_LINES = (
     ),
     CADDY,
     Patterned(
-        "bunny",  # docs.bunny.net/cdn/logging
-        rf"^[A-Z_-]+\|{_STATUS}\|(?<time>[0-9]{{10,13}})\|{_SIZE}\|[0-9]+\|[^|]*\|[^|]*\|"
-        r"(?<id>\w+://[^|]*)\|",
-    ),
-    Patterned(
         "iis",  # learn.microsoft.com/windows/win32/http/iis-logging
         r"^[^,]*, ?[^,]*, ?(?<time>[0-9/.-]+, ?[0-9:]+), ?W3SVC[0-9]*,(?:[^,]*,){4}"
         rf" ?{_SIZE}, ?{_STATUS},[^,]*, ?(?<method>[^,]*), ?(?<id>.*?), ?(?<query>[^ ]*?),?\s*$",
@@ -95,21 +90,6 @@ VENDOR_LINES = (
         "cloudfront-real-time",
         rf"^(?<time>[0-9]{{10}}\.[0-9]{{3}})\t(?:{_CELL}){{1,2}}[0-9]+\.[0-9]+\t{_STATUS}\t{_SIZE}"
         r"\t(?<method>[A-Z]+)\t(?:https?|wss?|grpcs)\t(?<host>[^\t]*)\t(?<id>/[^\t]*)",
-    ),
-    Patterned(
-        # wikitech.wikimedia.org/wiki/Data_Platform/Data_Lake/Traffic/Caching, without its header
-        "wikimedia",
-        rf"^(?<time>[0-9]+)\t(?<id>-?[0-9]+)\t(?:[a-z][\w.+-]*\t)?{_SIZE}\t[0-9]+\.[0-9Ee-]+$",
-    ),
-    Patterned(
-        "meta",  # github.com/cacheMon/cache_dataset, Meta's CDN without its header
-        rf"^(?<time>[0-9]{{13}}),(?<id>[^,]+),[0-9],(?<object_size>-?[0-9]+),{_SIZE},[0-9]+,"
-        r"-?[0-9]+,-?[0-9]+,[0-9]+,",
-    ),
-    Patterned(
-        "twitter",  # github.com/twitter/cache-trace
-        rf"^(?<time>[0-9]+),(?<id>.+),[0-9]+,{_SIZE},[0-9]+,"
-        r"(?<method>gets?|set|add|replace|cas|append|prepend|delete|incr|decr),[0-9]+$",
     ),
     Patterned(
         "ibm",  # iotta.snia.org/traces/key-value, IBM's object store, in milliseconds

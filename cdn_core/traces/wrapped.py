@@ -8,6 +8,7 @@ import polars as pl
 from cdn_core.traces.block import Block
 from cdn_core.traces.json_lines import JsonFields, leaves, object_in
 from cdn_core.traces.layouts import Layout
+from cdn_core.traces.values import PATH, mostly
 
 _LINE_KEYS = (
     ("log",),  # docs.docker.com/engine/logging/drivers/json-file, and Fluent Bit
@@ -54,7 +55,8 @@ def inner_lines(sample: Sequence[str]) -> Unwrap | None:
     """A whole line of another log, kept as one string."""
     rows = [dict(leaves(object_in(line))) for line in sample[:50]]
     for path in _LINE_KEYS:
-        if sum("/" in row.get(path, "") for row in rows) > len(rows) / 3:
+        lines = [row.get(path, "") for row in rows]
+        if sum("/" in line for line in lines) > len(rows) / 3 and not mostly(PATH, lines):
             fields = JsonFields([path])
             return lambda lines: _tidied(fields.decode(lines).to_series())
     return None

@@ -109,6 +109,8 @@ LAYOUTS = {
     "labelled size": Layout(CLIENT + ' "{line}" {status} ' + TAIL + " rt={ms} bytes={sent}"),
     "ingress-nginx": Layout(COMBINED + " {ms} 0.1 [web-80] [] 10.0.0.1:80 {sent} 0.1 200 a{t}"),
     "forwarded list": Layout("10.0.0.1, " + COMBINED),
+    "names of people": Layout('pc{ms}.example.net - a{ms}.doe [{local}] "{line}" {status} {sent}'),
+    "host as client": Layout('{host} - - [{local}] "{line}" {status} {sent}', HOST),
     "syslog": Layout("Jan 13 23:55:00 web{ms}.example.com nginx: " + COMBINED),
     "kubernetes": Layout("{iso} stdout F " + COMBINED),
     "iso time": Layout('{ip} - - {iso} "{line}" {status} {sent} ' + TAIL),
@@ -294,5 +296,6 @@ LAYOUTS = {
         "{t},{hash},40,{method},1,{sent}", "method", "op_time,key,key_size,op,op_count,size\n"
     ),
     "twitter": Layout("{since},n:{hash},14,{sent},{ms},get,0", ""),
+    "twitter, with tabs": Layout("{since}\tn:{hash}\t14\t{sent}\t{ms}\tget\t0", ""),
     "ibm": Layout("{since}000 REST.{method}.OBJECT {hash} {sent}", "method"),
 }

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from edgecdn import InputError
-from tests.traces.layouts import CLIENT, COMBINED, PLAIN, Layout
+from tests.traces.layouts import CLIENT, COMBINED, PART, PLAIN, Layout
 from tests.traces.samples import START, assert_is_the_sample
 
 
@@ -114,3 +114,17 @@ def test_a_range_shows_the_least_that_a_content_has(read):
 def test_an_implausible_reading_gets_a_warning(read, row, doubt):
     trace = read("time,url,bytes\n" + "".join("{},{},{}\n".format(*row(i)) for i in range(2000)))
     assert [doubt in note for note in trace.notes] == [True]
+
+
+@pytest.mark.parametrize("whole", ["size={whole}", "object_size={whole}", "content_range={range}"])
+def test_a_table_may_have_both_sizes(read, whole):
+    parts = [request._replace(status=206) for request in PLAIN]
+    trace = read(table("time={t} url={path} bytes_sent={sent} " + whole, parts))
+    assert_is_the_sample(trace)
+    assert set(trace.sent.tolist()) == {PART}
+
+
+def test_a_collectors_own_fields_are_never_read_for_a_line_that_is_not_understood(read):
+    for wrapper in ({}, {"file": "/srv/web/today"}):
+        with pytest.raises(InputError, match=r"time_column|line_format"):
+            read(Layout({"timestamp": "{iso}", "message": "sent {path} to {ip}"} | wrapper).log())
