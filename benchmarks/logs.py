@@ -1,8 +1,13 @@
-"""Reading a long access log, beside a plain Python loop."""
+"""Reading a long access log, beside a plain Python loop.
+
+Given the folder of another checkout, it compares the common formats with that one instead.
+"""
 
 import datetime
 import functools
 import re
+import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -15,6 +20,26 @@ from benchmarks.harness import Scorecard, peak_bytes, timed
 LINES = 10_000_000
 CONTENTS = 200_000
 LINE = re.compile(r'\S+ \S+ \S+ \[([^\]]+)\] "(\S+) (\S+) [^"]*" (\d{3}) (\d+|-)')
+OTHER_FORMATS = {
+    "CSV": ("time,url,status,bytes\n", "{t},{url},200,{size}"),
+    "JSON lines": (
+        "",
+        '{{"time":"{at:%FT%TZ}","host":"cdn.example.com","method":"GET","uri":"{url}",'
+        '"status":200,"bytes":{size},"agent":"Mozilla/5.0 (X11; Linux x86_64) Player/2.1"}}',
+    ),
+    "CloudFront": (
+        "#Fields: date time x-edge-location sc-bytes c-ip cs-method cs(Host) cs-uri-stem sc-status"
+        " cs(Referer) cs(User-Agent) cs-uri-query cs(Cookie) x-edge-result-type x-edge-request-id"
+        " x-host-header cs-protocol cs-bytes time-taken x-forwarded-for ssl-protocol ssl-cipher"
+        " x-edge-response-result-type cs-protocol-version fle-status fle-encrypted-fields c-port"
+        " time-to-first-byte x-edge-detailed-result-type sc-content-type sc-content-len"
+        " sc-range-start sc-range-end\n",
+        "{at:%F} {at:%T} AMS1-C1 {size} 192.0.2.1 GET d1.example.net {url} 200 - Player/2.1 - - Hit"
+        " {t:056} cdn.example.com https 97 0.017 - TLSv1.3 TLS_AES_128_GCM_SHA256 Hit HTTP/2.0 - -"
+        " 54298 0.017 Hit video/mp2t {size} - -".replace(" ", "\t"),
+    ),
+}
+"""The header and a line of each."""
 
 
 def write_log(path: Path, lines: int) -> None:
@@ -51,6 +76,36 @@ def plain_loop(path: Path) -> list[tuple[float, int, int]]:
         )
 
 
+def write_other_formats(combined: Path) -> list[Path]:
+    paths = [combined.with_name(name) for name in OTHER_FORMATS]
+    for path, (head, template) in zip(paths, OTHER_FORMATS.values(), strict=True):
+        with path.open("w") as file:
+            file.write(head)
+            for seconds, content, size in plain_loop(combined):
+                at = datetime.datetime.fromtimestamp(seconds, datetime.UTC)
+                url = f"/media/{content}/segment.ts"
+                file.write(template.format(t=int(seconds), at=at, url=url, size=size) + "\n")
+    return paths
+
+
+def processor_seconds(checkout: Path, log: Path) -> float:
+    code = (
+        "import sys, time; from edgecdn import read_trace; began = time.process_time();"
+        " read_trace(sys.argv[1]); print(time.process_time() - began)"
+    )
+    return float(subprocess.check_output([sys.executable, "-c", code, log], cwd=checkout))
+
+
+def compare_with(other: Path) -> None:
+    with tempfile.TemporaryDirectory() as folder, Scorecard(f"Reading, beside {other}") as card:
+        write_log(combined := Path(folder, "combined"), LINES // 10)
+        for log in (combined, *write_other_formats(combined)):
+            checkouts = Path(__file__).parents[1], other
+            rounds = [[processor_seconds(each, log) for each in checkouts] for _ in range(5)]
+            ours, theirs = np.min(rounds, axis=0)
+            card.at_most(f"{log.name}: processor time / the other's", ours / theirs, 1.1)
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder, Scorecard("Reading a log") as card:
         write_log(long := Path(folder, "long.log"), LINES)
@@ -67,4 +122,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    compare_with(Path(sys.argv[1])) if sys.argv[1:] else main()

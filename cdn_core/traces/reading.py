@@ -14,12 +14,13 @@ from pydantic import ValidationError
 
 from cdn_core.errors import InputError, explain
 from cdn_core.scenario.log_options import LogOptions
-from cdn_core.traces import oracle_general, sources
+from cdn_core.traces import sources
 from cdn_core.traces.assembly import Assembly
 from cdn_core.traces.block import Block
-from cdn_core.traces.delimited import Delimited
-from cdn_core.traces.detection import layout_of
-from cdn_core.traces.layouts import Layout
+from cdn_core.traces.formats import oracle_general
+from cdn_core.traces.formats.delimited import Delimited
+from cdn_core.traces.formats.detection import layout_of
+from cdn_core.traces.formats.layouts import Layout
 from cdn_core.traces.plausibility import doubts
 from cdn_core.traces.sifting import NO_TIME, UNREADABLE, sift
 from cdn_core.traces.times import TimeReader

@@ -5,9 +5,9 @@ import itertools
 import polars as pl
 
 from cdn_core.scenario.log_options import LogOptions
-from cdn_core.traces import names
+from cdn_core.traces.roles import names
+from cdn_core.traces.roles.values import Sample, is_ordered, matching, mostly, present
 from cdn_core.traces.times import EARLIEST, LATEST, TimeReader
-from cdn_core.traces.values import Sample, is_ordered, matching, mostly, present
 
 _CLOCK_ALONE = r"(?i)\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m|z|[+-][\d:]+)?"
 _AFTERWARDS = {"end", "ended", "finish", "finished", "stop", "receive", "ingested", "updated"}

@@ -9,9 +9,9 @@ from collections.abc import Callable, Mapping, Sequence
 
 from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
-from cdn_core.traces import names, values
-from cdn_core.traces.time_columns import time_candidates
-from cdn_core.traces.values import Sample, matching, mostly, present, varies
+from cdn_core.traces.roles import names, values
+from cdn_core.traces.roles.time_columns import time_candidates
+from cdn_core.traces.roles.values import Sample, matching, mostly, present, varies
 
 Roles = dict[str, list[str]]
 """The columns that make up each of the fields that `Layout.records` gives."""

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from cdn_core.traces.layouts import QUOTED, REQUEST, Patterned, Words, is_number
+from cdn_core.traces.formats.layouts import QUOTED, REQUEST, Patterned, Words, is_number
 
 _NUMBER = r"[0-9]+(?:[.,][0-9]+)?(?:[eE]\+?[0-9]+)?"
 _ISO = r"[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9:.]+(?:Z|[+-][0-9:]+)"

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from cdn_core.traces.values import STATUS, mostly
+from cdn_core.traces.roles.values import STATUS, mostly
 
 _N = r"-?\d[\d.,]*(?:[eE][+-]?\d+)?"
 _FRACTION = r"\d+[.,]\d+(?:[eE]-\d+)?"

@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 import polars as pl
 
 from cdn_core.traces.block import Block
-from cdn_core.traces.json_lines import JsonFields, leaves, object_in
-from cdn_core.traces.layouts import Layout
-from cdn_core.traces.values import PATH, mostly
+from cdn_core.traces.formats.json_lines import JsonFields, leaves, object_in
+from cdn_core.traces.formats.layouts import Layout
+from cdn_core.traces.roles.values import PATH, mostly
 
 _LINE_KEYS = (
     ("log",),  # docs.docker.com/engine/logging/drivers/json-file, and Fluent Bit

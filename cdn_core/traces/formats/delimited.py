@@ -6,10 +6,11 @@ import polars as pl
 
 from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
-from cdn_core.traces import dialect, values
 from cdn_core.traces.block import Block, is_blank
-from cdn_core.traces.columns import assign_roles, by_role, describe
-from cdn_core.traces.headerless import known_table
+from cdn_core.traces.formats import dialect
+from cdn_core.traces.formats.headerless import known_table
+from cdn_core.traces.roles import values
+from cdn_core.traces.roles.columns import assign_roles, by_role, describe
 
 _SAMPLE_ROWS = 300
 

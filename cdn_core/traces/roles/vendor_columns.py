@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from cdn_core.traces.names import plain
+from cdn_core.traces.roles.names import plain
 
 
 class Vendor(NamedTuple):

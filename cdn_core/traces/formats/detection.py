@@ -8,18 +8,19 @@ import polars as pl
 
 from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
-from cdn_core.traces import values, wrapped
-from cdn_core.traces.access_lines import access_layout, common
 from cdn_core.traces.block import Block
-from cdn_core.traces.delimited import Delimited
-from cdn_core.traces.fielded import FIELDS, Fielded
-from cdn_core.traces.headerless import known_table
-from cdn_core.traces.json_lines import JsonLines
-from cdn_core.traces.labelled import Labelled, labelled_format
-from cdn_core.traces.layouts import Layout
-from cdn_core.traces.line_format import LineFormat
-from cdn_core.traces.names import is_heading, rank
-from cdn_core.traces.vendor_lines import CADDY, SQUID, TIME_ID_SIZE, VENDOR_LINES
+from cdn_core.traces.formats import wrapped
+from cdn_core.traces.formats.access_lines import access_layout, common
+from cdn_core.traces.formats.delimited import Delimited
+from cdn_core.traces.formats.fielded import FIELDS, Fielded
+from cdn_core.traces.formats.headerless import known_table
+from cdn_core.traces.formats.json_lines import JsonLines
+from cdn_core.traces.formats.labelled import Labelled, labelled_format
+from cdn_core.traces.formats.layouts import Layout
+from cdn_core.traces.formats.line_format import LineFormat
+from cdn_core.traces.formats.vendor_lines import CADDY, SQUID, TIME_ID_SIZE, VENDOR_LINES
+from cdn_core.traces.roles import values
+from cdn_core.traces.roles.names import is_heading, rank
 
 _SAMPLE_LINES = 300
 _DEEPEST_WRAPPING = 3

@@ -7,9 +7,9 @@ import polars as pl
 
 from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
-from cdn_core.traces.guessing import Guesser, Roles, cannot_tell
-from cdn_core.traces.values import Sample
-from cdn_core.traces.vendor_columns import Vendor, roles_of, vendor_of
+from cdn_core.traces.roles.guessing import Guesser, Roles, cannot_tell
+from cdn_core.traces.roles.values import Sample
+from cdn_core.traces.roles.vendor_columns import Vendor, roles_of, vendor_of
 
 
 def assign_roles(sample: Sample, options: LogOptions, vendor: Vendor | None = None) -> Roles:

@@ -8,8 +8,8 @@ import polars as pl
 
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.block import Block, cells_at
-from cdn_core.traces.columns import assign_roles, by_role, describe
-from cdn_core.traces.guessing import Roles
+from cdn_core.traces.roles.columns import assign_roles, by_role, describe
+from cdn_core.traces.roles.guessing import Roles
 
 FIELDS = r"(?i)^\"?#\s*fields:"
 
@@ -73,4 +73,5 @@ def _cells(lines: pl.Series, delimiter: str, places: Mapping[str, int]) -> pl.Da
         cells = pl.DataFrame({k: rows.list.get(i, null_on_oob=True) for k, i in places.items()})
     else:
         cells = cells_at(lines, delimiter, places)
-    return cells.select(pl.all().str.strip_chars(' "'))
+    is_padded = lines.str.contains('[ "]').any()
+    return cells.select(pl.all().str.strip_chars(' "')) if is_padded else cells

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from cdn_core.errors import InputError
-from cdn_core.traces.names import is_heading
+from cdn_core.traces.roles.names import is_heading
 
 _DELIMITERS = "\t;,| "
 _LINES_IN_A_CELL = 1000
@@ -67,24 +67,30 @@ def delimiter_of(sample: Sequence[str]) -> str:
     for delimiter in _DELIMITERS:
         rows = [split(line, delimiter) for line in sample_records(sample, delimiter)[:100]]
         if sum(len(row) > 1 for row in rows) > len(rows) / 2:
-            names = find_header(rows)[1]
-            headings = sum(map(is_heading, names)) * (delimiter != " ")
-            clean = sum(bool(_ONE_DATUM.fullmatch(cell)) for row in rows for cell in row)
-            is_even = sum(len(row) == usual_width(rows[-20:]) for row in rows[-20:]) > 0.8 * len(
-                rows[-20:]
-            )
-            merits[delimiter] = (
-                headings,
-                bool(names),
-                delimiter == "\t",
-                clean * (1 + is_even) // (1 + (delimiter == " ")),
-            )
+            merits[delimiter] = _merit(rows, delimiter)
     if not merits:
         raise InputError(
             "its format is not one that is known; set line_format (--line-format) or delimiter"
             f" (--delimiter). It begins {sample[0]!r:.100}"
         )
     return max(merits, key=merits.__getitem__)
+
+
+def _merit(rows: Sequence[list[str]], delimiter: str) -> tuple[float, ...]:
+    names = find_header(rows)[1]
+    if any(re.search(r"\d{5}|\d[.:]\d+[.:]\d|://", name) for name in names):
+        names = []  # Split at the wrong mark, a record has no clean cell and passes for a header.
+    headings = 0 if delimiter == " " else sum(map(is_heading, names))
+    clean = sum(bool(_ONE_DATUM.fullmatch(cell)) for row in rows for cell in row)
+    widths = Counter(map(len, rows))
+    evenness = max(widths.values()) / len(rows)
+    # Spaces are also inside dates and texts, where they part numbers that are not cells.
+    return (
+        headings,
+        bool(names),
+        delimiter == "\t",
+        clean * evenness / (2 if delimiter == " " else 1),
+    )
 
 
 def find_header(rows: Sequence[list[str]]) -> tuple[int, list[str]]:

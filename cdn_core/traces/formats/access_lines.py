@@ -8,11 +8,11 @@ import polars as pl
 
 from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
-from cdn_core.traces import names, values
-from cdn_core.traces.columns import chosen_roles
-from cdn_core.traces.guessing import cannot_tell
-from cdn_core.traces.layouts import QUOTED, REQUEST, Patterned, Words
-from cdn_core.traces.values import Sample, matching
+from cdn_core.traces.formats.layouts import QUOTED, REQUEST, Patterned, Words
+from cdn_core.traces.roles import names, values
+from cdn_core.traces.roles.columns import chosen_roles
+from cdn_core.traces.roles.guessing import cannot_tell
+from cdn_core.traces.roles.values import Sample, matching
 
 _BRACKETED = r'\[(?<time>[0-9][^\]\["]{15,40})\]'
 _BARE = r'"?(?<time>[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9:.]+(?:Z|[+-][0-9:]+)?)"?'

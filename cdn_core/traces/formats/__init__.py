@@ -1,0 +1,1 @@
+"""The ways in which logs are written, and how to tell them apart."""

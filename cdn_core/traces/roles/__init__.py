@@ -1,0 +1,1 @@
+"""Which column holds the time, the content, the size and the rest."""
