@@ -11,6 +11,7 @@ import typer
 
 from cdn_core.protocol.cluster_token import find_token, token_path
 from cdn_core.terminal.console import AsJson, Overrides, err, out, to_json
+from edgecdn.cli import tables
 from edgecdn.cli.options import Host, Port, ScenarioName, scenario_for_a_service, scenario_from
 
 if TYPE_CHECKING:
@@ -35,6 +36,10 @@ def up(
     from edgecdn.live.cluster import LocalCluster
 
     loaded = scenario_for_a_service(scenario, overrides)
+    if loaded.traffic.trace:
+        from cdn_core.traces.catalog import trace_of
+
+        tables.notes(trace_of(loaded).remarks())
     cluster = LocalCluster(
         loaded, find_token(), host=host, port=port, redis_url=redis, edge_processes=edge_processes
     )

@@ -27,6 +27,6 @@ def test_the_studies_show_the_columns(log):
 def test_up_shows_the_columns_before_it_starts_anything(log):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
-        done = run("edgecdn", "up", "--port", port, "--set", f"traffic.trace={log}", check=False)
+        done = run("edgecdn", "up", "--port", port, "--set", f"traffic.trace={log}")
     assert done.returncode == 2
     assert REMARK in " ".join(done.stderr.split())
