@@ -62,7 +62,7 @@ def flags():
                     yield from (
                         (f"{where} {flag} {c}" for c in choices[1].split("|")) if choices else ()
                     )
-                yield from (f"{where} ${name}" for name in re.findall(r"env var: (\w+)", row))
+            yield from (f"{where} ${name}" for name in re.findall(r"env var: (\w+)", row))
 
 
 def save_results(folder):
