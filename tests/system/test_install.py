@@ -1,24 +1,80 @@
-"""Installed outside the checkout, as a user would. It needs a package index."""
+"""Installed outside the checkout, at both ends of the versions that it supports.
+
+It needs a package index.
+"""
 
 import json
+import os
+import re
+import shutil
 import subprocess
 import sys
+import tomllib
 
 import httpx
 import pytest
+from packaging.requirements import Requirement
 
 from tests.system.commands import ROOT, output_of
+from tests.system.pythons import pythons
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+# Between them these reach every library.
+ON_THE_LOWEST = [
+    *("tests/compatibility", "tests/traces", "tests/live/test_routes.py"),
+    *("tests/live/test_media.py", "tests/studies/test_commands.py"),
+]
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_commands_and_the_dashboard_work(source, tmp_path):
-    package = f"git+{ROOT.as_uri()}"
-    if source == "wheel":
-        output_of(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path)
-        (package,) = tmp_path.glob("*.whl")
-    output_of(sys.executable, "-m", "venv", tmp_path / "venv")
+def uv(*arguments):
+    """uv installs in seconds, but does not read which index pip is set to."""
+    settings = output_of(sys.executable, "-m", "pip", "config", "list").decode()
+    indexes = dict(re.findall(r"^(.+)\.index-url='(.+)'$", settings, re.MULTILINE))
+    index = indexes.get(":env:") or indexes.get("install") or indexes.get("global")
+    environment = ({"UV_DEFAULT_INDEX": index} if index else {}) | dict(os.environ)
+    return output_of(sys.executable, "-m", "uv", "--quiet", *arguments, env=environment)
+
+
+@pytest.fixture(autouse=True)
+def only_what_is_installed(tmp_path, monkeypatch):
+    monkeypatch.delenv("PYTHONPATH", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+
+def test_a_git_url_on_the_newest_python_with_the_newest_libraries(tmp_path):
+    output_of(pythons()[-1], "-m", "venv", tmp_path / "venv")
     commands = tmp_path / "venv" / "bin"
-    output_of(commands / "pip", "install", "--quiet", package)
+    output_of(commands / "pip", "install", "--quiet", f"git+{ROOT.as_uri()}")
+    check_the_commands_and_the_dashboard(commands, tmp_path)
+
+
+def test_a_wheel_on_the_oldest_python_with_the_lowest_libraries(tmp_path):
+    uv("build", "--wheel", "--python", sys.executable, "--out-dir", tmp_path)
+    uv("venv", "--python", pythons()[0], tmp_path / "venv")
+    commands = tmp_path / "venv" / "bin"
+    install = "pip", "install", "--python", commands / "python", "--compile-bytecode"
+    (pins := tmp_path / "lowest.txt").write_text("\n".join(lowest_declared()))
+    (wheel,) = tmp_path.glob("*.whl")
+    uv(*install, "--only-binary", ":all:", "--constraints", pins, f"{wheel}[test]")
+    check_the_commands_and_the_dashboard(commands, tmp_path)
+
+    # Away from the sources, the tests can import only the wheel.
+    shutil.copytree(ROOT / "tests", tmp_path / "tests")
+    shutil.copy(ROOT / "pyproject.toml", tmp_path)
+    # Old libraries warn of what they use in newer ones.
+    tests = [commands / "pytest", "-o", "filterwarnings=", "-n", "2", "--dist", "loadfile"]
+    done = subprocess.run([*tests, *ON_THE_LOWEST], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-8000:]
+
+
+def lowest_declared():
+    for needed in map(Requirement, PROJECT["dependencies"]):
+        (lowest,) = (each.version for each in needed.specifier if each.operator == ">=")
+        yield f"{needed.name}=={lowest}"
+
+
+def check_the_commands_and_the_dashboard(commands, tmp_path):
+    subprocess.run([commands / "python", "-m", "edgecdn.precompile"], cwd=tmp_path, check=True)
 
     def answer(name, *arguments):
         done = subprocess.run(
