@@ -8,6 +8,8 @@
 # Services that are built together must not share a tag, or Compose 2 may build it twice at once.
 x-service: &service
   build: .
+  # As process 1, Python would ignore SIGTERM while it starts, and reap no orphans.
+  init: true
   restart: unless-stopped
   stop_grace_period: 25s
   cap_drop: [ALL]

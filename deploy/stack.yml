@@ -1,43 +1,51 @@
-# A Docker Swarm stack: one edge process on every node, and the rest on the manager.
-# docs/deployment.md has the commands. NODE_ADDRESS is how viewers and other nodes reach a node.
+# A Docker Swarm stack: one edge process on every node, and the rest on one home node.
+# swarm.sh deploys it. NODE_ADDRESS is how viewers and other nodes reach a node.
 version: "3.8"
 
 x-service: &service
   image: ${IMAGE:-edgecdn:local}
+  # As process 1, Python would ignore SIGTERM while it starts, and reap no orphans.
+  init: true
   stop_grace_period: 25s
   secrets: [edgecdn-token]
-  configs:
-    - {source: scenario, target: /scenario/scenario.toml}
+
+# Edges do not read it, so they keep running when it changes.
+x-scenario: &scenario
+  - {source: scenario, target: /scenario/scenario.toml}
 
 x-environment: &environment
   EDGECDN_TOKEN_FILE: /run/secrets/edgecdn-token
   EDGECDN_SCENARIO: scenario.toml
 
-x-on-the-manager: &on-the-manager
+# Redis must stay with its volume, and the others at the address that viewers know.
+x-at-home: &at-home
   endpoint_mode: dnsrr
   placement:
-    constraints: [node.role == manager]
+    constraints:
+      - node.labels.${HOME_LABEL:?deploy with deploy/swarm.sh} == true
 
 services:
   redis:
     image: redis:7
     command: [redis-server, --appendonly, "yes"]
     volumes: [redis:/data]
-    deploy: *on-the-manager
+    deploy: *at-home
 
   data-center:
     <<: *service
     command: [edgecdn, data-center]
+    configs: *scenario
     environment:
       <<: *environment
       EDGECDN_ADVERTISE: http://${NODE_ADDRESS:?is not set}:8001
     ports:
       - {target: 8001, published: 8001, mode: host}
-    deploy: *on-the-manager
+    deploy: *at-home
 
   coordinator:
     <<: *service
     command: [edgecdn, coordinator]
+    configs: *scenario
     environment:
       <<: *environment
       EDGECDN_ADVERTISE: http://${NODE_ADDRESS}:8000
@@ -45,7 +53,7 @@ services:
       EDGECDN_DATA_CENTER: http://data-center:8001
     ports:
       - {target: 8000, published: 8000, mode: host}
-    deploy: *on-the-manager
+    deploy: *at-home
 
   edge:
     <<: *service
@@ -64,7 +72,8 @@ services:
 
 configs:
   scenario:
-    file: ${SCENARIO_FILE:-./scenario/scenario.toml}
+    name: ${SCENARIO_CONFIG:?deploy with deploy/swarm.sh}
+    file: ${SCENARIO_FILE}
 
 secrets:
   edgecdn-token:

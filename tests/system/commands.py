@@ -1,4 +1,4 @@
-import shutil
+import contextlib
 import subprocess
 from pathlib import Path
 
@@ -13,5 +13,11 @@ def output_of(*arguments, statuses=(0,), **options):
     return done.stdout
 
 
-def compose_command():
-    return ["docker-compose"] if shutil.which("docker-compose") else ["docker", "compose"]
+def compose_command(is_first):
+    """Compose 1, or its successor, under whichever name it has here. None if it is absent."""
+    for command in (["docker", "compose"], ["docker-compose"]):
+        with contextlib.suppress(FileNotFoundError):
+            version = subprocess.run([*command, "version", "--short"], capture_output=True)
+            if version.returncode == 0 and version.stdout.startswith(b"1.") == is_first:
+                return command
+    return None

@@ -15,14 +15,20 @@ from tests.clusters import loadgen, wait_for
 from tests.system.commands import compose_command, output_of
 
 
+@pytest.fixture(scope="module", params=["Compose 1", "Compose 2"])
+def program(request):
+    assert output_of("docker", "info")
+    return compose_command(request.param == "Compose 1") or pytest.skip(f"no {request.param} here")
+
+
 class Project:
-    def __init__(self, **environment):
-        port = free_port()
+    def __init__(self, program, **environment):
+        self.program, port = program, free_port()
         self.url = f"http://127.0.0.1:{port}"
         self.environment = os.environ | environment | {"PORT": str(port)}
 
     def compose(self, *arguments, **options):
-        named = [*compose_command(), "--project-name", "edgecdn-test"]
+        named = [*self.program, "--project-name", "edgecdn-test"]
         return output_of(*named, *arguments, env=self.environment, **options).decode()
 
     def get(self, path):
@@ -47,8 +53,8 @@ class Project:
 class TestTheDefaults:
     @pytest.fixture(scope="class")
     @staticmethod
-    def project():
-        with Project().up() as project:
+    def project(program):
+        with Project(program).up() as project:
             project.wait_for_servers(200)
             yield project
 
@@ -58,6 +64,17 @@ class TestTheDefaults:
         inspect = "docker", "inspect", "--format", "{{.State.Health.Status}}", *containers
         wait_for(lambda: output_of(*inspect).split() == [b"healthy"] * 7, 60)
         assert project.compose("exec", "-T", "coordinator", "id", "-u").strip() != "0"
+
+    def test_an_init_process_comes_first(self, project):
+        for service in ("coordinator", "data-center", "edge"):
+            assert "init" in project.compose("exec", "-T", service, "cat", "/proc/1/comm")
+
+    def test_a_read_only_container_uses_the_code_compiled_into_its_image(self, project):
+        options = "--rm", "--read-only", "--tmpfs", "/tmp", "--env", "NUMBA_DEBUG_CACHE=1"
+        simulate = "edgecdn", "simulate", "demo", "--warmup", "5", "--duration", "20"
+        output = output_of("docker", "run", *options, "edgecdn:local", *simulate).decode()
+        assert "data loaded" in output
+        assert "data saved" not in output
 
     def test_loadgen_works_as_a_service_and_changes_the_lrl_list(self, project):
         lrl = "exec", "-T", "redis", "redis-cli", "zrange", "edgecdn:default:lrl", "0", "-1"
@@ -76,7 +93,7 @@ class TestTheDefaults:
         assert f"edgecdn_requests_total {before + report['sent']}.0" in project.get("/metrics").text
 
 
-def test_real_files_with_one_server_in_each_container():
+def test_real_files_with_one_server_in_each_container(program):
     film = random.Random(1).randbytes(700_000)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -84,7 +101,8 @@ def test_real_files_with_one_server_in_each_container():
         (folder / "media/films").mkdir(parents=True)
         (folder / "media/films/a film.mp4").write_bytes(film)
         (folder / "scenario.toml").write_text('catalog.directory = "media"')
-        with Project(SCENARIO_DIR=name, EDGE_SERVERS="1").up("--scale", "edge=2") as project:
+        project = Project(program, SCENARIO_DIR=name, EDGE_SERVERS="1")
+        with project.up("--scale", "edge=2"):
             project.wait_for_servers(2)
             project.compose("up", "--detach", "--no-recreate", "--scale", "edge=3")
             project.wait_for_servers(3)
