@@ -16,9 +16,9 @@ class Hosts:
         ids = records["id"]
         if "host" not in records:
             return ids
-        hosts = records["host"]
-        spellings = hosts.head(1) if (hosts == hosts[0]).all(ignore_nulls=False) else hosts
-        usual = {text: _usual(text) for text in spellings.unique(maintain_order=True).drop_nulls()}
+        hosts = records["host"].fill_null("")
+        spellings = hosts.head(1) if (hosts == hosts[0]).all() else hosts
+        usual = {text: _usual(text) for text in spellings.unique(maintain_order=True)}
         self._first = self._first or next(filter(None, usual.values()), None)
         others = {text: host for text, host in usual.items() if host and host != self._first}
         if not others:

@@ -139,6 +139,7 @@ LAYOUTS = {
     "istio": Layout(
         '[{iso}] "{line}" {status} - via_upstream - "-" 0 ' + ENVOY + " out|80||a", HOST
     ),
+    "envoy, shortened": Layout('[{iso}] "{line}" {status} - 0 {sent} {ms} 1 "{ip}" "{ua}"'),
     "envoy json": Layout(
         _json(
             "start_time={iso} method={method} path={target} response_code={status} duration={ms}"

@@ -33,6 +33,7 @@ def table(columns, requests=PLAIN):
         "ts={t} url={path} bytes={sent} area_code=404 response_time=503 cache_status=304",
         "ts={t} url={path} bytes={sent} upstream_status=502 code={status}",
         "ts={t} url={path} bytes={sent} host=client{ms}.example.net",
+        "ts={t} url={path} bytes={sent} host=edge{ms}.example.net ip={ip}",
         "ts={t} url={path} file_size={sent}",
         "{iso} {ip} {method} {path} https://www.example.com/{ms} {status} 51234 {micros} {sent}",
     ],
@@ -47,6 +48,7 @@ def test_a_column_that_only_resembles_the_right_one_is_passed_over(read, columns
     ("log", "settling"),
     [
         (table("ts={t} op=2a{ms} size={sent} a={hash} b={ms}"), {"id_column": "a"}),
+        (table("ts={t} device_id=0 mode=R offset={hash} length={sent}"), {"id_column": "offset"}),
         (table("ts={t} page_url=/p{ms} video_url={path} bytes={sent}"), {"id_column": 3}),
         (table("time={ms} n={since}.{ms:03} url={path} bytes={sent}"), {"time_column": "n"}),
         (table("ts={t} url={path} ip={ip} volume={sent}"), {"size_column": "volume"}),
@@ -54,7 +56,7 @@ def test_a_column_that_only_resembles_the_right_one_is_passed_over(read, columns
         (table("{t} {path} {hash} {sent}"), {"size_column": 4}),
         (Layout(CLIENT + ' "{line}" 200 {sent} {hash}').log(), {"size_column": 8}),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_doubt_is_refused_with_the_option_that_settles_it(read, log, settling):
     with pytest.raises(InputError, match=f"set {next(iter(settling))}"):
@@ -64,7 +66,9 @@ def test_a_doubt_is_refused_with_the_option_that_settles_it(read, log, settling)
 
 
 def test_a_guess_can_be_turned_off(read):
-    requests = [r._replace(host=f"web{i % 2}.example.com") for i, r in enumerate(PLAIN)]
+    requests = [
+        r._replace(host=f"web.example.{'com' if i % 2 else 'org'}") for i, r in enumerate(PLAIN)
+    ]
     for log in (
         table("ts={t} host={host} url={path} bytes={sent}", requests),
         Layout("{host} " + COMBINED).log(requests),
@@ -128,3 +132,9 @@ def test_a_collectors_own_fields_are_never_read_for_a_line_that_is_not_understoo
     for wrapper in ({}, {"file": "/srv/web/today"}):
         with pytest.raises(InputError, match=r"time_column|line_format"):
             read(Layout({"timestamp": "{iso}", "message": "sent {path} to {ip}"} | wrapper).log())
+
+
+def test_empty_responses_at_the_start_do_not_move_the_size(read):
+    layout = Layout(COMBINED + " 87 0.001")
+    trace = read(layout.log([PLAIN[0]._replace(path="/v/0.ts", whole=0)] * 400 + PLAIN))
+    assert trace.sent.sum() == sum(request.whole for request in PLAIN)

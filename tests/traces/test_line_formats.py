@@ -59,6 +59,7 @@ def test_a_servers_own_format_string_reads_its_log(read, line_format, line):
         ({"delimiter": "^"}, "not in its lines"),
         ({"delimiter": ",", "format": "jsonl"}, "no delimiter"),
         ({"query_column": 3}, "keep_query"),
+        ({"size_column": 6}, "two roles"),
         ({"host_column": 4}, "is the time"),
     ],
 )

@@ -66,6 +66,8 @@ def access_layout(lines: Sequence[str], options: LogOptions) -> Patterned | None
             )
             if int(roles.get("host", time)) < time:
                 host_before = time - int(roles.pop("host"))
+            if len({*roles.values()}) < len(roles):
+                raise InputError(f"one field cannot have two roles, as in {roles}")
             if not {*roles.values()} <= {*fields}:
                 raise InputError(f"host_column: field {roles['host']} is the time")
             places = {role: int(name) - first for role, name in roles.items()}
@@ -140,12 +142,14 @@ def _size(
     named = [labelled[label] for label in names.ranked("size", labelled)]
     rivals = [name for name in steady if steady[name] and name != usual]
     is_blank = usual in free and not values.present(free[usual])
+    if usual in steady or is_blank:
+        rivals = [name for name in rivals if values.typical(free[name]) > _LONGEST_REQUEST]
     if usual in steady and not (
         (usual in codes or not values.typical(free[usual])) and (rivals or named)
     ):
         # What follows the referrer is an addition to a standard line.
         end = min((int(n) for n in free if int(n) > int(usual) and n not in numbers), default=99)
-        near = [n for n in rivals if int(n) < end and values.typical(free[n]) > _LONGEST_REQUEST]
+        near = [n for n in rivals if int(n) < end]
         largest = max((values.typical(free[name]) for name in near), default=0)
         ratio = largest / (values.typical(free[usual]) or 1)
         if steady[usual] is False and (ratio > 2 or named):

@@ -140,8 +140,13 @@ class Guesser:
         others = list(filter(names.says_nothing, fit))
         ids = [n for n in others if "id" in names.words(n) and not _never_repeats(fit[n])]
         files = [name for name in others if name in urls]
+        if found := self._best("id", dict.fromkeys(ids or files, 0)):
+            return found
+        # The last one left will do, unless a column that was ruled out has more that repeats.
+        kinds = {name: len({*fit[name]}) for name in fit if not names.is_of_people(name)}
+        most = max((n for name, n in kinds.items() if n < 0.8 * len(fit[name])), default=0)
         is_only_one = len(others) == 1 and (not others[0].isdecimal() or len(self._free()) == 1)
-        return self._best("id", dict.fromkeys(ids or files, 0)) or (others if is_only_one else [])
+        return others if is_only_one and kinds[others[0]] >= most else []
 
     def _size_by_values(self) -> list[str]:
         free, contents = self._free(), self._contents()
@@ -185,7 +190,11 @@ class Guesser:
             if is_client or not (is_host or name.isdecimal()):
                 continue
             is_site = len(set(free[name])) <= _FEW_HOSTS or matching(values.ADDRESS, free)
-            if names.plain(name) == "host" and is_site and not _SHIPPERS & {*self._sample}:
+            is_numbered = varies(free[name]) and not varies(
+                [re.sub(r"\d", "", h) for h in free[name]]
+            )
+            is_machine = is_numbered or _SHIPPERS & {*self._sample}
+            if names.plain(name) == "host" and is_site and not is_machine:
                 return [name]
             if sizes and values.tells_sizes_apart(
                 free[name], self._contents(), self._sample[sizes[0]]

@@ -24,12 +24,13 @@ _VOCABULARIES = {
     "time": _Vocabulary(
         "timestamp datetime time ts starttime timeiso8601 timelocal msec t",
         "timestamp datetime time date when at ts epoch unix start started zeit zeitpunkt datum"
-        " fecha",
+        " fecha seconds",
         "taken duration elapsed latency upstream zone firstbyte ttfb modified expires expiry birth",
     ),
     "id": _Vocabulary(
         "requesturi url uri path requesturl requestpath requestline contentid objectid objid"
-        " videoid itemid assetid movieid cachekey key content object file filename request req",
+        " videoid itemid assetid movieid cachekey key content object file filename request req"
+        " sku slug digest",
         "url uri path content object obj video item asset movie file resource page media track"
         " song episode clip film show programme program title key what datei photo image hash lbn",
         f"{_PEOPLE} {_ELSEWHERE} referer referrer ref type size length len bytes method time"
@@ -37,7 +38,7 @@ _VOCABULARIES = {
         " extension ext range count status map language category position quality bitrate trace",
     ),
     "size": _Vocabulary(
-        "scbytes bodybytessent bytes bytessent sentbytes responsesize responsebytes size",
+        "scbytes bodybytessent bytes bytessent sentbytes sentbyte responsesize responsebytes size",
         "sent out transferred served delivered written response resp res body downstream bytes size"
         " length len octets größe groesse taille kb mb gb kib mib gib",
         f"{_NOT_A_SIZE} {_ELSEWHERE} request req range offset",
@@ -67,7 +68,7 @@ _VOCABULARIES = {
 _MEASURES = "bytes size length len octets written größe groesse taille kb mb gb kib mib gib"
 _OTHER_THINGS = (
     f"{_PEOPLE} {_ELSEWHERE} host request row event country region city referer referrer agent"
-    " browser server node pop edge zone trace op type status cache duration latency ms time year"
+    " browser server node pop edge zone trace op opcode type status cache duration latency ms time year"
     " bitrate port offset width height count version protocol level code ttl pid"
 )
 EXACT = 100
@@ -113,6 +114,10 @@ def ranked(role: str, names: Iterable[str]) -> dict[str, int]:
 
 def is_heading(name: str) -> bool:
     return any(rank(role, name) is not None for role in _VOCABULARIES)
+
+
+def is_of_people(name: str) -> bool:
+    return bool({*words(name)} & {*_PEOPLE.split()})
 
 
 def says_nothing(name: str) -> bool:
