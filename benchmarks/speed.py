@@ -14,7 +14,7 @@ import simpy
 
 import edgecdn
 from benchmarks.harness import Scorecard, pin_to_core, timed
-from cdn_core.engine.graph import deal
+from cdn_core.engine.dealing import deal
 from cdn_core.model.placements import place
 from cdn_core.workload.demand import load_demand
 
@@ -37,9 +37,10 @@ def ours(name: str, overrides: dict[str, Any]) -> float:
 def with_simpy() -> float:
     """The same system as one would first write it: a process for each service."""
     demand, servers = load_demand(PAPER), PAPER.cluster.servers
-    replicas = place(PAPER, demand, servers)
-    holders: list[list[int]] = [[] for _ in replicas]
-    for server, row in enumerate(deal(replicas, servers, 10, np.random.default_rng(1))):
+    replicas, sizes = place(PAPER, demand), demand.footprints(PAPER)
+    holders: list[list[int]] = [[] for _ in sizes]
+    dealt = deal(replicas, sizes, [(servers, 10)], np.random.default_rng(1))
+    for server, row in enumerate(dealt.rows()):
         for content in row:
             holders[content].append(server)
     busy, rng, env = [False] * servers, random.Random(1), simpy.Environment()

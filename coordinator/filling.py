@@ -1,14 +1,14 @@
 """Filling the free slots of servers that join, towards the scenario's placement."""
 
+import itertools
 import time
 from collections import deque
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from cdn_core.engine import NOBODY
-from cdn_core.engine.graph import deal
-from cdn_core.model.placements import apportion, place
+from cdn_core.engine.dealing import deal
+from cdn_core.model.placements import apportion, place_in_slots
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand
 from cdn_core.workload.seeds import generator
@@ -50,7 +50,7 @@ class Filler:
         if not servers:
             return
         router, engine = self._router, self._router.engine
-        lacking = place(scenario, self._demand, engine.servers)
+        lacking = place_in_slots(scenario, self._demand, engine.servers)
         lacking -= engine.column("replicas") + engine.column("incoming")
         np.subtract.at(lacking, np.array([c for _, c, _ in self._planned], np.int64), 1)
         blank = []
@@ -59,25 +59,27 @@ class Filler:
             had = [
                 router.by_id[i].number for i in remembered.get(server.name, ()) if i in router.by_id
             ]
-            if not had and len(held) <= engine.slots // 2:
+            if not had and len(held) <= router.slots // 2:
                 blank.append(server)
                 continue
             most_lacking = [
-                int(c) for c in np.argsort(-lacking)[: 2 * engine.slots] if lacking[c] > 0
+                int(c) for c in np.argsort(-lacking)[: 2 * router.slots] if lacking[c] > 0
             ]
             choices = [c for c in dict.fromkeys(had + most_lacking) if c not in held]
             for content in choices[: self._free_slots(server)]:
                 self._planned.append((server, content, 1))
                 lacking[content] -= 1
-        total = len(blank) * engine.slots
+        total = len(blank) * router.slots
         if scenario.policy.placement in ("given", "empty"):
             total = min(total, max(int(lacking.sum()), 0))
         if total:
             counts = apportion(np.maximum(lacking, 0.0), total, len(blank))
-            dealt = deal(counts, len(blank), engine.slots, self._rng)
-            for column in dealt.T.tolist():
+            dealt = deal(
+                counts[None], np.ones_like(counts), [(len(blank), router.slots)], self._rng
+            )
+            for column in itertools.zip_longest(*(row.tolist() for row in dealt.rows())):
                 pairs = zip(blank, column, strict=True)
-                self._planned.extend((server, c, 1) for server, c in pairs if c != NOBODY)
+                self._planned.extend((server, c, 1) for server, c in pairs if c is not None)
 
     def advance(self) -> None:
         """Begin as many planned copies as may run at once."""
@@ -90,7 +92,7 @@ class Filler:
                 continue
             if content not in engine.inventory(server.id, incoming=True):
                 self._under_way[server, content] = attempt
-                self._router.submit([engine.seed_slot(server.id, content)], is_seed=True)
+                self._router.submit(engine.seed(server.id, content), is_seed=True)
 
     def on_ended(self, server: Server, content: int, arrived: bool) -> None:
         attempt = self._under_way.pop((server, content), _ATTEMPTS)
@@ -98,5 +100,4 @@ class Filler:
             self._planned.append((server, content, attempt + 1))
 
     def _free_slots(self, server: Server) -> int:
-        engine = self._router.engine
-        return engine.slots - len(engine.inventory(server.id, incoming=True))
+        return self._router.engine.room(server.id)

@@ -53,7 +53,7 @@ async def _converse(coordinator: Coordinator, socket: WebSocket) -> None:
         return
     node = region.join(hello)
     try:
-        node.outbox.post(Welcome(slots=region.engine.slots, coordinator_url=origin.own_url))
+        node.outbox.post(Welcome(slots=region.router.slots, coordinator_url=origin.own_url))
         for message in early:
             region.receive(node, message)
         await race(

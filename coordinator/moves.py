@@ -1,6 +1,5 @@
 """Carrying out the engine's moves on the edges."""
 
-from cdn_core.engine import NOBODY
 from cdn_core.protocol.messages import Evict, Fetch
 from cdn_core.protocol.tickets import COPY, SEED, clock_ms
 from coordinator.router import Order, Router
@@ -22,9 +21,9 @@ def send(router: Router, order: Order, copy_ms: float) -> bool:
     else:
         counters.origin_copies += 1
         url = router.origin_url(entry, COPY, copy_ms, now)
-    if move.victim != NOBODY:
-        victim = router.entries[move.victim].content.id
-        server.node.outbox.post(Evict(server=server.index, content=victim))
+    for victim in move.victims:
+        name = router.entries[victim].content.id
+        server.node.outbox.post(Evict(server=server.index, content=name))
     server.node.outbox.post(Fetch(server=server.index, content=entry.content, url=url))
     return True
 
@@ -35,8 +34,8 @@ def undo(router: Router, order: Order) -> None:
     engine = router.engine
     if server.present:
         engine.end_move(server.id, move.content, arrived=False)
-        if move.victim != NOBODY and move.victim not in engine.inventory(server.id, incoming=True):
-            engine.seed_slot(server.id, move.victim)
-            engine.end_move(server.id, move.victim, arrived=True)
+        for victim in move.victims:
+            if engine.seed(server.id, victim):
+                engine.end_move(server.id, victim, arrived=True)
     if source is not None and source.present:
         router.release(source)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from cdn_core.model import chain
 from cdn_core.model.erlang import erlang_b
 from cdn_core.model.losses import System, averaged
-from cdn_core.model.placements import place
+from cdn_core.model.placements import place_in_slots
 from cdn_core.scenario.schema import Scenario
 from cdn_core.terminal.console import to_json
 from cdn_core.workload.demand import Demand
@@ -64,7 +64,7 @@ class Overview:
         columns = {"replicas": replicas, "loss_rates": (losses - earlier) / (now - since)}
         ranks = await asyncio.to_thread(_by_rank, requests, columns)
         order = await asyncio.to_thread(_both_ends, lost_at)
-        idle = engine.state.idle[engine.state.servers["present"]][:MAX_CELLS]
+        idle = (engine.state.free[engine.state.servers["present"]][:MAX_CELLS] > 0).astype(np.uint8)
         entries, self._cost = region.router.entries, time.monotonic() - now
         return {
             "problems": coordinator.why_not_ready(),
@@ -89,7 +89,7 @@ class Overview:
 def _predict(scenario: Scenario, demand: Demand, servers: int) -> dict[str, float]:
     rate = demand.request_rate(scenario, servers)
     system = System(demand.shares * rate, servers, scenario.cluster.slots)
-    static = averaged(system, place(scenario, demand, servers))
+    static = averaged(system, place_in_slots(scenario, demand, servers))
     return {"inefficiency": static.inefficiency, "floor": erlang_b(servers, rate)}
 
 

@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from cdn_core.engine import NOBODY
+from cdn_core.engine import Inventories
 from cdn_core.errors import InputError
+from cdn_core.policies import adopt
 from cdn_core.protocol import messages
 from cdn_core.scenario.policy import Policy
 from cdn_core.scenario.schema import Scenario
@@ -52,10 +53,11 @@ class Region:
 
     def set_policy(self, policy: Policy) -> None:
         """A rule is code, so only the scenario file may name one."""
-        if policy.rule not in (None, self._configured_policy.rule):
-            raise InputError("policy.rule can only be set in the coordinator's scenario")
+        for key in ("rule", "file"):
+            if getattr(policy, key) not in (None, getattr(self._configured_policy, key)):
+                raise InputError(f"policy.{key} can only be set in the coordinator's scenario")
         scenario = Scenario.model_validate({**dict(self.scenario), "policy": policy})
-        self.engine.set_policy(policy)
+        adopt(self.engine, policy)
         self.scenario = scenario
 
     def pause(self, paused: bool) -> None:
@@ -67,23 +69,21 @@ class Region:
         if earlier := self.nodes.get(hello.node):
             self.leave(earlier)
         node = self.nodes[hello.node] = Node(hello)
-        inventories = np.full((len(hello.servers), self.engine.slots), NOBODY)
-        for index, inventory in enumerate(hello.servers):
-            kept = self._sift(node, index, inventory)
-            inventories[index, : len(kept)] = kept
-        for index, number in enumerate(self.engine.join(inventories)):
+        kept = Inventories.of(self._sift(node, *each) for each in enumerate(hello.servers))
+        for index, number in enumerate(self.engine.join(self.router.slots, 1, kept)):
             server = self.router.servers[number] = Server(node, index, number)
             node.servers.append(server)
             self._absent_since.pop(server.name, None)
             # What a server has merely lost stays on record, so that it can be put back.
             if not hello.servers[index].stored.keys() < set(self._placement.get(server.name, ())):
                 self._changed.add(server)
-            if service := hello.servers[index].service:
+            if (service := hello.servers[index].service) and not self.engine.busy_streams(number):
                 entry = self.router.by_id.get(service.content or "")
                 server.lease = Lease(
                     service.serial, None, -math.inf, entry.number if entry else None
                 )
                 self.engine.resume_service(number, server.lease.content)
+        self.router.submit(self.engine.collect())
         self.filler.welcome(node.servers)
         log.info("joined", extra={"node": node.name, "servers": len(node.servers)})
         return node
@@ -93,7 +93,8 @@ class Region:
             return
         for server in node.servers:
             self._absent_since[server.name] = time.monotonic()
-            self.engine.leave(server.id)
+            serving = [server.lease.content if server.lease else None]
+            self.engine.leave(server.id, serving[: self.engine.busy_streams(server.id)])
             del self.router.servers[server.id]
         del self.nodes[node.name]
         node.gone.set()
@@ -169,21 +170,21 @@ class Region:
     def _restore(self, saved: Snapshot) -> None:
         self.router.counters = saved.counters
         self._earlier_virtual_losses = saved.counters.virtual_losses
-        # A policy set over HTTP outlives a restart, but not an edit of the scenario's own.
-        if saved.policy is not None and saved.configured_policy == self._configured_policy:
-            self.set_policy(saved.policy)
-        lost_at, losses = self.engine.column("lost_at").copy(), self.engine.column("losses").copy()
+        lost_at, losses = self.engine.column("lost_at"), self.engine.column("losses")
         for name, stamp in saved.lrl.items():
             if entry := self.router.by_id.get(name):
                 lost_at[entry.number], losses[entry.number] = stamp, saved.losses.get(name, 0)
-        self.engine.restore_losses(lost_at, losses)
+        self.engine.state.tally.last_loss = max(lost_at.max(), 0)
+        # A policy set over HTTP outlives a restart, but not an edit of the scenario's own.
+        is_current = saved.configured_policy == self._configured_policy
+        self.set_policy(saved.policy if saved.policy and is_current else self._configured_policy)
 
     def _sift(self, node: Node, index: int, inventory: messages.Inventory) -> list[int]:
         """The announced replicas that are current and fit. The edge is told to drop the rest."""
         kept: list[int] = []
         for name, version in inventory.stored.items():
             entry = self.router.by_id.get(name)
-            if entry and entry.version == version and len(kept) < self.engine.slots:
+            if entry and entry.version == version and len(kept) < self.router.slots:
                 kept.append(entry.number)
             else:
                 node.outbox.post(messages.Evict(server=index, content=name))
@@ -192,6 +193,7 @@ class Region:
     def _on_copied(self, server: Server, report: messages.Copied) -> None:
         content = self.router.by_id[report.content].number
         self.engine.end_move(server.id, content, arrived=report.arrived)
+        self.router.submit(self.engine.collect())
         self.router.counters.failed_copies += not report.arrived
         self._changed.add(server)
         self.filler.on_ended(server, content, report.arrived)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from prometheus_client.core import Metric, SummaryMetricFamily
 
+from cdn_core.policies import virtual
 from cdn_core.web.metrics import counter, counters, gauge
 from coordinator.fleet import Server
 from coordinator.region import Region
@@ -22,7 +23,7 @@ def stats(coordinator: Coordinator, region: Region) -> Stats:
         servers=engine.servers,
         busy_servers=engine.busy,
         filling=region.filler.backlog,
-        theta=engine.theta,
+        theta=virtual.report(engine, 0).theta,
         mean_hold_seconds=counts.hold_seconds / completed,
         mean_service_seconds=counts.service_seconds / completed,
         region=coordinator.settings.region,
@@ -32,14 +33,15 @@ def stats(coordinator: Coordinator, region: Region) -> Stats:
 
 def content_state(region: Region, entry: Entry) -> ContentState:
     engine, c = region.engine, entry.number
+    terms = virtual.report(engine, c)
     return ContentState(
         **dict(entry.content),
         replicas=engine.column("replicas")[c],
-        available=engine.available_of(c),
+        available=engine.available(c, 1)[0],
         in_service=engine.column("in_service")[c],
         losses=engine.column("losses")[c],
-        z_star=engine.z_star(c),
-        virtual_loss_probability=engine.virtual_loss_probability(c),
+        z_star=terms.z_star,
+        virtual_loss_probability=terms.probability,
     )
 
 
@@ -51,7 +53,7 @@ def server_state(region: Region, server: Server) -> ServerState:
     return ServerState(
         name=server.name,
         url=server.node.url,
-        busy=not engine.state.idle[server.id],
+        busy=not engine.state.free[server.id],
         serving=None if serving is None else entries[serving].content.id,
         contents=ids[:filled],
         incoming=ids[filled:],
@@ -90,4 +92,4 @@ def metrics(coordinator: Coordinator) -> Iterator[Metric]:
     yield gauge("busy_servers", "Servers that are reserved.", engine.busy)
     yield gauge("contents", "Contents in the catalog.", engine.contents)
     yield gauge("replicas", "Replicas on the edges.", int(engine.column("replicas").sum()))
-    yield gauge("theta", "The model's theta, from the busy count.", engine.theta)
+    yield gauge("theta", "The model's theta, from the busy count.", virtual.report(engine, 0).theta)

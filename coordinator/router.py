@@ -5,7 +5,8 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from cdn_core.engine import NOBODY, Engine, Move
+from cdn_core.engine import NOBODY, ORIGIN, THROUGH, Engine, Move
+from cdn_core.policies import adopt
 from cdn_core.protocol.contents import Content
 from cdn_core.protocol.messages import Pong, Released
 from cdn_core.protocol.tickets import (
@@ -57,7 +58,10 @@ class Router:
         ticket_seconds: float,
     ) -> None:
         rng = generator(scenario.seed, "engine")
-        self.engine = Engine(len(contents), scenario.cluster.slots, scenario.policy, rng)
+        self.engine = Engine(demand.footprints(scenario), rng)
+        self.engine.state.tally.copy_time = scenario.cluster.copy_time
+        adopt(self.engine, scenario.policy)
+        self.slots = min(scenario.cluster.slots, len(contents))
         self.counters = Counters()
         self.servers: dict[int, Server] = {}
         self.orders: list[Order] = []
@@ -140,15 +144,18 @@ class Router:
                 self.release(server)
 
     def release(self, server: Server) -> None:
-        server.lease = None
-        if moves := self.engine.release(server.id, self._engine_time(clock_ms())):
+        content, server.lease = server.lease.content if server.lease else None, None
+        if moves := self.engine.release(server.id, content, self._engine_time(clock_ms())):
             self.submit(moves)
 
     def submit(self, moves: Sequence[Move], *, is_seed: bool = False) -> None:
         for move in moves:
             server, source = self.servers[move.server], self.servers.get(move.source)
-            self.orders.append(Order(move, server, source, is_seed))
-        self.orders_waiting.set()
+            self.orders.append(Order(move, server, source, is_seed and move.source == ORIGIN))
+            if move.source == THROUGH:
+                self.submit(self.engine.release(move.server, move.content, 0))
+        if moves:
+            self.orders_waiting.set()
 
     def _engine_time(self, now: float) -> float:
         return (now - self._epoch) / self.mean_service_ms

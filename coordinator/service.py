@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import aiohttp
 
-from cdn_core.engine import Engine
 from cdn_core.errors import InputError
+from cdn_core.policies.warming import load_code
 from cdn_core.protocol.messages import HEARTBEAT_SECONDS, Manifest
 from cdn_core.protocol.tickets import Signer
 from cdn_core.scenario.schema import Scenario
@@ -63,7 +63,7 @@ class Coordinator:
         self._quiet_until = 0.0
         self._draining, self._handed_over = asyncio.Event(), asyncio.Event()
         self._changing_catalog = asyncio.Lock()
-        Engine.load_code()
+        load_code(scenario.policy)
 
     async def run(self) -> None:
         connector = aiohttp.TCPConnector(limit=0, ttl_dns_cache=1)

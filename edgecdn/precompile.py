@@ -2,22 +2,22 @@
 
 from concurrent.futures import ProcessPoolExecutor
 
-from cdn_core.engine import Engine
+from cdn_core.policies.warming import built_in_policies, load_code
 from cdn_core.scenario.file import load_scenario
 from edgecdn.studies.predicting import predict
 from edgecdn.studies.simulating import simulate
 
 
-def _for_the_cluster() -> None:
-    Engine.load_code()
-    predict(load_scenario("demo", {"policy.placement": "optimal"}))
+def _for_the_policies() -> None:
+    load_code(*built_in_policies())
 
 
-def _for_the_simulator() -> None:
+def _for_the_studies() -> None:
     simulate("demo", warmup=0, duration=1)
+    predict(load_scenario("demo", {"policy.placement": "optimal"}))
 
 
 if __name__ == "__main__":
     with ProcessPoolExecutor(2) as pool:
-        for done in [pool.submit(_for_the_cluster), pool.submit(_for_the_simulator)]:
+        for done in [pool.submit(_for_the_policies), pool.submit(_for_the_studies)]:
             done.result()

@@ -4,7 +4,6 @@ Numba would pass a named tuple as seven words for each array, at every call. Tha
 slow, from Python and within compiled code, and it multiplies the time that compiling takes.
 """
 
-from dataclasses import dataclass, fields
 from typing import Any
 
 import numba
@@ -20,32 +19,66 @@ from numba.extending import (
     register_model,
     unbox,
 )
-from numba.np.arrayobj import populate_array
+
+from cdn_core.compiled.column import ColumnType
 
 _WORD = ir.IntType(64)
 _WORDS_PER_MEMBER = 3
-"""Its address, and up to two lengths."""
+"""Its address, its rows and their width."""
 
 
-@dataclass(frozen=True)
 class Bundle:
-    """A frozen dataclass of records and of contiguous arrays with one or two dimensions."""
+    """Its members are records, other bundles, and contiguous arrays of one or two dimensions."""
 
-    def __post_init__(self) -> None:
-        members = {field.name: getattr(self, field.name) for field in fields(self)}
-        table = np.zeros((len(members), _WORDS_PER_MEMBER), np.int64)
-        for row, member in zip(table, members.values(), strict=True):
+    def __init__(self, **members: Any) -> None:
+        self._rows = {name: row for row, name in enumerate(members)}
+        self._table = np.ones((len(members), _WORDS_PER_MEMBER), np.int64)
+        self._address: int = self._table.ctypes.data
+        for name, member in members.items():
+            self._rebind(name, member)
+        self._numba_type_ = type_of(self)
+
+    def _rebind(self, name: str, member: Any) -> None:
+        row = self._table[self._rows[name]]
+        if isinstance(member, Bundle):
+            row[0] = member._address
+        else:
             row[0] = np.frombuffer(member, np.uint8).ctypes.data if member.size else 0
             row[1 : 1 + member.ndim] = member.shape
-        kinds = tuple((name, numba.typeof(member)) for name, member in members.items())
-        kind = _BundleType(type(self).__name__, kinds)
-        vars(self).update(_table=table, _address=table.ctypes.data, _numba_type_=kind)
+        setattr(self, name, member)
+
+
+def rebind(bundle: Bundle, name: str, array: Any) -> None:
+    """Replace an array by another of its type. The bundle keeps its address."""
+    bundle._rebind(name, array)
+
+
+def lengthen(bundle: Bundle, name: str, rows: int, keep: int | None = None) -> None:
+    """Give an array more rows, which are zero and take no memory until they are written."""
+    old = getattr(bundle, name)
+    if rows > len(old):
+        new = np.zeros((rows, *old.shape[1:]), old.dtype)
+        if old[:keep].view(np.uint8).any():
+            new[: len(old[:keep])] = old[:keep]
+        rebind(bundle, name, new)
+
+
+def address_of(bundle: Bundle) -> int:
+    return bundle._address
+
+
+def type_of(member: Any, checked: bool = False) -> Any:
+    if isinstance(member, Bundle):
+        kinds = tuple((name, type_of(getattr(member, name), checked)) for name in member._rows)
+        return _BundleType(type(member).__name__, kinds, checked)
+    kind = numba.typeof(member)
+    return ColumnType(kind.dtype, kind.ndim, checked) if isinstance(kind, types.Array) else kind
 
 
 class _BundleType(types.Type):  # type: ignore[misc]
-    def __init__(self, name: str, members: tuple[tuple[str, Any], ...]) -> None:
-        self.members = members
-        super().__init__(name)
+    def __init__(self, name: str, members: tuple[tuple[str, Any], ...], checked: bool) -> None:
+        self.members, self.checked = members, checked
+        super().__init__("Checked" * checked + name)
 
     @property
     def key(self) -> Any:
@@ -75,15 +108,13 @@ def _member(context: Any, builder: Any, bundle: _BundleType, pointer: Any, name:
         loaded.set_metadata("invariant.load", builder.module.add_metadata([]))
         return loaded
 
-    if isinstance(kind, types.Record):
-        return builder.inttoptr(word(0), context.get_value_type(kind))
-    array = context.make_array(kind)(context, builder)
-    shape = [word(1 + axis) for axis in range(kind.ndim)]
-    size = _WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
-    strides = [size] if kind.ndim == 1 else [builder.mul(shape[1], size), size]
-    data = builder.inttoptr(word(0), array.data.type)
-    populate_array(array, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None)
-    return array._getvalue()
+    shape = context.get_value_type(kind)
+    if not isinstance(kind, ColumnType):
+        return builder.inttoptr(word(0), shape)
+    column = shape(ir.Undefined)
+    for place, part in enumerate((builder.inttoptr(word(0), shape.elements[0]), word(1), word(2))):
+        column = builder.insert_value(column, part, place)
+    return column
 
 
 register_model(_BundleType)(models.OpaqueModel)

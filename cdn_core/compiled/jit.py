@@ -1,7 +1,5 @@
 """Compiling with Numba. With NUMBA_DISABLE_JIT=1 the same code runs as plain Python."""
 
-import functools
-import hashlib
 import inspect
 from collections.abc import Callable
 from pathlib import Path
@@ -10,11 +8,12 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from llvmlite.ir.values import FunctionAttributes
-from numba.core import types
+from numba.core import cgutils, types
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
 from cdn_core.compiled.cache import cache_folder
+from cdn_core.compiled.sources import digest_of
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -38,8 +37,7 @@ def compiled(function: F) -> F:
     if numba.config.DISABLE_JIT:
         return np.errstate(over="ignore")(function)
     configured = numba.config.CACHE_DIR
-    version = _source_digest(Path(inspect.getfile(function)).parent)
-    folder = cache_folder(configured, version)
+    folder = cache_folder(configured, digest_of(Path(inspect.getfile(function))))
     numba.config.CACHE_DIR = str(folder or "")
     try:
         return cast(F, numba.njit(cache=bool(folder), nogil=True, **_OPTIONS)(function))
@@ -68,14 +66,18 @@ def _register(function: F, *, inline: bool) -> F:
         result = dispatcher.overloads[signature.args]
         context.add_linking_libs([result.library])
         callee = context.declare_function(builder.module, result.fndesc)
-        _, value = context.call_conv.call_function(
+        status, value = context.call_conv.call_function(
             builder, callee, signature.return_type, signature.args, arguments
         )
         for instruction in () if inline else builder.block.instructions:
             if getattr(instruction, "callee", None) is callee:
                 # "cold" leaves the registers to the caller's own path.
                 instruction.attributes = FunctionAttributes(("noinline", "cold"))
-        return value  # Compiled code raises nothing, so its status needs no test.
+        # Only the checked bundles of users' code raise, so no other status needs a test.
+        if any(getattr(kind, "checked", False) for kind in signature.args):
+            with cgutils.if_unlikely(builder, status.is_error):
+                context.call_conv.return_status_propagate(builder, status)
+        return value
 
     infer_global(function, types.Function(Typing))
     lower_builtin(function, types.VarArg(types.Any))(call)
@@ -85,17 +87,3 @@ def _register(function: F, *, inline: bool) -> F:
 def _widened(kind: Any) -> Any:
     plain = types.unliteral(kind)
     return types.int64 if isinstance(plain, types.Integer) and plain.bitwidth < 64 else plain
-
-
-@functools.cache
-def _source_digest(package: Path) -> str:
-    """Names the cache folder, since Numba misses a change in a function of another file.
-
-    Compiled code may call only into its own package and the engine.
-    """
-    here = Path(__file__)
-    digest = hashlib.sha256()
-    shared = here, here.with_name("bundle.py"), *sorted(here.parents[1].glob("engine/*.py"))
-    for source in (*shared, *sorted(package.glob("*.py"))):
-        digest.update(source.read_bytes())
-    return digest.hexdigest()[:16]

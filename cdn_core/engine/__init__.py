@@ -1,6 +1,6 @@
-"""The decision engine that the coordinator and the simulator share."""
+"""Who holds what, who is busy and what is moving. Policies decide; this package keeps the books."""
 
-from cdn_core.engine.engine import Engine, Move
-from cdn_core.engine.state import NOBODY
+from cdn_core.engine.engine import Engine, Inventories, Move
+from cdn_core.engine.state import NOBODY, ORIGIN, THROUGH
 
-__all__ = ["NOBODY", "Engine", "Move"]
+__all__ = ["NOBODY", "ORIGIN", "THROUGH", "Engine", "Inventories", "Move"]

@@ -1,176 +1,228 @@
 """The engine as Python sees it."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from cdn_core.engine import custom, entries, rules, state
-from cdn_core.engine.graph import deal
-from cdn_core.engine.state import NOBODY, UPLOADING
-from cdn_core.scenario.policy import Policy
+from cdn_core.compiled.bundle import lengthen
+from cdn_core.engine import entries, growth, parts, state
+from cdn_core.engine.state import NOBODY, SMALL, UPLOADING
 
 _NO_MOVES: Sequence["Move"] = ()
+_ALL = 2**62
 
 
 class Move(NamedTuple):
-    """`server` must drop `victim`, if any, and copy `content` from `source`.
+    """`server` must drop the `victims` and copy `content` from `source`.
 
-    The source is a peer, which is busy until it is released, or NOBODY for the data center.
+    A peer that is the source has a stream taken until it is released. From the ORIGIN, no stream
+    is taken. THROUGH takes one of the server's own, for the viewer whose request was just lost.
     """
 
     server: int
-    victim: int
+    victims: tuple[int, ...]
     content: int
     source: int
 
 
-class Engine:
-    """Decides who serves a request and which replicas move. It has no clock and does no I/O.
+class Inventories(NamedTuple):
+    """Server number i stores `contents[starts[i] : starts[i + 1]]`."""
 
-    Contents and servers are numbered from 0. Compiled code checks no bounds, so this class does.
-    """
-
-    def __init__(self, contents: int, slots: int, policy: Policy, rng: np.random.Generator) -> None:
-        self.contents = contents
-        self.slots = min(slots, contents)
-        self.state = state.allocate(0, self.slots, contents, rng)
-        self.set_policy(policy)
+    starts: NDArray[np.int64]
+    contents: NDArray[np.int32]
 
     @classmethod
-    def load_code(cls) -> None:
-        """Compile or load all compiled code now, so that no request has to wait for it."""
-        rng = np.random.default_rng(0)
-        engine = cls(2, 2, Policy(eviction="none"), rng)
-        (server,) = engine.join(deal(np.array([1, 0]), 1, 2, rng))
-        engine.request(0, 0.0)
-        engine.release(server, 0.0)
-        engine.seed_slot(server, 1)
-        engine.end_move(server, 1, arrived=True)
-        engine.drop(server, 1)
-        engine.resume_service(server, None)
-        engine.virtual_loss_probability(0)
-        engine.leave(server)
+    def of(cls, rows: Iterable[Iterable[int]]) -> Self:
+        lists = [list(row) for row in rows]
+        starts = np.cumsum([0, *map(len, lists)], dtype=np.int64)
+        return cls(starts, np.array([c for row in lists for c in row], np.int32))
 
-    def set_policy(self, policy: Policy) -> None:
-        if policy.eviction == "custom" and policy.rule is not None:
-            self.state.rules.custom_rule = custom.load_rule(policy.rule)
-        earlier, self.policy = self.state.rules.eviction, policy
-        rules.encode(policy, self.state.rules)
-        if self.state.rules.eviction != earlier and self.servers:
-            self.state.usage[:] = 0
-        self.state.contents["wanted"] = False
-        self.state.tally.wanted = 0
-        entries.relist(self.state)
+    def rows(self) -> list[NDArray[np.int32]]:
+        return np.split(self.contents, self.starts[1:-1])
+
+
+class Engine:
+    """Keeps the books, and asks a policy what to do. It has no clock and does no I/O.
+
+    Contents and servers are numbered from 0. Compiled code checks no bounds, so this class does.
+    It routes nothing until `cdn_core.policies.adopt` has given it a policy.
+    """
+
+    def __init__(
+        self, sizes: ArrayLike, rng: np.random.Generator, *, is_sized: bool = False
+    ) -> None:
+        """Sizes are bytes if `is_sized`, and otherwise slots."""
+        whole = np.maximum(np.asarray(sizes), 1).astype(np.int64)
+        self.contents, self._smallest = len(whole), int(whole.min())
+        self.state = state.allocate(whole, rng)
+        self.state.tally.typical_size, self.state.tally.is_sized = whole.mean(), is_sized
+        self.parts: Sequence[parts.Part] = ()
+        self.failure: str | None = None
+        """What a user's policy did wrong. Until another is adopted, no replica moves."""
+
+    def plug_in(self, new: Sequence[parts.Part]) -> None:
+        self.parts, self.failure = new, None
+        parts.plug_in(self.state, new)
+        self.attend()
 
     def limit_moves(self, limit: int) -> None:
         """Begin no move while `limit` are under way. Zero pauses adaptation."""
         self.state.tally.move_limit = limit
 
-    def join(self, inventories: NDArray[np.int64]) -> list[int]:
-        """Add one idle server for each row, which lists its contents, padded with NOBODY."""
-        ordered = np.sort(inventories, axis=1)
-        if ordered.shape[1] > self.slots:
-            raise ValueError(f"a server stores at most {self.slots} contents")
-        if ordered.size and not NOBODY <= ordered.min() <= ordered.max() < self.contents:
-            raise ValueError("an inventory names an unknown content")
-        if ((ordered[:, 1:] == ordered[:, :-1]) & (ordered[:, 1:] != NOBODY)).any():
-            raise ValueError("an inventory names a content twice")
-        needed, capacity = self.servers + len(inventories), len(self.state.servers)
-        if needed > capacity:
-            self.state = state.with_room_for(self.state, max(needed, 2 * capacity))
-        servers = np.flatnonzero(~self.state.servers["present"])[: len(inventories)]
-        entries.join(self.state, servers, np.ascontiguousarray(inventories, np.int64))
+    def attend(self) -> None:
+        """Do what compiled code has interrupted its caller for."""
+        growth.make_room(self.state)
+        parts.fit(self.state, self.parts)
+        self.failure = self.failure or next(filter(None, (p.failure() for p in self.parts)), None)
+        self.state.tally.interrupted = self.failure is not None
+
+    def join(self, storage: ArrayLike, streams: ArrayLike, inventories: Inventories) -> list[int]:
+        """Add one idle server for each inventory. Collect the moves that this may begin."""
+        st, (starts, contents) = self.state, inventories
+        lengths = np.diff(starts)
+        storage, streams = (np.broadcast_to(x, len(lengths)) for x in (storage, streams))
+        self._check(storage, streams, inventories)
+        if (needed := int(np.count_nonzero(st.servers["streams"])) + len(lengths)) > len(
+            st.servers
+        ):
+            for name in ("servers", "free", "open", "roomy"):
+                lengthen(st, name, max(needed, 2 * len(getattr(st, name))))
+        servers = np.flatnonzero(st.servers["streams"] == 0)[: len(lengths)]
+        most = np.clip(storage // self._smallest, 1, self.contents)
+        given = {"storage": storage, "streams": streams, "most": most, "roomy_at": NOBODY}
+        for name, values in given.items():
+            st.servers[name][servers] = values
+        slots = np.maximum(lengths, np.minimum(most, SMALL))
+        st.tally.most_slots = max(st.tally.most_slots, slots.max(initial=0))
+        growth.make_room(st, len(servers), int(slots.sum()), contents)
+        parts.fit(st, self.parts)
+        for part in self.parts:
+            for column in part.memory.arrays("servers").values():
+                column[servers] = 0
+            part.joined()
+        entries.join(st, servers, starts, contents)
+        self.attend()
         return [int(server) for server in servers]
 
-    def leave(self, server: int) -> None:
-        entries.leave(self.state, self._present(server))
+    def leave(self, server: int, serving: Iterable[int | None] = ()) -> None:
+        """`serving` is what each of its busy streams carries, with None for an upload."""
+        carried = np.array([self._carried(content) for content in serving], np.int64)
+        if len(carried) != self.busy_streams(server):
+            raise ValueError(f"server {server} has {self.busy_streams(server)} busy streams")
+        entries.leave(self.state, server, carried)
 
-    def request(self, content: int, now: float) -> tuple[int, Sequence[Move]]:
-        """The server that is now reserved for `content`, or NOBODY, and the moves begun."""
-        server, orders = entries.request(self.state, self._known(content), now)
-        return server, self._collect() if orders else _NO_MOVES
+    def request(
+        self, content: int, now: float, asked: int | None = None
+    ) -> tuple[int, Sequence[Move]]:
+        """The holder that has a stream reserved for `content`, or NOBODY, and the moves begun.
 
-    def release(self, server: int, now: float) -> Sequence[Move]:
-        if self.state.idle[self._present(server)]:
+        `asked` is how much of its size is wanted, if not all.
+        """
+        if not self.parts:
+            raise ValueError("the engine has no policy to choose a server with")
+        wanted = _ALL if asked is None else asked
+        server, orders = entries.request(self.state, self._known(content), wanted, now)
+        return server, self.collect() if orders else _NO_MOVES
+
+    def release(self, server: int, content: int | None, now: float) -> Sequence[Move]:
+        """A stream has finished with `content`, or with an upload."""
+        if not self.busy_streams(server):
             raise ValueError(f"server {server} is not busy")
-        return self._collect() if entries.release(self.state, server, now) else _NO_MOVES
+        orders = entries.release(self.state, server, self._carried(content), now)
+        return self.collect() if orders else _NO_MOVES
 
     def resume_service(self, server: int, content: int | None) -> None:
-        """Record that a server which has just joined is already busy."""
-        if not self.state.idle[self._present(server)]:
-            raise ValueError(f"server {server} is busy")
-        serving = UPLOADING if content is None else self._known(content)
-        entries.resume_service(self.state, server, serving)
+        """Record that a stream of a server which has just joined is already busy."""
+        if not self.state.free[self._present(server)]:
+            raise ValueError(f"server {server} is full")
+        entries.resume_service(self.state, server, self._carried(content))
 
-    def seed_slot(self, server: int, content: int) -> Move:
-        """Begin to copy `content` from the data center into a free slot."""
-        promised = self.inventory(server, incoming=True)
-        if len(promised) == self.slots or content in promised:
-            raise ValueError(f"server {server} has no free slot for content {content}")
-        entries.seed_slot(self.state, server, self._known(content))
-        return self._collect()[0]
+    def seed(self, server: int, content: int) -> Sequence[Move]:
+        """Begin to copy `content` from the data center, if the server has room and lacks it."""
+        if self.room(server) >= self.column("size")[self._known(content)]:
+            entries.seed(self.state, server, content)
+        return self.collect()
 
     def end_move(self, server: int, content: int, *, arrived: bool) -> bool:
-        """Finish or abort a move. False if it was not under way."""
+        """Finish or abort a move, or say that it was not under way. Collect what this begins."""
         return entries.end_move(self.state, self._present(server), self._known(content), arrived)
 
-    def drop(self, server: int, content: int) -> None:
-        entries.drop(self.state, self._present(server), self._known(content))
+    def drop(self, server: int, content: int) -> bool:
+        return entries.remove(self.state, self._present(server), self._known(content))
+
+    def collect(self) -> list[Move]:
+        """The moves begun since the last call."""
+        st, moves, start = self.state, [], 0
+        for server, content, source, end in st.orders[: st.tally.orders].tolist():
+            moves.append(Move(server, tuple(st.victims[start:end].tolist()), content, source))
+            start = end
+        st.tally.orders = st.tally.victims = 0
+        if st.tally.interrupted and not self.failure:
+            self.attend()
+        return moves
 
     def inventory(self, server: int, *, incoming: bool = False) -> list[int]:
-        """The contents that a server stores, and with `incoming` those on their way too."""
+        """The contents that a server stores, and with `incoming` those on their way after them."""
+        record, pieces = self.state.servers[self._present(server)], [np.zeros(0, np.int32)]
+        number, end = record.extent, record.top
+        while end > 0:
+            first, start, number = self.state.extents[number].tolist()
+            pieces.append(self.state.replicas["content"][first : first + max(end - start, 0)])
+            end = min(end, start)
+        held = np.concatenate(pieces[::-1])
+        awaited = -2 - held[held < NOBODY] if incoming else held[:0]
+        return [*held[held >= 0].tolist(), *awaited.tolist()]
+
+    def room(self, server: int) -> int:
         record = self.state.servers[self._present(server)]
-        count = record.filled + (record.incoming if incoming else 0)
-        return [int(content) for content in self.state.stored[server, :count]]
+        return int(record.storage - record.used)
+
+    def busy_streams(self, server: int) -> int:
+        return int(self.state.servers[self._present(server)].streams - self.state.free[server])
 
     def column(self, name: str) -> NDArray[Any]:
         """A view of one field of `state.CONTENT`, for all contents."""
         return self.state.contents[name]
 
-    def restore_losses(self, lost_at: NDArray[np.int64], losses: NDArray[np.int64]) -> None:
-        """Resume from a saved LRL order. LFL starts from that order too."""
-        self.column("losses")[:] = losses
-        self.column("lost_at")[:] = lost_at
-        self.column("loss_score")[:] = lost_at - lost_at.max() - 1e3
-        self.state.tally.last_loss = max(lost_at.max(), 0)
-        entries.relist(self.state)
-
-    @property
-    def available(self) -> NDArray[np.int64]:
-        return (self.state.end - self.state.first).astype(np.int64)
-
-    def available_of(self, content: int) -> int:
-        return int(self.state.end[content] - self.state.first[content])
+    def available(self, first: int = 0, count: int | None = None) -> NDArray[np.int64]:
+        """Z, for the contents from `first` on."""
+        counts = np.zeros(min(count or self.contents, self.contents - self._known(first)), np.int64)
+        entries.count_available(self.state, first, counts)
+        return counts
 
     @property
     def servers(self) -> int:
         return int(self.state.tally.servers)
 
     @property
+    def streams(self) -> int:
+        return int(self.state.tally.streams)
+
+    @property
     def busy(self) -> int:
-        return int(self.state.tally.busy)
+        """Servers with no free stream."""
+        return int(self.state.tally.full)
 
     @property
     def virtual_losses(self) -> int:
         return int(self.state.tally.virtual_losses)
 
-    @property
-    def theta(self) -> float:
-        return float(entries.virtual_loss_terms(self.state, 0)[0])
+    def _check(self, storage: NDArray[Any], streams: NDArray[Any], held: Inventories) -> None:
+        starts, contents = held
+        if (streams < 1).any() or (storage < 0).any():
+            raise ValueError("a server needs a stream, and storage that is not negative")
+        if len(contents) and not 0 <= contents.min() <= contents.max() < self.contents:
+            raise ValueError("an inventory names an unknown content")
+        used, seen = np.zeros(len(storage), np.int64), np.zeros(self.contents, np.int32)
+        if not entries.add_up(starts, contents, self.column("size").copy(), used, seen):
+            raise ValueError("an inventory names a content twice")
+        if (used > storage).any():
+            raise ValueError("an inventory is larger than its server's storage")
 
-    def z_star(self, content: int) -> float:
-        return float(entries.virtual_loss_terms(self.state, self._known(content))[1])
-
-    def virtual_loss_probability(self, content: int) -> float:
-        return float(entries.virtual_loss_terms(self.state, self._known(content))[2])
-
-    def _collect(self) -> list[Move]:
-        tally = self.state.tally
-        moves = [Move(*order) for order in self.state.orders[: tally.orders].tolist()]
-        tally.orders = 0
-        return moves
+    def _carried(self, content: int | None) -> int:
+        return UPLOADING if content is None else self._known(content)
 
     def _known(self, content: int) -> int:
         if not 0 <= content < self.contents:
@@ -178,7 +230,7 @@ class Engine:
         return content
 
     def _present(self, server: int) -> int:
-        present = self.state.servers["present"]
-        if not (0 <= server < len(present) and present[server]):
+        servers = self.state.servers
+        if not (0 <= server < len(servers) and servers[server].present):
             raise ValueError(f"no server {server}")
         return server

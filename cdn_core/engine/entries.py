@@ -3,24 +3,25 @@
 from typing import Any
 
 from cdn_core.compiled.jit import compiled
-from cdn_core.engine import events
+from cdn_core.engine import events, presence
 from cdn_core.engine.holders import available_of
-from cdn_core.engine.moves import begin_move
-from cdn_core.engine.queue import enqueue
-from cdn_core.engine.servers import enlist_idler, occupy
-from cdn_core.engine.state import NOBODY, State
-from cdn_core.engine.virtual import live_theta, probability, surplus_of, z_star
+from cdn_core.engine.hooks import ON_STORED, tell
+from cdn_core.engine.moves import begin_move, may_take
+from cdn_core.engine.replicas import drop, note_room
+from cdn_core.engine.slots import content_of, replica_on, slot
+from cdn_core.engine.state import NOBODY, ORIGIN, State
+from cdn_core.engine.streams import occupy, vacate
 
 
 @compiled
-def request(st: State, c: int, now: float) -> tuple[int, int]:
+def request(st: State, c: int, asked: int, now: float) -> tuple[int, int]:
     """The server, and the number of orders to collect."""
-    return events.request(st, c, now), st.tally.orders
+    return events.request(st, c, asked, now), st.tally.orders
 
 
 @compiled
-def release(st: State, s: int, now: float) -> Any:
-    events.release(st, s, now)
+def release(st: State, s: int, served: int, now: float) -> Any:
+    events.release(st, s, served, now)
     return st.tally.orders
 
 
@@ -30,47 +31,60 @@ def end_move(st: State, s: int, c: int, arrived: bool) -> bool:
 
 
 @compiled
-def seed_slot(st: State, s: int, c: int) -> None:
-    begin_move(st, s, NOBODY, c, NOBODY)
+def seed(st: State, s: int, c: int) -> None:
+    if may_take(st, s, c):
+        begin_move(st, s, c, ORIGIN)
 
 
 @compiled
-def drop(st: State, s: int, c: int) -> None:
-    events.drop(st, s, c)
+def remove(st: State, s: int, c: int) -> bool:
+    r = replica_on(st, s, c)
+    if r != NOBODY:
+        drop(st, r)
+        note_room(st, s)
+    return bool(r != NOBODY)
 
 
 @compiled
-def join(st: State, servers: Any, inventories: Any) -> None:
+def join(st: State, servers: Any, starts: Any, contents: Any) -> None:
     for i in range(len(servers)):
-        events.join(st, servers[i], inventories[i])
+        presence.join(st, servers[i], contents[starts[i] : starts[i + 1]])
 
 
 @compiled
-def leave(st: State, s: int) -> None:
-    events.leave(st, s)
+def leave(st: State, s: int, serving: Any) -> None:
+    for served in serving:
+        vacate(st, s, served)
+    presence.leave(st, s)
 
 
 @compiled
 def resume_service(st: State, s: int, serving: int) -> None:
-    st.servers[s].uploading_since = st.tally.now
     occupy(st, s, serving)
 
 
 @compiled
-def relist(st: State) -> None:
-    """Rebuild the lists that only some policies keep up."""
-    st.tally.queued = st.tally.idlers = 0
+def retell(st: State) -> None:
+    """Tell a new policy of the replicas that exist."""
     for s in range(len(st.servers)):
-        if st.idle[s]:
-            enlist_idler(st, s)
-    for c in range(len(st.contents)):
-        st.is_queued[c] = False
-        if available_of(st, c) > 0:
-            enqueue(st, c)
+        for k in range(st.servers[s].top):
+            if content_of(st, slot(st, s, k)) >= 0:
+                tell(st, ON_STORED, slot(st, s, k))
 
 
 @compiled
-def virtual_loss_terms(st: State, c: int) -> tuple[float, float, float]:
-    """θ, z*_c and p_c."""
-    theta = live_theta(st)
-    return theta, z_star(surplus_of(st, c), theta), probability(st, c, 0.0)
+def count_available(st: State, first: int, counts: Any) -> None:
+    for i in range(len(counts)):
+        counts[i] = available_of(st, first + i, len(st.servers))
+
+
+@compiled
+def add_up(starts: Any, contents: Any, sizes: Any, used: Any, last_seen_on: Any) -> bool:
+    """The size of each inventory. False if one names a content twice."""
+    for i in range(len(used)):
+        for c in contents[starts[i] : starts[i + 1]]:
+            if last_seen_on[c] == i + 1:
+                return False
+            last_seen_on[c] = i + 1
+            used[i] += sizes[c]
+    return True

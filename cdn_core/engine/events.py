@@ -1,127 +1,138 @@
-"""The things that can happen to the engine. After each, the caller collects `st.orders`."""
+"""Requests, and the ends of services and of copies. After each, the caller collects the orders."""
 
 from typing import Any
 
-import numpy as np
-
+from cdn_core.compiled.column import address_in, prefetch
 from cdn_core.compiled.jit import inlined, outlined
-from cdn_core.engine.adaptation import react_to_hit, react_to_loss, resume_wanted
-from cdn_core.engine.estimates import observe, time_upload
-from cdn_core.engine.holders import available_of, random_idle_holder, slot_of
-from cdn_core.engine.matching import best_idle_holder
-from cdn_core.engine.rules import STATIC, UNIFORM
-from cdn_core.engine.servers import (
-    clear_slot,
-    delist_idler,
-    enlist_idler,
-    fill_slot,
-    note_room,
-    occupy,
-    reserve_slot,
-    vacate,
+from cdn_core.engine.hooks import (
+    CHOOSE,
+    ON_AVAILABLE,
+    ON_HIT,
+    ON_REQUEST,
+    ON_SERVED,
+    ask,
+    is_hooked,
+    tell,
 )
-from cdn_core.engine.state import NOBODY, UPLOADING, State
-from cdn_core.engine.virtual import draws_virtual_loss
+from cdn_core.engine.moves import lose, replicate
+from cdn_core.engine.replicas import drop, note_room, store
+from cdn_core.engine.slots import content_of, copy_towards, replica_on, server_of
+from cdn_core.engine.state import NOBODY, State
+from cdn_core.engine.streams import occupy, vacate
+from cdn_core.engine.watches import END, chain, unchain
 
 
 @inlined
-def request(st: State, c: int, now: float) -> Any:
-    """Reserve an idle holder of `c` and return it, or NOBODY for a loss."""
-    content, rules = st.contents[c], st.rules
+def request(st: State, c: int, asked: int, now: float) -> Any:
+    """Reserve a stream of a holder of `c` and return that server, or NOBODY for a loss.
+
+    After a loss, `tally.through` is the server that passes it on, if there is one.
+    """
+    content, tally = st.contents[c], st.tally
     content.requests += 1
-    st.tally.now = now
-    if rules.keeps_estimates:
-        observe(st, c)
-    if available_of(st, c) == 0:
+    tally.now, tally.asked = now, min(asked, content.size)
+    tell(st, ON_REQUEST, c)
+    r = ask(st, CHOOSE, c)
+    if r == NOBODY:
         content.losses += 1
-        st.tally.losses += 1
-        react_to_loss(st, c, rules.peer_copies and content.replicas > 0, NOBODY)
+        tally.losses += 1
+        tally.through = NOBODY
+        lose(st, c, tally.copy_source)
         return NOBODY
-    is_virtual_loss = rules.virtual_at_request and draws_virtual_loss(st, c)
-    s = random_idle_holder(st, c) if rules.matching == UNIFORM else best_idle_holder(st, c)
+    s = server_of(st, r)
     occupy(st, s, c)
-    if is_virtual_loss:
-        st.tally.virtual_losses += 1
-        react_to_loss(st, c, True, NOBODY)
-    elif rules.follows_hits:
-        react_to_hit(st, s, c)
+    tally.carried += tally.asked
+    tell(st, ON_HIT, r)
     return s
 
 
 @inlined
-def release(st: State, s: int, now: float) -> None:
-    """A busy server has finished its service or its upload."""
-    served = st.servers[np.uint64(s)].serving
-    vacate(st, s)
-    if st.rules.eviction == STATIC:
-        return
+def release(st: State, s: int, served: int, now: float) -> None:
+    """A stream of `s` has finished with this content, or with UPLOADING."""
+    vacate(st, s, served)
     st.tally.now = now
-    if served == UPLOADING:
-        time_upload(st, s)
-    elif st.rules.virtual_at_end:
-        _test_at_end(st, s, served)
-    if st.tally.wanted > 0 and st.idle[s]:
-        resume_wanted(st, s)
-
-
-@outlined
-def _test_at_end(st: State, s: int, c: int) -> None:
-    if NOBODY < slot_of(st, s, c) < st.servers[s].filled and draws_virtual_loss(st, c):
-        st.tally.virtual_losses += 1
-        react_to_loss(st, c, True, s)
+    if st.tally.watched > 0 and st.free[s] == 1:
+        wake_contents_of(st, s)
+    if is_hooked(st, ON_SERVED) and served >= 0:
+        _tell_served(st, s, served)
 
 
 @outlined
 def end_move(st: State, s: int, c: int, arrived: bool) -> bool:
     """The copy of `c` has reached `s`, or failed to. False if no such move was under way."""
-    k = slot_of(st, s, c)
-    if k < st.servers[s].filled:
+    r = copy_towards(st, s, c)
+    if r == NOBODY:
         return False
     st.tally.moving -= 1
     if arrived:
-        fill_slot(st, s, k)
+        store(st, r)
+        announce(st, r)
     else:
-        clear_slot(st, s, k)
+        drop(st, r)
         note_room(st, s)
     return True
 
 
 @inlined
-def drop(st: State, s: int, c: int) -> None:
-    """`s` has lost its replica of `c`."""
-    k = slot_of(st, s, c)
-    if NOBODY < k < st.servers[s].filled:
-        clear_slot(st, s, k)
-        note_room(st, s)
+def expect(st: State, c: int) -> None:
+    """A request for `c` is coming: have the processor fetch what is known of it."""
+    prefetch(address_in(st.contents, c))
+    prefetch(address_in(st.spans, c))
+    i = 0
+    while st.strides[i].step != 0:
+        row = st.strides[i].address + c * st.strides[i].step
+        prefetch(row)
+        prefetch(row + st.strides[i].step - 1)
+        i += 1
 
 
-@outlined
-def join(st: State, s: int, inventory: Any) -> None:
-    """`s` arrives idle, storing the distinct contents of `inventory`, which NOBODY may pad."""
-    st.servers[s].present = True
-    st.idle[s] = 1
-    st.tally.servers += 1
-    if st.rules.keeps_idlers:
-        enlist_idler(st, s)
-    for c in inventory:
-        if c != NOBODY:
-            reserve_slot(st, s, c)
-            fill_slot(st, s, st.servers[s].filled)
-    note_room(st, s)
+@inlined
+def expect_soon(st: State, c: int) -> None:
+    """And then, what that leads to."""
+    prefetch(address_in(st.holders, st.spans[c].first))
 
 
-@outlined
-def leave(st: State, s: int) -> None:
-    """`s` is gone, with its replicas, its service and the moves towards it."""
+@inlined
+def expect_next(st: State, c: int) -> None:
+    if st.spans[c].end > st.spans[c].first:
+        prefetch(address_in(st.replicas, st.holders[st.spans[c].first].replica))
+
+
+@inlined
+def announce(st: State, r: int) -> None:
+    """`r` is new among the holders of its content, for which someone may be waiting."""
+    s, c = server_of(st, r), content_of(st, r)
+    if st.watched[c]:
+        if st.free[s] > 0:
+            _wake(st, s, c)
+        elif not st.servers[s].is_small:
+            chain(st, r)
+
+
+@inlined
+def wake_contents_of(st: State, s: int) -> None:
     server = st.servers[s]
-    if not st.idle[s]:
-        vacate(st, s)
-    st.tally.moving -= server.incoming
-    while server.filled + server.incoming > 0:
-        clear_slot(st, s, server.filled + server.incoming - 1)
-    server.present = False
-    st.idle[s] = 0
-    if st.rules.keeps_idlers:
-        delist_idler(st, s)
-    st.tally.servers -= 1
-    note_room(st, s)
+    for r in range(server.first, server.first + server.top * server.is_small):
+        c = content_of(st, r)
+        if c >= 0 and st.watched[c] and st.free[s] > 0:
+            _wake(st, s, c)
+    while server.watched != END and st.free[s] > 0:
+        c = content_of(st, unchain(st, s))
+        if c >= 0 and st.watched[c]:
+            _wake(st, s, c)
+
+
+@outlined
+def _wake(st: State, s: int, c: int) -> None:
+    st.watched[c] = False
+    st.tally.watched -= 1
+    tell(st, ON_AVAILABLE, c)
+    if st.contents[c].awaits_peer and st.free[s] > 0:
+        replicate(st, c, s)
+
+
+@outlined
+def _tell_served(st: State, s: int, c: int) -> None:
+    r = replica_on(st, s, c)
+    if r != NOBODY and st.free[s] > 0:
+        tell(st, ON_SERVED, r)

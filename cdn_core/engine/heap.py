@@ -1,21 +1,26 @@
-"""A binary min-heap over an array of `QUEUE_ENTRY` records."""
+"""A binary min-heap over an array of `ENTRY` records."""
 
 from typing import Any
 
+import numpy as np
+
 from cdn_core.compiled.jit import outlined
+from cdn_core.engine.state import layout
+
+ENTRY = layout(priority=np.float64, item=np.int64)
 
 
 @outlined
-def rise(heap: Any, i: int, key: float, c: int) -> None:
+def rise(heap: Any, i: int, key: float, item: int) -> None:
     hole = i
     while hole > 0 and heap[(hole - 1) >> 1].priority > key:
         heap[hole] = heap[(hole - 1) >> 1]
         hole = (hole - 1) >> 1
-    heap[hole].priority, heap[hole].content = key, c
+    heap[hole].priority, heap[hole].item = key, item
 
 
 @outlined
-def settle(heap: Any, size: int, i: int, key: float, c: int) -> None:
+def settle(heap: Any, size: int, i: int, key: float, item: int) -> None:
     """Fill the hole at `i`: sink it to a leaf, which needs no guessing of branches, then rise."""
     hole = i
     while 2 * hole + 1 < size:
@@ -23,4 +28,4 @@ def settle(heap: Any, size: int, i: int, key: float, c: int) -> None:
         child = left + (heap[right].priority < heap[left].priority)
         heap[hole] = heap[child]
         hole = child
-    rise(heap, hole, key, c)
+    rise(heap, hole, key, item)

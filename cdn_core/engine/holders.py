@@ -1,113 +1,119 @@
-"""Each content's list of idle holders. The lists share one pool, so memory is O(md + n).
+"""Each content's list of holders. The lists share one pool, so memory follows the replicas.
 
-An entry is a replica, numbered s·d + k. Keeping only the idle ones costs a few stores for each
-slot of a server that changes state, and makes drawing one take constant time at any load.
+A request may cost what its content's holders cost, and never what a server stores. So a large
+server stays listed when it is full, and whoever asks steps over it. A small one leaves its few
+lists instead. Where all are small, Z is the length of a list, and a draw takes constant time.
 """
 
 from typing import Any
 
 import numpy as np
 
+from cdn_core.compiled.column import first
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.chance import below
-from cdn_core.engine.state import NOBODY, State
+from cdn_core.engine.state import MAX_SAMPLE, NOBODY, State
+
+_BLIND_DRAWS = 8
+"""Draws that may meet full servers, before all holders are looked at."""
 
 
 @inlined
-def content_in(st: State, s: int, k: int) -> Any:
-    return np.int64(st.stored[np.uint64(s), np.uint64(k)])
+def listed(st: State, c: int) -> Any:
+    return np.int64(st.spans[c].end) - np.int64(st.spans[c].first)
 
 
 @inlined
-def slot_of(st: State, s: int, c: int) -> int:
-    """The slot of `s` that holds or awaits `c`, or NOBODY."""
-    server = st.servers[s]
-    for k in range(server.filled + server.incoming):
-        if content_in(st, s, k) == c:
-            return k
-    return NOBODY
+def listed_holder(st: State, c: int, i: int) -> Any:
+    return st.holders[np.int64(st.spans[c].first) + i]
 
 
 @inlined
-def available_of(st: State, c: int) -> Any:
-    """Z_c."""
-    return np.int64(st.end[c]) - np.int64(st.first[c])
+def available_of(st: State, c: int, enough: int) -> Any:
+    """Z_c, the holders with a free stream. The count may stop at `enough`."""
+    if st.tally.large == 0:
+        return listed(st, c)
+    count = 0
+    for i in range(listed(st, c)):
+        count += st.free[listed_holder(st, c, i).server] > 0
+        if count == enough:
+            break
+    return count
 
 
 @inlined
-def idle_holder(st: State, c: int, i: int) -> Any:
-    """For `i` below Z_c."""
-    replica = st.holders[np.uint32(st.first[c] + i)]
-    return np.int64(np.uint32(replica // np.uint32(st.stored.shape[1])))
+def is_available(st: State, c: int) -> bool:
+    return bool(available_of(st, c, 1) > 0)
 
 
 @inlined
-def random_idle_holder(st: State, c: int) -> Any:
-    """Uniform among the idle holders of `c`, which must have one."""
-    return idle_holder(st, c, below(st.tally, available_of(st, c)))
+def available_holders(st: State, c: int, most: int) -> Any:
+    """Up to `most`, from a random one on, each with a `server` and a `replica`.
+
+    They last until the next call.
+    """
+    length, count, most = listed(st, c), 0, min(most, MAX_SAMPLE)
+    i = below(st.tally, length) if length > 1 else 0
+    for _ in range(length if most > 0 else 0):
+        st.found[count] = holder = listed_holder(st, c, i)
+        count += st.free[holder.server] > 0
+        if count == most:
+            break
+        i = i + 1 if i + 1 < length else 0
+    return first(st.found, count)
 
 
 @inlined
-def offer(st: State, s: int, k: int) -> None:
-    """List the replica in slot `k` of `s` as available."""
-    c, replica = content_in(st, s, k), _replica(st, s, k)
-    end = st.end[c]
-    st.end[c] = end + 1
-    st.holders[end], st.position[replica] = replica, end
-
-
-@inlined
-def withdraw(st: State, s: int, k: int) -> None:
-    c, place = content_in(st, s, k), st.position[_replica(st, s, k)]
-    end = st.end[c] = np.uint32(st.end[c] - 1)
-    last = st.holders[end]
-    st.holders[place], st.position[last] = last, place
-
-
-@inlined
-def renumber(st: State, s: int, old_slot: int, new_slot: int) -> None:
-    """An available replica has changed slots."""
-    place, replica = st.position[_replica(st, s, old_slot)], _replica(st, s, new_slot)
-    st.holders[place], st.position[replica] = replica, place
-
-
-@inlined
-def count_replica(st: State, c: int) -> None:
-    """Make sure that the list has room for one more, which no slot counts as filled yet."""
-    if st.contents[c].replicas == st.contents[c].capacity:
-        _enlarge(st, c)
-    st.contents[c].replicas += 1
-
-
-@inlined
-def _replica(st: State, s: int, k: int) -> Any:
-    return np.uint64(s * st.stored.shape[1] + k)
+def random_replica(st: State, c: int) -> Any:
+    """Uniform among the available replicas of `c`, or NOBODY."""
+    length = listed(st, c)
+    if length == 0:
+        return NOBODY
+    holder = listed_holder(st, c, below(st.tally, length))
+    is_free = st.tally.large == 0 or st.free[holder.server] > 0
+    return np.int64(holder.replica) if is_free else _draw_again(st, c)
 
 
 @outlined
-def _enlarge(st: State, c: int) -> None:
-    """Move a full list to the end of the pool, at twice the size."""
-    capacity = 2 * st.contents[c].replicas + 1
-    if st.tally.pool_end + capacity > len(st.holders):
-        _repack(st)
-    first, available = st.tally.pool_end, available_of(st, c)
-    for i in range(available):
-        replica = st.holders[st.first[c] + i]
-        st.holders[first + i], st.position[replica] = replica, first + i
-    st.first[c], st.end[c], st.contents[c].capacity = first, first + available, capacity
-    st.tally.pool_end += capacity
+def _draw_again(st: State, c: int) -> Any:
+    length = listed(st, c)
+    for _ in range(_BLIND_DRAWS if length > _BLIND_DRAWS else 0):
+        holder = listed_holder(st, c, below(st.tally, length))
+        if st.free[holder.server] > 0:
+            return np.int64(holder.replica)
+    chosen: Any = NOBODY
+    seen = 0
+    for i in range(length):
+        holder = listed_holder(st, c, i)
+        if st.free[holder.server] > 0:
+            seen += 1
+            if below(st.tally, seen) == 0:
+                chosen = np.int64(holder.replica)
+    return chosen
 
 
 @inlined
-def _repack(st: State) -> None:
-    """Reclaim the gaps that moved lists left, by writing all lists anew from the slots."""
-    end = 0
-    for c in range(len(st.contents)):
-        content = st.contents[c]
-        st.first[c] = st.end[c] = end
-        content.capacity = content.replicas + content.replicas // 2
-        end += content.capacity
-    st.tally.pool_end = end
-    for s in range(len(st.servers)):
-        for k in range(st.servers[s].filled if st.idle[s] else 0):
-            offer(st, s, k)
+def enlist(st: State, s: int, r: int) -> None:
+    replica = st.replicas[r]
+    span = st.spans[replica.content]
+    end = span.end
+    span.end = end + 1
+    st.holders[end].server, st.holders[end].replica, replica.link = s, r, end
+
+
+@inlined
+def delist(st: State, r: int) -> None:
+    span, place = st.spans[st.replicas[r].content], st.replicas[r].link
+    end = span.end = np.uint32(span.end - 1)
+    last = st.holders[end].replica
+    st.holders[place] = st.holders[end]
+    st.replicas[last].link = place
+
+
+@outlined
+def move_list(st: State, c: int, pool: Any, start: int, capacity: int) -> None:
+    span, length = st.spans[c], listed(st, c)
+    for i in range(length):
+        pool[start + i] = listed_holder(st, c, i)
+        st.replicas[pool[start + i].replica].link = start + i
+    span.first, span.end, st.contents[c].capacity = start, start + length, capacity

@@ -1,204 +1,188 @@
 """Everything the engine knows, as arrays that compiled code can read.
 
-In this package `st` is the state, `c` a content, `s` a server and `k` a slot. Time is counted in
-mean service times.
+Here and in the policies, `st` is this state, `c` a content, `s` a server and `r` a replica. Sizes
+and storage are bytes, or slots where every content takes one. Time is in mean service times.
 """
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cdn_core.compiled.bundle import Bundle
-from cdn_core.engine.rules import RULES
 
 Record = Any
 Records = NDArray[Any]
 
 NOBODY = -1
-"""No server, no content or no slot. As the source of a copy: the data center."""
+"""No server, no content or no replica."""
 UPLOADING = -2
-"""What a server is serving while it is the source of a copy."""
+"""What a stream carries while its server is the source of a copy."""
+ORIGIN, THROUGH, PEER = -1, -2, -3
+"""The sources of a copy, beside a server's own number. PEER is any available holder."""
 
+SMALL = 32
+"""A server that can store no more replicas than this is small: see `holders`."""
 MAX_ORDERS = 16
 """The most moves that one event begins."""
-
-SERVER = np.dtype(
-    [
-        ("filled", np.int32),  # stored[s, :filled] are its replicas,
-        ("incoming", np.int32),  # and the next slots await their copies.
-        ("serving", np.int32),
-        ("roomy_at", np.int32),  # Its place in State.roomy, or NOBODY.
-        ("idle_at", np.int32),  # Its place in State.idlers.
-        ("present", np.bool_),
-        ("uploading_since", np.float64),
-    ],
-    align=True,
-)
-
-CONTENT = np.dtype(
-    [
-        ("replicas", np.int32),
-        ("capacity", np.int32),  # Of its list of idle holders.
-        ("in_service", np.int32),
-        ("incoming", np.int32),
-        ("wanted", np.bool_),  # A copy waits for one of its holders to become idle.
-        ("requests", np.int64),
-        ("losses", np.int64),
-        ("lost_at", np.int64),  # The sequence number of its last loss, real or virtual.
-        ("lost_before", np.int64),  # And that of the loss before.
-        ("loss_score", np.float64),  # log Σ exp(t / time constant) over its losses.
-        ("evictions", np.float64),  # With a random fraction that breaks ties.
-        ("asked_at", np.int64),  # The sequence number of its last request.
-    ],
-    align=True,
-)
-
-WINDOWS = 5
-
-ESTIMATE = np.dtype(
-    [
-        ("counted_at", np.float64),  # The age to which its State.counts are decayed.
-        ("appraised_at", np.float64),
-        ("rate", np.float64),
-        ("trust", np.float64),  # The share of the horizon for which that rate should hold.
-        ("loss_rate", np.float64),  # As predicted, per unit of age.
-        ("handicap", np.float64),  # Replicas to discount, for losses beyond those predicted.
-        ("gain", np.float64),  # Losses that one more replica would save, over the horizon.
-        ("worth", np.float64),  # Losses that its last replica saves, over the horizon.
-        ("stake", np.float64),  # Losses to expect each time that it runs out of idle holders.
-    ]
-)
-
-QUEUE_ENTRY = np.dtype([("priority", np.float64), ("content", np.int64)], align=True)
-
-ORDER = np.dtype(
-    [(name, np.int64) for name in ("server", "victim", "content", "source")], align=True
-)
-
-TALLY = np.dtype(
-    [
-        ("random", np.uint64),
-        ("servers", np.int64),
-        ("busy", np.int64),
-        ("roomy", np.int64),
-        ("pool_end", np.int64),
-        ("queued", np.int64),
-        ("wanted", np.int64),
-        ("orders", np.int64),
-        ("moving", np.int64),
-        ("move_limit", np.int64),
-        ("last_loss", np.int64),
-        ("losses", np.int64),
-        ("virtual_losses", np.int64),
-        ("virtual_tests", np.int64),
-        ("least_surplus", np.float64),
-        ("now", np.float64),
-        ("idlers", np.int64),
-        ("last_request", np.int64),
-        ("last_use", np.int64),
-        # The rest belongs to the estimates.
-        ("age", np.float64),  # Requests seen, per server.
-        ("seen_at", np.float64),
-        ("mean_gap", np.float64),
-        ("mean_busy", np.float64),
-        ("next_appraisal", np.int64),
-        ("upload_time", np.float64),
-        ("long_run_weight", np.float64),
-        ("rescue_price", np.float64),
-        ("slot_price", np.float64),  # What victims have cost lately, as above for rescues.
-        ("copy_overdraft", np.float64),
-        ("copy_price", np.float64),
-    ]
-)
+MAX_SAMPLE = 64
+HOOKS, LISTENERS = 16, 8
 
 
-@dataclass(frozen=True)
-class State(Bundle):
-    # Indices are unsigned where they can be: that spares Numba a test for negative ones.
-    rules: Record
-    tally: Record
-    servers: Records
-    idle: NDArray[np.uint8]
-    stored: NDArray[np.uint32]
-    position: NDArray[np.uint32]
-    """Where each available replica stands in `holders`."""
-    usage: NDArray[np.int64]
-    """For each stored replica: when it was last used under LRU, and how often under LFU."""
-    idlers: NDArray[np.uint32]
-    """The idle servers."""
-    roomy: NDArray[np.uint32]
-    """The servers that have a free slot."""
-    contents: Records
-    first: NDArray[np.uint32]
-    end: NDArray[np.uint32]
-    """A content's idle holders are `holders[first[c] : end[c]]`."""
-    estimates: Records
-    counts: NDArray[np.float64]
-    """Each content's requests, decayed over each of the windows."""
-    holders: NDArray[np.uint32]
-    queue: Records
-    is_queued: NDArray[np.bool_]
-    passed_over: NDArray[np.int64]
-    """Victims that one search took out of the queue, because they could not make room."""
-    scarcest: NDArray[np.int64]
-    """The few contents with the smallest z*."""
-    orders: Records
-    """Moves that were begun, and that the caller has yet to collect."""
+def layout(**fields: Any) -> np.dtype[Any]:
+    """Of records whose fields read as attributes, compiled or not."""
+    return np.dtype((np.record, np.dtype(list(fields.items()), align=True)))
 
 
 def records(count: int, dtype: np.dtype[Any]) -> Records:
-    """Zeroed records whose fields read as attributes, compiled or not."""
-    return np.zeros(count, np.dtype((np.record, dtype)))
+    return np.zeros(count, dtype)
 
 
-def allocate(servers: int, slots: int, contents: int, rng: np.random.Generator) -> State:
+SERVER = layout(
+    first=np.uint32,  # Its first replica. All those of a small server follow it.
+    top=np.int32,  # The slots that it has ever used.
+    is_small=np.bool_,
+    present=np.bool_,
+    streams=np.int32,
+    stored=np.int32,  # Its replicas.
+    most=np.int32,  # The most that could fit.
+    slots=np.int32,  # The length of its extents.
+    extent=np.int32,  # The last of them.
+    hole=np.int32,  # The first of its emptied slots.
+    watched=np.uint32,  # The first in its chain of watched replicas.
+    roomy_at=np.int32,  # Its place in State.roomy,
+    open_at=np.int32,  # and in State.open.
+    storage=np.int64,
+    used=np.int64,  # By its replicas, and by the copies on their way,
+    awaited=np.int64,  # which take this much.
+)
+
+EXTENT = layout(first=np.int32, start=np.int32, previous=np.int32)
+"""A server's slots from number `start` on are the replicas from `first` on."""
+
+REPLICA = layout(
+    content=np.int32,  # NOBODY in an empty slot, and -2 - c while c is on its way.
+    link=np.int32,  # Its place in State.holders, or the next empty slot, or the next copy of c.
+    server=np.int32,
+)
+
+CONTENT = layout(
+    size=np.int64,
+    requests=np.int64,
+    losses=np.int64,
+    lost_at=np.int64,  # The sequence number of its last loss, real or virtual.
+    in_service=np.int32,
+    replicas=np.int32,
+    incoming=np.int32,
+    streams=np.int32,  # Of the servers that store or await it.
+    claims=np.int32,  # Its replicas, those on their way, and those on absent servers.
+    capacity=np.int32,  # Of its list of holders.
+    coming=np.int32,  # The first of those on their way.
+    awaits_peer=np.bool_,
+)
+
+SPAN = layout(first=np.uint32, end=np.uint32)
+HOLDER = layout(server=np.int32, replica=np.int32)
+HOOK = layout(code=np.int64, memory=np.int64)
+ORDER = layout(server=np.int64, content=np.int64, source=np.int64, victims_end=np.int64)
+FAULT = layout(happened=np.bool_, raised=np.bool_, hook=np.int64, x=np.int64, answer=np.int64)
+STRIDE = layout(address=np.int64, step=np.int64)
+
+TALLY = layout(
+    random=np.uint64,
+    now=np.float64,
+    asked=np.int64,  # What the current request wants of its content's size.
+    carried=np.int64,  # The sum of that, over the requests that took a stream.
+    through=np.int64,  # The server that passes the current loss through, or NOBODY.
+    servers=np.int64,
+    large=np.int64,
+    full=np.int64,  # Servers with no free stream.
+    streams=np.int64,
+    busy=np.int64,  # Streams in use.
+    storage=np.int64,
+    slots=np.int64,  # The contents of typical size that all servers could store.
+    replicas=np.int64,
+    open=np.int64,
+    roomy=np.int64,
+    watched=np.int64,
+    orders=np.int64,
+    victims=np.int64,
+    moving=np.int64,
+    move_limit=np.int64,
+    last_loss=np.int64,
+    losses=np.int64,
+    virtual_losses=np.int64,
+    typical_size=np.int64,
+    copy_source=np.int64,  # After a real loss.
+    copy_time=np.float64,
+    is_sized=np.bool_,  # Storage is in bytes, and an upload takes as long as a response.
+    needs_stream=np.bool_,  # The copy being placed passes through its target.
+    lists_open=np.bool_,
+    # The ends of the pools, which `growth` keeps ahead of.
+    replicas_end=np.int64,
+    holders_end=np.int64,
+    extents_end=np.int64,
+    most_slots=np.int64,
+    interrupted=np.bool_,  # Python has to step in: a pool is running out, or a policy has failed.
+)
+
+
+class State(Bundle):
+    tally: Record
+    servers: Records
+    free: NDArray[np.int32]
+    """Each server's free streams."""
+    open: NDArray[np.int32]
+    """The servers that have one."""
+    roomy: NDArray[np.int32]
+    """The servers with room for a content of typical size."""
+    extents: Records
+    replicas: Records
+    watch_links: NDArray[np.uint32]
+    contents: Records
+    spans: Records
+    """A content's listed holders are `holders[first:end]`."""
+    holders: Records
+    watched: NDArray[np.bool_]
+    hooks: Records
+    fault: Record
+    """The first thing that a user's policy did wrong."""
+    strides: Records
+    """Where the policy keeps what it knows of each content."""
+    orders: Records
+    """Moves that were begun, and that the caller has yet to collect,"""
+    victims: NDArray[np.int32]
+    """and the contents that made room for them."""
+    found: Records
+    sample: NDArray[np.int32]
+
+
+def allocate(sizes: NDArray[np.int64], rng: np.random.Generator) -> State:
+    count = len(sizes)
     st = State(
-        rules=records(1, RULES)[0],
         tally=records(1, TALLY)[0],
-        contents=records(contents, CONTENT),
-        end=np.zeros(contents, np.uint32),
-        first=np.zeros(contents, np.uint32),
-        estimates=records(contents, ESTIMATE),
-        counts=np.zeros((contents, WINDOWS)),
-        queue=records(contents, QUEUE_ENTRY),
-        is_queued=np.zeros(contents, np.bool_),
-        passed_over=np.zeros(8, np.int64),
-        scarcest=np.full(8, NOBODY, np.int64),
+        servers=records(0, SERVER),
+        free=np.zeros(0, np.int32),
+        open=np.zeros(0, np.int32),
+        roomy=np.zeros(0, np.int32),
+        extents=records(0, EXTENT),
+        replicas=records(0, REPLICA),
+        watch_links=np.zeros(0, np.uint32),
+        contents=records(count, CONTENT),
+        spans=records(count, SPAN),
+        holders=records(0, HOLDER),
+        watched=np.zeros(count, np.bool_),
+        hooks=records(HOOKS * LISTENERS, HOOK),
+        fault=records(1, FAULT)[0],
+        strides=records(LISTENERS, STRIDE),
         orders=records(MAX_ORDERS, ORDER),
-        **_server_arrays(servers, slots),
+        victims=np.zeros(0, np.int32),
+        found=records(MAX_SAMPLE, HOLDER),
+        sample=np.zeros(MAX_SAMPLE, np.int32),
     )
     st.tally.random = rng.integers(2**64, dtype=np.uint64)
     st.tally.move_limit = np.iinfo(np.int64).max
+    st.contents["size"] = sizes
     # Ids are in order of popularity, which a policy must not learn from the starting order.
-    st.contents["lost_at"] = rng.permutation(contents) - contents
-    st.contents["loss_score"] = st.contents["lost_at"] - 1e3
-    st.contents["asked_at"] = st.contents["lost_at"]
-    st.contents["evictions"] = rng.random(contents)
+    st.contents["lost_at"] = rng.permutation(count) - count
     return st
-
-
-def with_room_for(st: State, servers: int) -> State:
-    """The same state in larger arrays."""
-    arrays = _server_arrays(servers, st.stored.shape[1])
-    for name, larger in arrays.items():
-        old = getattr(st, name)
-        larger[: len(old)] = old
-    return replace(st, **arrays)
-
-
-def _server_arrays(count: int, slots: int) -> dict[str, Any]:
-    servers = records(count, SERVER)
-    servers["serving"] = servers["roomy_at"] = NOBODY
-    return {
-        "servers": servers,
-        "idle": np.zeros(count, np.uint8),
-        "stored": np.zeros((count, slots), np.uint32),
-        "position": np.zeros(count * slots, np.uint32),
-        "usage": np.zeros((count, slots), np.int64),
-        "idlers": np.zeros(count, np.uint32),
-        "roomy": np.zeros(count, np.uint32),
-        # Repacked lists take 1.5·md entries. The rest is for lists that outgrow their place.
-        "holders": np.zeros(3 * count * slots + 2 * count + 1, np.uint32),
-    }

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cdn_core.compiled.jit import compiled
-from cdn_core.engine.estimates import with_one_more
+from cdn_core.model.recursion import with_one_more
 from cdn_core.workload.demand import Floats
 
 Counts = NDArray[np.int64]

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from cdn_core.compiled.jit import compiled, inlined
-from cdn_core.engine.estimates import with_one_more
-from cdn_core.engine.heap import rise, settle
-from cdn_core.engine.state import QUEUE_ENTRY, records
+from cdn_core.engine.heap import ENTRY, rise, settle
+from cdn_core.engine.state import records
 from cdn_core.model.chain import Counts
 from cdn_core.model.losses import System, mean_field
+from cdn_core.model.recursion import with_one_more
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
 from cdn_core.workload.seeds import generator
@@ -22,7 +22,15 @@ CAP = 0.95
 _ROUNDS = 12
 
 
-def place(scenario: Scenario, demand: Demand, servers: int) -> Counts:
+def place(scenario: Scenario, demand: Demand) -> Counts:
+    """Each content's replicas, in a row for each group of servers."""
+    if scenario.cluster.fleet:
+        assert scenario.policy.placement == "empty"
+        return np.zeros((len(scenario.groups), demand.contents), np.int64)
+    return place_in_slots(scenario, demand, scenario.cluster.servers)[None]
+
+
+def place_in_slots(scenario: Scenario, demand: Demand, servers: int) -> Counts:
     """The scenario's placement on `servers` servers, which need not be the number it names."""
     rate, learn = demand.request_rate(scenario, servers), scenario.traffic.learn
     if demand.trace is None or learn is None:
@@ -123,7 +131,7 @@ def _optimal(system: System, theta: float, total: int) -> Counts:
             replicas, unavailable, bar = more, then, bar / fall
         else:
             fall = math.sqrt(fall)
-    heap = records(len(rates), QUEUE_ENTRY)
+    heap = records(len(rates), ENTRY)
     _give_singly(rates, theta, cap, total - replicas.sum(), replicas, unavailable, heap)
     return replicas
 
@@ -157,7 +165,7 @@ def _give_singly(
     for c in range(len(rates)):
         rise(heap, c, _change(rates[c], replicas[c], unavailable[c], theta, cap), c)
     for _ in range(slots):
-        c = heap[0].content
+        c = heap[0].item
         unavailable[c] = with_one_more(unavailable[c], rates[c], replicas[c], theta)
         replicas[c] += 1
         settle(heap, len(heap), 0, _change(rates[c], replicas[c], unavailable[c], theta, cap), c)

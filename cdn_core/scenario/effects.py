@@ -3,13 +3,12 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from cdn_core.scenario.policy import PAPERS, WITH_VIRTUAL_LOSSES
 from cdn_core.scenario.schema import Scenario
 
 Condition = Callable[[Scenario], object]
 
-_PAPERS = ("random", "lrl", "lfl")
-_VIRTUAL = (*_PAPERS, "custom")
-_ON_DEMAND = (*_VIRTUAL, "lru", "lfu", "myopic")
+_ON_DEMAND = (*WITH_VIRTUAL_LOSSES, "lru", "lfu", "sieve", "s3-fifo", "myopic")
 
 
 def _evicts(*rules: str) -> tuple[Condition, str]:
@@ -21,40 +20,63 @@ _VICTIM_FIRST: tuple[Condition, str] = (
     "policy.coordinator_free = false",
 )
 _LOG: tuple[Condition, str] = (lambda s: s.traffic.trace, "traffic.trace")
+_COPIES: tuple[Condition, str] = (
+    lambda s: s.policy.eviction != "none" or s.policy.file,
+    "a policy that makes copies",
+)
+_SLOTS: tuple[Condition, str] = (
+    lambda s: not s.cluster.fleet,
+    "servers with slots; in a fleet, bytes and traffic.stream_rate time a service",
+)
+_GENERATED: tuple[Condition, str] = (
+    lambda s: not s.catalog.directory,
+    "contents that are not files",
+)
+_SCALED: tuple[Condition, str] = (
+    lambda s: not (s.traffic.trace and s.traffic.replay == "real-time"),
+    "traffic.replay = scaled or irm",
+)
 
 NEEDS: dict[str, list[tuple[Condition, str]]] = {
-    "policy.virtual_losses": [_evicts(*_VIRTUAL)],
+    "policy.virtual_losses": [_evicts(*WITH_VIRTUAL_LOSSES)],
     "policy.virtual_test": [
-        _evicts(*_VIRTUAL),
+        _evicts(*WITH_VIRTUAL_LOSSES),
         (lambda s: s.policy.virtual_losses, "policy.virtual_losses"),
     ],
-    "policy.copy_source": [_evicts(*_ON_DEMAND)],
+    "policy.copy_source": [_COPIES],
+    "policy.hash_weight": [(lambda s: s.policy.matching == "hashing", "policy.matching = hashing")],
     "policy.damping": [_evicts(*_ON_DEMAND)],
-    "policy.random_slot": [_evicts(*_PAPERS), _VICTIM_FIRST],
-    "policy.coordinator_free": [_evicts(*_PAPERS)],
+    "policy.random_slot": [_evicts(*PAPERS), _VICTIM_FIRST],
+    "policy.coordinator_free": [_evicts(*PAPERS)],
     "policy.eviction_counters": [_evicts("random")],
     "policy.restricted_victim": [_evicts("lrl"), _VICTIM_FIRST],
     "policy.lfl_time_constant": [_evicts("lfl")],
     "policy.copy_budget": [_evicts("value")],
     "policy.rule": [_evicts("custom")],
-    "cluster.copy_time": [(lambda s: s.policy.eviction != "none", "a policy that makes copies")],
-    "cluster.upload_rate": [(lambda s: s.traffic.service == "size", "traffic.service = size")],
-    "catalog.contents": [(lambda s: not s.traffic.trace, "generated traffic, not traffic.trace")],
-    "catalog.size": [(lambda s: not s.catalog.directory, "contents that are not files")],
-    "traffic.load": [
-        (
-            lambda s: not (s.traffic.trace and s.traffic.replay == "real-time"),
-            "traffic.replay = scaled or irm",
-        )
+    "cluster.copy_time": [_COPIES],
+    "cluster.upload_rate": [
+        _SLOTS,
+        (lambda s: s.traffic.service == "size", "traffic.service = size"),
     ],
+    "catalog.contents": [(lambda s: not s.traffic.trace, "generated traffic, not traffic.trace")],
+    "catalog.size": [_GENERATED],
+    "catalog.size_cv": [_GENERATED],
+    "traffic.stream_rate": [
+        (lambda s: s.cluster.fleet or s.traffic.demand, "cluster.fleet or traffic.demand")
+    ],
+    "traffic.service": [_SLOTS],
+    "traffic.load": [_SCALED],
+    "traffic.demand": [_SCALED],
     "traffic.service_cv": [
-        (lambda s: s.traffic.service == "lognormal", "traffic.service = lognormal")
+        _SLOTS,
+        (lambda s: s.traffic.service == "lognormal", "traffic.service = lognormal"),
     ],
     "traffic.service_seconds": [
+        _SLOTS,
         (
             lambda s: not (s.traffic.service == "size" and s.cluster.upload_rate),
             "services that cluster.upload_rate does not time",
-        )
+        ),
     ],
     "traffic.replay": [_LOG],
     "traffic.learn": [_LOG],

@@ -4,7 +4,7 @@ import json
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -17,12 +17,23 @@ from cdn_core.scenario.schema import History, Scenario
 from cdn_core.text import detect_encoding
 
 MAX_FILE_BYTES = 16 * 2**20
-BUILT_IN = ("demo", "paper-classes", "paper-zipf-0.8", "paper-zipf-1.2", "long-tail")
+BUILT_IN = (
+    *("demo", "paper-classes", "paper-zipf-0.8", "paper-zipf-1.2", "long-tail"),
+    *("homes", "homes-roomy", "racks", "mixed"),
+)
 
-_PATH_KEYS = (("catalog", "directory"), ("traffic", "trace"), ("policy", "rule"))
+_PATH_KEYS = (
+    ("catalog", "directory"),
+    ("traffic", "trace"),
+    ("policy", "rule"),
+    ("policy", "file"),
+)
 
 # Overriding a key retires the keys that it stands in for.
 _REPLACES = {
+    "cluster.fleet": ("cluster.servers", "cluster.slots"),
+    "traffic.load": ("traffic.demand",),
+    "traffic.demand": ("traffic.load",),
     "catalog.contents": ("catalog.directory",),
     "catalog.directory": ("catalog.contents",),
     "traffic.zipf": ("traffic.classes", "traffic.trace"),
@@ -210,12 +221,31 @@ def _tidy(value: Any) -> Any:
 
 
 def _assign(data: dict[str, Any], key: str, value: Any) -> None:
+    """In a list of tables, such as the fleet, a part of the key is a name or a number from 0."""
     *sections, name = key.split(".")
+    table: Any = data
     for section in sections:
-        data = data.setdefault(section, {})
-        if not isinstance(data, dict):
+        if isinstance(table, list | tuple):
+            table = _member(table, section, key)
+        else:
+            table = table.setdefault(section, {})
+        if not isinstance(table, dict | list | tuple):
             raise InputError(f"unknown key {key!r}: {section} is not a table")
-    data[name] = value
+    if not isinstance(table, dict):
+        raise InputError(f"{key!r} needs a name or a number, like cluster.fleet.home.count")
+    if sections[:2] == ["cluster", "fleet"] and name in ("upload", "streams"):
+        table.pop("streams" if name == "upload" else "upload", None)
+    table[name] = value
+
+
+def _member(tables: Sequence[Any], wanted: str, key: str) -> Any:
+    names = [str(each.get("name", "")) if isinstance(each, dict) else "" for each in tables]
+    if wanted in (tidy := [tidy_key(name) for name in names]):
+        return tables[tidy.index(wanted)]
+    if wanted.isdecimal() and int(wanted) < len(tables):
+        return tables[int(wanted)]
+    known = ", ".join(name or str(number) for number, name in enumerate(names))
+    raise InputError(f"unknown key {key!r}: there is no {wanted!r} among {known}")
 
 
 def _toml_value(value: Any) -> str:

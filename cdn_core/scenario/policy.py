@@ -8,11 +8,21 @@ from pydantic import Field, model_validator
 from cdn_core.scenario.section import AnyCase, Real, Section, Share
 
 Placement = Literal["proportional", "uniform", "asymptotic", "optimal", "given", "empty"]
-Eviction = Literal["none", "random", "lrl", "lfl", "lru", "lfu", "myopic", "value", "custom"]
-Matching = Literal["random", "scarcity", "risk", "hashing"]
+Eviction = Literal[
+    "none", "random", "lrl", "lfl", "lru", "lfu", "sieve", "s3-fifo", "myopic", "value", "custom"
+]
+Matching = Literal["random", "least-loaded", "scarcity", "risk", "hashing"]
+
+PAPERS = ("random", "lrl", "lfl")
+WITH_VIRTUAL_LOSSES = (*PAPERS, "custom")
 
 PRESETS: dict[str, dict[str, Any]] = {
-    "recommended": {"eviction": "value", "matching": "risk", "virtual_losses": False},
+    "recommended": {
+        "eviction": "value",
+        "matching": "risk",
+        "copy_source": "through",
+        "virtual_losses": False,
+    },
 }
 LASTING = ("placement", "copy_budget", "lfl_time_constant")
 """These keys outlast a switch to a whole other policy: the start, and the tuning of one rule."""
@@ -22,17 +32,19 @@ class Policy(Section):
     placement: Annotated[Placement, AnyCase] = "proportional"
     """How many replicas each content starts with."""
     preset: Annotated[Literal["recommended"] | None, AnyCase] = None
-    """Our best online policy. It sets `eviction` and `matching`, and `copy_budget` tunes it."""
+    """Our best online policy. It sets `eviction`, `matching` and `copy_source`."""
     eviction: Annotated[Eviction, AnyCase] = "lrl"
     """Which replica makes room for a new one. `none` keeps the placement static."""
     matching: Annotated[Matching, AnyCase] = "random"
-    """Which idle holder serves a request."""
+    """Which available holder serves a request."""
+    hash_weight: Annotated[Literal["streams", "storage"], AnyCase] = "streams"
+    """What a server's share of the contents follows under `hashing`."""
     virtual_losses: bool = True
     """Also adapt when a content nearly runs out. For `random`, `lrl`, `lfl` and `custom`."""
     virtual_test: Annotated[Literal["request", "end"], AnyCase] = "request"
     """Test for a virtual loss at each request, or at the end of each service."""
-    copy_source: Annotated[Literal["origin", "peer"], AnyCase] = "origin"
-    """Where the copy after a real loss comes from. `peer` waits for a holder, if there is one."""
+    copy_source: Annotated[Literal["origin", "peer", "through"], AnyCase] = "origin"
+    """Where the copy after a real loss comes from. `through` keeps the miss as it passes."""
     damping: Share = Field(0.0, ge=0, le=1)
     """The share of losses, real or virtual, that are noted but move no replica."""
     random_slot: bool = False
@@ -46,9 +58,11 @@ class Policy(Section):
     lfl_time_constant: Real = Field(2000.0, gt=0)
     """How long `lfl` remembers a loss, in mean service times."""
     copy_budget: Share = Field(0.008, ge=0, le=1)
-    """The peer copies per request that `value` aims for. It goes over only to stop real losses."""
+    """The most that `value` copies from peers, as a share of what is asked for."""
     rule: str | None = None
     """For `custom`: the function that scores victims, as `"file.py:function"`."""
+    file: str | None = None
+    """A policy of your own. What it leaves unanswered is left to the other keys."""
 
     @model_validator(mode="before")
     @classmethod

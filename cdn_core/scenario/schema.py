@@ -4,20 +4,24 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PrivateAttr,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+    model_validator,
+)
 
 from cdn_core.scenario.changes import Daily, Drift, Flash, Releases
+from cdn_core.scenario.cluster import MAX_STREAMS, Cluster, Group
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.scenario.policy import Policy
-from cdn_core.scenario.section import AnyCase, Real, Section, Share, Whole
-from cdn_core.scenario.units import parse_rate, parse_size
+from cdn_core.scenario.section import AnyCase, Rate, Real, Section, Share, Size, Whole
 
-MAX_SERVERS = 2_000_000
 MAX_CONTENTS = 50_000_000
-MAX_SLOTS_IN_ALL = 200_000_000
+MAX_SIZE = 2**40
 
-Size = Annotated[Whole, BeforeValidator(lambda v: parse_size(v) if isinstance(v, str) else v)]
-Rate = Annotated[Whole, BeforeValidator(lambda v: parse_rate(v) if isinstance(v, str) else v)]
 Paths = Annotated[
     tuple[Path, ...],
     BeforeValidator(lambda v: [v] if isinstance(v, str | Path) else v),
@@ -37,37 +41,13 @@ def _default_unless(data: Any, key: str, *alternatives: str) -> Any:
     return {key: None, **data}
 
 
-class Churn(Section):
-    uptime: Real = Field(1000.0, ge=0.01)
-    """The mean time from a server's return to its next failure."""
-    downtime: Real = Field(50.0, ge=0.01)
-    """The mean time that it stays away. It returns with what it stored."""
-
-
-class Cluster(Section):
-    servers: Whole = Field(200, ge=1, le=MAX_SERVERS)
-    """Edge servers, m. Each serves one request at a time."""
-    slots: Whole = Field(6, ge=1, le=100_000)
-    """Contents that a server stores, d."""
-    upload_rate: Rate | None = Field(None, gt=0)
-    """An edge's upload rate, like `"20 Mbit/s"`. It times live services when `service = "size"`."""
-    copy_time: Real = Field(0.0, ge=0, le=1000)
-    """Mean services that a copy takes, with its slot empty and its peer source busy."""
-    churn: Churn | None = None
-    """Servers fail and return at random, in the simulator."""
-
-    @model_validator(mode="after")
-    def _fits_in_memory(self) -> Self:
-        if self.servers * self.slots > MAX_SLOTS_IN_ALL:
-            raise ValueError(f"servers × slots may be at most {MAX_SLOTS_IN_ALL:,}")
-        return self
-
-
 class Catalog(Section):
     contents: Whole | None = Field(60, ge=1, le=MAX_CONTENTS)
     """Generated contents, n, with ids `"0"`, `"1"`, … by popularity."""
-    size: Size = Field(16 * 1024, ge=1, le=2**40)
-    """Bytes in each generated content, like `"16 KiB"`."""
+    size: Size = Field(16 * 1024, ge=1, le=MAX_SIZE)
+    """The mean bytes of a generated content, like `"16 KiB"`."""
+    size_cv: Share = Field(0.0, ge=0, le=100)
+    """Standard deviation over mean of those sizes. They are lognormal, and independent of rank."""
     directory: Path | None = None
     """Serve these files instead. Ids are relative paths, ranked in sorted order."""
 
@@ -88,7 +68,11 @@ class PopularityClass(Section):
 
 class Traffic(Section):
     load: Share = Field(0.8, ge=1e-6, le=100)
-    """Offered load, ρ: requests per mean service time, per server."""
+    """Offered load, ρ: requests per mean service time, per stream."""
+    demand: Rate | None = Field(None, gt=0)
+    """What viewers ask for, like `"200 Gbit/s"`, whatever the fleet. Instead of `load`."""
+    stream_rate: Rate = Field(625_000, gt=0)
+    """The speed of a response in a fleet, by default `"5 Mbit/s"`."""
     zipf: Real | None = Field(1.2, ge=0, le=10)
     """The content of rank i is asked for in proportion to i^−zipf."""
     classes: tuple[PopularityClass, ...] | None = Field(None, min_length=1)
@@ -132,6 +116,16 @@ class Traffic(Section):
             raise ValueError(f'{self.changes[0]} cannot change a replayed log; set replay = "irm"')
         return self
 
+    @model_validator(mode="after")
+    def _one_volume(self) -> Self:
+        if self.demand is not None and "load" in self.model_fields_set:
+            raise ValueError("load and demand exclude each other; keep one")
+        return self
+
+    @model_serializer(mode="wrap")
+    def _without_what_is_replaced(self, serialize: SerializerFunctionWrapHandler) -> Any:
+        return {k: value for k, value in serialize(self).items() if k != "load" or not self.demand}
+
     @model_validator(mode="before")
     @classmethod
     def _one_popularity(cls, data: Any) -> Any:
@@ -159,10 +153,39 @@ class Scenario(Section):
     def history(self) -> History:
         return self._history
 
+    @property
+    def groups(self) -> list[Group]:
+        """The servers, class by class. The paper's are one class with one stream each."""
+        cluster = self.cluster
+        if cluster.fleet is None:
+            return [Group("server", cluster.servers, cluster.slots, 1)]
+        return [each.group(self.traffic.stream_rate) for each in cluster.fleet]
+
+    @property
+    def streams(self) -> int:
+        return sum(group.servers * group.streams for group in self.groups)
+
     def with_history(self, history: History) -> Self:
         copy = self.model_copy()
         copy._history = history
         return copy
+
+    @model_validator(mode="after")
+    def _servers_have_streams(self) -> Self:
+        for group in self.groups:
+            if group.streams == 0:
+                raise ValueError(
+                    f"cluster.fleet: the upload of {group.name!r} is less than one stream;"
+                    " raise it, or lower traffic.stream_rate"
+                )
+        if self.streams > MAX_STREAMS:
+            raise ValueError(f"a fleet has at most {MAX_STREAMS:,} streams, not {self.streams:,}")
+        if (
+            self.traffic.demand
+            and self.traffic.demand > 100 * self.streams * self.traffic.stream_rate
+        ):
+            raise ValueError("traffic.demand is over 100 times what the servers can send")
+        return self
 
     @model_validator(mode="after")
     def _classes_match_the_catalog(self) -> Self:

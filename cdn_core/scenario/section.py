@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
 
-from cdn_core.scenario.units import parse_share
+from cdn_core.scenario.units import parse_rate, parse_share, parse_size
 
 
 def _lowered(value: Any) -> Any:
@@ -22,6 +22,8 @@ AnyCase = BeforeValidator(_lowered)
 Whole = Annotated[int, BeforeValidator(_not_boolean)]
 Real = Annotated[float, BeforeValidator(_not_boolean)]
 Share = Annotated[Real, BeforeValidator(lambda v: parse_share(v) if isinstance(v, str) else v)]
+Size = Annotated[Whole, BeforeValidator(lambda v: parse_size(v) if isinstance(v, str) else v)]
+Rate = Annotated[Whole, BeforeValidator(lambda v: parse_rate(v) if isinstance(v, str) else v)]
 
 
 class Section(BaseModel):

@@ -4,11 +4,11 @@ import re
 from decimal import Decimal
 
 _MULTIPLES = {"": 1, "b": 1}
-for _power, _letter in enumerate("kmgt", start=1):
+for _power, _letter in enumerate("kmgtp", start=1):
     _MULTIPLES[f"{_letter}b"] = 1000**_power
     _MULTIPLES[f"{_letter}ib"] = 1024**_power
 
-_SIZE = re.compile(r"(\d+(?:\.\d+)?)\s*([a-z]*)")
+_SIZE = re.compile(r"(\d+(?:_\d+)*(?:\.\d*)?(?:e[+-]?\d\d?)?|\.\d+)\s*([a-z]*)")
 
 
 def parse_size(text: str) -> int:
@@ -16,7 +16,7 @@ def parse_size(text: str) -> int:
     match = _SIZE.fullmatch(text.strip().lower())
     if match is None or match[2] not in _MULTIPLES:
         raise ValueError(f'{text!r} is not a size; write it like "16 KiB" or "1.5 MB"')
-    return round(float(match[1]) * _MULTIPLES[match[2]])
+    return round(Decimal(match[1]) * _MULTIPLES[match[2]])
 
 
 def parse_share(text: str) -> float:
@@ -30,8 +30,8 @@ def parse_share(text: str) -> float:
 
 def parse_rate(text: str) -> int:
     """Bytes a second in `2 MiB/s` or `20 Mbit/s`."""
-    if match := re.fullmatch(r"(.*?[kmg]?)(?:bit/s|bps)", text.strip(), re.IGNORECASE):
+    if match := re.fullmatch(r"(.*?)(?:(?i:bits?/s(?:ec)?|bit)|bps|BPS)", text.strip(), re.ASCII):
         return parse_size(match[1] + "B") // 8
-    if re.search(r"[kKMG]b/s", text):
+    if re.search(r"[kKMGT](b/s|Bps)", text):
         raise ValueError(f"{text!r} could be bits or bytes; write Mbit/s or MB/s")
     return parse_size(re.sub(r"/s$", "", text.strip(), flags=re.IGNORECASE))

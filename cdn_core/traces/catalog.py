@@ -17,6 +17,7 @@ from cdn_core.scenario.schema import Scenario
 from cdn_core.traces.reading import read_logs
 from cdn_core.traces.trace import Trace
 from cdn_core.workload.directory import canonical_id
+from cdn_core.workload.sizes import generated_sizes
 
 _LONGEST_NAME = 1000
 _MISSING = -1
@@ -35,12 +36,19 @@ def _read_once(paths: tuple[Path, ...], options: LogOptions, editions: tuple[int
 
 
 def content_sizes(scenario: Scenario, trace: Trace) -> NDArray[np.float64]:
-    """The log's sizes matter only when they time the services. Unknown ones take the median."""
-    if scenario.traffic.service != "size":
-        return np.full(len(trace.ids), float(scenario.catalog.size))
+    """Those of a live cluster, where the log's matter only if they time the services."""
+    if scenario.cluster.fleet or scenario.traffic.service == "size":
+        return logged_sizes(scenario, trace)
+    return generated_sizes(scenario, len(trace.ids))
+
+
+def logged_sizes(scenario: Scenario, trace: Trace) -> NDArray[np.float64]:
+    """Unknown ones take the median. If none is known, they are generated."""
     known = trace.sizes > 0
     if not known.any():
-        raise InputError('traffic.service = "size" needs sizes, and the log has none')
+        if scenario.traffic.service == "size" and not scenario.cluster.fleet:
+            raise InputError('traffic.service = "size" needs sizes, and the log has none')
+        return generated_sizes(scenario, len(trace.ids))
     return np.where(known, trace.sizes, np.ceil(np.median(trace.sizes[known])))
 
 

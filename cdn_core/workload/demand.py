@@ -1,7 +1,8 @@
 """How popular and how large each content is."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,7 @@ from cdn_core.errors import InputError
 from cdn_core.scenario.schema import Scenario, Traffic
 from cdn_core.traces.trace import Trace
 from cdn_core.workload.directory import list_files
+from cdn_core.workload.sizes import generated_sizes
 
 Floats = NDArray[np.float64]
 
@@ -27,22 +29,46 @@ class Demand:
     def contents(self) -> int:
         return len(self.shares)
 
-    @property
+    @cached_property
     def mean_size(self) -> float:
         """Over requests."""
         return max(float(self.shares @ self.sizes), 1.0)
 
+    @cached_property
+    def sent(self) -> Floats:
+        """The mean bytes of a request for each content. A log's may be for a part of it."""
+        trace = self.trace
+        if trace is None or trace.sent is None:
+            return self.sizes
+        totals = np.zeros(self.contents)
+        np.add.at(totals, trace.contents, trace.sent)
+        return totals / np.maximum(trace.counts(), 1)
+
+    @cached_property
+    def mean_sent(self) -> float:
+        return max(float(self.shares @ self.sent), 1.0)
+
+    def footprints(self, scenario: Scenario) -> NDArray[np.int64]:
+        """The storage that each content takes: its bytes in a fleet, and otherwise one slot."""
+        sizes = np.maximum(self.sizes, 1) if scenario.cluster.fleet else np.ones(self.contents)
+        return sizes.astype(np.int64)
+
     def service_seconds(self, scenario: Scenario) -> float:
         """The wall time of one mean service."""
+        if scenario.cluster.fleet:
+            return self.mean_sent / scenario.traffic.stream_rate
         if scenario.traffic.service == "size" and scenario.cluster.upload_rate:
             return self.mean_size / scenario.cluster.upload_rate
         return scenario.traffic.service_seconds
 
-    def request_rate(self, scenario: Scenario, servers: int) -> float:
-        """Σλ: the requests in one mean service time."""
-        if self.trace is not None and scenario.traffic.replay == "real-time":
+    def request_rate(self, scenario: Scenario, streams: int | None = None) -> float:
+        """Σλ: the requests in one mean service time, if there are other `streams` than it names."""
+        traffic = scenario.traffic
+        if self.trace is not None and traffic.replay == "real-time":
             return self.trace.rate * self.service_seconds(scenario)
-        return scenario.traffic.load * servers
+        if traffic.demand:
+            return traffic.demand / traffic.stream_rate
+        return traffic.load * (scenario.streams if streams is None else streams)
 
 
 def load_demand(scenario: Scenario, catalog: Mapping[str, int] | None = None) -> Demand:
@@ -52,15 +78,17 @@ def load_demand(scenario: Scenario, catalog: Mapping[str, int] | None = None) ->
         catalog = {name: path.stat().st_size for name, path in files.items()}
     sizes = None if catalog is None else np.fromiter(catalog.values(), np.float64, len(catalog))
     if scenario.traffic.trace is not None:
-        from cdn_core.traces.catalog import content_sizes, onto_catalog, trace_of
+        from cdn_core.traces.catalog import logged_sizes, onto_catalog, trace_of
 
         trace = trace_of(scenario)
         if catalog is not None:
-            trace = onto_catalog(trace, catalog)
-        sizes = content_sizes(scenario, trace) if sizes is None else trace.sizes
+            trace = replace(onto_catalog(trace, catalog), sent=None)  # It serves whole contents.
+        elif not trace.sizes.any():
+            trace = replace(trace, sent=None)
+        sizes = logged_sizes(scenario, trace) if sizes is None else trace.sizes
         return Demand(trace.counts() / trace.requests, sizes, trace)
     if sizes is None:
-        sizes = np.full(scenario.catalog.contents or 0, float(scenario.catalog.size))
+        sizes = generated_sizes(scenario, scenario.catalog.contents or 0)
     weights = _weights(scenario.traffic, len(sizes))
     return Demand(weights / weights.sum(), sizes)
 

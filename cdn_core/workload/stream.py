@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.alias import AliasSampler
 from cdn_core.workload.changes import Changes, Contents
@@ -21,42 +23,52 @@ class Requests(NamedTuple):
     times: Floats
     contents: Contents
     services: Floats
+    sent: Floats
+    """The bytes that each asks for."""
+
+    def part(self, which: slice) -> "Requests":
+        return Requests._make(column[which] for column in self)
 
 
 def request_stream(
-    scenario: Scenario, demand: Demand, servers: int, run: int = 0
+    scenario: Scenario, demand: Demand, streams: int | None = None, run: int = 0
 ) -> Iterator[Requests]:
     """Batches that are never empty. Only the replay of a log comes to an end."""
     traffic, rng = scenario.traffic, generator(scenario.seed, "services", run)
-    rate = demand.request_rate(scenario, servers)
-    mean_size = demand.mean_size
+    rate = demand.request_rate(scenario, streams)
     batches = _replayed(demand, rate) if traffic.is_replay else _drawn(scenario, demand, rate, run)
-    for times, contents in batches:
-        services = draw_services(traffic, rng, len(times))
-        if traffic.service == "size":
-            services *= demand.sizes[contents] / mean_size
-        yield Requests(times, contents, services)
+    for times, contents, sent in batches:
+        if scenario.cluster.fleet:
+            services = sent / demand.mean_sent
+        else:
+            services = draw_services(traffic, rng, len(times))
+            if traffic.service == "size":
+                services *= demand.sizes[contents] / demand.mean_size
+        yield Requests(times, contents, services, sent)
 
 
 def _drawn(
     scenario: Scenario, demand: Demand, rate: float, run: int
-) -> Iterator[tuple[Floats, Contents]]:
+) -> Iterator[tuple[Floats, Contents, Floats]]:
     rng, now = generator(scenario.seed, "requests", run), 0.0
     popularity = AliasSampler(demand.shares, rng)
     changes = Changes(scenario.traffic, demand.contents, generator(scenario.seed, "changes", run))
+    equal = np.full(BATCH, demand.sent[0]) if (demand.sent == demand.sent[0]).all() else None
     while True:
         times = arrivals(rng, BATCH, now, rate * changes.peak)
         now, contents = float(times[-1]), popularity.draw(BATCH)
         if scenario.traffic.changes:
             times, contents = changes.apply(times, contents)
         if len(times):
-            yield times, contents
+            yield times, contents, demand.sent[contents] if equal is None else equal[: len(times)]
 
 
-def _replayed(demand: Demand, rate: float) -> Iterator[tuple[Floats, Contents]]:
+def _replayed(demand: Demand, rate: float) -> Iterator[tuple[Floats, Contents, Floats]]:
     trace = demand.trace
     assert trace is not None
     scale = trace.rate / rate
     for start in range(0, trace.requests, BATCH):
         part = slice(start, start + BATCH)
-        yield trace.times[part] * scale, trace.contents[part].astype("int64")
+        contents = trace.contents[part].astype(np.int64)
+        sent = demand.sizes[contents] if trace.sent is None else trace.sent[part].astype(np.float64)
+        yield trace.times[part] * scale, contents, sent

@@ -46,7 +46,7 @@ def rehearse(scenario: Scenario, seconds: float) -> NDArray[np.float64]:
         simulation = Simulation(scenario, demand, run)
         for index, phase in enumerate(PHASES):
             before = simulation.totals()
-            simulation.engine.set_policy(simulation.engine.policy.changed(phase.policy))
+            simulation.set_policy(simulation.policy.changed(phase.policy))
             simulation.advance(
                 simulation.now + phase.share * seconds / scenario.traffic.service_seconds
             )

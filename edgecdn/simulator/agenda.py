@@ -24,33 +24,30 @@ def plan(world: World, times: Any, services: Any, start: float, until: float) ->
     clock, agenda, drafts = world.clock, world.agenda, world.drafts
     kept = 0
     for i in range(clock.ended, clock.entries):
-        draft, entry = drafts[np.uint64(kept)], agenda[np.uint64(i)]
-        draft.end, draft.server = entry.end, entry.server
-        kept += entry.server != NOBODY
+        drafts[kept] = agenda[i]
+        kept += agenda[i].server != NOBODY
     for i in range(len(times)):
-        draft = drafts[np.uint64(kept + i)]
+        draft = drafts[kept + i]
         draft.end, draft.server = times[i] + services[i], NOBODY
     clock.first_new, clock.entries, clock.ended = kept, kept + len(times), 0
 
     _sort(world, start, until)
     for place in range(clock.entries):
         number = np.uint32(world.keys[place] & 0xFFFFFFFF)
-        agenda[place].end, agenda[place].server = drafts[number].end, drafts[number].server
+        agenda[place] = drafts[number]
         world.places[number] = place
     agenda[clock.entries].end = math.inf
 
 
 @inlined
-def assign(world: World, request: int, s: int) -> None:
-    world.agenda[world.places[np.uint64(world.clock.first_new + request)]].server = s
+def assign(world: World, request: int, s: int, c: int) -> None:
+    service = world.agenda[world.places[world.clock.first_new + request]]
+    service.server, service.content = s, c
 
 
 @inlined
-def cancel(world: World, s: int) -> None:
-    for place in range(world.clock.ended, world.clock.entries):
-        if world.agenda[place].server == s:
-            world.agenda[place].server = NOBODY
-            return
+def content_in(service: Any) -> Any:
+    return max(service.content, ~service.content)
 
 
 @inlined
@@ -60,7 +57,7 @@ def _sort(world: World, start: float, until: float) -> None:
     for i in range(count):
         is_due = drafts[i].end < until
         step = np.int64((min(drafts[i].end, until) - start) * scale)
-        keys[np.uint64(due)] = keys[np.uint64(later - 1)] = (step << _ENTRY_BITS) | i
+        keys[due] = keys[later - 1] = (step << _ENTRY_BITS) | i
         due += is_due
         later -= not is_due
     _sort_by_digit(keys, world.spare_keys, due, _ENTRY_BITS, world.digit_counts)

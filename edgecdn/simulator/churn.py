@@ -3,10 +3,10 @@
 import math
 
 from cdn_core.compiled.jit import inlined, outlined
-from cdn_core.engine import events
+from cdn_core.engine import presence
 from cdn_core.engine.chance import below, uniform
-from cdn_core.engine.holders import content_in
 from cdn_core.engine.state import NOBODY, State
+from cdn_core.engine.streams import vacate
 from edgecdn.simulator import agenda, copies
 from edgecdn.simulator.world import World
 
@@ -14,26 +14,37 @@ from edgecdn.simulator.world import World
 @outlined
 def step(st: State, world: World) -> None:
     """Servers are visited at the faster of the two rates, and change at their own."""
-    clock, servers = world.clock, len(world.shelved)
-    fastest = max(clock.failure_rate, clock.return_rate)
+    clock, servers = world.clock, len(world.group_of)
+    fastest, now = max(clock.failure_rate, clock.return_rate), clock.next_churn
+    st.tally.now = now
     clock.next_churn -= math.log1p(-uniform(clock)) / (fastest * servers)
     s, lot = below(clock, servers), uniform(clock) * fastest
     if not st.servers[s].present:
         if lot < clock.return_rate:
-            events.join(st, s, world.shelved[s])
+            presence.resume(st, s)
     elif lot < clock.failure_rate:
-        _fail(st, world, s)
+        copies.cut_off(st, world, s, now)
+        _interrupt(st, world, s, now)
+        presence.suspend(st, s)
 
 
 @inlined
-def _fail(st: State, world: World, s: int) -> None:
-    """The viewer that `s` was serving has to finish at the data center, which is a loss."""
-    server = st.servers[s]
-    if server.serving >= 0:
-        agenda.cancel(world, s)
-        st.contents[server.serving].losses += 1
-        world.clock.interrupted += 1
-    for k in range(world.shelved.shape[1]):
-        world.shelved[s, k] = content_in(st, s, k) if k < server.filled else NOBODY
-    copies.cut_off(st, world, s)
-    events.leave(st, s)
+def _interrupt(st: State, world: World, s: int, now: float) -> None:
+    """The viewers that `s` was serving have to finish at the data center, which are losses."""
+    clock, group = world.clock, world.groups[world.group_of[s]]
+    for place in range(clock.ended, clock.entries):
+        service = world.agenda[place]
+        if st.free[s] == st.servers[s].streams:
+            return
+        if service.server == s:
+            service.server = NOBODY
+            vacate(st, s, agenda.content_in(service))
+            group.stream_time -= service.end - now
+            if service.content >= 0:
+                # Only in a fleet does the time that is left tell the bytes that are.
+                per_byte = clock.service_per_byte
+                rest = (service.end - now) / per_byte if per_byte else world.sizes[service.content]
+                st.contents[service.content].losses += 1
+                world.meter.interrupted += 1
+                world.meter.origin_bytes += rest
+                group.bytes -= rest

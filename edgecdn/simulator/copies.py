@@ -2,48 +2,66 @@
 
 import math
 
-import numpy as np
-
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine import events
-from cdn_core.engine.state import NOBODY, State
+from cdn_core.engine.heap import rise, settle
+from cdn_core.engine.state import NOBODY, ORIGIN, UPLOADING, State
+from cdn_core.engine.streams import vacate
 from edgecdn.simulator.world import World
 
 
 @inlined
 def work(st: State, world: World, now: float) -> float:
     """Begin the copies ordered and end those that are due. Returns when the next one is."""
-    clock, ring = world.clock, world.copies
+    clock, heap = world.clock, world.due
     while True:
-        oldest = ring[np.uint32(clock.copies_ended & (len(ring) - 1))]
-        due: float = oldest.due if clock.copies_ended < clock.copies_begun else math.inf
-        if st.tally.orders == 0 and due > now:
-            return due
-        if st.tally.orders > 0 and clock.copies_begun - clock.copies_ended < len(ring):
+        while st.tally.orders > 0:
             st.tally.orders -= 1
-            order = st.orders[st.tally.orders]
-            copy = ring[np.uint32(clock.copies_begun & (len(ring) - 1))]
-            copy.server, copy.content, copy.source = order.server, order.content, order.source
-            copy.due = st.tally.now + clock.copy_time
-            clock.copies_begun += 1
-            clock.origin_copies += order.source == NOBODY
-            clock.peer_copies += order.source != NOBODY
-        else:
-            clock.copies_ended += 1
-            if oldest.server != NOBODY:
-                events.end_move(st, oldest.server, oldest.content, True)
-            if oldest.source != NOBODY:
-                events.release(st, oldest.source, min(due, now))
+            _begin(st, world, st.tally.orders)
+        st.tally.victims = 0
+        due: float = heap[0].priority if clock.copies > 0 else math.inf
+        if due > now:
+            return due
+        place = heap[0].item
+        clock.copies -= 1
+        last = heap[clock.copies]
+        if clock.copies > 0:
+            settle(heap, clock.copies, 0, last.priority, last.item)
+        last.item = place
+        copy = world.copies[place]
+        st.tally.now = due
+        if copy.server != NOBODY:
+            events.end_move(st, copy.server, copy.content, True)
+        if copy.source >= 0:
+            events.release(st, copy.source, UPLOADING, due)
+
+
+@inlined
+def _begin(st: State, world: World, number: int) -> None:
+    order, meter, place = st.orders[number], world.meter, world.due[world.clock.copies].item
+    copy, size, takes = world.copies[place], world.sizes[order.content], st.tally.copy_time
+    copy.server, copy.content, copy.source = order.server, order.content, order.source
+    if order.source == ORIGIN:
+        meter.origin_copies += 1
+        meter.origin_bytes += size
+    elif order.source >= 0:
+        takes = max(takes, size * world.clock.service_per_byte)
+        meter.peer_copies += 1
+        meter.peer_bytes += size
+        world.groups[world.group_of[order.source]].stream_time += takes
+    rise(world.due, world.clock.copies, st.tally.now + takes, place)
+    world.clock.copies += 1
 
 
 @outlined
-def cut_off(st: State, world: World, s: int) -> None:
+def cut_off(st: State, world: World, s: int, now: float) -> None:
     """`s` is about to fail, and with it every copy to or from it."""
-    for i in range(world.clock.copies_ended, world.clock.copies_begun):
-        copy = world.copies[i % len(world.copies)]
-        if copy.source == s and copy.server != NOBODY:
+    for i in range(world.clock.copies):
+        copy = world.copies[world.due[i].item]
+        if s in (copy.source, copy.server) and copy.server != NOBODY:
             events.end_move(st, copy.server, copy.content, False)
-        if s in (copy.source, copy.server):
             copy.server = NOBODY
         if copy.source == s:
+            vacate(st, s, UPLOADING)
+            world.groups[world.group_of[s]].stream_time -= world.due[i].priority - now
             copy.source = NOBODY

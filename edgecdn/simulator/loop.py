@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cdn_core.compiled.jit import compiled, outlined
+from cdn_core.compiled.jit import compiled, inlined, outlined
 from cdn_core.engine import events
 from cdn_core.engine.holders import available_of
 from cdn_core.engine.state import NOBODY, State
@@ -12,38 +12,67 @@ from edgecdn.simulator import agenda, churn, copies
 from edgecdn.simulator.world import World
 
 _REQUESTS_PER_SAMPLE_AND_CONTENT = 2
+_FITS_IN_CACHE = 8192
+"""Beyond so many contents, what a request needs is fetched while earlier ones are served."""
+_LOOK_AHEAD = 4
 
 
 @compiled
-def advance(st: State, world: World, times: Any, contents: Any, until: float) -> None:
-    """Play these requests, which the agenda has planned, then let time run on to `until`."""
-    clock, ended = world.clock, 0
-    for i in range(len(times) + 1):
-        now = times[i] if i < len(times) else until
+def advance(st: State, world: World, batch: Any, first: int, until: float) -> int:
+    """Play the requests from `first` on, which the agenda has planned, and go on to `until`.
+
+    Returns the request at which the engine interrupted, or else NOBODY.
+    """
+    times, contents, services, sent = batch
+    clock, ended, looks_ahead = world.clock, world.clock.ended, len(st.contents) > _FITS_IN_CACHE
+    for i in range(first, len(times) + 1):
+        if st.tally.interrupted:
+            return i
+        now = times[np.uint64(i)] if i < len(times) else until
         while True:
-            entry = world.agenda[np.uint64(ended)]
-            if entry.end >= now:
+            service = world.agenda[ended]
+            if service.end >= now:
                 break
-            if clock.next_chore <= entry.end:
-                _do_chores(st, world, entry.end)
+            if clock.next_chore <= service.end:
+                _do_chores(st, world, service.end)
             clock.ended = ended = ended + 1
-            if entry.server != NOBODY:
-                events.release(st, entry.server, entry.end)
+            if service.server != NOBODY:
+                events.release(st, service.server, agenda.content_in(service), service.end)
                 if st.tally.orders > 0:
-                    _do_chores(st, world, entry.end)
+                    _do_chores(st, world, service.end)
         if clock.next_chore <= now:
             _do_chores(st, world, now)
         if i == len(times):
-            return
+            break
         clock.until_sample -= 1
         if clock.until_sample < 0:
             _sample(st, world)
-        c: Any = np.int64(np.uint32(contents[i]))
-        s = events.request(st, c, now)
-        if s != NOBODY:
-            agenda.assign(world, i, s)
+        if looks_ahead and i + 3 * _LOOK_AHEAD < len(times):
+            events.expect(st, contents[i + 3 * _LOOK_AHEAD])
+            events.expect_soon(st, contents[i + 2 * _LOOK_AHEAD])
+            events.expect_next(st, contents[i + _LOOK_AHEAD])
+        at = np.uint64(i)
+        _serve(st, world, i, contents[at], services[at], sent[at], now)
         if st.tally.orders > 0:
             _do_chores(st, world, now)
+    return NOBODY
+
+
+@inlined
+def _serve(st: State, world: World, i: int, c: int, takes: float, sent: float, now: float) -> None:
+    s = events.request(st, c, int(sent) if st.tally.is_sized else 1, now)
+    if s != NOBODY:
+        group = world.groups[world.group_of[s]]
+        group.bytes += sent
+        group.stream_time += takes
+        agenda.assign(world, i, s, c)
+    elif st.tally.through == NOBODY:
+        world.meter.origin_bytes += sent
+    else:
+        # The replica is whole, however little of it the viewer wants.
+        world.meter.origin_bytes += max(sent, world.sizes[c])
+        world.groups[world.group_of[st.tally.through]].stream_time += takes
+        agenda.assign(world, i, st.tally.through, ~c)
 
 
 @outlined
@@ -61,10 +90,12 @@ def _do_chores(st: State, world: World, now: float) -> None:
 @outlined
 def _sample(st: State, world: World) -> None:
     """Record Z as an arrival sees it, which for Poisson arrivals is its average over time."""
-    world.clock.until_sample = _REQUESTS_PER_SAMPLE_AND_CONTENT * len(st.contents) + 16
+    cost = _REQUESTS_PER_SAMPLE_AND_CONTENT * len(st.contents) + 16
+    world.clock.until_sample = cost + st.tally.replicas * (st.tally.large > 0)
     world.clock.samples += 1
+    largest = world.clock.histogram - 1
     for c in range(len(st.contents)):
-        world.available_sum[c] += available_of(st, c)
-    largest = world.available_counts.shape[1] - 1
-    for c in range(len(st.contents) if largest >= 0 else 0):
-        world.available_counts[c, min(available_of(st, c), largest)] += 1
+        available = available_of(st, c, len(st.servers))
+        world.available_sum[c] += available
+        if largest >= 0:
+            world.available_counts[c, min(available, largest)] += 1

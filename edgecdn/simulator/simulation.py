@@ -1,22 +1,26 @@
 """One simulated cluster, which can be run forward, looked at and changed."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from cdn_core.engine import Engine
-from cdn_core.engine.graph import deal
+from cdn_core.engine import NOBODY, Engine
+from cdn_core.engine.dealing import deal
+from cdn_core.errors import InputError
 from cdn_core.model.chain import Counts
 from cdn_core.model.placements import place
+from cdn_core.policies import adopt
+from cdn_core.scenario.policy import Policy
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
 from cdn_core.workload.seeds import generator
-from cdn_core.workload.stream import Requests, request_stream
+from cdn_core.workload.stream import BATCH, Requests, request_stream
 from edgecdn.simulator import agenda, loop
-from edgecdn.simulator.world import create_world
+from edgecdn.simulator.world import create_world, each_server
 
-_NO_MORE = Requests(np.array([np.inf]), np.zeros(1, np.int64), np.zeros(1))
+_NO_MORE = Requests(np.array([np.inf]), np.zeros(1, np.int64), np.zeros(1), np.zeros(1))
 
 
 class Totals(NamedTuple):
@@ -26,6 +30,9 @@ class Totals(NamedTuple):
     origin_copies: int
     peer_copies: int
     interrupted: int
+    bytes: int
+    origin_bytes: int
+    peer_bytes: int
 
 
 class Simulation:
@@ -38,46 +45,67 @@ class Simulation:
         replicas: Counts | None = None,
         histogram: int = 0,
     ) -> None:
-        seed, cluster = scenario.seed, scenario.cluster
-        rng = generator(seed, "engine", run)
-        self.engine = Engine(demand.contents, cluster.slots, scenario.policy, rng)
+        """`replicas` has a row for each group of servers, as `place` gives them."""
+        seed, groups = scenario.seed, scenario.groups
+        footprints, is_sized = demand.footprints(scenario), scenario.cluster.fleet is not None
+        self.engine = engine = Engine(footprints, generator(seed, "engine", run), is_sized=is_sized)
+        engine.state.tally.copy_time = scenario.cluster.copy_time
         if replicas is None:
-            replicas = place(scenario, demand, cluster.servers)
-        rng = generator(seed, "placement", run)
-        self.engine.join(deal(replicas, cluster.servers, self.engine.slots, rng))
-        rate, rng = demand.request_rate(scenario, cluster.servers), generator(seed, "churn", run)
-        self.world = create_world(cluster, self.engine, rate, histogram, rng)
+            replicas = place(scenario, demand)
+        shapes = [(group.servers, group.storage) for group in groups]
+        engine.join(
+            each_server(groups, [group.storage for group in groups]),
+            each_server(groups, [group.streams for group in groups]),
+            deal(replicas, footprints, shapes, generator(seed, "placement", run)),
+        )
+        self.set_policy(scenario.policy)
+        # Each batch sorts the services under way anew, so it should not be much shorter.
+        joined = 1 + engine.streams // (2 * BATCH)
+        rng = generator(seed, "churn", run)
+        self.world = create_world(scenario, demand, engine, joined * BATCH, histogram, rng)
         self.now = 0.0
-        self._stream = request_stream(scenario, demand, cluster.servers, run)
+        self._stream = _in_longer_batches(request_stream(scenario, demand, run=run), joined)
         self._pending = next(self._stream)
-        self._requests = 0
+        self._requests, self._bytes = 0, 0.0
+
+    def set_policy(self, policy: Policy) -> None:
+        adopt(self.engine, policy)
+        self.policy = policy
 
     def advance(self, until: float, on_batch: Callable[[float], None] = lambda now: None) -> None:
         """Run to the time `until`, telling `on_batch` the time every few thousand requests."""
         while self.now < until:
-            times, contents, services = self._pending
-            count = int(times.searchsorted(until))
-            is_last = count < len(times)
-            start, self.now = self.now, float(until if is_last else times[-1])
-            agenda.plan(self.world, times[:count], services[:count], start, self.now)
-            loop.advance(self.engine.state, self.world, times[:count], contents[:count], self.now)
-            self._requests += count
-            if is_last:
-                self._pending = Requests(times[count:], contents[count:], services[count:])
-            else:
-                self._pending = next(self._stream, _NO_MORE)
+            pending = self._pending
+            count = int(pending.times.searchsorted(until))
+            is_last = count < len(pending.times)
+            start, self.now = self.now, float(until if is_last else pending.times[-1])
+            self._play(pending.part(slice(count)), start)
+            rest = pending.part(slice(count, None))
+            self._pending = rest if is_last else next(self._stream, _NO_MORE)
             on_batch(self.now)
 
     def totals(self) -> Totals:
-        tally, clock = self.engine.state.tally, self.world.clock
+        tally, meter = self.engine.state.tally, self.world.meter
         return Totals(
             self._requests,
-            int(tally.losses + clock.interrupted),
+            int(tally.losses + meter.interrupted),
             int(tally.virtual_losses),
-            int(clock.origin_copies),
-            int(clock.peer_copies),
-            int(clock.interrupted),
+            int(meter.origin_copies),
+            int(meter.peer_copies),
+            int(meter.interrupted),
+            round(self._bytes),
+            round(meter.origin_bytes),
+            round(meter.peer_bytes),
         )
+
+    def group_totals(self) -> Floats:
+        """For each group: the bytes sent from its stores, and its busy streams over time."""
+        world, clock = self.world, self.world.clock
+        services, due = world.agenda[clock.ended : clock.entries], world.due[: clock.copies]
+        servers = np.concatenate([services["server"], world.copies["source"][due["item"]]])
+        left = (np.concatenate([services["end"], due["priority"]]) - self.now)[servers >= 0]
+        ahead = np.bincount(world.group_of[servers[servers >= 0]], left, len(world.groups))
+        return np.column_stack([world.groups["bytes"], world.groups["stream_time"] - ahead])
 
     def forget_samples(self) -> None:
         self.world.clock.samples = self.world.clock.until_sample = 0
@@ -86,5 +114,23 @@ class Simulation:
 
     def mean_available(self) -> Floats:
         samples = self.world.clock.samples
-        total = self.world.available_sum if samples else self.engine.available
+        total = self.world.available_sum if samples else self.engine.available()
         return total.astype(np.float64) / max(int(samples), 1)
+
+    def _play(self, batch: Requests, start: float) -> None:
+        engine, columns, first = self.engine, tuple(batch), 0
+        agenda.plan(self.world, batch.times, batch.services, start, self.now)
+        while first != NOBODY:
+            first = loop.advance(engine.state, self.world, columns, first, self.now)
+            if engine.state.tally.interrupted:
+                engine.attend()
+            if engine.failure:
+                raise InputError(engine.failure)
+        self._requests += len(batch.times)
+        self._bytes += float(batch.sent.sum())
+
+
+def _in_longer_batches(stream: Iterator[Requests], count: int) -> Iterator[Requests]:
+    while count > 1 and (batches := list(itertools.islice(stream, count))):
+        yield Requests(*map(np.concatenate, zip(*batches, strict=True)))
+    yield from stream

@@ -1,50 +1,61 @@
 """What a simulation knows beyond the engine: what is due when, and what it has measured."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cdn_core.compiled.bundle import Bundle
 from cdn_core.engine import Engine
-from cdn_core.engine.state import Record, Records, records
-from cdn_core.scenario.schema import Cluster
-from cdn_core.workload.stream import BATCH
+from cdn_core.engine.heap import ENTRY as HEAP_ENTRY
+from cdn_core.engine.state import Record, Records, layout, records
+from cdn_core.scenario.cluster import Group
+from cdn_core.scenario.schema import Scenario
+from cdn_core.workload.demand import Demand, Floats
 
-CLOCK = np.dtype(
-    [
-        ("entries", np.int64),
-        ("ended", np.int64),
-        ("first_new", np.int64),
-        ("next_chore", np.float64),
-        ("copy_time", np.float64),
-        ("copies_begun", np.int64),
-        ("copies_ended", np.int64),
-        ("origin_copies", np.int64),
-        ("peer_copies", np.int64),
-        ("random", np.uint64),
-        ("failure_rate", np.float64),
-        ("return_rate", np.float64),
-        ("next_churn", np.float64),
-        ("interrupted", np.int64),
-        ("samples", np.int64),
-        ("until_sample", np.int64),
-    ]
+CLOCK = layout(
+    entries=np.int64,
+    ended=np.int64,
+    first_new=np.int64,
+    next_chore=np.float64,
+    copies=np.int64,
+    service_per_byte=np.float64,  # In a fleet, and otherwise 0.
+    random=np.uint64,
+    failure_rate=np.float64,
+    return_rate=np.float64,
+    next_churn=np.float64,
+    samples=np.int64,
+    until_sample=np.int64,
+    histogram=np.int64,
 )
 
-ENTRY = np.dtype([("end", np.float64), ("server", np.int64)])
-
-COPY = np.dtype(
-    [("due", np.float64), *((name, np.int64) for name in ("server", "content", "source"))]
+METER = layout(
+    origin_copies=np.int64,
+    peer_copies=np.int64,
+    interrupted=np.int64,
+    origin_bytes=np.float64,
+    peer_bytes=np.float64,
 )
+
+GROUP = layout(bytes=np.float64, stream_time=np.float64)
+"""What its servers sent from their stores, and the length of all services that they began."""
+
+SERVICE = layout(end=np.float64, server=np.int32, content=np.int32)
+"""The content is inverted, as ~c, if it is passing through."""
+
+COPY = layout(server=np.int64, content=np.int64, source=np.int64)
 
 DIGIT_BITS = 11
 
 
-@dataclass(frozen=True)
 class World(Bundle):
     clock: Record
+    meter: Record
+    groups: Records
+    group_of: NDArray[np.uint8]
+    sizes: Floats
+    """Each content's bytes, even where the engine counts slots."""
     agenda: Records
     """The services under way and the requests of this batch, by their ends."""
     drafts: Records
@@ -55,37 +66,53 @@ class World(Bundle):
     spare_keys: NDArray[np.int64]
     digit_counts: NDArray[np.uint32]
     copies: Records
-    """A ring of the copies under way. All take the same time, so they end in order."""
-    shelved: NDArray[np.int64]
-    """What each absent server will return with."""
+    due: Records
+    """A heap of the copies under way. The entries after it name the free places in `copies`."""
     available_sum: NDArray[np.int64]
     available_counts: NDArray[np.int64]
     """How often each content was seen with each Z. The last column takes all larger ones."""
 
 
 def create_world(
-    cluster: Cluster, engine: Engine, rate: float, histogram: int, rng: np.random.Generator
+    scenario: Scenario,
+    demand: Demand,
+    engine: Engine,
+    batch: int,
+    histogram: int,
+    rng: np.random.Generator,
 ) -> World:
-    servers, clock = cluster.servers, records(1, CLOCK)[0]
-    clock.copy_time = cluster.copy_time
+    cluster, clock = scenario.cluster, records(1, CLOCK)[0]
     clock.random = rng.integers(2**64, dtype=np.uint64)
-    clock.next_churn = math.inf
+    clock.service_per_byte = 1 / demand.mean_sent if cluster.fleet else 0
+    clock.next_churn, clock.histogram = math.inf, histogram
     if churn := cluster.churn:
         clock.failure_rate, clock.return_rate = 1 / churn.uptime, 1 / churn.downtime
-        clock.next_churn = rng.exponential(min(churn.uptime, churn.downtime) / servers)
-    under_way = min(servers * engine.slots, int(16 * rate * cluster.copy_time) + 1024)
-    engine.limit_moves(under_way)
-    entries = servers + BATCH + 1
+        clock.next_churn = rng.exponential(min(churn.uptime, churn.downtime) / cluster.servers)
+    rate, streams = demand.request_rate(scenario), engine.streams
+    moves = min(int(16 * rate * cluster.copy_time), 2 * int(engine.state.tally.slots))
+    engine.limit_moves(moves + streams + 1024)
+    # An upload whose target has failed is no move any more, but still holds a stream.
+    due = records(moves + 2 * streams + 1025, HEAP_ENTRY)
+    due["item"] = np.arange(len(due))
+    entries = streams + batch + 1
     return World(
         clock=clock,
-        agenda=records(entries, ENTRY),
-        drafts=records(entries, ENTRY),
+        meter=records(1, METER)[0],
+        groups=records(len(scenario.groups), GROUP),
+        group_of=each_server(scenario.groups, range(len(scenario.groups))).astype(np.uint8),
+        sizes=demand.sizes,
+        agenda=records(entries, SERVICE),
+        drafts=records(entries, SERVICE),
         places=np.zeros(entries, np.uint32),
         keys=np.zeros(entries, np.int64),
         spare_keys=np.zeros(entries, np.int64),
         digit_counts=np.zeros(1 << DIGIT_BITS, np.uint32),
-        copies=records(1 << under_way.bit_length(), COPY),
-        shelved=np.zeros((servers if churn else 0, engine.slots), np.int64),
+        copies=records(len(due), COPY),
+        due=due,
         available_sum=np.zeros(engine.contents, np.int64),
         available_counts=np.zeros((engine.contents, histogram), np.int64),
     )
+
+
+def each_server(groups: Sequence[Group], values: Sequence[int]) -> NDArray[np.int64]:
+    return np.repeat(np.array(values, np.int64), [group.servers for group in groups])

@@ -10,6 +10,8 @@ from cdn_core.scenario.policy import LASTING, Policy
 from cdn_core.scenario.schema import Scenario
 
 _REAL_LOSSES = {"virtual_losses": False}
+_CACHE = {"matching": "least-loaded", "copy_source": "through"}
+_HASHING = {"eviction": "lru", "matching": "hashing", "copy_source": "through"}
 
 NAMED: dict[str, dict[str, Any]] = {
     "static": {"eviction": "none"},
@@ -21,13 +23,15 @@ NAMED: dict[str, dict[str, Any]] = {
     **{f"{rule}-virtual": {"eviction": rule} for rule in ("random", "lrl", "lfl")},
     "lrl-peer": {"eviction": "lrl", "copy_source": "peer"},
     "lrl-scarcity": {"eviction": "lrl", "matching": "scarcity"},
-    **{rule: {"eviction": rule} for rule in ("lru", "lfu", "myopic")},
-    "hashing": {"eviction": "lru", "matching": "hashing"},
+    "myopic": {"eviction": "myopic"},
+    **{rule: {"eviction": rule, **_CACHE} for rule in ("lru", "lfu", "sieve", "s3-fifo")},
+    "hashing": _HASHING,
+    "hashing-storage": {**_HASHING, "hash_weight": "storage"},
     "recommended": {"preset": "recommended"},
 }
 
 USUAL = (
-    *("proportional", "optimal", "lru", "lfu", "hashing", "myopic"),
+    *("proportional", "optimal", "lru", "lfu", "sieve", "s3-fifo", "hashing", "myopic"),
     *("random", "lrl", "lrl-virtual", "lrl-peer", "recommended"),
 )
 

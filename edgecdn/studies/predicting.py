@@ -78,4 +78,4 @@ def estimate(scenario: Scenario, demand: Demand, model: str = "averaged") -> Est
         raise InputError(f"there is no model {model!r}; use {', '.join(MODELS)}")
     servers, slots = scenario.cluster.servers, scenario.cluster.slots
     system = System(demand.shares * demand.request_rate(scenario, servers), servers, slots)
-    return MODELS[model](system, place(scenario, demand, servers))
+    return MODELS[model](system, place(scenario, demand)[0])

@@ -83,6 +83,9 @@ class SimulationResult:
     peer_copies: int
     interrupted: int
     """Those of the losses that were services cut short by a failing server."""
+    bytes: int
+    origin_bytes: int
+    peer_bytes: int
     inefficiency: float
     interval: Interval
     origin_load: float

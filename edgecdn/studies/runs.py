@@ -32,7 +32,7 @@ class Experiment:
 
     @property
     def rate(self) -> float:
-        return self.demand.request_rate(self.scenario, self.scenario.cluster.servers)
+        return self.demand.request_rate(self.scenario)
 
     @property
     def step_ends(self) -> Floats:
@@ -59,7 +59,7 @@ def prepare(
 
 
 def timed(scenario: Scenario, demand: Demand, timing: Timing) -> Experiment:
-    return Experiment(scenario, demand, place(scenario, demand, scenario.cluster.servers), *timing)
+    return Experiment(scenario, demand, place(scenario, demand), *timing)
 
 
 def measure(

@@ -115,7 +115,7 @@ def _summarise(
         interval=share_interval(samples["losses"], samples["requests"], burst),
         origin_load=int(samples["origin"].sum()) / requests,
         origin_load_interval=origin_interval,
-        floor=erlang_b(servers, rate),
+        floor=erlang_b(scenario.streams, rate),
         run_inefficiencies=shares("losses", 1, measuring),
         run_origin_loads=shares("origin", 1, measuring),
         contents=Contents.ranked(

@@ -6,9 +6,10 @@ from typing import Any, Literal
 
 from cdn_core.errors import InputError
 from cdn_core.model.erlang import erlang_b
+from cdn_core.scenario.cluster import MAX_SERVERS, MAX_SLOTS_IN_ALL
 from cdn_core.scenario.effects import notes_on
 from cdn_core.scenario.file import load_scenario
-from cdn_core.scenario.schema import MAX_SERVERS, MAX_SLOTS_IN_ALL, Scenario
+from cdn_core.scenario.schema import Scenario
 from cdn_core.scenario.section import Real, Share, Whole
 from cdn_core.workload.demand import load_demand
 from edgecdn.studies.arguments import ScenarioLike, checked

@@ -47,7 +47,7 @@ def plan(
     if runs is not None and not 1 <= runs <= MAX_RUNS:
         raise InputError(f"runs must be from 1 to {MAX_RUNS:,}, not {runs}")
     cluster, notes = scenario.cluster, list[str]()
-    rate = demand.request_rate(scenario, cluster.servers)
+    rate = demand.request_rate(scenario)
     setup = _SETUP_REQUESTS + _SETUP_PER_ITEM * (cluster.servers * cluster.slots + demand.contents)
 
     def affordable(time_each: float, share: float) -> int:

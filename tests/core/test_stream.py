@@ -12,7 +12,7 @@ from cdn_core.workload.stream import request_stream
 def sample(overrides=None, name="demo", batches=25):
     scenario = load_scenario(name, overrides)
     stream = request_stream(scenario, load_demand(scenario), scenario.cluster.servers)
-    return map(np.concatenate, zip(*itertools.islice(stream, batches), strict=True))
+    return [*map(np.concatenate, zip(*itertools.islice(stream, batches), strict=True))][:3]
 
 
 def test_the_seed_fixes_the_stream_and_the_policy_does_not_touch_it():

@@ -1,22 +1,36 @@
 import numpy as np
 
-from cdn_core.engine import NOBODY, Engine
+from cdn_core.engine import NOBODY, THROUGH, Engine, Inventories
+from cdn_core.policies import adopt
 from cdn_core.scenario.policy import Policy
 
 
-def engine_with(inventories, contents=None, slots=None, seed=0, **policy):
+def engine_with(
+    inventories, contents=None, slots=None, seed=0, *, sizes=None, streams=1, order=None, **policy
+):
+    """`order` is that of the contents' last losses."""
     slots = slots or max(map(len, inventories))
-    contents = contents or max(map(max, inventories)) + 1
-    engine = Engine(contents, slots, Policy(**policy), np.random.default_rng(seed))
-    engine.join(padded(inventories, engine.slots))
+    contents = len(sizes) if sizes else contents or max(map(max, inventories)) + 1
+    engine = Engine(sizes or np.ones(contents), np.random.default_rng(seed), is_sized=bool(sizes))
+    engine.join(slots, streams, Inventories.of(inventories))
+    if order is not None:
+        engine.column("lost_at")[order] = np.arange(len(order))
+        engine.state.tally.last_loss = len(order)
+    adopt(engine, Policy(**policy))
     return engine
 
 
-def padded(inventories, slots):
-    return np.array([[*row] + [NOBODY] * (slots - len(row)) for row in inventories], np.int64)
-
-
-def set_lrl_order(engine, order):
-    lost_at = np.empty(len(order), np.int64)
-    lost_at[order] = np.arange(len(order))
-    engine.restore_losses(lost_at, np.zeros_like(lost_at))
+def serve(engine, content, now=0):
+    """One request, from start to end. Returns the moves that it began."""
+    server, moves = engine.request(content, now)
+    pending, streams = list(moves), [(server, content)] if server != NOBODY else []
+    while pending or streams:
+        if pending:
+            move = pending.pop()
+            engine.end_move(move.server, move.content, arrived=True)
+            pending += engine.collect()
+            streams += [(move.server, move.content)] if move.source == THROUGH else []
+            streams += [(move.source, None)] if move.source >= 0 else []
+        else:
+            pending += engine.release(*streams.pop(), now)
+    return moves

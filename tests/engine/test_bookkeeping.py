@@ -9,20 +9,26 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from cdn_core.engine import NOBODY, Engine
+from cdn_core.engine import NOBODY, THROUGH, Engine, Inventories
+from cdn_core.policies import adopt, virtual
+from cdn_core.policies.queue import Queue
+from cdn_core.policies.warming import built_in_policies, load_code
 from cdn_core.scenario.policy import Eviction, Matching, Policy
-from tests.engine.building import engine_with, padded
+from tests.engine.building import engine_with, serve
 
-CONTENTS = 7
-contents = st.integers(0, CONTENTS - 1)
+ASKED, CONTENTS = 7, 40
+"""The rest of the catalog is never asked for, but lets a server be large."""
+SIZES = {False: [1] * CONTENTS, True: [10, 25, 40, 15, 90, 30, 20] + [1] * (CONTENTS - ASKED)}
+contents = st.integers(0, ASKED - 1)
 policies = st.builds(
     Policy,
     eviction=st.sampled_from([rule for rule in get_args(Eviction) if rule != "custom"]),
     matching=st.sampled_from(get_args(Matching)),
     virtual_losses=st.booleans(),
     virtual_test=st.sampled_from(["request", "end"]),
-    copy_source=st.sampled_from(["origin", "peer"]),
+    copy_source=st.sampled_from(["origin", "peer", "through"]),
     damping=st.sampled_from([0, 0.5]),
+    copy_budget=st.just(1),
     random_slot=st.booleans(),
     coordinator_free=st.booleans(),
     eviction_counters=st.booleans(),
@@ -30,53 +36,71 @@ policies = st.builds(
 )
 
 
+def setup_module():
+    load_code(*built_in_policies())
+
+
 def listed_holders(engine, content):
-    state = engine.state
-    return sorted(state.holders[state.first[content] : state.end[content]] // engine.slots)
+    state, span = engine.state, engine.state.spans[content]
+    holders = state.holders[span.first : span.end]
+    replicas = state.replicas[holders["replica"]]
+    assert replicas["link"].tolist() == list(range(span.first, span.end))
+    assert (replicas["content"] == content).all()
+    assert (replicas["server"] == holders["server"]).all()
+    return sorted(holders["server"].tolist())
 
 
 class Recount(RuleBasedStateMachine):
-    @initialize(slots=st.integers(1, 4), policy=policies, seed=st.integers(0, 99))
-    def start(self, slots, policy, seed):
-        self.engine = Engine(CONTENTS, slots, policy, np.random.default_rng(seed))
-        self.stored, self.serving, self.moving, self.now = {}, {}, set(), 0.0
+    @initialize(is_sized=st.booleans(), policy=policies, seed=st.integers(0, 99))
+    def start(self, is_sized, policy, seed):
+        self.sizes, self.unit = SIZES[is_sized], 28 if is_sized else 1
+        self.engine = Engine(self.sizes, np.random.default_rng(seed), is_sized=is_sized)
+        adopt(self.engine, policy)
+        self.stored, self.serving, self.shapes, self.moving, self.now = {}, {}, {}, set(), 0.0
 
-    @rule(rows=st.lists(st.lists(contents, unique=True, min_size=0), min_size=1, max_size=4))
-    def join(self, rows):
-        rows = [row[: self.engine.slots] for row in rows]
-        for server, row in zip(
-            self.engine.join(padded(rows, self.engine.slots)), rows, strict=True
-        ):
+    @rule(
+        rows=st.lists(st.lists(contents, unique=True), min_size=1, max_size=4),
+        units=st.integers(1, 4),
+        streams=st.sampled_from([1, 1, 2, 3]),
+    )
+    def join(self, rows, units, streams):
+        storage = units * self.unit
+        rows = [
+            [c for i, c in enumerate(row) if self.size(row[: i + 1]) <= storage] for row in rows
+        ]
+        servers = self.engine.join(storage, streams, Inventories.of(rows))
+        for server, row in zip(servers, rows, strict=True):
             assert server not in self.stored
-            self.stored[server] = set(row)
+            self.stored[server], self.serving[server] = set(row), []
+            self.shapes[server] = storage, streams
+        self.begin(self.engine.collect())
 
     @precondition(lambda self: self.stored)
     @rule(data=st.data())
     def leave(self, data):
         server = data.draw(st.sampled_from(sorted(self.stored)))
-        self.engine.leave(server)
+        self.engine.leave(server, self.serving.pop(server))
         del self.stored[server]
-        self.serving.pop(server, None)
         self.moving = {move for move in self.moving if move[0] != server}
 
-    @rule(wanted=st.lists(contents, min_size=1, max_size=5))
+    @rule(wanted=st.lists(contents, min_size=1, max_size=8))
     def request(self, wanted):
         for content in wanted:
             self.now += 0.1
             server, moves = self.engine.request(content, self.now)
             if server == NOBODY:
-                assert not self.idle_holders(content)
+                assert not self.available(content)
             else:
-                assert server in self.idle_holders(content)
-                self.serving[server] = content
+                assert server in self.available(content)
+                self.serving[server].append(content)
+            assert all(move.source != THROUGH or server == NOBODY for move in moves)
             self.begin(moves)
 
-    @precondition(lambda self: self.serving)
+    @precondition(lambda self: any(self.serving.values()))
     @rule(data=st.data())
     def release(self, data):
-        server = data.draw(st.sampled_from(sorted(self.serving)))
-        del self.serving[server]
-        self.begin(self.engine.release(server, self.now))
+        server = data.draw(st.sampled_from([s for s, busy in self.serving.items() if busy]))
+        self.begin(self.engine.release(server, self.serving[server].pop(0), self.now))
 
     @precondition(lambda self: self.moving)
     @rule(data=st.data(), arrived=st.booleans())
@@ -87,80 +111,111 @@ class Recount(RuleBasedStateMachine):
         assert not self.engine.end_move(server, content, arrived=True)
         if arrived:
             self.stored[server].add(content)
+        self.begin(self.engine.collect())
 
     @precondition(lambda self: self.stored)
     @rule(data=st.data(), content=contents)
     def lose_a_file(self, data, content):
         server = data.draw(st.sampled_from(sorted(self.stored)))
-        self.engine.drop(server, content)
+        assert self.engine.drop(server, content) == (content in self.stored[server])
         self.stored[server].discard(content)
 
     @rule(policy=policies)
     def change_policy(self, policy):
-        self.engine.set_policy(policy)
+        adopt(self.engine, policy)
 
     def begin(self, moves):
-        for server, victim, content, source in moves:
+        for server, victims, content, source in moves:
             assert content not in self.stored[server]
             assert (server, content) not in self.moving
-            if victim != NOBODY:
-                assert server not in self.serving
+            for victim in victims:
                 self.stored[server].remove(victim)
-            if source != NOBODY:
-                assert source in self.idle_holders(content)
-                self.serving[source] = None
+            if source == THROUGH:
+                self.serving[server].append(content)
+            elif source != NOBODY:
+                assert source in self.available(content)
+                self.serving[source].append(None)
             self.moving.add((server, content))
 
-    def idle_holders(self, content):
-        return {s for s, held in self.stored.items() if content in held and s not in self.serving}
+    def size(self, held):
+        return sum(self.sizes[c] for c in held)
+
+    def is_open(self, server):
+        return len(self.serving[server]) < self.shapes[server][1]
+
+    def available(self, content):
+        return {s for s, held in self.stored.items() if content in held and self.is_open(s)}
 
     @invariant()
-    def counters_match(self):
-        engine, state = self.engine, self.engine.state
-        assert (engine.servers, engine.busy) == (len(self.stored), len(self.serving))
-        assert state.tally.moving == len(self.moving)
-        assert state.tally.wanted == engine.column("wanted").sum()
-        in_service, incoming = Counter(self.serving.values()), Counter(c for _, c in self.moving)
-        queued = state.queue["content"][: state.tally.queued].tolist()
-        assert sorted(queued) == np.flatnonzero(state.is_queued).tolist()
-        for c, record in enumerate(state.contents):
-            assert listed_holders(engine, c) == sorted(self.idle_holders(c))
-            assert record.replicas == sum(c in held for held in self.stored.values())
-            assert engine.available[c] == len(self.idle_holders(c))
-            assert (record.in_service, record.incoming) == (in_service[c], incoming[c])
-            assert c in queued or not engine.available[c] or not state.rules.keeps_queue
-            assert 0 <= engine.virtual_loss_probability(c) <= 1
-        if state.rules.keeps_idlers:
-            idlers = state.idlers[: state.tally.idlers].tolist()
-            assert sorted(idlers) == sorted(self.stored.keys() - self.serving.keys())
+    def contents_match(self):
+        engine, state, available = self.engine, self.engine.state, self.engine.available()
+        in_service = Counter(c for busy in self.serving.values() for c in busy)
+        queues = [part.memory for part in engine.parts if isinstance(part.memory, Queue)]
+        assert state.tally.watched == state.watched.sum()
+        for c, record in enumerate(state.contents[:ASKED]):
+            holders = {s for s, held in self.stored.items() if c in held}
+            targets = {s for s, content in self.moving if content == c}
+            listed = {s for s in holders if self.is_open(s) or not state.servers[s].is_small}
+            assert listed_holders(engine, c) == sorted(listed)
+            assert (record.replicas, record.incoming) == (len(holders), len(targets))
+            assert record.streams == sum(self.shapes[s][1] for s in holders | targets)
+            assert (available[c], record.in_service) == (len(self.available(c)), in_service[c])
+            assert not (state.watched[c] and available[c])
+            assert all(queue.is_queued[c] or state.watched[c] for queue in queues)
+            assert 0 <= virtual.report(engine, c).probability <= 1
+
+    @invariant()
+    def servers_match(self):
+        engine, state, tally = self.engine, self.engine.state, self.engine.state.tally
+        is_open = {s for s in self.stored if self.is_open(s)}
+        assert (engine.servers, engine.busy) == (len(self.stored), len(self.stored) - len(is_open))
+        assert (tally.moving, tally.busy) == (
+            len(self.moving),
+            sum(map(len, self.serving.values())),
+        )
+        assert not tally.lists_open or sorted(state.open[: tally.open]) == sorted(is_open)
         roomy = set()
         for server, held in self.stored.items():
             promised = held | {c for s, c in self.moving if s == server}
             assert sorted(engine.inventory(server)) == sorted(held)
             assert sorted(engine.inventory(server, incoming=True)) == sorted(promised)
-            assert len(promised) <= engine.slots
-            if len(promised) < engine.slots:
+            assert engine.room(server) == self.shapes[server][0] - self.size(promised) >= 0
+            assert engine.busy_streams(server) == len(self.serving[server])
+            assert engine.busy_streams(server) <= self.shapes[server][1]
+            if engine.room(server) >= tally.typical_size:
                 roomy.add(server)
-        assert set(state.roomy[: state.tally.roomy].tolist()) == roomy
+        assert set(state.roomy[: tally.roomy].tolist()) == roomy
 
 
 TestRecount = Recount.TestCase
-TestRecount.settings = settings(max_examples=120, stateful_step_count=50)
+TestRecount.settings = settings(max_examples=120, stateful_step_count=50, deadline=None)
 
 
-def test_holder_lists_stay_right_through_many_repackings():
+@pytest.mark.parametrize(("slots", "eviction"), [(2, "random"), (900, "lru"), (900, "s3-fifo")])
+def test_the_books_stay_right_while_the_pools_grow(slots, eviction):
     rng = np.random.default_rng(1)
-    engine = engine_with([[0, 1]] * 6, contents=300, eviction="random")
-    for step in range(5000):
-        server, moves = engine.request(int(rng.integers(300)), step)
-        for move in moves:
-            engine.end_move(move.server, move.content, arrived=True)
-        for busy in np.flatnonzero(engine.state.idle == 0):
-            assert busy == server or any(busy == move.source for move in moves)
-            engine.set_policy(engine.policy)
-            engine.release(int(busy), step)
+    engine = engine_with(
+        [[]] * 6, contents=3000, slots=slots, eviction=eviction, virtual_losses=False
+    )
+    pools = engine.state.holders, engine.state.replicas
+    for step in range(6000):
+        content = int(rng.integers(3000))
+        taken = [engine.request(content, step)[0] for _ in range(engine.available(content, 1)[0])]
+        serve(engine, content, step)
+        for server in taken:
+            engine.release(server, content, step)
+    assert slots == 2 or (
+        engine.state.holders is not pools[0] and engine.state.replicas is not pools[1]
+    )
+    held = [set(engine.inventory(s)) for s in range(6)]
+    assert list(map(len, held)) == [slots] * 6
     for c in range(engine.contents):
-        assert listed_holders(engine, c) == [s for s in range(6) if c in engine.inventory(s)]
+        assert listed_holders(engine, c) == [s for s in range(6) if c in held[s]]
+
+
+def test_memory_follows_the_replicas_that_exist():
+    engine = engine_with([[]] * 1000, sizes=[1000] * 100_000, slots=10**12, eviction="lru")
+    assert len(engine.state.replicas) < 100 * 1000
 
 
 @pytest.mark.parametrize(
@@ -168,11 +223,13 @@ def test_holder_lists_stay_right_through_many_repackings():
     [
         lambda engine: engine.request(2, 0),
         lambda engine: engine.request(-1, 0),
-        lambda engine: engine.release(0, 0),
+        lambda engine: engine.release(0, 0, 0),
         lambda engine: engine.leave(5),
-        lambda engine: engine.seed_slot(0, 1),
-        lambda engine: engine.join(np.array([[1, 1]])),
-        lambda engine: engine.join(np.array([[0, 2]])),
+        lambda engine: engine.leave(0, [0]),
+        lambda engine: engine.join(2, 1, Inventories.of([[1, 1]])),
+        lambda engine: engine.join(2, 1, Inventories.of([[0, 2]])),
+        lambda engine: engine.join(1, 1, Inventories.of([[0, 1]])),
+        lambda engine: engine.join(1, 0, Inventories.of([[0]])),
     ],
 )
 def test_misuse_is_an_error_instead_of_a_stray_write(misuse):

@@ -70,7 +70,7 @@ def requests(change, until):
     scenario = edgecdn.load_scenario("demo", change)
     stream = request_stream(scenario, load_demand(scenario), 200)
     batches = itertools.takewhile(lambda batch: batch.times[0] < until, stream)
-    times, contents, _ = map(np.concatenate, zip(*batches, strict=True))
+    times, contents, *_ = map(np.concatenate, zip(*batches, strict=True))
     return lambda start, end: np.bincount(contents[(start <= times) & (times < end)], minlength=60)
 
 

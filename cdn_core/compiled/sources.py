@@ -1,0 +1,40 @@
+"""Naming the cache of compiled code, since Numba misses a change in a function of another file."""
+
+import functools
+import hashlib
+import re
+from pathlib import Path
+
+_ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(rb"^from ((?:cdn_core|edgecdn)[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+@functools.cache
+def digest_of(source: Path) -> str:
+    """Of a module and all compiled code that it imports, constants included."""
+    digest, pending, seen = hashlib.sha256(), [source], {source}
+    for path in pending:
+        digest.update(_text(path))
+        pending += (new := [each for each in _imports(path) if each not in seen])
+        seen.update(new)
+    return digest.hexdigest()[:16]
+
+
+@functools.cache
+def _imports(source: Path) -> list[Path]:
+    found = []
+    for module, names in _IMPORT.findall(_text(source)):
+        base = _ROOT.joinpath(*module.decode().split("."))
+        found += [base, *(base / name for name in re.findall(r"\w+", names.decode()))]
+    files = (path.with_suffix(".py") for path in dict.fromkeys(found))
+    return [file for file in files if file.is_file() and _is_compiled(file)]
+
+
+def _is_compiled(source: Path) -> bool:
+    folders = "compiled", "engine", "policies"
+    return source.parent.name in folders or b"cdn_core.compiled" in _text(source)
+
+
+@functools.cache
+def _text(source: Path) -> bytes:
+    return source.read_bytes()

@@ -1,0 +1,101 @@
+"""Turning replica counts into a random graph of which server stores what."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdn_core.compiled.jit import compiled, inlined
+from cdn_core.engine.chance import below
+from cdn_core.engine.engine import Inventories
+from cdn_core.engine.state import SMALL, layout, records
+
+_SWAPS_PER_SLOT = 5
+"""Each swap touches two slots, so about e^−10 of the slots are never offered one."""
+_DICE = layout(random=np.uint64)
+
+
+def deal(
+    replicas: NDArray[np.int64],
+    sizes: NDArray[np.int64],
+    groups: Sequence[tuple[int, int]],
+    rng: np.random.Generator,
+) -> Inventories:
+    """Give `replicas[g, c]` servers of each group of (count, storage) a copy of `c`.
+
+    Copies go round the servers, in a new order each round. With unequal sizes, the last ones may
+    find no server with room and are left out, so contents with the fewest replicas go last. An
+    inventory lists those first, as a cache's oldest entries.
+    """
+    if any(row.max() > count for row, (count, _) in zip(replicas, groups, strict=True)):
+        raise ValueError("a content has more replicas than there are servers")
+    counts = [count for count, _ in groups]
+    order, totals = rng.permutation(len(sizes)), replicas.sum(axis=0)
+    order = order[totals[order] > 0]
+    is_papers = sizes.max() == 1 and max(storage for _, storage in groups) <= SMALL
+    if not is_papers:
+        order = order[np.argsort(-totals[order], kind="stable")]
+    seed, dice = rng.integers(2**64, dtype=np.uint64), records(1, _DICE)[0]
+
+    def go_round(ends: NDArray[np.int64], contents: NDArray[np.int32]) -> None:
+        dice.random = seed
+        for g, part in enumerate(np.split(ends, np.cumsum(counts)[:-1])):
+            deck, room = np.arange(counts[g]), np.full(counts[g], groups[g][1], np.int64)
+            _deal(order, replicas[g][order], sizes[order], deck, room, part, contents, dice)
+
+    # The same deal twice: once to count, and once to write each inventory from its end.
+    go_round(ends := np.zeros(sum(counts), np.int64), np.zeros(0, np.int32))
+    starts = np.concatenate([[0], np.cumsum(-ends)])
+    go_round(starts[1:].copy(), contents := np.empty(starts[-1], np.int32))
+    if is_papers and len(groups) == 1 and len(contents):
+        _shuffle(starts, contents, dice)
+    return Inventories(starts, contents)
+
+
+@compiled
+def _deal(
+    order: Any, copies: Any, sizes: Any, deck: Any, room: Any, ends: Any, contents: Any, dice: Any
+) -> None:
+    servers, dealt = len(deck), 0
+    for i in range(len(order)):
+        # Those that had their turn for this content at the end of a round sit out in the next.
+        left, start, limit = copies[i], dealt, servers
+        for _ in range(min(servers, 2 * left + 8)):
+            if left == 0:
+                break
+            drawn = dealt + below(dice, limit - dealt)
+            s = deck[drawn]
+            deck[drawn], deck[dealt] = deck[dealt], s
+            dealt += 1
+            if dealt == servers:
+                dealt, limit = 0, start
+            if room[s] >= sizes[i]:
+                room[s] -= sizes[i]
+                ends[s] -= 1
+                left -= 1
+                if len(contents) > 0:
+                    contents[ends[s]] = order[i]
+
+
+@inlined
+def _holds(starts: Any, contents: Any, s: int, c: int) -> bool:
+    found = False
+    for k in range(starts[s], starts[s + 1]):
+        found |= contents[k] == c
+    return found
+
+
+@compiled
+def _shuffle(starts: Any, contents: Any, dice: Any) -> None:
+    """Random swaps that keep the graph valid make it the paper's uniform one."""
+    servers = len(starts) - 1
+    for _ in range(_SWAPS_PER_SLOT * len(contents)):
+        s, t = below(dice, servers), below(dice, servers)
+        if starts[s] == starts[s + 1] or starts[t] == starts[t + 1]:
+            continue
+        k = starts[s] + below(dice, starts[s + 1] - starts[s])
+        j = starts[t] + below(dice, starts[t + 1] - starts[t])
+        mine, theirs = contents[k], contents[j]
+        if not _holds(starts, contents, s, theirs) and not _holds(starts, contents, t, mine):
+            contents[k], contents[j] = theirs, mine

@@ -1,0 +1,100 @@
+"""What a server stores. A replica is first claimed, then stored, and at last dropped."""
+
+from typing import Any
+
+from cdn_core.compiled.jit import inlined, outlined
+from cdn_core.engine.holders import delist, enlist, move_list
+from cdn_core.engine.hooks import ON_DROPPED, ON_STORED, tell
+from cdn_core.engine.slots import content_of, return_slot, server_of, take_slot
+from cdn_core.engine.state import NOBODY, State
+from cdn_core.engine.streams import is_listed
+
+
+@inlined
+def claim(st: State, s: int, c: int) -> Any:
+    """Promise room on `s` to `c`, which must fit there and which `s` must lack."""
+    server, content, r = st.servers[s], st.contents[c], take_slot(st, s)
+    if content.claims == content.capacity:
+        capacity = content.claims + content.claims // 2 + 1
+        move_list(st, c, st.holders, st.tally.holders_end, capacity)
+        st.tally.holders_end += capacity
+    st.replicas[r].content, st.replicas[r].link, content.coming = -2 - c, content.coming, r
+    content.claims += 1
+    content.incoming += 1
+    content.streams += server.streams
+    server.used += content.size
+    server.awaited += content.size
+    return r
+
+
+@inlined
+def store(st: State, r: int) -> None:
+    """The copy that `r` awaited has arrived."""
+    s, c = server_of(st, r), _stop_awaiting(st, r)
+    st.replicas[r].content = c
+    st.contents[c].replicas += 1
+    st.servers[s].stored += 1
+    st.tally.replicas += 1
+    if is_listed(st, s):
+        enlist(st, s, r)
+    tell(st, ON_STORED, r)
+
+
+@outlined
+def drop(st: State, r: int) -> None:
+    """Remove a replica, or stop awaiting it."""
+    s, c = server_of(st, r), content_of(st, r)
+    server = st.servers[s]
+    if c >= 0:
+        tell(st, ON_DROPPED, r)
+        if is_listed(st, s):
+            delist(st, r)
+        st.contents[c].replicas -= 1
+        st.contents[c].awaits_peer &= st.contents[c].replicas > 0
+        server.stored -= 1
+        st.tally.replicas -= 1
+    else:
+        c = _stop_awaiting(st, r)
+    content = st.contents[c]
+    content.claims -= 1
+    content.streams -= server.streams
+    server.used -= content.size
+    return_slot(st, r)
+
+
+@inlined
+def _stop_awaiting(st: State, r: int) -> Any:
+    c = -2 - content_of(st, r)
+    content = st.contents[c]
+    if content.coming == r:
+        content.coming = st.replicas[r].link
+    else:
+        before = content.coming
+        while st.replicas[before].link != r:
+            before = st.replicas[before].link
+        st.replicas[before].link = st.replicas[r].link
+    content.incoming -= 1
+    st.servers[server_of(st, r)].awaited -= content.size
+    return c
+
+
+@inlined
+def room_on(st: State, s: int) -> Any:
+    return st.servers[s].storage - st.servers[s].used
+
+
+@inlined
+def note_room(st: State, s: int) -> None:
+    """Bring the list of roomy servers up to date for `s`."""
+    server, tally = st.servers[s], st.tally
+    is_roomy = server.present and room_on(st, s) >= tally.typical_size
+    if is_roomy and server.roomy_at == NOBODY:
+        st.roomy[tally.roomy] = s
+        server.roomy_at = tally.roomy
+        tally.roomy += 1
+    elif not is_roomy and server.roomy_at != NOBODY:
+        tally.roomy -= 1
+        last = st.roomy[tally.roomy]
+        st.roomy[server.roomy_at] = last
+        st.servers[last].roomy_at = server.roomy_at
+        server.roomy_at = NOBODY

@@ -1,0 +1,127 @@
+"""Where a server's replicas stand in the pool of all replicas.
+
+A server gets one extent after another as it fills, so a replica keeps its number while it exists,
+and a terabyte that holds little costs little.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cdn_core.compiled.column import address_in, first, prefetch
+from cdn_core.compiled.jit import inlined, outlined
+from cdn_core.engine.chance import below
+from cdn_core.engine.holders import listed, listed_holder
+from cdn_core.engine.state import MAX_SAMPLE, NOBODY, SMALL, State
+
+
+@inlined
+def content_of(st: State, r: int) -> Any:
+    return np.int64(st.replicas[r].content)
+
+
+@inlined
+def server_of(st: State, r: int) -> Any:
+    return np.int64(st.replicas[r].server)
+
+
+@inlined
+def slot(st: State, s: int, k: int) -> Any:
+    """The replica in slot `k` of `s`, for `k` below its `top`."""
+    e = st.servers[s].extent
+    while k < st.extents[e].start:
+        e = st.extents[e].previous
+    return np.int64(st.extents[e].first) + k - np.int64(st.extents[e].start)
+
+
+@inlined
+def replica_on(st: State, s: int, c: int) -> Any:
+    """The replica of `c` that `s` stores, or NOBODY."""
+    server = st.servers[s]
+    if server.is_small:
+        for r in range(server.first, server.first + server.top):
+            if st.replicas[r].content == c:
+                return np.int64(r)
+        return NOBODY
+    for i in range(listed(st, c)):
+        if listed_holder(st, c, i).server == s:
+            return np.int64(listed_holder(st, c, i).replica)
+    return NOBODY
+
+
+@inlined
+def copy_towards(st: State, s: int, c: int) -> Any:
+    """The replica of `c` that `s` awaits, or NOBODY."""
+    r: Any = np.int64(st.contents[c].coming)
+    for _ in range(st.contents[c].incoming):
+        if server_of(st, r) == s:
+            return r
+        r = np.int64(st.replicas[r].link)
+    return NOBODY
+
+
+@outlined
+def sample(st: State, s: int, count: int) -> Any:
+    """About `count` random replicas of `s`, or all if it has few. They last until the next call."""
+    server, found = st.servers[s], 0
+    takes_all = server.top <= SMALL
+    looks = server.top if takes_all else min(max(count, 1), MAX_SAMPLE)
+    while found == 0 and server.stored > 0:
+        for i in range(looks):
+            st.sample[i] = slot(st, s, i if takes_all else below(st.tally, server.top))
+            prefetch(address_in(st.replicas, st.sample[i]))
+        for i in range(looks):
+            st.sample[found] = st.sample[i]
+            found += st.replicas[st.sample[i]].content >= 0
+    return first(st.sample, found)
+
+
+@inlined
+def any_replica(st: State, s: int) -> Any:
+    """`s` must have one."""
+    found = sample(st, s, 1)
+    return np.int64(found[below(st.tally, len(found))])
+
+
+@inlined
+def take_slot(st: State, s: int) -> Any:
+    server = st.servers[s]
+    if server.hole != NOBODY:
+        r = np.int64(server.hole)
+        server.hole = st.replicas[r].link
+        return r
+    if server.top == server.slots:
+        extend(st, s, next_extent(st, s))
+    server.top += 1
+    r = slot(st, s, server.top - 1)
+    st.replicas[r].server = s
+    return r
+
+
+@inlined
+def return_slot(st: State, r: int) -> None:
+    replica = st.replicas[r]
+    server = st.servers[replica.server]
+    replica.content, replica.link, server.hole = NOBODY, server.hole, r
+
+
+@inlined
+def next_extent(st: State, s: int) -> Any:
+    """Enough to fill `s` with replicas like those that it has, but no more than it has."""
+    server = st.servers[s]
+    likely = int(server.top * (server.storage / max(server.used, 1) - 1))
+    return max(min(max(likely, server.slots // 8), server.slots, server.most - server.slots), 1)
+
+
+@outlined
+def extend(st: State, s: int, length: int) -> None:
+    server, tally = st.servers[s], st.tally
+    extent = st.extents[tally.extents_end]
+    extent.first, extent.start, extent.previous = tally.replicas_end, server.slots, server.extent
+    if server.slots == 0:
+        server.first = extent.first
+    server.extent = tally.extents_end
+    server.slots += length
+    tally.extents_end += 1
+    tally.replicas_end += length
+    tally.most_slots = max(tally.most_slots, server.slots)

@@ -1,0 +1,69 @@
+"""From a `[policy]` table to compiled parts that the engine can call."""
+
+import sys
+from collections.abc import Sequence
+from functools import partial
+
+from cdn_core.compiled.pointers import code_address
+from cdn_core.engine import Engine
+from cdn_core.engine.hooks import NAMES, QUESTIONS
+from cdn_core.engine.memory import Memory, memory_in
+from cdn_core.engine.parts import Part
+from cdn_core.engine.state import ORIGIN, PEER, THROUGH, State
+from cdn_core.policies import users
+from cdn_core.policies.table import Definitions, parts_of
+from cdn_core.scenario.policy import Policy
+
+_SOURCES = {"origin": ORIGIN, "peer": PEER, "through": THROUGH}
+
+
+def adopt(engine: Engine, policy: Policy, parts: Sequence[Part] | None = None) -> None:
+    """Switch to `policy`, which starts with an empty memory. Replicas stay where they are."""
+    engine.plug_in(parts or assemble(engine.state, policy))
+    engine.state.tally.copy_source = _SOURCES[policy.copy_source]
+
+
+def assemble(st: State, policy: Policy) -> list[Part]:
+    """This compiles what is not yet cached, and changes nothing, so a thread may do it."""
+    file = users.load_file(policy.file) if policy.file else {}
+    wanted = _with_shared(parts_of(policy, file))
+    memories: dict[type[Memory], Memory] = {}
+    parts = []
+    for number, (definitions, is_shared) in enumerate(wanted):
+        kind = memory_in(definitions)
+        own = memories[kind] = memories.get(kind) or kind(memories)
+        later = [name for each, shared in wanted[number + 1 :] if not shared for name in each]
+        unasked = QUESTIONS if is_shared else [name for name in QUESTIONS if name in later]
+        hooks = {
+            name: code_address(definitions[name], st, own, answers=name in QUESTIONS)
+            for name in NAMES
+            if name in definitions and name not in unasked
+        }
+        start, joined = (definitions.get(name, _nothing) for name in ("start", "joined"))
+        part = Part(own, hooks, partial(start, st, own, policy), partial(joined, st, own))
+        parts.append(definitions["load"](part, st, policy) if "load" in definitions else part)
+    if policy.file:
+        parts.append(users.part_of(policy.file, st))
+    return parts
+
+
+def _with_shared(chosen: list[Definitions]) -> list[tuple[Definitions, bool]]:
+    """Each part after those whose memory it shares. These hear of events, but are asked nothing."""
+    ordered: list[tuple[Definitions, bool]] = []
+
+    def add(definitions: Definitions, is_shared: bool) -> None:
+        for kind in memory_in(definitions).shares():
+            if not any(each["__name__"] == kind.__module__ for each, _ in ordered):
+                add(vars(sys.modules[kind.__module__]), True)
+        if any(each["__name__"] == definitions["__name__"] for each, _ in ordered):
+            heard = set(NAMES) - set(QUESTIONS) | {"start", "joined"}
+            definitions = {name: each for name, each in definitions.items() if name not in heard}
+        ordered.append((definitions, is_shared))
+
+    for definitions in chosen:
+        add(definitions, False)
+    return ordered
+
+
+def _nothing(*arguments: object) -> None:
+    pass

@@ -1,0 +1,31 @@
+"""Eviction: the least recently lost content that is available."""
+
+from typing import Any
+
+import numpy as np
+
+from cdn_core.engine.memory import Memory, per_content, shared, single
+from cdn_core.engine.state import State
+from cdn_core.policies.queue import Queue, first_victims_server
+from cdn_core.scenario.policy import Policy
+
+
+class Lrl(Memory):
+    queue = shared(Queue)
+    lost_before = per_content(np.float64)
+    """The loss before its last."""
+    settings = single(is_restricted=np.bool_)
+
+
+def start(st: State, own: Lrl, policy: Policy) -> None:
+    own.queue.priorities[:] = st.contents["lost_at"]
+    own.settings.is_restricted = policy.restricted_victim
+
+
+def on_loss(st: State, own: Lrl, c: int) -> None:
+    own.lost_before[c], own.queue.priorities[c] = own.queue.priorities[c], st.tally.last_loss + 1
+
+
+def target(st: State, own: Lrl, c: int) -> Any:
+    ceiling = own.lost_before[c] if own.settings.is_restricted else np.inf
+    return first_victims_server(st, own.queue, c, ceiling)

@@ -1,0 +1,48 @@
+"""Eviction: any available content or, with counters, the one that was evicted least often."""
+
+from typing import Any
+
+import numpy as np
+
+from cdn_core.engine.facts import chance
+from cdn_core.engine.memory import Memory, shared, single
+from cdn_core.engine.slots import content_of
+from cdn_core.engine.state import NOBODY, State
+from cdn_core.policies.queue import (
+    Queue,
+    first_victims_server,
+    random_available,
+    server_to_replace,
+)
+from cdn_core.policies.spread import TRIES, server_with_room
+from cdn_core.scenario.policy import Policy
+
+
+class RandomContent(Memory):
+    queue = shared(Queue)
+    settings = single(counts=np.bool_)
+
+
+def start(st: State, own: RandomContent, policy: Policy) -> None:
+    """A priority is a count of evictions, with a random fraction that breaks ties."""
+    own.settings.counts = policy.eviction_counters
+    fractions = np.random.default_rng(int(st.tally.random)).random(len(st.contents))
+    own.queue.priorities[:] = fractions * policy.eviction_counters
+
+
+def on_dropped(st: State, own: RandomContent, r: int) -> None:
+    if own.settings.counts:
+        priorities, c = own.queue.priorities, content_of(st, r)
+        priorities[c] = np.floor(priorities[c]) + 1 + chance(st)
+
+
+def target(st: State, own: RandomContent, c: int) -> Any:
+    if own.settings.counts:
+        return first_victims_server(st, own.queue, c, np.inf)
+    s = server_with_room(st, c)
+    for _ in range(TRIES):
+        unwanted = random_available(st, own.queue) if s == NOBODY else NOBODY
+        if unwanted == NOBODY:
+            break
+        s = server_to_replace(st, own.queue, unwanted, c)
+    return s

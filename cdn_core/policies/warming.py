@@ -1,0 +1,38 @@
+"""Compiling ahead of need, or loading what was compiled before."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cdn_core.engine import Engine
+from cdn_core.engine.dealing import deal
+from cdn_core.policies import adopt, virtual
+from cdn_core.policies.table import EVICTION, MATCHING
+from cdn_core.scenario.policy import Policy
+
+
+def load_code(*policies: Policy) -> None:
+    """All that a live cluster calls under these policies, so that no request has to wait for it."""
+    rng, sizes = np.random.default_rng(0), np.ones(2, np.int64)
+    engine = Engine(sizes, rng)
+    (server,) = engine.join(2, 2, deal(np.array([[1, 0]]), sizes, [(1, 2)], rng))
+    for policy in (*policies, Policy(eviction="none")):
+        adopt(engine, policy)
+    engine.request(0, 0.0)
+    engine.release(server, 0, 0.0)
+    engine.seed(server, 1)
+    engine.end_move(server, 1, arrived=True)
+    engine.drop(server, 1)
+    engine.resume_service(server, None)
+    engine.available()
+    virtual.report(engine, 0)
+    engine.leave(server, [None])
+
+
+def built_in_policies() -> Iterator[Policy]:
+    """Between them, they use every part."""
+    for matching in MATCHING:
+        yield Policy.model_validate({"eviction": "lru", "matching": matching})
+    for eviction in sorted(EVICTION.keys() - {"custom"}):
+        yield Policy.model_validate({"eviction": eviction})
+    yield Policy(virtual_test="end", coordinator_free=True)

@@ -1,0 +1,95 @@
+"""The `[cluster]` table: the paper's equal servers, or a fleet of several classes."""
+
+from typing import Any, NamedTuple, Self
+
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
+
+from cdn_core.scenario.section import Rate, Real, Section, Size, Whole
+
+MAX_SERVERS = 2_000_000
+MAX_SLOTS_IN_ALL = 200_000_000
+MAX_STREAMS = 20_000_000
+MAX_CLASSES = 100
+MAX_STORAGE = 2**62
+
+
+class Group(NamedTuple):
+    """Equal servers, in the engine's units: storage is bytes in a fleet, and otherwise slots."""
+
+    name: str
+    servers: int
+    storage: int
+    streams: int
+
+
+class Churn(Section):
+    uptime: Real = Field(1000.0, ge=0.01)
+    """The mean time from a server's return to its next failure."""
+    downtime: Real = Field(50.0, ge=0.01)
+    """The mean time that it stays away. It returns with what it stored."""
+
+
+class ServerClass(Section):
+    name: str = Field(min_length=1, max_length=64)
+    """What results call the class."""
+    count: Whole = Field(ge=0, le=MAX_SERVERS)
+    """Its servers."""
+    storage: Size = Field(ge=1, le=MAX_STORAGE)
+    """Bytes that each stores, like `"64 GB"`."""
+    upload: Rate | None = Field(None, gt=0)
+    """What each can send, like `"20 Mbit/s"`. Over `traffic.stream_rate`, that is its streams."""
+    streams: Whole | None = Field(None, ge=1, le=MAX_STREAMS)
+    """Responses that each sends at once, instead of `upload`."""
+    price: Real | None = Field(None, ge=0)
+    """Of one server for a month. Only `plan` needs it."""
+
+    @model_validator(mode="after")
+    def _one_bandwidth(self) -> Self:
+        if (self.upload is None) == (self.streams is None):
+            raise ValueError(f"{self.name!r} needs either upload or streams")
+        if not self.name.isprintable():
+            raise ValueError(f"the name {self.name!r} has a character that cannot be printed")
+        return self
+
+    def group(self, stream_rate: int) -> Group:
+        streams = self.streams or (self.upload or 0) // stream_rate
+        return Group(self.name, self.count, self.storage, streams)
+
+
+class Cluster(Section):
+    servers: Whole = Field(200, ge=1, le=MAX_SERVERS)
+    """Edge servers, m. Each serves one request at a time."""
+    slots: Whole = Field(6, ge=1, le=100_000)
+    """Contents that a server stores, d."""
+    fleet: tuple[ServerClass, ...] | None = Field(None, min_length=1, max_length=MAX_CLASSES)
+    """Classes of servers with bytes and streams, instead of `servers` and `slots`."""
+    upload_rate: Rate | None = Field(None, gt=0)
+    """An edge's upload rate, like `"20 Mbit/s"`. It times live services when `service = "size"`."""
+    copy_time: Real = Field(0.0, ge=0, le=1000)
+    """Mean services until a copy counts. In a fleet, a peer's is no faster than a response."""
+    churn: Churn | None = None
+    """Servers fail and return at random, in the simulator."""
+
+    @model_validator(mode="after")
+    def _one_description(self) -> Self:
+        if self.fleet is None:
+            if self.servers * self.slots > MAX_SLOTS_IN_ALL:
+                raise ValueError(f"servers × slots may be at most {MAX_SLOTS_IN_ALL:,}")
+            return self
+        if given := sorted({"servers", "slots"} & self.model_fields_set):
+            raise ValueError(f"fleet and {given[0]} exclude each other; keep one")
+        names = [each.name for each in self.fleet]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"two classes of the fleet are named {twice[0]!r}")
+        servers = sum(each.count for each in self.fleet)
+        if not 1 <= servers <= MAX_SERVERS:
+            raise ValueError(f"a fleet has from 1 to {MAX_SERVERS:,} servers, not {servers:,}")
+        if sum(each.count * each.storage for each in self.fleet) > MAX_STORAGE:
+            raise ValueError("a fleet stores at most 4 EiB in all")
+        object.__setattr__(self, "servers", servers)
+        return self
+
+    @model_serializer(mode="wrap")
+    def _without_what_is_replaced(self, serialize: SerializerFunctionWrapHandler) -> Any:
+        replaced = ("servers", "slots") if self.fleet else ()
+        return {key: value for key, value in serialize(self).items() if key not in replaced}
