@@ -262,6 +262,10 @@ LAYOUTS = {
         " video/mp4 {ua_} 0 TLSv1.3 {whole} - 300 {micros} {query} -",
         ALL,
     ),
+    "akamai, with timings": Layout(
+        "1 4242 a{ms} {t} 77 1 2 {micros} {sent} {ip} {status} HTTPS {host} {method} {key} 443",
+        "method status",
+    ),
     "cloudflare": Layout(
         _json(
             "CacheResponseBytes={micros} ClientRequestBytes={ms} ClientRequestHost={host}"

@@ -72,7 +72,8 @@ VENDOR_LINES = (
     Patterned(
         # techdocs.akamai.com/datastream2/docs/log-format, with the fields in their default order
         "akamai",
-        rf"^[0-9] (?:\S+ ){{1,3}}(?<time>[0-9]{{10}}(?:\.?[0-9]+)?) {_SIZE} \S+[.:]\S+ {_STATUS}"
+        rf"^[0-9] (?:\S+ ){{1,3}}(?<time>[0-9]{{10}}(?:\.?[0-9]+)?) (?:[0-9]+ )*?"
+        rf"{_SIZE} \S+[.:]\S+ {_STATUS}"
         r" (?i:HTTP)\S* (?<host>\S+) (?<method>[A-Z]+) (?<id>\S+)(?: [0-9]+ \S+ \S+ \S+ \S+"
         r" (?:TLS\S*|QUIC|-) (?<object_size>[0-9]+|-)(?: \S+ \S+ [0-9]+ (?<query>\S+))?)?",
     ),

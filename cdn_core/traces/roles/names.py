@@ -68,7 +68,8 @@ _VOCABULARIES = {
 _MEASURES = "bytes size length len octets written größe groesse taille kb mb gb kib mib gib"
 _OTHER_THINGS = (
     f"{_PEOPLE} {_ELSEWHERE} host request row event country region city referer referrer agent"
-    " browser server node pop edge zone trace op opcode type status cache duration latency ms time year"
+    " browser server node pop edge zone trace op opcode type status cache duration latency ms"
+    " time year"
     " bitrate port offset width height count version protocol level code ttl pid"
 )
 EXACT = 100
