@@ -8,7 +8,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from cdn_core.engine.dealing import deal
-from cdn_core.model.placements import apportion, place_in_slots
+from cdn_core.model.placements import place
+from cdn_core.model.rounding import apportion
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand
 from cdn_core.workload.seeds import generator
@@ -50,7 +51,8 @@ class Filler:
         if not servers:
             return
         router, engine = self._router, self._router.engine
-        lacking = place_in_slots(scenario, self._demand, engine.servers)
+        joined = scenario.groups[0]._replace(servers=engine.servers)
+        lacking = place(scenario, self._demand, [joined])[0]
         lacking -= engine.column("replicas") + engine.column("incoming")
         np.subtract.at(lacking, np.array([c for _, c, _ in self._planned], np.int64), 1)
         blank = []

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from cdn_core.model import chain
 from cdn_core.model.erlang import erlang_b
 from cdn_core.model.losses import System, averaged
-from cdn_core.model.placements import place_in_slots
+from cdn_core.model.placements import place
 from cdn_core.scenario.schema import Scenario
 from cdn_core.terminal.console import to_json
 from cdn_core.workload.demand import Demand
@@ -89,7 +89,9 @@ class Overview:
 def _predict(scenario: Scenario, demand: Demand, servers: int) -> dict[str, float]:
     rate = demand.request_rate(scenario, servers)
     system = System(demand.shares * rate, servers, scenario.cluster.slots)
-    static = averaged(system, place_in_slots(scenario, demand, servers))
+    static = averaged(
+        system, place(scenario, demand, [scenario.groups[0]._replace(servers=servers)])[0]
+    )
     return {"inefficiency": static.inefficiency, "floor": erlang_b(servers, rate)}
 
 

@@ -3,7 +3,8 @@
 import math
 
 import numpy as np
-from scipy.special import gammaln
+from numpy.typing import ArrayLike
+from scipy.special import gammaincc, gammaln
 
 from cdn_core.model.chain import Counts
 from cdn_core.workload.demand import Floats
@@ -18,6 +19,14 @@ def erlang_b(servers: int, offered: float) -> float:
     log_ratios = np.log(np.arange(servers, 0, -1) / offered).cumsum()
     peak = max(log_ratios.max(), 0.0)
     return float(math.exp(-peak) / (math.exp(-peak) + np.exp(log_ratios - peak).sum()))
+
+
+def blocking(streams: ArrayLike, offered: ArrayLike) -> Floats:
+    """Erlang B for many systems at once and in constant time, roughly in a deep overload."""
+    k, a = np.asarray(streams, np.float64), np.maximum(offered, 1e-300)
+    at_most = gammaincc(k + 1, a)
+    exact = np.exp(k * np.log(a) - a - gammaln(k + 1)) / np.maximum(at_most, 1e-250)
+    return np.where(at_most > 1e-250, exact, 1 - k / np.maximum(a, k))
 
 
 def busy_nodes(servers: int, usual: float) -> Counts:

@@ -1,17 +1,17 @@
-"""Static placements: how many replicas each content gets."""
+"""Static placements: how many replicas each content gets, on each group of servers."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cdn_core.compiled.jit import compiled, inlined
-from cdn_core.engine.heap import ENTRY, rise, settle
-from cdn_core.engine.state import records
 from cdn_core.model.chain import Counts
+from cdn_core.model.erlang import blocking
 from cdn_core.model.losses import System, mean_field
-from cdn_core.model.recursion import with_one_more
+from cdn_core.model.optimal_fleet import fewest_lost_bytes
+from cdn_core.model.optimal_slots import fewest_losses
+from cdn_core.model.rounding import apportion, capped_shares, rounded, usable_storage
+from cdn_core.scenario.cluster import Group
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
 from cdn_core.workload.seeds import generator
@@ -22,70 +22,89 @@ CAP = 0.95
 _ROUNDS = 12
 
 
-def place(scenario: Scenario, demand: Demand) -> Counts:
-    """Each content's replicas, in a row for each group of servers."""
-    if scenario.cluster.fleet:
-        assert scenario.policy.placement == "empty"
-        return np.zeros((len(scenario.groups), demand.contents), np.int64)
-    return place_in_slots(scenario, demand, scenario.cluster.servers)[None]
-
-
-def place_in_slots(scenario: Scenario, demand: Demand, servers: int) -> Counts:
-    """The scenario's placement on `servers` servers, which need not be the number it names."""
-    rate, learn = demand.request_rate(scenario, servers), scenario.traffic.learn
-    if demand.trace is None or learn is None:
-        return _place(scenario, System(demand.shares * rate, servers, scenario.cluster.slots))
+def place(scenario: Scenario, demand: Demand, groups: Sequence[Group] | None = None) -> Counts:
+    """Each content's replicas, in a row for each of `groups`, by default the scenario's own."""
+    groups = scenario.groups if groups is None else groups
+    replicas = np.zeros((len(groups), demand.contents), np.int64)
+    rows = [g for g, group in enumerate(groups) if group.servers]
+    if scenario.policy.placement == "empty" or not rows:
+        return replicas
+    groups, sizes = [groups[g] for g in rows], demand.footprints(scenario)
+    rate = demand.request_rate(scenario, sum(group.servers * group.streams for group in groups))
+    lengths = demand.sent / demand.mean_sent if scenario.cluster.fleet else 1.0
+    if demand.trace is None or scenario.traffic.learn is None:
+        replicas[rows] = _place(scenario, demand.shares * rate * lengths, sizes, groups)
+        return replicas
     # Contents are numbered by the whole log, so ties must not be broken by number.
     order = generator(scenario.seed, "ties").permutation(demand.contents)
-    seen, replicas = demand.trace.counts(learn)[order], np.empty(demand.contents, np.int64)
-    replicas[order] = _place(
-        scenario, System(seen * (rate / seen.sum()), servers, scenario.cluster.slots)
-    )
+    seen = demand.trace.counts(scenario.traffic.learn)
+    loads = seen * (rate / seen.sum()) * lengths
+    replicas[np.ix_(np.array(rows), order)] = _place(scenario, loads[order], sizes[order], groups)
     return replicas
 
 
-def _place(scenario: Scenario, system: System) -> Counts:
-    contents, servers = len(system.rates), system.servers
-    total = servers * system.usable_slots
-    cap = max(int(CAP * servers), -(-total // contents))
-    match scenario.policy.placement:
-        case "empty":
-            return np.zeros(contents, np.int64)
-        case "given":
-            return _given(scenario, servers)
-        case "uniform":
-            return apportion(np.ones(contents), total, servers)
-        case "asymptotic":
-            return _self_consistent(system, lambda theta: _asymptotic(system, theta, total, cap))
-        case "optimal":
-            return _self_consistent(system, lambda theta: _optimal(system, theta, total))
-    return apportion(system.rates, total, cap)
+def _place(scenario: Scenario, loads: Floats, sizes: Counts, groups: Sequence[Group]) -> Counts:
+    """`loads` are the streams that each content would keep busy, and `sizes` its storage."""
+    placement, first = scenario.policy.placement, groups[0]
+    if placement == "given":
+        return _given(scenario, sizes, groups)
+    is_papers = not scenario.cluster.fleet and len(groups) == first.streams == 1
+    if is_papers and placement in ("asymptotic", "optimal"):
+        return _by_the_mean_field(placement, System(loads, first.servers, first.storage))[None]
+    if placement == "optimal":
+        return fewest_lost_bytes(loads, sizes, groups)
+    replicas, owed = np.zeros((len(groups), len(sizes)), np.int64), np.zeros(len(sizes))
+    streams = sum(group.servers * group.streams for group in groups)
+    for row, group in zip(replicas, groups, strict=True):
+        fits = slice(None) if sizes.max() <= group.storage else sizes <= group.storage
+        if not len(held := sizes[fits]):
+            continue
+        total = usable_storage(group, held)
+        cap = group.servers if placement == "uniform" else _cap(group.servers, total, held)
+        if placement == "asymptotic":
+            full = float(blocking(group.streams, group.streams * loads.sum() / streams))
+            rates = loads[fits] * (group.servers / streams)
+            exact = _asymptotic(rates, held, full / max(1 - full, 1e-9), total, cap)
+        else:
+            weights = np.ones(len(held)) if placement == "uniform" else loads[fits] / held
+            exact = capped_shares(weights, held, total, cap)
+        # What one group rounds away the next makes up, or all would leave out the same contents.
+        row[fits] = rounded(exact, total, held, owed[fits])
+        owed[fits] += exact - row[fits]
+    return replicas
 
 
-def apportion(weights: Floats, total: int, cap: int) -> Counts:
-    """Whole numbers up to `cap` that add up to `total`, otherwise in proportion to `weights`."""
-    weights = np.maximum(weights / (weights.max() or 1.0), 1e-200)
-    ordered = np.sort(weights)[::-1]
-    # If the k heaviest are capped, the others share what is left at scales[k].
-    scales = (total - cap * np.arange(len(weights))) / ordered[::-1].cumsum()[::-1]
-    fits = np.flatnonzero(scales * ordered <= cap)
-    if not len(fits):
-        return np.full(len(weights), cap, np.int64)
-    return rounded(np.minimum(weights * scales[fits[0]], cap), total)
+def _cap(servers: int, total: int, sizes: Counts) -> int:
+    return max(int(CAP * servers), -(-total // int(sizes.sum())))
 
 
-def rounded(exact: Floats, total: int) -> Counts:
-    """Round down, then give what is left to the largest remainders."""
-    counts = np.floor(exact).astype(np.int64)
-    counts[np.argsort(counts - exact, kind="stable")[: total - counts.sum()]] += 1
-    return counts
-
-
-def _given(scenario: Scenario, servers: int) -> Counts:
+def _given(scenario: Scenario, sizes: Counts, groups: Sequence[Group]) -> Counts:
+    """Scaled to the servers that are there, and shared between the groups as their storage is."""
     classes = scenario.traffic.classes or ()
     given = np.repeat([g.replicas or 0 for g in classes], [g.contents for g in classes])
-    planned = scenario.cluster.servers
-    return rounded(given * servers / planned, int(given.sum()) * servers // planned)
+    servers, planned = sum(group.servers for group in groups), scenario.cluster.servers
+    left = rounded(given * servers / planned, int(given.sum()) * servers // planned)
+    replicas = np.zeros((len(groups), len(sizes)), np.int64)
+    storage = sum(group.servers * group.storage for group in groups)
+    # The largest servers go first, since they are the first to hold a content on every one.
+    for g in sorted(range(len(groups)), key=lambda g: -groups[g].storage):
+        _, count, each, _ = groups[g]
+        servers -= count
+        exact = np.maximum(left * (count * each / max(storage, 1)), left - servers)
+        exact = np.minimum(exact, count) * (sizes <= each)
+        replicas[g] = rounded(exact, round(exact.sum()))
+        left, storage = left - replicas[g], storage - count * each
+    return replicas
+
+
+def _by_the_mean_field(placement: str, system: System) -> Counts:
+    total, ones = system.servers * system.usable_slots, np.ones(len(system.rates), np.int64)
+    if placement == "optimal":
+        return _self_consistent(system, lambda theta: fewest_losses(system, theta, total))
+    cap = _cap(system.servers, total, ones)
+    return _self_consistent(
+        system, lambda theta: rounded(_asymptotic(system.rates, ones, theta, total, cap), total)
+    )
 
 
 def _self_consistent(system: System, place_at: Callable[[float], Counts]) -> Counts:
@@ -100,72 +119,18 @@ def _self_consistent(system: System, place_at: Callable[[float], Counts]) -> Cou
     return replicas
 
 
-def _asymptotic(system: System, theta: float, total: int, cap: int) -> Counts:
+def _asymptotic(rates: Floats, sizes: Counts, theta: float, total: int, cap: int) -> Floats:
     """D_c = D̄ + (λ_c − λ̄) ln D̄ / (θ ln(1 + 1/θ)). What clipping frees is shared out evenly."""
-    rates, theta = system.rates, max(theta, 1e-6)
-    slope = max(math.log(total / len(rates)), 1e-6) / (theta * math.log1p(1 / theta))
+    theta, weights = max(theta, 1e-6), sizes.astype(np.float64)
+    slope = max(math.log(total / weights.sum()), 1e-6) / (theta * math.log1p(1 / theta))
     low, high = -slope * rates.max(), float(cap)
     for _ in range(100):
         middle = (low + high) / 2
-        excess = np.clip(middle + slope * rates, 0, cap).sum() - total
+        excess = np.clip(middle + slope * rates, 0, cap) @ weights - total
         if excess <= 0:
             low = middle
         else:
             high = middle
-        if -0.5 < excess <= 0:
+        if -0.5 * weights.mean() < excess <= 0:
             break
-    return rounded(np.clip(low + slope * rates, 0, cap), total)
-
-
-def _optimal(system: System, theta: float, total: int) -> Counts:
-    """Each slot goes to the content whose loss rate it cuts most, which is optimal by convexity.
-
-    Most slots are given in sweeps, to all that gain more than a falling bar, and the rest singly.
-    """
-    rates, cap = system.rates, system.servers
-    replicas, unavailable = np.zeros(len(rates), np.int64), np.ones(len(rates))
-    bar, fall = float(rates.max()), 16.0
-    while fall > 1.05 and bar > 1e-60:
-        more, then = replicas.copy(), unavailable.copy()
-        if _give_above(rates, theta, cap, bar / fall, total - replicas.sum(), more, then):
-            replicas, unavailable, bar = more, then, bar / fall
-        else:
-            fall = math.sqrt(fall)
-    heap = records(len(rates), ENTRY)
-    _give_singly(rates, theta, cap, total - replicas.sum(), replicas, unavailable, heap)
-    return replicas
-
-
-@inlined
-def _change(rate: float, replicas: int, unavailable: float, theta: float, cap: int) -> float:
-    """In the loss rate, with one more replica. Once it is too small to tell, fewest go first."""
-    change = rate * (with_one_more(unavailable, rate, replicas, theta) - unavailable)
-    return (change or float(replicas)) if replicas < cap else np.inf
-
-
-@compiled
-def _give_above(
-    rates: Any, theta: float, cap: int, bar: float, slots: int, replicas: Any, unavailable: Any
-) -> bool:
-    """False if there are not enough slots."""
-    for c in range(len(rates)):
-        while -_change(rates[c], replicas[c], unavailable[c], theta, cap) > bar:
-            unavailable[c] = with_one_more(unavailable[c], rates[c], replicas[c], theta)
-            replicas[c] += 1
-            slots -= 1
-            if slots < 0:
-                return False
-    return True
-
-
-@compiled
-def _give_singly(
-    rates: Any, theta: float, cap: int, slots: int, replicas: Any, unavailable: Any, heap: Any
-) -> None:
-    for c in range(len(rates)):
-        rise(heap, c, _change(rates[c], replicas[c], unavailable[c], theta, cap), c)
-    for _ in range(slots):
-        c = heap[0].item
-        unavailable[c] = with_one_more(unavailable[c], rates[c], replicas[c], theta)
-        replicas[c] += 1
-        settle(heap, len(heap), 0, _change(rates[c], replicas[c], unavailable[c], theta, cap), c)
+    return np.asarray(np.clip(low + slope * rates, 0, cap))

@@ -213,7 +213,14 @@ class Scenario(Section):
         if max(replicas for _, replicas in counts) > cluster.servers:
             raise ValueError("traffic.classes gives a content more replicas than cluster.servers")
         wanted = sum(contents * replicas for contents, replicas in counts)
-        if wanted > cluster.servers * cluster.slots:
+        if cluster.fleet:
+            storage = sum(each.count * each.storage for each in cluster.fleet)
+            if not self.catalog.directory and wanted * self.catalog.size > storage:
+                raise ValueError(
+                    f"traffic.classes gives {wanted:,} replicas, but the fleet has room for"
+                    f" {storage // self.catalog.size:,} of catalog.size"
+                )
+        elif wanted > cluster.servers * cluster.slots:
             raise ValueError(
                 f"traffic.classes gives {wanted:,} replicas, but cluster.servers × cluster.slots"
                 f" is {cluster.servers * cluster.slots:,}"

@@ -4,14 +4,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cdn_core.engine.dealing import deal
-from cdn_core.model.placements import place_in_slots
+from cdn_core.errors import InputError
+from cdn_core.model.placements import place
+from cdn_core.scenario.cluster import Group
 from cdn_core.scenario.file import load_scenario
 from cdn_core.workload.demand import load_demand
 
 
 def counts(name, overrides=None, servers=None):
     scenario = load_scenario(name, overrides)
-    return place_in_slots(scenario, load_demand(scenario), servers or scenario.cluster.servers)
+    joined = scenario.groups[0]._replace(servers=servers or scenario.cluster.servers)
+    return place(scenario, load_demand(scenario), [joined])[0]
 
 
 def dealt(replicas, servers, slots):
@@ -59,3 +62,54 @@ def test_contents_share_servers_as_often_as_chance_has_it():
     together = (holds.T @ holds)[np.triu_indices(20, 1)]
     # Each of the 190 pairs is near-Poisson with mean 1000 · 3/19; allow 4.5 deviations.
     assert np.abs(together - 3000 / 19).max() < 4.5 * (3000 / 19) ** 0.5
+
+
+GROUPS = st.builds(
+    Group, st.just("g"), st.integers(0, 12), st.integers(1, 9000), st.integers(1, 50)
+)
+
+
+@given(
+    st.sampled_from(["uniform", "proportional", "asymptotic", "optimal"]),
+    st.lists(GROUPS, min_size=1, max_size=3),
+    st.integers(1, 60),
+    st.sampled_from([0, 2]),
+    st.floats(0, 3),
+    st.floats(0.05, 2),
+)
+def test_a_placement_in_bytes_keeps_to_each_groups_storage_and_uses_it(
+    placement, groups, contents, cv, zipf, load
+):
+    keys = (
+        "policy.placement catalog.contents catalog.size catalog.size_cv traffic.zipf traffic.load"
+    )
+    values = placement, contents, 100, cv, zipf, load
+    scenario = load_scenario("homes", dict(zip(keys.split(), values, strict=True)))
+    demand = load_demand(scenario)
+    sizes = demand.footprints(scenario)
+    for row, (_, servers, storage, _) in zip(place(scenario, demand, groups), groups, strict=True):
+        fits = sizes <= storage
+        assert 0 <= row.min() <= row.max() <= servers
+        assert not row[~fits].any()
+        usable = servers * min(storage if cv else storage // 100 * 100, sizes[fits].sum())
+        assert usable - sizes[fits].max(initial=0) <= row @ sizes <= usable
+
+
+def test_the_optimal_placement_puts_hot_contents_where_streams_are_and_cold_where_storage_is():
+    scenario = load_scenario("mixed", {"policy.placement": "optimal"})
+    demand = load_demand(scenario)
+    home, archive, rack = place(scenario, demand)
+    heat = [np.average(demand.shares, weights=row) for row in (home, rack, archive)]
+    assert heat[0] > 3 * heat[1] > 3 * heat[2]
+
+
+def test_given_replicas_are_shared_between_classes_or_refused_if_they_cannot_fit():
+    def given(replicas):
+        classes = [{"contents": 100, "weight": 1, "replicas": replicas}]
+        return load_scenario("mixed", {"policy.placement": "given", "traffic.classes": classes})
+
+    replicas = place(given(20), load_demand(given(20)))
+    assert (replicas.sum(axis=0) == 20).all()
+    assert replicas.mean(axis=1) == pytest.approx([10.8, 7.2, 2])
+    with pytest.raises(InputError, match="the fleet has room for 165"):
+        load_scenario(given(20), {"catalog.size": "4 GB"})

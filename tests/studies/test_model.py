@@ -8,7 +8,7 @@ import edgecdn
 from cdn_core.model import chain
 from cdn_core.model.erlang import erlang_b
 from cdn_core.model.losses import System
-from cdn_core.model.placements import _optimal
+from cdn_core.model.optimal_slots import fewest_losses
 
 
 def predict(name, model="averaged", **overrides):
@@ -117,7 +117,7 @@ def test_the_optimal_placement_is_the_best_of_all():
         )
 
     everything = (d for d in itertools.product(range(7), repeat=4) if sum(d) == 12)
-    assert tuple(_optimal(System(rates, 6, 2), theta, 12)) == min(everything, key=losses)
+    assert tuple(fewest_losses(System(rates, 6, 2), theta, 12)) == min(everything, key=losses)
 
 
 @pytest.mark.parametrize("model", ["mean-field", "closed-form", "averaged"])

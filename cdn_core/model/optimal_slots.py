@@ -1,0 +1,67 @@
+"""The best static placement on the paper's equal servers, under the mean-field model."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from cdn_core.compiled.jit import compiled, inlined
+from cdn_core.engine.heap import ENTRY, rise, settle
+from cdn_core.engine.state import records
+from cdn_core.model.chain import Counts
+from cdn_core.model.losses import System
+from cdn_core.model.recursion import with_one_more
+
+
+def fewest_losses(system: System, theta: float, total: int) -> Counts:
+    """Each slot goes to the content whose loss rate it cuts most, which is optimal by convexity.
+
+    Most slots are given in sweeps, to all that gain more than a falling bar, and the rest singly.
+    """
+    rates, cap = system.rates, system.servers
+    replicas, unavailable = np.zeros(len(rates), np.int64), np.ones(len(rates))
+    bar, fall = float(rates.max()), 16.0
+    while fall > 1.05 and bar > 1e-60:
+        more, then = replicas.copy(), unavailable.copy()
+        if _give_above(rates, theta, cap, bar / fall, total - replicas.sum(), more, then):
+            replicas, unavailable, bar = more, then, bar / fall
+        else:
+            fall = math.sqrt(fall)
+    heap = records(len(rates), ENTRY)
+    _give_singly(rates, theta, cap, total - replicas.sum(), replicas, unavailable, heap)
+    return replicas
+
+
+@inlined
+def _change(rate: float, replicas: int, unavailable: float, theta: float, cap: int) -> float:
+    """In the loss rate, with one more replica. Once it is too small to tell, fewest go first."""
+    change = rate * (with_one_more(unavailable, rate, replicas, theta) - unavailable)
+    return (change or float(replicas)) if replicas < cap else np.inf
+
+
+@compiled
+def _give_above(
+    rates: Any, theta: float, cap: int, bar: float, slots: int, replicas: Any, unavailable: Any
+) -> bool:
+    """False if there are not enough slots."""
+    for c in range(len(rates)):
+        while -_change(rates[c], replicas[c], unavailable[c], theta, cap) > bar:
+            unavailable[c] = with_one_more(unavailable[c], rates[c], replicas[c], theta)
+            replicas[c] += 1
+            slots -= 1
+            if slots < 0:
+                return False
+    return True
+
+
+@compiled
+def _give_singly(
+    rates: Any, theta: float, cap: int, slots: int, replicas: Any, unavailable: Any, heap: Any
+) -> None:
+    for c in range(len(rates)):
+        rise(heap, c, _change(rates[c], replicas[c], unavailable[c], theta, cap), c)
+    for _ in range(slots):
+        c = heap[0].item
+        unavailable[c] = with_one_more(unavailable[c], rates[c], replicas[c], theta)
+        replicas[c] += 1
+        settle(heap, len(heap), 0, _change(rates[c], replicas[c], unavailable[c], theta, cap), c)
