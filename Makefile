@@ -17,7 +17,7 @@ lint: .venv/dev
 	$(BIN)/lint-imports
 
 faults: .venv/test
-	$(BIN)/pytest -rP $(addprefix tests/system/test_,faults.py leaders.py redis.py addresses.py)
+	$(BIN)/pytest -rP $(addprefix tests/system/test_,faults.py fleets.py leaders.py redis.py addresses.py)
 
 # What `make test` leaves out of tests/compatibility, for its time.
 compatibility: .venv/test

@@ -1,4 +1,4 @@
-# docker compose up -d                              4 edge containers of 50 servers each
+# docker compose up -d                              4 edge containers share the scenario's servers
 # EDGE_SERVERS=1 docker compose up -d --scale edge=8    one server in each container
 # docker compose run --rm loadgen --duration 60
 # docker compose --profile monitoring up -d         with Prometheus and Grafana
@@ -70,7 +70,7 @@ services:
     environment:
       <<: *environment
       EDGECDN_COORDINATOR: http://coordinator:8000
-      EDGECDN_SERVERS: ${EDGE_SERVERS:-50}
+      EDGECDN_SERVERS: ${EDGE_SERVERS:-1/4}
     volumes:
       - token:/run/edgecdn
     deploy:

@@ -40,11 +40,13 @@ def sample(processes: dict[str, int]) -> Sample:
     return found
 
 
-def drive(cluster: LocalCluster, seconds: int) -> tuple[dict[str, Any], list[Sample], int]:
+def drive(
+    cluster: LocalCluster, seconds: int, *options: str
+) -> tuple[dict[str, Any], list[Sample], int]:
     """loadgen's report, a sample for each second, and the requests between the first and last."""
     command = [sys.executable, "-m", "loadgen", "--url", cluster.url, "--duration", str(seconds)]
     with subprocess.Popen(
-        [*command, "--json"], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+        [*command, *options, "--json"], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
     ) as loadgen:
         pids = {name: child.process.pid for name, child in cluster.children.items()}
         while not (before := cluster.call("/api/v1/stats")["requests"]) and loadgen.poll() is None:

@@ -1,4 +1,7 @@
-"""The demo scenario live, beside the range that the simulator gives for runs of that length."""
+"""The demo scenario and a small fleet live, beside the range that the simulator gives."""
+
+import tempfile
+from pathlib import Path
 
 import numpy as np
 
@@ -8,9 +11,22 @@ from benchmarks.harness import Scorecard
 from cdn_core.scenario.policy import Policy
 from cdn_core.scenario.schema import Scenario
 from cdn_core.terminal.console import share
+from cdn_core.workload.demand import Floats, load_demand
+from edgecdn.simulator.simulation import Simulation
 from edgecdn.studies.policies import policy_overrides
 
 SIMULATED_RUNS = 200
+FLEET = {
+    "cluster.fleet": [
+        {"name": "home", "count": 30, "storage": "3 MB", "streams": 4},
+        {"name": "rack", "count": 2, "storage": "30 MB", "streams": 30},
+    ],
+    "cluster.copy_time": 0.1,
+    "catalog.contents": 5000,
+    "catalog.size": "100 KB",
+    "traffic.stream_rate": "100 KB/s",
+}
+"""Laid over `mixed`, so that its caches fill within the run."""
 
 
 def measure(card: Scorecard, scenario: Scenario, seconds: int, hold_excess: float) -> float:
@@ -56,14 +72,54 @@ def measure(card: Scorecard, scenario: Scenario, seconds: int, hold_excess: floa
     return lost
 
 
+def simulated_offloads(scenario: Scenario, recording: Path, runs: int) -> Floats:
+    """The byte offload for the very requests that loadgen sent, with other random choices."""
+    replay = {"traffic.trace": recording, "traffic.replay": "real-time"}
+    copy_seconds = scenario.cluster.copy_time * load_demand(scenario).service_seconds(scenario)
+    demand = load_demand(edgecdn.load_scenario(scenario, replay))
+    service_seconds = demand.service_seconds(scenario)
+    scenario = edgecdn.load_scenario(
+        scenario, replay | {"cluster.copy_time": copy_seconds / service_seconds}
+    )
+    assert demand.trace is not None
+    offloads = []
+    for run in range(runs):
+        simulation = Simulation(scenario, demand, run)
+        simulation.advance(demand.trace.times[-1] / service_seconds + 1)
+        totals = simulation.totals()
+        offloads.append(1 - totals.origin_bytes / totals.bytes)
+    return np.array(offloads)
+
+
+def measure_fleet(card: Scorecard, scenario: Scenario, seconds: int) -> None:
+    with started(scenario) as cluster, tempfile.TemporaryDirectory() as folder:
+        report, _, _ = drive(cluster, seconds, "--record", str(record := Path(folder, "sent.csv")))
+        stats = cluster.call("/api/v1/stats")
+        center = cluster.call("/api/v1/stats", url=cluster.data_center_url)
+        simulated = simulated_offloads(scenario, record, SIMULATED_RUNS)
+    offload, low, high = stats["byte_offload"], simulated.min(), simulated.max()
+    card.check(
+        "  byte offload", f"{offload:.2%}", low <= offload <= high, f"{low:.2%} to {high:.2%}"
+    )
+    card.at_most("  errors and corrupt bodies", report["errors"] + report["corrupt"], 0)
+    counts = {report["origin_bytes"], stats["origin_bytes"], center["origin_bytes"]}
+    agree = len(counts) == 1 and report["bytes"] == stats["bytes"]
+    card.check("  origin bytes, by all who count them", f"{max(counts):,}", agree, "equal")
+    card.note("  peer copies, share of the bytes", share(stats["peer_bytes"] / stats["bytes"]))
+
+
 def main() -> None:
-    with Scorecard("The demo scenario for 60 s") as card:
+    with Scorecard("The demo scenario and a fleet, for 60 s each") as card:
         lost = {}
         for policy in ("static", "lrl-virtual", "recommended"):
             card.note(policy, "")
             scenario = edgecdn.load_scenario("demo", policy_overrides(policy, Policy()))
             lost[policy] = measure(card, scenario, 60, 0.02)
         card.at_most("recommended / the default", lost["recommended"] / lost["lrl-virtual"], 1)
+        for policy in ("lru", "recommended"):
+            card.note(f"a fleet, {policy}", "")
+            overrides = policy_overrides(policy, Policy(placement="empty"))
+            measure_fleet(card, edgecdn.load_scenario("mixed", FLEET | overrides), 60)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The JSON API. Handlers are coroutines, so they see the engine only between two of its steps."""
 
+import asyncio
 import itertools
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -30,6 +31,7 @@ from coordinator.schemas import (
 from coordinator.service import Coordinator
 
 MAX_PAGE = 1000
+_LISTED_IN_A_FLEET = 1000
 
 
 def problems(*statuses: int) -> dict[int | str, dict[str, Any]]:
@@ -86,7 +88,7 @@ async def stats(request: Request, coordinator: TheCoordinator, region: TheRegion
 @routes.get("/contents")
 async def contents(region: TheRegion, window: Window) -> Page[ContentState]:
     """The catalog in order, with each content's replicas and losses."""
-    entries = region.router.entries
+    entries = region.entries.by_number
     shown = entries[window.offset : window.offset + window.limit]
     items = [reports.content_state(region, entry) for entry in shown]
     return Page(total=len(entries), offset=window.offset, items=items)
@@ -95,18 +97,28 @@ async def contents(region: TheRegion, window: Window) -> Page[ContentState]:
 @routes.get("/contents/{id:path}", responses=problems(404))
 async def content(id: str, region: TheRegion) -> ContentState:
     """One content."""
-    entry = region.router.by_id.get(id) or region.router.by_id.get(canonical_id(id))
+    entry = region.entries.by_id.get(id) or region.entries.by_id.get(canonical_id(id))
     if entry is None:
         raise HTTPException(404, "no such content")
     return reports.content_state(region, entry)
 
 
 @routes.get("/servers")
-async def servers(request: Request, region: TheRegion, window: Window) -> Page[ServerState]:
-    """Each server's inventory."""
-    everyone = region.router.servers.values()
-    shown = itertools.islice(everyone, window.offset, window.offset + window.limit)
-    items = [reports.server_state(region, server) for server in shown]
+async def servers(
+    request: Request,
+    region: TheRegion,
+    window: Window,
+    listed: Annotated[int, Query(ge=-1, le=10**9)] = -1,
+) -> Page[ServerState]:
+    """Each server's inventory. In a fleet, `listed` contents of it, by default 1,000."""
+    if listed < 0:
+        listed = _LISTED_IN_A_FLEET if region.roster.is_sized else region.engine.contents
+    everyone, items = region.roster.servers.values(), []
+    for server in list(itertools.islice(everyone, window.offset, window.offset + window.limit)):
+        if region.roster.is_sized:
+            await asyncio.sleep(0)  # Viewers get their turn between two long inventories.
+        if server.present:
+            items.append(reports.server_state(region, server, listed))
     for item in items:
         item.url = for_viewer(request.scope, item.url)
     return Page(total=len(everyone), offset=window.offset, items=items)
@@ -136,15 +148,15 @@ async def policy(region: TheRegion) -> Policy:
 
 
 @routes.put("/policy", dependencies=_GUARDED, responses=problems(400, 401, 413))
-async def change_policy(changes: Policy, region: TheRegion) -> Policy:
+async def change_policy(changes: Policy, coordinator: TheCoordinator) -> Policy:
     """Change the keys that are given. A new placement applies to servers that join later."""
     try:
-        region.set_policy(region.scenario.policy.changed(changes.model_dump(exclude_unset=True)))
+        changed = await coordinator.change_policy(changes.model_dump(exclude_unset=True))
     except ValidationError as error:
         raise HTTPException(422, explain(error.errors())) from None
     except InputError as error:
         raise HTTPException(422, str(error)) from None
-    return region.scenario.policy
+    return changed or (await _region(coordinator)).scenario.policy
 
 
 @routes.post("/catalog/reload", dependencies=_GUARDED, responses=problems(401, 409))

@@ -1,5 +1,6 @@
 """Assembling and starting the coordinator."""
 
+import sys
 from importlib.metadata import version
 
 from fastapi import Request, Response, WebSocket
@@ -20,8 +21,12 @@ from coordinator.link import serve_link
 from coordinator.schemas import Health, Readiness
 from coordinator.service import Coordinator, Settings
 
+_THREAD_TURN_SECONDS = 0.0005
+"""While a thread compiles or plans, the event loop waits this long after each system call."""
+
 
 def run_coordinator(scenario: Scenario, settings: Settings, listener: Listener) -> None:
+    sys.setswitchinterval(_THREAD_TURN_SECONDS)
     coordinator = Coordinator(scenario, settings, listener)
     serve(build_app(coordinator), coordinator, listener, content_routes.shortcut_for(coordinator))
 

@@ -25,7 +25,7 @@ _REFUSALS: dict[int | str, dict[str, Any]] = {
 
 @described.get(CONTENT + "{id:path}", status_code=307, responses=_REFUSALS, name="route a request")
 def _content(id: str) -> None:
-    """Reserve an idle holder and redirect to it, or to the data center if there is none."""
+    """Redirect to a holder that is free, or else to the data center or an edge that fetches it."""
 
 
 @described.get(RELAY + "{id:path}", responses=_REFUSALS, name="relay a request")
@@ -38,9 +38,9 @@ def shortcut_for(coordinator: Coordinator) -> Shortcut:
 
     def locate(target: bytes) -> str | None:
         region = coordinator.region
-        if region is None or (entry := region.router.by_path.get(target)) is None:
+        if region is None or (entry := region.entries.by_path.get(target)) is None:
             return None
-        return region.router.route(entry)
+        return region.router.route(entry, entry.size)
 
     return locate
 
@@ -58,17 +58,17 @@ def with_content_routes(coordinator: Coordinator, others: ASGIApp) -> ASGIApp:
         if coordinator.region is None:
             reasons = "; ".join(coordinator.why_not_ready())
             return await refuse(send, 503, reasons, (b"retry-after", b"1"))
-        router, name = coordinator.region.router, path[len(prefix) :]
-        entry = router.by_id.get(name) or router.by_id.get(canonical_id(name))
+        router, by_id = coordinator.region.router, coordinator.region.entries.by_id
+        entry = by_id.get(name := path[len(prefix) :]) or by_id.get(canonical_id(name))
         if entry is None:
             return await refuse(send, 404, "no such content")
+        status, headers, start, stop = select(scope, entry.content)
         if scope["method"] == "HEAD":
             # The catalog has the answer, so no server need be held for it.
-            status, headers, _, _ = select(scope, entry.content)
             await send({"type": "http.response.start", "status": status, "headers": headers})
             return await send(NO_BODY)
         if prefix is RELAY:
-            return await relay.serve(scope, receive, send, router, entry)
-        return await redirect(scope, send, router.route(entry))
+            return await relay.serve(scope, receive, send, router, entry, stop - start)
+        return await redirect(scope, send, router.route(entry, stop - start))
 
     return app

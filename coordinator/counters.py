@@ -23,6 +23,10 @@ class Counters:
     completed: int = 0
     hold_seconds: float = 0.0
     service_seconds: float = 0.0
+    bytes: int = 0
+    origin_bytes: int = 0
+    peer_bytes: int = 0
+    bytes_by_class: dict[str, int] = field(default_factory=dict)
 
     @property
     def losses(self) -> int:
@@ -36,6 +40,10 @@ class Counters:
     def edge_served(self) -> int:
         return self.sent_to_edges - self.losses_by_reason[REFUSED]
 
+    @property
+    def byte_offload(self) -> float:
+        return 1 - self.origin_bytes / self.bytes if self.bytes else 0.0
+
     def __add__(self, other: "Counters") -> "Counters":
         return self._combined(other, operator.add)
 
@@ -47,7 +55,7 @@ class Counters:
         for name in (each.name for each in fields(self)):
             mine, theirs = getattr(self, name), getattr(other, name)
             if isinstance(mine, dict):
-                totals[name] = {key: combine(mine[key], theirs[key]) for key in mine}
+                totals[name] = {k: combine(mine.get(k, 0), theirs.get(k, 0)) for k in mine | theirs}
             else:
                 totals[name] = combine(mine, theirs)
         return Counters(**totals)

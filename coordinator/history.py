@@ -10,10 +10,11 @@ KEPT_SECONDS = 600
 
 class History:
     def __init__(self) -> None:
-        self.samples: deque[tuple[float, int, int, int]] = deque(maxlen=KEPT_SECONDS)
-        """The time, and the totals of requests, losses and copies from the data center."""
+        self.samples: deque[tuple[float, ...]] = deque(maxlen=KEPT_SECONDS)
+        """The time, and the totals of requests, losses, origin copies, bytes and origin bytes."""
 
     def note(self, counters: Counters) -> None:
         now = time.monotonic()
         if not self.samples or now >= self.samples[-1][0] + 1:
-            self.samples.append((now, counters.requests, counters.losses, counters.origin_copies))
+            counts = counters.requests, counters.losses, counters.origin_copies
+            self.samples.append((now, *counts, counters.bytes, counters.origin_bytes))

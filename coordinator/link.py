@@ -7,8 +7,9 @@ import logging
 from starlette.responses import JSONResponse
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
+from cdn_core.errors import InputError
 from cdn_core.protocol.cluster_token import is_authorized
-from cdn_core.protocol.messages import FROM_EDGE, HEARTBEAT_SECONDS, PROTOCOL, Hello, Ping, Welcome
+from cdn_core.protocol.messages import FROM_EDGE, HEARTBEAT_SECONDS, PROTOCOL, Hello, Ping
 from cdn_core.protocol.tickets import clock_ms
 from cdn_core.web.tasks import race
 from coordinator.fleet import Node
@@ -36,6 +37,9 @@ async def serve_link(coordinator: Coordinator, socket: WebSocket) -> None:
     with contextlib.suppress(WebSocketDisconnect, RuntimeError, TimeoutError):
         try:
             await _converse(coordinator, socket)
+        except InputError as error:
+            log.warning("an edge was turned away", extra={"why": str(error)})
+            await socket.close(_POLICY_VIOLATION, str(error).encode()[:120].decode(errors="ignore"))
         except (ValueError, LookupError) as error:
             log.warning("an edge broke the protocol", extra={"why": repr(error)})
             await socket.close(_POLICY_VIOLATION, ascii(error)[:120])
@@ -46,14 +50,19 @@ async def serve_link(coordinator: Coordinator, socket: WebSocket) -> None:
 async def _converse(coordinator: Coordinator, socket: WebSocket) -> None:
     async with asyncio.timeout(_HELLO_SECONDS):
         hello, *early = FROM_EDGE.validate_json(await socket.receive_bytes())
-    if not isinstance(hello, Hello) or hello.protocol != PROTOCOL:
-        raise ValueError(f"expected a hello of protocol {PROTOCOL}")
+    if not isinstance(hello, Hello):
+        raise ValueError("expected a hello")
+    if hello.protocol != PROTOCOL:
+        older = "edge" if hello.protocol < PROTOCOL else "coordinator"
+        raise InputError(
+            f"the edge speaks protocol {hello.protocol} and the coordinator {PROTOCOL};"
+            f" upgrade edgecdn on the {older}"
+        )
     region, origin = coordinator.region, coordinator.origin
     if region is None:
         return
     node = region.join(hello)
     try:
-        node.outbox.post(Welcome(slots=region.router.slots, coordinator_url=origin.own_url))
         for message in early:
             region.receive(node, message)
         await race(

@@ -1,41 +1,140 @@
-"""Carrying out the engine's moves on the edges."""
+"""Carrying out the engine's moves on the edges.
 
+An order waits until Redis has the loss that caused it, unless a viewer is waiting for it. Each
+server hears of its orders in the order in which they were begun, since one makes room for the next.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from cdn_core.engine import ORIGIN, THROUGH, Move
 from cdn_core.protocol.messages import Evict, Fetch
 from cdn_core.protocol.tickets import COPY, SEED, clock_ms
-from coordinator.router import Order, Router
+from coordinator.books import Books
+from coordinator.fleet import Lease, Server
 
 
-def send(router: Router, order: Order, copy_ms: float) -> bool:
-    """Tell the edges of a move. False if it had to be undone, because one of them has left."""
-    move, server, source, is_seed = order
-    if not server.present or (source is not None and not source.present):
-        undo(router, order)
-        return False
-    entry, counters, now = router.entries[move.content], router.counters, clock_ms()
-    if source is not None:
-        counters.peer_copies += 1
-        url = router.edge_url(source, entry, COPY, copy_ms, now)
-    elif is_seed:
-        counters.placement_copies += 1
-        url = router.origin_url(entry, SEED, 0, now)
-    else:
-        counters.origin_copies += 1
-        url = router.origin_url(entry, COPY, copy_ms, now)
-    for victim in move.victims:
-        name = router.entries[victim].content.id
-        server.node.outbox.post(Evict(server=server.index, content=name))
-    server.node.outbox.post(Fetch(server=server.index, content=entry.content, url=url))
-    return True
+@dataclass(eq=False, slots=True)
+class Order:
+    """A move that the engine has begun."""
+
+    move: Move
+    server: Server
+    is_seed: bool = False
+    lease: Lease | None = None
+    """The stream that it takes: the peer's, or the one of the viewer that it passes through to."""
+    peer_url: str = ""
+    is_sent: bool = False
 
 
-def undo(router: Router, order: Order) -> None:
-    """Take back a move that no edge has heard of. The victim is still on its disk."""
-    move, server, source, _ = order
-    engine = router.engine
-    if server.present:
-        engine.end_move(server.id, move.content, arrived=False)
-        for victim in move.victims:
-            if engine.seed(server.id, victim):
-                engine.end_move(server.id, victim, arrived=True)
-    if source is not None and source.present:
-        router.release(source)
+class Mover:
+    def __init__(self, books: Books, copy_time: float) -> None:
+        self.orders_waiting = asyncio.Event()
+        self._books, self._copy_ms = books, copy_time * books.entries.mean_service_ms
+        self._orders: list[Order] = []
+        self._unsent: dict[Server, deque[Order]] = {}
+
+    def collect(self) -> None:
+        self.submit(self._books.engine.collect())
+
+    def submit(
+        self, moves: Sequence[Move], *, is_seed: bool = False, viewer: Lease | None = None
+    ) -> None:
+        books = self._books
+        for move in moves:
+            order = Order(
+                move, books.roster.servers[move.server], is_seed and move.source == ORIGIN
+            )
+            books.ledger.touched.add(move.content)
+            self._orders.append(order)
+            self._unsent.setdefault(order.server, deque()).append(order)
+            if move.source == THROUGH:
+                order.lease = viewer
+                self.carry_out([order])
+                continue
+            if move.source != ORIGIN:
+                entry, peer = (
+                    books.entries.by_number[move.content],
+                    books.roster.servers[move.source],
+                )
+                takes = max(self._copy_ms, entry.service_ms * books.roster.is_sized)
+                order.lease, order.peer_url = books.office.lease(
+                    peer, entry, COPY, entry.size, takes, clock_ms()
+                )
+            self.orders_waiting.set()
+
+    def take_orders(self) -> list[Order]:
+        orders, self._orders = self._orders, []
+        self.orders_waiting.clear()
+        return orders
+
+    def carry_out(self, orders: list[Order]) -> None:
+        for order in orders:
+            while not order.is_sent:
+                unsent = self._unsent[order.server]
+                first = unsent.popleft()
+                if not unsent:
+                    del self._unsent[order.server]
+                first.is_sent = True
+                self._send(first)
+
+    def call_off(self) -> list[Order]:
+        """Take back the orders that no edge has heard of. Adaptation must be paused."""
+        unsent = [order for orders in self._unsent.values() for order in reversed(orders)]
+        self._unsent.clear()
+        self.take_orders()
+        engine = self._books.engine
+        for order in unsent:
+            self._give_up(order)
+            # The victims are still on the disk.
+            for victim in order.move.victims if order.server.present else ():
+                if engine.seed(order.server.id, victim):
+                    engine.end_move(order.server.id, victim, arrived=True)
+                else:
+                    self._evict(order.server, victim)
+        return unsent
+
+    def _send(self, order: Order) -> None:
+        books, server, lease, now = self._books, order.server, order.lease, clock_ms()
+        if not server.present:
+            return self._give_up(order)
+        for victim in order.move.victims:
+            self._evict(server, victim)
+        if lease is not None and not lease.server.present:
+            return self._give_up(order)
+        entry, counters = books.entries.by_number[order.move.content], books.counters
+        fetch = Fetch(server=server.index, content=entry.content, url=order.peer_url)
+        if order.peer_url:
+            counters.peer_copies += 1
+            counters.peer_bytes += entry.size
+        elif lease is not None:
+            # It is not paced, so that the viewer never waits for it.
+            fetch.url = books.office.origin_url(entry, lease.purpose, 0, now)
+            fetch.for_ticket = lease.serial
+            fetch.counts_from = self._copy_ms and now + server.node.clock.offset + self._copy_ms
+        elif order.is_seed:
+            counters.placement_copies += 1
+            fetch.url = books.office.origin_url(entry, SEED, 0, now)
+        else:
+            counters.origin_copies += 1
+            counters.origin_bytes += entry.size
+            fetch.url = books.office.origin_url(entry, COPY, self._copy_ms, now)
+        return server.node.outbox.post(fetch)
+
+    def _evict(self, server: Server, content: int) -> None:
+        books = self._books
+        linger = books.office.ticket_seconds if content in server.leased else 0.0
+        name = books.entries.id_of(content)
+        server.node.outbox.post(Evict(server=server.index, content=name, linger_seconds=linger))
+        books.ledger.note(server, content, is_stored=False)
+
+    def _give_up(self, order: Order) -> None:
+        engine, lease = self._books.engine, order.lease
+        if order.server.present:
+            engine.end_move(order.server.id, order.move.content, arrived=False)
+            self.collect()
+        if lease is not None and lease.server.present and lease.serial in lease.server.leases:
+            lease.server.remove(lease)
+            self.submit(engine.release(lease.server.id, None, engine.state.tally.now))

@@ -65,22 +65,24 @@ class Overview:
         ranks = await asyncio.to_thread(_by_rank, requests, columns)
         order = await asyncio.to_thread(_both_ends, lost_at)
         idle = (engine.state.free[engine.state.servers["present"]][:MAX_CELLS] > 0).astype(np.uint8)
-        entries, self._cost = region.router.entries, time.monotonic() - now
+        id_of, self._cost = region.entries.id_of, time.monotonic() - now
         return {
             "problems": coordinator.why_not_ready(),
             "stats": reports.stats(coordinator, region).model_dump(),
             "policy": region.scenario.policy.model_dump(),
             "contents": engine.contents,
+            "is_fleet": region.roster.is_sized,
             "predicted": predicted,
+            "bound": None,
             "history": [(round(at - now, 1), *rest) for at, *rest in coordinator.history.samples],
             "ranks": ranks | {"seconds": now - since},
             "idle": (idle + ord("0")).tobytes().decode(),
-            "lrl": [[(entries[c].content.id, replicas[c]) for c in end] for end in order],
+            "lrl": [[(id_of(c), replicas[c]) for c in end] for end in order],
         }
 
     async def _prediction(self, region: Region) -> dict[str, float] | None:
         key = servers, _ = region.engine.servers, region.scenario.policy.placement
-        if servers and key != self._predicted[0]:
+        if servers and not region.roster.is_sized and key != self._predicted[0]:
             figures = await asyncio.to_thread(_predict, region.scenario, region.demand, servers)
             self._predicted = key, figures
         return self._predicted[1]

@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import functools
+from collections.abc import Callable
 
 import aiohttp
 from starlette.types import Receive, Scope, Send
@@ -12,7 +14,8 @@ from cdn_core.web.delivery import STALL_SECONDS, until_disconnected
 from cdn_core.web.replies import NO_BODY, Headers, header, redirect, refuse
 from cdn_core.web.selection import REQUEST_HEADERS
 from cdn_core.web.tasks import race
-from coordinator.router import Entry, Router
+from coordinator.entries import Entry
+from coordinator.router import Router
 from coordinator.service import Coordinator
 
 MAX_STREAMS = 4096
@@ -29,22 +32,23 @@ class Relay:
         self._streams = 0
 
     async def serve(
-        self, scope: Scope, receive: Receive, send: Send, router: Router, entry: Entry
+        self, scope: Scope, receive: Receive, send: Send, router: Router, entry: Entry, asked: int
     ) -> None:
+        url = router.route(entry, asked)
         if self._streams >= MAX_STREAMS:
-            await redirect(scope, send, router.route(entry))
+            await redirect(scope, send, url)
             return
         self._streams += 1
+        divert = functools.partial(router.divert, entry, asked, url)
         try:
-            await race(self._pass_on(scope, send, router, entry), until_disconnected(receive))
+            await race(self._pass_on(scope, send, url, divert), until_disconnected(receive))
         finally:
             self._streams -= 1
 
-    async def _pass_on(self, scope: Scope, send: Send, router: Router, entry: Entry) -> None:
-        url = router.route(entry)
+    async def _pass_on(self, scope: Scope, send: Send, url: str, divert: Callable[[], str]) -> None:
         response = await self._open(scope, url)
         if response is None and not url.startswith(self._coordinator.origin.status.url + "/"):
-            response = await self._open(scope, router.divert(entry))
+            response = await self._open(scope, divert())
         if response is None:
             await refuse(send, 502, "the data center cannot be reached")
             return None

@@ -1,15 +1,16 @@
 """A region's state, in the shapes that the API and Prometheus want."""
 
 from collections.abc import Iterator
+from dataclasses import asdict
 
 from prometheus_client.core import Metric, SummaryMetricFamily
 
 from cdn_core.policies import virtual
-from cdn_core.web.metrics import counter, counters, gauge
+from cdn_core.web.metrics import counter, counters, gauge, gauges
+from coordinator.entries import Entry
 from coordinator.fleet import Server
 from coordinator.region import Region
-from coordinator.router import Entry
-from coordinator.schemas import ContentState, ServerState, Stats
+from coordinator.schemas import ClassState, ContentState, ServerState, Stats
 from coordinator.service import Coordinator
 
 
@@ -22,6 +23,17 @@ def stats(coordinator: Coordinator, region: Region) -> Stats:
         origin_load=(counts.losses + counts.origin_copies) / requests,
         servers=engine.servers,
         busy_servers=engine.busy,
+        streams=engine.streams,
+        busy_streams=engine.state.tally.busy,
+        classes=[
+            ClassState(
+                **asdict(tally),
+                utilisation=tally.busy_streams / max(tally.streams, 1),
+                bytes=counts.bytes_by_class.get(tally.name, 0),
+            )
+            for tally in region.roster.classes.values()
+        ],
+        policy_failure=region.steering.failure,
         filling=region.filler.backlog,
         theta=virtual.report(engine, 0).theta,
         mean_hold_seconds=counts.hold_seconds / completed,
@@ -45,18 +57,22 @@ def content_state(region: Region, entry: Entry) -> ContentState:
     )
 
 
-def server_state(region: Region, server: Server) -> ServerState:
-    engine, entries = region.engine, region.router.entries
-    ids = [entries[c].content.id for c in engine.inventory(server.id, incoming=True)]
-    filled = len(engine.inventory(server.id))
-    serving = server.lease.content if server.lease else None
+def server_state(region: Region, server: Server, listed: int) -> ServerState:
+    engine, id_of, seat = region.engine, region.entries.id_of, server.seat
+    held = engine.inventory(server.id, incoming=True) if listed else []
+    stored = int(engine.state.servers[server.id].stored)
+    viewed = (lease.viewed for lease in server.leases.values() if lease.viewed is not None)
     return ServerState(
         name=server.name,
         url=server.node.url,
-        busy=not engine.state.free[server.id],
-        serving=None if serving is None else entries[serving].content.id,
-        contents=ids[:filled],
-        incoming=ids[filled:],
+        **dict(seat),
+        used=seat.storage - engine.room(server.id),
+        busy_streams=len(server.leases),
+        busy=len(server.leases) == seat.streams,
+        serving=next(map(id_of, viewed), None),
+        replicas=stored,
+        contents=list(map(id_of, held[: min(stored, listed)])),
+        incoming=list(map(id_of, held[stored:])),
     )
 
 
@@ -77,6 +93,12 @@ def metrics(coordinator: Coordinator) -> Iterator[Metric]:
     yield counters("losses", "Requests sent to the data center.", "reason", counts.losses_by_reason)
     yield counter("virtual_losses", "Near misses treated as losses.", counts.virtual_losses)
     yield counters("copies", "Copies ordered.", "kind", copies)
+    yield counter("bytes", "Bytes that viewers asked for.", counts.bytes)
+    yield counter(
+        "origin_bytes", "Bytes asked of the data center, seeds aside.", counts.origin_bytes
+    )
+    yield counter("peer_bytes", "Bytes copied between edges.", counts.peer_bytes)
+    yield counters("class_bytes", "Bytes of completed hits.", "class", counts.bytes_by_class)
     yield counter("failed_copies", "Copies that did not arrive.", counts.failed_copies)
     yield counter("unclaimed_tickets", "Reservations that ran out.", counts.unclaimed_tickets)
     yield counter("abandoned", "Services that the client left or stalled.", counts.abandoned)
@@ -89,7 +111,15 @@ def metrics(coordinator: Coordinator) -> Iterator[Metric]:
         return
     engine = region.engine
     yield gauge("servers", "Servers that have joined.", engine.servers)
-    yield gauge("busy_servers", "Servers that are reserved.", engine.busy)
+    yield gauge("busy_servers", "Servers with no free stream.", engine.busy)
+    classes = region.roster.classes.values()
+    yield gauges(
+        "streams", "Streams that have joined.", "class", {c.name: c.streams for c in classes}
+    )
+    busy = {each.name: each.busy_streams for each in classes}
+    yield gauges("busy_streams", "Streams that are reserved.", "class", busy)
+    yield gauge("byte_offload", "Over the region's whole life.", region.counters.byte_offload)
+    yield gauge("policy_failed", "1 while a fallback is in force.", bool(region.steering.failure))
     yield gauge("contents", "Contents in the catalog.", engine.contents)
-    yield gauge("replicas", "Replicas on the edges.", int(engine.column("replicas").sum()))
+    yield gauge("replicas", "Replicas on the edges.", int(engine.state.tally.replicas))
     yield gauge("theta", "The model's theta, from the busy count.", virtual.report(engine, 0).theta)

@@ -35,6 +35,28 @@ class Page(BaseModel, Generic[T]):
     items: list[T]
 
 
+class ClassState(BaseModel):
+    model_config = _example(
+        name="home",
+        servers=50,
+        storage=10**11,
+        streams=200,
+        busy_streams=160,
+        utilisation=0.8,
+        bytes=16_138_240,
+    )
+    name: str
+    servers: int
+    storage: int
+    """Of them all: bytes in a fleet, and otherwise slots."""
+    streams: int
+    busy_streams: int
+    utilisation: float
+    """`busy_streams` / `streams`, now."""
+    bytes: int
+    """Of the hits that they have completed."""
+
+
 class Stats(BaseModel):
     model_config = _example(
         requests=1000,
@@ -50,8 +72,16 @@ class Stats(BaseModel):
         abandoned=0,
         inefficiency=0.015,
         origin_load=0.03,
+        bytes=16_384_000,
+        origin_bytes=491_520,
+        peer_bytes=344_064,
+        byte_offload=0.97,
         servers=200,
         busy_servers=160,
+        streams=200,
+        busy_streams=160,
+        classes=[],
+        policy_failure=None,
         filling=0,
         theta=3.33,
         mean_hold_seconds=0.501,
@@ -62,9 +92,9 @@ class Stats(BaseModel):
     requests: int
     """Requests routed, which is `edge_served` + `losses`."""
     edge_served: int
-    """Requests given to an edge."""
+    """Requests given to an edge that stores the content."""
     losses: int
-    """Requests given to the data center."""
+    """Requests given to the data center, directly or through an edge."""
     losses_by_reason: dict[str, int]
     """`busy`: all holders were. `not_stored`: no edge has it. `refused`: the edge could not."""
     virtual_losses: int
@@ -85,10 +115,26 @@ class Stats(BaseModel):
     """`losses` / `requests`."""
     origin_load: float
     """(`losses` + `origin_copies`) / `requests`."""
+    bytes: int
+    """What those requests asked for. A range counts as its length."""
+    origin_bytes: int
+    """What losses and `origin_copies` asked of the data center. A pull-through takes it whole."""
+    peer_bytes: int
+    """The size of `peer_copies`."""
+    byte_offload: float
+    """1 − `origin_bytes` / `bytes`."""
     servers: int
     """Servers that have joined."""
     busy_servers: int
+    """Those that have no free stream now."""
+    streams: int
+    """Of all those servers."""
+    busy_streams: int
     """Those that are reserved now."""
+    classes: list[ClassState]
+    """Each class's `name`, `servers`, `storage`, `streams`, `utilisation` now, and hit `bytes`."""
+    policy_failure: str | None
+    """What your own policy did wrong, while a static one stands in for it."""
     filling: int
     """Zero once every server that joined has its starting contents."""
     theta: float
@@ -128,6 +174,12 @@ class ServerState(BaseModel):
     model_config = _example(
         name="edge-0/3",
         url="http://127.0.0.1:8100",
+        server_class="server",
+        storage=6,
+        used=3,
+        streams=1,
+        busy_streams=1,
+        replicas=2,
         busy=True,
         serving="0",
         contents=["0", "4"],
@@ -135,9 +187,17 @@ class ServerState(BaseModel):
     )
     name: str
     url: str
+    server_class: str
+    storage: int
+    """Bytes in a fleet, and otherwise slots."""
+    used: int
+    streams: int
+    busy_streams: int
     busy: bool
+    """It has no free stream."""
     serving: str | None
-    """The content that a viewer is being sent."""
+    """A content that a viewer is being sent."""
+    replicas: int
     contents: list[str]
     incoming: list[str]
 

@@ -5,7 +5,9 @@ import contextlib
 import copy
 import logging
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import aiohttp
 
@@ -13,17 +15,17 @@ from cdn_core.errors import InputError
 from cdn_core.policies.warming import load_code
 from cdn_core.protocol.messages import HEARTBEAT_SECONDS, Manifest
 from cdn_core.protocol.tickets import Signer
+from cdn_core.scenario.policy import Policy
 from cdn_core.scenario.schema import Scenario
 from cdn_core.web.addresses import Listener
 from cdn_core.web.tasks import race
-from cdn_core.workload.demand import load_demand
+from coordinator.box_office import BoxOffice
 from coordinator.counters import Counters
 from coordinator.history import History
 from coordinator.origin import Origin, OriginError
 from coordinator.redis_client import RedisProblem, UnreachableError
 from coordinator.region import Region
-from coordinator.router import Router
-from coordinator.store import LOCK_SECONDS, LockLostError, Snapshot, StateLostError, Store
+from coordinator.store import LOCK_SECONDS, LockLostError, Saved, StateLostError, Store
 
 log = logging.getLogger(__name__)
 
@@ -54,15 +56,16 @@ class Coordinator:
         self.history = History()
         self.http: aiohttp.ClientSession
         self._scenario = scenario
+        self._office = BoxOffice(self.origin, Signer(settings.token), settings.ticket_seconds)
         self._role = "starting"
         self._catalog_version = ""
         self._in_redis: Region | None = None
-        self._saved = Snapshot()
+        self._saved = Saved()
         self._inherited, self._earlier_terms = Counters(), Counters()
         self._was_filled = False
         self._quiet_until = 0.0
         self._draining, self._handed_over = asyncio.Event(), asyncio.Event()
-        self._changing_catalog = asyncio.Lock()
+        self._changing_catalog, self._changing_policy = asyncio.Lock(), asyncio.Lock()
         load_code(scenario.policy)
 
     async def run(self) -> None:
@@ -93,6 +96,14 @@ class Coordinator:
             if self.region is not None:
                 await self._adopt(manifest)
 
+    async def change_policy(self, changes: Mapping[str, Any]) -> Policy | None:
+        """The policy in force afterwards, or None if this coordinator does not lead."""
+        async with self._changing_policy:
+            if (region := self.region) is not None:
+                await region.steering.choose(region.scenario.policy.changed(changes))
+                region.mover.collect()
+            return self.region and self.region.scenario.policy
+
     def own_counters(self) -> Counters:
         """What this process has counted. The region's totals fall back to Redis's after a crash."""
         if self.region is None:
@@ -120,7 +131,12 @@ class Coordinator:
             self._inherited, self._role = copy.deepcopy(self._saved.counters), _LEADING
             log.info("leading", extra={"region": self.settings.region})
             with contextlib.suppress(LockLostError):
-                await race(self._keep_redis_current(), self._follow_data_center())
+                await race(
+                    self._keep_redis_current(),
+                    self._follow_data_center(),
+                    self._keep_filling(),
+                    self._watch_policy(),
+                )
             log.warning("another coordinator has taken over")
             if region := self._step_down(_STANDING_BY):
                 region.close()
@@ -146,7 +162,7 @@ class Coordinator:
                 extra={"policy": policy},
             )
 
-    async def _win_lock(self) -> Snapshot:
+    async def _win_lock(self) -> Saved:
         """After Redis was down or emptied, a leader that is still there gets the first go."""
         not_before, had_state = 0.0, False
         while True:
@@ -187,21 +203,17 @@ class Coordinator:
         """Start over on a new catalog. The edges rejoin, and stale replicas are sifted out."""
         if manifest.version == self._catalog_version:
             return
-        scenario, settings = self._scenario, self.settings
-        sizes = {content.id: content.size for content in manifest.contents}
-        demand = await asyncio.to_thread(load_demand, scenario, sizes)
-        if self._role != _LEADING:
-            return
-        signer, saved = Signer(settings.token), self._saved
-        router = Router(
-            scenario, demand, manifest.contents, self.origin, signer, settings.ticket_seconds
-        )
-        if self.region is not None:
-            saved = self.region.snapshot(whole=True)
-            self.region.close()
-        self.region = Region(scenario, demand, router, saved)
-        self._catalog_version = manifest.version
-        log.info("catalog loaded", extra={"contents": len(sizes), "version": manifest.version})
+        async with self._changing_policy:
+            old, term = self.region, self._saved
+            saved = await asyncio.to_thread(old.bequest) if old else term
+            contents = manifest.contents
+            region = await asyncio.to_thread(Region, self._scenario, contents, self._office, saved)
+            if self._role != _LEADING or term is not self._saved:
+                return
+            if old:
+                old.close()
+            self.region, self._catalog_version = region, manifest.version
+        log.info("catalog loaded", extra={"contents": len(contents), "version": manifest.version})
 
     async def _keep_redis_current(self) -> None:
         while True:
@@ -212,19 +224,35 @@ class Coordinator:
                 await asyncio.sleep(_TICK_SECONDS / 4)
                 continue
             region.pause(bool(self.redis_problem or self.origin.problem))
-            region.fill()
+            if not region.paused:
+                region.filler.advance()
             self._note_progress(region)
             self.history.note(region.counters)
             # Orders wait until the losses that caused them are in Redis.
-            orders = region.take_orders()
+            orders = region.mover.take_orders()
             if await self._save(region):
-                region.carry_out(orders)
+                region.mover.carry_out(orders)
             else:
-                region.pause(True)
-                region.call_off(orders + region.take_orders())
+                region.call_off_orders()
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_TICK_SECONDS):
-                    await region.router.orders_waiting.wait()
+                    await region.mover.orders_waiting.wait()
+
+    async def _keep_filling(self) -> None:
+        while True:
+            if (region := self.region) is not None and not region.paused:
+                with contextlib.suppress(RedisProblem):
+                    await region.filler.plan(region.scenario, self.store.recall)
+            await asyncio.sleep(_TICK_SECONDS / 2)
+
+    async def _watch_policy(self) -> None:
+        while True:
+            if (region := self.region) is not None:
+                region.mover.collect()  # This is also when the engine words a failure.
+                if region.engine.failure:
+                    async with self._changing_policy:
+                        await region.steering.fall_back()
+            await asyncio.sleep(_TICK_SECONDS / 2)
 
     async def _hold_lock(self) -> bool:
         try:
@@ -237,12 +265,13 @@ class Coordinator:
         return True
 
     async def _save(self, region: Region) -> bool:
-        whole, self._in_redis = self._in_redis is not region, None
-        # Do not build a large snapshot for a Redis that cannot take it.
-        if whole and not await self._hold_lock():
-            return False
+        is_first, self._in_redis = self._in_redis is not region, None
+        if is_first:
+            if not await self._hold_lock():
+                return False
+            region.ledger.start_over()
         try:
-            await self.store.save(region.snapshot(whole=whole), whole=whole)
+            await self.store.save(region.take_changes(), is_first=is_first)
         except StateLostError:
             if time.monotonic() > self._quiet_until:
                 log.warning("Redis has evicted or lost part of the state, which is written again")

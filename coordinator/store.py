@@ -4,16 +4,21 @@ format      the version of this layout
 lock        the coordinator that leads the region; it expires unless renewed
 lrl         sorted set of content ids, scored by the sequence number of their last loss
 losses      hash of content id to its number of losses
-placement   hash of server name to a JSON list of content ids
+servers     hash of server name to its class
+replicas    sorted set of "SERVER ID", all scored 0, so that one server's are a range
 policy      hash with the policy in force and the scenario's own, as JSON
 counters    JSON
 revision    the number of writes, by which a leader sees that some are missing; may be absent
+
+Format 1 had, in place of `servers` and `replicas`, a hash `placement` of server name to a JSON list
+of ids. The first coordinator that leads converts it.
 """
 
 import json
 import math
 import secrets
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,12 +30,14 @@ from cdn_core.scenario.policy import Policy
 from coordinator.counters import Counters
 from coordinator.redis_client import RedisClient
 
-FORMAT = 1
+FORMAT = 2
 LOCK_SECONDS = 2.5
 
 _LOCK_MS = int(LOCK_SECONDS * 1000)
 _COUNTERS = TypeAdapter(Counters)
-_STATE = ("format", "lrl", "losses", "placement", "policy", "counters")
+_STATE = ("format", "lrl", "losses", "servers", "replicas", "policy", "counters")
+_PAGE = 20_000
+"""Entries read at once. Redis answers nobody else meanwhile."""
 # It tries a write first, so that a standby too learns of a Redis that takes none.
 _TAKE = """
 if redis.call('set', KEYS[1], ARGV[1], 'nx', 'px', ARGV[2]) then return 1 end
@@ -47,14 +54,32 @@ class StateLostError(Exception):
 
 
 @dataclass
-class Snapshot:
+class Saved:
+    """All but the inventories, which are read only for a server that returns without its own."""
+
     policy: Policy | None = None
     configured_policy: Policy | None = None
     counters: Counters = field(default_factory=Counters)
     lrl: dict[str, int] = field(default_factory=dict)
     losses: dict[str, int] = field(default_factory=dict)
-    placement: dict[str, list[str]] = field(default_factory=dict)
+    classes: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass
+class Changes:
+    policies: dict[str, Policy] = field(default_factory=dict)
+    counters: Counters | None = None
+    lrl: dict[str, int] = field(default_factory=dict)
+    losses: dict[str, int] = field(default_factory=dict)
+    retired: list[str] = field(default_factory=list)
+    """Contents that have left the catalog."""
+    classes: dict[str, str] = field(default_factory=dict)
     forgotten: list[str] = field(default_factory=list)
+    """Servers that have been away for too long."""
+    cleared: list[str] = field(default_factory=list)
+    """Servers whose replicas are removed before `replicas` is applied."""
+    replicas: dict[str, dict[str, bool]] = field(default_factory=dict)
+    """By server and content: whether it is stored now."""
 
 
 class Store:
@@ -77,7 +102,7 @@ class Store:
     async def has_state(self) -> bool:
         async with self.client.asking() as redis:
             version = await redis.get(self._prefix + "format")
-        if version not in (None, str(FORMAT)):
+        if version not in (None, "1", str(FORMAT)):
             raise InputError(f"Redis holds state of format {version}; upgrade edgecdn to open it")
         return version is not None
 
@@ -94,27 +119,50 @@ class Store:
         async with self.client.asking() as redis:
             await redis.eval(_GIVE_UP, 1, self._lock, self.holder)
 
-    async def load(self) -> Snapshot:
-        key = self._prefix
-        async with self.client.asking() as redis, redis.pipeline() as batch:
-            batch.zrange(key + "lrl", 0, -1, withscores=True).get(key + "counters")
-            batch.hgetall(key + "losses").hgetall(key + "placement").hgetall(key + "policy")
-            lrl, counters, losses, placement, policy = await batch.execute()
+    async def load(self) -> Saved | None:
+        """Under the lock, which it renews as it goes. None if that was lost."""
+        key, lrl, losses = self._prefix, dict[str, int](), dict[str, int]()
         try:
+            async with self.client.asking() as redis:
+                if await redis.get(key + "format") == "1":
+                    await self._convert_format_1(redis)
+                async with redis.pipeline() as batch:
+                    batch.get(key + "counters").hgetall(key + "servers").hgetall(key + "policy")
+                    counters, classes, policy = await batch.execute()
+                while page := await redis.zrange(
+                    key + "lrl", len(lrl), len(lrl) + _PAGE - 1, withscores=True
+                ):
+                    lrl |= {name: int(score) for name, score in page}
+                    counts = await redis.hmget(key + "losses", names := [name for name, _ in page])
+                    losses |= {n: int(c) for n, c in zip(names, counts, strict=True) if c}
+                    if not await self.lock():
+                        return None
             policies = {name: Policy.model_validate_json(text) for name, text in policy.items()}
-            return Snapshot(
-                policy=policies.get("in_force"),
-                configured_policy=policies.get("configured"),
-                counters=_COUNTERS.validate_json(counters or "{}"),
-                lrl={name: int(score) for name, score in lrl},
-                losses={name: int(count) for name, count in losses.items()},
-                placement={name: json.loads(ids) for name, ids in placement.items()},
-            )
+            totals = _COUNTERS.validate_json(counters or "{}")
         except ValueError as error:
             raise InputError(f"the state under {key}* in Redis is damaged: {error}") from None
+        return Saved(
+            policies.get("in_force"), policies.get("configured"), totals, lrl, losses, classes
+        )
 
-    async def save(self, snapshot: Snapshot, *, whole: bool) -> None:
-        """Write in one transaction that also renews the lock, and fails if another has taken it."""
+    async def recall(self, replicas: Mapping[str, int]) -> dict[str, list[str]]:
+        """The inventories of those of these servers for which Redis has more replicas."""
+        key = self._prefix + "replicas"
+        async with self.client.asking() as redis, redis.pipeline(transaction=False) as batch:
+            for name in replicas:
+                batch.zlexcount(key, *_range_of(name))
+            counts = zip(replicas, await batch.execute(), strict=True)
+            return {
+                name: [m[len(name) + 1 :] for m in await redis.zrangebylex(key, *_range_of(name))]
+                for name, count in counts
+                if count > replicas[name]
+            }
+
+    async def save(self, changes: Changes, *, is_first: bool) -> None:
+        """Write in one transaction that also renews the lock, and fails if another has taken it.
+
+        The first of a series assumes nothing of what Redis holds.
+        """
         key, asked_at = self._prefix, time.monotonic()
         state = [key + name for name in _STATE]
         async with self.client.asking() as redis, redis.pipeline() as batch:
@@ -122,15 +170,14 @@ class Store:
             holder, version = await batch.mget(self._lock, key + "format")
             if holder not in (None, self.holder):
                 raise LockLostError
-            if not whole and (holder is None or version is None):
+            if not is_first and (holder is None or version is None):
                 raise StateLostError
             batch.multi()
             batch.exists(*state)
             batch.set(self._lock, self.holder, px=_LOCK_MS)
-            if whole:
-                batch.unlink(key + "lrl", key + "losses", key + "placement")
-                batch.set(key + "format", FORMAT)
-            self._queue_writes(batch, snapshot)
+            if is_first:
+                batch.unlink(key + "placement").set(key + "format", FORMAT)
+            self._queue_writes(batch, changes)
             batch.exists(*state).incr(key + "revision")
             try:
                 keys_found, *_, keys_left, revision = await batch.execute()
@@ -139,7 +186,7 @@ class Store:
         # Eviction takes single keys, and a promoted replica may lack the last writes.
         was_intact = (keys_found, revision - 1) == self._left_behind
         self._locked_at, self._left_behind = asked_at, (keys_left, revision)
-        if not (whole or was_intact):
+        if not (is_first or was_intact):
             raise StateLostError
 
     async def lrl_page(self, offset: int, limit: int) -> tuple[int, list[tuple[str, float]]]:
@@ -149,19 +196,43 @@ class Store:
             total, items = await batch.execute()
         return total, items
 
-    def _queue_writes(self, batch: Any, snapshot: Snapshot) -> None:
+    async def _convert_format_1(self, redis: Any) -> None:
+        old = await redis.hgetall(self._prefix + "placement")
+        replicas = {name: dict.fromkeys(json.loads(ids), True) for name, ids in old.items()}
+        async with redis.pipeline() as batch:
+            self._queue_writes(batch, Changes(classes=dict.fromkeys(old, ""), replicas=replicas))
+            batch.unlink(self._prefix + "placement").set(self._prefix + "format", FORMAT)
+            await batch.execute()
+
+    def _queue_writes(self, batch: Any, changes: Changes) -> None:
         key = self._prefix
-        batch.set(key + "counters", _COUNTERS.dump_json(snapshot.counters))
-        policies = {"in_force": snapshot.policy, "configured": snapshot.configured_policy}
-        batch.hset(
-            key + "policy", mapping={k: p.model_dump_json() for k, p in policies.items() if p}
-        )
-        if snapshot.lrl:
-            batch.zadd(key + "lrl", snapshot.lrl)
-        if losses := {name: count for name, count in snapshot.losses.items() if count}:
+        if changes.counters:
+            batch.set(key + "counters", _COUNTERS.dump_json(changes.counters))
+        if policies := {name: each.model_dump_json() for name, each in changes.policies.items()}:
+            batch.hset(key + "policy", mapping=policies)
+        if changes.retired:
+            batch.zrem(key + "lrl", *changes.retired).hdel(key + "losses", *changes.retired)
+        if changes.lrl:
+            batch.zadd(key + "lrl", changes.lrl)
+        if losses := {name: count for name, count in changes.losses.items() if count}:
             batch.hset(key + "losses", mapping=losses)
-        if snapshot.placement:
-            inventories = {name: json.dumps(ids) for name, ids in snapshot.placement.items()}
-            batch.hset(key + "placement", mapping=inventories)
-        if snapshot.forgotten:
-            batch.hdel(key + "placement", *snapshot.forgotten)
+        if changes.classes:
+            batch.hset(key + "servers", mapping=changes.classes)
+        if changes.forgotten:
+            batch.hdel(key + "servers", *changes.forgotten)
+        for name in (*changes.forgotten, *changes.cleared):
+            batch.zremrangebylex(key + "replicas", *_range_of(name))
+        members = {
+            f"{name} {content}": is_stored
+            for name, contents in changes.replicas.items()
+            for content, is_stored in contents.items()
+        }
+        if gone := [member for member, is_stored in members.items() if not is_stored]:
+            batch.zrem(key + "replicas", *gone)
+        if new := {member: 0 for member, is_stored in members.items() if is_stored}:
+            batch.zadd(key + "replicas", new)
+
+
+def _range_of(server: str) -> tuple[str, str]:
+    """A server's name has no space, and `!` is the next character."""
+    return f"[{server} ", f"({server}!"

@@ -43,6 +43,7 @@ def run_data_center(scenario: Scenario, token: str, listener: Listener) -> None:
 
     app = holder_app(
         center,
+        center.serve_content,
         _internal("POST", "/internal/status", status, token),
         _internal("GET", "/internal/catalog", manifest, token),
         _internal("POST", "/internal/reload", reload, token),

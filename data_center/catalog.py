@@ -12,6 +12,7 @@ from cdn_core.protocol.contents import BLOCK_BYTES, Blob, Content, FileBlob, Fin
 from cdn_core.protocol.messages import Manifest
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.directory import list_files
+from cdn_core.workload.sizes import generated_sizes
 
 log = logging.getLogger(__name__)
 
@@ -96,9 +97,11 @@ class Catalog:
 def _generated_sizes(scenario: Scenario) -> dict[str, int]:
     """By id. With a log, the catalog is what the log asks for."""
     if scenario.traffic.trace is None:
-        count, size = scenario.catalog.contents or 0, scenario.catalog.size
-        _check_total(count * size)
-        return dict.fromkeys(map(str, range(count)), size)
+        count = scenario.catalog.contents or 0
+        _check_total(count * scenario.catalog.size)
+        sizes = generated_sizes(scenario, count)
+        _check_total(sizes.sum())
+        return dict(zip(map(str, range(count)), map(int, sizes), strict=True))
     from cdn_core.traces.catalog import content_names, content_sizes, trace_of
 
     sizes = content_sizes(scenario, trace := trace_of(scenario))

@@ -9,7 +9,7 @@ from starlette.types import Receive, Scope, Send
 
 from cdn_core.errors import InputError
 from cdn_core.protocol.contents import DamagedError
-from cdn_core.protocol.tickets import COPY, SEED, Doorkeeper, Signer
+from cdn_core.protocol.tickets import COPY, REST, SEED, Doorkeeper, Signer
 from cdn_core.scenario.schema import Scenario
 from cdn_core.web.delivery import check_in, deliver
 from cdn_core.web.metrics import counter, counters, gauge
@@ -19,7 +19,7 @@ from data_center.leaders import Leaders
 
 log = logging.getLogger(__name__)
 
-_COUNTED_AS = {COPY: "origin_copies", SEED: "placement_copies"}
+_COUNTED_AS = {COPY: "origin_copies", SEED: "placement_copies", REST: "resumptions"}
 
 
 class DataCenter:
@@ -30,8 +30,8 @@ class DataCenter:
         self.leaders = Leaders()
         self._scenario = scenario
         self._reloading = asyncio.Lock()
-        self._requests = {"losses": 0, "origin_copies": 0, "placement_copies": 0}
-        self._sent_bytes = self._streams = 0
+        self._requests = dict.fromkeys(("losses", *_COUNTED_AS.values()), 0)
+        self._sent_bytes = self._origin_bytes = self._streams = 0
 
     async def run(self) -> None:
         log.info("serving", extra={"contents": len(self.catalog.blobs)})
@@ -62,6 +62,7 @@ class DataCenter:
             else:
                 delivery = await deliver(scope, receive, send, blob, ticket, [])
                 self._sent_bytes += delivery.sent_bytes
+                self._origin_bytes += delivery.sent_bytes * (ticket.purpose != SEED)
         except (DamagedError, InputError) as error:
             log.warning("a file changed while it was read", extra={"why": str(error)})
             await refuse(send, 503, "this content is being changed", (b"retry-after", b"1"))
@@ -74,6 +75,7 @@ class DataCenter:
             "contents": len(self.catalog.blobs),
             "open_streams": self._streams,
             "sent_bytes": self._sent_bytes,
+            "origin_bytes": self._origin_bytes,
         }
 
     def metrics(self) -> Iterator[Metric]:

@@ -1,1 +1,1 @@
-"""The edge server: a few stored contents, and one request at a time."""
+"""The edge server: it stores what it is told to, and serves as many requests as it has streams."""

@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import logging
+from collections import Counter
 from collections.abc import Sequence
 
 import aiohttp
@@ -10,13 +11,11 @@ from yarl import URL
 
 from cdn_core.errors import InputError
 from cdn_core.protocol.cluster_token import bearer
-from cdn_core.protocol.contents import BLOCK_BYTES, DamagedError
 from cdn_core.protocol.messages import (
     FROM_EDGE,
     HEARTBEAT_SECONDS,
     MAX_FRAME_BYTES,
     TO_EDGE,
-    Copied,
     Evict,
     Fetch,
     Outbox,
@@ -25,6 +24,7 @@ from cdn_core.protocol.messages import (
 )
 from cdn_core.web.addresses import Listener, at_host, is_loopback
 from cdn_core.web.tasks import race
+from edge_server.copying import fetch
 from edge_server.node import Node
 
 log = logging.getLogger(__name__)
@@ -49,8 +49,9 @@ class Link:
         timeout = aiohttp.ClientTimeout(sock_connect=2, sock_read=5)
         connector = aiohttp.TCPConnector(limit=0, ttl_dns_cache=1)
         async with aiohttp.ClientSession(connector=connector, timeout=timeout) as http:
+            self._node.http = http
             await race(self._stay_linked(http), self._draining.wait())
-        await asyncio.Future()
+            await asyncio.Future()  # Viewers whose fills were broken off still need the session.
 
     async def drain(self) -> None:
         log.info("draining")
@@ -89,15 +90,19 @@ class Link:
             peer = socket.get_extra_info("peername")
             host = None if not peer or is_loopback(peer[0]) else URL(coordinator).raw_host
             self._node.outbox = outbox = Outbox(FROM_EDGE)
-            outbox.post(self._node.hello(url))
-            await race(outbox.pump(socket.send_bytes), self._obey(http, socket, host))
+            hello = FROM_EDGE.dump_json([self._node.hello(url)])
+            if len(hello) > MAX_FRAME_BYTES:
+                raise InputError(
+                    f"the list of this process's replicas is over {MAX_FRAME_BYTES >> 20} MiB;"
+                    " spread its servers over more processes"
+                )
+            await socket.send_bytes(hello)
+            await race(outbox.pump(socket.send_bytes), self._obey(socket, host))
         finally:
             self._node.outbox = None
             await socket.close()
 
-    async def _obey(
-        self, http: aiohttp.ClientSession, socket: aiohttp.ClientWebSocketResponse, host: str | None
-    ) -> None:
+    async def _obey(self, socket: aiohttp.ClientWebSocketResponse, host: str | None) -> None:
         """`host` is the coordinator's, if that is on another machine."""
 
         def from_here(url: str) -> str:
@@ -114,39 +119,19 @@ class Link:
                             order.data_center.url = from_here(order.data_center.url)
                             node.answer(order)
                         case Evict():
-                            node.servers[order.server].shelf.remove(order.content)
+                            node.servers[order.server].evict(order.content, order.linger_seconds)
                         case Fetch():
                             order.url = at_host(order.url, host)
-                            fetches.add(task := asyncio.create_task(self._fetch(http, order)))
+                            fetches.add(task := asyncio.create_task(fetch(node, order)))
                             task.add_done_callback(fetches.discard)
                         case Welcome():
-                            node.slots = order.slots
-                            node.coordinator_url = from_here(order.coordinator_url)
-                            log.info("joined", extra={"coordinator": order.coordinator_url})
+                            order.coordinator_url = url = from_here(order.coordinator_url)
+                            node.take_seats(order)
+                            classes = Counter(seat.server_class for seat in order.seats)
+                            log.info("joined", extra={"coordinator": url, "servers": dict(classes)})
             if frame.type == aiohttp.WSMsgType.CLOSE and frame.data == 1008:
                 raise InputError(f"the coordinator turned this edge away: {frame.extra}")
         finally:
             for task in fetches:
                 task.cancel()
             await asyncio.gather(*fetches, return_exceptions=True)
-
-    async def _fetch(self, http: aiohttp.ClientSession, order: Fetch) -> None:
-        """The URL is the coordinator's and no redirect is followed, so only members are asked."""
-        server, name = self._node.servers[order.server], order.content.id
-        server.shelf.remove(name)
-        server.incoming.add(name)
-        arrived = False
-        try:
-            if len(server.shelf.blobs) + len(server.incoming) > self._node.slots:
-                raise OSError("no slot is free")
-            async with http.get(URL(order.url, encoded=True), allow_redirects=False) as response:
-                if response.status != 200:
-                    raise OSError(f"the source answered {response.status}")
-                await server.shelf.save(order.content, response.content.iter_chunked(BLOCK_BYTES))
-            arrived = True
-        except (aiohttp.ClientError, OSError, DamagedError) as error:
-            log.warning("a copy failed", extra={"id": name, "why": str(error) or "no answer"})
-        finally:
-            server.incoming.discard(name)
-            self._node.copies["arrived" if arrived else "failed"] += 1
-            self._node.report(Copied(server=order.server, content=name, arrived=arrived))

@@ -9,11 +9,11 @@ A record is written only once its bytes are verified, so bytes without one are a
 
 import fcntl
 import hashlib
+import itertools
 import logging
 import re
 import secrets
 import socket
-from collections.abc import AsyncIterable
 from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
@@ -44,6 +44,7 @@ class Shelf:
 
     def __init__(self, folder: Path) -> None:
         self.blobs: dict[str, FileBlob] = {}
+        self.bytes = 0
         self._folder = folder
         folder.mkdir(exist_ok=True)
         files = [path for path in folder.iterdir() if _OURS.fullmatch(path.name)]
@@ -55,41 +56,38 @@ class Shelf:
             if path.with_suffix("") not in kept:
                 path.unlink()
 
-    async def save(self, content: Content, body: AsyncIterable[bytes]) -> None:
-        """Keep the bytes if they are exactly `content`, and raise DamagedError if not."""
-        path, fingerprint = self._path(content.id), Fingerprint()
-        try:
-            with path.open("wb") as file:
-                async for piece in body:
-                    fingerprint.update(piece)
-                    if fingerprint.size > content.size:
-                        break
-                    file.write(piece)
-            if fingerprint.digest != content.digest:
-                raise DamagedError(f"{content.id}: the copy does not match its digest")
-            record = _Record(content=content, checksums=fingerprint.checksums)
-            path.with_suffix(".json").write_text(record.model_dump_json(), encoding="utf-8")
-        except BaseException:
-            self.remove(content.id)
-            raise
-        self.blobs[content.id] = FileBlob(content, path, fingerprint.checksums)
+    def keep(self, content: Content, fingerprint: Fingerprint) -> None:
+        """Record the bytes at its path if they are exactly `content`, or raise DamagedError."""
+        if fingerprint.digest != content.digest:
+            raise DamagedError(f"{content.id}: the copy does not match its digest")
+        path, record = (
+            self.path(content.id),
+            _Record(content=content, checksums=fingerprint.checksums),
+        )
+        path.with_suffix(".json").write_text(record.model_dump_json(), encoding="utf-8")
+        self._add(FileBlob(content, path, fingerprint.checksums))
 
     def remove(self, content_id: str) -> None:
-        self.blobs.pop(content_id, None)
-        path = self._path(content_id)
+        if blob := self.blobs.pop(content_id, None):
+            self.bytes -= blob.content.size
+        path = self.path(content_id)
         path.with_suffix(".json").unlink(missing_ok=True)
         path.unlink(missing_ok=True)
 
-    def _path(self, content_id: str) -> Path:
+    def path(self, content_id: str) -> Path:
         return self._folder / hashlib.sha256(content_id.encode()).hexdigest()[:32]
+
+    def _add(self, blob: FileBlob) -> None:
+        self.blobs[blob.content.id] = blob
+        self.bytes += blob.content.size
 
     def _reopen(self, record_path: Path) -> None:
         try:
             record = _Record.model_validate_json(record_path.read_bytes())
-            content, path = record.content, self._path(record.content.id)
+            content, path = record.content, self.path(record.content.id)
             blocks = -(-content.size // BLOCK_BYTES)
             if path.stat().st_size == content.size and len(record.checksums) == blocks:
-                self.blobs[content.id] = FileBlob(content, path, record.checksums)
+                self._add(FileBlob(content, path, record.checksums))
                 return
         except (ValidationError, FileNotFoundError):
             pass
@@ -99,7 +97,8 @@ class Shelf:
 class Store:
     """A folder that one process at a time may use. It remembers the node's name."""
 
-    def __init__(self, folder: Path, servers: int, name: str | None = None) -> None:
+    def __init__(self, folder: Path, servers: int | None, name: str | None = None) -> None:
+        """Without a number of `servers`, it opens those that it has."""
         if name is not None and not re.fullmatch(NAME_PATTERN, name):
             raise InputError(f"--name: {name!r} may only have letters, digits, '.', '_' and '-'")
         folder.mkdir(parents=True, exist_ok=True)
@@ -109,7 +108,12 @@ class Store:
         except InputError:
             self._lock.close()
             raise
-        self.shelves = [Shelf(folder / str(index)) for index in range(servers)]
+        self.shelves: list[Shelf] = []
+        self._folder = folder
+        self.grow(servers or next(i for i in itertools.count() if not (folder / str(i)).is_dir()))
+
+    def grow(self, servers: int) -> None:
+        self.shelves += [Shelf(self._folder / str(i)) for i in range(len(self.shelves), servers)]
 
     def close(self) -> None:
         self._lock.close()

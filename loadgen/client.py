@@ -54,16 +54,20 @@ class Client:
     async def _attempt(self, content: Content, due: float) -> None:
         digest, url = hashlib.sha256(), URL(self._route + quote(content.id), encoded=True)
         async with self._http.get(url, raise_for_status=True) as response:
-            first_byte = time.monotonic()
+            first_byte, size = time.monotonic(), 0
             async for piece in response.content.iter_any():
                 digest.update(piece)
+                size += len(piece)
         received, tally = digest.hexdigest(), self._tally
         if received != content.digest and received != await self._current_digest(content):
             tally.corrupt += 1
         elif "fwd=" in response.headers.get("Cache-Status", ""):
             tally.data_center += 1
+            tally.bytes += size
+            tally.origin_bytes += size
         else:
             tally.edge += 1
+            tally.bytes += size
         tally.latencies.add(first_byte - due)
 
     async def _current_digest(self, content: Content) -> str:

@@ -38,8 +38,8 @@ class Run:
         demand = load_demand(scenario, {content.id: content.size for content in target.contents})
         self.demand = demand
         self._is_replay = scenario.traffic.is_replay
-        self._rate = demand.request_rate(scenario, target.servers)
-        stream = request_stream(scenario, demand, target.servers)
+        self._rate = demand.request_rate(scenario, target.streams)
+        stream = request_stream(scenario, demand, target.streams)
         self._batches = itertools.chain([next(stream)], stream)  # Loads compiled code now.
         natural_rate = self._rate / demand.service_seconds(target.scenario)
         self.tally = Tally(options.rate or natural_rate, options.relay)

@@ -38,6 +38,9 @@ class Tally:
     sent: int = 0
     edge: int = 0
     data_center: int = 0
+    bytes: int = 0
+    origin_bytes: int = 0
+    """Of the losses. A client cannot see the copies that the data center sends."""
     corrupt: int = 0
     retries: int = 0
     late: int = 0
@@ -49,6 +52,10 @@ class Tally:
     @property
     def inefficiency(self) -> float:
         return self.data_center / max(self.edge + self.data_center, 1)
+
+    @property
+    def byte_offload(self) -> float:
+        return 1 - self.origin_bytes / self.bytes if self.bytes else 0.0
 
     def warnings(self) -> list[str]:
         found = [f"{count} requests failed: {why}" for why, count in self.errors.most_common(5)]
@@ -77,6 +84,9 @@ class Tally:
             "late": self.late,
             "unsent": self.unsent,
             "inefficiency": self.inefficiency,
+            "bytes": self.bytes,
+            "origin_bytes": self.origin_bytes,
+            "byte_offload": self.byte_offload,
             "seconds": self.seconds,
             "offered_rate": self.offered_rate,
             "achieved_rate": self.sent / self.seconds if self.seconds else 0.0,

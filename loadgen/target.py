@@ -23,7 +23,7 @@ class Target:
     url: str
     scenario: Scenario
     contents: list[Content]
-    servers: int
+    streams: int
     edges_reachable: bool
 
 
@@ -41,7 +41,7 @@ async def discover(url: str, say: Callable[[str], None]) -> Target:
                 "items"
             ]:
                 contents += map(Content.model_validate, items)
-            edges = (await get("/api/v1/servers?limit=1"))["items"]
+            edges = (await get("/api/v1/servers?limit=1&listed=0"))["items"]
             scenario = Scenario.model_validate(await get("/api/v1/scenario"))
         except (aiohttp.ContentTypeError, KeyError, TypeError):
             raise InputError(f"{url} does not answer like an edgecdn coordinator") from None
@@ -49,7 +49,7 @@ async def discover(url: str, say: Callable[[str], None]) -> Target:
             raise InputError(f"cannot reach {url}: {str(error) or 'no answer'}") from None
     addresses = [stats["data_center_url"], *(edge["url"] for edge in edges)]
     reachable = all(await asyncio.gather(*map(_accepts_connections, addresses)))
-    return Target(url, scenario, contents, stats["servers"], reachable)
+    return Target(url, scenario, contents, stats.get("streams", stats["servers"]), reachable)
 
 
 async def _wait_until_ready(get: Callable[[str], Any], say: Callable[[str], None]) -> Any:

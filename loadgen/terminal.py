@@ -19,10 +19,12 @@ from loadgen.run import Options, Run
 from loadgen.tally import Tally
 from loadgen.target import discover
 
+_THE_CLUSTERS = ("cluster", "catalog", "policy", "traffic.service", "traffic.stream_rate")
+
 
 def drive(url: str, changes: Mapping[str, Any], options: Options) -> Tally:
     for key in changes:
-        if key.lower().startswith(("cluster", "catalog", "policy", "traffic.service")):
+        if key.lower().startswith(_THE_CLUSTERS):
             raise InputError(f"{key} belongs to the cluster; loadgen cannot change it")
     raise_file_limit()
     return uvloop.run(_drive(url, changes, options))
@@ -65,6 +67,7 @@ def print_summary(tally: Tally) -> None:
         ("rate", f"{summary['achieved_rate']:.1f}/s of {tally.offered_rate:.1f}/s offered"),
         ("edge", f"{tally.edge:,}"),
         ("data center", f"{tally.data_center:,} ({share(tally.inefficiency)} lost)"),
+        ("bytes", f"{tally.bytes:,}, {share(tally.byte_offload)} from the edges' stores"),
         ("errors", f"{summary['errors']:,}"),
         ("corrupt", f"{tally.corrupt:,}"),
     ]

@@ -7,11 +7,13 @@ import sys
 import time
 
 import httpx
+import redis
 
 from cdn_core.protocol.cluster_token import bearer
 from cdn_core.scenario.file import load_scenario
 from edgecdn.live.cluster import LocalCluster
 
+KEY = "edgecdn:default:"
 TOKEN = "a token for tests"
 STATIC = {"policy.eviction": "none", "policy.virtual_losses": False}
 
@@ -37,6 +39,15 @@ class Cluster(LocalCluster):
     def placement(self):
         return {server["name"]: sorted(server["contents"]) for server in self.servers()}
 
+    def saved_placement(self):
+        """As Redis has it, for the servers that store anything."""
+        with redis.Redis.from_url(self.redis_url, decode_responses=True) as store:
+            members = [each.split(" ", 1) for each in store.zrange(f"{KEY}replicas", 0, -1)]
+        return {name: [c for each, c in members if each == name] for name, _ in members}
+
+    def center(self):
+        return self.call("/api/v1/stats", url=self.data_center_url)
+
     def lrl(self):
         return [entry["id"] for entry in self.call("/api/v1/lrl?limit=1000")["items"]]
 
@@ -57,7 +68,7 @@ class Cluster(LocalCluster):
         return process
 
     def wait_until_idle(self):
-        wait_for(lambda: self.stats()["busy_servers"] == 0)
+        wait_for(lambda: self.stats()["busy_streams"] == 0)
 
     def events(self, child):
         lines = self.children[child].log.read_text().splitlines()

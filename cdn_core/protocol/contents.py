@@ -1,13 +1,14 @@
 """A content, and its bytes as blocks that are checked whenever they are read."""
 
 import asyncio
+import contextlib
 import hashlib
 import os
 import zlib
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -45,21 +46,40 @@ class FileBlob:
     path: Path
     checksums: Sequence[int]
     """The CRC-32 of each block, so that any range can be checked without reading the rest."""
+    descriptor: int | None = None
+
+    def opened(self) -> Self:
+        """The same, readable until it is closed even if the file is removed."""
+        return replace(self, descriptor=self._open())
+
+    def close(self) -> None:
+        if self.descriptor is not None:
+            os.close(self.descriptor)
 
     async def read(self, block: int) -> bytes:
         if self.content.size <= BLOCK_BYTES:
             return self._read(block)
         return await asyncio.to_thread(self._read, block)
 
-    def _read(self, block: int) -> bytes:
+    def _open(self) -> int:
+        if self.descriptor is not None:
+            return os.dup(self.descriptor)
+        with self._missing_as_damage():
+            return os.open(self.path, os.O_RDONLY | os.O_NONBLOCK)
+
+    @contextlib.contextmanager
+    def _missing_as_damage(self) -> Iterator[None]:
         try:
-            descriptor = os.open(self.path, os.O_RDONLY | os.O_NONBLOCK)
-            try:
-                data = os.pread(descriptor, BLOCK_BYTES, block * BLOCK_BYTES)
-            finally:
-                os.close(descriptor)
+            yield
         except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
             raise DamagedError(f"{self.content.id}: {error.strerror}") from error
+
+    def _read(self, block: int) -> bytes:
+        if self.descriptor is None:
+            with contextlib.closing(self.opened()) as opened:
+                return opened._read(block)
+        with self._missing_as_damage():
+            data = os.pread(self.descriptor, BLOCK_BYTES, block * BLOCK_BYTES)
         if zlib.crc32(data) != self.checksums[block]:
             raise DamagedError(f"{self.content.id}: block {block} has changed")
         return data

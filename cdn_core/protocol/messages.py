@@ -8,16 +8,18 @@ from pydantic import BaseModel, Field, TypeAdapter
 
 from cdn_core.protocol.contents import Content
 
-PROTOCOL = 1
+PROTOCOL = 2
 HEARTBEAT_SECONDS = 0.5
 MAX_FRAME_BYTES = 64 * 2**20
 MAX_SERVERS_PER_PROCESS = 20_000
+MAX_OFFERED_STORAGE, MAX_OFFERED_STREAMS = 10**15, 1_000_000
 
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,79}$"
 Name = Annotated[str, Field(pattern=NAME_PATTERN)]
 Url = Annotated[str, Field(pattern=r"^https?://[!-~]{1,255}$")]
 Session = Annotated[str, Field(pattern=r"^[0-9a-f]{1,32}$")]
 Index = Annotated[int, Field(ge=0)]
+Serial = Annotated[int, Field(ge=0, lt=2**53)]
 
 
 class Introduction(BaseModel):
@@ -46,38 +48,49 @@ class Manifest(BaseModel):
 
 
 class Service(BaseModel):
-    serial: int
+    server: Index
+    serial: Serial
     content: str | None
     """None for an upload to a peer."""
 
 
-class Inventory(BaseModel):
-    stored: dict[str, str]
-    """The version of each stored content, by id."""
-    service: Service | None = None
+class Offer(BaseModel):
+    """What each server of a process has. The coordinator's scenario supplies what is left out."""
+
+    server_class: str | None = None
+    storage: int | None = Field(default=None, ge=1, le=MAX_OFFERED_STORAGE)
+    upload: int | None = Field(default=None, ge=1)
+    streams: int | None = Field(default=None, ge=1, le=MAX_OFFERED_STREAMS)
+    parts: int | None = Field(default=None, ge=1)
+    """The process hosts one of so many parts of the scenario's servers, or of their class."""
 
 
 class Hello(BaseModel):
+    """Fields that an earlier protocol lacks have defaults, so that its edges get an answer."""
+
     kind: Literal["hello"] = "hello"
     protocol: int
     node: Name
     url: Url
     session: Session
     now: float
-    servers: list[Inventory] = Field(min_length=1, max_length=MAX_SERVERS_PER_PROCESS)
+    offer: Offer = Offer()
+    inventories: list[dict[str, str]] = Field(default=[], max_length=MAX_SERVERS_PER_PROCESS)
+    """For each server, the version of each stored content by id."""
+    services: list[Service] = []
 
 
 class Pong(BaseModel):
     kind: Literal["pong"] = "pong"
     ping_sent: float
     now: float
-    busy: list[Index]
+    busy: list[Serial]
+    """The tickets that are being served."""
 
 
 class Released(BaseModel):
     kind: Literal["released"] = "released"
-    server: Index
-    serial: int
+    serial: Serial
     outcome: Literal["served", "abandoned", "refused"]
     planned_seconds: float = 0.0
 
@@ -95,9 +108,19 @@ class Dropped(BaseModel):
     content: str
 
 
+class Seat(BaseModel):
+    """What one server is to be."""
+
+    server_class: str
+    storage: int
+    streams: int
+
+
 class Welcome(BaseModel):
     kind: Literal["welcome"] = "welcome"
-    slots: int
+    seats: list[Seat]
+    is_sized: bool
+    """Storage is in bytes, and otherwise in slots."""
     coordinator_url: Url
 
 
@@ -111,6 +134,8 @@ class Evict(BaseModel):
     kind: Literal["evict"] = "evict"
     server: Index
     content: str
+    linger_seconds: float = 0.0
+    """How long tickets for it that were issued before may still arrive."""
 
 
 class Fetch(BaseModel):
@@ -118,6 +143,10 @@ class Fetch(BaseModel):
     server: Index
     content: Content
     url: str
+    for_ticket: Serial = 0
+    """The ticket of the viewer to whom it passes through, if any."""
+    counts_from: float = 0.0
+    """On the edge's clock. Its arrival is reported no sooner."""
 
 
 FromEdge = Annotated[Hello | Pong | Released | Copied | Dropped, Field(discriminator="kind")]

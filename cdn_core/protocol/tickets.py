@@ -7,8 +7,9 @@ import time
 from collections import deque
 from typing import NamedTuple
 
-# What a ticket is for: a request that an edge serves, a copy, or a loss with its reason.
-HIT, COPY, SEED = "hit", "copy", "seed"
+# What a ticket is for: a request that an edge serves, a copy, or a loss with its reason. At
+# an edge, a loss passes through. REST is what such a viewer still lacks when the fetch breaks off.
+HIT, COPY, SEED, REST = "hit", "copy", "seed", "rest"
 BUSY, NOT_STORED, REFUSED = LOSS_REASONS = ("busy", "not_stored", "refused")
 
 DATA_CENTER_TICKET_MS = 30_000
@@ -30,6 +31,11 @@ class Ticket(NamedTuple):
     service: int
     purpose: str
     version: str
+
+
+def purpose_in(url: str) -> str:
+    """Of the ticket that ends this URL, unchecked."""
+    return url.rsplit(".", 3)[1]
 
 
 class ForgedError(Exception):

@@ -1,7 +1,7 @@
 """The routes that the edge server and the data center both have."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from typing import Any, Protocol
 
 from prometheus_client.core import Metric
@@ -17,12 +17,11 @@ from cdn_core.web.replies import DEFAULT_REGION
 # The region is in the path so that it survives a relative link.
 _CONTENT_PATH = re.compile(r"(?:/regions/([^/]+))?/content/(.*)", re.DOTALL)
 
+ServeContent = Callable[[Scope, Receive, Send, str, str], Awaitable[None]]
+"""Also takes the region and the content's id."""
+
 
 class Holder(Protocol):
-    async def serve_content(
-        self, scope: Scope, receive: Receive, send: Send, region: str, content_id: str
-    ) -> None: ...
-
     def stats(self) -> Mapping[str, Any]: ...
 
     def metrics(self) -> Iterable[Metric]: ...
@@ -30,7 +29,7 @@ class Holder(Protocol):
     def why_not_ready(self) -> list[str]: ...
 
 
-def holder_app(holder: Holder, *routes: Route) -> ASGIApp:
+def holder_app(holder: Holder, serve_content: ServeContent, *routes: Route) -> ASGIApp:
     def readiness() -> Response:
         reasons = holder.why_not_ready()
         return JSONResponse({"ready": not reasons, "reasons": reasons}, 503 if reasons else 200)
@@ -47,7 +46,7 @@ def holder_app(holder: Holder, *routes: Route) -> ASGIApp:
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "http" and (match := _CONTENT_PATH.match(scope["path"])):
-            await holder.serve_content(scope, receive, send, match[1] or DEFAULT_REGION, match[2])
+            await serve_content(scope, receive, send, match[1] or DEFAULT_REGION, match[2])
         else:
             await others(scope, receive, send)
 

@@ -13,7 +13,7 @@ def counter(name: str, meaning: str, value: float) -> Metric:
 
 
 def counters(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:
-    """Label values come from the code, never from users, so their number is bounded."""
+    """Label values come from the code or the scenario, so their number is bounded."""
     family = CounterMetricFamily(f"edgecdn_{name}", meaning, labels=[label])
     for key, value in values.items():
         family.add_metric([key], value)
@@ -22,6 +22,13 @@ def counters(name: str, meaning: str, label: str, values: Mapping[str, float]) -
 
 def gauge(name: str, meaning: str, value: float) -> Metric:
     return GaugeMetricFamily(f"edgecdn_{name}", meaning, value=value)
+
+
+def gauges(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:
+    family = GaugeMetricFamily(f"edgecdn_{name}", meaning, labels=[label])
+    for key, value in values.items():
+        family.add_metric([key], value)
+    return family
 
 
 class MetricsPage(Collector):

@@ -8,13 +8,15 @@ from starlette.types import Scope
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from cdn_core.web.replies import REDIRECT_HEADERS, for_viewer
+from cdn_core.web.selection import REQUEST_HEADERS
 
 MAX_HEAD_BYTES = 64 * 1024
 MAX_CONNECTIONS = 50_000
 
 Shortcut = Callable[[bytes], str | None]
-"""Where to redirect a GET of this target, or None to leave it to the application."""
+"""Where to redirect a GET of all of this target, or None to leave it to the application."""
 
+_SELECTING = frozenset(REQUEST_HEADERS)
 _REDIRECT = (
     b"HTTP/1.1 307 Temporary Redirect\r\n%b: %b\r\nlocation: %b\r\n"
     + b"".join(b"%b: %b\r\n" % header for header in REDIRECT_HEADERS)
@@ -110,6 +112,7 @@ def with_shortcut(shortcut: Shortcut) -> type[BoundedProtocol]:
                 and parser.get_http_version() == "1.1"
                 and parser.should_keep_alive()
                 and not parser.should_upgrade()
+                and _SELECTING.isdisjoint(dict(self.headers))
                 and (cycle is None or cycle.response_complete)
                 and not (self.flow.write_paused or self.transport.is_closing())
                 and self.server_state.default_headers

@@ -1,26 +1,31 @@
 // The pictures: four Plotly charts and the grid of servers.
 
 const WINDOW_SECONDS = 10;
-const NO_TRAFFIC = { rate: 0, lost: null, offload: null };
+const NO_TRAFFIC = { rate: 0, lost: null, offload: null, byteOffload: null };
 
 /** The shares and the rate between the sample at `end` and the one about `seconds` before it. */
 export function figuresAt(history, end, seconds) {
   if (end < 0) return NO_TRAFFIC;
   let start = end;
   while (start > 0 && history[end][0] - history[start][0] < seconds) start--;
-  const [time, requests, losses, copies] = history[end].map((value, i) => value - history[start][i]);
+  const [time, requests, losses, copies, bytes, originBytes] = history[end].map((value, i) => value - history[start][i]);
   if (!(requests > 0)) return NO_TRAFFIC;
-  return { rate: requests / time, lost: losses / requests, offload: 1 - (losses + copies) / requests };
+  return {
+    rate: requests / time,
+    lost: losses / requests,
+    offload: 1 - (losses + copies) / requests,
+    byteOffload: bytes > 0 ? 1 - originBytes / bytes : null,
+  };
 }
 
-export function drawHistory(history, predicted) {
+export function drawHistory(history, predicted, bound) {
   const x = history.map(([seconds]) => seconds);
   const figures = history.map((_, end) => figuresAt(history, end, WINDOW_SECONDS));
   const span = [Math.min(x[0] ?? 0, -30), 0];
   const level = (name, value, color, dash) => line(name, span, [value, value], color, { dash });
-  const references = (turn, bound) => predicted ? [
+  const references = (turn, limit) => predicted ? [
     level("static model", turn(predicted.inefficiency), "orange", "dash"),
-    level(bound, turn(predicted.floor), "green", "dot"),
+    level(limit, turn(predicted.floor), "green", "dot"),
   ] : [];
   const xaxis = { range: span, ticksuffix: " s" };
   const tickformat = ".3~%";
@@ -31,7 +36,12 @@ export function drawHistory(history, predicted) {
   );
   plot(
     "offload-chart",
-    [line("live", x, figures.map((f) => f.offload), "blue"), ...references((v) => 1 - v, "ceiling")],
+    [
+      line("bytes", x, figures.map((f) => f.byteOffload), "blue"),
+      line("requests", x, figures.map((f) => f.offload), "faint", { width: 1 }),
+      ...references((v) => 1 - v, "ceiling"),
+      ...bound === null ? [] : [level("bound on bytes", bound, "green", "dot")],
+    ],
     xaxis, { tickformat },
   );
 }
@@ -45,7 +55,7 @@ export function drawRanks(ranks) {
   plot("loss-rates-chart", dots(ranks.loss_rates, "orange"), xaxis, { range: [0, 1.05 * Math.max(...ranks.loss_rates) || 1] });
 }
 
-/** `idle` has a 1 for each idle server and a 0 for each busy one. */
+/** `idle` has a 1 for each server with a free stream and a 0 for each full one. */
 export function drawGrid(idle) {
   const canvas = document.getElementById("grid");
   const width = canvas.width = Math.round(canvas.clientWidth * devicePixelRatio);

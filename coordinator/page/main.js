@@ -12,17 +12,23 @@ const REASONS = {
 const element = (id) => document.getElementById(id);
 const count = (value) => Math.round(value).toLocaleString("en");
 const percent = (value) => value === null ? "–" : `${(100 * value).toFixed(2)}%`;
+const UNITS = ["B", "kB", "MB", "GB", "TB", "PB", "EB"];
+
+function size(bytes) {
+  const power = Math.floor(Math.log10(Math.max(bytes, 1)) / 3);
+  return `${Number((bytes / 1000 ** power).toPrecision(3))} ${UNITS[power]}`;
+}
 
 let updatedAt = null;
 
-function show({ stats, policy, contents, predicted, history, ranks, idle, lrl }) {
+function show({ stats, policy, contents, is_fleet, predicted, bound, history, ranks, idle, lrl }) {
   const latest = (seconds) => figuresAt(history, history.length - 1, seconds), recent = latest(30);
   const texts = {
     "about": `region ${stats.region} · ${count(contents)} contents · ${count(stats.requests)} requests`,
-    "offload": percent(recent.offload),
+    "offload": percent(recent.byteOffload),
     "lost": percent(recent.lost),
     "rate": count(latest(5).rate),
-    "busy": `${count(stats.busy_servers)} / ${count(stats.servers)}`,
+    "busy": `${count(stats.busy_streams)} / ${count(stats.streams)}`,
     "policy": describe(policy),
     "loss-rates-about": `Losses a second for each content, over the last ${count(ranks.seconds)} s.`,
     "grid-about": idle.length < stats.servers ? `· the first ${count(idle.length)}` : "",
@@ -34,7 +40,12 @@ function show({ stats, policy, contents, predicted, history, ranks, idle, lrl })
   fillTable("reasons", Object.entries(stats.losses_by_reason).map(
     ([reason, losses]) => [REASONS[reason], count(losses), percent(losses / (stats.losses || 1))],
   ));
-  drawHistory(history, predicted);
+  element("fleet").hidden = !is_fleet;
+  element("model-about").hidden = !predicted;
+  fillTable("classes", stats.classes.map((each) => [
+    each.name, count(each.servers), size(each.storage), count(each.streams), `${count(100 * each.utilisation)}%`, size(each.bytes),
+  ]));
+  drawHistory(history, predicted, bound);
   drawRanks(ranks);
   drawGrid(idle);
 }
@@ -62,7 +73,12 @@ async function refresh() {
     const shown = updatedAt ? ` These figures are from ${updatedAt.toLocaleTimeString()}.` : "";
     return warn(`The coordinator is unreachable. Trying again.${shown}`, true);
   }
-  warn(data.problems.length ? `Not ready: ${data.problems.join("; ")}.` : "", !data.stats);
+  const failure = data.stats?.policy_failure;
+  const warnings = [
+    data.problems.length && `Not ready: ${data.problems.join("; ")}.`,
+    failure && `The policy failed, and a static one stands in: ${failure}.`,
+  ];
+  warn(warnings.filter(Boolean).join(" "), !data.stats);
   if (data.stats) {
     updatedAt = new Date();
     show(data);

@@ -1,21 +1,28 @@
 // The policy switch. The token is sent with the change and stored nowhere.
 
-const plain = { preset: "none", matching: "random", virtual_losses: false, copy_source: "origin" };
+const plain = { preset: "none", matching: "random", virtual_losses: false, copy_source: "origin", file: null };
+const cache = { ...plain, matching: "least-loaded", copy_source: "through" };
 const CHOICES = {
   "Recommended": { preset: "recommended" },
   "LRL with virtual losses": { ...plain, eviction: "lrl", virtual_losses: true },
   "LRL": { ...plain, eviction: "lrl" },
   "LFL": { ...plain, eviction: "lfl" },
   "Random": { ...plain, eviction: "random" },
-  "LRU on each server": { ...plain, eviction: "lru" },
+  "LRU, pulling through": { ...cache, eviction: "lru" },
+  "LFU, pulling through": { ...cache, eviction: "lfu" },
+  "SIEVE, pulling through": { ...cache, eviction: "sieve" },
+  "S3-FIFO, pulling through": { ...cache, eviction: "s3-fifo" },
+  "Consistent hashing, pulling through": { ...cache, eviction: "lru", matching: "hashing" },
   "Static": { ...plain, eviction: "none" },
 };
 
 export function describe(policy) {
+  if (policy.file) return `${policy.file.split("/").at(-1)}, over ${describe({ ...policy, file: null })}`;
   if (policy.preset) return policy.preset;
   const hasVirtual = policy.virtual_losses && ["random", "lrl", "lfl", "custom"].includes(policy.eviction);
   const rule = policy.eviction === "none" ? "static" : policy.eviction;
-  return `${rule}${hasVirtual ? " with virtual losses" : ""}, ${policy.matching} matching`;
+  const through = policy.copy_source === "through" && policy.eviction !== "none" ? ", pulling through" : "";
+  return `${rule}${hasVirtual ? " with virtual losses" : ""}, ${policy.matching} matching${through}`;
 }
 
 export function setUpSwitch(form) {
@@ -23,6 +30,7 @@ export function setUpSwitch(form) {
   choice.append(...Object.keys(CHOICES).map((name) => new Option(name)));
   form.addEventListener("submit", async (event) => {
     event.preventDefault();
+    outcome.value = "Switching. A policy that is new here has to be compiled first.";
     outcome.value = await change(CHOICES[choice.value], token.value.trim());
   });
 }
@@ -34,7 +42,7 @@ async function change(policy, token) {
       method: "PUT",
       headers: { "Authorization": `Bearer ${token}`, "Content-Type": "application/json" },
       body: JSON.stringify(policy),
-      signal: AbortSignal.timeout(5000),
+      signal: AbortSignal.timeout(300_000),
     });
     if (response.status === 401) return "That is not the cluster's token.";
     const answer = await response.json();

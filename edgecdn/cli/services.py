@@ -76,9 +76,37 @@ def edge_server(
         typer.Option(envvar="EDGECDN_COORDINATOR", help="Its URL, and after a comma a standby's."),
     ] = "http://127.0.0.1:8000",
     servers: Annotated[
-        int,
-        typer.Option(envvar="EDGECDN_SERVERS", min=1, help="Independent servers in this process."),
-    ] = 1,
+        str,
+        typer.Option(
+            envvar="EDGECDN_SERVERS",
+            metavar="N",
+            help="Independent servers in this process, or like 1/4 a part of the scenario's.",
+        ),
+    ] = "1",
+    server_class: Annotated[
+        str | None,
+        typer.Option(
+            "--class",
+            envvar="EDGECDN_CLASS",
+            help="Their class in the coordinator's fleet. Default: those that it lacks.",
+        ),
+    ] = None,
+    storage: Annotated[
+        str | None,
+        typer.Option(envvar="EDGECDN_STORAGE", help="What each stores, like 64GB, in a fleet."),
+    ] = None,
+    upload: Annotated[
+        str | None,
+        typer.Option(
+            envvar="EDGECDN_UPLOAD", help="What each can send, like 20Mbit/s, in a fleet."
+        ),
+    ] = None,
+    streams: Annotated[
+        int | None,
+        typer.Option(
+            envvar="EDGECDN_STREAMS", min=1, help="Responses that each sends at once, not --upload."
+        ),
+    ] = None,
     store: Annotated[
         Path | None,
         typer.Option(
@@ -97,19 +125,18 @@ def edge_server(
     log_level: LogLevel = "info",
     log_format: LogFormat = "auto",
 ) -> None:
-    """Store a few contents and serve one request at a time."""
-    from cdn_core.protocol.messages import MAX_SERVERS_PER_PROCESS
+    """Store replicas, and serve the viewers that the coordinator sends."""
     from cdn_core.web.addresses import checked_url, listen
     from edge_server.app import run_edge_server
+    from edge_server.offer import read_offer
     from edge_server.store import Store
 
-    if servers > MAX_SERVERS_PER_PROCESS:
-        raise InputError(f"--servers: one process hosts at most {MAX_SERVERS_PER_PROCESS:,}")
+    count, offer = read_offer(servers, server_class, storage, upload, streams)
     configure_logs("edge-server", log_level, log_format)
     coordinators = [checked_url(url.strip(), "--coordinator") for url in coordinator.split(",")]
     listener = listen(host, port, advertise)
     folder = store or state_directory() / f"edge-{listener.socket.getsockname()[1]}"
-    run_edge_server(Store(folder, servers, name), coordinators, find_token(), listener)
+    run_edge_server(Store(folder, count, name), offer, coordinators, find_token(), listener)
 
 
 def data_center(

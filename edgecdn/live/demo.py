@@ -9,6 +9,7 @@ import numpy as np
 import uvloop
 from numpy.typing import NDArray
 
+from cdn_core.policies.warming import load_code
 from cdn_core.scenario.schema import Scenario
 from cdn_core.terminal.console import err, out, print_table, share
 from cdn_core.terminal.progress import progress_bar
@@ -59,10 +60,18 @@ def perform(
     cluster: LocalCluster, seconds: float, rehearsed: NDArray[np.float64]
 ) -> dict[str, Any]:
     raise_file_limit()
+    _preload(cluster)
     report = uvloop.run(_perform(cluster, seconds))
     for phase, lost in zip(report["phases"], rehearsed.T, strict=True):
         phase |= {"simulated": lost.mean(), "simulated_range": (lost.min(), lost.max())}
     return report
+
+
+def _preload(cluster: LocalCluster) -> None:
+    """Compile each phase's policy and have the coordinator load it, so that a switch is prompt."""
+    for phase in reversed(PHASES):
+        load_code(cluster.scenario.policy.changed(phase.policy))
+        cluster.call("/api/v1/policy", phase.policy, "PUT")
 
 
 async def _perform(cluster: LocalCluster, seconds: float) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.clusters import TOKEN, running
+from tests.live.test_fleet import FLEET
 
 HTML_NAME = "<img src=x onerror=alert(1)>.ts"
 expect.set_options(timeout=20_000)
@@ -106,6 +107,21 @@ def test_it_keeps_its_figures_and_says_so_while_the_coordinator_is_unreachable(b
 def test_the_api_page_needs_no_internet(browser, cluster):
     with opened(browser, f"{cluster.url}/docs") as page:
         expect(page.locator(".opblock-summary-path").first).to_contain_text("/content/")
+
+
+def test_it_shows_a_fleets_classes_and_switches_to_a_rival(browser):
+    with running(FLEET) as cluster, cluster.send(60) as loadgen:
+        for width in (360, 1280):
+            with opened(browser, cluster.url, width) as page:
+                expect(page.locator("#busy")).to_contain_text("/ 38")
+                expect(page.locator("#classes td:first-child")).to_have_text(["home", "rack"])
+                expect(page.locator("#offload-chart .legendtext").first).to_have_text("bytes")
+                page.get_by_label("Cluster token").fill(TOKEN)
+                page.get_by_label("Switch to").select_option("SIEVE, pulling through")
+                page.get_by_role("button", name="Apply").click()
+                expect(page.locator("#policy")).to_contain_text("sieve")
+                photograph(page, f"fleet-{width}")
+        loadgen.terminate()
 
 
 def test_it_stays_small_with_2000_servers_and_100000_contents(browser):

@@ -63,12 +63,9 @@ def assert_whole(cluster):
     cluster.wait_until_idle()
 
     def agree():
-        placement = cluster.placement()
-        with redis.Redis.from_url(cluster.redis_url, decode_responses=True) as store:
-            saved = store.hgetall("edgecdn:default:placement")
+        placement, saved = cluster.placement(), cluster.saved_placement()
         return all(
-            ids == sorted(json.loads(saved.get(name, "[]"))) == on_disk(cluster, name)
-            for name, ids in placement.items()
+            ids == saved.get(name, []) == on_disk(cluster, name) for name, ids in placement.items()
         )
 
     wait_for(agree)

@@ -81,7 +81,7 @@ def test_after_a_failover_the_coordinator_follows_the_address_to_the_new_primary
         name.lead_to(new.port)
         wait_for(lambda: cluster.http.get("/readyz").is_success, 5)
         lose_a_request(cluster, new)
-        assert new.hlen(KEY + "placement") == 2
+        assert new.hlen(KEY + "servers") == 2
 
 
 def test_writes_that_a_promoted_replica_missed_are_made_again(start_redis):
@@ -106,10 +106,10 @@ def test_state_that_is_evicted_is_written_again(start_redis):
         order, losses = cluster.lrl(), store.hgetall(KEY + "losses")
 
         def is_whole():
-            found = cluster.lrl(), store.hgetall(KEY + "losses"), store.hlen(KEY + "placement")
-            return found == (order, losses, 2)
+            found = cluster.lrl(), store.hgetall(KEY + "losses"), store.hlen(KEY + "servers")
+            return found == (order, losses, 2) and cluster.saved_placement() == cluster.placement()
 
-        for name in ("lrl", "losses", "placement"):  # Eviction may take any one key.
+        for name in ("lrl", "losses", "servers", "replicas"):  # Eviction may take any one key.
             store.delete(KEY + name)
             wait_for(is_whole, 5)
 

@@ -1,0 +1,19 @@
+"""What the parts of a region share."""
+
+from typing import NamedTuple
+
+from cdn_core.engine import Engine
+from coordinator.box_office import BoxOffice
+from coordinator.counters import Counters
+from coordinator.entries import Entries
+from coordinator.ledger import Ledger
+from coordinator.roster import Roster
+
+
+class Books(NamedTuple):
+    engine: Engine
+    entries: Entries
+    roster: Roster
+    office: BoxOffice
+    ledger: Ledger
+    counters: Counters

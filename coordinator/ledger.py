@@ -1,0 +1,122 @@
+"""What Redis has yet to be told. A save costs what has changed, and never what is stored."""
+
+import time
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdn_core.engine import Engine
+from coordinator.entries import Entries
+from coordinator.fleet import Server
+from coordinator.store import Changes, Saved
+
+_ITEMS_PER_SAVE = 5000
+"""What has to be written anew is spread over saves. Larger ones would hold up viewers."""
+_ITEMS_PER_SERVER = 5
+"""What the command that clears a server's replicas counts as."""
+_REMEMBER_SECONDS = 600
+"""How long an absent server's class and inventory are kept, to be put back if it returns."""
+
+
+class Ledger:
+    def __init__(self, engine: Engine, entries: Entries, saved: Saved) -> None:
+        """It also gives the engine back the losses that were saved."""
+        self.touched: set[int] = set()
+        """The contents that may have had a loss, real or virtual, since the last save."""
+        self.classes = dict(saved.classes)
+        """By server name, also for those that have been away for a while."""
+        self._engine, self._entries = engine, entries
+        self._absent_since = dict.fromkeys(self.classes, time.monotonic())
+        self._recorded: set[Server] = set()
+        self._to_rewrite: dict[Server, None] = {}
+        self._replicas: dict[str, dict[int, bool]] = {}
+        self._new_classes: dict[str, str] = {}
+        self._unwritten: NDArray[np.int64] = np.zeros(0, np.int64)
+        self._retired: list[str] = []
+        lost_at, losses = engine.column("lost_at"), engine.column("losses")
+        for name, stamp in saved.lrl.items():
+            if entry := entries.by_id.get(name):
+                lost_at[entry.number], losses[entry.number] = stamp, saved.losses.get(name, 0)
+            else:
+                self._retired.append(name)
+        self._saved_up_to = engine.state.tally.last_loss = max(int(lost_at.max()), 0)
+
+    def arrive(self, server: Server) -> None:
+        self._absent_since.pop(server.name, None)
+        self.classes[server.name] = self._new_classes[server.name] = server.seat.server_class
+
+    def depart(self, server: Server) -> None:
+        self._absent_since[server.name] = time.monotonic()
+        self._recorded.discard(server)
+        self._to_rewrite.pop(server, None)
+
+    def record(self, server: Server) -> None:
+        """From now on, Redis is to have what this server stores, and not what it had before."""
+        self._recorded.add(server)
+        self._to_rewrite[server] = None
+
+    def note(self, server: Server, content: int, *, is_stored: bool) -> None:
+        self._replicas.setdefault(server.name, {})[content] = is_stored
+
+    def start_over(self) -> None:
+        """Redis may lack anything."""
+        self._unwritten = np.arange(self._engine.contents)
+        self._to_rewrite = dict.fromkeys(self._recorded)
+        self._new_classes = dict(self.classes)
+
+    def take_changes(self) -> Changes:
+        changes = Changes(classes=self._new_classes, forgotten=self._forget_absentees())
+        self._new_classes = {}
+        changes.retired = self._retired[-_ITEMS_PER_SAVE:]
+        del self._retired[-_ITEMS_PER_SAVE:]
+        self._take_losses(changes)
+        self._take_replicas(changes)
+        return changes
+
+    def everything(self) -> Saved:
+        """For the region of the next catalog. Another thread may call it."""
+        names, column = list(self._entries.by_id), self._engine.column
+        return Saved(
+            lrl=dict(zip(names, column("lost_at").tolist(), strict=True)),
+            losses=dict(zip(names, column("losses").tolist(), strict=True)),
+            classes=self.classes.copy(),
+        )
+
+    def _take_losses(self, changes: Changes) -> None:
+        lost_at, losses = self._engine.column("lost_at"), self._engine.column("losses")
+        touched = np.fromiter(self.touched, np.int64, len(self.touched))
+        owed, self._unwritten = np.split(self._unwritten, [_ITEMS_PER_SAVE])
+        contents = np.concatenate([touched[lost_at[touched] > self._saved_up_to], owed])
+        self.touched.clear()
+        self._saved_up_to = int(self._engine.state.tally.last_loss)
+        names = [self._entries.id_of(c) for c in contents.tolist()]
+        changes.lrl = dict(zip(names, lost_at[contents].tolist(), strict=True))
+        changes.losses = dict(zip(names, losses[contents].tolist(), strict=True))
+
+    def _take_replicas(self, changes: Changes) -> None:
+        left = _ITEMS_PER_SAVE
+        while left > 0 and (self._replicas or self._to_rewrite):
+            if not self._replicas:
+                server, _ = self._to_rewrite.popitem()
+                changes.cleared.append(server.name)
+                changes.replicas.pop(server.name, None)
+                self._replicas[server.name] = dict.fromkeys(self._engine.inventory(server.id), True)
+                left -= _ITEMS_PER_SERVER
+            name, pending = self._replicas.popitem()
+            taken = [pending.popitem() for _ in range(min(max(left, 0), len(pending)))]
+            changes.replicas[name] = {self._entries.id_of(c): is_stored for c, is_stored in taken}
+            left -= len(taken)
+            if pending:
+                self._replicas[name] = pending
+
+    def _forget_absentees(self) -> list[str]:
+        forgotten, horizon = list[str](), time.monotonic() - _REMEMBER_SECONDS
+        for name, since in self._absent_since.items():
+            if since > horizon or len(forgotten) * _ITEMS_PER_SERVER >= _ITEMS_PER_SAVE:
+                break
+            forgotten.append(name)
+        for name in forgotten:
+            del self._absent_since[name], self.classes[name]
+            self._new_classes.pop(name, None)
+            self._replicas.pop(name, None)
+        return forgotten

@@ -1,0 +1,52 @@
+"""From the flags of `edgecdn edge-server` to what it offers the coordinator."""
+
+import re
+from collections.abc import Callable
+
+from cdn_core.errors import InputError
+from cdn_core.protocol.messages import (
+    MAX_OFFERED_STORAGE,
+    MAX_OFFERED_STREAMS,
+    MAX_SERVERS_PER_PROCESS,
+    Offer,
+)
+from cdn_core.scenario.units import parse_rate, parse_size
+
+
+def read_offer(
+    servers: str,
+    server_class: str | None,
+    storage: str | None,
+    upload: str | None,
+    streams: int | None,
+) -> tuple[int | None, Offer]:
+    """The number of servers, unless the coordinator is to settle it, and what each has."""
+    match = re.fullmatch(r"(1/)?0*([1-9]\d{0,8})", servers.strip(), re.ASCII)
+    if match is None:
+        raise InputError(f"--servers: {servers!r} is neither a number from 1 nor a part like 1/4")
+    count, parts = (None, int(match[2])) if match[1] else (int(match[2]), None)
+    if count and count > MAX_SERVERS_PER_PROCESS:
+        raise InputError(f"--servers: one process hosts at most {MAX_SERVERS_PER_PROCESS:,}")
+    if upload is not None and streams is not None:
+        raise InputError("--upload and --streams exclude each other; keep one")
+    if streams and streams > MAX_OFFERED_STREAMS:
+        raise InputError(f"--streams: a server has at most {MAX_OFFERED_STREAMS:,}")
+    return count, Offer(
+        server_class=server_class,
+        storage=_amount("--storage", storage, parse_size),
+        upload=_amount("--upload", upload, parse_rate),
+        streams=streams,
+        parts=parts,
+    )
+
+
+def _amount(flag: str, text: str | None, parse: Callable[[str], int]) -> int | None:
+    if text is None:
+        return None
+    try:
+        amount = parse(text)
+    except ValueError as error:
+        raise InputError(f"{flag}: {error}") from None
+    if not 1 <= amount <= MAX_OFFERED_STORAGE:
+        raise InputError(f"{flag}: {text!r} is not between one byte and a petabyte")
+    return amount

@@ -1,0 +1,142 @@
+"""Answering a ticket: from a replica, or from a fill that is passing through."""
+
+import contextlib
+import functools
+import logging
+
+import aiohttp
+from starlette.types import Receive, Scope, Send
+from yarl import URL
+
+from cdn_core.protocol.contents import Content, DamagedError, FileBlob
+from cdn_core.protocol.messages import Dropped, Released, Service
+from cdn_core.protocol.tickets import COPY, HIT, LOSS_REASONS, REFUSED, REST, Ticket, clock_ms
+from cdn_core.web.addresses import at_host
+from cdn_core.web.delivery import Delivery, check_in, deliver
+from cdn_core.web.replies import redirect, refuse
+from cdn_core.web.selection import select
+from edge_server.node import Node
+from edge_server.passage import Passage
+from edge_server.server import Server
+
+log = logging.getLogger(__name__)
+
+_FARTHEST_AHEAD = 32 * 2**20
+"""A range that starts further ahead of its fill goes to the data center: some seconds' download."""
+
+
+async def serve_content(
+    node: Node, scope: Scope, receive: Receive, send: Send, region: str, content_id: str
+) -> None:
+    ticket = await check_in(scope, send, content_id, node.doorkeeper, node.coordinator_url)
+    if ticket is None:
+        return
+    serial, carried = ticket.serial, None if ticket.purpose == COPY else content_id
+    node.services[serial] = Service(server=ticket.server, serial=serial, content=carried)
+    delivery = None
+    try:
+        if await node.has_heard(serial if ticket.purpose in LOSS_REASONS else 0):
+            delivery = await _on_a_stream(node, scope, receive, send, ticket, content_id)
+    finally:
+        node.services.pop(serial, None)
+    if delivery is None:
+        await _refuse(node, scope, send, ticket, content_id)
+    else:
+        _release(node, ticket, delivery)
+
+
+async def _on_a_stream(
+    node: Node, scope: Scope, receive: Receive, send: Send, ticket: Ticket, content_id: str
+) -> Delivery | None:
+    """None if nothing has been sent."""
+    server, began, delivery = node.servers[ticket.server], clock_ms(), None
+    if server.busy_streams >= server.streams:
+        return None
+    stored = server.find(content_id, ticket.version)
+    identity = [(b"x-edge-server", server.name.encode())]
+    server.busy_streams += 1
+    try:
+        blob = stored.opened() if stored else _passage(node, server, scope, ticket, content_id)
+        if blob is not None:
+            with contextlib.closing(blob):
+                delivery = await deliver(scope, receive, send, blob, ticket, identity)
+    except DamagedError:
+        pass
+    finally:
+        server.busy_streams -= 1
+    if stored is None and ticket.purpose not in LOSS_REASONS:
+        _drop(node, ticket.server, content_id)
+    elif stored is not None and (delivery is None or delivery.damaged):
+        _drop_damaged(node, ticket.server, stored)
+    if delivery is not None:
+        log.debug("served", extra={"server": server.name, "from": began, "to": clock_ms()})
+    return delivery
+
+
+def _passage(
+    node: Node, server: Server, scope: Scope, ticket: Ticket, content_id: str
+) -> Passage | None:
+    if ticket.purpose not in LOSS_REASONS or content_id not in server.incoming:
+        return None
+    file, fill = server.incoming[content_id]
+    if select(scope, file.content).start > fill.fingerprint.size + _FARTHEST_AHEAD:
+        return None
+    return Passage(file.opened(), fill, functools.partial(_resume, node, ticket, file.content))
+
+
+async def _resume(
+    node: Node, ticket: Ticket, content: Content, start: int
+) -> aiohttp.ClientResponse:
+    url = node.onward_url(ticket._replace(issued=round(clock_ms()), purpose=REST), content.id)
+    if url is None:
+        raise OSError("the data center is not known")
+    headers = {"Range": f"bytes={start}-", "If-Match": f'"{content.digest}"'}
+    response = await node.http.get(
+        URL(at_host(url), encoded=True), headers=headers, allow_redirects=False
+    )
+    if response.status != 206:
+        response.close()
+        raise OSError(f"the data center answered {response.status}")
+    return response
+
+
+def _release(node: Node, ticket: Ticket, delivery: Delivery) -> None:
+    if ticket.purpose == COPY:
+        node.requests["uploaded"] += 1
+    elif delivery.complete:
+        node.requests["served" if ticket.purpose == HIT else "passed"] += 1
+    else:
+        node.requests["abandoned"] += 1
+    node.sent_bytes += delivery.sent_bytes
+    node.report(
+        Released(
+            serial=ticket.serial,
+            outcome="served" if delivery.complete else "abandoned",
+            planned_seconds=delivery.planned_seconds,
+        )
+    )
+
+
+def _drop_damaged(node: Node, index: int, blob: FileBlob) -> None:
+    server, content_id = node.servers[index], blob.content.id
+    if server.shelf.blobs.get(content_id) is blob:
+        node.damaged += 1
+        log.warning("dropped a damaged replica", extra={"server": server.name, "id": content_id})
+        _drop(node, index, content_id)
+
+
+def _drop(node: Node, index: int, content_id: str) -> None:
+    if content_id not in node.servers[index].incoming:
+        node.servers[index].shelf.remove(content_id)
+        node.report(Dropped(server=index, content=content_id))
+
+
+async def _refuse(node: Node, scope: Scope, send: Send, ticket: Ticket, content_id: str) -> None:
+    """Send a viewer on to the data center. A peer just fails its copy."""
+    node.requests["refused"] += 1
+    node.report(Released(serial=ticket.serial, outcome="refused"))
+    url = node.onward_url(ticket._replace(purpose=REFUSED), content_id)
+    if ticket.purpose == COPY or url is None:
+        await refuse(send, 503, "this server cannot serve that now", (b"retry-after", b"1"))
+    else:
+        await redirect(scope, send, url)
