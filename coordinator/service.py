@@ -12,7 +12,6 @@ from typing import Any
 import aiohttp
 
 from cdn_core.errors import InputError
-from cdn_core.policies.warming import load_code
 from cdn_core.protocol.messages import HEARTBEAT_SECONDS, Manifest
 from cdn_core.protocol.tickets import Signer
 from cdn_core.scenario.policy import Policy
@@ -25,6 +24,7 @@ from coordinator.history import History
 from coordinator.origin import Origin, OriginError
 from coordinator.redis_client import RedisProblem, UnreachableError
 from coordinator.region import Region
+from coordinator.steering import load_once
 from coordinator.store import LOCK_SECONDS, LockLostError, Saved, StateLostError, Store
 
 log = logging.getLogger(__name__)
@@ -66,7 +66,7 @@ class Coordinator:
         self._quiet_until = 0.0
         self._draining, self._handed_over = asyncio.Event(), asyncio.Event()
         self._changing_catalog, self._changing_policy = asyncio.Lock(), asyncio.Lock()
-        load_code(scenario.policy)
+        load_once(scenario.policy)
 
     async def run(self) -> None:
         connector = aiohttp.TCPConnector(limit=0, ttl_dns_cache=1)

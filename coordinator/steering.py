@@ -1,6 +1,7 @@
 """The policy in force: changing it without stalling viewers, and replacing one that fails."""
 
 import asyncio
+import functools
 import logging
 
 from cdn_core.engine import Engine
@@ -13,6 +14,8 @@ from cdn_core.scenario.schema import Scenario
 from coordinator.store import Saved
 
 log = logging.getLogger(__name__)
+
+load_once = functools.lru_cache(maxsize=64)(load_code)
 
 
 class Steering:
@@ -45,7 +48,10 @@ class Steering:
         self.scenario = scenario
 
     def _assemble(self, policy: Policy) -> list[Part]:
-        load_code(policy)
+        if policy.file or policy.rule:
+            load_code(policy)  # It may have been edited.
+        else:
+            load_once(policy)
         return assemble(self._engine.state, policy)
 
     def _scenario_with(self, policy: Policy) -> Scenario:

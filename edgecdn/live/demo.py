@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import itertools
 import time
 from typing import Any, NamedTuple
 
@@ -83,22 +84,28 @@ async def _perform(cluster: LocalCluster, seconds: float) -> dict[str, Any]:
 
 
 async def _conduct(cluster: LocalCluster, seconds: float) -> list[dict[str, Any]]:
+    """A phase is counted until the next one's policy is in force. The first one's already is."""
     phases, end = [], time.monotonic()
     before = dict.fromkeys(_COUNTS, 0)
-    for phase in PHASES:
-        await asyncio.to_thread(cluster.call, "/api/v1/policy", phase.policy, "PUT")
+
+    async def counted() -> tuple[dict[str, int], float]:
+        stats = await asyncio.to_thread(cluster.call, "/api/v1/stats")
+        counts = {key: stats[key] - before[key] for key in _COUNTS}
+        return counts, counts["losses"] / max(counts["requests"], 1)
+
+    for phase, following in itertools.zip_longest(PHASES, PHASES[1:]):
         length = phase.share * seconds
         end += length
         with progress_bar(phase.name) as show:
-            while True:
-                await asyncio.sleep(min(end - time.monotonic(), 1))
-                stats = await asyncio.to_thread(cluster.call, "/api/v1/stats")
-                counts = {key: stats[key] - before[key] for key in _COUNTS}
-                lost = counts["losses"] / max(counts["requests"], 1)
-                if time.monotonic() >= end:
-                    break
+            while end - time.monotonic() > 1:
+                await asyncio.sleep(1)
+                _, lost = await counted()
                 show(1 - (end - time.monotonic()) / length, f"{share(lost)} lost")
-        before = stats
+            await asyncio.sleep(end - time.monotonic())
+        if following:
+            await asyncio.to_thread(cluster.call, "/api/v1/policy", following.policy, "PUT")
+        counts, lost = await counted()
+        before = {key: before[key] + counts[key] for key in _COUNTS}
         phases.append({"name": phase.name, "seconds": length, **counts, "inefficiency": lost})
     return phases
 
