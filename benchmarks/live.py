@@ -102,9 +102,15 @@ def measure_fleet(card: Scorecard, scenario: Scenario, seconds: int) -> None:
         "  byte offload", f"{offload:.2%}", low <= offload <= high, f"{low:.2%} to {high:.2%}"
     )
     card.at_most("  errors and corrupt bodies", report["errors"] + report["corrupt"], 0)
-    counts = {report["origin_bytes"], stats["origin_bytes"], center["origin_bytes"]}
-    agree = len(counts) == 1 and report["bytes"] == stats["bytes"]
-    card.check("  origin bytes, by all who count them", f"{max(counts):,}", agree, "equal")
+    # loadgen cannot see the copies that the data center sends.
+    counts = [
+        ("bytes", report["bytes"], stats["bytes"]),
+        ("losses", report["data_center"], stats["losses"], center["losses"]),
+        ("origin copies", stats["origin_copies"], center["origin_copies"]),
+        ("origin bytes", stats["origin_bytes"], center["origin_bytes"]),
+    ]
+    for name, *each in counts:
+        card.check(f"  {name}, by all who count them", f"{each}", len(set(each)) == 1, "equal")
     card.note("  peer copies, share of the bytes", share(stats["peer_bytes"] / stats["bytes"]))
 
 
