@@ -102,7 +102,7 @@ class Coordinator:
             if (region := self.region) is not None:
                 await region.steering.choose(region.scenario.policy.changed(changes))
                 region.mover.collect()
-            return self.region and self.region.scenario.policy
+            return self.region.scenario.policy if self.region else None
 
     def own_counters(self) -> Counters:
         """What this process has counted. The region's totals fall back to Redis's after a crash."""
