@@ -29,7 +29,7 @@ browser: .venv/dev
 
 # Needs ffmpeg, curl and Prometheus.
 integrations: .venv/dev
-	$(BIN)/pytest tests/system/test_players.py tests/system/test_integrations.py tests/system/test_dask.py
+	$(BIN)/pytest tests/system/test_players.py tests/system/test_integrations.py tests/system/test_dask.py tests/system/test_libcachesim.py
 
 # Needs a package index, and installs the last commit.
 installs: .venv/dev

@@ -2,8 +2,13 @@
 
 from concurrent.futures import ProcessPoolExecutor
 
+import numpy as np
+
+from cdn_core.model.belady import Clairvoyant
+from cdn_core.model.placements import place
 from cdn_core.policies.warming import built_in_policies, load_code
 from cdn_core.scenario.file import load_scenario
+from cdn_core.workload.demand import load_demand
 from edgecdn.studies.predicting import predict
 from edgecdn.studies.simulating import simulate
 
@@ -15,6 +20,9 @@ def _for_the_policies() -> None:
 def _for_the_studies() -> None:
     simulate("demo", warmup=0, duration=1)
     predict(load_scenario("demo", {"policy.placement": "optimal"}))
+    fleet = load_scenario("mixed", {"catalog.contents": 10, "policy.placement": "optimal"})
+    place(fleet, load_demand(fleet))
+    Clairvoyant(np.zeros(1, np.uint32), 1).missed(np.ones(1), 1)
 
 
 if __name__ == "__main__":

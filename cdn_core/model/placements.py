@@ -31,7 +31,7 @@ def place(scenario: Scenario, demand: Demand, groups: Sequence[Group] | None = N
         return replicas
     groups, sizes = [groups[g] for g in rows], demand.footprints(scenario)
     rate = demand.request_rate(scenario, sum(group.servers * group.streams for group in groups))
-    lengths = demand.sent / demand.mean_sent if scenario.cluster.fleet else 1.0
+    lengths = demand.lengths(scenario) if scenario.cluster.fleet else 1.0
     if demand.trace is None or scenario.traffic.learn is None:
         replicas[rows] = _place(scenario, demand.shares * rate * lengths, sizes, groups)
         return replicas

@@ -2,9 +2,15 @@
 
 from typing import Any, NamedTuple, Self
 
-from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
+from pydantic import (
+    Field,
+    SerializerFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
-from cdn_core.scenario.section import Rate, Real, Section, Size, Whole
+from cdn_core.scenario.section import Rate, Real, Section, Size, Whole, tidy_key
 
 MAX_SERVERS = 2_000_000
 MAX_SLOTS_IN_ALL = 200_000_000
@@ -70,6 +76,13 @@ class Cluster(Section):
     churn: Churn | None = None
     """Servers fail and return at random, in the simulator."""
 
+    @field_validator("fleet", mode="before")
+    @classmethod
+    def _a_list(cls, fleet: Any) -> Any:
+        if isinstance(fleet, dict):
+            raise ValueError("is a list of classes; begin each with [[cluster.fleet]]")
+        return fleet
+
     @model_validator(mode="after")
     def _one_description(self) -> Self:
         if self.fleet is None:
@@ -78,7 +91,7 @@ class Cluster(Section):
             return self
         if given := sorted({"servers", "slots"} & self.model_fields_set):
             raise ValueError(f"fleet and {given[0]} exclude each other; keep one")
-        names = [each.name for each in self.fleet]
+        names = [tidy_key(each.name) for each in self.fleet]
         if twice := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"two classes of the fleet are named {twice[0]!r}")
         servers = sum(each.count for each in self.fleet)

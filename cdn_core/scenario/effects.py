@@ -5,6 +5,7 @@ from typing import Any
 
 from cdn_core.scenario.policy import PAPERS, WITH_VIRTUAL_LOSSES
 from cdn_core.scenario.schema import Scenario
+from cdn_core.scenario.section import place_of
 
 Condition = Callable[[Scenario], object]
 
@@ -92,7 +93,11 @@ def unmet_need(scenario: Scenario, key: str) -> str | None:
 def value_of(scenario: Scenario, key: str) -> Any:
     value: Any = scenario
     for name in key.split("."):
-        value = getattr(value, name, None)
+        if isinstance(value, tuple):
+            place = place_of(name, [getattr(each, "name", "") for each in value])
+            value = None if place is None else value[place]
+        else:
+            value = getattr(value, name, None)
     return value
 
 

@@ -14,6 +14,7 @@ from pydantic import ValidationError
 from cdn_core.errors import InputError, explain
 from cdn_core.scenario.policy import Policy, changed_table, overruled
 from cdn_core.scenario.schema import History, Scenario
+from cdn_core.scenario.section import place_of, tidy_key
 from cdn_core.text import detect_encoding
 
 MAX_FILE_BYTES = 16 * 2**20
@@ -71,7 +72,9 @@ def load_scenario(
         policy = policy.model_dump()
     if isinstance(policy, dict):
         data["policy"] = _changed_policy(policy, changes, notes)
-    for key, value in changes.items():
+    _refuse_slots_on_a_fleet(data, changes)
+    # A whole table goes before a key within it.
+    for key, value in sorted(changes.items(), key=lambda change: change[0].count(".")):
         if key == "policy.preset" and isinstance(policy, dict):
             continue
         is_path = tuple(key.split(".")) in _PATH_KEYS
@@ -81,6 +84,14 @@ def load_scenario(
     except ValidationError as error:
         raise InputError(explain(error.errors())) from None
     return scenario.with_history(History(overridden, tuple(dict.fromkeys(notes))))
+
+
+def _refuse_slots_on_a_fleet(data: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
+    cluster = data.get("cluster")
+    fleet = changes.get("cluster.fleet", isinstance(cluster, dict) and cluster.get("fleet"))
+    for key, instead in (("cluster.servers", "count"), ("cluster.slots", "storage")):
+        if fleet and key in changes and "cluster" not in changes:
+            raise InputError(f"a fleet has no {key}; set cluster.fleet.NAME.{instead} for a class")
 
 
 def _changed_policy(
@@ -200,15 +211,9 @@ def _under(folder: Path, value: Any) -> Any:
     return value
 
 
-def tidy_key(key: object) -> str:
-    if not isinstance(key, str):
-        raise InputError(f'a key is text like "traffic.load", not {key!r:.80}')
-    return key.strip().lower().replace("-", "_")
-
-
 def _tidy(value: Any) -> Any:
     """The same data with its keys in one spelling."""
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [_tidy(item) for item in value]
     if not isinstance(value, dict):
         return value
@@ -227,6 +232,8 @@ def _assign(data: dict[str, Any], key: str, value: Any) -> None:
     for section in sections:
         if isinstance(table, list | tuple):
             table = _member(table, section, key)
+        elif section in ("fleet", "classes") and not table.get(section):
+            raise InputError(f"{key!r} changes a class, and this scenario has no {section}")
         else:
             table = table.setdefault(section, {})
         if not isinstance(table, dict | list | tuple):
@@ -240,10 +247,8 @@ def _assign(data: dict[str, Any], key: str, value: Any) -> None:
 
 def _member(tables: Sequence[Any], wanted: str, key: str) -> Any:
     names = [str(each.get("name", "")) if isinstance(each, dict) else "" for each in tables]
-    if wanted in (tidy := [tidy_key(name) for name in names]):
-        return tables[tidy.index(wanted)]
-    if wanted.isdecimal() and int(wanted) < len(tables):
-        return tables[int(wanted)]
+    if (place := place_of(wanted, names)) is not None:
+        return tables[place]
     known = ", ".join(name or str(number) for number, name in enumerate(names))
     raise InputError(f"unknown key {key!r}: there is no {wanted!r} among {known}")
 

@@ -165,6 +165,10 @@ class Scenario(Section):
     def streams(self) -> int:
         return sum(group.servers * group.streams for group in self.groups)
 
+    @property
+    def storage(self) -> int:
+        return sum(group.servers * group.storage for group in self.groups)
+
     def with_history(self, history: History) -> Self:
         copy = self.model_copy()
         copy._history = history
@@ -214,11 +218,10 @@ class Scenario(Section):
             raise ValueError("traffic.classes gives a content more replicas than cluster.servers")
         wanted = sum(contents * replicas for contents, replicas in counts)
         if cluster.fleet:
-            storage = sum(each.count * each.storage for each in cluster.fleet)
-            if not self.catalog.directory and wanted * self.catalog.size > storage:
+            if not self.catalog.directory and wanted * self.catalog.size > self.storage:
                 raise ValueError(
                     f"traffic.classes gives {wanted:,} replicas, but the fleet has room for"
-                    f" {storage // self.catalog.size:,} of catalog.size"
+                    f" {self.storage // self.catalog.size:,} of catalog.size"
                 )
         elif wanted > cluster.servers * cluster.slots:
             raise ValueError(

@@ -1,11 +1,25 @@
 """What every table of a scenario has in common."""
 
 import difflib
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
 
+from cdn_core.errors import InputError
 from cdn_core.scenario.units import parse_rate, parse_share, parse_size
+
+
+def tidy_key(key: object) -> str:
+    if not isinstance(key, str):
+        raise InputError(f'a key is text like "traffic.load", not {key!r:.80}')
+    return key.strip().lower().replace("-", "_")
+
+
+def place_of(wanted: str, names: Sequence[str]) -> int | None:
+    """Of a table in a list, which a key gives by its name or by its number from 0."""
+    known = [*map(tidy_key, names), *map(str, range(len(names)))]
+    return known.index(tidy_key(wanted)) % len(names) if tidy_key(wanted) in known else None
 
 
 def _lowered(value: Any) -> Any:

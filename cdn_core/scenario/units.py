@@ -13,6 +13,8 @@ _SIZE = re.compile(r"(\d+(?:_\d+)*(?:\.\d*)?(?:e[+-]?\d\d?)?|\.\d+)\s*([a-z]*)")
 
 def parse_size(text: str) -> int:
     """Bytes in `16 KiB` or `1.5 MB`."""
+    if re.search(r"[KMGTP]i?b\s*$", text):
+        raise ValueError(f"{text!r} could be bits or bytes; write bytes with a capital B, like GB")
     match = _SIZE.fullmatch(text.strip().lower())
     if match is None or match[2] not in _MULTIPLES:
         raise ValueError(f'{text!r} is not a size; write it like "16 KiB" or "1.5 MB"')
@@ -30,8 +32,11 @@ def parse_share(text: str) -> float:
 
 def parse_rate(text: str) -> int:
     """Bytes a second in `2 MiB/s` or `20 Mbit/s`."""
-    if match := re.fullmatch(r"(.*?)(?:(?i:bits?/s(?:ec)?|bit)|bps|BPS)", text.strip(), re.ASCII):
-        return parse_size(match[1] + "B") // 8
-    if re.search(r"[kKMGT](b/s|Bps)", text):
+    amount = re.sub(r"\s*(/|per)\s*s(ec(ond)?)?$", "", text.strip(), flags=re.IGNORECASE)
+    bits = re.fullmatch(r"(.*?)((?i:bits?)|bps|BPS)", amount)
+    if not bits and re.search(r"(?i:[kmgtp]i?)(b|Bps)$", amount):
         raise ValueError(f"{text!r} could be bits or bytes; write Mbit/s or MB/s")
-    return parse_size(re.sub(r"/s$", "", text.strip(), flags=re.IGNORECASE))
+    try:
+        return parse_size(bits[1] + "B") // 8 if bits else parse_size(amount)
+    except ValueError:
+        raise ValueError(f'{text!r} is not a rate; write it like "20 Mbit/s" or "2 MB/s"') from None

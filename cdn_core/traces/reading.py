@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -34,6 +35,9 @@ def read_trace(*paths: str | Path, **options: Any) -> Trace:
 
     The options are the keys of a scenario's `[traffic.log]` table.
     """
+    for path in paths:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"each of the paths is a file's name, not {path!r:.80}")
     try:
         return read_logs([Path(path) for path in paths], LogOptions.model_validate(options))
     except ValidationError as error:

@@ -115,5 +115,5 @@ def _spelled_size(text: str) -> float:
     text = text.replace(",", "" if "." in text else ".")
     for parse in (float, parse_size):
         with contextlib.suppress(ValueError, OverflowError):
-            return float(size) if 0 <= (size := round(parse(text))) < 2**63 else 0.0
+            return float(size) if 0 <= (size := round(parse(text.lower()))) < 2**63 else 0.0
     return 0.0

@@ -15,6 +15,20 @@ _DRIFT_STEPS = 100
 """The ranks are redrawn this many times in each drift time."""
 
 
+def mean_levels(traffic: Traffic, times: Floats, width: float) -> tuple[Floats, Floats]:
+    """The usual requests and a crowd's, relative to the load, over `width` around each time."""
+    usual, crowd = np.ones(len(times)), np.zeros(len(times))
+    if daily := traffic.daily:
+        swing = daily.swing * np.sinc(width / daily.period)
+        usual += swing * np.sin(times * (2 * math.pi / daily.period))
+    if flash := traffic.flash:
+        edges = np.maximum(np.add.outer([-width / 2, width / 2], times) - flash.every / 2, 0)
+        crowds, into = np.divmod(edges, flash.every)
+        before, after = crowds * flash.duration + np.minimum(into, flash.duration)
+        crowd += flash.extra * (after - before) / width
+    return usual, crowd
+
+
 class Changes:
     """Arrivals are drawn at `peak` times the mean load, and thinned."""
 
@@ -33,7 +47,7 @@ class Changes:
         usual = 1 + daily.swing * np.sin(times * (2 * math.pi / daily.period)) if daily else 1.0
         lots = self._rng.random(len(times)) * self.peak
         kept = lots < usual
-        contents = self._at_rank(times, ranks)
+        contents = self.at_rank(times, ranks)
         if flash:
             crowds, into = np.divmod(times - flash.every / 2, flash.every)
             extra = ~kept & (lots < usual + flash.extra) & (into < flash.duration) & (crowds >= 0)
@@ -45,10 +59,10 @@ class Changes:
     def _wanted_by(self, crowd: int, now: Floats) -> int:
         if crowd != self._crowd:
             rank = self._rng.integers(self._contents // 2, self._contents, 1)
-            self._crowd, self._crowd_wants = crowd, int(self._at_rank(now, rank)[0])
+            self._crowd, self._crowd_wants = crowd, int(self.at_rank(now, rank)[0])
         return self._crowd_wants
 
-    def _at_rank(self, times: Floats, ranks: Contents) -> Contents:
+    def at_rank(self, times: Floats, ranks: Contents) -> Contents:
         drift, releases = self._traffic.drift, self._traffic.releases
         if releases:
             ranks = (ranks - (times // releases.every).astype(np.int64)) % self._contents

@@ -24,6 +24,13 @@ class Demand:
     """Each content's bytes."""
     trace: Trace | None = None
     """The log that the shares come from, with its contents numbered like them."""
+    has_drawn_sizes: bool = False
+    """Whether each run draws its own."""
+
+    def in_run(self, scenario: Scenario, run: int) -> "Demand":
+        if not (self.has_drawn_sizes and run):
+            return self
+        return replace(self, sizes=generated_sizes(scenario, self.contents, run))
 
     @property
     def contents(self) -> int:
@@ -53,6 +60,20 @@ class Demand:
         sizes = np.maximum(self.sizes, 1) if scenario.cluster.fleet else np.ones(self.contents)
         return sizes.astype(np.int64)
 
+    def most_replicas(self, scenario: Scenario) -> int:
+        """About how many the servers hold when they are full."""
+        typical = self.footprints(scenario).mean()
+        each = (g.servers * min(g.storage / typical, self.contents) for g in scenario.groups)
+        return round(sum(each))
+
+    def lengths(self, scenario: Scenario) -> Floats:
+        """Each content's mean service time."""
+        if scenario.cluster.fleet:
+            return self.sent / self.mean_sent
+        if scenario.traffic.service == "size":
+            return self.sizes / self.mean_size
+        return np.ones(self.contents)
+
     def service_seconds(self, scenario: Scenario) -> float:
         """The wall time of one mean service."""
         if scenario.cluster.fleet:
@@ -77,6 +98,7 @@ def load_demand(scenario: Scenario, catalog: Mapping[str, int] | None = None) ->
         files = list_files(scenario.catalog.directory)
         catalog = {name: path.stat().st_size for name, path in files.items()}
     sizes = None if catalog is None else np.fromiter(catalog.values(), np.float64, len(catalog))
+    is_drawn = sizes is None and scenario.catalog.size_cv > 0 and not scenario.traffic.is_replay
     if scenario.traffic.trace is not None:
         from cdn_core.traces.catalog import logged_sizes, onto_catalog, trace_of
 
@@ -86,11 +108,13 @@ def load_demand(scenario: Scenario, catalog: Mapping[str, int] | None = None) ->
         elif not trace.sizes.any():
             trace = replace(trace, sent=None)
         sizes = logged_sizes(scenario, trace) if sizes is None else trace.sizes
-        return Demand(trace.counts() / trace.requests, sizes, trace)
+        return Demand(
+            trace.counts() / trace.requests, sizes, trace, is_drawn and not trace.sizes.any()
+        )
     if sizes is None:
         sizes = generated_sizes(scenario, scenario.catalog.contents or 0)
     weights = _weights(scenario.traffic, len(sizes))
-    return Demand(weights / weights.sum(), sizes)
+    return Demand(weights / weights.sum(), sizes, None, is_drawn)
 
 
 def _weights(traffic: Traffic, contents: int) -> Floats:

@@ -9,11 +9,12 @@ from cdn_core.scenario.schema import MAX_SIZE, Scenario
 from cdn_core.workload.seeds import generator
 
 
-def generated_sizes(scenario: Scenario, count: int) -> NDArray[np.float64]:
-    """Whole bytes, from a lognormal law with the catalog's mean. Every run has the same."""
+def generated_sizes(scenario: Scenario, count: int, run: int = 0) -> NDArray[np.float64]:
+    """Whole bytes, from a lognormal law with the catalog's mean. A live cluster has run 0's."""
     catalog = scenario.catalog
     if not catalog.size_cv:
         return np.full(count, float(catalog.size))
     variance = math.log1p(catalog.size_cv**2)
-    factors = generator(scenario.seed, "sizes").lognormal(-variance / 2, math.sqrt(variance), count)
+    rng = generator(scenario.seed, "sizes", run)
+    factors = rng.lognormal(-variance / 2, math.sqrt(variance), count)
     return np.clip(np.round(catalog.size * factors), 1, MAX_SIZE)

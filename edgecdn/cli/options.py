@@ -16,7 +16,8 @@ ScenarioName = Annotated[
     typer.Argument(
         metavar="[SCENARIO]",
         envvar="EDGECDN_SCENARIO",
-        help="A TOML file, or demo, paper-classes, paper-zipf-0.8, paper-zipf-1.2 or long-tail.",
+        help="A TOML file, or demo, long-tail, homes, homes-roomy, racks, mixed, paper-classes,"
+        " paper-zipf-0.8 or paper-zipf-1.2.",
     ),
 ]
 Host = Annotated[str, typer.Option(envvar="EDGECDN_HOST", help="The address to listen on.")]

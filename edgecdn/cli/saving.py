@@ -39,8 +39,9 @@ def _csv(data: Mapping[str, Any], table: str) -> str:
     """A plain table. The last three columns record where it came from, in the first row."""
     origin = {key: data[key] for key in ("format", "version", "scenario")}
     rows = [dict(_cells(row)) for row in _rows(data, table)]
+    columns = [*dict.fromkeys(name for row in rows for name in row), *origin]
     rows[0] |= origin | {"scenario": to_json(origin["scenario"])}
-    writer = csv.DictWriter(text := io.StringIO(), list(rows[0]))
+    writer = csv.DictWriter(text := io.StringIO(), columns)
     writer.writeheader()
     writer.writerows(rows)
     return text.getvalue()
@@ -50,7 +51,7 @@ def _rows(data: Mapping[str, Any], table: str) -> Iterable[Mapping[str, Any]]:
     if table == "summary":
         figures = {k: v for k, v in data.items() if isinstance(v, int | float | tuple)}
         del figures["format"]
-        return [figures | {"policy": data["policy"]}]
+        return [figures | {"policy": data["policy"], "classes": data["classes"]}]
     if isinstance(columns := data[table], list):
         return columns
     return (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
@@ -62,6 +63,9 @@ def _cells(row: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
             yield from zip((f"{name}_low", f"{name}_high"), value, strict=True)
         elif name == "settings":
             yield from _cells(value)
+        elif name == "classes":
+            for each in value:
+                yield from ((f"classes.{each['name']}.{k}", each[k]) for k in each if k != "name")
         elif isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
             yield name, f"'{value}"  # A spreadsheet would run it as a formula.
         else:

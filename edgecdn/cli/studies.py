@@ -25,7 +25,7 @@ Runs = Annotated[
     int | None, typer.Option(help="Independent runs, spread over the cores. Default: 4 to 24.")
 ]
 Seed = Annotated[int | None, typer.Option(help="Short for --set seed=N.")]
-Workers = Annotated[int | None, typer.Option(help="Cores to use. Default: all.")]
+Workers = Annotated[int | None, typer.Option(help="Cores to use. Default: all that memory allows.")]
 Scheduler = Annotated[str | None, typer.Option(help="Run on this Dask scheduler's workers.")]
 Output = Annotated[
     Path | None, typer.Option("--output", "-o", help="Also save the result, as .json or .csv.")
@@ -73,7 +73,8 @@ def simulate(
     scheduler: Scheduler = None,
     output: Output = None,
     table: Annotated[
-        Literal["summary", "contents", "series"], typer.Option(help="What a .csv output holds.")
+        Literal["summary", "contents", "series", "classes"],
+        typer.Option(help="What a .csv output holds."),
     ] = "summary",
     as_json: AsJson = False,
 ) -> None:
@@ -134,10 +135,19 @@ def size(
     scenario: ScenarioName = "demo",
     overrides: Overrides = None,
     target: Annotated[
-        str, typer.Option(metavar="SHARE", help="The most origin load to accept: 0.01 or 1%.")
-    ] = "1%",
+        str | None,
+        typer.Option(metavar="SHARE", help="The most origin load to accept: by default 1%."),
+    ] = None,
+    offload: Annotated[
+        str | None,
+        typer.Option(metavar="SHARE", help="The least byte offload to accept, like 90%, instead."),
+    ] = None,
     vary: Annotated[
-        Literal["servers", "slots"], typer.Option(help="What to find the fewest of.")
+        str,
+        typer.Option(
+            metavar="[servers|slots|CLASS]",
+            help="What to find the fewest of: servers, slots or a class of a fleet.",
+        ),
     ] = "servers",
     warmup: Warmup = None,
     duration: Duration = None,
@@ -148,16 +158,16 @@ def size(
     output: Output = None,
     as_json: AsJson = False,
 ) -> None:
-    """Find the fewest servers or slots that keep the origin load under a target."""
+    """Find the fewest servers or slots that meet a target for the origin load or byte offload."""
     check_writable(output, ".json", ".csv")
-    try:
-        most = parse_share(target)
-    except ValueError as error:
-        raise InputError(f"--target: {error}") from None
+    goal: dict[str, Any] = {
+        "target": _share("--target", "1%" if target is None and offload is None else target),
+        "offload": _share("--offload", offload),
+    }
     loaded = scenario_from(scenario, overrides, seed)
     how = _how(warmup, duration, runs, workers, scheduler)
     with _progress("trying a size") as show:
-        result = edgecdn.size(loaded, target=most, vary=vary, progress=show, **how)
+        result = edgecdn.size(loaded, vary=vary, progress=show, **goal, **how)
     _show(result, as_json, tables.sizing)
     tables.notes(result.notes)
     save(result, output, "trials")
@@ -188,6 +198,13 @@ def _show(result: Any, as_json: bool, as_table: Callable[[Any], None]) -> None:
         print(to_json(result.to_dict()))
     else:
         as_table(result)
+
+
+def _share(flag: str, text: str | None) -> float | None:
+    try:
+        return None if text is None else parse_share(text)
+    except ValueError as error:
+        raise InputError(f"{flag}: {error}") from None
 
 
 def _how(*values: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Results as they look at the terminal."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
@@ -34,6 +35,7 @@ def simulation(result: "SimulationResult") -> None:
     runs = "1 run" if result.runs == 1 else f"{result.runs} runs"
     span = f"{runs} of {result.duration:,.6g} after a warm-up of {result.warmup:,.6g}"
     is_steady = not (result.scenario.traffic.is_replay or result.scenario.traffic.changes)
+    sources = f"{_bytes(result.origin_bytes)} from the origin, {_bytes(result.peer_bytes)} copied"
     print_facts(
         ("policy", result.policy),
         ("requests", f"{result.requests:,} in {span}"),
@@ -41,48 +43,60 @@ def simulation(result: "SimulationResult") -> None:
         ("origin load", _with_interval(result.origin_load, result.origin_load_interval)),
         ("copies", f"{result.origin_copies:,} from the origin, {result.peer_copies:,} from peers"),
         ("floor", share(result.floor) + ("" if is_steady else ", if the traffic were steady")),
+        ("bytes", f"{_bytes(result.bytes)}: {sources} between peers"),
+        ("byte offload", f"{_offload(result.byte_offload)} (95%: {_offloads(result)})"),
+        ("bound", _offload(result.byte_offload_bound)),
         ("took", f"{result.wall_seconds:.1f} s"),
     )
+    _classes(result)
     _contents(result.contents)
 
 
 def comparison(result: "Comparison") -> None:
-    headings = "policy", *result.rows[0].settings, "origin load", "95% interval", "losses"
-    print_table(
-        (*headings, "peer copies"),
-        [
-            (
-                each.policy if policy == "scenario" else policy,
-                *map(str, settings.values()),
-                share(each.origin_load),
-                _interval(each.origin_load_interval),
-                share(each.inefficiency),
-                share(each.peer_copies / max(each.requests, 1)),
-            )
-            for policy, settings, each in result.rows
-        ],
-    )
+    by_bytes, rows = all(row.result.scenario.cluster.fleet for row in result.rows), []
+    for policy, settings, each in result.rows:
+        copied = each.peer_copies / max(each.requests, 1)
+        cells = {"policy": each.policy if policy == "scenario" else policy}
+        cells |= {key: str(value) for key, value in settings.items()} | _figures(each, by_bytes)
+        if by_bytes:
+            cells["peer bytes"] = share(each.peer_bytes / max(each.bytes, 1))
+        else:
+            cells |= {"losses": share(each.inefficiency), "peer copies": share(copied)}
+        rows.append(cells)
+    # What is the same in every row is said once.
+    bounds = {row["bound"] for row in rows}
+    headings = [name for name in rows[0] if name != "bound" or len(bounds) > 1]
+    print_table(headings, [[row[name] for name in headings] for row in rows])
+    if len(bounds) == 1:
+        out.print(f"\nThe bound on the byte offload is {bounds.pop()}.")
 
 
 def sizing(result: "Sizing") -> None:
-    print_facts(
-        ("traffic", f"{result.rate:,.5g} requests per mean service time, at every size"),
-        ("policy", result.result.policy),
-    )
+    scenario, by_bytes = result.scenario, result.offload is not None
+    traffic = f"{result.rate:,.5g} requests per mean service time"
+    if scenario.cluster.fleet:
+        traffic = f"{_bytes(8 * result.rate * scenario.traffic.stream_rate)[:-1]}bit/s"
+    print_facts(("traffic", f"{traffic}, at every size"), ("policy", result.result.policy))
     out.print()
+    goal = f"under {share(result.target or 0)}"
+    if result.offload:
+        goal = f"over {_offload(result.offload)}"
     print_table(
-        (result.vary, "load", "origin load", "95% interval", f"under {share(result.target)}"),
+        (result.vary, "load", *_figures(result.result, by_bytes), goal),
         [
             (
                 f"{count:,}",
-                f"{result.rate / each.scenario.cluster.servers:.3g}",
-                share(each.origin_load),
-                _interval(each.origin_load_interval),
-                "yes" if each.origin_load_interval[1] <= result.target else "no",
+                f"{result.rate / each.scenario.streams:.3g}",
+                *_figures(each, by_bytes).values(),
+                "yes" if result.passes(count) else "no",
             )
             for count, each in result.trials.items()
         ],
     )
+    if scenario.cluster.fleet:
+        _classes(result.result)
+        out.print(f"\nUse {result.count:,} of {result.vary}, at a load of {result.load:.3g}.")
+        return
     model = f"{result.predicted:,} {result.vary}" if result.predicted else "no answer"
     answer = f"{result.servers:,} servers with {result.slots:,} slots each"
     out.print(f"\nUse {answer}, at a load of {result.load:.3g}.")
@@ -114,6 +128,45 @@ def _contents(contents: "Contents") -> None:
         ("rank", "rate", "replicas", "available", "loss rate"),
         [(f"{i + 1:,}", *(f"{column[i]:,.4g}" for column in columns)) for i in places],
     )
+
+
+def _classes(result: "SimulationResult") -> None:
+    if not (fleet := result.scenario.cluster.fleet):
+        return
+    out.print()
+    print_table(
+        ("class", "servers", "utilisation", "bytes"),
+        [
+            (use.name, f"{each.count:,}", f"{use.utilisation:.1%}", _bytes(use.bytes))
+            for each, use in zip(fleet, result.classes, strict=True)
+        ],
+    )
+
+
+def _figures(result: "SimulationResult", by_bytes: bool) -> dict[str, str]:
+    """The figure that decides comes first, with its interval."""
+    load = {"origin load": share(result.origin_load)}
+    offload = {"byte offload": _offload(result.byte_offload)}
+    bound = {"bound": _offload(result.byte_offload_bound)}
+    if by_bytes:
+        return offload | {"95% interval": _offloads(result)} | bound | load
+    return load | {"95% interval": _interval(result.origin_load_interval)} | offload | bound
+
+
+def _offload(value: float) -> str:
+    """With enough decimals to show two digits of what is left to the origin."""
+    if value > 1 - 1e-8:
+        return "100%"
+    return f"{value:.{max(1 - math.floor(math.log10(100 * (1 - value))), 2)}%}"
+
+
+def _offloads(result: "SimulationResult") -> str:
+    return " to ".join(map(_offload, result.byte_offload_interval))
+
+
+def _bytes(count: float) -> str:
+    power = min(int(math.log10(max(count, 1) / 0.9995) // 3), 6)
+    return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB', 'EB')[power]}"
 
 
 def _interval(interval: tuple[float, float]) -> str:

@@ -10,7 +10,8 @@ from matplotlib.ticker import PercentFormatter
 from edgecdn.figures.style import COLOURS, GREY, literal, panels
 from edgecdn.studies.comparing import Comparison, Row
 
-_LABEL = "origin load: losses and copies from the data center, per request"
+_LOAD = "origin load: losses and copies from the data center, per request"
+_BYTES = "origin's share of the bytes: 1 − byte offload"
 
 
 def draw_comparison(comparison: Comparison, path: Path) -> None:
@@ -24,27 +25,31 @@ def draw_comparison(comparison: Comparison, path: Path) -> None:
 
 
 def _draw_ranking(axes: Any, rows: list[Row]) -> None:
-    loads, margins = _loads(rows)
+    (loads, margins), first, by_bytes = _loads(rows), rows[0].result, _by_bytes(rows)
     places, losses = np.arange(len(rows)), [row.result.inefficiency for row in rows]
+    name = "origin's share" if by_bytes else "origin load"
     if _spans_decades(rows):
         axes.set_xscale(**_log_scale(rows))
-        axes.errorbar(
-            loads,
-            places,
-            xerr=margins,
-            fmt="o",
-            capsize=3,
-            label="origin load, with its 95% interval",
-        )
-        axes.plot(losses, places, "x", color=COLOURS[1], label="losses alone")
+        label = f"{name}, with its 95% interval"
+        axes.errorbar(loads, places, xerr=margins, fmt="o", capsize=3, label=label)
+        if not by_bytes:
+            axes.plot(losses, places, "x", color=COLOURS[1], label="losses alone")
     else:
-        axes.barh(places, losses, label="losses")
-        axes.barh(places, loads - losses, left=losses, xerr=margins, label="copies")
+        if by_bytes:
+            axes.barh(places, loads, xerr=margins, label=f"{name}, with its 95% interval")
+        else:
+            axes.barh(places, losses, label="losses")
+            axes.barh(places, loads - losses, left=losses, xerr=margins, label="copies")
         axes.xaxis.set_major_formatter(PercentFormatter(1))
-    if rows[0].result.floor > loads.max() / 1e4 and not rows[0].result.scenario.traffic.is_replay:
-        axes.axvline(rows[0].result.floor, color=GREY, linestyle=":", label="Erlang floor")
+    shares = [1 - row.result.byte_offload for row in rows]
+    if not np.allclose(shares, loads):
+        axes.plot(shares, places, "d", color=COLOURS[2], label="origin's share of the bytes")
+    if (least := 1 - first.byte_offload_bound) > loads.max() / 1e4:
+        axes.axvline(least, color=GREY, linestyle="--", label="bound on the bytes")
+    if first.floor > loads.max() / 1e4 and not (by_bytes or first.scenario.traffic.is_replay):
+        axes.axvline(first.floor, color=GREY, linestyle=":", label="Erlang floor")
     axes.set_yticks(places, [literal(row.policy) for row in rows])
-    axes.set(xlabel=_LABEL, ylim=(len(rows) - 0.4, -0.6))
+    axes.set(xlabel=_BYTES if by_bytes else _LOAD, ylim=(len(rows) - 0.4, -0.6))
     axes.figure.legend(loc="outside upper right", ncols=3)
 
 
@@ -60,25 +65,38 @@ def _draw_sweep(axes: Any, rows: list[Row]) -> None:
         loads, margins = _loads(line)
         drawn = axes.errorbar(values, loads, margins, fmt="o-", capsize=3, label=literal(name))
         drawn.lines[0].set_clip_on(False)  # A zero lies on the edge.
+    least = np.array([1 - row.result.byte_offload_bound for row in line])
+    if _by_bytes(rows) and not other_keys and least.min() > _loads(rows)[0].max() / 1e4:
+        axes.plot(values, least, "--", color=GREY, label="bound")
     if _spans_decades(rows):
         axes.set_yscale(**_log_scale(rows))
     else:
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         axes.set_ylim(bottom=0)
-    if min(row.result.origin_load for row in rows) == 0:
+    if _loads(rows)[0].min() == 0:
         axes.set_ylim(bottom=0)
-    axes.set(xlabel=literal(key), ylabel="origin load, with 95% intervals")
+    name = "origin's share of the bytes" if _by_bytes(rows) else "origin load"
+    axes.set(xlabel=literal(key), ylabel=f"{name}, with 95% intervals")
     axes.figure.legend(loc="outside right upper")
 
 
+def _by_bytes(rows: list[Row]) -> bool:
+    return all(row.result.scenario.cluster.fleet for row in rows)
+
+
 def _loads(rows: list[Row]) -> tuple[Any, Any]:
+    """What the origin is left with, and the margins below and above."""
+    if _by_bytes(rows):
+        offloads = np.array([row.result.byte_offload for row in rows])
+        intervals = np.array([row.result.byte_offload_interval for row in rows]).T
+        return 1 - offloads, abs(intervals - offloads)[::-1]
     loads = np.array([row.result.origin_load for row in rows])
     return loads, abs(np.array([row.result.origin_load_interval for row in rows]).T - loads)
 
 
 def _log_scale(rows: list[Row]) -> dict[str, Any]:
     """A logarithmic axis has no place for zero, so with one it turns linear at the bottom."""
-    values = [value for _, _, each in rows for value in (each.origin_load, each.inefficiency)]
+    values = [*_loads(rows)[0], *(row.result.inefficiency for row in rows)]
     if min(values) > 0:
         return {"value": "log"}
     least = min(value for value in values if value > 0)
@@ -86,5 +104,5 @@ def _log_scale(rows: list[Row]) -> dict[str, Any]:
 
 
 def _spans_decades(rows: list[Row]) -> bool:
-    loads = [row.result.origin_load for row in rows if row.result.origin_load > 0]
+    loads = [load for load in _loads(rows)[0].tolist() if load > 0]
     return bool(loads) and max(loads) > 30 * min(loads)

@@ -67,16 +67,42 @@ def of_formula(model: str, found: Estimate) -> Iterator[str]:
 
 
 def of_placement(scenario: Scenario, demand: Demand) -> Iterator[str]:
-    cluster = scenario.cluster
-    mean = cluster.servers * cluster.slots / demand.contents
-    if scenario.policy.placement == "asymptotic" and (mean < _FEW_REPLICAS or cluster.slots == 1):
+    cluster, policy = scenario.cluster, scenario.policy
+    if policy.placement == "empty" and policy.eviction == "none" and not policy.file:
+        yield "A static policy leaves an empty placement empty. Set policy.placement to another."
+    if policy.placement != "asymptotic":
+        return
+    if cluster.fleet:
+        yield (
+            "The asymptotic placement's formula is for equal servers with one stream, and treats"
+            " each class alone. The optimal placement is made for fleets."
+        )
+    elif scenario.storage / demand.contents < _FEW_REPLICAS or cluster.slots == 1:
         yield (
             "The asymptotic placement's formula is outside its range: it needs several slots, and"
             " many replicas of each content. The optimal placement needs neither."
         )
 
 
-def of_counts(runs: int, losses: int, origin_load: float) -> Iterator[str]:
+def of_storage(scenario: Scenario, demand: Demand, warmup: float) -> Iterator[str]:
+    if not scenario.cluster.fleet:
+        return
+    sizes = demand.footprints(scenario)
+    too_large = sizes > max(group.storage for group in scenario.groups if group.servers)
+    if too_large.any():
+        part = float((demand.shares * demand.sent)[too_large].sum()) / demand.mean_sent
+        yield (
+            f"{too_large.sum():,} of the contents fit on no server, so the origin always sends"
+            f" them. They are {part:.2%} of the bytes asked for."
+        )
+    for group in scenario.groups:
+        if group.servers and group.storage < sizes.min() and not too_large.all():
+            yield f"No content fits in the {group.storage:,} bytes of a {group.name!r} server."
+    if scenario.policy.placement == "empty" and warmup == 0:
+        yield "The servers start empty and there is no warm-up, so filling them counts too."
+
+
+def of_counts(runs: int, losses: int, origin_load: float, origin_share: float) -> Iterator[str]:
     if runs == 1:
         yield (
             "One run has one placement and one course of the traffic. Its interval leaves out how"
@@ -91,3 +117,5 @@ def of_counts(runs: int, losses: int, origin_load: float) -> Iterator[str]:
         )
     if origin_load > 1:
         yield "An origin load can pass 100%, because a request can cost both a loss and a copy."
+    if origin_share > 1:
+        yield "The byte offload is negative: copies cost the origin more than the hits saved it."

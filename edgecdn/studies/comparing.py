@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 from cdn_core.errors import InputError
 from cdn_core.scenario.effects import idle_keys, unmet_need, value_of
-from cdn_core.scenario.file import load_scenario, tidy_key
+from cdn_core.scenario.file import load_scenario
 from cdn_core.scenario.policy import PRESETS, Policy
 from cdn_core.scenario.schema import History, Scenario
-from cdn_core.scenario.section import Real, Whole
+from cdn_core.scenario.section import Real, Whole, tidy_key
 from cdn_core.workload.demand import load_demand
 from edgecdn.studies.arguments import Names, ScenarioLike, Values, checked
-from edgecdn.studies.policies import USUAL, policy_overrides
+from edgecdn.studies.policies import USUAL, USUAL_ON_A_FLEET, policy_overrides
 from edgecdn.studies.results import SimulationResult, header
 from edgecdn.studies.runs import timed
 from edgecdn.studies.simulating import carry_out
@@ -43,6 +43,7 @@ class Row(NamedTuple):
             "settings": self.settings,
             **figures,
             "ran": self.result.policy,
+            **self.result.byte_figures(),
         }
 
 
@@ -50,7 +51,7 @@ class Row(NamedTuple):
 class Comparison:
     scenario: Scenario
     rows: list[Row]
-    """In the order of the sweep, and at each of its points from the lowest origin load up."""
+    """In the order of the sweep, and at each point the best first: by bytes on a fleet."""
     notes: list[str]
 
     def to_dict(self) -> dict[str, Any]:
@@ -82,7 +83,7 @@ def compare(
         notes.append(
             f"Placements learn from the first {FAIR_SHARE:.0%} of the log (traffic.learn)."
         )
-    names = policies or (() if sweep else USUAL)
+    names = policies or (() if sweep else USUAL_ON_A_FLEET if base.cluster.fleet else USUAL)
     bare = base.with_history(History())
     variants = {
         name: load_scenario(bare, policy_overrides(name, base.policy)) for name in names
@@ -106,10 +107,15 @@ def compare(
     rows: list[Row] = []
     for point in points:
         unranked = [_row(name, each, point, next(results)) for name, each in variants.items()]
-        rows += sorted(unranked, key=lambda row: row.result.origin_load)
+        rows += sorted(unranked, key=_cost)
     notes = [*asked.history.notes, *_unused(asked, rows, sweep), *notes]
     notes += [note for row in rows for note in _notes_of(row)]
     return Comparison(base, rows, list(dict.fromkeys(notes)))
+
+
+def _cost(row: Row) -> float:
+    result = row.result
+    return -result.byte_offload if result.scenario.cluster.fleet else result.origin_load
 
 
 def _row(name: str, variant: Scenario, point: dict[str, Any], result: SimulationResult) -> Row:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,9 +21,7 @@ def half_width(samples: Sequence[float] | NDArray[np.float64]) -> float:
     return float(stdtrit(count - 1, (1 + _LEVEL) / 2) * np.std(samples, ddof=1) / math.sqrt(count))
 
 
-def share_interval(
-    events: NDArray[np.int64], requests: NDArray[np.int64], burst: float
-) -> Interval:
+def share_interval(events: NDArray[Any], requests: NDArray[Any], burst: float) -> Interval:
     """For Σ events / Σ requests, from independent runs or from long stretches of one.
 
     Losses have a long upper tail, which a sample tends to miss, so the upper end is Student's on a
@@ -39,13 +38,13 @@ def share_interval(
     return max(share - margin, 0.0), min(share + above, max(math.ceil(share), 1.0))
 
 
-def has_trend(events: NDArray[np.int64], requests: NDArray[np.int64], interval: Interval) -> bool:
+def has_trend(events: NDArray[Any], requests: NDArray[Any], interval: Interval) -> bool:
     """Whether the second half of the runs, which are the rows, clearly differs from the first."""
     halves = [part.reshape(len(part), 2, -1).sum(axis=2) for part in (events, requests)]
     changes = np.diff(halves[0] / np.maximum(halves[1], 1))[:, 0]
     return bool(abs(changes.mean()) > max(1.5 * half_width(changes), interval[1] - interval[0]))
 
 
-def likely_burst(load: float, servers: int) -> float:
+def likely_burst(load: float, streams: int) -> float:
     """The mean number of losses in a row in an Erlang system: 1/(1 − ρ), and at most about √m."""
-    return 1 / max(1 - load, 1 / math.sqrt(servers))
+    return 1 / max(1 - load, 1 / math.sqrt(streams))

@@ -34,6 +34,10 @@ USUAL = (
     *("proportional", "optimal", "lru", "lfu", "sieve", "s3-fifo", "hashing", "myopic"),
     *("random", "lrl", "lrl-virtual", "lrl-peer", "recommended"),
 )
+USUAL_ON_A_FLEET = (
+    *("optimal,matching=least-loaded", "lru", "lfu", "sieve", "s3-fifo"),
+    *("hashing", "hashing-storage", "recommended"),
+)
 
 
 def policy_overrides(text: str, start: Policy) -> dict[str, Any]:

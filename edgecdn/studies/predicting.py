@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cdn_core.errors import InputError
+from cdn_core.model.bound import offload_bound
 from cdn_core.model.erlang import erlang_b
 from cdn_core.model.losses import MODELS, Estimate, System
 from cdn_core.model.placements import place
@@ -18,6 +19,7 @@ from cdn_core.workload.demand import Demand, Floats, load_demand
 from edgecdn.studies import caveats
 from edgecdn.studies.arguments import ScenarioLike, checked
 from edgecdn.studies.results import Contents, header
+from edgecdn.studies.timing import plan
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,14 @@ def predict(scenario: ScenarioLike = "demo", *, model: str = "averaged") -> Pred
     """The losses of the scenario's starting placement under random matching."""
     began, scenario = time.perf_counter(), load_scenario(scenario)
     demand = load_demand(scenario)
+    if scenario.cluster.fleet:
+        warmup, duration, *_ = plan(scenario, demand)
+        raise InputError(
+            "the model is of equal servers with slots and one stream, so it cannot predict a"
+            " fleet's losses; use simulate or compare. It can only say that no policy offloads"
+            f" more than {offload_bound(scenario, demand, warmup, warmup + duration):.2%} of the"
+            " bytes here"
+        )
     found = estimate(scenario, demand, model)
     rate = float(np.sum(found.system.rates))
     columns = found.replicas, found.loss_rates, found.mean_available

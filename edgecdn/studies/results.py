@@ -14,6 +14,11 @@ from edgecdn.studies.intervals import Interval
 FORMAT = 1
 """The version of the JSON and CSV that results are saved as."""
 
+BYTE_FIGURES = (
+    *("bytes", "origin_bytes", "peer_bytes"),
+    *("byte_offload", "byte_offload_interval", "byte_offload_bound"),
+)
+
 
 def header(kind: str, scenario: Scenario) -> dict[str, Any]:
     return {
@@ -64,6 +69,17 @@ class Series:
     """The mean for the most popular tenth of the contents, at the end of the step."""
     bottom_replicas: Floats
     """And for the least popular tenth."""
+    bytes: Floats
+    byte_offload: Floats
+
+
+@dataclass(frozen=True)
+class ClassUse:
+    name: str
+    utilisation: float
+    """The share of its streams that were busy: with hits, misses passing through, or uploads."""
+    bytes: int
+    """What it sent to viewers from its stores."""
 
 
 @dataclass(frozen=True)
@@ -91,13 +107,22 @@ class SimulationResult:
     origin_load: float
     origin_load_interval: Interval
     floor: float
+    byte_offload: float
+    byte_offload_interval: Interval
+    byte_offload_bound: float
+    classes: list[ClassUse]
     run_inefficiencies: Floats
     run_origin_loads: Floats
+    run_byte_offloads: Floats
     contents: Contents
     series: Series
     notes: list[str]
     wall_seconds: float
 
+    def byte_figures(self) -> dict[str, Any]:
+        figures = {name: getattr(self, name) for name in BYTE_FIGURES}
+        return figures | {"classes": [asdict(each) for each in self.classes]}
+
     def to_dict(self) -> dict[str, Any]:
         parts = {"contents": self.contents.to_dict(), "series": asdict(self.series)}
-        return vars(self) | parts | header("simulation", self.scenario)
+        return vars(self) | self.byte_figures() | parts | header("simulation", self.scenario)

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,14 @@ from cdn_core.model.erlang import erlang_b
 from cdn_core.scenario.effects import notes_on
 from cdn_core.scenario.file import load_scenario
 from cdn_core.scenario.section import Real, Whole
+from cdn_core.workload.demand import Floats
 from edgecdn.simulator.simulation import Totals
 from edgecdn.studies import caveats
 from edgecdn.studies.arguments import ScenarioLike, checked
-from edgecdn.studies.intervals import has_trend, likely_burst, share_interval
+from edgecdn.studies.bounds import Bounds
+from edgecdn.studies.intervals import Interval, has_trend, likely_burst, share_interval
 from edgecdn.studies.policies import name_of
-from edgecdn.studies.results import Contents, Series, SimulationResult
+from edgecdn.studies.results import ClassUse, Contents, Series, SimulationResult
 from edgecdn.studies.runs import STEPS, Experiment, Measurements, prepare
 from edgecdn.studies.workers import Progress, measure_all
 
@@ -54,56 +56,38 @@ def carry_out(
     began = began or time.perf_counter()
     jobs = [(each, run) for each in experiments for run in range(each.runs)]
     measured = measure_all(jobs, workers, scheduler, progress)
+    bounds = Bounds()
     with contextlib.closing(measured):
         return [
-            _summarise(each, itertools.islice(measured, each.runs), began) for each in experiments
+            _summarise(each, itertools.islice(measured, each.runs), bounds, began)
+            for each in experiments
         ]
 
 
 def _summarise(
-    experiment: Experiment, measured: Iterable[Measurements], began: float
+    experiment: Experiment, measured: Iterable[Measurements], bounds: Bounds, began: float
 ) -> SimulationResult:
-    scenario, rate, servers = (
-        experiment.scenario,
-        experiment.rate,
-        experiment.scenario.cluster.servers,
-    )
-    counts_by_run = []
-    sums: list[Any] = [0.0] * 4
+    scenario, rate, counts_by_run = experiment.scenario, experiment.rate, []
+    sums: list[Any] = [0.0] * (len(Measurements._fields) - 1)
     for counts, *rest in measured:
         counts_by_run.append(counts)
         sums = [total + part for total, part in zip(sums, rest, strict=True)]
     runs = len(counts_by_run)
-    levels, replicas, losses, available = (total / runs for total in sums)
+    groups, levels, replicas, losses, available = (total / runs for total in sums)
     steps = dict(zip(Totals._fields, np.moveaxis(np.array(counts_by_run), 2, 0), strict=True))
     steps["origin"] = steps["losses"] + steps["origin_copies"]
-
+    measuring = {name: counts[:, -STEPS:] for name, counts in steps.items()}
     samples = {
-        name: counts[:, -STEPS:].reshape(runs if runs > 1 else _BATCHES, -1).sum(axis=1)
-        for name, counts in steps.items()
+        name: counts.reshape(runs if runs > 1 else _BATCHES, -1).sum(axis=1)
+        for name, counts in measuring.items()
     }
     totals = {name: int(samples[name].sum()) for name in Totals._fields}
-    requests, burst = max(totals["requests"], 1), likely_burst(rate / servers, servers)
+    requests, asked = max(totals["requests"], 1), max(totals["bytes"], 1)
+    origin_load = int(samples["origin"].sum()) / requests
 
-    def shares(name: str, axis: int, window: slice) -> np.ndarray:
-        asked = np.maximum(steps["requests"][:, window].sum(axis), 1)
-        return np.asarray(steps[name][:, window].sum(axis) / asked)
-
-    measuring, always = slice(-STEPS, None), slice(None)
+    burst = likely_burst(rate / scenario.streams, scenario.streams)
     origin_interval = share_interval(samples["origin"], samples["requests"], burst)
-    notes = [
-        *experiment.notes,
-        *caveats.of_placement(scenario, experiment.demand),
-        *caveats.of_traffic(scenario, experiment.demand),
-        *caveats.of_counts(runs, totals["losses"], int(samples["origin"].sum()) / requests),
-    ]
-    is_steady = not (scenario.traffic.is_replay or scenario.traffic.changes)
-    measured_steps = steps["origin"][:, measuring], steps["requests"][:, measuring]
-    if is_steady and has_trend(*measured_steps, origin_interval):
-        notes.append(
-            f"The origin load under {name_of(scenario.policy)} was still changing while it was"
-            " measured. For its settled value, lengthen the warm-up."
-        )
+    low, high = share_interval(samples["origin_bytes"], samples["bytes"], burst * asked / requests)
     return SimulationResult(
         scenario=scenario,
         policy=name_of(scenario.policy),
@@ -113,21 +97,59 @@ def _summarise(
         **totals,
         inefficiency=totals["losses"] / requests,
         interval=share_interval(samples["losses"], samples["requests"], burst),
-        origin_load=int(samples["origin"].sum()) / requests,
+        origin_load=origin_load,
         origin_load_interval=origin_interval,
         floor=erlang_b(scenario.streams, rate),
-        run_inefficiencies=shares("losses", 1, measuring),
-        run_origin_loads=shares("origin", 1, measuring),
+        byte_offload=1 - totals["origin_bytes"] / asked,
+        byte_offload_interval=(1 - high, 1 - low),
+        byte_offload_bound=bounds.of(experiment),
+        classes=[
+            ClassUse(name, busy / max(count * streams, 1) / experiment.duration, round(sent * runs))
+            for (name, count, _, streams), (sent, busy) in zip(
+                scenario.groups, groups.tolist(), strict=True
+            )
+        ],
+        run_inefficiencies=_shares(measuring, "losses", "requests", 1),
+        run_origin_loads=_shares(measuring, "origin", "requests", 1),
+        run_byte_offloads=1 - _shares(measuring, "origin_bytes", "bytes", 1),
         contents=Contents.ranked(
             experiment.demand, rate, replicas, losses / experiment.duration, available
         ),
         series=Series(
-            experiment.step_ends,
-            steps["requests"].mean(axis=0),
-            shares("losses", 0, always),
-            shares("origin", 0, always),
-            *levels.T,
+            time=experiment.step_ends,
+            requests=steps["requests"].mean(axis=0),
+            inefficiency=_shares(steps, "losses", "requests", 0),
+            origin_load=_shares(steps, "origin", "requests", 0),
+            busy_servers=levels[:, 0],
+            top_replicas=levels[:, 1],
+            bottom_replicas=levels[:, 2],
+            bytes=steps["bytes"].mean(axis=0),
+            byte_offload=1 - _shares(steps, "origin_bytes", "bytes", 0),
         ),
-        notes=notes,
+        notes=[
+            *experiment.notes,
+            *caveats.of_placement(scenario, experiment.demand),
+            *caveats.of_storage(scenario, experiment.demand, experiment.warmup),
+            *caveats.of_traffic(scenario, experiment.demand),
+            *caveats.of_counts(runs, totals["losses"], origin_load, totals["origin_bytes"] / asked),
+            *_of_trend(experiment, measuring, origin_interval),
+        ],
         wall_seconds=time.perf_counter() - began,
     )
+
+
+def _shares(steps: Mapping[str, Floats], part: str, whole: str, axis: int) -> Floats:
+    """For each step along axis 0, and for each run along axis 1."""
+    return np.asarray(steps[part].sum(axis) / np.maximum(steps[whole].sum(axis), 1))
+
+
+def _of_trend(
+    experiment: Experiment, steps: Mapping[str, Floats], interval: Interval
+) -> Iterator[str]:
+    scenario = experiment.scenario
+    is_steady = not (scenario.traffic.is_replay or scenario.traffic.changes)
+    if is_steady and has_trend(steps["origin"], steps["requests"], interval):
+        yield (
+            f"The origin load under {name_of(scenario.policy)} was still changing while it was"
+            " measured. For its settled value, lengthen the warm-up."
+        )

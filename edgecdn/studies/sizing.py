@@ -1,23 +1,24 @@
-"""The fewest servers or slots that keep the origin load under a target."""
+"""The fewest servers or slots that meet a target for the origin load or the byte offload."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 from cdn_core.errors import InputError
 from cdn_core.model.erlang import erlang_b
-from cdn_core.scenario.cluster import MAX_SERVERS, MAX_SLOTS_IN_ALL
 from cdn_core.scenario.effects import notes_on
 from cdn_core.scenario.file import load_scenario
 from cdn_core.scenario.schema import Scenario
 from cdn_core.scenario.section import Real, Share, Whole
-from cdn_core.workload.demand import load_demand
+from cdn_core.workload.demand import Demand, load_demand
 from edgecdn.studies.arguments import ScenarioLike, checked
+from edgecdn.studies.bounds import Bounds
+from edgecdn.studies.dimensions import Dimension, dimension
 from edgecdn.studies.predicting import estimate
-from edgecdn.studies.results import SimulationResult, header
-from edgecdn.studies.runs import timed
+from edgecdn.studies.results import BYTE_FIGURES, SimulationResult, header
+from edgecdn.studies.runs import Experiment, timed
 from edgecdn.studies.simulating import carry_out
-from edgecdn.studies.timing import DEFAULT_REQUESTS, plan
+from edgecdn.studies.timing import DEFAULT_REQUESTS, Timing, plan
 from edgecdn.studies.workers import Progress
 
 _LOSSES_AT_THE_TARGET = 3000
@@ -33,11 +34,14 @@ class Sizing:
     scenario: Scenario
     """The one that was asked about, with the answer filled in."""
     vary: str
-    target: float
+    target: float | None
+    offload: float | None
+    count: int
+    """The answer: so many of what was varied."""
     rate: float
     """The traffic, which is the same at every size: requests per mean service time."""
     predicted: int | None
-    """The model's answer for the starting placement."""
+    """The model's answer for the starting placement. It has none for a fleet."""
     trials: dict[int, SimulationResult]
     notes: list[str]
 
@@ -46,40 +50,47 @@ class Sizing:
         return self.scenario.cluster.servers
 
     @property
-    def slots(self) -> int:
-        return self.scenario.cluster.slots
+    def slots(self) -> int | None:
+        return None if self.scenario.cluster.fleet else self.scenario.cluster.slots
 
     @property
     def result(self) -> SimulationResult:
         """The simulation that confirms the answer."""
-        return self.trials[getattr(self, self.vary)]
+        return self.trials[self.count]
 
     @property
     def load(self) -> float:
-        return self.rate / self.servers
+        return self.rate / self.scenario.streams
+
+    def __getattr__(self, name: str) -> Any:
+        """The answer's figures in bytes are those of its simulation."""
+        if name not in (*BYTE_FIGURES, "classes"):
+            raise AttributeError(f"a sizing has no attribute {name!r}")
+        return getattr(self.result, name)
+
+    def passes(self, count: int) -> bool:
+        return _meets(self.trials[count], self.target, self.offload)
 
     def to_dict(self) -> dict[str, Any]:
         def figures(result: SimulationResult) -> dict[str, Any]:
-            return {name: getattr(result, name) for name in _FIGURES} | {
-                "load": self.rate / result.scenario.cluster.servers
-            }
+            load = {"load": self.rate / result.scenario.streams}
+            return {name: getattr(result, name) for name in _FIGURES} | load | result.byte_figures()
 
-        names = ("vary", "target", "rate", "servers", "slots", "predicted", "notes")
-        trials = [{self.vary: count, **figures(result)} for count, result in self.trials.items()]
-        answer = (
-            {name: getattr(self, name) for name in names}
-            | figures(self.result)
-            | {"policy": self.result.policy}
-        )
-        return header("sizing", self.scenario) | answer | {"trials": trials}
+        names = "vary", "target", "offload", "count", "rate", "servers", "slots", "predicted"
+        varied = "count" if self.scenario.cluster.fleet else self.vary
+        trials = [{varied: count, **figures(result)} for count, result in self.trials.items()]
+        answer = {name: getattr(self, name) for name in names} | figures(self.result)
+        rest = {"policy": self.result.policy, "notes": self.notes, "trials": trials}
+        return header("sizing", self.scenario) | answer | rest
 
 
 @checked
 def size(
     scenario: ScenarioLike = "demo",
     *,
-    target: Share,
-    vary: Literal["servers", "slots"] = "servers",
+    target: Share | None = None,
+    offload: Share | None = None,
+    vary: str = "servers",
     warmup: Real | None = None,
     duration: Real | None = None,
     runs: Whole | None = None,
@@ -87,73 +98,128 @@ def size(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Sizing:
-    """The traffic stays as it is. A size passes if its whole interval is under the target."""
-    base = load_scenario(scenario)
-    if not 0 < target < 1:
-        raise InputError(f"target is a share of the requests, like 0.01 or 1%, not {target:g}")
+    """`target` is the most origin load, or `offload` the least byte offload, to accept.
+
+    The traffic stays as it is. A size passes if its whole interval does.
+    """
+    base, allowed = load_scenario(scenario), _allowed(target, offload)
     if base.policy.placement == "given":
         raise InputError('a "given" placement fits one size only; set policy.placement to another')
-    demand, cluster = load_demand(base), base.cluster
-    rate = demand.request_rate(base, cluster.servers)
-    if vary == "slots":
-        least, most = 1, min(demand.contents, MAX_SLOTS_IN_ALL // cluster.servers, 100_000)
-        if (floor := erlang_b(cluster.servers, rate)) > target:
-            raise InputError(
-                f"{cluster.servers} servers lose {floor:.3g} of this traffic even if each stores"
-                " everything, which is over the target; vary the servers instead"
-            )
-    else:
-        least = int(rate / 100) + 1
-        most = int(min(MAX_SERVERS, MAX_SLOTS_IN_ALL // cluster.slots, max(rate * 1e5, 1)))
-        most = min(most, max(int(100 * rate), 10 * demand.contents))
-    budget = min(max(_LOSSES_AT_THE_TARGET / target, DEFAULT_REQUESTS / 2), _LONGEST)
-    each_run = max(budget / runs, DEFAULT_REQUESTS / 2) if runs else budget
-    timing = plan(base, demand, warmup, duration, runs, each_run)
-    requests = rate * timing.duration * timing.runs
-    if requests * target < _FEWEST_LOSSES:
+    demand = load_demand(base)
+    rate, varied = demand.request_rate(base), dimension(base, demand, vary)
+    _, now, least, most, resized = varied
+    is_fleet = base.cluster.fleet is not None
+    unit = f"of {varied.name}" if is_fleet else vary
+    if unit == "slots" and target and (floor := erlang_b(base.streams, rate)) > target:
         raise InputError(
-            f"a target of {target:g} is too small to measure in {requests:,.0f} requests; raise it"
-            f" to {_FEWEST_LOSSES / requests * 1.05:.2g}, or lengthen the duration or add runs"
-            f" until there are {_FEWEST_LOSSES / target:.2g}"
+            f"{base.streams} servers lose {floor:.3g} of this traffic even if each stores"
+            " everything, which is over the target; vary the servers instead"
         )
-
-    def resized(count: int) -> Scenario:
-        load = {"traffic.load": rate / count} if vary == "servers" else {}
-        return load_scenario(base, {f"cluster.{vary}": count, **load})
-
+    timing = _timing(base, demand, allowed, warmup, duration, runs)
     trials: dict[int, SimulationResult] = {}
 
     def confirmed(count: int) -> bool:
         experiment = timed(resized(count), demand, timing)
         result = trials[count] = carry_out([experiment], workers, scheduler, progress)[0]
-        if result.origin_load == 0 and result.origin_load_interval[1] > target:
+        if result.origin_load == 0 and not _meets(result, target, offload):
             raise InputError(
-                f"{result.requests:,} requests are too few to confirm a target of {target:g};"
+                f"{result.requests:,} requests are too few to confirm a target of {allowed:g};"
                 " lengthen the duration, add runs or raise the target"
             )
-        return result.origin_load_interval[1] <= target
+        return _meets(result, target, offload)
 
-    start = min(max(getattr(cluster, vary), least), most)
-    predicted = _fewest(
-        lambda count: estimate(resized(count), demand).inefficiency <= target, start, least, most
-    )
+    start, predicted = min(max(now, least), most), None
+    if not is_fleet and (target or demand.sent.min() == demand.sent.max()):
+        predicted = _fewest(
+            lambda n: estimate(resized(n), demand).inefficiency <= allowed, start, least, most
+        )
     if predicted and (base.policy.eviction == "none" or predicted < start):
         start = predicted  # Adaptation can do with far fewer than its starting placement needs.
-    found = _fewest(confirmed, start, least, most)
+    if offload:
+        least = _fewest_by_the_bound(varied, unit, demand, timing, offload)
+    found = _fewest(confirmed, max(start, least), least, most, 50 if predicted else 8)
     if found is None:
+        last = trials[most]
+        reached = (
+            f"a byte offload of {last.byte_offload:.2%}"
+            if offload
+            else f"an origin load of {last.origin_load:.3g}"
+        )
         raise InputError(
-            f"even {most:,} {vary} leave an origin load of {trials[most].origin_load:.3g};"
-            f" try another policy or a higher target (tried {', '.join(map(str, sorted(trials)))}"
-            f" at {rate:,.4g} requests per mean service time)"
+            f"even {most:,} {unit} leave {reached}; try another policy or an easier target (tried"
+            f" {', '.join(map(str, sorted(trials)))} at {rate:,.4g} requests per mean service time)"
         )
     notes, tried = [*notes_on(base), *trials[found].notes], dict(sorted(trials.items()))
-    return Sizing(resized(found), vary, target, rate, predicted, tried, notes)
+    if found == least and found - 1 >= varied.least:
+        notes.append(f"With fewer than {found:,} {unit}, even the bound is under the target.")
+    answer = varied.name, target, offload, found, rate, predicted
+    return Sizing(resized(found), *answer, tried, notes)
 
 
-def _fewest(passes: Callable[[int], bool], start: int, least: int, most: int) -> int | None:
+def _allowed(target: float | None, offload: float | None) -> float:
+    """The origin's share, of the requests or of the bytes."""
+    if target is not None and offload is None:
+        if not 0 < target < 1:
+            raise InputError(f"target is a share of the requests, like 0.01 or 1%, not {target:g}")
+        return target
+    if offload is not None and target is None:
+        if not 0 < offload < 1:
+            raise InputError(f"offload is a share of the bytes, like 0.9 or 90%, not {offload:g}")
+        return 1 - offload
+    raise InputError("give either a target for the origin load, or an offload in bytes")
+
+
+def _meets(result: SimulationResult, target: float | None, offload: float | None) -> bool:
+    if offload is not None:
+        return result.byte_offload_interval[0] >= offload
+    return target is not None and result.origin_load_interval[1] <= target
+
+
+def _timing(
+    base: Scenario,
+    demand: Demand,
+    allowed: float,
+    warmup: float | None,
+    duration: float | None,
+    runs: int | None,
+) -> Timing:
+    budget = min(max(_LOSSES_AT_THE_TARGET / allowed, DEFAULT_REQUESTS / 2), _LONGEST)
+    each_run = max(budget / runs, DEFAULT_REQUESTS / 2) if runs else budget
+    timing = plan(base, demand, warmup, duration, runs, each_run)
+    requests = demand.request_rate(base) * timing.duration * timing.runs
+    if requests * allowed < _FEWEST_LOSSES:
+        raise InputError(
+            f"a target of {allowed:g} for the origin is too small to measure in {requests:,.0f}"
+            f" requests; raise it to {_FEWEST_LOSSES / requests * 1.05:.2g}, or lengthen the"
+            f" duration or add runs until there are {_FEWEST_LOSSES / allowed:.2g}"
+        )
+    return timing
+
+
+def _fewest_by_the_bound(
+    varied: Dimension, unit: str, demand: Demand, timing: Timing, offload: float
+) -> int:
+    """Smaller sizes need no simulation."""
+    bounds, (_, now, least, most, resized) = Bounds(), varied
+
+    def bound(count: int) -> float:
+        return bounds.of(Experiment(resized(count), demand, None, *timing))
+
+    if bound(most) < offload:
+        raise InputError(
+            f"even with {most:,} {unit}, no policy can offload more than {bound(most):.2%} of the"
+            " bytes; vary something else, or lower the offload"
+        )
+    found = _fewest(lambda count: bound(count) >= offload, min(max(now, least), most), least, most)
+    return most if found is None else found
+
+
+def _fewest(
+    passes: Callable[[int], bool], start: int, least: int, most: int, fineness: int = 50
+) -> int | None:
     """Step away from `start` by growing strides until the answer changes, and then bisect."""
     failing, passing = least - 1, most + 1
-    count, stride = start, max(start // 50, 1)
+    count, stride = start, max(start // fineness, 1)
     while passing - failing > 1:
         if passes(count):
             passing = count

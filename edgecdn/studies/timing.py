@@ -17,6 +17,9 @@ _FILLING = 50.0
 """The time in which servers forget that they started idle."""
 _ADAPTING = 5000.0
 """A policy gets at least this long to adapt, unless that is more than the default requests."""
+_ADAPTING_IN_A_FLEET = 3000.0
+_REQUESTS_PER_CONTENT, _LONGEST_WARMUP = 20, 100_000_000
+"""A fleet's caches learn the catalog from so many requests, however short a time those take."""
 _MEMORIES = 5
 """What is forgotten exponentially is gone after this many time constants."""
 _SETUP_REQUESTS, _SETUP_PER_ITEM = 30_000, 3
@@ -46,9 +49,8 @@ def plan(
         raise InputError(f"duration must be a positive number, not {duration:g}")
     if runs is not None and not 1 <= runs <= MAX_RUNS:
         raise InputError(f"runs must be from 1 to {MAX_RUNS:,}, not {runs}")
-    cluster, notes = scenario.cluster, list[str]()
-    rate = demand.request_rate(scenario)
-    setup = _SETUP_REQUESTS + _SETUP_PER_ITEM * (cluster.servers * cluster.slots + demand.contents)
+    rate, notes = demand.request_rate(scenario), list[str]()
+    setup = _SETUP_REQUESTS + _SETUP_PER_ITEM * (demand.most_replicas(scenario) + demand.contents)
 
     def affordable(time_each: float, share: float) -> int:
         count = int(share * requests / (time_each * rate + setup))
@@ -59,9 +61,14 @@ def plan(
     else:
         usual, whole = _time_for(DEFAULT_REQUESTS, rate), _time_for(requests, rate)
         settling, cycle = _time_scales(scenario, demand)
+        adapts, least = scenario.policy.eviction != "none" or scenario.policy.file, 0.0
         if warmup is None:
-            adapting = max(usual / 3, _ADAPTING) if scenario.policy.eviction != "none" else 0
-            warmup = min(max(_FILLING, adapting, settling), usual)
+            adapting = _ADAPTING_IN_A_FLEET if scenario.cluster.fleet else _ADAPTING
+            warmup = min(max(_FILLING, max(usual / 3, adapting) if adapts else 0, settling), usual)
+            if adapts and scenario.cluster.fleet:
+                seeing = min(_REQUESTS_PER_CONTENT * demand.contents, _LONGEST_WARMUP) / rate
+                warmup = max(warmup, float(f"{seeing:.2g}"))
+                least = float(f"{warmup / 4:.2g}")
         if duration is None:
             if runs is None:
                 runs = affordable(max(3 * warmup, cycle), 1)
@@ -70,6 +77,7 @@ def plan(
                 duration = whole if is_slow else float(f"{whole / runs:.2g}")
             else:
                 duration = whole
+            duration = max(duration, least)
             if 0 < cycle <= whole:
                 duration = max(round(duration / cycle), 1) * cycle
         if warmup < settling or duration < cycle:

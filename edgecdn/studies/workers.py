@@ -1,9 +1,11 @@
 """Spreading runs over this machine's cores, or over a Dask cluster."""
 
+import contextlib
 import os
 import threading
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from pathlib import Path
 
 from cdn_core.errors import InputError
 from edgecdn.studies.dask_workers import on_dask
@@ -14,6 +16,7 @@ Progress = Callable[[float], None]
 Job = tuple[Experiment, int]
 
 _REPORT_SECONDS = 0.2
+_BYTES_PER_REPLICA, _BYTES_PER_CONTENT = 32, 300
 
 
 def measure_all(
@@ -26,7 +29,21 @@ def measure_all(
     if scheduler is not None:
         return on_dask(jobs, scheduler, report)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return _on_threads(jobs, workers or cores or 1, report)
+    return _on_threads(jobs, workers or min(cores or 1, _runs_in_memory(jobs)), report)
+
+
+def _runs_in_memory(jobs: Sequence[Job]) -> int:
+    """How many of the largest run fit in half of the memory, or in a container's half."""
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with contextlib.suppress(OSError, ValueError):
+        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    needs = (
+        _BYTES_PER_REPLICA * each.demand.most_replicas(each.scenario)
+        + _BYTES_PER_CONTENT * each.demand.contents
+        for each, run in jobs
+        if run == 0
+    )
+    return max(memory // 2 // max(needs, default=1), 1)
 
 
 def _on_threads(jobs: Sequence[Job], workers: int, report: Progress) -> Generator[Measurements]:

@@ -101,3 +101,40 @@ def test_units():
     assert [parse_rate(text) for text in ("2 MiB/s", "16 Mbit/s")] == [2**21, 2_000_000]
     with pytest.raises(ValueError, match="bits or bytes"):
         parse_rate("16 Mb/s")
+
+
+@pytest.mark.parametrize("text", ["20 Mbit/s", "20Mbps", "20 mbit / sec", "2.5 MB/s", "0.02 Gbit"])
+def test_a_rate_as_people_type_it(text):
+    assert parse_rate(text) == 2_500_000
+
+
+@pytest.mark.parametrize(
+    ("name", "assignment", "cause"),
+    [
+        *[("homes", f"cluster.fleet.home.storage={t}", "bits or bytes") for t in ("8 Gb", "8Gib")],
+        *[
+            ("homes", f"cluster.fleet.home.upload={text}", "bits or bytes")
+            for text in ("1 Gb", "20 mb/s", "20 Mb/sec", "20 MBps")
+        ],
+        ("homes", "cluster.fleet.home.upload=fast", "'fast' is not a rate"),
+        ("homes", "cluster.servers=10", "set cluster.fleet.NAME.count"),
+        ("homes", "cluster.slots=10", "set cluster.fleet.NAME.storage"),
+        ("homes", "cluster.fleet.rack.count=1", "no 'rack' among home"),
+        ("homes", "cluster.fleet.count=1", "needs a name or a number"),
+        ("homes", "cluster.fleet={name='a'}", r"\[\[cluster.fleet\]\]"),
+        ("mixed", "cluster.fleet.rack.name=Home", "two classes"),
+        ("demo", "cluster.fleet.home.count=1", "has no fleet"),
+    ],
+)
+def test_a_bad_fleet_key_names_the_cause(name, assignment, cause):
+    with pytest.raises(InputError, match=cause):
+        load_scenario(name, parse_overrides([assignment]))
+
+
+def test_a_key_reaches_a_class_by_name_or_number_and_survives_being_written(tmp_path):
+    given = ({"name": 'Big "one"', "count": 1, "storage": "1 TB", "upload": "1 Gbit/s"},)
+    keys = {'cluster.fleet.big "one".count': 3, "cluster.fleet.0.streams": 7}
+    scenario = load_scenario("demo", keys | {"cluster.fleet": given, "traffic.demand": "50 Mbit/s"})
+    assert scenario.groups == [('Big "one"', 3, 10**12, 7)]
+    assert given[0]["count"] == 1
+    assert load_scenario(saved(tmp_path, to_toml(scenario))) == scenario

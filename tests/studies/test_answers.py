@@ -118,6 +118,12 @@ def test_a_wrong_type_is_an_input_error_that_names_the_argument(function, argume
         getattr(edgecdn, function)(**{argument: value})
 
 
+@pytest.mark.parametrize("path", [5, None, [1], b"log"])
+def test_a_log_is_named_by_its_path(path):
+    with pytest.raises(edgecdn.InputError, match="paths"):
+        edgecdn.read_trace(path)
+
+
 def test_a_content_is_a_whole_number():
     with pytest.raises(edgecdn.InputError, match="content"):
         edgecdn.predict().distribution(1.5)

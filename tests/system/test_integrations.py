@@ -96,3 +96,6 @@ def test_a_sweep_on_two_dask_workers_gives_the_local_numbers():
     ) as dask:
         assert edgecdn.compare(scheduler=dask.scheduler_address, **how).to_dict() == local
         assert dask.scheduler.n_tasks == 8
+        fleet = {"scenario": "mixed", "policies": ["optimal"], "duration": 20, "runs": 2}
+        remote = edgecdn.compare(scheduler=dask.scheduler_address, **fleet)
+        assert remote.to_dict() == edgecdn.compare(**fleet).to_dict()

@@ -1,0 +1,87 @@
+"""Belady's rule, for a store that may keep part of a content and starts with what it likes."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdn_core.compiled.jit import compiled, inlined, outlined
+from cdn_core.engine.heap import ENTRY, rise, settle
+from cdn_core.engine.state import layout, records
+from cdn_core.workload.demand import Floats
+
+_STORE = layout(room=np.float64, missed=np.float64, entries=np.int64)
+_NEVER = 0
+"""No request is followed by the first."""
+
+
+class Clairvoyant:
+    """A hit needs its bytes kept since the last request for that content, or since the start.
+
+    Fetching them in between would cost the origin as much as the miss. So the most hits are the
+    most of these spans that fit, and giving up the one that ends last finds them.
+    """
+
+    def __init__(self, asked: NDArray[np.uint32], contents: int) -> None:
+        self._asked, self._next = np.ascontiguousarray(asked), np.empty(len(asked), np.uint32)
+        self._first = np.full(contents, -1, np.int64)
+        _link(self._asked, self._next, self._first)
+
+    def missed(self, wanted: Floats, storage: float) -> float:
+        """The least that is missed, in the units of `storage`, if each request wants so much."""
+        store, contents = records(1, _STORE)[0], len(self._first)
+        store["room"] = storage
+        kept, heap = np.zeros(contents), records(2 * contents + 1, ENTRY)
+        _play(self._asked, wanted, self._next, self._first, store, kept, heap)
+        return float(store["missed"])
+
+
+@compiled
+def _link(asked: Any, following: Any, first: Any) -> None:
+    for i in range(len(asked) - 1, -1, -1):
+        following[i] = max(first[asked[i]], _NEVER)
+        first[asked[i]] = i
+
+
+@compiled
+def _play(
+    asked: Any, wanted: Any, following: Any, first: Any, store: Any, kept: Any, heap: Any
+) -> None:
+    for c in range(len(first)):
+        if first[c] >= 0 and wanted[first[c]] > 0:
+            _keep(store, kept, heap, c, wanted[first[c]], first[c])
+    for i in range(len(asked)):
+        c = asked[i]
+        if wanted[i] > 0:
+            store.room += kept[c]
+        if following[i] != _NEVER and wanted[following[i]] > 0:
+            if store.entries == len(heap):
+                _forget_the_past(store, heap, i)
+            _keep(store, kept, heap, c, wanted[following[i]], following[i])
+
+
+@inlined
+def _keep(store: Any, kept: Any, heap: Any, c: int, amount: float, until: int) -> None:
+    """Spans that are over stay in the heap, below all that are not."""
+    rise(heap, store.entries, -float(until), c)
+    kept[c] = amount
+    store.entries += 1
+    store.room -= amount
+    while store.room < 0:
+        last = heap[0].item
+        dropped = min(kept[last], -store.room)
+        kept[last] -= dropped
+        store.room += dropped
+        store.missed += dropped
+        if kept[last] == 0:
+            store.entries -= 1
+            settle(heap, store.entries, 0, heap[store.entries].priority, heap[store.entries].item)
+
+
+@outlined
+def _forget_the_past(store: Any, heap: Any, now: int) -> None:
+    count, store.entries = store.entries, 0
+    for i in range(count):
+        if -heap[i].priority > now:
+            rise(heap, store.entries, heap[i].priority, heap[i].item)
+            store.entries += 1
