@@ -20,8 +20,8 @@ from cdn_core.workload.demand import Floats
 _SWEEPS = 60
 _TURNS = 8
 """The prices of streams are renewed this often in a sweep over the contents."""
-_DAMPING = 0.2
-"""How far those prices move each time. Much more, and contents flock from group to group."""
+_FIRST_STEP, _LAST_STEP = 0.08, 0.01
+"""How far those prices move each time. If it stayed large, contents would flock to and fro."""
 _BANDS = 1000
 """Similar contents bid as one bundle, which is at most about one such part of their bytes."""
 _LIGHT = 0.02
@@ -81,18 +81,18 @@ def _settle(bundles: np.ndarray, markets: np.ndarray) -> Counts:
     markets["full"] = blocking(streams, streams * bundles["load"].sum() / (servers @ streams))
     markets["full"], markets["spare"] = np.clip(markets["full"], _RAREST, 0.999), 0.5
     turns = np.array_split(np.random.default_rng(0).permutation(len(bundles)), _TURNS)
-    for sweep in range(_SWEEPS):
+    for sweep, step in enumerate(np.geomspace(_FIRST_STEP, _LAST_STEP, _SWEEPS)):
         for turn in turns:
             bid_in_turn(turn, bundles, bids, markets)
             if sweep:
-                _price_streams(markets)
+                _price_streams(markets, step)
         excess = np.minimum(markets["used"] / np.maximum(markets["capacity"], 1) - 1, 1)
         rent = markets["rent"] * np.exp(STIFFNESS * excess / 2)
         markets["rent"] = np.maximum(rent, density.min() * _RAREST)
     return np.asarray(bids["replicas"])
 
 
-def _price_streams(markets: np.ndarray) -> None:
+def _price_streams(markets: np.ndarray, step: float) -> None:
     """Each server is an Erlang system. The toll is Kelly's implied cost of a busy stream."""
     servers, streams = markets["servers"], markets["streams"]
     offered = np.maximum(markets["offered"] / servers, 1e-9)
@@ -103,7 +103,7 @@ def _price_streams(markets: np.ndarray) -> None:
     harm = np.maximum(markets["exposed"], 0) * steepness / carrying
     spare = np.maximum(1 - offered * (1 - full) / streams, 1e-3)
     for name, value in (("full", full), ("toll", harm / (1 + harm)), ("spare", spare)):
-        markets[name] += _DAMPING * (value - markets[name])
+        markets[name] += step * (value - markets[name])
 
 
 def _fit(row: Counts, sizes: Counts, neediest: Counts, market: np.void) -> None:
