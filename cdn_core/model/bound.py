@@ -105,7 +105,8 @@ def _popularities(scenario: Scenario, demand: Demand, span: Span, run: int) -> I
 
 def _moments(span: Span, count: int) -> Floats:
     """Evenly spread, by the golden ratio, so that they fall in step with no period."""
-    return np.interp(np.sort((0.5 + np.arange(count) * 0.6180339887) % 1), (0, 1), span)
+    shares = np.sort((0.5 + np.arange(count) * 0.6180339887) % 1)
+    return np.asarray(np.interp(shares, (0, 1), span))
 
 
 def _share_present(scenario: Scenario, span: Span) -> float:
