@@ -36,9 +36,10 @@ def test_the_copy_budget_tunes_the_preset_in_a_comparison():
 
 def test_a_row_whose_preset_was_replaced_is_named_for_what_ran():
     swept = compare(policies=["recommended"], sweep={"policy.eviction": ["value", "lru"]})
-    assert [row.policy for row in swept.rows] == ["recommended", "lru"]
+    bare = "lru,matching=random,copy_source=origin"  # The name alone would pull through.
+    assert [row.policy for row in swept.rows] == ["recommended", bare]
     (row,) = compare(policies=["recommended,matching=random"]).to_dict()["rows"]
-    assert row["policy"] == row["ran"] == "eviction=value"
+    assert row["policy"] == row["ran"] == "eviction=value,copy_source=through"
 
 
 @pytest.mark.parametrize("text", [*NAMED, "lfl,damping=0.5", "static,matching=scarcity"])
