@@ -113,7 +113,6 @@ class Mover:
             # It is not paced, so that the viewer never waits for it.
             fetch.url = books.office.origin_url(entry, lease.purpose, 0, now)
             fetch.for_ticket = lease.serial
-            fetch.counts_from = self._copy_ms and now + server.node.clock.offset + self._copy_ms
         elif order.is_seed:
             counters.placement_copies += 1
             fetch.url = books.office.origin_url(entry, SEED, 0, now)

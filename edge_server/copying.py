@@ -1,6 +1,5 @@
 """Carrying out an order to fetch a replica."""
 
-import asyncio
 import logging
 
 import aiohttp
@@ -8,7 +7,6 @@ from yarl import URL
 
 from cdn_core.protocol.contents import BLOCK_BYTES, DamagedError
 from cdn_core.protocol.messages import Copied, Fetch
-from cdn_core.protocol.tickets import clock_ms
 from edge_server.node import Node
 
 log = logging.getLogger(__name__)
@@ -28,8 +26,6 @@ async def fetch(node: Node, order: Fetch) -> None:
                     raise DamagedError("the source has another edition")
                 await fill.write(response.content.iter_chunked(BLOCK_BYTES), content.size)
         arrived = True
-        if (early := order.counts_from - clock_ms()) > 0:
-            await asyncio.sleep(early / 1000)
     except (aiohttp.ClientError, OSError, DamagedError) as error:
         log.warning("a copy failed", extra={"id": content.id, "why": str(error) or "no answer"})
     finally:

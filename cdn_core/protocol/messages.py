@@ -145,8 +145,6 @@ class Fetch(BaseModel):
     url: str
     for_ticket: Serial = 0
     """The ticket of the viewer to whom it passes through, if any."""
-    counts_from: float = 0.0
-    """On the edge's clock. Its arrival is reported no sooner."""
 
 
 FromEdge = Annotated[Hello | Pong | Released | Copied | Dropped, Field(discriminator="kind")]
