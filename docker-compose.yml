@@ -73,6 +73,8 @@ services:
       EDGECDN_SERVERS: ${EDGE_SERVERS:-1/4}
     volumes:
       - token:/run/edgecdn
+      # Each container takes the first store there that no other is using.
+      - stores:/var/lib/edgecdn
     deploy:
       replicas: 4
     healthcheck: *health
@@ -115,4 +117,5 @@ services:
 
 volumes:
   redis:
+  stores:
   token:

@@ -24,6 +24,8 @@ class Entries:
         self.mean_service_ms = mean_ms = demand.service_seconds(scenario) * 1000
         by_size = scenario.cluster.fleet is not None or scenario.traffic.service == "size"
         per_byte, fixed = (mean_ms / demand.mean_size, 0.0) if by_size else (0.0, mean_ms)
+        if not scenario.is_paced:
+            per_byte = fixed = 0.0
         paths = [content_path(content.id) for content in contents]
         self.by_number = [
             Entry(i, c, c.size, c.version, f"{paths[i]}?ticket=", fixed + per_byte * c.size)

@@ -10,7 +10,7 @@ from starlette.types import Receive, Scope, Send
 from yarl import URL
 
 from cdn_core.web.addresses import at_host
-from cdn_core.web.delivery import STALL_SECONDS, until_disconnected
+from cdn_core.web.outlet import STALL_SECONDS, until_disconnected
 from cdn_core.web.replies import NO_BODY, Headers, header, redirect, refuse
 from cdn_core.web.selection import REQUEST_HEADERS
 from cdn_core.web.tasks import race

@@ -25,6 +25,8 @@ class Roster:
         self.servers: dict[int, Server] = {}
         self.classes = {group.name: ClassTally(group.name) for group in scenario.groups}
         self._stream_rate = scenario.traffic.stream_rate
+        unpaced = () if scenario.is_paced else scenario.cluster.fleet or ()
+        self._uploads = {each.name: each.upload for each in unpaced}
         self._planned = {
             g.name: g if self.is_sized else g._replace(storage=min(g.storage, contents))
             for g in scenario.groups
@@ -61,6 +63,7 @@ class Roster:
                 server_class=group.name,
                 storage=offer.storage or group.storage,
                 streams=streams or group.streams,
+                upload=None if streams else self._uploads.get(group.name),
             )
             for group in (groups[names[index]] for index in range(count))
         ]
@@ -90,7 +93,7 @@ class Roster:
     def _streams_of(self, offer: Offer) -> int | None:
         if not self.is_sized and (offer.storage or offer.upload or offer.streams):
             raise InputError("--storage, --upload and --streams need a scenario with cluster.fleet")
-        if offer.upload is None:
+        if offer.streams or offer.upload is None:
             return offer.streams
         if offer.upload < self._stream_rate:
             raise InputError(f"--upload is less than one stream of {8 * self._stream_rate:,} bit/s")

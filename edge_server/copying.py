@@ -19,6 +19,7 @@ async def fetch(node: Node, order: Fetch) -> None:
     node.hear(order.for_ticket)
     try:
         with node.servers[order.server].filling(content) as fill:
+            await fill.ready()
             async with node.http.get(url, allow_redirects=False) as response:
                 if response.status != 200:
                     raise OSError(f"the source answered {response.status}")

@@ -2,9 +2,9 @@
 
 import asyncio
 from collections.abc import AsyncIterable
-from pathlib import Path
 
 from cdn_core.protocol.contents import BLOCK_BYTES, DamagedError, Fingerprint
+from cdn_core.protocol.files import OpenFile
 
 
 class BrokenOffError(Exception):
@@ -17,26 +17,30 @@ class Fill:
     The last block is withheld until then, so no reader can complete a body that is wrong.
     """
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.fingerprint = path, Fingerprint()
-        self._file = path.open("wb", buffering=0)
+    def __init__(self, file: OpenFile) -> None:
+        self.fingerprint = Fingerprint()
+        self._file: OpenFile | None = file
         self._error: BaseException | None = None
         self._changed = asyncio.Event()
 
+    async def ready(self) -> OpenFile:
+        """Raises OSError if the disk cannot take it, which is best known before a download."""
+        assert self._file is not None
+        await self._file.ready()
+        return self._file
+
     async def write(self, body: AsyncIterable[bytes], most_bytes: int) -> None:
+        file = await self.ready()
         async for piece in body:
             if self.fingerprint.size + len(piece) > most_bytes:
                 raise DamagedError(f"the source sent more than {most_bytes:,} bytes")
-            rest = memoryview(piece)
-            while rest:
-                rest = rest[self._file.write(rest) :]
+            await asyncio.to_thread(file.append, piece)
             self.fingerprint.update(piece)
             self._wake_readers()
 
     def end(self, error: BaseException | None = None) -> None:
         """A DamagedError says that the bytes are wrong, and any other that some are missing."""
-        self._error = error
-        self._file.close()
+        self._error, self._file = error, None
         self._wake_readers()
 
     async def reach(self, block: int) -> None:
@@ -46,7 +50,7 @@ class Fill:
                 return
             if self._error is not None:
                 raise BrokenOffError
-            if self._file.closed:
+            if self._file is None:
                 return
             await self._changed.wait()
         raise DamagedError(str(self._error))

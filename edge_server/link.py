@@ -126,7 +126,7 @@ class Link:
                             task.add_done_callback(fetches.discard)
                         case Welcome():
                             order.coordinator_url = url = from_here(order.coordinator_url)
-                            node.take_seats(order)
+                            await node.take_seats(order)
                             classes = Counter(seat.server_class for seat in order.seats)
                             log.info("joined", extra={"coordinator": url, "servers": dict(classes)})
             if frame.type == aiohttp.WSMsgType.CLOSE and frame.data == 1008:

@@ -9,6 +9,7 @@ import aiohttp
 from prometheus_client.core import Metric
 
 from cdn_core.protocol import messages
+from cdn_core.protocol.files import in_order
 from cdn_core.protocol.messages import DataCenterStatus, FromEdge, Offer, Outbox
 from cdn_core.protocol.tickets import DATA_CENTER_TICKET_MS, Doorkeeper, Signer, Ticket, clock_ms
 from cdn_core.web.metrics import counter, counters, gauge
@@ -38,7 +39,7 @@ class Node:
         self.doorkeeper = Doorkeeper(self._signer)
         self._data_center: tuple[DataCenterStatus, float] | None = None
         self._heard_up_to, self._news = _NOT_WELCOMED, asyncio.Event()
-        self._open_servers(0)
+        self._add_servers()
         self._hosted = self.servers[:]
 
     def hello(self, url: str) -> messages.Hello:
@@ -58,11 +59,13 @@ class Node:
             services=list(self.services.values()),
         )
 
-    def take_seats(self, welcome: messages.Welcome) -> None:
-        self._open_servers(len(welcome.seats))
+    async def take_seats(self, welcome: messages.Welcome) -> None:
+        await asyncio.wrap_future(in_order(self._store.grow, len(welcome.seats)))
+        self._add_servers()
         self._hosted = self.servers[: len(welcome.seats)]
         for server, seat in zip(self._hosted, welcome.seats, strict=True):
             server.storage, server.streams = seat.storage, seat.streams
+            server.uplink.bytes_per_second = self._offer.upload or seat.upload
             server.is_sized = welcome.is_sized
         self.coordinator_url = welcome.coordinator_url
         self.hear(0)
@@ -136,7 +139,6 @@ class Node:
     def why_not_ready(self) -> list[str]:
         return [] if self.outbox is not None else ["not linked to a coordinator"]
 
-    def _open_servers(self, count: int) -> None:
-        self._store.grow(count)
+    def _add_servers(self) -> None:
         for index in range(len(self.servers), len(self._store.shelves)):
             self.servers.append(Server(f"{self.name}/{index}", self._store.shelves[index]))

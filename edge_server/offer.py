@@ -27,8 +27,6 @@ def read_offer(
     count, parts = (None, int(match[2])) if match[1] else (int(match[2]), None)
     if count and count > MAX_SERVERS_PER_PROCESS:
         raise InputError(f"--servers: one process hosts at most {MAX_SERVERS_PER_PROCESS:,}")
-    if upload is not None and streams is not None:
-        raise InputError("--upload and --streams exclude each other; keep one")
     if streams and streams > MAX_OFFERED_STREAMS:
         raise InputError(f"--streams: a server has at most {MAX_OFFERED_STREAMS:,}")
     return count, Offer(

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 
 import aiohttp
 
-from cdn_core.protocol.contents import BLOCK_BYTES, DamagedError, FileBlob
+from cdn_core.protocol.contents import BLOCK_BYTES, Block, DamagedError, FileBlob
 from edge_server.fill import BrokenOffError, Fill
 
 Resume = Callable[[int], Awaitable[aiohttp.ClientResponse]]
@@ -25,7 +25,7 @@ class Passage:
         self._has_begun = False
         self._rest: aiohttp.ClientResponse | None = None
 
-    async def read(self, block: int) -> bytes:
+    async def read(self, block: int) -> Block:
         start = block * BLOCK_BYTES
         try:
             if self._rest is None:
@@ -41,7 +41,7 @@ class Passage:
         if self._rest is not None:
             self._rest.close()
 
-    async def _from_fill(self, block: int) -> bytes | None:
+    async def _from_fill(self, block: int) -> Block | None:
         try:
             await self._fill.reach(block)
         except BrokenOffError:

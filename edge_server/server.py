@@ -4,9 +4,10 @@ import asyncio
 import contextlib
 from collections.abc import Iterator
 
-from cdn_core.protocol.contents import Content, DamagedError, FileBlob
+from cdn_core.protocol.contents import Content, FileBlob
+from cdn_core.web.uplink import Uplink
 from edge_server.fill import Fill
-from edge_server.store import Shelf
+from edge_server.shelf import Shelf
 
 
 class Server:
@@ -15,6 +16,7 @@ class Server:
         self.storage = self.streams = self.busy_streams = 0
         self.is_sized = False
         """Storage is in bytes, and otherwise in slots."""
+        self.uplink = Uplink()
         self.incoming: dict[str, tuple[FileBlob, Fill]] = {}
         self._awaited_bytes = 0
         self._leaving: dict[str, FileBlob] = {}
@@ -28,9 +30,8 @@ class Server:
     def evict(self, content_id: str, linger_seconds: float) -> None:
         """The file is unlinked at once, and stays open for tickets that are still on their way."""
         if linger_seconds > 0 and (blob := self.shelf.blobs.get(content_id)):
-            with contextlib.suppress(DamagedError, OSError):
-                self._leaving[content_id] = opened = blob.opened()
-                asyncio.get_running_loop().call_later(linger_seconds, self._let_go, opened)
+            self._leaving[content_id] = opened = blob.opened()
+            asyncio.get_running_loop().call_later(linger_seconds, self._let_go, opened)
         self.shelf.remove(content_id)
 
     @contextlib.contextmanager
@@ -39,8 +40,9 @@ class Server:
         self.shelf.remove(content.id)
         if not self._has_room_for(content):
             raise OSError("the storage is full")
-        fill = Fill(self.shelf.path(content.id))
-        self.incoming[content.id] = FileBlob(content, fill.path, fill.fingerprint.checksums), fill
+        fill = Fill(self.shelf.create(content))
+        path = self.shelf.path(content.id)
+        self.incoming[content.id] = FileBlob(content, path, fill.fingerprint.checksums), fill
         self._awaited_bytes += content.size
         try:
             yield fill

@@ -59,7 +59,9 @@ async def _on_a_stream(
         blob = stored.opened() if stored else _passage(node, server, scope, ticket, content_id)
         if blob is not None:
             with contextlib.closing(blob):
-                delivery = await deliver(scope, receive, send, blob, ticket, identity)
+                delivery = await deliver(
+                    scope, receive, send, blob, ticket, identity, server.uplink
+                )
     except DamagedError:
         pass
     finally:

@@ -7,91 +7,31 @@
 A record is written only once its bytes are verified, so bytes without one are a half-finished copy.
 """
 
+import contextlib
 import fcntl
-import hashlib
 import itertools
-import logging
 import re
 import secrets
 import socket
 from pathlib import Path
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
 from cdn_core.errors import InputError
-from cdn_core.protocol.contents import BLOCK_BYTES, Content, DamagedError, FileBlob, Fingerprint
+from cdn_core.protocol.files import in_order
 from cdn_core.protocol.messages import NAME_PATTERN
+from edge_server.shelf import Shelf
 
 FORMAT = 1
 
-log = logging.getLogger(__name__)
 
-_OURS = re.compile(r"[0-9a-f]{32}(\.json)?")
+class _TakenError(InputError):
+    pass
 
 
 class _Header(BaseModel):
     format: int
     node: str
-
-
-class _Record(BaseModel):
-    content: Content
-    checksums: list[int]
-
-
-class Shelf:
-    """The replicas of one server."""
-
-    def __init__(self, folder: Path) -> None:
-        self.blobs: dict[str, FileBlob] = {}
-        self.bytes = 0
-        self._folder = folder
-        folder.mkdir(exist_ok=True)
-        files = [path for path in folder.iterdir() if _OURS.fullmatch(path.name)]
-        for path in files:
-            if path.suffix == ".json":
-                self._reopen(path)
-        kept = {blob.path for blob in self.blobs.values()}
-        for path in files:
-            if path.with_suffix("") not in kept:
-                path.unlink()
-
-    def keep(self, content: Content, fingerprint: Fingerprint) -> None:
-        """Record the bytes at its path if they are exactly `content`, or raise DamagedError."""
-        if fingerprint.digest != content.digest:
-            raise DamagedError(f"{content.id}: the copy does not match its digest")
-        path, record = (
-            self.path(content.id),
-            _Record(content=content, checksums=fingerprint.checksums),
-        )
-        path.with_suffix(".json").write_text(record.model_dump_json(), encoding="utf-8")
-        self._add(FileBlob(content, path, fingerprint.checksums))
-
-    def remove(self, content_id: str) -> None:
-        if blob := self.blobs.pop(content_id, None):
-            self.bytes -= blob.content.size
-        path = self.path(content_id)
-        path.with_suffix(".json").unlink(missing_ok=True)
-        path.unlink(missing_ok=True)
-
-    def path(self, content_id: str) -> Path:
-        return self._folder / hashlib.sha256(content_id.encode()).hexdigest()[:32]
-
-    def _add(self, blob: FileBlob) -> None:
-        self.blobs[blob.content.id] = blob
-        self.bytes += blob.content.size
-
-    def _reopen(self, record_path: Path) -> None:
-        try:
-            record = _Record.model_validate_json(record_path.read_bytes())
-            content, path = record.content, self.path(record.content.id)
-            blocks = -(-content.size // BLOCK_BYTES)
-            if path.stat().st_size == content.size and len(record.checksums) == blocks:
-                self._add(FileBlob(content, path, record.checksums))
-                return
-        except (ValidationError, FileNotFoundError):
-            pass
-        log.warning("dropped a damaged replica", extra={"file": str(record_path)})
 
 
 class Store:
@@ -116,6 +56,7 @@ class Store:
         self.shelves += [Shelf(self._folder / str(i)) for i in range(len(self.shelves), servers)]
 
     def close(self) -> None:
+        in_order(int).result()  # The next process must find what this one's books say.
         self._lock.close()
 
     def _claim(self, folder: Path, name: str | None) -> str:
@@ -125,7 +66,7 @@ class Store:
             text = self._lock.read()
             header = _Header.model_validate_json(text) if text else None
         except BlockingIOError:
-            raise InputError(f"another edge server is using the store {folder}") from None
+            raise _TakenError(f"another edge server is using the store {folder}") from None
         except ValueError:
             raise InputError(f"{folder / 'store.json'} is damaged; delete it to go on") from None
         if header is None:
@@ -136,3 +77,11 @@ class Store:
         if header.format != FORMAT:
             raise InputError(f"the store {folder} has format {header.format}; upgrade edgecdn")
         return name or header.node
+
+
+def first_free_store(folder: Path, servers: int | None, name: str | None = None) -> Store:
+    """`folder`, or else FOLDER-2 and so on, so that containers can share a volume."""
+    for number in itertools.count(1):
+        with contextlib.suppress(_TakenError):
+            return Store(Path(f"{folder}-{number}") if number > 1 else folder, servers, name)
+    raise AssertionError

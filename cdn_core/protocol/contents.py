@@ -1,18 +1,25 @@
 """A content, and its bytes as blocks that are checked whenever they are read."""
 
-import asyncio
-import contextlib
+import errno
+import functools
 import hashlib
 import os
-import zlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol, Self
+from typing import Protocol
 
 from pydantic import BaseModel, ConfigDict, Field
+from zlib_ng.zlib_ng import crc32
+
+from cdn_core.protocol.files import OpenFile
 
 BLOCK_BYTES = 256 * 1024
+
+Block = bytes | bytearray
+
+_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+"""Errors that say nothing against a file."""
 
 
 class Content(BaseModel):
@@ -37,52 +44,40 @@ class Blob(Protocol):
     @property
     def content(self) -> Content: ...
 
-    async def read(self, block: int) -> bytes: ...
+    async def read(self, block: int) -> Block: ...
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class FileBlob:
     content: Content
     path: Path
     checksums: Sequence[int]
     """The CRC-32 of each block, so that any range can be checked without reading the rest."""
-    descriptor: int | None = None
+    file: OpenFile | None = None
 
-    def opened(self) -> Self:
+    def opened(self) -> "FileBlob":
         """The same, readable until it is closed even if the file is removed."""
-        return replace(self, descriptor=self._open())
+        return FileBlob(self.content, self.path, self.checksums, self.file or self._open())
 
     def close(self) -> None:
-        if self.descriptor is not None:
-            os.close(self.descriptor)
+        self.file = None
 
-    async def read(self, block: int) -> bytes:
-        if self.content.size <= BLOCK_BYTES:
-            return self._read(block)
-        return await asyncio.to_thread(self._read, block)
-
-    def _open(self) -> int:
-        if self.descriptor is not None:
-            return os.dup(self.descriptor)
-        with self._missing_as_damage():
-            return os.open(self.path, os.O_RDONLY | os.O_NONBLOCK)
-
-    @contextlib.contextmanager
-    def _missing_as_damage(self) -> Iterator[None]:
+    async def read(self, block: int) -> Block:
+        """The copy that is checked is the one that is returned, so nothing can change it after."""
+        start = block * BLOCK_BYTES
+        length = min(BLOCK_BYTES, self.content.size - start)
         try:
-            yield
-        except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+            data = await (self.file or self._open()).read(start, length)
+        except OSError as error:
+            if error.errno in _SHORTAGES:
+                raise
             raise DamagedError(f"{self.content.id}: {error.strerror}") from error
-
-    def _read(self, block: int) -> bytes:
-        if self.descriptor is None:
-            with contextlib.closing(self.opened()) as opened:
-                return opened._read(block)
-        with self._missing_as_damage():
-            data = os.pread(self.descriptor, BLOCK_BYTES, block * BLOCK_BYTES)
-        if zlib.crc32(data) != self.checksums[block]:
+        if len(data) != length or crc32(data) != self.checksums[block]:
             raise DamagedError(f"{self.content.id}: block {block} has changed")
         return data
+
+    def _open(self) -> OpenFile:
+        return OpenFile(functools.partial(os.open, self.path, os.O_RDONLY | os.O_NONBLOCK))
 
 
 class Fingerprint:
@@ -101,7 +96,7 @@ class Fingerprint:
             if used == 0:
                 self.checksums.append(0)
             piece, rest = rest[: BLOCK_BYTES - used], rest[BLOCK_BYTES - used :]
-            self.checksums[-1] = zlib.crc32(piece, self.checksums[-1])
+            self.checksums[-1] = crc32(piece, self.checksums[-1])
             self.size += len(piece)
 
     @property

@@ -114,6 +114,8 @@ class Seat(BaseModel):
     server_class: str
     storage: int
     streams: int
+    upload: int | None = None
+    """Its class's, in bytes a second, unless pacing keeps it within that already."""
 
 
 class Welcome(BaseModel):

@@ -162,6 +162,11 @@ class Scenario(Section):
         return [each.group(self.traffic.stream_rate) for each in cluster.fleet]
 
     @property
+    def is_paced(self) -> bool:
+        """Whether live bodies take their service time. A fleet's real files take the viewer's."""
+        return not (self.cluster.fleet and self.catalog.directory)
+
+    @property
     def streams(self) -> int:
         return sum(group.servers * group.streams for group in self.groups)
 

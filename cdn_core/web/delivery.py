@@ -1,6 +1,5 @@
-"""Sending a content as a response body that is paced over its service time."""
+"""Sending a content as a response body, over its service time or as fast as it is taken."""
 
-import asyncio
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,6 +8,7 @@ from starlette.types import Receive, Scope, Send
 
 from cdn_core.protocol.contents import BLOCK_BYTES, Blob, DamagedError
 from cdn_core.protocol.tickets import LOSS_REASONS, Doorkeeper, ForgedError, Ticket, clock_ms
+from cdn_core.web.outlet import Outlet
 from cdn_core.web.replies import (
     NO_BODY,
     Headers,
@@ -18,18 +18,20 @@ from cdn_core.web.replies import (
     refuse,
 )
 from cdn_core.web.selection import select
-
-STALL_SECONDS = 10.0
-"""A client that takes no bytes for this long loses its server."""
+from cdn_core.web.uplink import Uplink
 
 _LONGEST_PAUSE_MS = 1000
 
 
 class Delivery(NamedTuple):
-    complete: bool
-    planned_seconds: float
     sent_bytes: int
+    unsent_bytes: int
+    planned_seconds: float = 0.0
     damaged: bool = False
+
+    @property
+    def complete(self) -> bool:
+        return not self.unsent_bytes
 
 
 async def check_in(
@@ -60,12 +62,19 @@ async def check_in(
 
 
 async def deliver(
-    scope: Scope, receive: Receive, send: Send, blob: Blob, ticket: Ticket, extra: Headers
+    scope: Scope,
+    receive: Receive,
+    send: Send,
+    blob: Blob,
+    ticket: Ticket,
+    extra: Headers,
+    uplink: Uplink | None = None,
 ) -> Delivery:
     """Answer so that the last byte leaves one service time after the ticket was issued.
 
-    A part of the content takes its share of that time. Raises DamagedError only while nothing has
-    been sent; later damage cuts the response short, so a wrong byte never leaves.
+    A part of the content takes its share of that time, and a time of 0 leaves the pace to the
+    viewer and the uplink. Raises DamagedError only while nothing has been sent; later damage cuts
+    the response short, so a wrong byte never leaves.
     """
     status, headers, start, stop = select(scope, blob.content)
     duration = ticket.service * (stop - start) / max(blob.content.size, 1)
@@ -75,47 +84,38 @@ async def deliver(
     await send({"type": "http.response.start", "status": status, "headers": headers})
     if stop == start:
         await send(NO_BODY)
-        return Delivery(True, 0.0, 0)
+        return Delivery(0, 0)
 
-    loop, sent, damaged = asyncio.get_running_loop(), 0, False
-    hung_up = loop.create_task(until_disconnected(receive))
-    try:
-        for begin, end, share in _pieces(start, stop, duration):
-            if begin // BLOCK_BYTES != block:
-                block = begin // BLOCK_BYTES
-                data = await blob.read(block)
-            pause = ticket.issued + share * duration - clock_ms()
-            if pause > 0:
-                await asyncio.wait([hung_up], timeout=pause / 1000)
-            if hung_up.done():
-                break
-            body = data[begin - block * BLOCK_BYTES : end - block * BLOCK_BYTES]
-            async with asyncio.timeout(STALL_SECONDS):
-                await send({"type": "http.response.body", "body": body, "more_body": end < stop})
-            sent += len(body)
-    except TimeoutError:
-        pass
-    except DamagedError:
-        damaged = True
-    finally:
-        hung_up.cancel()
-    return Delivery(sent == stop - start, duration / 1000, sent, damaged)
+    damaged, outlet = False, Outlet(receive, send, uplink)
+    async with outlet:
+        try:
+            for begin, end, due_ms in _pieces(start, stop, duration, outlet.uplink.piece_bytes):
+                if begin // BLOCK_BYTES != block:
+                    block = begin // BLOCK_BYTES
+                    data = await blob.read(block)
+                if due_ms and (pause := ticket.issued + due_ms - clock_ms()) > 0:
+                    await outlet.pause(pause / 1000)
+                offset = block * BLOCK_BYTES
+                piece = memoryview(data)[begin - offset : end - offset]
+                await outlet.write(piece, is_last=end == stop)
+        except DamagedError:
+            damaged = True
+    return Delivery(outlet.sent_bytes, stop - start - outlet.sent_bytes, duration / 1000, damaged)
 
 
-async def until_disconnected(receive: Receive) -> None:
-    while (await receive())["type"] != "http.disconnect":
-        pass
-
-
-def _pieces(start: int, stop: int, duration_ms: float) -> Iterator[tuple[int, int, float]]:
-    """Spans that stay within a block, each with the share of the duration at which it is due."""
-    count = max(2, math.ceil(duration_ms / _LONGEST_PAUSE_MS) + 1)
-    size = math.ceil((stop - start) / count)
+def _pieces(
+    start: int, stop: int, duration_ms: float, size: int
+) -> Iterator[tuple[int, int, float]]:
+    """Spans of at most `size` that stay within a block, each with the time at which it is due."""
+    if duration_ms:
+        count = max(2, math.ceil(duration_ms / _LONGEST_PAUSE_MS) + 1)
+        size = min(size, math.ceil((stop - start) / count))
     begin, first_end = start, None
     while begin < stop:
         end = min(begin + size, (begin // BLOCK_BYTES + 1) * BLOCK_BYTES, stop)
         first_end = first_end or end
-        yield begin, end, (end - first_end) / (stop - first_end) if end < stop else 1.0
+        share = (end - first_end) / (stop - first_end) if end < stop else 1.0
+        yield begin, end, share * duration_ms
         begin = end
 
 

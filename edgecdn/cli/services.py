@@ -98,13 +98,13 @@ def edge_server(
     upload: Annotated[
         str | None,
         typer.Option(
-            envvar="EDGECDN_UPLOAD", help="What each can send, like 20Mbit/s, in a fleet."
+            envvar="EDGECDN_UPLOAD", help="The most each sends, like 20Mbit/s, in a fleet."
         ),
     ] = None,
     streams: Annotated[
         int | None,
         typer.Option(
-            envvar="EDGECDN_STREAMS", min=1, help="Responses that each sends at once, not --upload."
+            envvar="EDGECDN_STREAMS", min=1, help="Responses at once. Default: from --upload."
         ),
     ] = None,
     store: Annotated[
@@ -129,14 +129,15 @@ def edge_server(
     from cdn_core.web.addresses import checked_url, listen
     from edge_server.app import run_edge_server
     from edge_server.offer import read_offer
-    from edge_server.store import Store
+    from edge_server.store import Store, first_free_store
 
     count, offer = read_offer(servers, server_class, storage, upload, streams)
     configure_logs("edge-server", log_level, log_format)
     coordinators = [checked_url(url.strip(), "--coordinator") for url in coordinator.split(",")]
     listener = listen(host, port, advertise)
-    folder = store or state_directory() / f"edge-{listener.socket.getsockname()[1]}"
-    run_edge_server(Store(folder, count, name), offer, coordinators, find_token(), listener)
+    usual = state_directory() / f"edge-{listener.socket.getsockname()[1]}"
+    opened = Store(store, count, name) if store else first_free_store(usual, count, name)
+    run_edge_server(opened, offer, coordinators, find_token(), listener)
 
 
 def data_center(

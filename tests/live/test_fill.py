@@ -8,9 +8,10 @@ import random
 import pytest
 
 from cdn_core.protocol.contents import BLOCK_BYTES, Content, DamagedError
+from cdn_core.protocol.files import in_order
 from edge_server.passage import Passage
 from edge_server.server import Server
-from edge_server.store import Shelf
+from edge_server.shelf import Shelf
 
 BODY = random.Random(1).randbytes(2 * BLOCK_BYTES)
 CONTENT = Content(id="a", size=len(BODY), digest=hashlib.sha256(BODY).hexdigest(), type="x/y")
@@ -61,6 +62,7 @@ def test_an_evicted_replica_serves_its_viewers_and_tickets_on_their_way(server, 
         early = server.find("a", CONTENT.version).opened()
         server.evict("a", 0.01)
         late = server.find("a", CONTENT.version).opened()
+        in_order(int).result()
         assert list(tmp_path.iterdir()) == []
         while server.find("a", CONTENT.version):
             await asyncio.sleep(0.01)

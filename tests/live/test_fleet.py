@@ -166,7 +166,6 @@ def test_a_server_has_its_class_and_what_its_flags_say():
         (("0", None, None, None, None), "--servers"),
         (("1", None, "lots", None, None), "--storage"),
         (("1", None, None, "5 Mb/s", None), "bits or bytes"),
-        (("1", None, None, "5 MB/s", 2), "exclude each other"),
     ],
 )
 def test_a_bad_flag_is_named(flags, cause):
