@@ -24,6 +24,7 @@ class OpenFile:
 
     def __init__(self, opener: Callable[[], int]) -> None:
         self._opening: _Opening = in_order(_attempt, opener)
+        self._number: int | None = None
         weakref.finalize(self, _closing_queue().put, self._opening)
 
     async def ready(self) -> None:
@@ -34,7 +35,7 @@ class OpenFile:
 
     async def read(self, offset: int, length: int) -> bytes | bytearray:
         """What the page cache has is copied at once, since a thread would cost more than that."""
-        if not self._opening.done():
+        if self._number is None:
             await self.ready()
         if _IF_CACHED is not None:
             data = bytearray(length)
@@ -52,9 +53,11 @@ class OpenFile:
             rest = rest[os.write(self._descriptor(), rest) :]
 
     def _descriptor(self) -> int:
-        if isinstance(outcome := self._opening.result(), OSError):
-            raise copy.copy(outcome)  # The traceback of the one that is kept would keep this file.
-        return outcome
+        if self._number is None:
+            if isinstance(outcome := self._opening.result(), OSError):
+                raise copy.copy(outcome)  # A traceback on the one that is kept would keep the file.
+            self._number = outcome
+        return self._number
 
 
 def _attempt(opener: Callable[[], int]) -> int | OSError:
