@@ -15,9 +15,14 @@ from edge_server.store import Store
 
 
 def run_edge_server(
-    store: Store, offer: Offer, coordinators: Sequence[str], token: str, listener: Listener
+    store: Store,
+    offer: Offer,
+    memory: int,
+    coordinators: Sequence[str],
+    token: str,
+    listener: Listener,
 ) -> None:
     with contextlib.closing(store):
-        node = Node(store, token, offer)
+        node = Node(store, token, offer, memory)
         app = holder_app(node, functools.partial(serve_content, node))
         serve(app, Link(node, coordinators, token, listener), listener)

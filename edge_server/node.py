@@ -14,6 +14,7 @@ from cdn_core.protocol.messages import DataCenterStatus, FromEdge, Offer, Outbox
 from cdn_core.protocol.tickets import DATA_CENTER_TICKET_MS, Doorkeeper, Signer, Ticket, clock_ms
 from cdn_core.web.metrics import counter, counters, gauge
 from cdn_core.web.replies import content_path
+from edge_server.memory import Memory
 from edge_server.server import Server
 from edge_server.store import Store
 
@@ -23,7 +24,10 @@ _NOT_WELCOMED = -1
 
 
 class Node:
-    def __init__(self, store: Store, token: str, offer: Offer | None = None) -> None:
+    def __init__(
+        self, store: Store, token: str, offer: Offer | None = None, memory: int = 0
+    ) -> None:
+        self.memory = Memory(memory)
         self.name = store.node
         self.servers: list[Server] = []
         self.services: dict[int, messages.Service] = {}
@@ -117,6 +121,7 @@ class Node:
             "busy_streams": len(self.services),
             "replicas": sum(len(server.shelf.blobs) for server in hosted),
             "stored_bytes": sum(server.shelf.bytes for server in hosted),
+            "memory_bytes": self.memory.used,
             **self.requests,
             "copies": self.copies,
             "damaged_replicas": self.damaged,
@@ -134,6 +139,7 @@ class Node:
         yield gauge("edge_busy_streams", "Responses under way.", stats["busy_streams"])
         yield gauge("edge_replicas", "Replicas stored.", stats["replicas"])
         yield gauge("edge_stored_bytes", "The size of those replicas.", stats["stored_bytes"])
+        yield gauge("edge_memory_bytes", "Checked copies in memory.", self.memory.used)
         yield gauge("edge_linked", "1 while linked to a coordinator.", self.outbox is not None)
 
     def why_not_ready(self) -> list[str]:
@@ -141,4 +147,6 @@ class Node:
 
     def _add_servers(self) -> None:
         for index in range(len(self.servers), len(self._store.shelves)):
-            self.servers.append(Server(f"{self.name}/{index}", self._store.shelves[index]))
+            shelf = self._store.shelves[index]
+            shelf.on_removal = self.memory.forget
+            self.servers.append(Server(f"{self.name}/{index}", shelf))

@@ -15,6 +15,7 @@ from cdn_core.web.addresses import at_host
 from cdn_core.web.delivery import Delivery, check_in, deliver
 from cdn_core.web.replies import redirect, refuse
 from cdn_core.web.selection import select
+from edge_server.memory import Copy
 from edge_server.node import Node
 from edge_server.passage import Passage
 from edge_server.server import Server
@@ -56,7 +57,11 @@ async def _on_a_stream(
     identity = [(b"x-edge-server", server.name.encode())]
     server.busy_streams += 1
     try:
-        blob = stored.opened() if stored else _passage(node, server, scope, ticket, content_id)
+        blob = (
+            _opened(node, stored, ticket)
+            if stored
+            else _passage(node, server, scope, ticket, content_id)
+        )
         if blob is not None:
             with contextlib.closing(blob):
                 delivery = await deliver(
@@ -73,6 +78,11 @@ async def _on_a_stream(
     if delivery is not None:
         log.debug("served", extra={"server": server.name, "from": began, "to": clock_ms()})
     return delivery
+
+
+def _opened(node: Node, replica: FileBlob, ticket: Ticket) -> Copy | FileBlob:
+    """A paced body gains nothing from a copy in memory, nor does a replica that is leaving."""
+    return replica.opened() if ticket.service or replica.file else node.memory.open(replica)
 
 
 def _passage(

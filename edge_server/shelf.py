@@ -7,7 +7,7 @@ import itertools
 import logging
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
@@ -34,6 +34,7 @@ class Shelf:
         """This reads the folder, so it belongs in a thread, or before the event loop."""
         self.blobs: dict[str, FileBlob] = {}
         self.bytes = 0
+        self.on_removal: Callable[[Path], None] = lambda path: None
         self._folder = folder
         folder.mkdir(exist_ok=True)
         with os.scandir(folder) as entries:
@@ -72,6 +73,7 @@ class Shelf:
         if blob := self.blobs.pop(content_id, None):
             self.bytes -= blob.content.size
         path = self.path(content_id)
+        self.on_removal(path)
         in_order(_unlink, path.with_suffix(".json"), path)
 
     def path(self, content_id: str) -> Path:

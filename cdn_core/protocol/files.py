@@ -46,6 +46,10 @@ class OpenFile:
                 pass  # Not cached, or a file system that cannot tell. A real error recurs below.
         return await to_thread(lambda: os.pread(self._descriptor(), length, offset))
 
+    def status(self) -> os.stat_result:
+        """Once it is ready. The kernel holds an open file's status in memory."""
+        return os.fstat(self._descriptor())
+
     def append(self, data: bytes) -> None:
         """This one waits, so it belongs in a thread."""
         rest = memoryview(data)

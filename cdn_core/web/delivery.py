@@ -1,6 +1,7 @@
 """Sending a content as a response body, over its service time or as fast as it is taken."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -21,6 +22,15 @@ from cdn_core.web.selection import select
 from cdn_core.web.uplink import Uplink
 
 _LONGEST_PAUSE_MS = 1000
+
+
+class Resident(ABC):
+    """A blob that may have checked bytes in a file in memory, which nothing will change."""
+
+    descriptor: int
+
+    @abstractmethod
+    def has(self, start: int, stop: int) -> bool: ...
 
 
 class Delivery(NamedTuple):
@@ -79,17 +89,24 @@ async def deliver(
     status, headers, start, stop = select(scope, blob.content)
     duration = ticket.service * (stop - start) / max(blob.content.size, 1)
     block = start // BLOCK_BYTES
-    data = await blob.read(block) if stop > start else b""
+    outlet = Outlet(receive, send, uplink)
+    file = _file_with(blob, start, stop) if not duration and outlet.takes_files else None
+    data = await blob.read(block) if stop > start and file is None else b""
     headers += [(b"cache-status", _cache_status(ticket)), *extra]
     await send({"type": "http.response.start", "status": status, "headers": headers})
     if stop == start:
         await send(NO_BODY)
         return Delivery(0, 0)
 
-    damaged, outlet = False, Outlet(receive, send, uplink)
+    if file is not None:
+        async with outlet:
+            await outlet.write_file(file, start, stop)
+        return Delivery(outlet.sent_bytes, stop - start - outlet.sent_bytes)
+
+    damaged, size = False, outlet.uplink.piece_bytes(BLOCK_BYTES)
     async with outlet:
         try:
-            for begin, end, due_ms in _pieces(start, stop, duration, outlet.uplink.piece_bytes):
+            for begin, end, due_ms in _pieces(start, stop, duration, size):
                 if begin // BLOCK_BYTES != block:
                     block = begin // BLOCK_BYTES
                     data = await blob.read(block)
@@ -101,6 +118,10 @@ async def deliver(
         except DamagedError:
             damaged = True
     return Delivery(outlet.sent_bytes, stop - start - outlet.sent_bytes, duration / 1000, damaged)
+
+
+def _file_with(blob: Blob, start: int, stop: int) -> int | None:
+    return blob.descriptor if isinstance(blob, Resident) and blob.has(start, stop) else None
 
 
 def _pieces(

@@ -3,8 +3,6 @@
 import asyncio
 import time
 
-from cdn_core.protocol.contents import BLOCK_BYTES
-
 _TURN_SECONDS = 0.02
 """One response's turn. Shorter ones are smoother and fairer, and cost more processor time."""
 _CREDIT_SECONDS = 0.05
@@ -19,11 +17,10 @@ class Uplink:
         self.bytes_per_second = bytes_per_second
         self._free_at = 0.0
 
-    @property
-    def piece_bytes(self) -> int:
+    def piece_bytes(self, most: int) -> int:
         if self.bytes_per_second is None:
-            return BLOCK_BYTES
-        return min(max(int(self.bytes_per_second * _TURN_SECONDS), _LEAST_PIECE), BLOCK_BYTES)
+            return most
+        return min(max(int(self.bytes_per_second * _TURN_SECONDS), _LEAST_PIECE), most)
 
     async def take(self, size: int) -> None:
         """Wait until so many bytes may leave."""

@@ -107,6 +107,10 @@ def edge_server(
             envvar="EDGECDN_STREAMS", min=1, help="Responses at once. Default: from --upload."
         ),
     ] = None,
+    memory: Annotated[
+        str,
+        typer.Option(envvar="EDGECDN_MEMORY", help="For copies of the replicas in demand, or 0."),
+    ] = "256MB",
     store: Annotated[
         Path | None,
         typer.Option(
@@ -128,16 +132,17 @@ def edge_server(
     """Store replicas, and serve the viewers that the coordinator sends."""
     from cdn_core.web.addresses import checked_url, listen
     from edge_server.app import run_edge_server
-    from edge_server.offer import read_offer
+    from edge_server.offer import read_memory, read_offer
     from edge_server.store import Store, first_free_store
 
     count, offer = read_offer(servers, server_class, storage, upload, streams)
+    memory_bytes = read_memory(memory)
     configure_logs("edge-server", log_level, log_format)
     coordinators = [checked_url(url.strip(), "--coordinator") for url in coordinator.split(",")]
     listener = listen(host, port, advertise)
     usual = state_directory() / f"edge-{listener.socket.getsockname()[1]}"
     opened = Store(store, count, name) if store else first_free_store(usual, count, name)
-    run_edge_server(opened, offer, coordinators, find_token(), listener)
+    run_edge_server(opened, offer, memory_bytes, coordinators, find_token(), listener)
 
 
 def data_center(
