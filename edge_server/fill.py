@@ -20,6 +20,8 @@ class Fill:
     def __init__(self, file: OpenFile) -> None:
         self.fingerprint = Fingerprint()
         self._file: OpenFile | None = file
+        self.digest = ""
+        """What its owner has since been told to expect, if the order had no digest."""
         self._error: BaseException | None = None
         self._changed = asyncio.Event()
 

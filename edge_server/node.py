@@ -13,7 +13,7 @@ from cdn_core.protocol.files import in_order
 from cdn_core.protocol.messages import DataCenterStatus, FromEdge, Offer, Outbox
 from cdn_core.protocol.tickets import DATA_CENTER_TICKET_MS, Doorkeeper, Signer, Ticket, clock_ms
 from cdn_core.web.metrics import counter, counters, gauge
-from cdn_core.web.replies import content_path
+from cdn_core.web.replies import before_ticket
 from edge_server.memory import Memory
 from edge_server.server import Server
 from edge_server.store import Store
@@ -98,7 +98,7 @@ class Node:
         if self.outbox is not None:
             self.outbox.post(message)
 
-    def onward_url(self, ticket: Ticket, content_id: str) -> str | None:
+    def onward_url(self, ticket: Ticket, content_id: str, target: str) -> str | None:
         """The same ticket, made out for the data center, if that is known yet."""
         if self._data_center is None:
             return None
@@ -109,7 +109,7 @@ class Node:
             lifetime=DATA_CENTER_TICKET_MS,
         )
         signed = self._signer.sign(onward, content_id)
-        return f"{center.url}{content_path(content_id)}?ticket={signed}"
+        return f"{center.url}{before_ticket(target)}{signed}"
 
     def stats(self) -> dict[str, Any]:
         hosted = self._hosted

@@ -46,7 +46,8 @@ class Server:
         self._awaited_bytes += content.size
         try:
             yield fill
-            self.shelf.keep(content, fill.fingerprint)
+            vouched = content.model_copy(update={"digest": content.digest or fill.digest})
+            self.shelf.keep(vouched, fill.fingerprint)
         except BaseException as error:
             fill.end(error)
             self.shelf.remove(content.id)

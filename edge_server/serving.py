@@ -9,11 +9,12 @@ from starlette.types import Receive, Scope, Send
 from yarl import URL
 
 from cdn_core.protocol.contents import Content, DamagedError, FileBlob
+from cdn_core.protocol.labels import version_in
 from cdn_core.protocol.messages import Dropped, Released, Service
 from cdn_core.protocol.tickets import COPY, HIT, LOSS_REASONS, REFUSED, REST, Ticket, clock_ms
 from cdn_core.web.addresses import at_host
 from cdn_core.web.delivery import Delivery, check_in, deliver
-from cdn_core.web.replies import redirect, refuse
+from cdn_core.web.replies import content_path, own_target, redirect, refuse
 from cdn_core.web.selection import select
 from edge_server.memory import Copy
 from edge_server.node import Node
@@ -53,7 +54,7 @@ async def _on_a_stream(
     server, began, delivery = node.servers[ticket.server], clock_ms(), None
     if server.busy_streams >= server.streams:
         return None
-    stored = server.find(content_id, ticket.version)
+    stored = server.find(content_id, version_in(ticket.version))
     identity = [(b"x-edge-server", server.name.encode())]
     server.busy_streams += 1
     try:
@@ -91,7 +92,9 @@ def _passage(
     if ticket.purpose not in LOSS_REASONS or content_id not in server.incoming:
         return None
     file, fill = server.incoming[content_id]
-    if select(scope, file.content).start > fill.fingerprint.size + _FARTHEST_AHEAD:
+    if file.content.version != version_in(ticket.version):
+        return None
+    if select(scope, file.content, ticket.version).start > fill.fingerprint.size + _FARTHEST_AHEAD:
         return None
     return Passage(file.opened(), fill, functools.partial(_resume, node, ticket, file.content))
 
@@ -99,7 +102,8 @@ def _passage(
 async def _resume(
     node: Node, ticket: Ticket, content: Content, start: int
 ) -> aiohttp.ClientResponse:
-    url = node.onward_url(ticket._replace(issued=round(clock_ms()), purpose=REST), content.id)
+    rest = ticket._replace(issued=round(clock_ms()), purpose=REST, version=content.version)
+    url = node.onward_url(rest, content.id, content_path(content.id))
     if url is None:
         raise OSError("the data center is not known")
     headers = {"Range": f"bytes={start}-", "If-Match": f'"{content.digest}"'}
@@ -147,7 +151,7 @@ async def _refuse(node: Node, scope: Scope, send: Send, ticket: Ticket, content_
     """Send a viewer on to the data center. A peer just fails its copy."""
     node.requests["refused"] += 1
     node.report(Released(serial=ticket.serial, outcome="refused"))
-    url = node.onward_url(ticket._replace(purpose=REFUSED), content_id)
+    url = node.onward_url(ticket._replace(purpose=REFUSED), content_id, own_target(scope))
     if ticket.purpose == COPY or url is None:
         await refuse(send, 503, "this server cannot serve that now", (b"retry-after", b"1"))
     else:

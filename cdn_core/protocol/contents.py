@@ -27,13 +27,14 @@ class Content(BaseModel):
 
     id: str = Field(examples=["films/intro.mp4"])
     size: int = Field(ge=0, examples=[16384])
-    digest: str = Field(description="SHA-256 of the bytes, in hex. It is also the ETag.")
+    digest: str = Field(description="SHA-256 in hex. Empty until an origin has sent all of it.")
     type: str = Field(examples=["video/mp4"])
+    edition: str = Field(default="", description="Names one response of an origin.")
 
     @property
     def version(self) -> str:
-        """Enough of the digest to tell one edition of a content from the next."""
-        return self.digest[:12]
+        """Enough to tell one edition of a content from the next."""
+        return self.edition or self.digest[:12]
 
 
 class DamagedError(Exception):

@@ -100,6 +100,7 @@ class Copied(BaseModel):
     server: Index
     content: str
     arrived: bool
+    version: str = ""
 
 
 class Dropped(BaseModel):
@@ -133,6 +134,8 @@ class Ping(BaseModel):
 
 
 class Evict(BaseModel):
+    """It also calls off a copy that is under way."""
+
     kind: Literal["evict"] = "evict"
     server: Index
     content: str
@@ -149,8 +152,16 @@ class Fetch(BaseModel):
     """The ticket of the viewer to whom it passes through, if any."""
 
 
+class Vouch(BaseModel):
+    """The digest of a content that was ordered before the origin had sent all of it."""
+
+    kind: Literal["vouch"] = "vouch"
+    server: Index
+    content: Content
+
+
 FromEdge = Annotated[Hello | Pong | Released | Copied | Dropped, Field(discriminator="kind")]
-ToEdge = Annotated[Welcome | Ping | Evict | Fetch, Field(discriminator="kind")]
+ToEdge = Annotated[Welcome | Ping | Evict | Fetch | Vouch, Field(discriminator="kind")]
 FROM_EDGE = TypeAdapter(list[FromEdge])
 TO_EDGE = TypeAdapter(list[ToEdge])
 

@@ -14,9 +14,10 @@ from cdn_core.web.replies import (
     NO_BODY,
     Headers,
     answer_other_method,
-    content_path,
+    own_target,
     redirect,
     refuse,
+    split_query,
 )
 from cdn_core.web.selection import select
 from cdn_core.web.uplink import Uplink
@@ -55,8 +56,7 @@ async def check_in(
     if scope["method"] not in ("GET", "HEAD"):
         await answer_other_method(scope, send)
         return None
-    query = scope["query_string"].decode("latin-1").split("&")
-    text = next((part[7:] for part in query if part.startswith("ticket=")), None)
+    _, text = split_query(scope)
     if text is not None and scope["method"] == "GET":
         try:
             if ticket := doorkeeper.admit(text, content_id):
@@ -67,7 +67,7 @@ async def check_in(
     if coordinator is None:
         await refuse(send, 503, "no coordinator is known yet", (b"retry-after", b"1"))
     else:
-        await redirect(scope, send, coordinator + content_path(content_id))
+        await redirect(scope, send, coordinator + own_target(scope))
     return None
 
 
@@ -86,7 +86,7 @@ async def deliver(
     viewer and the uplink. Raises DamagedError only while nothing has been sent; later damage cuts
     the response short, so a wrong byte never leaves.
     """
-    status, headers, start, stop = select(scope, blob.content)
+    status, headers, start, stop = select(scope, blob.content, ticket.version)
     duration = ticket.service * (stop - start) / max(blob.content.size, 1)
     block = start // BLOCK_BYTES
     outlet = Outlet(receive, send, uplink)

@@ -12,7 +12,7 @@ from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from cdn_core.web.metrics import MetricsPage
-from cdn_core.web.replies import DEFAULT_REGION
+from cdn_core.web.replies import DEFAULT_REGION, split_query
 
 # The region is in the path so that it survives a relative link.
 _CONTENT_PATH = re.compile(r"(?:/regions/([^/]+))?/content/(.*)", re.DOTALL)
@@ -46,7 +46,9 @@ def holder_app(holder: Holder, serve_content: ServeContent, *routes: Route) -> A
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "http" and (match := _CONTENT_PATH.match(scope["path"])):
-            await serve_content(scope, receive, send, match[1] or DEFAULT_REGION, match[2])
+            query, _ = split_query(scope)
+            content_id = match[2] if query is None else f"{match[2]}?{query}"
+            await serve_content(scope, receive, send, match[1] or DEFAULT_REGION, content_id)
         else:
             await others(scope, receive, send)
 

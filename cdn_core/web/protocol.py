@@ -16,7 +16,7 @@ MAX_CONNECTIONS = 50_000
 Shortcut = Callable[[bytes], str | None]
 """Where to redirect a GET of all of this target, or None to leave it to the application."""
 
-_SELECTING = frozenset(REQUEST_HEADERS)
+_SELECTING = frozenset((*REQUEST_HEADERS, b"authorization", b"cache-control"))
 _REDIRECT = (
     b"HTTP/1.1 307 Temporary Redirect\r\n%b: %b\r\nlocation: %b\r\n"
     + b"".join(b"%b: %b\r\n" % header for header in REDIRECT_HEADERS)

@@ -24,6 +24,26 @@ def content_path(content_id: str) -> str:
     return CONTENT + quote(content_id)
 
 
+def split_query(scope: Scope) -> tuple[str | None, str | None]:
+    """The part of the query that belongs to the content, and the ticket that follows it."""
+    query = scope["query_string"].decode("latin-1")
+    own, found, rest = f"&{query}".rpartition("&ticket=")
+    if not found:
+        return query or None, None
+    return own[1:] if own else None, rest.partition("&")[0]
+
+
+def own_target(scope: Scope) -> str:
+    """The path and query of a request to a holder, without its region and its ticket."""
+    path, (query, _) = scope["path"], split_query(scope)
+    path = path[path.index("/", len("/regions/")) :] if path.startswith("/regions/") else path
+    return quote(path) if query is None else f"{quote(path)}?{query}"
+
+
+def before_ticket(target: str) -> str:
+    return f"{target}&ticket=" if "?" in target else f"{target}?ticket="
+
+
 def header(scope: Scope, name: bytes) -> str | None:
     values = [value.decode("latin-1") for key, value in scope["headers"] if key == name]
     return ", ".join(values) if values else None
