@@ -20,11 +20,12 @@ from cdn_core.protocol.messages import (
     Fetch,
     Outbox,
     Ping,
+    Vouch,
     Welcome,
 )
 from cdn_core.web.addresses import Listener, at_host, is_loopback
 from cdn_core.web.tasks import race
-from edge_server.copying import fetch
+from edge_server.copying import Copies
 from edge_server.node import Node
 
 log = logging.getLogger(__name__)
@@ -108,7 +109,7 @@ class Link:
         def from_here(url: str) -> str:
             return at_host(url, host) if host else url
 
-        node, fetches = self._node, set[asyncio.Task[None]]()
+        node, copies = self._node, Copies(self._node)
         try:
             while (
                 frame := await socket.receive(_SILENCE_SECONDS)
@@ -119,11 +120,13 @@ class Link:
                             order.data_center.url = from_here(order.data_center.url)
                             node.answer(order)
                         case Evict():
+                            copies.call_off(order)
                             node.servers[order.server].evict(order.content, order.linger_seconds)
                         case Fetch():
                             order.url = at_host(order.url, host)
-                            fetches.add(task := asyncio.create_task(fetch(node, order)))
-                            task.add_done_callback(fetches.discard)
+                            copies.begin(order)
+                        case Vouch():
+                            copies.vouch(order)
                         case Welcome():
                             order.coordinator_url = url = from_here(order.coordinator_url)
                             await node.take_seats(order)
@@ -132,6 +135,4 @@ class Link:
             if frame.type == aiohttp.WSMsgType.CLOSE and frame.data == 1008:
                 raise InputError(f"the coordinator turned this edge away: {frame.extra}")
         finally:
-            for task in fetches:
-                task.cancel()
-            await asyncio.gather(*fetches, return_exceptions=True)
+            await copies.close()

@@ -16,6 +16,7 @@ from cdn_core.web.addresses import at_host
 from cdn_core.web.delivery import Delivery, check_in, deliver
 from cdn_core.web.replies import content_path, own_target, redirect, refuse
 from cdn_core.web.selection import select
+from edge_server.copying import how_to_fetch
 from edge_server.memory import Copy
 from edge_server.node import Node
 from edge_server.passage import Passage
@@ -108,7 +109,10 @@ async def _resume(
         raise OSError("the data center is not known")
     headers = {"Range": f"bytes={start}-", "If-Match": f'"{content.digest}"'}
     response = await node.http.get(
-        URL(at_host(url), encoded=True), headers=headers, allow_redirects=False
+        URL(at_host(url), encoded=True),
+        headers=headers,
+        allow_redirects=False,
+        **how_to_fetch(content),
     )
     if response.status != 206:
         response.close()

@@ -1,5 +1,6 @@
 """Short answers on the content routes, in plain ASGI."""
 
+import base64
 import re
 from urllib.parse import quote
 
@@ -18,6 +19,11 @@ NO_BODY = {"type": "http.response.body"}
 
 _ALLOWED = b"GET, HEAD, OPTIONS"
 _HOST = re.compile(r"(?:([\w.-]{1,253})|\[([0-9a-fA-F:.]{2,45})\])(?::\d*)?", re.ASCII)
+_OWN_QUERY = re.compile(r"&query=((?:[\w-]{4})*(?:[\w-]{2,3})?)", re.ASCII)
+
+
+class Refusal(Exception):
+    """Its arguments are the status and the reason to answer a viewer with."""
 
 
 def content_path(content_id: str) -> str:
@@ -30,7 +36,10 @@ def split_query(scope: Scope) -> tuple[str | None, str | None]:
     own, found, rest = f"&{query}".rpartition("&ticket=")
     if not found:
         return query or None, None
-    return own[1:] if own else None, rest.partition("&")[0]
+    spelled = _OWN_QUERY.fullmatch(own)
+    decoded = spelled and base64.urlsafe_b64decode(spelled[1] + "==").decode("latin-1")
+    is_url = decoded is not None and decoded.isascii() and decoded.isprintable()
+    return decoded if is_url else None, rest.partition("&")[0]
 
 
 def own_target(scope: Scope) -> str:
@@ -41,7 +50,10 @@ def own_target(scope: Scope) -> str:
 
 
 def before_ticket(target: str) -> str:
-    return f"{target}&ticket=" if "?" in target else f"{target}?ticket="
+    """The ticket signs the query, so that goes in a form which no client will spell anew."""
+    path, mark, query = target.partition("?")
+    spelled = base64.urlsafe_b64encode(query.encode("latin-1")).decode().rstrip("=")
+    return f"{path}?query={spelled}&ticket=" if mark else f"{path}?ticket="
 
 
 def header(scope: Scope, name: bytes) -> str | None:

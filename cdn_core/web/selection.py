@@ -7,7 +7,7 @@ from starlette.types import Scope
 
 from cdn_core.protocol.contents import Content
 from cdn_core.protocol.labels import fields_in
-from cdn_core.web.dates import timestamp
+from cdn_core.web.fields import timestamp
 from cdn_core.web.replies import ANY_ORIGIN, Headers, header
 
 REQUEST_HEADERS = (
