@@ -4,7 +4,7 @@ import itertools
 import math
 
 from cdn_core.protocol.messages import Service
-from cdn_core.protocol.tickets import COPY, DATA_CENTER_TICKET_MS, HIT, Signer
+from cdn_core.protocol.tickets import COPY, DATA_CENTER_TICKET_MS, HIT, NO_VIEWER, Signer
 from coordinator.entries import Entry
 from coordinator.fleet import Lease, Server
 from coordinator.origin import Origin
@@ -26,7 +26,7 @@ class BoxOffice:
             lease := Lease(serial, server, entry.number, purpose, asked, now, issued + lifetime)
         )
         claims = node.session, server.index, serial, issued, lifetime, round(service_ms)
-        signed = self._signer.sign((*claims, purpose, entry.version), entry.content.id)
+        signed = self._signer.sign((*claims, purpose, entry.version, asked), entry.content.id)
         return lease, f"{node.url}{entry.target}{signed}"
 
     def inherit(self, server: Server, service: Service, entry: Entry | None) -> Lease:
@@ -39,10 +39,12 @@ class BoxOffice:
         """An earlier coordinator's serial is still in use."""
         self._serials = itertools.count(max(next(self._serials), serial + 1))
 
-    def origin_url(self, entry: Entry, purpose: str, service_ms: float, now: float) -> str:
+    def origin_url(
+        self, entry: Entry, purpose: str, service_ms: float, now: float, asked: int = NO_VIEWER
+    ) -> str:
         center, issued = self.origin.status, round(now + self.origin.clock.offset)
         claims = center.session, 0, next(self._serials), issued, DATA_CENTER_TICKET_MS
         signed = self._signer.sign(
-            (*claims, round(service_ms), purpose, entry.version), entry.content.id
+            (*claims, round(service_ms), purpose, entry.version, asked), entry.content.id
         )
         return f"{center.url}{entry.target}{signed}"

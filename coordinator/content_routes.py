@@ -6,11 +6,13 @@ from fastapi import APIRouter, Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from cdn_core.web.protocol import Shortcut
-from cdn_core.web.replies import CONTENT, NO_BODY, answer_other_method, redirect, refuse
+from cdn_core.web.renewal import STAY_AT
+from cdn_core.web.replies import CONTENT, NO_BODY, answer_other_method, header, redirect, refuse
 from cdn_core.web.selection import select
 from cdn_core.workload.directory import canonical_id
 from coordinator.relay import Relay
 from coordinator.service import Coordinator
+from coordinator.staying import keep_in_place
 
 RELAY = "/relay/"
 
@@ -67,6 +69,8 @@ def with_content_routes(coordinator: Coordinator, others: ASGIApp) -> ASGIApp:
             # The catalog has the answer, so no server need be held for it.
             await send({"type": "http.response.start", "status": status, "headers": headers})
             return await send(NO_BODY)
+        if place := header(scope, STAY_AT):
+            return await keep_in_place(scope, send, coordinator.region, entry, stop - start, place)
         if prefix is RELAY:
             return await relay.serve(scope, receive, send, router, entry, stop - start)
         return await redirect(scope, send, router.route(entry, stop - start))

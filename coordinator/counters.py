@@ -25,6 +25,9 @@ class Counters:
     service_seconds: float = 0.0
     bytes: int = 0
     origin_bytes: int = 0
+    unsent_bytes: int = 0
+    unsent_origin_bytes: int = 0
+    """What was taken back from those two. Added to them, it gives totals that never fall."""
     peer_bytes: int = 0
     bytes_by_class: dict[str, int] = field(default_factory=dict)
 
@@ -43,6 +46,13 @@ class Counters:
     @property
     def byte_offload(self) -> float:
         return 1 - self.origin_bytes / self.bytes if self.bytes else 0.0
+
+    def correct(self, unsent: int, unsent_by_origin: int = 0) -> None:
+        """Bytes are counted when they are asked for. Fewer may be sent, or more."""
+        self.bytes -= unsent
+        self.origin_bytes -= unsent_by_origin
+        self.unsent_bytes += max(unsent, 0)
+        self.unsent_origin_bytes += max(unsent_by_origin, 0)
 
     def __add__(self, other: "Counters") -> "Counters":
         return self._combined(other, operator.add)

@@ -12,7 +12,7 @@ from yarl import URL
 from cdn_core.web.addresses import at_host
 from cdn_core.web.outlet import STALL_SECONDS, until_disconnected
 from cdn_core.web.replies import NO_BODY, Headers, header, redirect, refuse
-from cdn_core.web.selection import REQUEST_HEADERS
+from cdn_core.web.selection import request_conditions
 from cdn_core.web.tasks import race
 from coordinator.entries import Entry
 from coordinator.router import Router
@@ -66,11 +66,7 @@ class Relay:
                         await send({"type": "http.response.body", "body": piece, "more_body": True})
 
     async def _open(self, scope: Scope, url: str) -> aiohttp.ClientResponse | None:
-        headers = [
-            (name.decode(), value.decode("latin-1"))
-            for name, value in scope["headers"]
-            if name in REQUEST_HEADERS
-        ]
+        headers = request_conditions(scope)
         # A proxy before the holder may compress. The body passes as it is, so the viewer chooses.
         headers.append(("accept-encoding", header(scope, b"accept-encoding") or "identity"))
         try:

@@ -93,12 +93,16 @@ def metrics(coordinator: Coordinator) -> Iterator[Metric]:
     yield counters("losses", "Requests sent to the data center.", "reason", counts.losses_by_reason)
     yield counter("virtual_losses", "Near misses treated as losses.", counts.virtual_losses)
     yield counters("copies", "Copies ordered.", "kind", copies)
-    yield counter("bytes", "Bytes that viewers asked for.", counts.bytes)
+    yield counter("bytes", "Bytes that viewers asked for.", counts.bytes + counts.unsent_bytes)
+    yield counter("unsent_bytes", "Those of them that were never sent.", counts.unsent_bytes)
     yield counter(
-        "origin_bytes", "Bytes asked of the data center, seeds aside.", counts.origin_bytes
+        "origin_bytes",
+        "Bytes asked of the data center, seeds aside.",
+        counts.origin_bytes + counts.unsent_origin_bytes,
     )
+    yield counter("unsent_origin_bytes", "Those that it never sent.", counts.unsent_origin_bytes)
     yield counter("peer_bytes", "Bytes copied between edges.", counts.peer_bytes)
-    yield counters("class_bytes", "Bytes of completed hits.", "class", counts.bytes_by_class)
+    yield counters("class_bytes", "Bytes sent for hits.", "class", counts.bytes_by_class)
     yield counter("failed_copies", "Copies that did not arrive.", counts.failed_copies)
     yield counter("unclaimed_tickets", "Reservations that ran out.", counts.unclaimed_tickets)
     yield counter("abandoned", "Services that the client left or stalled.", counts.abandoned)

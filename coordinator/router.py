@@ -5,13 +5,22 @@ from collections.abc import Iterator, Sequence
 
 from cdn_core.engine import NOBODY, THROUGH, Move
 from cdn_core.protocol.messages import Pong, Released
-from cdn_core.protocol.tickets import BUSY, COPY, HIT, NOT_STORED, REFUSED, clock_ms, purpose_in
+from cdn_core.protocol.tickets import (
+    BUSY,
+    COPY,
+    HIT,
+    NOT_STORED,
+    REFUSED,
+    REST,
+    clock_ms,
+    purpose_in,
+)
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.seeds import generator
 from cdn_core.workload.services import draw_services
 from coordinator.books import Books
 from coordinator.entries import Entry
-from coordinator.fleet import Lease, Node
+from coordinator.fleet import Lease, Node, Server
 from coordinator.moves import Mover
 
 
@@ -40,11 +49,30 @@ class Router:
             self._mover.submit(moves)
         return url
 
+    def keep_at(self, server: Server, entry: Entry, asked: int, *, is_stored: bool) -> str | None:
+        """For a player's later range, if that server has a free stream. It is no new demand."""
+        if self._engine.busy_streams(server.id) >= server.seat.streams:
+            return None
+        self._engine.resume_service(server.id, entry.number)
+        self._counters.bytes += asked
+        self._counters.sent_to_edges += is_stored
+        self._counters.losses_by_reason[NOT_STORED] += not is_stored
+        purpose, service = HIT if is_stored else REST, entry.service_ms * next(self._services)
+        return self._office.lease(server, entry, purpose, asked, service, clock_ms())[1]
+
+    def keep_at_data_center(self, entry: Entry, asked: int) -> str:
+        reason = BUSY if self._replicas[entry.number] else NOT_STORED
+        self._counters.losses_by_reason[reason] += 1
+        self._counters.bytes += asked
+        self._counters.origin_bytes += asked
+        service = entry.service_ms * next(self._services)
+        return self._office.origin_url(entry, reason, service, clock_ms(), asked)
+
     def divert(self, entry: Entry, asked: int, failed_url: str) -> str:
         """A URL at the data center, for a request whose edge could not be reached."""
         self._count_refusal(purpose_in(failed_url), asked)
         service = entry.service_ms * next(self._services)
-        return self._office.origin_url(entry, REFUSED, service, clock_ms())
+        return self._office.origin_url(entry, REFUSED, service, clock_ms(), asked)
 
     def on_released(self, node: Node, report: Released) -> None:
         lease, counters = node.leases.get(report.serial), self._counters
@@ -55,13 +83,12 @@ class Router:
                 counters.completed += 1
                 counters.hold_seconds += (clock_ms() - lease.started) / 1000
                 counters.service_seconds += report.planned_seconds
-                if lease.purpose == HIT:
-                    name, by_class = lease.server.tally.name, counters.bytes_by_class
-                    by_class[name] = by_class.get(name, 0) + lease.asked
             elif report.outcome == "refused":
                 self._count_refusal(lease.purpose, lease.asked)
             else:
                 counters.abandoned += 1
+            if report.outcome != "refused":
+                self._count_sent(lease, report)
         self._release(lease)
 
     def reclaim(self, node: Node, pong: Pong) -> None:
@@ -69,6 +96,7 @@ class Router:
         for serial in node.leases.keys() - pong.busy:
             if (lease := node.leases.get(serial)) and lease.claim_by < pong.now:
                 self._counters.unclaimed_tickets += 1
+                self._counters.correct(0 if lease.purpose == COPY else lease.asked)
                 self._release(lease)
 
     def _lose(
@@ -87,7 +115,16 @@ class Router:
         self._counters.origin_bytes += asked
         if moves:
             self._mover.submit(moves)
-        return self._office.origin_url(entry, reason, service_ms, now)
+        return self._office.origin_url(entry, reason, service_ms, now, asked)
+
+    def _count_sent(self, lease: Lease, report: Released) -> None:
+        counters = self._counters
+        counters.correct(lease.asked - report.sent_bytes)
+        if report.is_detour:
+            counters.origin_bytes += report.sent_bytes
+        elif lease.purpose == HIT:
+            name, by_class = lease.server.tally.name, counters.bytes_by_class
+            by_class[name] = by_class.get(name, 0) + report.sent_bytes
 
     def _count_refusal(self, purpose: str, asked: int) -> None:
         """A request that was to pass through has been counted as a loss already."""

@@ -54,7 +54,7 @@ class ClassState(BaseModel):
     utilisation: float
     """`busy_streams` / `streams`, now."""
     bytes: int
-    """Of the hits that they have completed."""
+    """What they have sent for hits."""
 
 
 class Stats(BaseModel):
@@ -116,9 +116,9 @@ class Stats(BaseModel):
     origin_load: float
     """(`losses` + `origin_copies`) / `requests`."""
     bytes: int
-    """What those requests asked for. A range counts as its length."""
+    """What those requests were sent. A response under way counts as all that it asked for."""
     origin_bytes: int
-    """What losses and `origin_copies` asked of the data center. A pull-through takes it whole."""
+    """What the data center sent for losses and `origin_copies`. A pull-through takes it whole."""
     peer_bytes: int
     """The size of `peer_copies`."""
     byte_offload: float

@@ -187,6 +187,8 @@ class Coordinator:
         while True:
             lock_age = store.lock_age
             await self.origin.poll(self.http, store.holder, lock_age)
+            if self.region and not self.origin.problem and (short := self.origin.status.shortfall):
+                self.region.counters.correct(short.to_viewers, short.to_viewers + short.to_edges)
             # Without Redis, only the data center can tell whether a standby has lost it too.
             has_lapsed = min(lock_age, store.lock_age) > LOCK_SECONDS
             has_rival = self.origin.status.leader not in (None, store.holder)

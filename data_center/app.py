@@ -32,6 +32,9 @@ def run_data_center(scenario: Scenario, token: str, listener: Listener) -> None:
             now=clock_ms(),
             catalog_version=center.catalog.version,
             leader=leader.holder,
+            shortfall=center.shortfalls.take(caller.region)
+            if leader.holder == caller.holder
+            else None,
         )
 
     async def manifest(request: Request) -> BaseModel:

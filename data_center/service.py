@@ -16,6 +16,7 @@ from cdn_core.web.metrics import counter, counters, gauge
 from cdn_core.web.replies import refuse
 from data_center.catalog import Catalog
 from data_center.leaders import Leaders
+from data_center.shortfalls import Shortfalls
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +28,7 @@ class DataCenter:
         self.token = token
         self.doorkeeper = Doorkeeper(Signer(token))
         self.catalog = Catalog(scenario)
-        self.leaders = Leaders()
+        self.leaders, self.shortfalls = Leaders(), Shortfalls()
         self._scenario = scenario
         self._reloading = asyncio.Lock()
         self._requests = dict.fromkeys(("losses", *_COUNTED_AS.values()), 0)
@@ -61,6 +62,7 @@ class DataCenter:
                 await refuse(send, 404, "no such content")
             else:
                 delivery = await deliver(scope, receive, send, blob, ticket, [])
+                self.shortfalls.note(region, ticket, delivery)
                 self._sent_bytes += delivery.sent_bytes
                 self._origin_bytes += delivery.sent_bytes * (ticket.purpose != SEED)
         except (DamagedError, InputError) as error:

@@ -98,6 +98,12 @@ class Node:
         if self.outbox is not None:
             self.outbox.post(message)
 
+    def place_of(self, content_id: str, spent: Ticket) -> str:
+        """That ticket's server, and the version that it stores, if any."""
+        server = self.servers[spent.server] if spent.server < len(self.servers) else None
+        replica = server and server.shelf.blobs.get(content_id)
+        return f"{self.name}/{spent.server} {replica.content.version if replica else '-'}"
+
     def onward_url(self, ticket: Ticket, content_id: str, target: str) -> str | None:
         """The same ticket, made out for the data center, if that is known yet."""
         if self._data_center is None:

@@ -17,6 +17,7 @@ from cdn_core.web.delivery import Delivery, check_in, deliver
 from cdn_core.web.replies import content_path, own_target, redirect, refuse
 from cdn_core.web.selection import select
 from edge_server.copying import how_to_fetch
+from edge_server.detour import detour
 from edge_server.memory import Copy
 from edge_server.node import Node
 from edge_server.passage import Passage
@@ -31,7 +32,8 @@ _FARTHEST_AHEAD = 32 * 2**20
 async def serve_content(
     node: Node, scope: Scope, receive: Receive, send: Send, region: str, content_id: str
 ) -> None:
-    ticket = await check_in(scope, send, content_id, node.doorkeeper, node.coordinator_url)
+    place = functools.partial(node.place_of, content_id)
+    ticket = await check_in(scope, send, content_id, node.doorkeeper, node.coordinator_url, place)
     if ticket is None:
         return
     serial, carried = ticket.serial, None if ticket.purpose == COPY else content_id
@@ -52,12 +54,30 @@ async def _on_a_stream(
     node: Node, scope: Scope, receive: Receive, send: Send, ticket: Ticket, content_id: str
 ) -> Delivery | None:
     """None if nothing has been sent."""
-    server, began, delivery = node.servers[ticket.server], clock_ms(), None
+    server, began = node.servers[ticket.server], clock_ms()
     if server.busy_streams >= server.streams:
         return None
+    server.busy_streams += 1
+    try:
+        delivery = await _from_disk(node, scope, receive, send, ticket, content_id)
+        if delivery is None and ticket.purpose == REST:
+            url = node.onward_url(ticket, content_id, own_target(scope))
+            delivery = (
+                await detour(scope, receive, send, node.http, url, server.uplink) if url else None
+            )
+    finally:
+        server.busy_streams -= 1
+    if delivery is not None:
+        log.debug("served", extra={"server": server.name, "from": began, "to": clock_ms()})
+    return delivery
+
+
+async def _from_disk(
+    node: Node, scope: Scope, receive: Receive, send: Send, ticket: Ticket, content_id: str
+) -> Delivery | None:
+    server, delivery = node.servers[ticket.server], None
     stored = server.find(content_id, version_in(ticket.version))
     identity = [(b"x-edge-server", server.name.encode())]
-    server.busy_streams += 1
     try:
         blob = (
             _opened(node, stored, ticket)
@@ -71,14 +91,10 @@ async def _on_a_stream(
                 )
     except DamagedError:
         pass
-    finally:
-        server.busy_streams -= 1
-    if stored is None and ticket.purpose not in LOSS_REASONS:
+    if stored is None and ticket.purpose in (HIT, COPY):
         _drop(node, ticket.server, content_id)
     elif stored is not None and (delivery is None or delivery.damaged):
         _drop_damaged(node, ticket.server, stored)
-    if delivery is not None:
-        log.debug("served", extra={"server": server.name, "from": began, "to": clock_ms()})
     return delivery
 
 
@@ -90,7 +106,7 @@ def _opened(node: Node, replica: FileBlob, ticket: Ticket) -> Copy | FileBlob:
 def _passage(
     node: Node, server: Server, scope: Scope, ticket: Ticket, content_id: str
 ) -> Passage | None:
-    if ticket.purpose not in LOSS_REASONS or content_id not in server.incoming:
+    if ticket.purpose in (HIT, COPY) or content_id not in server.incoming:
         return None
     file, fill = server.incoming[content_id]
     if file.content.version != version_in(ticket.version):
@@ -133,6 +149,8 @@ def _release(node: Node, ticket: Ticket, delivery: Delivery) -> None:
             serial=ticket.serial,
             outcome="served" if delivery.complete else "abandoned",
             planned_seconds=delivery.planned_seconds,
+            sent_bytes=delivery.sent_bytes,
+            is_detour=delivery.is_detour,
         )
     )
 

@@ -33,6 +33,13 @@ class Introduction(BaseModel):
     """Seconds since it last had that lock."""
 
 
+class Shortfall(BaseModel):
+    """By how much the data center's bodies were shorter than the coordinator has counted them."""
+
+    to_viewers: int = 0
+    to_edges: int = 0
+
+
 class DataCenterStatus(BaseModel):
     url: Url
     session: Session
@@ -40,6 +47,8 @@ class DataCenterStatus(BaseModel):
     catalog_version: str
     leader: Session | None = None
     """Of the region's coordinators, the holder that had the lock last."""
+    shortfall: Shortfall | None = None
+    """Since the leader last asked."""
 
 
 class Manifest(BaseModel):
@@ -93,6 +102,9 @@ class Released(BaseModel):
     serial: Serial
     outcome: Literal["served", "abandoned", "refused"]
     planned_seconds: float = 0.0
+    sent_bytes: int = Field(default=0, ge=0)
+    is_detour: bool = False
+    """The edge had those bytes from the data center, for this viewer alone."""
 
 
 class Copied(BaseModel):

@@ -8,12 +8,14 @@ from collections import deque
 from typing import NamedTuple
 
 # What a ticket is for: a request that an edge serves, a copy, or a loss with its reason. At
-# an edge, a loss passes through. REST is what such a viewer still lacks when the fetch breaks off.
+# an edge, a loss passes through. REST is what an edge asks of the data center for a viewer who
+# cannot be redirected any more, and also that viewer's ticket at an edge that lacks the content.
 HIT, COPY, SEED, REST = "hit", "copy", "seed", "rest"
 BUSY, NOT_STORED, REFUSED = LOSS_REASONS = ("busy", "not_stored", "refused")
 
 DATA_CENTER_TICKET_MS = 30_000
 """A ticket for the data center reserves nothing, so it can be generous."""
+NO_VIEWER = -1
 
 
 def clock_ms() -> float:
@@ -31,11 +33,13 @@ class Ticket(NamedTuple):
     service: int
     purpose: str
     version: str
+    asked: int = NO_VIEWER
+    """The bytes that the coordinator has counted for its viewer."""
 
 
 def purpose_in(url: str) -> str:
     """Of the ticket that ends this URL, unchecked."""
-    return url.rsplit(".", 3)[1]
+    return url.rsplit(".", 4)[1]
 
 
 class ForgedError(Exception):
@@ -47,8 +51,10 @@ class Signer:
         key = hashlib.sha256(b"edgecdn ticket " + token.encode()).digest()
         self._keyed = hashlib.blake2b(key=key, digest_size=16)
 
-    def sign(self, ticket: tuple[str, int, int, int, int, int, str, str], content_id: str) -> str:
-        claims = "%s.%d.%d.%d.%d.%d.%s.%s" % ticket  # noqa: UP031 - the fastest way, by half
+    def sign(
+        self, ticket: tuple[str, int, int, int, int, int, str, str, int], content_id: str
+    ) -> str:
+        claims = "%s.%d.%d.%d.%d.%d.%s.%s.%d" % ticket  # noqa: UP031 - the fastest way, by half
         return f"{claims}.{self._signature(claims, content_id)}"
 
     def verify(self, text: str, content_id: str) -> Ticket:
@@ -58,11 +64,11 @@ class Signer:
         ):
             raise ForgedError
         try:
-            audience, *numbers, purpose, version = claims.split(".")
-            server, serial, issued, lifetime, service = map(int, numbers)
+            audience, *numbers, purpose, version, last = claims.split(".")
+            server, serial, issued, lifetime, service, asked = map(int, (*numbers, last))
         except ValueError:
             raise ForgedError from None
-        return Ticket(audience, server, serial, issued, lifetime, service, purpose, version)
+        return Ticket(audience, server, serial, issued, lifetime, service, purpose, version, asked)
 
     def _signature(self, claims: str, content_id: str) -> str:
         mac = self._keyed.copy()
@@ -79,9 +85,13 @@ class Doorkeeper:
         self._spent: set[str] = set()
         self._expiries: deque[tuple[int, str]] = deque()
 
+    def read(self, text: str, content_id: str) -> Ticket:
+        """What a genuine ticket says, whether or not it is still good."""
+        return self._signer.verify(text, content_id)
+
     def admit(self, text: str, content_id: str) -> Ticket | None:
         """The ticket, or None if it is genuine but spent, expired or meant for another process."""
-        ticket = self._signer.verify(text, content_id)
+        ticket = self.read(text, content_id)
         now, expiry = clock_ms(), ticket.issued + ticket.lifetime
         while self._expiries and self._expiries[0][0] < now:
             self._spent.remove(self._expiries.popleft()[1])

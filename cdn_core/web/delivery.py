@@ -1,15 +1,17 @@
 """Sending a content as a response body, over its service time or as fast as it is taken."""
 
+import contextlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from starlette.types import Receive, Scope, Send
 
 from cdn_core.protocol.contents import BLOCK_BYTES, Blob, DamagedError
-from cdn_core.protocol.tickets import LOSS_REASONS, Doorkeeper, ForgedError, Ticket, clock_ms
+from cdn_core.protocol.tickets import LOSS_REASONS, REST, Doorkeeper, ForgedError, Ticket, clock_ms
 from cdn_core.web.outlet import Outlet
+from cdn_core.web.renewal import DATA_CENTER, must_stay, renew
 from cdn_core.web.replies import (
     NO_BODY,
     Headers,
@@ -39,6 +41,7 @@ class Delivery(NamedTuple):
     unsent_bytes: int
     planned_seconds: float = 0.0
     damaged: bool = False
+    is_detour: bool = False
 
     @property
     def complete(self) -> bool:
@@ -46,28 +49,39 @@ class Delivery(NamedTuple):
 
 
 async def check_in(
-    scope: Scope, send: Send, content_id: str, doorkeeper: Doorkeeper, coordinator: str | None
+    scope: Scope,
+    send: Send,
+    content_id: str,
+    doorkeeper: Doorkeeper,
+    coordinator: str | None,
+    place: Callable[[Ticket], str] = lambda spent: DATA_CENTER,
 ) -> Ticket | None:
     """The request's ticket, now spent. If there is no good one, the request has been answered.
 
     A client without one has followed a relative link, and one with an old one is seeking or
-    resuming. Both go back to the coordinator, to be routed and counted.
+    resuming. Both go back to the coordinator, to be routed and counted. For a player that cannot,
+    a new ticket is fetched, to this `place`.
     """
     if scope["method"] not in ("GET", "HEAD"):
         await answer_other_method(scope, send)
         return None
-    _, text = split_query(scope)
-    if text is not None and scope["method"] == "GET":
-        try:
-            if ticket := doorkeeper.admit(text, content_id):
-                return ticket
-        except ForgedError:
-            await refuse(send, 403, "this ticket was not issued for this content")
-            return None
+    text = split_query(scope)[1] if scope["method"] == "GET" else None
+    try:
+        if text is not None and (ticket := doorkeeper.admit(text, content_id)):
+            return ticket
+    except ForgedError:
+        await refuse(send, 403, "this ticket was not issued for this content")
+        return None
     if coordinator is None:
         await refuse(send, 503, "no coordinator is known yet", (b"retry-after", b"1"))
-    else:
-        await redirect(scope, send, coordinator + own_target(scope))
+        return None
+    url = coordinator + own_target(scope)
+    if text is not None and must_stay(scope):
+        url = await renew(scope, url, place(doorkeeper.read(text, content_id))) or url
+        with contextlib.suppress(ForgedError):
+            if ticket := doorkeeper.admit(url.rpartition("ticket=")[2], content_id):
+                return ticket
+    await redirect(scope, send, url)
     return None
 
 
@@ -144,4 +158,4 @@ def _cache_status(ticket: Ticket) -> bytes:
     """RFC 9211."""
     if ticket.purpose in LOSS_REASONS:
         return b"edgecdn; fwd=miss; detail=" + ticket.purpose.encode()
-    return b"edgecdn; hit"
+    return b"edgecdn; fwd=miss; detail=not_stored" if ticket.purpose == REST else b"edgecdn; hit"

@@ -26,7 +26,7 @@ class Outlet:
     """A context manager, whose block ends early and quietly once the viewer is gone."""
 
     def __init__(self, receive: Receive, send: Send, uplink: Uplink | None = None) -> None:
-        self.sent_bytes = 0
+        self.sent_bytes, self.has_ended = 0, False
         self.uplink = uplink or Uplink()
         self._receive, self._send = receive, send
         self._loop = asyncio.get_running_loop()
@@ -66,7 +66,7 @@ class Outlet:
     async def write(self, piece: bytes | memoryview, *, is_last: bool) -> None:
         await self._take_turn(len(piece))
         await self._send({"type": "http.response.body", "body": piece, "more_body": not is_last})
-        self._is_sending = False
+        self._is_sending, self.has_ended = False, is_last
         self.sent_bytes += len(piece)
 
     async def write_file(self, file: int, start: int, stop: int) -> None:
@@ -83,6 +83,7 @@ class Outlet:
                 raise _ViewerGoneError from None
             self._is_sending = False
         await self._send(NO_BODY)
+        self.has_ended = True
 
     async def _take_turn(self, size: int) -> None:
         await self.uplink.take(size)

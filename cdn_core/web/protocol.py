@@ -7,6 +7,7 @@ import httptools
 from starlette.types import Scope
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
+from cdn_core.web.renewal import STAY_AT
 from cdn_core.web.replies import REDIRECT_HEADERS, for_viewer
 from cdn_core.web.selection import REQUEST_HEADERS
 
@@ -16,7 +17,7 @@ MAX_CONNECTIONS = 50_000
 Shortcut = Callable[[bytes], str | None]
 """Where to redirect a GET of all of this target, or None to leave it to the application."""
 
-_SELECTING = frozenset((*REQUEST_HEADERS, b"authorization", b"cache-control"))
+_SELECTING = frozenset((*REQUEST_HEADERS, STAY_AT, b"authorization", b"cache-control"))
 _REDIRECT = (
     b"HTTP/1.1 307 Temporary Redirect\r\n%b: %b\r\nlocation: %b\r\n"
     + b"".join(b"%b: %b\r\n" % header for header in REDIRECT_HEADERS)

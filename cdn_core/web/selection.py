@@ -60,6 +60,15 @@ def select(scope: Scope, content: Content, label: str = "") -> Selection:
     return Selection(206 if wanted else 200, headers, start, stop)
 
 
+def request_conditions(scope: Scope) -> list[tuple[str, str]]:
+    """The headers that select, for a request in the viewer's place."""
+    return [
+        (name.decode(), value.decode("latin-1"))
+        for name, value in scope["headers"]
+        if name in REQUEST_HEADERS
+    ]
+
+
 def safeguards(content_type: str | None) -> Headers:
     """Relayed pages share the dashboard's origin, which they must not be able to use."""
     headers, kind = [(b"x-content-type-options", b"nosniff")], (content_type or "").lower()

@@ -107,7 +107,11 @@ def test_a_miss_is_fetched_once_and_kept_whatever_the_viewer_does(cluster, viewe
     settle(cluster)
     assert content["id"] in stored(cluster)
     grown = {key: cluster.stats()[key] - before[key] for key in ("losses", "bytes", "origin_bytes")}
-    assert list(grown.values()) == [1, 10 if headers else content["size"], content["size"]]
+    assert (grown["losses"], grown["origin_bytes"]) == (1, content["size"])
+    if viewer == "leaves":
+        assert 0 < grown["bytes"] < content["size"]
+    else:
+        assert grown["bytes"] == {"stays": content["size"], "never comes": 0}.get(viewer, 10)
     assert cluster.center()["sent_bytes"] == sent + content["size"]
 
 
