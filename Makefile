@@ -17,15 +17,16 @@ lint: .venv/dev
 	$(BIN)/lint-imports
 
 faults: .venv/test
-	$(BIN)/pytest -rP $(addprefix tests/system/test_,faults.py fleets.py leaders.py redis.py addresses.py)
+	$(BIN)/pytest -rP $(addprefix tests/system/test_,faults.py disks.py fleets.py leaders.py redis.py addresses.py)
 
 # What `make test` leaves out of tests/compatibility, for its time.
 compatibility: .venv/test
 	$(BIN)/pytest tests/system/test_compatibility.py
 
-# Needs Chromium.
+# Needs Chromium, ffmpeg and npm.
 browser: .venv/dev
-	$(BIN)/pytest tests/system/test_dashboard.py
+	npm install --silent --no-audit --no-fund --no-package-lock --ignore-scripts --prefix tests/system/players
+	$(BIN)/pytest tests/system/test_dashboard.py tests/system/test_video.py
 
 # Needs ffmpeg, curl and Prometheus.
 integrations: .venv/dev
