@@ -1,5 +1,6 @@
 # docker compose up -d                              4 edge containers share the scenario's servers
 # EDGE_SERVERS=1 docker compose up -d --scale edge=8    one server in each container
+# ORIGIN=https://files.example.org/ docker compose up -d    in front of a web server or s3:// bucket
 # docker compose run --rm loadgen --duration 60
 # docker compose --profile monitoring up -d         with Prometheus and Grafana
 #
@@ -46,7 +47,17 @@ services:
   data-center:
     <<: *service
     command: [edgecdn, data-center]
-    environment: *environment
+    environment:
+      <<: *environment
+      EDGECDN_ORIGIN: ${ORIGIN:-}
+      AWS_ACCESS_KEY_ID:
+      AWS_SECRET_ACCESS_KEY:
+      AWS_SESSION_TOKEN:
+      AWS_DEFAULT_REGION:
+      AWS_ENDPOINT_URL:
+      AWS_EC2_METADATA_DISABLED:
+    extra_hosts:
+      - host.docker.internal:host-gateway
     healthcheck: *health
 
   coordinator:
@@ -55,6 +66,7 @@ services:
     command: [edgecdn, coordinator]
     environment:
       <<: *environment
+      EDGECDN_ORIGIN: ${ORIGIN:-}
       EDGECDN_REDIS: redis://redis:6379
       EDGECDN_DATA_CENTER: http://data-center:8000
     ports:

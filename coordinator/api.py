@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -11,11 +12,13 @@ from pydantic import ValidationError
 
 from cdn_core.errors import InputError, explain
 from cdn_core.protocol.cluster_token import is_authorized
+from cdn_core.protocol.editions import Purge
+from cdn_core.protocol.ids import without_query
 from cdn_core.scenario.policy import Policy
 from cdn_core.scenario.schema import Scenario
-from cdn_core.web.replies import for_viewer
+from cdn_core.web.replies import Refusal, for_viewer
 from cdn_core.workload.directory import canonical_id
-from coordinator import reports
+from coordinator import purging, reports
 from coordinator.origin import OriginError
 from coordinator.redis_client import RedisProblem
 from coordinator.region import Region
@@ -25,6 +28,7 @@ from coordinator.schemas import (
     LrlEntry,
     Page,
     Problem,
+    Purged,
     ServerState,
     Stats,
 )
@@ -32,6 +36,7 @@ from coordinator.service import Coordinator
 
 MAX_PAGE = 1000
 _LISTED_IN_A_FLEET = 1000
+_HIDDEN_ORIGIN = "https://origin.invalid/"
 
 
 def problems(*statuses: int) -> dict[int | str, dict[str, Any]]:
@@ -52,8 +57,15 @@ async def _region(coordinator: TheCoordinator) -> Region:
     return coordinator.region
 
 
-async def _require_token(request: Request, coordinator: TheCoordinator) -> None:
-    if not is_authorized(request.headers.get("authorization"), coordinator.settings.token):
+async def _has_token(request: Request, coordinator: TheCoordinator) -> bool:
+    return is_authorized(request.headers.get("authorization"), coordinator.settings.token)
+
+
+HasToken = Annotated[bool, Depends(_has_token)]
+
+
+async def _require_token(has_token: HasToken) -> None:
+    if not has_token:
         raise HTTPException(401, "this needs the cluster token", {"WWW-Authenticate": "Bearer"})
 
 
@@ -71,6 +83,13 @@ async def _window(
 
 
 TheRegion = Annotated[Region, Depends(_region)]
+
+
+async def _namer(region: TheRegion, has_token: HasToken) -> Callable[[str], str]:
+    return reports.namer(region, is_trusted=has_token)
+
+
+Namer = Annotated[Callable[[str], str], Depends(_namer)]
 Window = Annotated[_Window, Depends(_window)]
 _GUARDED = [Depends(HTTPBearer(auto_error=False)), Depends(_require_token)]
 
@@ -86,11 +105,14 @@ async def stats(request: Request, coordinator: TheCoordinator, region: TheRegion
 
 
 @routes.get("/contents")
-async def contents(region: TheRegion, window: Window) -> Page[ContentState]:
+async def contents(region: TheRegion, window: Window, named: Namer) -> Page[ContentState]:
     """The catalog in order, with each content's replicas and losses."""
-    entries = region.entries.by_number
-    shown = entries[window.offset : window.offset + window.limit]
-    items = [reports.content_state(region, entry) for entry in shown]
+    entries, end = region.entries.by_id, window.offset + window.limit
+    shown = region.entries.by_number[window.offset : end]
+    if region.entries.is_open:
+        shown = list(itertools.islice(entries.values(), window.offset, end))
+    states = (reports.content_state(region, entry) for entry in shown)
+    items = [state.model_copy(update={"id": named(state.id)}) for state in states]
     return Page(total=len(entries), offset=window.offset, items=items)
 
 
@@ -108,6 +130,7 @@ async def servers(
     request: Request,
     region: TheRegion,
     window: Window,
+    named: Namer,
     listed: Annotated[int, Query(ge=-1, le=10**9)] = -1,
 ) -> Page[ServerState]:
     """Each server's inventory. In a fleet, `listed` contents of it, by default 1,000."""
@@ -120,25 +143,33 @@ async def servers(
         if server.present:
             items.append(reports.server_state(region, server, listed))
     for item in items:
-        item.url = for_viewer(request.scope, item.url)
+        item.url, item.serving = (
+            for_viewer(request.scope, item.url),
+            item.serving and named(item.serving),
+        )
+        item.contents, item.incoming = [*map(named, item.contents)], [*map(named, item.incoming)]
     return Page(total=len(everyone), offset=window.offset, items=items)
 
 
 @routes.get("/lrl")
-async def lrl(coordinator: TheCoordinator, window: Window) -> Page[LrlEntry]:
+async def lrl(coordinator: TheCoordinator, window: Window, has_token: HasToken) -> Page[LrlEntry]:
     """The LRL list as Redis holds it, least recently lost first."""
     try:
         total, pairs = await coordinator.store.lrl_page(window.offset, window.limit)
     except RedisProblem as problem:
         raise HTTPException(503, str(problem)) from None
-    items = [LrlEntry(id=name, lost_at=int(score)) for name, score in pairs]
+    named = without_query if coordinator.has_origin and not has_token else str
+    items = [LrlEntry(id=named(name), lost_at=int(score)) for name, score in pairs]
     return Page(total=total, offset=window.offset, items=items)
 
 
 @routes.get("/scenario")
-async def scenario(region: TheRegion) -> Scenario:
-    """The scenario in force."""
-    return region.scenario
+async def scenario(region: TheRegion, has_token: HasToken) -> Scenario:
+    """The scenario in force. An origin's address is shown only with the token."""
+    if has_token or not region.scenario.catalog.origin:
+        return region.scenario
+    catalog = region.scenario.catalog.model_copy(update={"origin": _HIDDEN_ORIGIN})
+    return region.scenario.model_copy(update={"catalog": catalog})
 
 
 @routes.get("/policy")
@@ -157,6 +188,15 @@ async def change_policy(changes: Policy, coordinator: TheCoordinator) -> Policy:
     except InputError as error:
         raise HTTPException(422, str(error)) from None
     return changed or (await _region(coordinator)).scenario.policy
+
+
+@routes.post("/purge", dependencies=_GUARDED, responses=problems(400, 401, 409, 413))
+async def purge(asked: Purge, coordinator: TheCoordinator) -> Purged:
+    """Drop an origin's `ids` and `prefixes`. Once this answers, no request gets the old bytes."""
+    try:
+        return Purged(purged=await purging.purge(coordinator, asked))
+    except Refusal as refusal:
+        raise HTTPException(*refusal.args) from None
 
 
 @routes.post("/catalog/reload", dependencies=_GUARDED, responses=problems(401, 409))

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from cdn_core.engine import Engine
+from coordinator.access_log import AccessLog
 from coordinator.box_office import BoxOffice
 from coordinator.counters import Counters
 from coordinator.entries import Entries
@@ -17,3 +18,6 @@ class Books(NamedTuple):
     office: BoxOffice
     ledger: Ledger
     counters: Counters
+    forecasts: Counters
+    """Where origin bytes are counted when they are ordered. A gateway reports the real ones."""
+    access_log: AccessLog | None

@@ -26,7 +26,8 @@ class BoxOffice:
             lease := Lease(serial, server, entry.number, purpose, asked, now, issued + lifetime)
         )
         claims = node.session, server.index, serial, issued, lifetime, round(service_ms)
-        signed = self._signer.sign((*claims, purpose, entry.version, asked), entry.content.id)
+        label = entry.version if purpose == COPY else entry.label
+        signed = self._signer.sign((*claims, purpose, label, asked), entry.content.id)
         return lease, f"{node.url}{entry.target}{signed}"
 
     def inherit(self, server: Server, service: Service, entry: Entry | None) -> Lease:
@@ -44,7 +45,8 @@ class BoxOffice:
     ) -> str:
         center, issued = self.origin.status, round(now + self.origin.clock.offset)
         claims = center.session, 0, next(self._serials), issued, DATA_CENTER_TICKET_MS
+        label = entry.version if asked == NO_VIEWER else entry.label
         signed = self._signer.sign(
-            (*claims, round(service_ms), purpose, entry.version, asked), entry.content.id
+            (*claims, round(service_ms), purpose, label, asked), entry.content.id
         )
         return f"{center.url}{entry.target}{signed}"

@@ -7,9 +7,20 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from cdn_core.web.protocol import Shortcut
 from cdn_core.web.renewal import STAY_AT
-from cdn_core.web.replies import CONTENT, NO_BODY, answer_other_method, header, redirect, refuse
+from cdn_core.web.replies import (
+    CONTENT,
+    NO_BODY,
+    Refusal,
+    answer_other_method,
+    header,
+    redirect,
+    refuse,
+)
 from cdn_core.web.selection import select
 from cdn_core.workload.directory import canonical_id
+from coordinator.entries import Entry
+from coordinator.passing import find_or_pass
+from coordinator.region import Region
 from coordinator.relay import Relay
 from coordinator.service import Coordinator
 from coordinator.staying import keep_in_place
@@ -40,15 +51,27 @@ def shortcut_for(coordinator: Coordinator) -> Shortcut:
 
     def locate(target: bytes) -> str | None:
         region = coordinator.region
-        if region is None or (entry := region.entries.by_path.get(target)) is None:
+        if region is None or (region.cache and not coordinator.surely_leads):
             return None
-        return region.router.route(entry, entry.size)
+        entry = region.entries.at(target)
+        return None if entry is None else region.router.route(entry, entry.size)
 
     return locate
 
 
 def with_content_routes(coordinator: Coordinator, others: ASGIApp) -> ASGIApp:
     relay = Relay(coordinator)
+
+    async def find(
+        region: Region, scope: Scope, receive: Receive, send: Send, name: str
+    ) -> Entry | None:
+        """None if the request has been answered."""
+        if region.entries.is_open:
+            return await find_or_pass(coordinator, region, scope, receive, send, name)
+        by_id = region.entries.by_id
+        if entry := by_id.get(name) or by_id.get(canonical_id(name)):
+            return entry
+        raise Refusal(404, "no such content")
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
         path = scope["path"]
@@ -57,20 +80,24 @@ def with_content_routes(coordinator: Coordinator, others: ASGIApp) -> ASGIApp:
             return await others(scope, receive, send)
         if scope["method"] not in ("GET", "HEAD"):
             return await answer_other_method(scope, send)
-        if coordinator.region is None:
+        if (region := coordinator.region) is None:
             reasons = "; ".join(coordinator.why_not_ready())
             return await refuse(send, 503, reasons, (b"retry-after", b"1"))
-        router, by_id = coordinator.region.router, coordinator.region.entries.by_id
-        entry = by_id.get(name := path[len(prefix) :]) or by_id.get(canonical_id(name))
+        try:
+            entry = await find(region, scope, receive, send, path[len(prefix) :])
+        except Refusal as refusal:
+            return await refuse(send, *refusal.args)
         if entry is None:
-            return await refuse(send, 404, "no such content")
-        status, headers, start, stop = select(scope, entry.content)
-        if scope["method"] == "HEAD":
+            return None
+        router = region.router
+        status, headers, start, stop = select(scope, entry.content, entry.label)
+        if scope["method"] == "HEAD" or (region.cache and start == stop):
             # The catalog has the answer, so no server need be held for it.
+            router.note_answered(entry, scope["method"], status)
             await send({"type": "http.response.start", "status": status, "headers": headers})
             return await send(NO_BODY)
         if place := header(scope, STAY_AT):
-            return await keep_in_place(scope, send, coordinator.region, entry, stop - start, place)
+            return await keep_in_place(scope, send, region, entry, stop - start, place)
         if prefix is RELAY:
             return await relay.serve(scope, receive, send, router, entry, stop - start)
         return await redirect(scope, send, router.route(entry, stop - start))

@@ -45,13 +45,16 @@ class Filler:
     def welcome(self, servers: Sequence[Server]) -> None:
         self.last_join = time.monotonic()
         for server in servers:
-            if self._engine.room(server.id) >= self._engine.state.tally.typical_size:
+            has_room = self._engine.room(server.id) >= self._engine.state.tally.typical_size
+            if has_room and not self._books.entries.is_open:
                 self._newcomers.append(server)
             else:
                 self._books.ledger.record(server)
 
     def repair(self, server: Server, content: int) -> None:
-        self._planned.append((server, [content], 1))
+        """In front of an origin, only demand brings a content to an edge."""
+        if not self._books.entries.is_open:
+            self._planned.append((server, [content], 1))
 
     async def plan(self, scenario: Scenario, recall: Recall) -> None:
         """Once for the servers that have joined together. The long steps are taken in threads."""

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cdn_core.engine import Engine
-from coordinator.entries import Entries
+from coordinator.entries import Entries, Entry
 from coordinator.fleet import Server
 from coordinator.store import Changes, Saved
 
@@ -14,6 +14,7 @@ _ITEMS_PER_SAVE = 5000
 """What has to be written anew is spread over saves. Larger ones would hold up viewers."""
 _ITEMS_PER_SERVER = 5
 """What the command that clears a server's replicas counts as."""
+_ITEMS_PER_EDITION = 5
 _REMEMBER_SECONDS = 600
 """How long an absent server's class and inventory are kept, to be put back if it returns."""
 
@@ -29,10 +30,12 @@ class Ledger:
         self._absent_since = dict.fromkeys(self.classes, time.monotonic())
         self._recorded: set[Server] = set()
         self._to_rewrite: dict[Server, None] = {}
-        self._replicas: dict[str, dict[int, bool]] = {}
+        self._replicas: dict[str, dict[str, bool]] = {}
         self._new_classes: dict[str, str] = {}
         self._unwritten: NDArray[np.int64] = np.zeros(0, np.int64)
         self._retired: list[str] = []
+        self._has_saved = False
+        """Until then Redis has the catalog that was read from it."""
         lost_at, losses = engine.column("lost_at"), engine.column("losses")
         for name, stamp in saved.lrl.items():
             if entry := entries.by_id.get(name):
@@ -55,12 +58,15 @@ class Ledger:
         self._recorded.add(server)
         self._to_rewrite[server] = None
 
-    def note(self, server: Server, content: int, *, is_stored: bool) -> None:
-        self._replicas.setdefault(server.name, {})[content] = is_stored
+    def note(self, server: Server, entry: Entry, *, is_stored: bool) -> None:
+        self._replicas.setdefault(server.name, {})[entry.content.id] = is_stored
+        self._entries.note(entry)
 
     def start_over(self) -> None:
         """Redis may lack anything."""
-        self._unwritten = np.arange(self._engine.contents)
+        self._unwritten = np.arange(len(self._entries.by_number))
+        if self._has_saved:
+            self._entries.start_over()
         self._to_rewrite = dict.fromkeys(self._recorded)
         self._new_classes = dict(self.classes)
 
@@ -71,6 +77,8 @@ class Ledger:
         del self._retired[-_ITEMS_PER_SAVE:]
         self._take_losses(changes)
         self._take_replicas(changes)
+        self._entries.add_changes(changes, _ITEMS_PER_SAVE // _ITEMS_PER_EDITION)
+        self._has_saved = True
         return changes
 
     def everything(self) -> Saved:
@@ -89,6 +97,8 @@ class Ledger:
         contents = np.concatenate([touched[lost_at[touched] > self._saved_up_to], owed])
         self.touched.clear()
         self._saved_up_to = int(self._engine.state.tally.last_loss)
+        by_number, is_current = self._entries.by_number, self._entries.is_current
+        contents = contents[[is_current(by_number[c]) for c in contents.tolist()]]
         names = [self._entries.id_of(c) for c in contents.tolist()]
         changes.lrl = dict(zip(names, lost_at[contents].tolist(), strict=True))
         changes.losses = dict(zip(names, losses[contents].tolist(), strict=True))
@@ -98,13 +108,14 @@ class Ledger:
         while left > 0 and (self._replicas or self._to_rewrite):
             if not self._replicas:
                 server, _ = self._to_rewrite.popitem()
+                held = map(self._entries.id_of, self._engine.inventory(server.id))
                 changes.cleared.append(server.name)
                 changes.replicas.pop(server.name, None)
-                self._replicas[server.name] = dict.fromkeys(self._engine.inventory(server.id), True)
+                self._replicas[server.name] = dict.fromkeys(held, True)
                 left -= _ITEMS_PER_SERVER
             name, pending = self._replicas.popitem()
             taken = [pending.popitem() for _ in range(min(max(left, 0), len(pending)))]
-            changes.replicas[name] = {self._entries.id_of(c): is_stored for c, is_stored in taken}
+            changes.replicas[name] = dict(taken)
             left -= len(taken)
             if pending:
                 self._replicas[name] = pending

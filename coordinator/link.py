@@ -61,6 +61,8 @@ async def _converse(coordinator: Coordinator, socket: WebSocket) -> None:
     region, origin = coordinator.region, coordinator.origin
     if region is None:
         return
+    # With the data center down from the start, nothing else has told this yet.
+    origin.own_url = origin.own_url or coordinator.listener.url_at(socket.scope["server"][0])
     node = region.join(hello)
     try:
         for message in early:

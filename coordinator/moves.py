@@ -13,6 +13,7 @@ from cdn_core.engine import ORIGIN, THROUGH, Move
 from cdn_core.protocol.messages import Evict, Fetch
 from cdn_core.protocol.tickets import COPY, SEED, clock_ms
 from coordinator.books import Books
+from coordinator.entries import Entry
 from coordinator.fleet import Lease, Server
 
 
@@ -22,6 +23,8 @@ class Order:
 
     move: Move
     server: Server
+    entry: Entry
+    victims: list[Entry]
     is_seed: bool = False
     lease: Lease | None = None
     """The stream that it takes: the peer's, or the one of the viewer that it passes through to."""
@@ -42,11 +45,12 @@ class Mover:
     def submit(
         self, moves: Sequence[Move], *, is_seed: bool = False, viewer: Lease | None = None
     ) -> None:
-        books = self._books
+        books, by_number = self._books, self._books.entries.by_number
         for move in moves:
-            order = Order(
-                move, books.roster.servers[move.server], is_seed and move.source == ORIGIN
-            )
+            server, entry = books.roster.servers[move.server], by_number[move.content]
+            victims = [by_number[victim] for victim in move.victims]
+            order = Order(move, server, entry, victims, is_seed and move.source == ORIGIN)
+            books.entries.note(entry)
             books.ledger.touched.add(move.content)
             self._orders.append(order)
             self._unsent.setdefault(order.server, deque()).append(order)
@@ -55,10 +59,7 @@ class Mover:
                 self.carry_out([order])
                 continue
             if move.source != ORIGIN:
-                entry, peer = (
-                    books.entries.by_number[move.content],
-                    books.roster.servers[move.source],
-                )
+                peer = books.roster.servers[move.source]
                 takes = max(self._copy_ms, entry.service_ms * books.roster.is_sized)
                 order.lease, order.peer_url = books.office.lease(
                     peer, entry, COPY, entry.size, takes, clock_ms()
@@ -89,22 +90,39 @@ class Mover:
         for order in unsent:
             self._give_up(order)
             # The victims are still on the disk.
-            for victim in order.move.victims if order.server.present else ():
-                if engine.seed(order.server.id, victim):
-                    engine.end_move(order.server.id, victim, arrived=True)
+            for victim in order.victims if order.server.present else ():
+                if self._is_wanted(victim) and engine.seed(order.server.id, victim.number):
+                    engine.end_move(order.server.id, victim.number, arrived=True)
+                    self._books.entries.note(victim)
                 else:
                     self._evict(order.server, victim)
         return unsent
+
+    def withdraw(self, entry: Entry) -> None:
+        """Have every server drop this edition, and call off its copies."""
+        engine, servers = self._books.engine, self._books.roster.servers
+        awaiting = [servers[number] for number in engine.awaiting(entry.number)]
+        unsent = (order for server in awaiting for order in self._unsent.get(server, ()))
+        self.carry_out([order for order in unsent if order.entry is entry])
+        for server in awaiting:
+            engine.end_move(server.id, entry.number, arrived=False)
+            self._evict(server, entry)
+        for number in engine.holding(entry.number):
+            engine.drop(number, entry.number)
+            self._evict(servers[number], entry)
+
+    def _is_wanted(self, entry: Entry) -> bool:
+        return self._books.entries.is_current(entry) and not entry.is_outdated
 
     def _send(self, order: Order) -> None:
         books, server, lease, now = self._books, order.server, order.lease, clock_ms()
         if not server.present:
             return self._give_up(order)
-        for victim in order.move.victims:
+        for victim in order.victims:
             self._evict(server, victim)
         if lease is not None and not lease.server.present:
             return self._give_up(order)
-        entry, counters = books.entries.by_number[order.move.content], books.counters
+        entry, counters = order.entry, books.counters
         fetch = Fetch(server=server.index, content=entry.content, url=order.peer_url)
         if order.peer_url:
             counters.peer_copies += 1
@@ -118,22 +136,22 @@ class Mover:
             fetch.url = books.office.origin_url(entry, SEED, 0, now)
         else:
             counters.origin_copies += 1
-            counters.origin_bytes += entry.size
+            books.forecasts.origin_bytes += entry.size
             fetch.url = books.office.origin_url(entry, COPY, self._copy_ms, now)
         return server.node.outbox.post(fetch)
 
-    def _evict(self, server: Server, content: int) -> None:
-        books = self._books
-        linger = books.office.ticket_seconds if content in server.leased else 0.0
-        name = books.entries.id_of(content)
+    def _evict(self, server: Server, entry: Entry) -> None:
+        books, name = self._books, entry.content.id
+        linger = books.office.ticket_seconds if entry.number in server.leased else 0.0
         server.node.outbox.post(Evict(server=server.index, content=name, linger_seconds=linger))
-        books.ledger.note(server, content, is_stored=False)
+        books.ledger.note(server, entry, is_stored=False)
 
     def _give_up(self, order: Order) -> None:
         engine, lease = self._books.engine, order.lease
         if order.server.present:
             engine.end_move(order.server.id, order.move.content, arrived=False)
             self.collect()
+        self._books.entries.note(order.entry)
         if lease is not None and lease.server.present and lease.serial in lease.server.leases:
             lease.server.remove(lease)
             self.submit(engine.release(lease.server.id, None, engine.state.tally.now))

@@ -55,34 +55,43 @@ class Overview:
             self._region, self._predicted = region, ((0, ""), None)
             self._marks = deque([region.losses_at_start], _MARKS)
         engine, predicted, now = region.engine, await self._prediction(region), time.monotonic()
+        entries, known = region.entries, len(region.entries.by_number)
         requests, replicas, losses, lost_at = (
-            engine.column(name).copy() for name in ("requests", "replicas", "losses", "lost_at")
+            engine.column(name)[: max(known, 1)].copy()
+            for name in ("requests", "replicas", "losses", "lost_at")
         )
         since, earlier = self._marks[0]
         if now > self._marks[-1][0] + _MARK_SECONDS:
-            self._marks.append((now, losses))
-        columns = {"replicas": replicas, "loss_rates": (losses - earlier) / (now - since)}
+            self._marks.append((now, engine.column("losses").copy()))
+        recent = np.maximum(losses - earlier[: len(losses)], 0)
+        columns = {"replicas": replicas, "loss_rates": recent / (now - since)}
         ranks = await asyncio.to_thread(_by_rank, requests, columns)
         order = await asyncio.to_thread(_both_ends, lost_at)
         idle = (engine.state.free[engine.state.servers["present"]][:MAX_CELLS] > 0).astype(np.uint8)
-        id_of, self._cost = region.entries.id_of, time.monotonic() - now
+        shown, self._cost = reports.namer(region, is_trusted=False), time.monotonic() - now
         return {
             "problems": coordinator.why_not_ready(),
             "stats": reports.stats(coordinator, region).model_dump(),
             "policy": region.scenario.policy.model_dump(),
-            "contents": engine.contents,
+            "contents": len(entries.by_id),
             "is_fleet": region.roster.is_sized,
             "predicted": predicted,
             "bound": None,
             "history": [(round(at - now, 1), *rest) for at, *rest in coordinator.history.samples],
             "ranks": ranks | {"seconds": now - since},
             "idle": (idle + ord("0")).tobytes().decode(),
-            "lrl": [[(id_of(c), replicas[c]) for c in end] for end in order],
+            "lrl": [
+                [(shown(entries.id_of(c)), replicas[c]) for c in end if c < known] for end in order
+            ],
         }
 
     async def _prediction(self, region: Region) -> dict[str, float] | None:
         key = servers, _ = region.engine.servers, region.scenario.policy.placement
-        if servers and not region.roster.is_sized and key != self._predicted[0]:
+        if (
+            servers
+            and not (region.roster.is_sized or region.entries.is_open)
+            and key != self._predicted[0]
+        ):
             figures = await asyncio.to_thread(_predict, region.scenario, region.demand, servers)
             self._predicted = key, figures
         return self._predicted[1]

@@ -4,20 +4,26 @@ import logging
 import time
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from cdn_core.engine import Engine, Inventories
 from cdn_core.protocol import messages
 from cdn_core.protocol.contents import Content
 from cdn_core.scenario.schema import Scenario
-from cdn_core.workload.demand import load_demand
+from cdn_core.workload.demand import Demand, load_demand
 from cdn_core.workload.seeds import generator
+from coordinator.access_log import AccessLog
 from coordinator.books import Books
 from coordinator.box_office import BoxOffice
+from coordinator.cache import Cache
 from coordinator.counters import Counters
 from coordinator.entries import Entries
 from coordinator.filling import Filler
 from coordinator.fleet import Node, Server
 from coordinator.ledger import Ledger
+from coordinator.lookups import Lookups
 from coordinator.moves import Mover
+from coordinator.open_entries import OpenEntries
 from coordinator.roster import Roster
 from coordinator.router import Router
 from coordinator.steering import Steering
@@ -27,23 +33,45 @@ log = logging.getLogger(__name__)
 
 _LEAST_MOVES = 256
 """Losses begin no copy while this many are under way, or one for each stream if that is more."""
+_ASSUMED_SIZE = 2.0**20
+"""Of an origin's contents, until some are known. Its service time is the engine's unit of time."""
 
 
 class Region:
     def __init__(
-        self, scenario: Scenario, contents: Sequence[Content], office: BoxOffice, saved: Saved
+        self,
+        scenario: Scenario,
+        contents: Sequence[Content],
+        office: BoxOffice,
+        saved: Saved,
+        access_log: AccessLog | None = None,
     ) -> None:
         """This costs what the catalog holds, and may compile, so it belongs in a thread."""
-        self.demand = demand = load_demand(scenario, {c.id: c.size for c in contents})
-        self.entries = Entries(scenario, demand, contents)
-        self.roster = Roster(scenario, len(contents))
-        rng, footprints = generator(scenario.seed, "engine"), demand.footprints(scenario)
+        if is_open := scenario.catalog.origin is not None:
+            demand = Demand(np.ones(1), np.full(1, _ASSUMED_SIZE))
+            footprints = np.ones(scenario.catalog.max_contents, np.int64)
+        else:
+            demand = load_demand(scenario, {c.id: c.size for c in contents})
+            footprints = demand.footprints(scenario)
+        self.demand, self.roster = demand, Roster(scenario, len(footprints))
+        rng = generator(scenario.seed, "engine")
         self.engine = engine = Engine(footprints, rng, is_sized=self.roster.is_sized)
+        engine.state.tally.typical_size = demand.footprints(scenario).mean()
+        self.entries = (
+            OpenEntries(scenario, demand, engine, saved.contents)
+            if is_open
+            else Entries(scenario, demand, contents)
+        )
         engine.state.tally.copy_time = scenario.cluster.copy_time
         self.ledger = Ledger(engine, self.entries, saved)
         self.steering = Steering(scenario, engine, saved)
-        books = Books(engine, self.entries, self.roster, office, self.ledger, saved.counters)
+        counters = saved.counters, Counters() if is_open else saved.counters
+        books = Books(engine, self.entries, self.roster, office, self.ledger, *counters, access_log)
         self.mover = Mover(books, scenario.cluster.copy_time)
+        self.cache: Cache | None = None
+        if isinstance(self.entries, OpenEntries):
+            self.cache = Cache(books, self.entries, self.mover)
+        self.lookups = Lookups(self.cache) if self.cache else None
         self.router = Router(scenario, books, self.mover)
         self.filler = Filler(books, self.mover, demand, scenario.seed)
         self.nodes: dict[str, Node] = {}
@@ -80,6 +108,8 @@ class Region:
         numbers = self.engine.join(storage, streams, kept) if seats else []
         for number, seat in zip(numbers, seats, strict=True):
             self.ledger.arrive(self.roster.add(node, number, seat))
+        for number in kept.contents.tolist() if self.entries.is_open else ():
+            self.entries.note(self.entries.by_number[number])
         for service in hello.services:
             self._resume(node, service)
         self.mover.collect()
@@ -120,7 +150,7 @@ class Region:
                     self.entries.by_id.get(message.content),
                 )
                 if entry and self.engine.drop(server.id, entry.number):
-                    self.ledger.note(server, entry.number, is_stored=False)
+                    self.ledger.note(server, entry, is_stored=False)
                     self.filler.repair(server, entry.number)
 
     def call_off_orders(self) -> None:
@@ -153,7 +183,7 @@ class Region:
         for name, version in stored.items():
             entry = by_id.get(name)
             takes = max(entry.size, 1) if entry and is_sized else 1
-            if entry and entry.version == version and takes <= room:
+            if entry and entry.version == version and not entry.is_outdated and takes <= room:
                 kept.append(entry.number)
                 room -= takes
             else:
@@ -170,11 +200,14 @@ class Region:
                 self.engine.resume_service(server.id, lease.viewed)
 
     def _on_copied(self, server: Server, report: messages.Copied) -> None:
-        content = self.entries.by_id[report.content].number
-        if self.engine.end_move(server.id, content, arrived=report.arrived) and report.arrived:
-            self.ledger.note(server, content, is_stored=True)
-        self.mover.collect()
         self._counters.failed_copies += not report.arrived
+        entry = self.entries.by_id.get(report.content)
+        if entry is None or report.version not in ("", entry.version):
+            return  # That edition was withdrawn, and its copies with it.
+        content = entry.number
+        if self.engine.end_move(server.id, content, arrived=report.arrived):
+            self.ledger.note(server, entry, is_stored=report.arrived)
+        self.mover.collect()
         self.filler.on_ended(server, content, report.arrived)
         if report.arrived and not self.paused:
             self.filler.advance()

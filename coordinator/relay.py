@@ -9,9 +9,11 @@ import aiohttp
 from starlette.types import Receive, Scope, Send
 from yarl import URL
 
+from cdn_core.protocol.tickets import HIT
 from cdn_core.web.addresses import at_host
+from cdn_core.web.fields import encoded, end_to_end
 from cdn_core.web.outlet import STALL_SECONDS, until_disconnected
-from cdn_core.web.replies import NO_BODY, Headers, header, redirect, refuse
+from cdn_core.web.replies import NO_BODY, header, redirect, refuse
 from cdn_core.web.selection import request_conditions
 from cdn_core.web.tasks import race
 from coordinator.entries import Entry
@@ -20,10 +22,8 @@ from coordinator.service import Coordinator
 
 MAX_STREAMS = 4096
 
-# RFC 9110, section 7.6.1, and the date, which uvicorn adds.
-_PER_CONNECTION = {b"connection", b"keep-alive", b"proxy-connection", b"te", b"trailer"}
-_PER_CONNECTION |= {b"transfer-encoding", b"upgrade", b"date"}
 _FIRST_BYTE_SECONDS = 3
+_HOPS = 5
 
 
 class Relay:
@@ -52,7 +52,7 @@ class Relay:
         if response is None:
             await refuse(send, 502, "the data center cannot be reached")
             return None
-        headers = _end_to_end(response)
+        headers = encoded([each for each in end_to_end(response.raw_headers) if each[0] != "date"])
         # A failure from here on leaves the response unfinished, which is how the client learns.
         with contextlib.suppress(aiohttp.ClientError, OSError):
             async with response:
@@ -70,16 +70,25 @@ class Relay:
         # A proxy before the holder may compress. The body passes as it is, so the viewer chooses.
         headers.append(("accept-encoding", header(scope, b"accept-encoding") or "identity"))
         try:
-            async with asyncio.timeout(_FIRST_BYTE_SECONDS):
-                return await self._coordinator.http.get(
-                    URL(at_host(url), encoded=True), headers=headers, auto_decompress=False
-                )
+            for _ in range(_HOPS):
+                async with asyncio.timeout(self._patience_with(url)):
+                    response = await self._coordinator.http.get(
+                        URL(at_host(url), encoded=True),
+                        headers=headers,
+                        auto_decompress=False,
+                        allow_redirects=False,
+                    )
+                # A redirect that has a Cache-Status is an origin's, and the viewer's to follow.
+                if response.status != 307 or "cache-status" in response.headers:
+                    return response
+                url = response.headers.get("location", "")
+                response.release()
         except (aiohttp.ClientError, OSError):
-            return None
+            pass
+        return None
 
-
-def _end_to_end(response: aiohttp.ClientResponse) -> Headers:
-    headers = [(name.lower(), value) for name, value in response.raw_headers]
-    listed = b",".join(value for name, value in headers if name == b"connection")
-    dropped = _PER_CONNECTION | {name.strip() for name in listed.lower().split(b",")}
-    return [(name, value) for name, value in headers if name not in dropped]
+    def _patience_with(self, url: str) -> float:
+        region = self._coordinator.region
+        if region is None or not region.entries.is_open or f".{HIT}." in url:
+            return _FIRST_BYTE_SECONDS
+        return _FIRST_BYTE_SECONDS + region.scenario.catalog.origin_timeout

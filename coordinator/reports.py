@@ -1,11 +1,12 @@
 """A region's state, in the shapes that the API and Prometheus want."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
 
 from prometheus_client.core import Metric, SummaryMetricFamily
 
 from cdn_core.policies import virtual
+from cdn_core.protocol.ids import without_query
 from cdn_core.web.metrics import counter, counters, gauge, gauges
 from coordinator.entries import Entry
 from coordinator.fleet import Server
@@ -41,6 +42,11 @@ def stats(coordinator: Coordinator, region: Region) -> Stats:
         region=coordinator.settings.region,
         data_center_url=coordinator.origin.status.url,
     )
+
+
+def namer(region: Region, *, is_trusted: bool) -> Callable[[str], str]:
+    """How lists show an id."""
+    return without_query if region.entries.is_open and not is_trusted else str
 
 
 def content_state(region: Region, entry: Entry) -> ContentState:
@@ -124,6 +130,6 @@ def metrics(coordinator: Coordinator) -> Iterator[Metric]:
     yield gauges("busy_streams", "Streams that are reserved.", "class", busy)
     yield gauge("byte_offload", "Over the region's whole life.", region.counters.byte_offload)
     yield gauge("policy_failed", "1 while a fallback is in force.", bool(region.steering.failure))
-    yield gauge("contents", "Contents in the catalog.", engine.contents)
+    yield gauge("contents", "Contents in the catalog.", len(region.entries.by_id))
     yield gauge("replicas", "Replicas on the edges.", int(engine.state.tally.replicas))
     yield gauge("theta", "The model's theta, from the busy count.", virtual.report(engine, 0).theta)

@@ -29,6 +29,7 @@ class Router:
         self._engine, self._counters, self._office = books.engine, books.counters, books.office
         self._servers, self._touched = books.roster.servers, books.ledger.touched
         self._mover, self._mean_service_ms = mover, books.entries.mean_service_ms
+        self._forecasts, self._log = books.forecasts, books.access_log
         self._replicas = books.engine.column("replicas")
         self._services = _service_times(scenario)
         self._epoch = clock_ms()
@@ -40,6 +41,8 @@ class Router:
         service = entry.service_ms * next(self._services)
         self._touched.add(entry.number)
         counters.bytes += asked
+        if self._log:
+            self._note(entry, asked, chosen != NOBODY)
         if chosen == NOBODY:
             return self._lose(entry, asked, service, now, moves)
         server = self._servers[chosen]
@@ -56,6 +59,7 @@ class Router:
         self._engine.resume_service(server.id, entry.number)
         self._counters.bytes += asked
         self._counters.sent_to_edges += is_stored
+        self._note(entry, asked, is_stored)
         self._counters.losses_by_reason[NOT_STORED] += not is_stored
         purpose, service = HIT if is_stored else REST, entry.service_ms * next(self._services)
         return self._office.lease(server, entry, purpose, asked, service, clock_ms())[1]
@@ -64,7 +68,8 @@ class Router:
         reason = BUSY if self._replicas[entry.number] else NOT_STORED
         self._counters.losses_by_reason[reason] += 1
         self._counters.bytes += asked
-        self._counters.origin_bytes += asked
+        self._note(entry, asked, False)
+        self._forecasts.origin_bytes += asked
         service = entry.service_ms * next(self._services)
         return self._office.origin_url(entry, reason, service, clock_ms(), asked)
 
@@ -73,6 +78,18 @@ class Router:
         self._count_refusal(purpose_in(failed_url), asked)
         service = entry.service_ms * next(self._services)
         return self._office.origin_url(entry, REFUSED, service, clock_ms(), asked)
+
+    def count_passed(self, name: str, method: str, status: int, sent: int) -> None:
+        """An origin's response that was for one viewer alone."""
+        self._counters.losses_by_reason[NOT_STORED] += method == "GET"
+        self._counters.bytes += sent
+        if self._log:
+            self._log.note(name, status, sent, None, "passed", method)
+
+    def note_answered(self, entry: Entry, method: str, status: int) -> None:
+        """By the coordinator itself, with no body."""
+        if self._log:
+            self._log.note(entry.content.id, status, 0, entry.size, "answered", method)
 
     def on_released(self, node: Node, report: Released) -> None:
         lease, counters = node.leases.get(report.serial), self._counters
@@ -107,21 +124,26 @@ class Router:
         for move in moves:
             if move.source == THROUGH:
                 # The replica is whole, however little of it the viewer wants.
-                self._counters.origin_bytes += entry.size
+                self._forecasts.origin_bytes += entry.size
                 server = self._servers[move.server]
                 viewer, url = self._office.lease(server, entry, reason, asked, service_ms, now)
                 self._mover.submit(moves, viewer=viewer)
                 return url
-        self._counters.origin_bytes += asked
+        self._forecasts.origin_bytes += asked
         if moves:
             self._mover.submit(moves)
         return self._office.origin_url(entry, reason, service_ms, now, asked)
+
+    def _note(self, entry: Entry, asked: int, is_hit: bool) -> None:
+        if self._log:
+            status, how = 200 if asked == entry.size else 206, "hit" if is_hit else "miss"
+            self._log.note(entry.content.id, status, asked, entry.size, how)
 
     def _count_sent(self, lease: Lease, report: Released) -> None:
         counters = self._counters
         counters.correct(lease.asked - report.sent_bytes)
         if report.is_detour:
-            counters.origin_bytes += report.sent_bytes
+            self._forecasts.origin_bytes += report.sent_bytes
         elif lease.purpose == HIT:
             name, by_class = lease.server.tally.name, counters.bytes_by_class
             by_class[name] = by_class.get(name, 0) + report.sent_bytes
@@ -129,7 +151,7 @@ class Router:
     def _count_refusal(self, purpose: str, asked: int) -> None:
         """A request that was to pass through has been counted as a loss already."""
         self._counters.losses_by_reason[REFUSED] += purpose == HIT
-        self._counters.origin_bytes += asked
+        self._forecasts.origin_bytes += asked
 
     def _release(self, lease: Lease) -> None:
         lease.server.remove(lease)

@@ -209,6 +209,12 @@ class LrlEntry(BaseModel):
     """The sequence number of its last loss, real or virtual. Negative if it has had none."""
 
 
+class Purged(BaseModel):
+    model_config = _example(purged=3)
+    purged: int
+    """The contents that were known, stored or not."""
+
+
 class CatalogSummary(BaseModel):
     model_config = _example(contents=60)
     contents: int

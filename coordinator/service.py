@@ -7,6 +7,7 @@ import logging
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import aiohttp
@@ -14,10 +15,12 @@ import aiohttp
 from cdn_core.errors import InputError
 from cdn_core.protocol.messages import HEARTBEAT_SECONDS, Manifest
 from cdn_core.protocol.tickets import Signer
+from cdn_core.scenario.origin import catalog_version
 from cdn_core.scenario.policy import Policy
 from cdn_core.scenario.schema import Scenario
 from cdn_core.web.addresses import Listener
 from cdn_core.web.tasks import race
+from coordinator.access_log import AccessLog
 from coordinator.box_office import BoxOffice
 from coordinator.counters import Counters
 from coordinator.history import History
@@ -30,6 +33,8 @@ from coordinator.store import LOCK_SECONDS, LockLostError, Saved, StateLostError
 log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.2
+_NEWS_GAP_SECONDS = 0.005
+"""Longer gaps gather more news for one request, and hold up the ends of fills."""
 _REDIS_PATIENCE_SECONDS = 3
 _JOINING_SECONDS = 3
 """With fewer servers than the scenario names, how long to expect more before being ready."""
@@ -44,16 +49,28 @@ class Settings:
     data_center_url: str
     region: str
     ticket_seconds: float
+    access_log: Path | None = None
 
 
 class Coordinator:
     def __init__(self, scenario: Scenario, settings: Settings, listener: Listener) -> None:
-        self.settings = settings
+        self.settings, self.listener = settings, listener
+        self._gateway = gateway = scenario.catalog.origin and catalog_version(
+            scenario.catalog.origin
+        )
         self.store = Store(settings.redis_url, settings.region)
-        self.origin = Origin(settings.data_center_url, settings.token, settings.region, listener)
+        self.origin = Origin(
+            settings.data_center_url, settings.token, settings.region, listener, gateway
+        )
         self.region: Region | None = None
         self.redis_problem: str | None = None
         self.history = History()
+        self.predecessor_gone_at = 0.0
+        """By then an earlier leader has noticed that it no longer is."""
+        path = settings.access_log
+        self._access_log = AccessLog(path, has_queries=bool(gateway)) if path else None
+        self._confirmed_at = 0.0
+        self._awaiting_save: list[tuple[Region, asyncio.Event]] = []
         self.http: aiohttp.ClientSession
         self._scenario = scenario
         self._office = BoxOffice(self.origin, Signer(settings.token), settings.ticket_seconds)
@@ -68,7 +85,26 @@ class Coordinator:
         self._changing_catalog, self._changing_policy = asyncio.Lock(), asyncio.Lock()
         load_once(scenario.policy)
 
+    @property
+    def has_origin(self) -> bool:
+        return self._gateway is not None
+
+    @property
+    def surely_leads(self) -> bool:
+        """If neither Redis nor the data center says so, another may lead, and may have purged."""
+        is_confirmed = time.monotonic() - self._confirmed_at < LOCK_SECONDS
+        return is_confirmed or self.store.lock_age < LOCK_SECONDS
+
     async def run(self) -> None:
+        await race(self._run(), *([self._access_log.run()] if self._access_log else []))
+
+    async def saved(self, region: Region) -> None:
+        """Wait until Redis has what this region has removed from its catalog so far."""
+        self._awaiting_save.append((region, is_saved := asyncio.Event()))
+        region.mover.orders_waiting.set()
+        await is_saved.wait()
+
+    async def _run(self) -> None:
         connector = aiohttp.TCPConnector(limit=0, ttl_dns_cache=1)
         timeout = aiohttp.ClientTimeout(sock_connect=2)
         self.http = aiohttp.ClientSession(
@@ -91,6 +127,8 @@ class Coordinator:
         await self._handed_over.wait()
 
     async def reload_catalog(self) -> None:
+        if self._gateway:
+            raise InputError("an origin has no list to reread; purge what has changed instead")
         async with self._changing_catalog:
             manifest = await self.origin.manifest(self.http, reload=True)
             if self.region is not None:
@@ -129,12 +167,13 @@ class Coordinator:
         while True:
             self._saved = await self._win_lock()
             self._inherited, self._role = copy.deepcopy(self._saved.counters), _LEADING
+            self.predecessor_gone_at = time.monotonic() + LOCK_SECONDS * bool(self._saved.classes)
             log.info("leading", extra={"region": self.settings.region})
             with contextlib.suppress(LockLostError):
                 await race(
                     self._keep_redis_current(),
                     self._follow_data_center(),
-                    self._keep_filling(),
+                    self._follow_gateway() if self._gateway else self._keep_filling(),
                     self._watch_policy(),
                 )
             log.warning("another coordinator has taken over")
@@ -185,21 +224,40 @@ class Coordinator:
     async def _follow_data_center(self) -> None:
         store = self.store
         while True:
-            lock_age = store.lock_age
+            lock_age, asked_at = store.lock_age, time.monotonic()
             await self.origin.poll(self.http, store.holder, lock_age)
             if self.region and not self.origin.problem and (short := self.origin.status.shortfall):
-                self.region.counters.correct(short.to_viewers, short.to_viewers + short.to_edges)
+                by_origin = 0 if self._gateway else short.to_viewers + short.to_edges
+                self.region.counters.correct(short.to_viewers, by_origin)
             # Without Redis, only the data center can tell whether a standby has lost it too.
             has_lapsed = min(lock_age, store.lock_age) > LOCK_SECONDS
             has_rival = self.origin.status.leader not in (None, store.holder)
             if has_lapsed and has_rival and not self.origin.problem:
                 raise LockLostError
-            is_news = self.origin.status.catalog_version != self._catalog_version
+            if not (has_rival or self.origin.problem):
+                self._confirmed_at = asked_at
+            version = self.origin.status.catalog_version
+            is_news = not self._gateway and version != self._catalog_version
             if is_news and not self.origin.problem and not self._changing_catalog.locked():
                 async with self._changing_catalog:
                     with contextlib.suppress(OriginError):
                         await self._adopt(await self.origin.manifest(self.http))
             await asyncio.sleep(_TICK_SECONDS if self.origin.problem else HEARTBEAT_SECONDS)
+
+    async def _follow_gateway(self) -> None:
+        """An open catalog needs nothing from the data center to begin with."""
+        await self._adopt(Manifest(version=self._gateway or "", contents=[]))
+        self._saved.contents, receipt = {}, None
+        while True:
+            try:
+                news = await self.origin.news(self.http, receipt)
+            except OriginError:
+                await asyncio.sleep(_TICK_SECONDS)
+                continue
+            if self.region and self.region.cache:
+                self.region.cache.hear(news)
+            receipt = news.receipt
+            await asyncio.sleep(_NEWS_GAP_SECONDS)
 
     async def _adopt(self, manifest: Manifest) -> None:
         """Start over on a new catalog. The edges rejoin, and stale replicas are sifted out."""
@@ -209,7 +267,9 @@ class Coordinator:
             old, term = self.region, self._saved
             saved = await asyncio.to_thread(old.bequest) if old else term
             contents = manifest.contents
-            region = await asyncio.to_thread(Region, self._scenario, contents, self._office, saved)
+            region = await asyncio.to_thread(
+                Region, self._scenario, contents, self._office, saved, self._access_log
+            )
             if self._role != _LEADING or term is not self._saved:
                 return
             if old:
@@ -272,16 +332,21 @@ class Coordinator:
             if not await self._hold_lock():
                 return False
             region.ledger.start_over()
+        awaiting, self._awaiting_save = self._awaiting_save, []
         try:
             await self.store.save(region.take_changes(), is_first=is_first)
         except StateLostError:
+            self._awaiting_save += awaiting
             if time.monotonic() > self._quiet_until:
                 log.warning("Redis has evicted or lost part of the state, which is written again")
                 self._quiet_until = time.monotonic() + _WARNING_GAP_SECONDS
             return False
         except RedisProblem as problem:
+            self._awaiting_save += awaiting
             self._on_redis_problem(problem)
             return False
+        for _, is_saved in (each for each in awaiting if each[0] is region):
+            is_saved.set()
         if self.redis_problem:
             log.info("Redis is back, and the state is written")
         self._in_redis, self.redis_problem = region, None

@@ -6,6 +6,7 @@ lrl         sorted set of content ids, scored by the sequence number of their la
 losses      hash of content id to its number of losses
 servers     hash of server name to its class
 replicas    sorted set of "SERVER ID", all scored 0, so that one server's are a range
+contents    hash of id to JSON: the edition of each of an origin's contents that an edge stores
 policy      hash with the policy in force and the scenario's own, as JSON
 counters    JSON
 revision    the number of writes, by which a leader sees that some are missing; may be absent
@@ -35,7 +36,7 @@ LOCK_SECONDS = 2.5
 
 _LOCK_MS = int(LOCK_SECONDS * 1000)
 _COUNTERS = TypeAdapter(Counters)
-_STATE = ("format", "lrl", "losses", "servers", "replicas", "policy", "counters")
+_STATE = ("format", "lrl", "losses", "servers", "replicas", "contents", "policy", "counters")
 _PAGE = 20_000
 """Entries read at once. Redis answers nobody else meanwhile."""
 # It tries a write first, so that a standby too learns of a Redis that takes none.
@@ -63,6 +64,7 @@ class Saved:
     lrl: dict[str, int] = field(default_factory=dict)
     losses: dict[str, int] = field(default_factory=dict)
     classes: dict[str, str] = field(default_factory=dict)
+    contents: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass
@@ -80,6 +82,10 @@ class Changes:
     """Servers whose replicas are removed before `replicas` is applied."""
     replicas: dict[str, dict[str, bool]] = field(default_factory=dict)
     """By server and content: whether it is stored now."""
+    clears_contents: bool = False
+    dropped_contents: list[str] = field(default_factory=list)
+    contents: dict[str, str] = field(default_factory=dict)
+    """Applied after those two."""
 
 
 class Store:
@@ -137,13 +143,18 @@ class Store:
                     losses |= {n: int(c) for n, c in zip(names, counts, strict=True) if c}
                     if not await self.lock():
                         return None
+                contents, cursor = dict[str, str](), None
+                while cursor != 0:
+                    cursor, some = await redis.hscan(key + "contents", cursor or 0, count=_PAGE)
+                    contents |= some
+                    if not await self.lock():
+                        return None
             policies = {name: Policy.model_validate_json(text) for name, text in policy.items()}
             totals = _COUNTERS.validate_json(counters or "{}")
         except ValueError as error:
             raise InputError(f"the state under {key}* in Redis is damaged: {error}") from None
-        return Saved(
-            policies.get("in_force"), policies.get("configured"), totals, lrl, losses, classes
-        )
+        in_force, configured = policies.get("in_force"), policies.get("configured")
+        return Saved(in_force, configured, totals, lrl, losses, classes, contents)
 
     async def recall(self, replicas: Mapping[str, int]) -> dict[str, list[str]]:
         """The inventories of those of these servers for which Redis has more replicas."""
@@ -216,6 +227,12 @@ class Store:
             batch.zadd(key + "lrl", changes.lrl)
         if losses := {name: count for name, count in changes.losses.items() if count}:
             batch.hset(key + "losses", mapping=losses)
+        if changes.clears_contents:
+            batch.unlink(key + "contents")
+        if changes.dropped_contents:
+            batch.hdel(key + "contents", *changes.dropped_contents)
+        if changes.contents:
+            batch.hset(key + "contents", mapping=changes.contents)
         if changes.classes:
             batch.hset(key + "servers", mapping=changes.classes)
         if changes.forgotten:

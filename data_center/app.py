@@ -1,14 +1,17 @@
 """The data center's routes."""
 
+import functools
 from collections.abc import Awaitable, Callable
 
 from pydantic import BaseModel, ValidationError
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
+from starlette.types import Receive, Scope, Send
 
 from cdn_core.errors import InputError
 from cdn_core.protocol.cluster_token import is_authorized
+from cdn_core.protocol.editions import Look, Purge
 from cdn_core.protocol.messages import DataCenterStatus, Introduction
 from cdn_core.protocol.tickets import clock_ms
 from cdn_core.scenario.schema import Scenario
@@ -16,27 +19,48 @@ from cdn_core.web.addresses import Listener
 from cdn_core.web.holder_app import holder_app
 from cdn_core.web.replies import DEFAULT_REGION
 from cdn_core.web.server import serve
-from data_center.service import DataCenter
+from data_center.service import CatalogCenter, DataCenter, GatewayCenter
+
+Answer = Callable[[Request], Awaitable[BaseModel | Response]]
+Answers = dict[tuple[str, str], Answer]
+"""By method, and by name under `/internal`."""
+
+
+class _Streamed(Response):
+    def __init__(self, respond: Callable[[Receive, Send], Awaitable[None]]) -> None:
+        self._respond = respond
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await self._respond(receive, send)
 
 
 def run_data_center(scenario: Scenario, token: str, listener: Listener) -> None:
-    center = DataCenter(scenario, token)
+    center: DataCenter
+    if scenario.catalog.origin:
+        answers = _of_a_gateway(center := GatewayCenter(scenario, token))
+    else:
+        answers = _of_a_catalog(center := CatalogCenter(scenario, token))
 
     async def status(request: Request) -> BaseModel:
         caller = Introduction.model_validate(dict(request.query_params))
         leader = center.leaders.hear(caller)
+        is_leader = leader.holder == caller.holder
         url = listener.url_at(request.scope["server"][0])
         return DataCenterStatus(
             url=url if caller.region == DEFAULT_REGION else f"{url}/regions/{caller.region}",
             session=center.doorkeeper.session,
             now=clock_ms(),
-            catalog_version=center.catalog.version,
+            catalog_version=center.catalog_version,
             leader=leader.holder,
-            shortfall=center.shortfalls.take(caller.region)
-            if leader.holder == caller.holder
-            else None,
+            shortfall=center.shortfalls.take(caller.region) if is_leader else None,
         )
 
+    answers["POST", "status"] = status
+    routes = (_internal(*route, answer, token) for route, answer in answers.items())
+    serve(holder_app(center, center.serve_content, *routes), center, listener)
+
+
+def _of_a_catalog(center: CatalogCenter) -> Answers:
     async def manifest(request: Request) -> BaseModel:
         return center.catalog.manifest()
 
@@ -44,26 +68,37 @@ def run_data_center(scenario: Scenario, token: str, listener: Listener) -> None:
         await center.reload()
         return center.catalog.manifest()
 
-    app = holder_app(
-        center,
-        center.serve_content,
-        _internal("POST", "/internal/status", status, token),
-        _internal("GET", "/internal/catalog", manifest, token),
-        _internal("POST", "/internal/reload", reload, token),
-    )
-    serve(app, center, listener)
+    return {("GET", "catalog"): manifest, ("POST", "reload"): reload}
 
 
-def _internal(
-    method: str, path: str, answer: Callable[[Request], Awaitable[BaseModel]], token: str
-) -> Route:
+def _of_a_gateway(center: GatewayCenter) -> Answers:
+    async def look(request: Request) -> Response:
+        asked = Look.model_validate_json(await request.body())
+        if asked.catalog_version != center.catalog_version:
+            raise InputError("the data center has another catalog.origin")
+        return _Streamed(functools.partial(center.look, asked))
+
+    async def news(request: Request) -> BaseModel:
+        query = request.query_params
+        return await center.gateway.bulletins[query["region"]].collect(query.get("receipt"))
+
+    async def purge(request: Request) -> Response:
+        center.gateway.spools.purge(Purge.model_validate_json(await request.body()))
+        return JSONResponse({})
+
+    return {("POST", "look"): look, ("POST", "news"): news, ("POST", "purge"): purge}
+
+
+def _internal(method: str, name: str, answer: Answer, token: str) -> Route:
     async def endpoint(request: Request) -> Response:
         if not is_authorized(request.headers.get("authorization"), token):
             return JSONResponse({"detail": "this route needs the cluster token"}, 401)
         try:
-            body = (await answer(request)).model_dump_json()
+            answered = await answer(request)
         except (InputError, ValidationError) as error:
             return JSONResponse({"detail": str(error)}, 422)
-        return Response(body, media_type="application/json")
+        if isinstance(answered, Response):
+            return answered
+        return Response(answered.model_dump_json(), media_type="application/json")
 
-    return Route(path, endpoint, methods=[method])
+    return Route(f"/internal/{name}", endpoint, methods=[method])

@@ -59,7 +59,7 @@ class Client:
                 digest.update(piece)
                 size += len(piece)
         received, tally = digest.hexdigest(), self._tally
-        if received != content.digest and received != await self._current_digest(content):
+        if received != content.digest and await self._current_digest(content) not in (received, ""):
             tally.corrupt += 1
         elif "fwd=" in response.headers.get("Cache-Status", ""):
             tally.data_center += 1

@@ -10,14 +10,16 @@ from typing import Any
 import uvloop
 
 from cdn_core.errors import InputError
+from cdn_core.protocol.contents import Content
 from cdn_core.scenario.file import load_scenario
 from cdn_core.terminal.console import err, print_facts, printable, share
 from cdn_core.terminal.progress import progress_bar
+from cdn_core.traces.catalog import content_names, content_sizes, trace_of
 from cdn_core.web.file_limit import raise_file_limit
 from cdn_core.web.tasks import race
 from loadgen.run import Options, Run
 from loadgen.tally import Tally
-from loadgen.target import discover
+from loadgen.target import Target, discover
 
 _THE_CLUSTERS = ("cluster", "catalog", "policy", "traffic.service", "traffic.stream_rate")
 
@@ -35,6 +37,8 @@ async def _drive(url: str, changes: Mapping[str, Any], options: Options) -> Tall
     if not target.edges_reachable and not options.relay:
         err.print("The edges cannot be reached from here, so the coordinator will relay the bytes.")
         options = replace(options, relay=True)
+    if target.scenario.catalog.origin:
+        target = _with_contents_of_the_log(target, changes)
     # The cluster has its catalog and placement already; only the traffic is of interest here.
     catalog = {"catalog.contents": len(target.contents), "policy.placement": "uniform"}
     scenario = load_scenario(target.scenario, {**catalog, **changes})
@@ -49,6 +53,17 @@ async def _drive(url: str, changes: Mapping[str, Any], options: Options) -> Tall
         asyncio.get_running_loop().add_signal_handler(number, run.interrupt)
     await race(run.execute(), _show_progress(run.tally, options.seconds))
     return run.tally
+
+
+def _with_contents_of_the_log(target: Target, changes: Mapping[str, Any]) -> Target:
+    """An origin has no list. Bodies are checked against the digests that the gateway has learnt."""
+    scenario = load_scenario(target.scenario, changes)
+    if scenario.traffic.trace is None:
+        raise InputError("this cluster caches an origin; give a log of it: --set traffic.trace=LOG")
+    trace = trace_of(scenario)
+    sized = zip(content_names(trace), map(int, content_sizes(scenario, trace)), strict=True)
+    contents = [Content(id=name, size=size, digest="", type="") for name, size in sized]
+    return replace(target, contents=contents)
 
 
 async def _show_progress(tally: Tally, seconds: float) -> None:

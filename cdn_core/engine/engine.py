@@ -12,6 +12,8 @@ from cdn_core.engine.state import NOBODY, SMALL, UPLOADING
 
 _NO_MOVES: Sequence["Move"] = ()
 _ALL = 2**62
+_SIZE_DRIFT = 0.1
+"""The typical size is left alone while it is within this share of the truth."""
 
 
 class Move(NamedTuple):
@@ -152,6 +154,53 @@ class Engine:
     def drop(self, server: int, content: int) -> bool:
         return entries.remove(self.state, self._present(server), self._known(content))
 
+    def define(self, content: int, size: int) -> None:
+        """Give a size to a content that no server holds. The smallest must have been 1."""
+        self.state.contents[self._unclaimed(content)].size = max(size, self._smallest)
+
+    def forget(self, content: int) -> None:
+        """Make the number of a content that no server holds like new. Its services may go on."""
+        record = self.state.contents[self._unclaimed(content)]
+        parts.forget(self.state, self.parts, content)
+        record.size, record.requests, record.losses, record.lost_at = self._smallest, 0, 0, -1
+        record.awaits_peer = False
+
+    def reconsider_sizes(self, defined: int) -> None:
+        """Take the typical size from the first contents, as far as a server could store them."""
+        st, sizes = self.state, self.column("size")[:defined]
+        servers, tally = st.servers, st.tally
+        sizes = sizes[(sizes > 1) & (sizes <= (servers["storage"].max(initial=0) or _ALL))]
+        if not len(sizes) or abs(sizes.mean() / tally.typical_size - 1) < _SIZE_DRIFT:
+            return
+        tally.typical_size = typical = int(sizes.mean())
+        present = servers[servers["present"]]
+        tally.slots = np.clip(present["storage"] // typical, 1, present["most"]).sum()
+        has_room = servers["storage"] - servers["used"] >= typical
+        roomy = np.flatnonzero(servers["present"] & has_room)
+        servers["roomy_at"], tally.roomy = NOBODY, len(roomy)
+        st.roomy[: len(roomy)], servers["roomy_at"][roomy] = roomy, np.arange(len(roomy))
+        for part in self.parts:
+            part.joined()
+
+    def holding(self, content: int) -> list[int]:
+        """The servers that store it."""
+        st, count = self.state, self.column("replicas")[self._known(content)]
+        span = st.spans[content]
+        servers = st.holders["server"][span.first : span.end].tolist()
+        if len(servers) < count:  # A small server is not listed while it is full.
+            full = np.flatnonzero(st.servers["present"] & st.servers["is_small"] & (st.free == 0))
+            servers += [s for s in full.tolist() if content in self.inventory(s)]
+        return [int(server) for server in servers]
+
+    def awaiting(self, content: int) -> list[int]:
+        """The servers to which it is on its way."""
+        record, servers = self.state.contents[self._known(content)], []
+        r = record.coming
+        for _ in range(record.incoming):
+            servers.append(int(self.state.replicas[r].server))
+            r = self.state.replicas[r].link
+        return servers
+
     def collect(self) -> list[Move]:
         """The moves begun since the last call."""
         st, moves, start = self.state, [], 0
@@ -227,6 +276,11 @@ class Engine:
     def _known(self, content: int) -> int:
         if not 0 <= content < self.contents:
             raise ValueError(f"no content {content}")
+        return content
+
+    def _unclaimed(self, content: int) -> int:
+        if self.column("claims")[self._known(content)]:
+            raise ValueError(f"content {content} is held or awaited")
         return content
 
     def _present(self, server: int) -> int:

@@ -30,9 +30,10 @@ _SLOTS: tuple[Condition, str] = (
     "servers with slots; in a fleet, bytes and traffic.stream_rate time a service",
 )
 _GENERATED: tuple[Condition, str] = (
-    lambda s: not s.catalog.directory,
+    lambda s: not (s.catalog.directory or s.catalog.origin),
     "contents that are not files",
 )
+_ORIGIN: tuple[Condition, str] = (lambda s: s.catalog.origin, "catalog.origin")
 _SCALED: tuple[Condition, str] = (
     lambda s: not (s.traffic.trace and s.traffic.replay == "real-time"),
     "traffic.replay = scaled or irm",
@@ -62,6 +63,15 @@ NEEDS: dict[str, list[tuple[Condition, str]]] = {
     "catalog.contents": [(lambda s: not s.traffic.trace, "generated traffic, not traffic.trace")],
     "catalog.size": [_GENERATED],
     "catalog.size_cv": [_GENERATED],
+    "catalog.max_contents": [_ORIGIN],
+    "catalog.default_max_age": [_ORIGIN],
+    "catalog.origin_timeout": [_ORIGIN],
+    "policy.placement": [
+        (
+            lambda s: not s.catalog.origin or s.policy.placement == "empty",
+            "a catalog that is known in advance, not catalog.origin",
+        )
+    ],
     "traffic.stream_rate": [
         (lambda s: s.cluster.fleet or s.traffic.demand, "cluster.fleet or traffic.demand")
     ],

@@ -12,6 +12,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from cdn_core.errors import InputError, explain
+from cdn_core.scenario.origin import with_origins_defaults
 from cdn_core.scenario.policy import Policy, changed_table, overruled
 from cdn_core.scenario.schema import History, Scenario
 from cdn_core.scenario.section import place_of, tidy_key
@@ -35,8 +36,9 @@ _REPLACES = {
     "cluster.fleet": ("cluster.servers", "cluster.slots"),
     "traffic.load": ("traffic.demand",),
     "traffic.demand": ("traffic.load",),
-    "catalog.contents": ("catalog.directory",),
-    "catalog.directory": ("catalog.contents",),
+    "catalog.contents": ("catalog.directory", "catalog.origin"),
+    "catalog.directory": ("catalog.contents", "catalog.origin"),
+    "catalog.origin": ("catalog.contents", "catalog.directory"),
     "traffic.zipf": ("traffic.classes", "traffic.trace"),
     "traffic.classes": ("traffic.zipf", "traffic.trace", "catalog.contents"),
     "traffic.trace": ("traffic.zipf", "traffic.classes", "catalog.contents"),
@@ -55,6 +57,8 @@ def load_scenario(
         if not overrides:
             return source
         data, history = source.model_dump(exclude_none=True), source.history
+        if source.catalog.origin:
+            data["catalog"]["origin"] = source.catalog.origin
     else:
         data = _read(source)
         empty = f"{source} sets no key, so this is the demo scenario, but for any overrides."
@@ -66,6 +70,10 @@ def load_scenario(
             section, name = retired.split(".")
             if isinstance(data.get(section), dict):
                 data[section].pop(name, None)
+    catalog = changes.get("catalog", data.get("catalog"))
+    if changes.get("catalog.origin") or (isinstance(catalog, dict) and catalog.get("origin")):
+        # The demo is what a command runs when it is given no scenario.
+        data = with_origins_defaults({} if source == "demo" else data, changes)
     if "policy" in changes:
         data["policy"] = _tidy(changes.pop("policy"))
     if isinstance(policy := data.get("policy", {}), Policy):

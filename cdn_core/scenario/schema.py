@@ -5,10 +5,12 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
+    AfterValidator,
     BeforeValidator,
     Field,
     PrivateAttr,
     SerializerFunctionWrapHandler,
+    field_serializer,
     model_serializer,
     model_validator,
 )
@@ -16,6 +18,7 @@ from pydantic import (
 from cdn_core.scenario.changes import Daily, Drift, Flash, Releases
 from cdn_core.scenario.cluster import MAX_STREAMS, Cluster, Group
 from cdn_core.scenario.log_options import LogOptions
+from cdn_core.scenario.origin import checked_origin, without_credentials
 from cdn_core.scenario.policy import Policy
 from cdn_core.scenario.section import AnyCase, Rate, Real, Section, Share, Size, Whole
 
@@ -50,11 +53,23 @@ class Catalog(Section):
     """Standard deviation over mean of those sizes. They are lognormal, and independent of rank."""
     directory: Path | None = None
     """Serve these files instead. Ids are relative paths, ranked in sorted order."""
+    origin: Annotated[str, AfterValidator(checked_origin)] | None = Field(None, repr=False)
+    """Cache this web server or bucket instead, like `"https://files.example.org/"`. Live only."""
+    max_contents: Whole = Field(100_000, ge=100, le=MAX_CONTENTS)
+    """The most contents of an origin that are known at once, stored or not."""
+    default_max_age: Real | None = Field(None, ge=0)
+    """Seconds of freshness if the origin states none. Default: a tenth of the content's age."""
+    origin_timeout: Real = Field(10.0, ge=0.1, le=300)
+    """Seconds that an origin may take to answer, or pause in a body."""
+
+    @field_serializer("origin")
+    def _never_with_a_password(self, origin: str | None) -> str | None:
+        return origin and without_credentials(origin)
 
     @model_validator(mode="before")
     @classmethod
     def _one_source(cls, data: Any) -> Any:
-        return _default_unless(data, "contents", "directory")
+        return _default_unless(data, "contents", "directory", "origin")
 
 
 class PopularityClass(Section):
@@ -163,8 +178,8 @@ class Scenario(Section):
 
     @property
     def is_paced(self) -> bool:
-        """Whether live bodies take their service time. A fleet's real files take the viewer's."""
-        return not (self.cluster.fleet and self.catalog.directory)
+        """Whether live bodies take their service time. Real content takes the viewer's."""
+        return not (self.catalog.origin or (self.cluster.fleet and self.catalog.directory))
 
     @property
     def streams(self) -> int:

@@ -94,6 +94,11 @@ class Demand:
 
 def load_demand(scenario: Scenario, catalog: Mapping[str, int] | None = None) -> Demand:
     """`catalog` gives the sizes by id when a running cluster knows them."""
+    if catalog is None and scenario.catalog.origin:
+        raise InputError(
+            "catalog.origin only runs live, since nobody knows its contents in advance;"
+            " to study it, set traffic.trace to a log of it, without catalog.origin"
+        )
     if catalog is None and scenario.catalog.directory is not None:
         files = list_files(scenario.catalog.directory)
         catalog = {name: path.stat().st_size for name, path in files.items()}

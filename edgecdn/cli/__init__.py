@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from cdn_core.terminal import console
-from edgecdn.cli import local, logs, services, studies
+from edgecdn.cli import control, local, logs, services, studies
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
 
@@ -15,6 +15,7 @@ for _panel, _commands in {
         *(studies.reproduce, logs.trace),
     ),
     "Run a cluster here": (local.demo, local.up),
+    "Control a cluster": (control.purge,),
     "Run one service": (services.coordinator, services.edge_server, services.data_center),
 }.items():
     for _command in _commands:

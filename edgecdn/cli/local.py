@@ -5,6 +5,7 @@ import os
 import signal
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -12,7 +13,16 @@ import typer
 from cdn_core.protocol.cluster_token import find_token, token_path
 from cdn_core.terminal.console import AsJson, Overrides, err, out, to_json
 from edgecdn.cli import tables
-from edgecdn.cli.options import Host, Port, ScenarioName, scenario_for_a_service, scenario_from
+from edgecdn.cli.options import (
+    AccessLogFile,
+    Host,
+    OriginUrl,
+    Port,
+    ScenarioName,
+    scenario_for_a_service,
+    scenario_from,
+    with_origin,
+)
 
 if TYPE_CHECKING:
     from edgecdn.live.cluster import LocalCluster
@@ -21,6 +31,7 @@ if TYPE_CHECKING:
 def up(
     scenario: ScenarioName = "demo",
     overrides: Overrides = None,
+    origin: OriginUrl = None,
     host: Host = "127.0.0.1",
     port: Port = 8000,
     redis: Annotated[
@@ -29,19 +40,31 @@ def up(
     edge_processes: Annotated[
         int, typer.Option(min=1, max=256, help="Processes that share the servers.")
     ] = 2,
+    access_log: AccessLogFile = None,
+    state: Annotated[
+        Path | None,
+        typer.Option(help="Keep replicas, state and logs in this folder. Default: until Ctrl-C."),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Start the coordinator, the edges, the data center and Redis, until Ctrl-C."""
     from cdn_core.web.addresses import LOOPBACK_OF
     from edgecdn.live.cluster import LocalCluster
 
-    loaded = scenario_for_a_service(scenario, overrides)
+    loaded = scenario_for_a_service(scenario, with_origin(overrides, origin))
     if loaded.traffic.trace:
         from cdn_core.traces.catalog import trace_of
 
         tables.notes(trace_of(loaded).remarks())
     cluster = LocalCluster(
-        loaded, find_token(), host=host, port=port, redis_url=redis, edge_processes=edge_processes
+        loaded,
+        find_token(),
+        host=host,
+        port=port,
+        redis_url=redis,
+        edge_processes=edge_processes,
+        access_log=access_log,
+        folder=state,
     )
     with contextlib.suppress(KeyboardInterrupt), _running(cluster):
         _wait_for(cluster)
@@ -50,12 +73,16 @@ def up(
         if as_json:
             print(to_json(facts | {"logs": cluster.folder}), flush=True)
         else:
+            use = f"traffic  loadgen --url {cluster.url} --duration 60"
+            if shown := loaded.catalog.model_dump()["origin"]:
+                use = f"try      curl -L {cluster.url}/content/PATH, for {shown}PATH"
             out.print(
                 f"{loaded.cluster.servers} servers are ready at {cluster.url}. Ctrl-C stops them.\n"
-                f"  traffic  loadgen --url {cluster.url} --duration 60\n"
+                f"  {use}\n"
                 f"  redis    {'the one you gave' if redis else cluster.redis_url}\n"
                 f"  token    in {token}\n"
                 f"  logs     in {cluster.folder}",
+                markup=False,
                 soft_wrap=True,
             )
             if host in LOOPBACK_OF:

@@ -1,5 +1,6 @@
 """Arguments that several subcommands take."""
 
+import json
 import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -24,6 +25,17 @@ Host = Annotated[str, typer.Option(envvar="EDGECDN_HOST", help="The address to l
 Port = Annotated[
     int, typer.Option(envvar="EDGECDN_PORT", min=0, max=65535, help="0 picks a free one.")
 ]
+OriginUrl = Annotated[
+    str | None,
+    typer.Option(
+        envvar="EDGECDN_ORIGIN",
+        help="Cache this web server or s3:// bucket. Short for --set catalog.origin=URL.",
+    ),
+]
+AccessLogFile = Annotated[
+    Path | None,
+    typer.Option(envvar="EDGECDN_ACCESS_LOG", help="Append a line for each request to this file."),
+]
 Figure = Annotated[Path | None, typer.Option(help="Also draw it, as .png, .svg or .pdf.")]
 
 
@@ -32,6 +44,11 @@ def scenario_from(name: str, overrides: list[str] | None, seed: int | None = Non
 
     seeded = {} if seed is None else {"seed": seed}
     return load_scenario(name, parse_overrides(overrides or ()) | seeded)
+
+
+def with_origin(overrides: list[str] | None, origin: str | None) -> list[str]:
+    given = [] if origin is None else [f"catalog.origin={json.dumps(origin, ensure_ascii=False)}"]
+    return [*given, *(overrides or ())]
 
 
 def scenario_for_a_service(name: str, overrides: list[str] | None) -> "Scenario":

@@ -10,7 +10,16 @@ from cdn_core.errors import InputError
 from cdn_core.protocol.cluster_token import find_token, state_directory
 from cdn_core.terminal.console import Overrides
 from cdn_core.terminal.logs import configure_logs
-from edgecdn.cli.options import Host, Port, ScenarioName, scenario_for_a_service, scenario_from
+from edgecdn.cli.options import (
+    AccessLogFile,
+    Host,
+    OriginUrl,
+    Port,
+    ScenarioName,
+    scenario_for_a_service,
+    scenario_from,
+    with_origin,
+)
 
 Advertise = Annotated[
     str | None,
@@ -29,6 +38,7 @@ LogFormat = Annotated[
 def coordinator(
     scenario: ScenarioName = "demo",
     overrides: Overrides = None,
+    origin: OriginUrl = None,
     host: Host = "127.0.0.1",
     port: Port = 8000,
     advertise: Advertise = None,
@@ -50,6 +60,7 @@ def coordinator(
             help="How long a server waits for a client to follow its redirect.",
         ),
     ] = 2,
+    access_log: AccessLogFile = None,
     log_level: LogLevel = "info",
     log_format: LogFormat = "auto",
 ) -> None:
@@ -60,14 +71,15 @@ def coordinator(
     if not re.fullmatch(NAME_PATTERN, region):
         raise InputError(f"--region: {region!r} may only have letters, digits, '.', '_' and '-'")
     configure_logs("coordinator", log_level, log_format)
-    loaded = scenario_for_a_service(scenario, overrides)
-    origin = checked_url(data_center, "--data-center")
+    loaded = scenario_for_a_service(scenario, with_origin(overrides, origin))
+    center = checked_url(data_center, "--data-center")
     listener = listen(host, port, advertise)
 
     from coordinator.app import run_coordinator
     from coordinator.service import Settings
 
-    run_coordinator(loaded, Settings(find_token(), redis, origin, region, ticket_seconds), listener)
+    settings = Settings(find_token(), redis, center, region, ticket_seconds, access_log)
+    run_coordinator(loaded, settings, listener)
 
 
 def edge_server(
@@ -148,15 +160,17 @@ def edge_server(
 def data_center(
     scenario: ScenarioName = "demo",
     overrides: Overrides = None,
+    origin: OriginUrl = None,
     host: Host = "127.0.0.1",
     port: Port = 8001,
     advertise: Advertise = None,
     log_level: LogLevel = "info",
     log_format: LogFormat = "auto",
 ) -> None:
-    """Hold the whole catalog, serve the losses and seed the copies."""
+    """Serve the losses and seed the copies, from the whole catalog or from an origin."""
     from cdn_core.web.addresses import listen
     from data_center.app import run_data_center
 
     configure_logs("data-center", log_level, log_format)
-    run_data_center(scenario_from(scenario, overrides), find_token(), listen(host, port, advertise))
+    loaded = scenario_from(scenario, with_origin(overrides, origin))
+    run_data_center(loaded, find_token(), listen(host, port, advertise))

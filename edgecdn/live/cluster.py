@@ -1,12 +1,13 @@
 """The services of docker-compose.yml, as local processes."""
 
 import contextlib
+import fcntl
 import os
 import ssl
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Self
 
@@ -41,7 +42,10 @@ class LocalCluster:
         edge_processes: int = 2,
         log_level: str = "info",
         ticket_seconds: float = 2,
+        access_log: Path | None = None,
+        folder: Path | None = None,
     ) -> None:
+        self._kept_folder = folder
         if Path("-") in (scenario.traffic.trace or ()):
             raise InputError("a cluster cannot read its log from standard input; name a file")
         self.scenario, self.token = scenario, token
@@ -58,6 +62,8 @@ class LocalCluster:
         self._environment = {k: v for k, v in os.environ.items() if not k.startswith("EDGECDN_")}
         self._environment |= {"EDGECDN_TOKEN": token, "EDGECDN_LOG_LEVEL": log_level}
         self._environment["EDGECDN_TICKET_SECONDS"] = str(ticket_seconds)
+        if access_log:
+            self._environment["EDGECDN_ACCESS_LOG"] = str(access_log)
         self._cleanup = contextlib.ExitStack()
         # These calls stay on this machine: no proxy may see the token, and no certificates need
         # loading. No connection is kept, so there is nothing to close.
@@ -72,9 +78,7 @@ class LocalCluster:
     def __enter__(self) -> Self:
         listen(self._host, self.port).socket.close()
         with contextlib.ExitStack() as cleanup:
-            self.folder = Path(
-                cleanup.enter_context(tempfile.TemporaryDirectory(prefix="edgecdn-"))
-            )
+            self.folder = cleanup.enter_context(_own_folder(self._kept_folder))
             # Each of these stages needs the ones before it while it drains.
             for stage in ("redis", "data-center", "coordinator", "edge"):
                 cleanup.callback(self._stop_stage, stage)
@@ -123,7 +127,7 @@ class LocalCluster:
         return self._service(name, "edge-server", port, *usual, "--coordinator", self.url, *options)
 
     def _start(self) -> None:
-        self._scenario_file = str(self.folder / "scenario.toml")
+        self._scenario_file = str(self.folder / "scenario-in-force.toml")
         Path(self._scenario_file).write_text(to_toml(self.scenario), encoding="utf-8")
         if not self.redis_url:
             self._start_redis()
@@ -156,7 +160,11 @@ class LocalCluster:
         )
 
     def _spawn(self, name: str, command: list[str]) -> Child:
-        self.children[name] = Child(name, command, self.folder / f"{name}.log", self._environment)
+        environment = self._environment
+        if name.startswith("data-center") and (origin := self.scenario.catalog.origin):
+            # The scenario's file has no password.
+            environment = environment | {"EDGECDN_ORIGIN": origin}
+        self.children[name] = Child(name, command, self.folder / f"{name}.log", environment)
         return self.children[name]
 
     def _stop_stage(self, stage: str) -> None:
@@ -173,3 +181,18 @@ class LocalCluster:
         if stats["servers"] < self.scenario.cluster.servers or stats["filling"]:
             return "the initial placement is not done"
         return None
+
+
+@contextlib.contextmanager
+def _own_folder(kept: Path | None) -> Iterator[Path]:
+    if kept is None:
+        with tempfile.TemporaryDirectory(prefix="edgecdn-") as name:
+            yield Path(name)
+        return
+    kept.mkdir(parents=True, exist_ok=True)
+    with (kept / "cluster.lock").open("a") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"--state: another cluster is using {kept}") from None
+        yield kept.absolute()

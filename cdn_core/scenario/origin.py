@@ -1,0 +1,68 @@
+"""`catalog.origin`: its address, and what a scenario that has one starts from."""
+
+import hashlib
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+from urllib.parse import quote, urlsplit
+
+DEFAULT_FLEET = {"name": "edge", "count": 4, "storage": "2 GB", "streams": 256}
+
+_OF_AN_ORIGIN = "origin-"
+_BUCKET = re.compile(r"[A-Za-z0-9][\w.-]{1,254}", re.ASCII)
+
+
+def checked_origin(text: str) -> str:
+    """A prefix that ends in a slash. No error repeats it, since it may hold a password."""
+    try:
+        parts = urlsplit(text.strip())
+        host = (parts.hostname or "").encode("idna").decode()
+        is_valid = parts.scheme in ("http", "https", "s3") and host and parts.port != 0
+    except ValueError:
+        is_valid = False
+    if not is_valid or not text.strip().isprintable() or " " in host:
+        raise ValueError("should be a URL like https://files.example.org/ or s3://bucket/prefix")
+    if "?" in text or "#" in text:
+        raise ValueError("should be a prefix, with no query or fragment")
+    if {".", ".."} & set(parts.path.split("/")):
+        raise ValueError("should have no dot segment in its path")
+    path = parts.path.removesuffix("/") + "/"
+    if parts.scheme == "s3":
+        if not _BUCKET.fullmatch(parts.netloc):
+            raise ValueError("should name only a bucket; set AWS_ENDPOINT_URL and AWS's other keys")
+        return f"s3://{parts.netloc}{path}"
+    login, at, _ = parts.netloc.rpartition("@")
+    port = "" if parts.port in (None, 443 if parts.scheme == "https" else 80) else f":{parts.port}"
+    place = f"[{host}]{port}" if ":" in host else host + port
+    return f"{parts.scheme}://{login}{at}{place}{quote(path, '/%,=:@!$&()*+;')}"
+
+
+def without_credentials(url: str) -> str:
+    return re.sub(r"^(\w+://)[^/]*@", r"\1", url)
+
+
+def catalog_version(url: str) -> str:
+    """By this two services see that they mean the same origin, without naming it."""
+    return _OF_AN_ORIGIN + hashlib.sha256(without_credentials(url).encode()).hexdigest()[:16]
+
+
+def is_of_an_origin(version: str) -> bool:
+    return version.startswith(_OF_AN_ORIGIN)
+
+
+def with_origins_defaults(data: Mapping[str, Any], overridden: Collection[str]) -> dict[str, Any]:
+    """A small fleet, an empty start and the recommended preset, unless something else is asked."""
+    data = dict(data)
+    cluster, policy = data.get("cluster", {}), data.get("policy", {})
+    if isinstance(cluster, dict):
+        given = {*overridden, *(f"cluster.{key}" for key in cluster)}
+        if given.isdisjoint(("cluster.servers", "cluster.slots", "cluster.fleet")):
+            data["cluster"] = {**cluster, "fleet": [dict(DEFAULT_FLEET)]}
+    if isinstance(policy, dict):
+        is_chosen = bool(policy.keys() - {"placement", "copy_budget"})
+        is_chosen |= "policy.eviction" in overridden or "policy.preset" in overridden
+        usual = {} if is_chosen else {"preset": "recommended"}
+        if "policy.eviction" in overridden or "eviction" in policy:
+            usual["copy_source"] = "through"
+        data["policy"] = {"placement": "empty", **usual, **policy}
+    return data

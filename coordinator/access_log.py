@@ -1,0 +1,74 @@
+"""One JSON line for each request, which `edgecdn trace` reads."""
+
+import asyncio
+import json
+import logging
+import time
+from pathlib import Path
+
+from cdn_core.errors import InputError
+from cdn_core.protocol.ids import target_of
+from cdn_core.web.replies import CONTENT, content_path
+
+log = logging.getLogger(__name__)
+
+_FLUSH_SECONDS = 0.25
+_MOST_WAITING = 200_000
+"""While the disk holds a write up, requests beyond these are left out."""
+
+_Line = tuple[float, str, str, int, int, int | None, str]
+
+
+class AccessLog:
+    """The file is opened anew for each batch, so it may be rotated by renaming it."""
+
+    def __init__(self, path: Path, *, has_queries: bool) -> None:
+        self._path, self._spell = path, target_of if has_queries else content_path
+        self._waiting: list[_Line] = []
+        self._left_out = 0
+        try:
+            self._append([])
+        except OSError as error:
+            raise InputError(f"--access-log: cannot write {path}: {error.strerror}") from None
+
+    def note(
+        self, name: str, status: int, sent: int, size: int | None, cache: str, method: str = "GET"
+    ) -> None:
+        if len(self._waiting) < _MOST_WAITING:
+            self._waiting.append((time.time(), method, name, status, sent, size, cache))
+        else:
+            self._left_out += 1
+
+    async def run(self) -> None:
+        try:
+            while True:
+                await asyncio.sleep(_FLUSH_SECONDS)
+                if self._waiting:
+                    lines, self._waiting = self._waiting, []
+                    await asyncio.to_thread(self._write, lines)
+        finally:
+            self._write(self._waiting)
+
+    def _write(self, lines: list[_Line]) -> None:
+        try:
+            self._append(lines)
+        except OSError as error:
+            if not self._left_out:
+                log.error("the access log cannot be written", extra={"why": error.strerror})
+            self._left_out += len(lines)
+        else:
+            if self._left_out:
+                log.warning("the access log lacks requests", extra={"count": self._left_out})
+            self._left_out = 0
+
+    def _append(self, lines: list[_Line]) -> None:
+        text = "".join(self._worded(*line) for line in lines)
+        with self._path.open("ab") as file:
+            file.write(text.encode())
+
+    def _worded(
+        self, at: float, method: str, name: str, status: int, sent: int, size: int | None, how: str
+    ) -> str:
+        path = "/" + self._spell(name).removeprefix(CONTENT)
+        line = {"time": round(at, 3), "method": method, "path": path, "status": status}
+        return json.dumps({**line, "bytes": sent, "object_size": size, "cache": how}) + "\n"

@@ -1,0 +1,117 @@
+"""A web server whose every answer a test can script."""
+
+import contextlib
+import hashlib
+import re
+import threading
+from dataclasses import dataclass, field
+from email.utils import formatdate
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import unquote
+
+from tests.clusters import running, wait_for
+
+FLEET = [{"name": "edge", "count": 2, "storage": "20 MB", "streams": 64}]
+
+
+@dataclass
+class Page:
+    body: bytes
+    headers: dict = field(default_factory=lambda: {"Cache-Control": "max-age=600"})
+    status: int = 200
+    cut_at: int | None = None
+    is_chunked: bool = False
+    modified: str = field(default_factory=lambda: formatdate(usegmt=True))
+    head_gate: threading.Event | None = None
+    body_gate: threading.Event | None = None
+    """The second half of the body waits for it."""
+
+    @property
+    def etag(self):
+        return f'"{hashlib.md5(self.body).hexdigest()}"'
+
+
+class _Handler(BaseHTTPRequestHandler):
+    protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
+
+    def do_GET(self):
+        name = unquote(self.path.removeprefix("/site/"))
+        page = self.server.pages.get(name) or Page(b"missing", {}, 404)
+        self.server.asked.append((self.command, name, self.headers))
+        if page.head_gate:
+            page.head_gate.wait(20)
+        status, body = page.status, page.body
+        headers = {"ETag": page.etag, "Last-Modified": page.modified, **page.headers}
+        if self.headers["If-None-Match"] == page.etag:
+            status, body = 304, b""
+        elif part := re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers["Range"] or ""):
+            status, first, last = 206, int(part[1]), int(part[2] or len(body) - 1)
+            headers["Content-Range"] = f"bytes {first}-{last}/{len(body)}"
+            body = body[first : last + 1]
+        if page.is_chunked and body:
+            headers["Transfer-Encoding"] = "chunked"
+            body = b"%x\r\n%b\r\n0\r\n\r\n" % (len(body), body)
+        elif status != 304:
+            headers["Content-Length"] = len(body)
+        with contextlib.suppress(OSError):
+            self.send_response(status)
+            for each in headers.items():
+                self.send_header(*each)
+            self.end_headers()
+            if self.command == "GET":
+                self._send_body(page, body[: page.cut_at])
+
+    do_HEAD = do_GET
+
+    def _send_body(self, page, body):
+        self.close_connection |= page.cut_at is not None
+        self.wfile.write(body[: len(body) // 2])
+        if page.body_gate:
+            page.body_gate.wait(20)
+        self.wfile.write(body[len(body) // 2 :])
+
+    def log_message(self, *arguments):
+        pass
+
+
+class Site(ThreadingHTTPServer):
+    request_queue_size = 128
+
+    def __init__(self, tls=None):
+        super().__init__(("127.0.0.1", 0), _Handler)
+        if tls:
+            self.socket = tls.wrap_socket(self.socket, server_side=True)
+        self.pages, self.asked = {}, []
+        self.url = f"http{'s' * bool(tls)}://127.0.0.1:{self.server_port}/site/"
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+
+    def __exit__(self, *error):
+        self.shutdown()
+        self.server_close()
+
+    def handle_error(self, *arguments):
+        """Clients hang up at will."""
+
+    def gets(self, name):
+        return [
+            headers for method, asked, headers in self.asked if (method, asked) == ("GET", name)
+        ]
+
+
+def caching(origin, overrides=None, **options):
+    keys = {"catalog.origin": origin, "cluster.fleet": FLEET, **(overrides or {})}
+    return running(keys, **{"ticket_seconds": 1, "edge_processes": 1, **options})
+
+
+def stored(cluster):
+    return {name for ids in cluster.placement().values() for name in ids}
+
+
+def warm(cluster, name, **options):
+    """Ask until an edge has it, and return that response."""
+
+    def hit():
+        response = cluster.get(f"/content/{name}", **options)
+        return response.headers.get("cache-status") == "edgecdn; hit" and response
+
+    return wait_for(hit)
