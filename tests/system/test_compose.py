@@ -108,6 +108,16 @@ def test_real_files_with_one_server_in_each_container(program):
             project.wait_for_servers(3)
             servers = project.get("/api/v1/servers").json()["items"]
             assert [server["contents"] for server in servers] == [["films/a film.mp4"]] * 3
+            copies = project.get("/api/v1/stats").json()["placement_copies"]
+            project.compose("rm", "--stop", "--force", "edge")
+            project.wait_for_servers(0)
+            project.compose("up", "--detach", "--no-recreate", "--scale", "edge=3")
+            project.wait_for_servers(3)
+            again = project.get("/api/v1/servers").json()["items"]
+            assert {s["name"]: s["contents"] for s in again} == {
+                s["name"]: s["contents"] for s in servers
+            }
+            assert project.get("/api/v1/stats").json()["placement_copies"] == copies
             for route in ("content", "relay"):
                 url = f"{project.url}/{route}/films/a%20film.mp4"
                 assert output_of("curl", "-fsSL", "--noproxy", "*", url) == film

@@ -6,6 +6,7 @@ import subprocess
 from pathlib import Path
 
 import psutil
+import pytest
 
 from tests.clusters import running, wait_for
 from tests.system.commands import output_of
@@ -60,6 +61,35 @@ def test_curl_resumes_a_gigabyte_and_no_process_holds_it(tmp_path):
     film.unlink()
     print("most growth in MB:", max(growth) // 10**6)
     assert max(growth) < 100e6
+
+
+@pytest.fixture(scope="module")
+def fleet(tmp_path_factory):
+    """Its bodies are not paced. The film has its index at the end, so a player must seek."""
+    media = tmp_path_factory.mktemp("media")
+    source = "-f", "lavfi", "-i", "testsrc2=duration=8:size=640x360:rate=25,noise=alls=30:allf=t"
+    ffmpeg(*source, "-preset", "ultrafast", "-b:v", "20M", "-g", 25, media / "film.mp4")
+    box = {"name": "box", "count": 1, "storage": "1 GB", "upload": "20 MB/s"}
+    with running({"catalog.directory": media, "cluster.fleet": [box]}) as cluster:
+        yield cluster, media / "film.mp4"
+
+
+def test_ffmpeg_seeks_in_a_film(fleet):
+    cluster, film = fleet
+    frames = "-t", 1, "-f", "framemd5", "-"
+    played = ffmpeg("-ss", 6, "-i", f"{cluster.url}/content/film.mp4", *frames)
+    assert played == ffmpeg("-ss", 6, "-i", film, *frames)
+    assert played.count("\n0,") == 25
+    assert cluster.stats()["edge_served"] == cluster.stats()["requests"] > 1
+
+
+def test_curl_resumes_at_the_edges_own_url_within_the_classes_upload(fleet, tmp_path):
+    (cluster, film), copy = fleet, tmp_path / "copy"
+    curl = ["curl", "-fsS", "-C", "-", "-o", copy, cluster.redirect_for("film.mp4")]
+    output_of(*curl, "--max-time", 0.3, env=DIRECT, statuses=(28,))
+    assert copy.stat().st_size < film.stat().st_size / 2
+    output_of(*curl, env=DIRECT)
+    assert filecmp.cmp(copy, film, shallow=False)
 
 
 def peak_bytes(process):
