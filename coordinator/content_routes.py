@@ -91,13 +91,14 @@ def with_content_routes(coordinator: Coordinator, others: ASGIApp) -> ASGIApp:
             return None
         router = region.router
         status, headers, start, stop = select(scope, entry.content, entry.label)
+        if scope["method"] == "GET" and (place := header(scope, STAY_AT)):
+            # Even a 304 must come from the holder, which can only pass on a ticket.
+            return await keep_in_place(scope, send, region, entry, stop - start, place)
         if scope["method"] == "HEAD" or (region.cache and start == stop):
             # The catalog has the answer, so no server need be held for it.
             router.note_answered(entry, scope["method"], status)
             await send({"type": "http.response.start", "status": status, "headers": headers})
             return await send(NO_BODY)
-        if place := header(scope, STAY_AT):
-            return await keep_in_place(scope, send, region, entry, stop - start, place)
         if prefix is RELAY:
             return await relay.serve(scope, receive, send, router, entry, stop - start)
         return await redirect(scope, send, router.route(entry, stop - start))
