@@ -23,7 +23,7 @@ faults: .venv/test
 compatibility: .venv/test
 	$(BIN)/pytest tests/system/test_compatibility.py
 
-# Needs Chromium, ffmpeg and npm.
+# Needs Chromium, ffmpeg, nginx and npm.
 browser: .venv/dev
 	npm install --silent --no-audit --no-fund --no-package-lock --ignore-scripts --prefix tests/system/players
 	$(BIN)/pytest tests/system/test_dashboard.py tests/system/test_video.py

@@ -33,7 +33,7 @@ REPLICAS = 100_000
 NO_PROXY = urllib.request.ProxyHandler({})
 NGINX = """daemon off; master_process off; pid nginx.pid; error_log stderr; events {}
 http { access_log off; sendfile on; tcp_nopush on; keepalive_requests 1000000;
-       open_file_cache max=1000; server { listen 127.0.0.1:%d; root .; } }"""
+       open_file_cache max=1000; server { listen 127.0.0.1:%d; root .; %s } }"""
 
 
 def one_server(storage: int, **bandwidth: object) -> dict[str, object]:
@@ -86,8 +86,8 @@ def efficiency(url: str, pid: int) -> float:
 
 
 @contextlib.contextmanager
-def nginx(folder: Path) -> Iterator[tuple[str, int]]:
-    (folder / "nginx.conf").write_text(NGINX % (port := free_port()))
+def nginx(folder: Path, directives: str = "") -> Iterator[tuple[str, int]]:
+    (folder / "nginx.conf").write_text(NGINX % (port := free_port(), directives))
     with subprocess.Popen(["nginx", "-p", folder, "-c", "nginx.conf"]) as process:
         try:
             yield f"http://127.0.0.1:{port}", process.pid

@@ -9,6 +9,7 @@ import threading
 import pytest
 from playwright.sync_api import sync_playwright
 
+from benchmarks.wire import nginx
 from tests.clusters import running, wait_for
 from tests.system.commands import ROOT
 from tests.system.test_players import ffmpeg
@@ -128,3 +129,22 @@ def test_hls_js_starts_and_seeks(browser, site, cluster):
             play_from(page, second)
         assert page.evaluate("failures") == []
     assert cluster.stats()["requests"] - before >= 3
+
+
+def test_a_plain_video_from_an_origin_plays_cold_and_then_stored(browser, site, media):
+    """The browser may cache this one, so some of its later ranges are conditional."""
+    fleet = [{"name": "box", "count": 2, "storage": "200 MB", "streams": 2}]
+    scenario = {"cluster.fleet": fleet, "policy": POLICIES["an edge that pulls it through"]}
+    with (
+        nginx(media, "expires 1h; default_type video/mp4;") as (origin, _),
+        running(scenario | {"catalog.origin": origin}) as cluster,
+    ):
+        for _ in ("cold", "stored"):
+            with contextlib.closing(browser.new_page()) as page:
+                page.goto(site)
+                url = f"{cluster.url}/content/film.mp4"
+                page.evaluate("url => document.querySelector('video').src = url", url)
+                for second in (0, SECONDS - 10, SECONDS / 2):
+                    play_from(page, second)
+            wait_for(lambda: any(cluster.placement().values()))
+        assert cluster.stats()["edge_served"] >= 3
