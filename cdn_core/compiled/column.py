@@ -45,7 +45,7 @@ class _Model(models.StructModel):  # type: ignore[misc]
         super().__init__(manager, kind, [*members, ("width", types.int64)])
 
 
-def _typed(function: Any, result: Any) -> None:
+def typed(function: Any, result: Any) -> None:
     """`result` gives the return type and the argument types, or None if they do not apply."""
 
     class Typing(AbstractTemplate):  # type: ignore[misc]
@@ -85,7 +85,11 @@ def _get(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
 
 def _set(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
     kind, (column, index, value) = call.args[0], arguments
-    context.pack_value(builder, kind.dtype, value, _pointer(context, builder, kind, column, index))
+    pointer = _pointer(context, builder, kind, column, index)
+    if isinstance(kind.dtype, types.Record):  # As a value, it would be copied byte by byte.
+        cgutils.raw_memmove(builder, pointer, value, _WORD(1), kind.dtype.size)
+    else:
+        context.pack_value(builder, kind.dtype, value, pointer)
     return context.get_dummy_value()
 
 
@@ -126,12 +130,12 @@ def _prefetch(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
 
 
 register_model(ColumnType)(_Model)
-_typed(operator.getitem, lambda c, i: (at := _index_type(c, i)) and (c.dtype, c, at))
-_typed(operator.setitem, lambda c, i, _: (at := _index_type(c, i)) and (types.none, c, at, c.dtype))
-_typed(len, lambda c: isinstance(c, ColumnType) and (types.int64, c))
-_typed(first, lambda c, _: (c, c, types.int64))
-_typed(address_in, lambda c, _: (types.int64, c, types.int64))
-_typed(prefetch, lambda _: (types.none, types.int64))
+typed(operator.getitem, lambda c, i: (at := _index_type(c, i)) and (c.dtype, c, at))
+typed(operator.setitem, lambda c, i, _: (at := _index_type(c, i)) and (types.none, c, at, c.dtype))
+typed(len, lambda c: isinstance(c, ColumnType) and (types.int64, c))
+typed(first, lambda c, _: (c, c, types.int64))
+typed(address_in, lambda c, _: (types.int64, c, types.int64))
+typed(prefetch, lambda _: (types.none, types.int64))
 for _index in (types.Integer, types.UniTuple):
     lower_builtin(operator.getitem, ColumnType, _index)(_get)
     lower_builtin(operator.setitem, ColumnType, _index, types.Any)(_set)

@@ -9,6 +9,7 @@ import numba
 import numpy as np
 from llvmlite.ir.values import FunctionAttributes
 from numba.core import cgutils, types
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
@@ -36,13 +37,14 @@ def compiled(function: F) -> F:
     """For a function that Python calls. It releases the GIL and is cached on disk."""
     if numba.config.DISABLE_JIT:
         return np.errstate(over="ignore")(function)
-    configured = numba.config.CACHE_DIR
-    folder = cache_folder(configured, digest_of(Path(inspect.getfile(function))))
-    numba.config.CACHE_DIR = str(folder or "")
-    try:
-        return cast(F, numba.njit(cache=bool(folder), nogil=True, **_OPTIONS)(function))
-    finally:
-        numba.config.CACHE_DIR = configured
+    with global_compiler_lock:  # The folder is a global setting, and threads adopt policies.
+        configured = numba.config.CACHE_DIR
+        folder = cache_folder(configured, digest_of(Path(inspect.getfile(function))))
+        numba.config.CACHE_DIR = str(folder or "")
+        try:
+            return cast(F, numba.njit(cache=bool(folder), nogil=True, **_OPTIONS)(function))
+        finally:
+            numba.config.CACHE_DIR = configured
 
 
 def _register(function: F, *, inline: bool) -> F:

@@ -13,6 +13,7 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import lower_builtin
 
@@ -22,7 +23,8 @@ from cdn_core.compiled.jit import compiled
 Function = Callable[[Any, Any, int], Any]
 
 _WORD = ir.IntType(64)
-_UNCOMPILED: dict[int, Function] = {}
+_FUNCTIONS: dict[int, Function] = {}
+"""By address. That keeps their code alive, and stands in for it when nothing is compiled."""
 _BUNDLES: weakref.WeakValueDictionary[int, Bundle] = weakref.WeakValueDictionary()
 _NUMBERS = itertools.count(1)
 
@@ -32,26 +34,27 @@ def code_address(
 ) -> int:
     """Compile `function` for these bundles. A `foreign` one has its indices checked."""
     _BUNDLES[address_of(own)] = own
-    return _compile(function, type_of(st, foreign), type_of(own, foreign), answers, foreign)
+    with global_compiler_lock:  # So that threads which adopt one policy compile it once.
+        return _compile(function, type_of(st, foreign), type_of(own, foreign), answers, foreign)
 
 
 def call(code: int, st: Bundle, own: int, argument: int) -> Any:
     """`code` and `own` are addresses."""
-    answer = _UNCOMPILED[code](st, _BUNDLES[own], argument)
+    answer = _FUNCTIONS[code](st, _BUNDLES[own], argument)
     return None if answer is None else int(answer)
 
 
 @functools.cache
 def _compile(function: Function, st: Any, own: Any, answers: bool, foreign: bool) -> int:
     if numba.config.DISABLE_JIT:
-        _UNCOMPILED[number := next(_NUMBERS)] = function
+        _FUNCTIONS[number := next(_NUMBERS)] = function
         return number
     dispatcher: Any = numba.njit(function, error_model="numpy") if foreign else compiled(function)
     shape = (types.int64 if answers else types.none)(st, own, types.int64)
     dispatcher.compile(shape)
     result = dispatcher.overloads[shape.args]
     address = int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
-    _UNCOMPILED[address] = dispatcher  # It owns the code.
+    _FUNCTIONS[address] = dispatcher
     return address
 
 

@@ -49,7 +49,7 @@ class Engine:
     """Keeps the books, and asks a policy what to do. It has no clock and does no I/O.
 
     Contents and servers are numbered from 0. Compiled code checks no bounds, so this class does.
-    It routes nothing until `cdn_core.policies.adopt` has given it a policy.
+    No replica moves until `cdn_core.policies.adopt` has given it a policy.
     """
 
     def __init__(
@@ -60,6 +60,8 @@ class Engine:
         self.contents, self._smallest = len(whole), int(whole.min())
         self.state = state.allocate(whole, rng)
         self.state.tally.typical_size, self.state.tally.is_sized = whole.mean(), is_sized
+        self.tally: NDArray[Any] = self.state.tally.base
+        """`state.tally` as an array of one. Python reads that many times faster than a record."""
         self.parts: Sequence[parts.Part] = ()
         self.failure: str | None = None
         """What a user's policy did wrong. Until another is adopted, no replica moves."""
@@ -89,7 +91,7 @@ class Engine:
         if (needed := int(np.count_nonzero(st.servers["streams"])) + len(lengths)) > len(
             st.servers
         ):
-            for name in ("servers", "free", "open", "roomy"):
+            for name in ("servers", "free", "rows", "open", "roomy"):
                 lengthen(st, name, max(needed, 2 * len(getattr(st, name))))
         servers = np.flatnonzero(st.servers["streams"] == 0)[: len(lengths)]
         most = np.clip(storage // self._smallest, 1, self.contents)
@@ -122,8 +124,6 @@ class Engine:
 
         `asked` is how much of its size is wanted, if not all.
         """
-        if not self.parts:
-            raise ValueError("the engine has no policy to choose a server with")
         wanted = _ALL if asked is None else asked
         server, orders = entries.request(self.state, self._known(content), wanted, now)
         return server, self.collect() if orders else _NO_MOVES
@@ -203,12 +203,12 @@ class Engine:
 
     def collect(self) -> list[Move]:
         """The moves begun since the last call."""
-        st, moves, start = self.state, [], 0
-        for server, content, source, end in st.orders[: st.tally.orders].tolist():
+        st, tally, moves, start = self.state, self.tally, [], 0
+        for server, content, source, end in st.orders[: tally["orders"][0]].tolist():
             moves.append(Move(server, tuple(st.victims[start:end].tolist()), content, source))
             start = end
-        st.tally.orders = st.tally.victims = 0
-        if st.tally.interrupted and not self.failure:
+        tally["orders"] = tally["victims"] = 0
+        if tally["interrupted"][0] and not self.failure:
             self.attend()
         return moves
 
@@ -225,11 +225,11 @@ class Engine:
         return [*held[held >= 0].tolist(), *awaited.tolist()]
 
     def room(self, server: int) -> int:
-        record = self.state.servers[self._present(server)]
-        return int(record.storage - record.used)
+        servers = self.state.servers
+        return int(servers["storage"][self._present(server)] - servers["used"][server])
 
     def busy_streams(self, server: int) -> int:
-        return int(self.state.servers[self._present(server)].streams - self.state.free[server])
+        return int(self.state.servers["streams"][self._present(server)] - self.state.free[server])
 
     def column(self, name: str) -> NDArray[Any]:
         """A view of one field of `state.CONTENT`, for all contents."""
@@ -243,20 +243,20 @@ class Engine:
 
     @property
     def servers(self) -> int:
-        return int(self.state.tally.servers)
+        return int(self.tally["servers"][0])
 
     @property
     def streams(self) -> int:
-        return int(self.state.tally.streams)
+        return int(self.tally["streams"][0])
 
     @property
     def busy(self) -> int:
         """Servers with no free stream."""
-        return int(self.state.tally.full)
+        return int(self.tally["full"][0])
 
     @property
     def virtual_losses(self) -> int:
-        return int(self.state.tally.virtual_losses)
+        return int(self.tally["virtual_losses"][0])
 
     def _check(self, storage: NDArray[Any], streams: NDArray[Any], held: Inventories) -> None:
         starts, contents = held
@@ -285,6 +285,6 @@ class Engine:
 
     def _present(self, server: int) -> int:
         servers = self.state.servers
-        if not (0 <= server < len(servers) and servers[server].present):
+        if not (0 <= server < len(servers) and servers["present"][server]):
             raise ValueError(f"no server {server}")
         return server

@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
 from cdn_core.compiled.column import address_in, prefetch
 from cdn_core.compiled.jit import inlined, outlined
+from cdn_core.engine.holders import random_replica
 from cdn_core.engine.hooks import (
     CHOOSE,
     ON_AVAILABLE,
@@ -16,10 +19,12 @@ from cdn_core.engine.hooks import (
 )
 from cdn_core.engine.moves import lose, replicate
 from cdn_core.engine.replicas import drop, note_room, store
-from cdn_core.engine.slots import content_of, copy_towards, replica_on, server_of
+from cdn_core.engine.slots import content_of, copy_towards, replica_on, row_of, server_of
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.engine.streams import occupy, vacate
 from cdn_core.engine.watches import END, chain, unchain
+
+_CACHE_LINE = 64
 
 
 @inlined
@@ -32,13 +37,15 @@ def request(st: State, c: int, asked: int, now: float) -> Any:
     content.requests += 1
     tally.now, tally.asked = now, min(asked, content.size)
     tell(st, ON_REQUEST, c)
-    r = ask(st, CHOOSE, c)
+    r = ask(st, CHOOSE, c) if is_hooked(st, CHOOSE) else random_replica(st, c)
     if r == NOBODY:
         content.losses += 1
         tally.losses += 1
         tally.through = NOBODY
         lose(st, c, tally.copy_source)
         return NOBODY
+    for beside in (-_CACHE_LINE, _CACHE_LINE):  # The rest of a small server's row.
+        prefetch(address_in(st.replicas, r) + beside)
     s = server_of(st, r)
     occupy(st, s, c)
     tally.carried += tally.asked
@@ -99,20 +106,28 @@ def expect_next(st: State, c: int) -> None:
 
 
 @inlined
+def expect_release(st: State, s: int) -> None:
+    row = st.rows[s]
+    prefetch(address_in(st.replicas, row.first))
+    prefetch(address_in(st.replicas, (np.int64(row.first) + np.int64(row.end)) >> 1))
+    prefetch(address_in(st.replicas, row.end) - 1)
+
+
+@inlined
 def announce(st: State, r: int) -> None:
     """`r` is new among the holders of its content, for which someone may be waiting."""
     s, c = server_of(st, r), content_of(st, r)
     if st.watched[c]:
         if st.free[s] > 0:
             _wake(st, s, c)
-        elif not st.servers[s].is_small:
+        else:
             chain(st, r)
 
 
 @inlined
 def wake_contents_of(st: State, s: int) -> None:
     server = st.servers[s]
-    for r in range(server.first, server.first + server.top * server.is_small):
+    for r in row_of(st, s):
         c = content_of(st, r)
         if c >= 0 and st.watched[c] and st.free[s] > 0:
             _wake(st, s, c)

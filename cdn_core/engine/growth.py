@@ -62,13 +62,15 @@ def _repack(st: State, claims: NDArray[Any], margin: int) -> None:
     """Close the gaps that moved lists left, and let each list grow a little where it is."""
     capacities = claims + claims // 8
     pool = records(2 * int(capacities.sum()) + 2 * margin + len(claims) + 1024, HOLDER)
-    _move_lists(st, pool, capacities)
+    bits = np.zeros(len(pool) // 64 + 1, np.uint64)
+    _move_lists(st, pool, bits, capacities)
+    rebind(st, "open_bits", bits)
     rebind(st, "holders", pool)
 
 
 @compiled
-def _move_lists(st: State, pool: Any, capacities: Any) -> None:
+def _move_lists(st: State, pool: Any, bits: Any, capacities: Any) -> None:
     st.tally.holders_end = 0
     for c in range(len(capacities)):
-        move_list(st, c, pool, st.tally.holders_end, capacities[c])
+        move_list(st, c, pool, bits, st.tally.holders_end, capacities[c])
         st.tally.holders_end += capacities[c]

@@ -7,20 +7,20 @@ import numpy as np
 from cdn_core.compiled.jit import outlined
 from cdn_core.engine.state import layout
 
-ENTRY = layout(priority=np.float64, item=np.int64)
+ENTRY = layout(priority=np.float64, number=np.int64)
 
 
 @outlined
-def rise(heap: Any, i: int, key: float, item: int) -> None:
+def rise(heap: Any, i: int, key: float, number: int) -> None:
     hole = i
     while hole > 0 and heap[(hole - 1) >> 1].priority > key:
         heap[hole] = heap[(hole - 1) >> 1]
         hole = (hole - 1) >> 1
-    heap[hole].priority, heap[hole].item = key, item
+    heap[hole].priority, heap[hole].number = key, number
 
 
 @outlined
-def settle(heap: Any, size: int, i: int, key: float, item: int) -> None:
+def settle(heap: Any, size: int, i: int, key: float, number: int) -> None:
     """Fill the hole at `i`: sink it to a leaf, which needs no guessing of branches, then rise."""
     hole = i
     while 2 * hole + 1 < size:
@@ -28,4 +28,4 @@ def settle(heap: Any, size: int, i: int, key: float, item: int) -> None:
         child = left + (heap[right].priority < heap[left].priority)
         heap[hole] = heap[child]
         hole = child
-    rise(heap, hole, key, item)
+    rise(heap, hole, key, number)

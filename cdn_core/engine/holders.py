@@ -1,30 +1,34 @@
 """Each content's list of holders. The lists share one pool, so memory follows the replicas.
 
-A request may cost what its content's holders cost, and never what a server stores. So a large
-server stays listed when it is full, and whoever asks steps over it. A small one leaves its few
-lists instead. Where all are small, Z is the length of a list, and a draw takes constant time.
+A request may cost what its content's holders cost, and never what a server stores. So whoever asks
+for available holders steps over the full ones. But a small server can afford to tell its few
+contents when it fills and opens: it keeps a bit for each of its places in the pool, and a count for
+each content. Where all servers are small, those give Z at once, and a draw at nearly no cost.
 """
 
 from typing import Any
 
 import numpy as np
 
+from cdn_core.compiled.bits import count_bits, lowest_bit, nth_bit
 from cdn_core.compiled.column import first
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.chance import below
 from cdn_core.engine.state import MAX_SAMPLE, NOBODY, State
 
-_BLIND_DRAWS = 8
-"""Draws that may meet full servers, before all holders are looked at."""
+_BLIND_DRAWS = 32
+"""The most draws that may meet full servers, before all holders are looked at."""
+_ONE = np.uint64(1)
 
 
 @inlined
-def listed(st: State, c: int) -> Any:
+def holder_count(st: State, c: int) -> Any:
     return np.int64(st.spans[c].end) - np.int64(st.spans[c].first)
 
 
 @inlined
-def listed_holder(st: State, c: int, i: int) -> Any:
+def holder_of(st: State, c: int, i: int) -> Any:
+    """It has a `server` and a `replica`."""
     return st.holders[np.int64(st.spans[c].first) + i]
 
 
@@ -32,10 +36,10 @@ def listed_holder(st: State, c: int, i: int) -> Any:
 def available_of(st: State, c: int, enough: int) -> Any:
     """Z_c, the holders with a free stream. The count may stop at `enough`."""
     if st.tally.large == 0:
-        return listed(st, c)
+        return np.int64(st.available[c])
     count = 0
-    for i in range(listed(st, c)):
-        count += st.free[listed_holder(st, c, i).server] > 0
+    for i in range(holder_count(st, c)):
+        count += st.free[holder_of(st, c, i).server] > 0
         if count == enough:
             break
     return count
@@ -48,72 +52,131 @@ def is_available(st: State, c: int) -> bool:
 
 @inlined
 def available_holders(st: State, c: int, most: int) -> Any:
-    """Up to `most`, from a random one on, each with a `server` and a `replica`.
-
-    They last until the next call.
-    """
-    length, count, most = listed(st, c), 0, min(most, MAX_SAMPLE)
-    i = below(st.tally, length) if length > 1 else 0
-    for _ in range(length if most > 0 else 0):
-        st.found[count] = holder = listed_holder(st, c, i)
-        count += st.free[holder.server] > 0
-        if count == most:
-            break
-        i = i + 1 if i + 1 < length else 0
+    """Up to `most`, from a random one on. They last until the next call."""
+    most = min(most, MAX_SAMPLE)
+    count = _find_by_bits(st, c, most) if st.tally.large == 0 else _find_by_asking(st, c, most)
     return first(st.found, count)
 
 
 @inlined
 def random_replica(st: State, c: int) -> Any:
     """Uniform among the available replicas of `c`, or NOBODY."""
-    length = listed(st, c)
-    if length == 0:
+    if st.tally.large > 0:
+        return _draw_by_asking(st, c)
+    if st.available[c] == 0:
         return NOBODY
-    holder = listed_holder(st, c, below(st.tally, length))
-    is_free = st.tally.large == 0 or st.free[holder.server] > 0
-    return np.int64(holder.replica) if is_free else _draw_again(st, c)
+    return np.int64(st.holders[_nth_open(st, c, below(st.tally, st.available[c]))].replica)
+
+
+@inlined
+def flip(st: State, first: int, end: int, change: int) -> None:
+    """The small server of these slots has opened, for a change of 1, or filled, for -1."""
+    replicas, bits, available = st.replicas, st.open_bits, st.available
+    for r in range(first, end):
+        c, place = replicas[r].content, np.uint32(replicas[r].link)
+        if c >= 0:
+            bits[place >> 6] ^= _ONE << np.uint64(place & 63)
+            available[c] += change
+
+
+@inlined
+def enlist(st: State, s: int, r: int) -> None:
+    span = st.spans[st.replicas[r].content]
+    st.holders[span.end].server, st.holders[span.end].replica = s, r
+    st.replicas[r].link = span.end
+    span.end += 1
+    if _is_marked(st, s):
+        flip(st, r, r + 1, 1)
+
+
+@inlined
+def delist(st: State, r: int) -> None:
+    span = st.spans[st.replicas[r].content]
+    if _is_marked(st, st.replicas[r].server):
+        flip(st, r, r + 1, -1)
+    span.end -= 1
+    if st.replicas[r].link != span.end:
+        _move_holder(st, span.end, st.holders, st.open_bits, st.replicas[r].link)
 
 
 @outlined
-def _draw_again(st: State, c: int) -> Any:
-    length = listed(st, c)
-    for _ in range(_BLIND_DRAWS if length > _BLIND_DRAWS else 0):
-        holder = listed_holder(st, c, below(st.tally, length))
+def move_list(st: State, c: int, pool: Any, bits: Any, start: int, capacity: int) -> None:
+    span, length = st.spans[c], holder_count(st, c)
+    for i in range(length):
+        _move_holder(st, np.int64(span.first) + i, pool, bits, start + i)
+    span.first, span.end, st.contents[c].capacity = start, start + length, capacity
+
+
+@inlined
+def _is_marked(st: State, s: int) -> bool:
+    return bool(st.servers[s].is_small and st.free[s] > 0)
+
+
+@inlined
+def _move_holder(st: State, old: int, pool: Any, bits: Any, new: int) -> None:
+    pool[new] = holder = st.holders[old]
+    st.replicas[holder.replica].link = new
+    if _is_marked(st, holder.server):
+        st.open_bits[old >> 6] ^= _ONE << np.uint64(old & 63)
+        bits[new >> 6] ^= _ONE << np.uint64(new & 63)
+
+
+@inlined
+def _nth_open(st: State, c: int, n: int) -> Any:
+    """Its place in the pool, for `n` below Z_c."""
+    place: Any = np.int64(st.spans[c].first)
+    word = st.open_bits[place >> 6] >> np.uint64(place & 63)
+    while n >= count_bits(word):
+        n -= count_bits(word)
+        place = (place | 63) + 1
+        word = st.open_bits[place >> 6]
+    return place + nth_bit(word, n)
+
+
+@inlined
+def _find_by_bits(st: State, c: int, most: int) -> Any:
+    available, span = np.int64(st.available[c]), st.spans[c]
+    if min(available, most) <= 0:
+        return 0
+    n = below(st.tally, available)
+    place = _nth_open(st, c, n)
+    for i in range(min(available, most)):
+        if n + i == available:
+            place = np.int64(span.first)
+        while st.open_bits[place >> 6] >> np.uint64(place & 63) == 0:
+            place = (place | 63) + 1
+        place += lowest_bit(st.open_bits[place >> 6] >> np.uint64(place & 63))
+        st.found[i] = st.holders[place]
+        place += 1
+    return min(available, most)
+
+
+@inlined
+def _find_by_asking(st: State, c: int, most: int) -> Any:
+    length, count = holder_count(st, c), 0
+    i = below(st.tally, length) if length > 1 else 0
+    for _ in range(length if most > 0 else 0):
+        st.found[count] = holder = holder_of(st, c, i)
+        count += st.free[holder.server] > 0
+        if count == most:
+            break
+        i = i + 1 if i + 1 < length else 0
+    return count
+
+
+@outlined
+def _draw_by_asking(st: State, c: int) -> Any:
+    length = holder_count(st, c)
+    for _ in range(min(length // 2, _BLIND_DRAWS)):
+        holder = holder_of(st, c, below(st.tally, length))
         if st.free[holder.server] > 0:
             return np.int64(holder.replica)
     chosen: Any = NOBODY
     seen = 0
     for i in range(length):
-        holder = listed_holder(st, c, i)
+        holder = holder_of(st, c, i)
         if st.free[holder.server] > 0:
             seen += 1
-            if below(st.tally, seen) == 0:
+            if seen == 1 or below(st.tally, seen) == 0:
                 chosen = np.int64(holder.replica)
     return chosen
-
-
-@inlined
-def enlist(st: State, s: int, r: int) -> None:
-    replica = st.replicas[r]
-    span = st.spans[replica.content]
-    end = span.end
-    span.end = end + 1
-    st.holders[end].server, st.holders[end].replica, replica.link = s, r, end
-
-
-@inlined
-def delist(st: State, r: int) -> None:
-    span, place = st.spans[st.replicas[r].content], st.replicas[r].link
-    end = span.end = np.uint32(span.end - 1)
-    last = st.holders[end].replica
-    st.holders[place] = st.holders[end]
-    st.replicas[last].link = place
-
-
-@outlined
-def move_list(st: State, c: int, pool: Any, start: int, capacity: int) -> None:
-    span, length = st.spans[c], listed(st, c)
-    for i in range(length):
-        pool[start + i] = listed_holder(st, c, i)
-        st.replicas[pool[start + i].replica].link = start + i
-    span.first, span.end, st.contents[c].capacity = start, start + length, capacity

@@ -11,7 +11,7 @@ from cdn_core.compiled.pointers import call
 from cdn_core.engine.state import LISTENERS, State
 
 QUESTIONS = (
-    "choose",  # (c) Which available replica serves this request, or NOBODY?
+    "choose",  # (c) Which available replica serves this request, or NOBODY? Unasked: any.
     "admit",  # (c) It was lost. Should it get one more replica?
     "target",  # (c) On which server, or NOBODY?
     "victim",  # (s) Which replica goes next, to make room?

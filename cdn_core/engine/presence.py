@@ -20,7 +20,7 @@ def join(st: State, s: int, inventory: Any) -> None:
     """`s` arrives idle, with these distinct contents. Its storage and streams are filled in."""
     server = st.servers[s]
     server.is_small, server.watched = server.most <= SMALL, END
-    server.top, server.hole = 0, NOBODY
+    server.top, server.hole, st.rows[s].end = 0, NOBODY, st.rows[s].first
     needed = max(len(inventory), min(server.most, SMALL))
     # A number that was used before keeps its extents, if a small server's slots are in a row there.
     if server.slots < needed and server.slots < SMALL:

@@ -7,7 +7,6 @@ from cdn_core.engine.holders import delist, enlist, move_list
 from cdn_core.engine.hooks import ON_DROPPED, ON_STORED, tell
 from cdn_core.engine.slots import content_of, return_slot, server_of, take_slot
 from cdn_core.engine.state import NOBODY, State
-from cdn_core.engine.streams import is_listed
 
 
 @inlined
@@ -16,7 +15,7 @@ def claim(st: State, s: int, c: int) -> Any:
     server, content, r = st.servers[s], st.contents[c], take_slot(st, s)
     if content.claims == content.capacity:
         capacity = content.claims + content.claims // 2 + 1
-        move_list(st, c, st.holders, st.tally.holders_end, capacity)
+        move_list(st, c, st.holders, st.open_bits, st.tally.holders_end, capacity)
         st.tally.holders_end += capacity
     st.replicas[r].content, st.replicas[r].link, content.coming = -2 - c, content.coming, r
     content.claims += 1
@@ -35,8 +34,7 @@ def store(st: State, r: int) -> None:
     st.contents[c].replicas += 1
     st.servers[s].stored += 1
     st.tally.replicas += 1
-    if is_listed(st, s):
-        enlist(st, s, r)
+    enlist(st, s, r)
     tell(st, ON_STORED, r)
 
 
@@ -47,8 +45,7 @@ def drop(st: State, r: int) -> None:
     server = st.servers[s]
     if c >= 0:
         tell(st, ON_DROPPED, r)
-        if is_listed(st, s):
-            delist(st, r)
+        delist(st, r)
         st.contents[c].replicas -= 1
         st.contents[c].awaits_peer &= st.contents[c].replicas > 0
         server.stored -= 1

@@ -11,7 +11,7 @@ import numpy as np
 from cdn_core.compiled.column import address_in, first, prefetch
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.chance import below
-from cdn_core.engine.holders import listed, listed_holder
+from cdn_core.engine.holders import holder_count, holder_of
 from cdn_core.engine.state import MAX_SAMPLE, NOBODY, SMALL, State
 
 
@@ -26,6 +26,12 @@ def server_of(st: State, r: int) -> Any:
 
 
 @inlined
+def row_of(st: State, s: int) -> range:
+    """The slots of a small server. Those that are empty or await a copy have a negative content."""
+    return range(np.int64(st.rows[s].first), np.int64(st.rows[s].end))
+
+
+@inlined
 def slot(st: State, s: int, k: int) -> Any:
     """The replica in slot `k` of `s`, for `k` below its `top`."""
     e = st.servers[s].extent
@@ -37,15 +43,14 @@ def slot(st: State, s: int, k: int) -> Any:
 @inlined
 def replica_on(st: State, s: int, c: int) -> Any:
     """The replica of `c` that `s` stores, or NOBODY."""
-    server = st.servers[s]
-    if server.is_small:
-        for r in range(server.first, server.first + server.top):
+    if st.servers[s].is_small:
+        for r in row_of(st, s):
             if st.replicas[r].content == c:
                 return np.int64(r)
         return NOBODY
-    for i in range(listed(st, c)):
-        if listed_holder(st, c, i).server == s:
-            return np.int64(listed_holder(st, c, i).replica)
+    for i in range(holder_count(st, c)):
+        if holder_of(st, c, i).server == s:
+            return np.int64(holder_of(st, c, i).replica)
     return NOBODY
 
 
@@ -95,6 +100,8 @@ def take_slot(st: State, s: int) -> Any:
     server.top += 1
     r = slot(st, s, server.top - 1)
     st.replicas[r].server = s
+    if server.is_small:
+        st.rows[s].first, st.rows[s].end = r + 1 - server.top, r + 1
     return r
 
 
@@ -118,8 +125,6 @@ def extend(st: State, s: int, length: int) -> None:
     server, tally = st.servers[s], st.tally
     extent = st.extents[tally.extents_end]
     extent.first, extent.start, extent.previous = tally.replicas_end, server.slots, server.extent
-    if server.slots == 0:
-        server.first = extent.first
     server.extent = tally.extents_end
     server.slots += length
     tally.extents_end += 1

@@ -39,7 +39,6 @@ def records(count: int, dtype: np.dtype[Any]) -> Records:
 
 
 SERVER = layout(
-    first=np.uint32,  # Its first replica. All those of a small server follow it.
     top=np.int32,  # The slots that it has ever used.
     is_small=np.bool_,
     present=np.bool_,
@@ -132,6 +131,8 @@ class State(Bundle):
     servers: Records
     free: NDArray[np.int32]
     """Each server's free streams."""
+    rows: Records
+    """A small server's slots are the replicas from `first` to `end`. A large one's row is empty."""
     open: NDArray[np.int32]
     """The servers that have one."""
     roomy: NDArray[np.int32]
@@ -141,8 +142,12 @@ class State(Bundle):
     watch_links: NDArray[np.uint32]
     contents: Records
     spans: Records
-    """A content's listed holders are `holders[first:end]`."""
+    """A content's holders are `holders[first:end]`."""
     holders: Records
+    open_bits: NDArray[np.uint64]
+    """Set for each place in `holders` that has an open small server."""
+    available: NDArray[np.int32]
+    """How many each content has of those."""
     watched: NDArray[np.bool_]
     hooks: Records
     fault: Record
@@ -163,6 +168,7 @@ def allocate(sizes: NDArray[np.int64], rng: np.random.Generator) -> State:
         tally=records(1, TALLY)[0],
         servers=records(0, SERVER),
         free=np.zeros(0, np.int32),
+        rows=records(0, SPAN),
         open=np.zeros(0, np.int32),
         roomy=np.zeros(0, np.int32),
         extents=records(0, EXTENT),
@@ -171,6 +177,8 @@ def allocate(sizes: NDArray[np.int64], rng: np.random.Generator) -> State:
         contents=records(count, CONTENT),
         spans=records(count, SPAN),
         holders=records(0, HOLDER),
+        open_bits=np.zeros(0, np.uint64),
+        available=np.zeros(count, np.int32),
         watched=np.zeros(count, np.bool_),
         hooks=records(HOOKS * LISTENERS, HOOK),
         fault=records(1, FAULT)[0],

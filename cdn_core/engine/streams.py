@@ -1,7 +1,7 @@
 """Who is busy. A server is *open* while it has a free stream, and otherwise *full*."""
 
 from cdn_core.compiled.jit import inlined
-from cdn_core.engine.holders import delist, enlist
+from cdn_core.engine.holders import flip
 from cdn_core.engine.state import State
 
 
@@ -16,10 +16,7 @@ def occupy(st: State, s: int, serving: int) -> None:
         st.tally.full += 1
         if st.tally.lists_open:
             delist_open(st, s)
-        server = st.servers[s]
-        for r in range(server.first, server.first + server.top * server.is_small):
-            if st.replicas[r].content >= 0:
-                delist(st, r)
+        flip(st, st.rows[s].first, st.rows[s].end, -1)
 
 
 @inlined
@@ -32,16 +29,7 @@ def vacate(st: State, s: int, served: int) -> None:
         st.tally.full -= 1
         if st.tally.lists_open:
             enlist_open(st, s)
-        server = st.servers[s]
-        for r in range(server.first, server.first + server.top * server.is_small):
-            if st.replicas[r].content >= 0:
-                enlist(st, s, r)
-
-
-@inlined
-def is_listed(st: State, s: int) -> bool:
-    """Whether the replicas of `s` are in their contents' lists."""
-    return bool(st.free[s] > 0 or not st.servers[s].is_small)
+        flip(st, st.rows[s].first, st.rows[s].end, 1)
 
 
 @inlined

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cdn_core.compiled.jit import inlined, outlined
-from cdn_core.engine.holders import listed, listed_holder
+from cdn_core.engine.holders import holder_count, holder_of
 from cdn_core.engine.state import State
 
 END = 1
@@ -21,14 +21,14 @@ def watch(st: State, c: int) -> None:
     if not st.watched[c]:
         st.watched[c] = True
         st.tally.watched += 1
-        for i in range(listed(st, c)):
-            chain(st, listed_holder(st, c, i).replica)
+        for i in range(holder_count(st, c) if st.tally.large > 0 else 0):
+            chain(st, holder_of(st, c, i).replica)
 
 
 @inlined
 def chain(st: State, r: int) -> None:
     server = st.servers[st.replicas[r].server]
-    if st.watch_links[r] == 0:
+    if not server.is_small and st.watch_links[r] == 0:
         st.watch_links[r], server.watched = server.watched, r + 2
 
 

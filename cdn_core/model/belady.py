@@ -68,14 +68,14 @@ def _keep(store: Any, kept: Any, heap: Any, c: int, amount: float, until: int) -
     store.entries += 1
     store.room -= amount
     while store.room < 0:
-        last = heap[0].item
+        last = heap[0].number
         dropped = min(kept[last], -store.room)
         kept[last] -= dropped
         store.room += dropped
         store.missed += dropped
         if kept[last] == 0:
             store.entries -= 1
-            settle(heap, store.entries, 0, heap[store.entries].priority, heap[store.entries].item)
+            settle(heap, store.entries, 0, heap[store.entries].priority, heap[store.entries].number)
 
 
 @outlined
@@ -83,5 +83,5 @@ def _forget_the_past(store: Any, heap: Any, now: int) -> None:
     count, store.entries = store.entries, 0
     for i in range(count):
         if -heap[i].priority > now:
-            rise(heap, store.entries, heap[i].priority, heap[i].item)
+            rise(heap, store.entries, heap[i].priority, heap[i].number)
             store.entries += 1

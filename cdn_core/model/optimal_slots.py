@@ -61,7 +61,7 @@ def _give_singly(
     for c in range(len(rates)):
         rise(heap, c, _change(rates[c], replicas[c], unavailable[c], theta, cap), c)
     for _ in range(slots):
-        c = heap[0].item
+        c = heap[0].number
         unavailable[c] = with_one_more(unavailable[c], rates[c], replicas[c], theta)
         replicas[c] += 1
         settle(heap, len(heap), 0, _change(rates[c], replicas[c], unavailable[c], theta, cap), c)

@@ -8,19 +8,20 @@ import math
 
 import numpy as np
 
-from cdn_core.compiled.jit import inlined
+from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.memory import Memory, shared, single
 from cdn_core.engine.state import State
 from cdn_core.policies.demand import Demand
 from cdn_core.scenario.policy import Policy
 
-DEPTH, LEAST_DEPTH = 48, 4
+DEPTH, LEAST_DEPTH = 96, 4
 """The bucket holds the budget of this many requests a stream, and at least this many copies. A
-deeper one meets a sudden hit sooner, and lets a burst of copies be longer."""
-AIM = 0.75
+deeper one rides out a sudden hit or a busy spell, and lets a burst of copies be longer."""
+AIM = 0.8
 """The price steers the bucket towards this level, to have a reserve."""
-STIFFNESS, DRIFT = 6.0, 0.25
-"""The price's logarithm rises by the first for an empty bucket, and by the second each round."""
+STIFFNESS, DRIFT = 6.0, 0.04
+"""The price's logarithm rises by the first for an empty bucket, and by the second each round.
+Higher ones find the price sooner, and raise it just when a burst is needed."""
 LEAST_PRICE, FIRST_PRICE, HIGHEST_PRICE = 1e-6, 1e-3, 1e3
 """In requests saved."""
 _REQUESTS_PER_PRICING = 16
@@ -31,7 +32,6 @@ class Budget(Memory):
     tally = single(
         share=np.float64,
         tokens=np.float64,
-        depth=np.float64,
         log_base=np.float64,
         price=np.float64,
         until_pricing=np.int64,
@@ -47,15 +47,21 @@ def on_request(st: State, own: Budget, c: int) -> None:
     tally.tokens += tally.share * st.tally.asked
     tally.until_pricing -= 1
     if tally.until_pricing <= 0:
-        tally.until_pricing, streams = _REQUESTS_PER_PRICING, max(st.tally.streams, 1)
-        tally.depth = max(DEPTH * streams * tally.share, LEAST_DEPTH) * own.demand.tally.mean_asked
-        tally.tokens = min(tally.tokens, tally.depth)
-        # While the bucket fills for the first time, its level says little about the price.
-        earned = tally.share * own.demand.tally.mean_asked * own.demand.tally.clock
-        lack = (AIM * min(tally.depth, earned) - tally.tokens) / tally.depth
-        moved = tally.log_base + DRIFT * lack * min(_REQUESTS_PER_PRICING / streams, 1)
-        tally.log_base = min(max(moved, math.log(LEAST_PRICE)), math.log(HIGHEST_PRICE))
-        tally.price = math.exp(tally.log_base + STIFFNESS * (AIM - tally.tokens / tally.depth))
+        tally.until_pricing = _REQUESTS_PER_PRICING
+        _set_price(st, own)
+
+
+@outlined
+def _set_price(st: State, own: Budget) -> None:
+    tally, demand, streams = own.tally, own.demand.tally, max(st.tally.streams, 1)
+    depth = max(DEPTH * streams * tally.share, LEAST_DEPTH) * demand.mean_asked
+    tally.tokens = min(tally.tokens, depth)
+    # While the bucket fills for the first time, its level says little about the price.
+    earned = tally.share * demand.mean_asked * demand.clock
+    lack = (AIM * min(depth, earned) - tally.tokens) / depth
+    moved = tally.log_base + DRIFT * lack * min(_REQUESTS_PER_PRICING / streams, 1)
+    tally.log_base = min(max(moved, math.log(LEAST_PRICE)), math.log(HIGHEST_PRICE))
+    tally.price = math.exp(tally.log_base + STIFFNESS * (AIM - tally.tokens / depth))
 
 
 @inlined

@@ -14,12 +14,14 @@ from cdn_core.engine.memory import Memory, per_server, shared, single
 from cdn_core.engine.state import State
 from cdn_core.policies.demand import LOAD_SPAN, Demand
 
-SPAN = 128
-"""A server is judged by this many requests for each stream in the fleet. Longer is less noisy."""
+SPAN = 512
+"""A server is judged by this many requests for each stream in the fleet. Less lets noise steer."""
 REQUESTS_PER_VISIT = 4
 """Servers are looked at in turn."""
 FIRST_VISITS = 4
 """A new server is taken to be like the others, with the weight of this many visits."""
+RELIEF = 0.3
+"""Scales a/k below. Less evens the free streams out, and more spares those most needed."""
 RARELY = 1e-4
 """No server is trusted to be full less often."""
 
@@ -27,13 +29,14 @@ RARELY = 1e-4
 class Congestion(Memory):
     demand = shared(Demand)
     servers = per_server(
-        log_full=np.float64,
+        log_toll=np.float64,
         log_risk=np.float64,  # Of taking its last free stream,
         log_relief=np.float64,  # and the change in that for each further free one.
         needed=np.float64,  # Bytes asked since the last visit that few others could have sent.
         captive=np.float64,  # The mean of that, as a share of all bytes.
         full=np.float64,
         busy=np.float64,
+        toll=np.float64,  # The chance that a request for it is lost, or makes another be lost.
         visits=np.float64,
         visited_at=np.float64,
     )
@@ -65,9 +68,9 @@ def on_request(st: State, own: Congestion, c: int) -> None:
 
 
 @inlined
-def log_full(st: State, own: Congestion, s: int) -> Any:
+def log_toll(st: State, own: Congestion, s: int) -> Any:
     is_known = st.tally.large > 0 and own.servers[s].visits > 0
-    return own.servers[s].log_full if is_known else own.tally.log_full
+    return own.servers[s].log_toll if is_known else own.tally.log_full
 
 
 @inlined
@@ -90,13 +93,17 @@ def _sum_up(st: State, own: Congestion) -> None:
 
 @outlined
 def _visit(st: State, own: Congestion, s: int) -> None:
-    """In an Erlang system with load a and k streams, a stream costs about (a/k)^free."""
+    """In an Erlang system with a load a on k streams, taking one costs about (a/k)^free.
+
+    Here a is the load that has nowhere else to go and, but for the last stream, part of the rest.
+    """
     server, demand, streams = own.servers[s], own.demand.tally, st.servers[s].streams
     elapsed, server.visited_at = demand.clock - server.visited_at, demand.clock
     if not st.servers[s].present or elapsed == 0:
         return
     if server.visits == 0:
         server.full, server.busy = own.tally.full, st.tally.busy / st.tally.streams
+        server.toll = server.full
     server.visits += 1
     step = min(max(elapsed / (SPAN * st.tally.streams), 1 / (server.visits + FIRST_VISITS)), 0.2)
     server.full += step * ((st.free[s] == 0) - server.full)
@@ -104,6 +111,7 @@ def _visit(st: State, own: Congestion, s: int) -> None:
     server.captive += step * (server.needed / (elapsed * demand.mean_asked) - server.captive)
     server.needed = 0.0
     captive = server.captive * demand.load / max(1 - server.full, 0.05) / streams
-    server.log_full = math.log(min(max(server.full, RARELY), 0.99))
+    server.toll += step * (min(captive, 1.0) ** st.free[s] - server.toll)
+    server.log_toll = math.log(min(max(server.toll, RARELY), 0.99))
     server.log_risk = math.log(min(max(captive, 1e-9), 1.0))
-    server.log_relief = math.log(min(max((captive + server.busy) / 2, 0.01), 0.98))
+    server.log_relief = math.log(min(max(RELIEF * (captive + server.busy), 0.01), 0.98))

@@ -12,7 +12,7 @@ import numpy as np
 from cdn_core.compiled.bundle import rebind
 from cdn_core.compiled.jit import inlined
 from cdn_core.engine.chance import nth_draw, scramble
-from cdn_core.engine.holders import listed, listed_holder
+from cdn_core.engine.holders import holder_count, holder_of
 from cdn_core.engine.memory import Memory, single, table
 from cdn_core.engine.moves import may_take
 from cdn_core.engine.slots import replica_on
@@ -46,9 +46,9 @@ def _in_sequence(own: Hashing, c: int, i: int) -> Any:
 
 
 def choose(st: State, own: Hashing, c: int) -> Any:
-    if listed(st, c) <= 1:
-        is_available = listed(st, c) == 1 and st.free[listed_holder(st, c, 0).server] > 0
-        return listed_holder(st, c, 0).replica if is_available else NOBODY
+    if holder_count(st, c) <= 1:
+        is_available = holder_count(st, c) == 1 and st.free[holder_of(st, c, 0).server] > 0
+        return holder_of(st, c, 0).replica if is_available else NOBODY
     for i in range(PROBES):
         s = _in_sequence(own, c, i)
         if st.free[s] > 0:

@@ -105,7 +105,7 @@ def random_available(st: State, own: Queue) -> Any:
     """Uniform among the available contents, or NOBODY."""
     while own.tally.length > 0:
         i = below(st.tally, own.tally.length)
-        c = own.heap[i].item
+        c = own.heap[i].number
         if is_available(st, c):
             return c
         _dequeue(own, i)
@@ -117,7 +117,7 @@ def random_available(st: State, own: Queue) -> Any:
 def _first_available(st: State, own: Queue) -> Any:
     """It is left on top."""
     while own.tally.length > 0:
-        c = own.heap[0].item
+        c = own.heap[0].number
         if not is_available(st, c):
             _dequeue(own, 0)
             watch(st, c)
@@ -138,8 +138,8 @@ def _enqueue(own: Queue, c: int) -> None:
 
 @inlined
 def _dequeue(own: Queue, i: int) -> None:
-    own.is_queued[own.heap[i].item] = False
+    own.is_queued[own.heap[i].number] = False
     own.tally.length -= 1
     last = own.heap[own.tally.length]
     if i < own.tally.length:
-        settle(own.heap, own.tally.length, i, last.priority, last.item)
+        settle(own.heap, own.tally.length, i, last.priority, last.number)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from cdn_core.compiled.jit import inlined, outlined
-from cdn_core.engine.holders import available_holders, listed
+from cdn_core.engine.holders import available_holders
 from cdn_core.engine.memory import Memory, shared, single
-from cdn_core.engine.slots import content_of
+from cdn_core.engine.slots import content_of, row_of
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.policies.congestion import log_risk
 from cdn_core.policies.outlook import Outlook, outlook_of
@@ -30,13 +30,12 @@ def choose(st: State, own: Risk, c: int) -> Any:
         outlook_of(st, outlook, c)
         # Other contents take turns, so that those which nobody asks for lose their stake.
         own.tally.next_content = (own.tally.next_content + 1) % len(st.contents)
-        if listed(st, own.tally.next_content) > 0:
+        if st.available[own.tally.next_content] > 0:
             outlook_of(st, outlook, own.tally.next_content)
     else:
+        needed = st.tally.asked * scarcity(len(holders))
         for holder in holders:
-            outlook.congestion.servers[holder.server].needed += st.tally.asked * scarcity(
-                len(holders)
-            )
+            outlook.congestion.servers[holder.server].needed += needed
     return safest(st, outlook, holders)
 
 
@@ -65,9 +64,9 @@ def risk_of(st: State, outlook: Outlook, s: int) -> Any:
 
 @inlined
 def _summed(st: State, outlook: Outlook, s: int) -> Any:
-    server, total = st.servers[s], 0.0
-    for r in range(server.first, server.first + server.top):
+    total = 0.0
+    for r in row_of(st, s):
         c = content_of(st, r)
         if c >= 0:
-            total += outlook.contents[c].stake * scarcity(listed(st, c))
+            total += outlook.contents[c].stake * scarcity(st.available[c])
     return total * scarcity(st.free[s])

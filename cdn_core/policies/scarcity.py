@@ -8,7 +8,7 @@ from cdn_core.compiled.jit import inlined
 from cdn_core.engine.facts import free_streams
 from cdn_core.engine.holders import available_holders, available_of
 from cdn_core.engine.memory import Memory
-from cdn_core.engine.slots import content_of, sample
+from cdn_core.engine.slots import content_of, row_of, sample
 from cdn_core.engine.state import NOBODY, State
 
 CANDIDATES = 8
@@ -31,7 +31,7 @@ def scarcity(available: int) -> Any:
 def _scarcity_on(st: State, s: int) -> Any:
     server, total = st.servers[s], 0.0
     if server.is_small:
-        for r in range(server.first, server.first + server.top):
+        for r in row_of(st, s):
             if content_of(st, r) >= 0:
                 total += scarcity(available_of(st, content_of(st, r), PLENTY))
         return total

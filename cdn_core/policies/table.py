@@ -17,6 +17,7 @@ from cdn_core.policies import (
     myopic,
     queue,
     random_content,
+    rescue,
     risk,
     s3_fifo,
     scarcity,
@@ -58,7 +59,7 @@ def parts_of(policy: Policy, overlaid: Collection[str] = ()) -> list[Definitions
     if eviction == "none":
         return [_use(spread), _use(matching)] if "admit" in overlaid else [_use(matching, "target")]
     if eviction == "value":
-        return [_use(matching), _use(value)]
+        return [_use(matching), _use(value), _use(rescue)]
     parts = [_use(every_loss), _use(spread)]
     if policy.virtual_losses and eviction in WITH_VIRTUAL_LOSSES:
         parts.append(_use(virtual, "on_hit" if policy.virtual_test == "end" else "on_served"))

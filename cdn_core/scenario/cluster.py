@@ -10,7 +10,7 @@ from pydantic import (
     model_validator,
 )
 
-from cdn_core.scenario.section import Rate, Real, Section, Size, Whole, tidy_key
+from cdn_core.scenario.section import Rate, Real, Section, Size, UploadRate, Whole, tidy_key
 
 MAX_SERVERS = 2_000_000
 MAX_SLOTS_IN_ALL = 200_000_000
@@ -69,7 +69,7 @@ class Cluster(Section):
     """Contents that a server stores, d."""
     fleet: tuple[ServerClass, ...] | None = Field(None, min_length=1, max_length=MAX_CLASSES)
     """Classes of servers with bytes and streams, instead of `servers` and `slots`."""
-    upload_rate: Rate | None = Field(None, gt=0)
+    upload_rate: UploadRate | None = Field(None, gt=0)
     """An edge's upload rate, like `"20 Mbit/s"`. It times live services when `service = "size"`."""
     copy_time: Real = Field(0.0, ge=0, le=1000)
     """Mean services until a copy counts. In a fleet, a peer's is no faster than a response."""

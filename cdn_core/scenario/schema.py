@@ -20,7 +20,7 @@ from cdn_core.scenario.cluster import MAX_STREAMS, Cluster, Group
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.scenario.origin import checked_origin, without_credentials
 from cdn_core.scenario.policy import Policy
-from cdn_core.scenario.section import AnyCase, Rate, Real, Section, Share, Size, Whole
+from cdn_core.scenario.section import AnyCase, PlainSize, Rate, Real, Section, Share, Whole
 
 MAX_CONTENTS = 50_000_000
 MAX_SIZE = 2**40
@@ -47,7 +47,7 @@ def _default_unless(data: Any, key: str, *alternatives: str) -> Any:
 class Catalog(Section):
     contents: Whole | None = Field(60, ge=1, le=MAX_CONTENTS)
     """Generated contents, n, with ids `"0"`, `"1"`, … by popularity."""
-    size: Size = Field(16 * 1024, ge=1, le=MAX_SIZE)
+    size: PlainSize = Field(16 * 1024, ge=1, le=MAX_SIZE)
     """The mean bytes of a generated content, like `"16 KiB"`."""
     size_cv: Share = Field(0.0, ge=0, le=100)
     """Standard deviation over mean of those sizes. They are lognormal, and independent of rank."""

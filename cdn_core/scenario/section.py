@@ -1,13 +1,13 @@
 """What every table of a scenario has in common."""
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
 
 from cdn_core.errors import InputError
-from cdn_core.scenario.units import parse_rate, parse_share, parse_size
+from cdn_core.scenario import units
 
 
 def tidy_key(key: object) -> str:
@@ -32,12 +32,18 @@ def _not_boolean(value: Any) -> Any:
     return value
 
 
+def _spelled(parse: Callable[[str], float]) -> BeforeValidator:
+    return BeforeValidator(lambda value: parse(value) if isinstance(value, str) else value)
+
+
 AnyCase = BeforeValidator(_lowered)
 Whole = Annotated[int, BeforeValidator(_not_boolean)]
 Real = Annotated[float, BeforeValidator(_not_boolean)]
-Share = Annotated[Real, BeforeValidator(lambda v: parse_share(v) if isinstance(v, str) else v)]
-Size = Annotated[Whole, BeforeValidator(lambda v: parse_size(v) if isinstance(v, str) else v)]
-Rate = Annotated[Whole, BeforeValidator(lambda v: parse_rate(v) if isinstance(v, str) else v)]
+Share = Annotated[Real, _spelled(units.parse_share)]
+Size = Annotated[Whole, _spelled(units.parse_size)]
+PlainSize = Annotated[Whole, _spelled(units.parse_plain_size)]
+Rate = Annotated[Whole, _spelled(units.parse_rate)]
+UploadRate = Annotated[Whole, _spelled(units.parse_upload_rate)]
 
 
 class Section(BaseModel):

@@ -21,6 +21,17 @@ def parse_size(text: str) -> int:
     return round(Decimal(match[1]) * _MULTIPLES[match[2]])
 
 
+def parse_plain_size(text: str) -> int:
+    """The size of a content, which nobody gives in bits: `16 Kb` is bytes too."""
+    return parse_size(text.upper())
+
+
+def parse_upload_rate(text: str) -> int:
+    """`cluster.upload_rate` has always taken `MBps` for bits, and `mb/s` for bytes."""
+    lenient = re.sub(r"(?i)bps\s*$", "bps", text)
+    return parse_rate(re.sub(r"(?<=[kmgt])(i?)b(?=\s*$)|(?<=[mgt])(i?)b(?=/s)", r"\1\2B", lenient))
+
+
 def parse_share(text: str) -> float:
     """0.8 for `0.8` or `80%`."""
     number = text.strip().removesuffix("%")

@@ -47,4 +47,5 @@ def _interrupt(st: State, world: World, s: int, now: float) -> None:
                 st.contents[service.content].losses += 1
                 world.meter.interrupted += 1
                 world.meter.origin_bytes += rest
+                world.meter.lost_bytes += rest
                 group.bytes -= rest

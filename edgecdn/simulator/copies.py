@@ -5,7 +5,7 @@ import math
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine import events
 from cdn_core.engine.heap import rise, settle
-from cdn_core.engine.state import NOBODY, ORIGIN, UPLOADING, State
+from cdn_core.engine.state import NOBODY, ORIGIN, THROUGH, UPLOADING, State
 from cdn_core.engine.streams import vacate
 from edgecdn.simulator.world import World
 
@@ -22,12 +22,12 @@ def work(st: State, world: World, now: float) -> float:
         due: float = heap[0].priority if clock.copies > 0 else math.inf
         if due > now:
             return due
-        place = heap[0].item
+        place = heap[0].number
         clock.copies -= 1
         last = heap[clock.copies]
         if clock.copies > 0:
-            settle(heap, clock.copies, 0, last.priority, last.item)
-        last.item = place
+            settle(heap, clock.copies, 0, last.priority, last.number)
+        last.number = place
         copy = world.copies[place]
         st.tally.now = due
         if copy.server != NOBODY:
@@ -38,13 +38,15 @@ def work(st: State, world: World, now: float) -> float:
 
 @inlined
 def _begin(st: State, world: World, number: int) -> None:
-    order, meter, place = st.orders[number], world.meter, world.due[world.clock.copies].item
+    order, meter, place = st.orders[number], world.meter, world.due[world.clock.copies].number
     copy, size, takes = world.copies[place], world.sizes[order.content], st.tally.copy_time
     copy.server, copy.content, copy.source = order.server, order.content, order.source
-    if order.source == ORIGIN:
+    if order.source == THROUGH:
+        takes = 0.0  # It arrives as it passes, and later viewers can follow it as it does.
+    elif order.source == ORIGIN:
         meter.origin_copies += 1
         meter.origin_bytes += size
-    elif order.source >= 0:
+    else:
         takes = max(takes, size * world.clock.service_per_byte)
         meter.peer_copies += 1
         meter.peer_bytes += size
@@ -57,7 +59,7 @@ def _begin(st: State, world: World, number: int) -> None:
 def cut_off(st: State, world: World, s: int, now: float) -> None:
     """`s` is about to fail, and with it every copy to or from it."""
     for i in range(world.clock.copies):
-        copy = world.copies[world.due[i].item]
+        copy = world.copies[world.due[i].number]
         if s in (copy.source, copy.server) and copy.server != NOBODY:
             events.end_move(st, copy.server, copy.content, False)
             copy.server = NOBODY

@@ -9,12 +9,11 @@ from cdn_core.engine import events
 from cdn_core.engine.holders import available_of
 from cdn_core.engine.state import NOBODY, State
 from edgecdn.simulator import agenda, churn, copies
-from edgecdn.simulator.world import World
+from edgecdn.simulator.world import LOOK_AHEAD, World
 
 _REQUESTS_PER_SAMPLE_AND_CONTENT = 2
 _FITS_IN_CACHE = 8192
 """Beyond so many contents, what a request needs is fetched while earlier ones are served."""
-_LOOK_AHEAD = 4
 
 
 @compiled
@@ -36,6 +35,7 @@ def advance(st: State, world: World, batch: Any, first: int, until: float) -> in
             if clock.next_chore <= service.end:
                 _do_chores(st, world, service.end)
             clock.ended = ended = ended + 1
+            events.expect_release(st, max(world.agenda[ended + LOOK_AHEAD].server, 0))
             if service.server != NOBODY:
                 events.release(st, service.server, agenda.content_in(service), service.end)
                 if st.tally.orders > 0:
@@ -47,15 +47,15 @@ def advance(st: State, world: World, batch: Any, first: int, until: float) -> in
         clock.until_sample -= 1
         if clock.until_sample < 0:
             _sample(st, world)
-        if looks_ahead and i + 3 * _LOOK_AHEAD < len(times):
-            events.expect(st, contents[i + 3 * _LOOK_AHEAD])
-            events.expect_soon(st, contents[i + 2 * _LOOK_AHEAD])
-            events.expect_next(st, contents[i + _LOOK_AHEAD])
+        if looks_ahead and i + 3 * LOOK_AHEAD < len(times):
+            events.expect(st, contents[i + 3 * LOOK_AHEAD])
+            events.expect_soon(st, contents[i + 2 * LOOK_AHEAD])
+            events.expect_next(st, contents[i + LOOK_AHEAD])
         at = np.uint64(i)
         _serve(st, world, i, contents[at], services[at], sent[at], now)
         if st.tally.orders > 0:
             _do_chores(st, world, now)
-    return NOBODY
+    return len(times) if st.tally.interrupted else NOBODY
 
 
 @inlined
@@ -66,7 +66,9 @@ def _serve(st: State, world: World, i: int, c: int, takes: float, sent: float, n
         group.bytes += sent
         group.stream_time += takes
         agenda.assign(world, i, s, c)
-    elif st.tally.through == NOBODY:
+        return
+    world.meter.lost_bytes += sent
+    if st.tally.through == NOBODY:
         world.meter.origin_bytes += sent
     else:
         # The replica is whole, however little of it the viewer wants.
@@ -93,9 +95,10 @@ def _sample(st: State, world: World) -> None:
     cost = _REQUESTS_PER_SAMPLE_AND_CONTENT * len(st.contents) + 16
     world.clock.until_sample = cost + st.tally.replicas * (st.tally.large > 0)
     world.clock.samples += 1
-    largest = world.clock.histogram - 1
-    for c in range(len(st.contents)):
-        available = available_of(st, c, len(st.servers))
-        world.available_sum[c] += available
-        if largest >= 0:
-            world.available_counts[c, min(available, largest)] += 1
+    sums, counts, largest = world.available_sum, st.available, world.clock.histogram - 1
+    for c in range(len(sums) if st.tally.large == 0 else 0):
+        sums[c] += counts[c]
+    for c in range(len(sums) if st.tally.large > 0 else 0):
+        sums[c] += available_of(st, c, len(st.servers))
+    for c in range(len(sums) if largest >= 0 else 0):
+        world.available_counts[c, min(available_of(st, c, largest), largest)] += 1

@@ -66,7 +66,7 @@ class Simulation:
         self.now = 0.0
         self._stream = _in_longer_batches(request_stream(scenario, demand, run=run), joined)
         self._pending = next(self._stream)
-        self._requests, self._bytes = 0, 0.0
+        self._requests = 0
 
     def set_policy(self, policy: Policy) -> None:
         adopt(self.engine, policy)
@@ -85,24 +85,23 @@ class Simulation:
             on_batch(self.now)
 
     def totals(self) -> Totals:
-        tally, meter = self.engine.state.tally, self.world.meter
+        tally, meter = self.engine.tally, self.world.meter.base
+        origin_copies, peer_copies, interrupted, lost, origin_bytes, peer_bytes = meter.item()
         return Totals(
             self._requests,
-            int(tally.losses + meter.interrupted),
-            int(tally.virtual_losses),
-            int(meter.origin_copies),
-            int(meter.peer_copies),
-            int(meter.interrupted),
-            round(self._bytes),
-            round(meter.origin_bytes),
-            round(meter.peer_bytes),
+            tally["losses"].item() + interrupted,
+            tally["virtual_losses"].item(),
+            origin_copies,
+            peer_copies,
+            interrupted,
+            *map(round, (lost + self.world.groups["bytes"].sum(), origin_bytes, peer_bytes)),
         )
 
     def group_totals(self) -> Floats:
         """For each group: the bytes sent from its stores, and its busy streams over time."""
         world, clock = self.world, self.world.clock
         services, due = world.agenda[clock.ended : clock.entries], world.due[: clock.copies]
-        servers = np.concatenate([services["server"], world.copies["source"][due["item"]]])
+        servers = np.concatenate([services["server"], world.copies["source"][due["number"]]])
         left = (np.concatenate([services["end"], due["priority"]]) - self.now)[servers >= 0]
         ahead = np.bincount(world.group_of[servers[servers >= 0]], left, len(world.groups))
         return np.column_stack([world.groups["bytes"], world.groups["stream_time"] - ahead])
@@ -120,14 +119,11 @@ class Simulation:
     def _play(self, batch: Requests, start: float) -> None:
         engine, columns, first = self.engine, tuple(batch), 0
         agenda.plan(self.world, batch.times, batch.services, start, self.now)
-        while first != NOBODY:
-            first = loop.advance(engine.state, self.world, columns, first, self.now)
-            if engine.state.tally.interrupted:
-                engine.attend()
+        while (first := loop.advance(engine.state, self.world, columns, first, self.now)) != NOBODY:
+            engine.attend()
             if engine.failure:
                 raise InputError(engine.failure)
         self._requests += len(batch.times)
-        self._bytes += float(batch.sent.sum())
 
 
 def _in_longer_batches(stream: Iterator[Requests], count: int) -> Iterator[Requests]:

@@ -34,6 +34,7 @@ METER = layout(
     origin_copies=np.int64,
     peer_copies=np.int64,
     interrupted=np.int64,
+    lost_bytes=np.float64,  # Those asked for that no store sent.
     origin_bytes=np.float64,
     peer_bytes=np.float64,
 )
@@ -47,6 +48,8 @@ SERVICE = layout(end=np.float64, server=np.int32, content=np.int32)
 COPY = layout(server=np.int64, content=np.int64, source=np.int64)
 
 DIGIT_BITS = 11
+LOOK_AHEAD = 4
+"""The events by which the fetching of memory runs ahead."""
 
 
 class World(Bundle):
@@ -93,8 +96,8 @@ def create_world(
     engine.limit_moves(moves + streams + 1024)
     # An upload whose target has failed is no move any more, but still holds a stream.
     due = records(moves + 2 * streams + 1025, HEAP_ENTRY)
-    due["item"] = np.arange(len(due))
-    entries = streams + batch + 1
+    due["number"] = np.arange(len(due))
+    entries = streams + batch + LOOK_AHEAD + 1
     return World(
         clock=clock,
         meter=records(1, METER)[0],

@@ -138,3 +138,10 @@ def test_a_key_reaches_a_class_by_name_or_number_and_survives_being_written(tmp_
     assert scenario.groups == [('Big "one"', 3, 10**12, 7)]
     assert given[0]["count"] == 1
     assert load_scenario(saved(tmp_path, to_toml(scenario))) == scenario
+
+
+def test_the_papers_keys_keep_their_looser_spellings():
+    given = {"catalog.size": "16 Kb", "cluster.upload_rate": "20 mb/s"}
+    scenario = load_scenario("demo", given)
+    assert (scenario.catalog.size, scenario.cluster.upload_rate) == (16_000, 20_000_000)
+    assert load_scenario("demo", {"cluster.upload_rate": "8 MBps"}).cluster.upload_rate == 10**6

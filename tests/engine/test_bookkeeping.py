@@ -50,6 +50,12 @@ def listed_holders(engine, content):
     return sorted(holders["server"].tolist())
 
 
+def marked_holders(engine, content):
+    state, span = engine.state, engine.state.spans[content]
+    bits = np.unpackbits(state.open_bits.view(np.uint8), bitorder="little")[span.first : span.end]
+    return sorted(state.holders["server"][span.first : span.end][bits == 1].tolist())
+
+
 class Recount(RuleBasedStateMachine):
     @initialize(is_sized=st.booleans(), policy=policies, seed=st.integers(0, 99))
     def start(self, is_sized, policy, seed):
@@ -155,8 +161,10 @@ class Recount(RuleBasedStateMachine):
         for c, record in enumerate(state.contents[:ASKED]):
             holders = {s for s, held in self.stored.items() if c in held}
             targets = {s for s, content in self.moving if content == c}
-            listed = {s for s in holders if self.is_open(s) or not state.servers[s].is_small}
-            assert listed_holders(engine, c) == sorted(listed)
+            marked = {s for s in holders if self.is_open(s) and state.servers[s].is_small}
+            assert listed_holders(engine, c) == sorted(holders)
+            assert marked_holders(engine, c) == sorted(marked)
+            assert state.available[c] == len(marked)
             assert (record.replicas, record.incoming) == (len(holders), len(targets))
             assert record.streams == sum(self.shapes[s][1] for s in holders | targets)
             assert (available[c], record.in_service) == (len(self.available(c)), in_service[c])
