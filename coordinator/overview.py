@@ -1,6 +1,7 @@
 """What the dashboard shows, at a size that does not grow with the catalog."""
 
 import asyncio
+import math
 import time
 from collections import deque
 from typing import Any
@@ -9,9 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cdn_core.model import chain
+from cdn_core.model.bound import offload_bound
 from cdn_core.model.erlang import erlang_b
 from cdn_core.model.losses import System, averaged
 from cdn_core.model.placements import place
+from cdn_core.scenario.cluster import Group, ServerClass
 from cdn_core.scenario.schema import Scenario
 from cdn_core.terminal.console import to_json
 from cdn_core.workload.demand import Demand
@@ -27,6 +30,9 @@ _BUSY_SHARE = 0.02
 _RANK_GROUPS = 100
 _LRL_ENDS = 8
 _MARK_SECONDS, _MARKS = 15, 4
+_STEADY = 1e3, 1e4
+"""The span, in mean services, over which generated traffic is bounded."""
+_UNKNOWN = {"predicted": None, "bound": None}
 
 
 class Overview:
@@ -37,7 +43,7 @@ class Overview:
         self._json, self._stale_at, self._cost = "", 0.0, 0.0
         self._region: Region | None = None
         self._marks: deque[tuple[float, NDArray[np.int64]]] = deque(maxlen=_MARKS)
-        self._predicted: tuple[tuple[int, str], dict[str, float] | None] = (0, ""), None
+        self._expected: tuple[object, dict[str, Any]] = None, _UNKNOWN
         chain.load_code()
 
     async def json(self) -> str:
@@ -52,9 +58,9 @@ class Overview:
         if region is None:
             return {"problems": coordinator.why_not_ready()}
         if region is not self._region:
-            self._region, self._predicted = region, ((0, ""), None)
+            self._region, self._expected = region, (None, _UNKNOWN)
             self._marks = deque([region.losses_at_start], _MARKS)
-        engine, predicted, now = region.engine, await self._prediction(region), time.monotonic()
+        engine, expected, now = region.engine, await self._expectations(region), time.monotonic()
         entries, known = region.entries, len(region.entries.by_number)
         requests, replicas, losses, lost_at = (
             engine.column(name)[: max(known, 1)].copy()
@@ -75,8 +81,7 @@ class Overview:
             "policy": region.scenario.policy.model_dump(),
             "contents": len(entries.by_id),
             "is_fleet": region.roster.is_sized,
-            "predicted": predicted,
-            "bound": None,
+            **expected,
             "history": [(round(at - now, 1), *rest) for at, *rest in coordinator.history.samples],
             "ranks": ranks | {"seconds": now - since},
             "idle": (idle + ord("0")).tobytes().decode(),
@@ -85,25 +90,34 @@ class Overview:
             ],
         }
 
-    async def _prediction(self, region: Region) -> dict[str, float] | None:
-        key = servers, _ = region.engine.servers, region.scenario.policy.placement
-        if (
-            servers
-            and not (region.roster.is_sized or region.entries.is_open)
-            and key != self._predicted[0]
-        ):
-            figures = await asyncio.to_thread(_predict, region.scenario, region.demand, servers)
-            self._predicted = key, figures
-        return self._predicted[1]
+    async def _expectations(self, region: Region) -> dict[str, Any]:
+        """For the servers that are present."""
+        engine, scenario = region.engine, region.scenario
+        key = engine.streams, int(engine.state.tally.storage), scenario.policy.placement
+        if engine.servers and not region.entries.is_open and key != self._expected[0]:
+            figure = _bound if region.roster.is_sized else _predict
+            groups = list(region.roster.groups())
+            self._expected = key, await asyncio.to_thread(figure, scenario, region.demand, groups)
+        return _UNKNOWN | self._expected[1]
 
 
-def _predict(scenario: Scenario, demand: Demand, servers: int) -> dict[str, float]:
+def _predict(scenario: Scenario, demand: Demand, groups: list[Group]) -> dict[str, Any]:
+    """The paper's model is of equal servers with slots. Its floor is their bound."""
+    servers = groups[0].servers
     rate = demand.request_rate(scenario, servers)
     system = System(demand.shares * rate, servers, scenario.cluster.slots)
-    static = averaged(
-        system, place(scenario, demand, [scenario.groups[0]._replace(servers=servers)])[0]
+    static = averaged(system, place(scenario, demand, groups)[0])
+    return {"predicted": {"inefficiency": static.inefficiency, "floor": erlang_b(servers, rate)}}
+
+
+def _bound(scenario: Scenario, demand: Demand, groups: list[Group]) -> dict[str, Any]:
+    fleet = tuple(
+        ServerClass(name=g.name, count=g.servers, storage=g.storage, streams=g.streams)
+        for g in groups
     )
-    return {"inefficiency": static.inefficiency, "floor": erlang_b(servers, rate)}
+    cluster = scenario.cluster.model_copy(update={"fleet": fleet, "churn": None})
+    span = (0.0, math.inf) if scenario.traffic.is_replay else _STEADY
+    return {"bound": offload_bound(scenario.model_copy(update={"cluster": cluster}), demand, *span)}
 
 
 def _by_rank(requests: NDArray[np.int64], columns: dict[str, NDArray[Any]]) -> dict[str, Any]:

@@ -161,7 +161,8 @@ class Engine:
     def forget(self, content: int) -> None:
         """Make the number of a content that no server holds like new. Its services may go on."""
         record = self.state.contents[self._unclaimed(content)]
-        parts.forget(self.state, self.parts, content)
+        for part in self.parts:
+            part.forget(content)
         record.size, record.requests, record.losses, record.lost_at = self._smallest, 0, 0, -1
         record.awaits_peer = False
 
@@ -184,13 +185,8 @@ class Engine:
 
     def holding(self, content: int) -> list[int]:
         """The servers that store it."""
-        st, count = self.state, self.column("replicas")[self._known(content)]
-        span = st.spans[content]
-        servers = st.holders["server"][span.first : span.end].tolist()
-        if len(servers) < count:  # A small server is not listed while it is full.
-            full = np.flatnonzero(st.servers["present"] & st.servers["is_small"] & (st.free == 0))
-            servers += [s for s in full.tolist() if content in self.inventory(s)]
-        return [int(server) for server in servers]
+        first, end = self.state.spans[self._known(content)].tolist()
+        return [int(server) for server in self.state.holders["server"][first:end]]
 
     def awaiting(self, content: int) -> list[int]:
         """The servers to which it is on its way."""

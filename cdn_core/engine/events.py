@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from cdn_core.compiled.column import address_in, prefetch
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.holders import random_replica
@@ -109,7 +107,7 @@ def expect_next(st: State, c: int) -> None:
 def expect_release(st: State, s: int) -> None:
     row = st.rows[s]
     prefetch(address_in(st.replicas, row.first))
-    prefetch(address_in(st.replicas, (np.int64(row.first) + np.int64(row.end)) >> 1))
+    prefetch(address_in(st.replicas, (int(row.first) + int(row.end)) >> 1))
     prefetch(address_in(st.replicas, row.end) - 1)
 
 

@@ -135,7 +135,7 @@ def _nth_open(st: State, c: int, n: int) -> Any:
 
 @inlined
 def _find_by_bits(st: State, c: int, most: int) -> Any:
-    available, span = np.int64(st.available[c]), st.spans[c]
+    available, span = int(st.available[c]), st.spans[c]
     if min(available, most) <= 0:
         return 0
     n = below(st.tally, available)

@@ -70,6 +70,10 @@ class Memory(Bundle):
     def arrays(self, scope: str) -> dict[str, Any]:
         return {n: getattr(self, n) for n, each in self.declared().items() if each.scope == scope}
 
+    def clear(self, c: int) -> None:
+        for column in self.arrays("contents").values():
+            column[c] = 0
+
     def fit(self, st: State) -> None:
         for scope in ("contents", "servers", "replicas"):
             keep = int(st.tally.replicas_end) if scope == "replicas" else None

@@ -1,6 +1,5 @@
 """Plugging the parts of a policy into the engine."""
 
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,9 +11,6 @@ from cdn_core.engine.hooks import NAMES, ON_STORED, QUESTIONS
 from cdn_core.engine.memory import Memory
 from cdn_core.engine.state import LISTENERS, State
 
-_OF_A_HEAP = ("heap", "is_queued")
-"""Arrays as long as the catalog that hold one structure together, not a row for each content."""
-
 
 class Part(NamedTuple):
     memory: Memory
@@ -24,6 +20,8 @@ class Part(NamedTuple):
     """Called when it is plugged in."""
     joined: Callable[[], object]
     """Called then too, and whenever servers have joined."""
+    forget: Callable[[int], object]
+    """Called for a content whose number is about to stand for another."""
     failure: Callable[[], str | None] = lambda: None
 
 
@@ -46,17 +44,6 @@ def plug_in(st: State, parts: Sequence[Part]) -> None:
         part.joined()
     if st.hooks[ON_STORED * LISTENERS]["code"]:
         entries.retell(st)
-
-
-def forget(st: State, parts: Sequence[Part], c: int) -> None:
-    """A part's own plain `forget(st, own, c)` does it, and otherwise its rows are zeroed."""
-    for memory in {id(part.memory): part.memory for part in parts}.values():
-        if own_way := getattr(sys.modules.get(type(memory).__module__), "forget", None):
-            own_way(st, memory, c)
-            continue
-        for name, column in memory.arrays("contents").items():
-            if name not in _OF_A_HEAP:
-                column[c] = 0
 
 
 def fit(st: State, parts: Sequence[Part]) -> None:

@@ -40,7 +40,8 @@ def assemble(st: State, policy: Policy) -> list[Part]:
             if name in definitions and name not in unasked
         }
         start, joined = (definitions.get(name, _nothing) for name in ("start", "joined"))
-        part = Part(own, hooks, partial(start, st, own, policy), partial(joined, st, own))
+        forget = partial(definitions["forget"], st, own) if "forget" in definitions else own.clear
+        part = Part(own, hooks, partial(start, st, own, policy), partial(joined, st, own), forget)
         parts.append(definitions["load"](part, st, policy) if "load" in definitions else part)
     if policy.file:
         parts.append(users.part_of(policy.file, st))

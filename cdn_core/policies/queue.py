@@ -50,6 +50,10 @@ def _enter_all(st: State, own: Queue) -> None:
             watch(st, c)
 
 
+def forget(st: State, own: Queue, c: int) -> None:
+    """The number keeps its place in the heap. A new content begins with a loss, which moves it."""
+
+
 def on_available(st: State, own: Queue, c: int) -> None:
     _enqueue(own, c)
 

@@ -83,7 +83,7 @@ def part_of(file: str, st: State) -> Part:
             what = f"returned {st.fault.answer}, which is not {_EXPECTED[name].format(x=x)}"
         return f"policy.file: {name} {what}"
 
-    return Part(own, hooks, lambda: None, lambda: None, failure)
+    return Part(own, hooks, lambda: None, lambda: None, own.clear, failure)
 
 
 def _check_names(file: str, names: Mapping[str, Any]) -> None:

@@ -115,7 +115,9 @@ def test_it_shows_a_fleets_classes_and_switches_to_a_rival(browser):
             with opened(browser, cluster.url, width) as page:
                 expect(page.locator("#busy")).to_contain_text("/ 38")
                 expect(page.locator("#classes td:first-child")).to_have_text(["home", "rack"])
-                expect(page.locator("#offload-chart .legendtext").first).to_have_text("bytes")
+                expect(page.locator("#offload-chart .legendtext")).to_have_text(
+                    ["bytes", "requests", "bound on bytes"]
+                )
                 page.get_by_label("Cluster token").fill(TOKEN)
                 page.get_by_label("Switch to").select_option("SIEVE, pulling through")
                 page.get_by_role("button", name="Apply").click()
