@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint faults compatibility browser integrations installs compose swarm bench docs clean
+.PHONY: demo test lint faults compatibility browser integrations origins installs compose swarm bench docs clean
 
 demo: .venv/base
 	$(BIN)/edgecdn demo
@@ -31,6 +31,11 @@ browser: .venv/dev
 # Needs ffmpeg, curl and Prometheus.
 integrations: .venv/dev
 	$(BIN)/pytest tests/system/test_players.py tests/system/test_integrations.py tests/system/test_dask.py tests/system/test_libcachesim.py
+
+# Needs nginx, and Node.js with npm.
+origins: .venv/dev
+	npm install --silent --no-audit --no-fund --no-package-lock --ignore-scripts --prefix tests/system/cache_suite
+	$(BIN)/pytest -rP tests/system/test_origins.py tests/system/test_cache_suite.py
 
 # Needs a package index, and installs the last commit.
 installs: .venv/dev

@@ -118,7 +118,10 @@ class Stats(BaseModel):
     bytes: int
     """What those requests were sent. A response under way counts as all that it asked for."""
     origin_bytes: int
-    """What the data center sent for losses and `origin_copies`. A pull-through takes it whole."""
+    """What the data center sent for losses and `origin_copies`. A pull-through takes it whole.
+
+    In front of an origin, it is every body byte that the gateway has read from there.
+    """
     peer_bytes: int
     """The size of `peer_copies`."""
     byte_offload: float

@@ -34,7 +34,8 @@ def freshness(fields: Fields, delay: float, default: float | None) -> Freshness 
     if is_personal or "no-store" in said or members(fields, "vary") - {"accept-encoding"}:
         return None
     date = timestamp(value_of(fields, "date")) or now
-    age = max(now - date, seconds(value_of(fields, "age") or "0", _ALWAYS_STALE) + delay)
+    # A date is rounded down, which alone would use up a lifetime of one second.
+    age = max(now - date - 1, seconds(value_of(fields, "age") or "0", _ALWAYS_STALE) + delay)
     lifetime = _stated_lifetime(fields, date)
     if lifetime is None:
         unchanged = date - (timestamp(value_of(fields, "last-modified")) or date)

@@ -21,6 +21,7 @@ SELECTING = {name.decode() for name in REQUEST_HEADERS}
 # With these a viewer could steer the origin to another host, path or method.
 _STEERING = ("x-forwarded-", "x-original-", "x-rewrite-", "x-http-", "x-method-", "x-real-ip")
 _NOT_ASKED = {"host", "forwarded", "x-host", "content-length", "expect"}
+_LINKS = {"location", "content-location"}
 _OF_THE_HOST = {"alt-svc", "strict-transport-security"}
 
 
@@ -51,7 +52,7 @@ class WebServer:
 
     def answer(self, content_id: str, status: int, fields: Fields) -> Fields:
         return [
-            (name, self._within_the_cluster(content_id, value) if "location" in name else value)
+            (name, self._within_the_cluster(content_id, value) if name in _LINKS else value)
             for name, value in fields
             if name not in _OF_THE_HOST
         ]

@@ -77,12 +77,12 @@ class _Handler(BaseHTTPRequestHandler):
 class Site(ThreadingHTTPServer):
     request_queue_size = 128
 
-    def __init__(self, tls=None):
-        super().__init__(("127.0.0.1", 0), _Handler)
+    def __init__(self, tls=None, host="127.0.0.1"):
+        super().__init__((host, 0), _Handler)
         if tls:
             self.socket = tls.wrap_socket(self.socket, server_side=True)
         self.pages, self.asked = {}, []
-        self.url = f"http{'s' * bool(tls)}://127.0.0.1:{self.server_port}/site/"
+        self.url = f"http{'s' * bool(tls)}://{host}:{self.server_port}/site/"
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
 
     def __exit__(self, *error):

@@ -12,6 +12,7 @@ import pytest
 
 from edgecdn.live.processes import free_port
 from tests.clusters import loadgen, wait_for
+from tests.origins import Page, Site
 from tests.system.commands import compose_command, output_of
 
 
@@ -121,3 +122,21 @@ def test_real_files_with_one_server_in_each_container(program):
             for route in ("content", "relay"):
                 url = f"{project.url}/{route}/films/a%20film.mp4"
                 assert output_of("curl", "-fsSL", "--noproxy", "*", url) == film
+
+
+def test_an_origin_needs_only_its_url(program):
+    """The origin is on this machine, at the address that Docker's own bridge gives it."""
+    film, gateway = random.Random(1).randbytes(700_000), "{{(index .IPAM.Config 0).Gateway}}"
+    host = output_of("docker", "network", "inspect", "bridge", "--format", gateway).decode().strip()
+    with Site(host=host) as site:
+        site.pages["a film.mp4"] = Page(film)
+        origin = site.url.replace(host, "host.docker.internal")
+        with Project(program, ORIGIN=origin).up() as project:
+            project.wait_for_servers(4)
+            wait_for(lambda: project.get("/readyz").is_success)
+            for route in ("content", "relay", "content"):
+                url = f"{project.url}/{route}/a%20film.mp4"
+                assert output_of("curl", "-fsSL", "--noproxy", "*", url) == film
+                wait_for(lambda: project.get("/api/v1/contents/a film.mp4").json()["replicas"])
+            assert len(site.gets("a film.mp4")) == 1
+            assert project.get("/api/v1/policy").json()["preset"] == "recommended"
