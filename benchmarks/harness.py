@@ -42,6 +42,12 @@ def timed(work: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
+def processor_seconds(work: Callable[[], object]) -> float:
+    began = time.process_time()
+    work()
+    return time.process_time() - began
+
+
 def peak_bytes(code: str) -> int:
     """The peak resident memory of a fresh Python that runs `code`."""
     report = "; print(next(x for x in open('/proc/self/status') if 'VmHWM' in x).split()[1])"

@@ -11,7 +11,7 @@ import libcachesim
 import numpy as np
 
 import edgecdn
-from benchmarks.harness import Scorecard, peak_bytes, pin_to_core, timed
+from benchmarks.harness import Scorecard, peak_bytes, pin_to_core, processor_seconds
 from cdn_core.scenario.policy import Policy
 from cdn_core.workload.demand import load_demand
 from edgecdn.simulator.simulation import Simulation
@@ -39,7 +39,10 @@ def seconds_a_request(policy: str, slots: int) -> float:
     scenario = scenario_of("long-tail", policy, "proportional", settings)
     simulation = Simulation(scenario, load_demand(scenario))
     simulation.advance(10_000)
-    spans = (timed(lambda: simulation.advance(simulation.now + 10_000)) for _ in range(ROUNDS))
+    spans = (
+        processor_seconds(lambda: simulation.advance(simulation.now + 10_000))
+        for _ in range(ROUNDS)
+    )
     return min(spans) / 800_000
 
 
@@ -59,7 +62,7 @@ def with_libcachesim(path: Path, storage: int) -> float:
     """Its table is sized for the trace beforehand."""
     reader = libcachesim.TraceReader(str(path), libcachesim.TraceType.ORACLE_GENERAL_TRACE)
     cache = libcachesim.LRU(cache_size=storage, hashpower=20)
-    return TRACE_REQUESTS / timed(lambda: cache.process_trace(reader))
+    return TRACE_REQUESTS / processor_seconds(lambda: cache.process_trace(reader))
 
 
 def ours(path: Path, storage: int, policy: str) -> float:
@@ -68,7 +71,7 @@ def ours(path: Path, storage: int, policy: str) -> float:
     scenario = scenario_of("racks", policy, "empty", settings)
     demand = load_demand(scenario)
     length = 1.001 * TRACE_REQUESTS / demand.request_rate(scenario)
-    return TRACE_REQUESTS / timed(lambda: Simulation(scenario, demand).advance(length))
+    return TRACE_REQUESTS / processor_seconds(lambda: Simulation(scenario, demand).advance(length))
 
 
 def play_the_vast_fleet(policy: str, mark: str) -> None:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from cdn_core.compiled.jit import compiled, inlined
 from cdn_core.engine.chance import below
 from cdn_core.engine.engine import Inventories
+from cdn_core.engine.growth import touch
 from cdn_core.engine.state import SMALL, layout, records
 
 _SWAPS_PER_SLOT = 5
@@ -38,25 +39,31 @@ def deal(
         order = order[np.argsort(-totals[order], kind="stable")]
     seed, dice = rng.integers(2**64, dtype=np.uint64), records(1, _DICE)[0]
 
+    dealt = np.zeros(len(sizes), np.int64)
+
     def go_round(ends: NDArray[np.int64], contents: NDArray[np.int32]) -> None:
         dice.random = seed
         for g, part in enumerate(np.split(ends, np.cumsum(counts)[:-1])):
             deck, room = np.arange(counts[g]), np.full(counts[g], groups[g][1], np.int64)
-            _deal(order, replicas[g][order], sizes[order], deck, room, part, contents, dice)
+            copies = replicas[g][order]
+            _deal(order, copies, sizes[order], deck, room, part, contents, dice)
+            dealt[order] += copies * bool(len(contents))
 
     # The same deal twice: once to count, and once to write each inventory from its end.
     go_round(ends := np.zeros(sum(counts), np.int64), np.zeros(0, np.int32))
     starts = np.concatenate([[0], np.cumsum(-ends)])
-    go_round(starts[1:].copy(), contents := np.empty(starts[-1], np.int32))
+    touch(contents := np.zeros(starts[-1], np.int32))
+    go_round(starts[1:].copy(), contents)
     if is_papers and len(groups) == 1 and len(contents):
         _shuffle(starts, contents, dice)
-    return Inventories(starts, contents)
+    return Inventories(starts, contents, dealt)
 
 
 @compiled
 def _deal(
     order: Any, copies: Any, sizes: Any, deck: Any, room: Any, ends: Any, contents: Any, dice: Any
 ) -> None:
+    """It leaves in `copies` those that found room."""
     servers, dealt = len(deck), 0
     for i in range(len(order)):
         # Those that had their turn for this content at the end of a round sit out in the next.
@@ -76,6 +83,7 @@ def _deal(
                 left -= 1
                 if len(contents) > 0:
                     contents[ends[s]] = order[i]
+        copies[i] -= left
 
 
 @inlined

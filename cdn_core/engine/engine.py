@@ -34,6 +34,8 @@ class Inventories(NamedTuple):
 
     starts: NDArray[np.int64]
     contents: NDArray[np.int32]
+    replicas: NDArray[np.int64] | None = None
+    """Of each content. Whoever gives them vouches for the inventories, which go unchecked."""
 
     @classmethod
     def of(cls, rows: Iterable[Iterable[int]]) -> Self:
@@ -84,10 +86,13 @@ class Engine:
 
     def join(self, storage: ArrayLike, streams: ArrayLike, inventories: Inventories) -> list[int]:
         """Add one idle server for each inventory. Collect the moves that this may begin."""
-        st, (starts, contents) = self.state, inventories
+        st, (starts, contents, replicas) = self.state, inventories
         lengths = np.diff(starts)
         storage, streams = (np.broadcast_to(x, len(lengths)) for x in (storage, streams))
-        self._check(storage, streams, inventories)
+        if (streams < 1).any() or (storage < 0).any():
+            raise ValueError("a server needs a stream, and storage that is not negative")
+        if replicas is None:
+            replicas = self._count(storage, inventories)
         if (needed := int(np.count_nonzero(st.servers["streams"])) + len(lengths)) > len(
             st.servers
         ):
@@ -100,7 +105,7 @@ class Engine:
             st.servers[name][servers] = values
         slots = np.maximum(lengths, np.minimum(most, SMALL))
         st.tally.most_slots = max(st.tally.most_slots, slots.max(initial=0))
-        growth.make_room(st, len(servers), int(slots.sum()), contents)
+        growth.make_room(st, len(servers), int(slots.sum()), replicas)
         parts.fit(st, self.parts)
         for part in self.parts:
             for column in part.memory.arrays("servers").values():
@@ -254,10 +259,8 @@ class Engine:
     def virtual_losses(self) -> int:
         return int(self.tally["virtual_losses"][0])
 
-    def _check(self, storage: NDArray[Any], streams: NDArray[Any], held: Inventories) -> None:
-        starts, contents = held
-        if (streams < 1).any() or (storage < 0).any():
-            raise ValueError("a server needs a stream, and storage that is not negative")
+    def _count(self, storage: NDArray[Any], held: Inventories) -> NDArray[np.int64]:
+        starts, contents, _ = held
         if len(contents) and not 0 <= contents.min() <= contents.max() < self.contents:
             raise ValueError("an inventory names an unknown content")
         used, seen = np.zeros(len(storage), np.int64), np.zeros(self.contents, np.int32)
@@ -265,6 +268,7 @@ class Engine:
             raise ValueError("an inventory names a content twice")
         if (used > storage).any():
             raise ValueError("an inventory is larger than its server's storage")
+        return np.bincount(contents, minlength=self.contents)
 
     def _carried(self, content: int | None) -> int:
         return UPLOADING if content is None else self._known(content)

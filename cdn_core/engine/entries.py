@@ -47,8 +47,7 @@ def remove(st: State, s: int, c: int) -> bool:
 
 @compiled
 def join(st: State, servers: Any, starts: Any, contents: Any) -> None:
-    for i in range(len(servers)):
-        presence.join(st, servers[i], contents[starts[i] : starts[i + 1]])
+    presence.join(st, servers, starts, contents)
 
 
 @compiled
@@ -68,8 +67,9 @@ def retell(st: State) -> None:
     """Tell a new policy of the replicas that exist."""
     for s in range(len(st.servers)):
         for k in range(st.servers[s].top):
-            if content_of(st, slot(st, s, k)) >= 0:
-                tell(st, ON_STORED, slot(st, s, k))
+            r = slot(st, s, k)
+            if content_of(st, r) >= 0:
+                tell(st, ON_STORED, r)
 
 
 @compiled

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from cdn_core.compiled.column import address_in, prefetch
 from cdn_core.compiled.jit import inlined, outlined
+from cdn_core.engine.foresight import expect_row
 from cdn_core.engine.holders import random_replica
 from cdn_core.engine.hooks import (
     CHOOSE,
@@ -21,8 +21,6 @@ from cdn_core.engine.slots import content_of, copy_towards, replica_on, row_of, 
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.engine.streams import occupy, vacate
 from cdn_core.engine.watches import END, chain, unchain
-
-_CACHE_LINE = 64
 
 
 @inlined
@@ -42,8 +40,7 @@ def request(st: State, c: int, asked: int, now: float) -> Any:
         tally.through = NOBODY
         lose(st, c, tally.copy_source)
         return NOBODY
-    for beside in (-_CACHE_LINE, _CACHE_LINE):  # The rest of a small server's row.
-        prefetch(address_in(st.replicas, r) + beside)
+    expect_row(st, r)
     s = server_of(st, r)
     occupy(st, s, c)
     tally.carried += tally.asked
@@ -79,43 +76,10 @@ def end_move(st: State, s: int, c: int, arrived: bool) -> bool:
 
 
 @inlined
-def expect(st: State, c: int) -> None:
-    """A request for `c` is coming: have the processor fetch what is known of it."""
-    prefetch(address_in(st.contents, c))
-    prefetch(address_in(st.spans, c))
-    i = 0
-    while st.strides[i].step != 0:
-        row = st.strides[i].address + c * st.strides[i].step
-        prefetch(row)
-        prefetch(row + st.strides[i].step - 1)
-        i += 1
-
-
-@inlined
-def expect_soon(st: State, c: int) -> None:
-    """And then, what that leads to."""
-    prefetch(address_in(st.holders, st.spans[c].first))
-
-
-@inlined
-def expect_next(st: State, c: int) -> None:
-    if st.spans[c].end > st.spans[c].first:
-        prefetch(address_in(st.replicas, st.holders[st.spans[c].first].replica))
-
-
-@inlined
-def expect_release(st: State, s: int) -> None:
-    row = st.rows[s]
-    prefetch(address_in(st.replicas, row.first))
-    prefetch(address_in(st.replicas, (int(row.first) + int(row.end)) >> 1))
-    prefetch(address_in(st.replicas, row.end) - 1)
-
-
-@inlined
 def announce(st: State, r: int) -> None:
     """`r` is new among the holders of its content, for which someone may be waiting."""
     s, c = server_of(st, r), content_of(st, r)
-    if st.watched[c]:
+    if st.tally.watched > 0 and st.watched[c]:
         if st.free[s] > 0:
             _wake(st, s, c)
         else:

@@ -4,6 +4,8 @@ Compiled code cannot allocate. It begins a move only while every pool has room f
 that one can take, and otherwise interrupts its caller, who has them lengthened here.
 """
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,9 @@ from cdn_core.errors import InputError
 
 MAX_REPLICAS = 2**30
 _GROWTH = 1.5
-_NONE = np.zeros(0, np.int32)
+_WORTH_TOUCHING, _PAGE = 2**26, 4096
+
+Counts = NDArray[np.int64]
 
 
 @inlined
@@ -31,8 +35,8 @@ def is_cramped(st: State) -> bool:
     )
 
 
-def make_room(st: State, servers: int = 0, slots: int = 0, claims: NDArray[Any] = _NONE) -> None:
-    """Also for this many more servers and slots, and for one more claim of each of these."""
+def make_room(st: State, servers: int = 0, slots: int = 0, claims: Counts | None = None) -> None:
+    """Also for this many more servers and slots, and for so many more claims of each content."""
     tally = st.tally
     most = int(tally.most_slots)
     if (replicas := int(tally.replicas_end) + slots + most) >= len(st.replicas):
@@ -45,13 +49,25 @@ def make_room(st: State, servers: int = 0, slots: int = 0, claims: NDArray[Any] 
     if 2 * most >= len(st.victims):
         lengthen(st, "victims", _ahead_of(2 * most))
     margin = 2 * len(st.servers)
-    # A list that grows by halves to n entries has left 2n behind.
-    is_bulk = servers > 1 and len(claims) > tally.replicas
-    moved = 0 if is_bulk else 3 * (int(st.contents["claims"][claims].sum()) + len(claims))
-    if is_bulk or tally.holders_end + margin + moved >= len(st.holders):
-        counts = st.contents["claims"].astype(np.int64)
-        np.add.at(counts, claims, 1)
-        _repack(st, counts, margin)
+    touch(st.replicas[tally.replicas_end : tally.replicas_end + slots])
+    held, moved = st.contents["claims"], 0
+    if claims is not None:
+        # A list that grows by halves to n entries has left 2n behind.
+        claimed = np.flatnonzero(claims)
+        moved = 3 * int(held[claimed].sum() + claims[claimed].sum())
+    if tally.holders_end + margin + moved >= len(st.holders):
+        _repack(st, held.astype(np.int64) + (0 if claims is None else claims), margin)
+
+
+def touch(fresh: NDArray[Any]) -> None:
+    """Have all cores take the page faults of zeroed memory that one is about to fill.
+
+    In a virtual machine those can take longer than the filling.
+    """
+    if fresh.nbytes >= _WORTH_TOUCHING:
+        pages = fresh.reshape(-1).view(np.uint8)[::_PAGE]
+        with ThreadPoolExecutor(cores := os.cpu_count() or 1) as pool:
+            list(pool.map(lambda part: part.fill(0), np.array_split(pages, cores)))
 
 
 def _ahead_of(count: int) -> int:
@@ -62,6 +78,7 @@ def _repack(st: State, claims: NDArray[Any], margin: int) -> None:
     """Close the gaps that moved lists left, and let each list grow a little where it is."""
     capacities = claims + claims // 8
     pool = records(2 * int(capacities.sum()) + 2 * margin + len(claims) + 1024, HOLDER)
+    touch(pool[: capacities.sum()])
     bits = np.zeros(len(pool) // 64 + 1, np.uint64)
     _move_lists(st, pool, bits, capacities)
     rebind(st, "open_bits", bits)

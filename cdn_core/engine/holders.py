@@ -103,7 +103,7 @@ def delist(st: State, r: int) -> None:
 def move_list(st: State, c: int, pool: Any, bits: Any, start: int, capacity: int) -> None:
     span, length = st.spans[c], holder_count(st, c)
     for i in range(length):
-        _move_holder(st, np.int64(span.first) + i, pool, bits, start + i)
+        _move_holder(st, int(span.first) + i, pool, bits, start + i)
     span.first, span.end, st.contents[c].capacity = start, start + length, capacity
 
 

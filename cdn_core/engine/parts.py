@@ -1,12 +1,13 @@
 """Plugging the parts of a policy into the engine."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cdn_core.compiled.bundle import address_of
 from cdn_core.engine import entries
+from cdn_core.engine.growth import touch
 from cdn_core.engine.hooks import NAMES, ON_STORED, QUESTIONS
 from cdn_core.engine.memory import Memory
 from cdn_core.engine.state import LISTENERS, State
@@ -40,6 +41,8 @@ def plug_in(st: State, parts: Sequence[Part]) -> None:
     tally.watched, tally.open = 0, len(is_open)
     tally.lists_open = any("target" in part.hooks for part in parts)
     for part in parts:
+        for column in part.memory.arrays("replicas").values():
+            touch(column[: tally.replicas_end])
         part.start()
         part.joined()
     if st.hooks[ON_STORED * LISTENERS]["code"]:
@@ -48,10 +51,10 @@ def plug_in(st: State, parts: Sequence[Part]) -> None:
 
 def fit(st: State, parts: Sequence[Part]) -> None:
     """Make each memory as long as the engine's own arrays."""
-    st.strides[:] = 0
-    columns: list[Any] = []
     for part in parts:
         part.memory.fit(st)
-        columns += part.memory.arrays("contents").values()
-    for i, column in enumerate(columns[: LISTENERS - 1]):
-        st.strides[i] = column.ctypes.data, column.strides[0]
+    for scope, strides in (("contents", st.strides[:-1]), ("replicas", st.replica_stride.base)):
+        columns = [each for part in parts for each in part.memory.arrays(scope).values()]
+        strides[:] = 0
+        for i, column in enumerate(columns[: len(strides)]):
+            strides[i] = column.ctypes.data, column.strides[0]

@@ -4,7 +4,8 @@ from typing import Any
 
 from cdn_core.compiled.column import address_in, prefetch
 from cdn_core.compiled.jit import inlined, outlined
-from cdn_core.engine.events import announce, expect
+from cdn_core.engine.events import announce
+from cdn_core.engine.foresight import expect
 from cdn_core.engine.holders import delist, enlist
 from cdn_core.engine.replicas import claim, drop, note_room, store
 from cdn_core.engine.slots import content_of, extend, slot
@@ -12,29 +13,47 @@ from cdn_core.engine.state import NOBODY, SMALL, State
 from cdn_core.engine.streams import delist_open, enlist_open
 from cdn_core.engine.watches import END, unchain
 
-_LOOK_AHEAD = 16
+_LOOK_AHEAD, _PIECE = 8, 96
 
 
 @outlined
-def join(st: State, s: int, inventory: Any) -> None:
-    """`s` arrives idle, with these distinct contents. Its storage and streams are filled in."""
+def join(st: State, servers: Any, starts: Any, contents: Any) -> None:
+    """They arrive idle, with distinct contents each. Their storage and streams are filled in.
+
+    Dealt inventories follow one order of the contents, so they are taken in side by side, a piece
+    at a time: then the same contents come up again while the processor still has them at hand.
+    """
+    for i in range(len(servers)):
+        _arrive(st, servers[i], starts[i + 1] - starts[i])
+    pieces = 1 + len(contents) // (_PIECE * max(len(servers), 1))
+    for piece in range(pieces):
+        for i in range(len(servers)):
+            length = starts[i + 1] - starts[i]
+            end = starts[i] + length * (piece + 1) // pieces
+            for k in range(starts[i] + length * piece // pieces, end):
+                if k + 2 * _LOOK_AHEAD < end:
+                    expect(st, contents[k + 2 * _LOOK_AHEAD])
+                if k + _LOOK_AHEAD < end:
+                    prefetch(address_in(st.holders, st.spans[contents[k + _LOOK_AHEAD]].end))
+                store(st, claim(st, servers[i], contents[k]))
+    for s in servers:
+        note_room(st, s)
+    for s in servers:
+        _announce_all(st, s)
+
+
+@inlined
+def _arrive(st: State, s: int, replicas: int) -> None:
     server = st.servers[s]
     server.is_small, server.watched = server.most <= SMALL, END
     server.top, server.hole, st.rows[s].end = 0, NOBODY, st.rows[s].first
-    needed = max(len(inventory), min(server.most, SMALL))
+    needed = max(replicas, min(server.most, SMALL))
     # A number that was used before keeps its extents, if a small server's slots are in a row there.
     if server.slots < needed and server.slots < SMALL:
         server.slots = 0
     if server.slots < needed:
         extend(st, s, needed - server.slots)
     _count(st, s, 1)
-    for i in range(len(inventory)):
-        expect(st, inventory[min(i + _LOOK_AHEAD, len(inventory) - 1)])
-        soon = inventory[min(i + _LOOK_AHEAD // 2, len(inventory) - 1)]
-        prefetch(address_in(st.holders, st.spans[soon].end))
-        store(st, claim(st, s, inventory[i]))
-    note_room(st, s)
-    _announce_all(st, s)
 
 
 @outlined

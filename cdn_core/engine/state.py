@@ -153,7 +153,9 @@ class State(Bundle):
     fault: Record
     """The first thing that a user's policy did wrong."""
     strides: Records
-    """Where the policy keeps what it knows of each content."""
+    """Where the policy keeps what it knows of each content,"""
+    replica_stride: Record
+    """and the first of what it knows of each replica."""
     orders: Records
     """Moves that were begun, and that the caller has yet to collect,"""
     victims: NDArray[np.int32]
@@ -183,6 +185,7 @@ def allocate(sizes: NDArray[np.int64], rng: np.random.Generator) -> State:
         hooks=records(HOOKS * LISTENERS, HOOK),
         fault=records(1, FAULT)[0],
         strides=records(LISTENERS, STRIDE),
+        replica_stride=records(1, STRIDE)[0],
         orders=records(MAX_ORDERS, ORDER),
         victims=np.zeros(0, np.int32),
         found=records(MAX_SAMPLE, HOLDER),

@@ -6,8 +6,8 @@ import numpy as np
 
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.chance import draw
-from cdn_core.engine.events import expect
 from cdn_core.engine.facts import size_of
+from cdn_core.engine.foresight import expect
 from cdn_core.engine.memory import Memory, per_server, shared, single, table
 from cdn_core.engine.moves import begin_move, may_take, must_evict
 from cdn_core.engine.replicas import room_on

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from cdn_core.compiled.jit import inlined
-from cdn_core.engine.state import layout
+from cdn_core.engine.foresight import expect_drop, expect_replica
+from cdn_core.engine.state import NOBODY, State, layout
 
 LINK = layout(older=np.int32, newer=np.int32)
 ENDS = layout(oldest=np.int32, newest=np.int32)
@@ -23,6 +24,15 @@ def oldest(ends: Any) -> Any:
 @inlined
 def newer(links: Any, r: int) -> Any:
     return np.int64(links[r].newer) - 1
+
+
+@inlined
+def expect_successors(st: State, links: Any, r: int) -> None:
+    """`r` is evicted, and those behind it will probably be next."""
+    behind = newer(links, r)
+    if behind != NOBODY:
+        expect_drop(st, behind)
+        expect_replica(st, newer(links, behind))
 
 
 @inlined

@@ -5,7 +5,7 @@ from typing import Any
 from cdn_core.engine.memory import Memory, per_replica, per_server
 from cdn_core.engine.slots import server_of
 from cdn_core.engine.state import State
-from cdn_core.policies.links import ENDS, LINK, oldest, push, unlink
+from cdn_core.policies.links import ENDS, LINK, expect_successors, oldest, push, unlink
 
 
 class Lru(Memory):
@@ -28,4 +28,6 @@ def on_dropped(st: State, own: Lru, r: int) -> None:
 
 
 def victim(st: State, own: Lru, s: int) -> Any:
-    return oldest(own.queues[s])
+    r = oldest(own.queues[s])
+    expect_successors(st, own.links, r)
+    return r

@@ -15,7 +15,7 @@ from cdn_core.engine.facts import size_of, storage_of
 from cdn_core.engine.memory import Memory, per_replica, per_server, table
 from cdn_core.engine.slots import content_of, server_of
 from cdn_core.engine.state import NOBODY, State, layout
-from cdn_core.policies.links import ENDS, LINK, oldest, push, unlink
+from cdn_core.policies.links import ENDS, LINK, expect_successors, oldest, push, unlink
 
 SMALL_SHARE, GHOST_SHARE = 0.1, 0.9
 """Of a server's storage."""
@@ -119,6 +119,7 @@ def victim(st: State, own: S3Fifo, s: int) -> Any:
             r = oldest(own.small[s])
             if own.marks[r].hits < HITS_TO_PROMOTE:
                 _make_ghost(st, own, s, content_of(st, r))
+                expect_successors(st, own.links, r)
                 return r
             own.marks[r].hits = 0
             _exit(st, own, r)

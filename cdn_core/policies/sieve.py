@@ -11,7 +11,7 @@ import numpy as np
 from cdn_core.engine.memory import Memory, per_replica, per_server
 from cdn_core.engine.slots import server_of
 from cdn_core.engine.state import NOBODY, State
-from cdn_core.policies.links import ENDS, LINK, newer, oldest, push, unlink
+from cdn_core.policies.links import ENDS, LINK, expect_successors, newer, oldest, push, unlink
 
 
 class Sieve(Memory):
@@ -45,6 +45,7 @@ def victim(st: State, own: Sieve, s: int) -> Any:
             r = oldest(own.queues[s])
         if not own.was_hit[r]:
             own.hands[s] = r + 1
+            expect_successors(st, own.links, r)
             return r
         own.was_hit[r] = False
         r = newer(own.links, r)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cdn_core.compiled.jit import compiled, inlined, outlined
-from cdn_core.engine import events
+from cdn_core.engine import events, foresight
 from cdn_core.engine.holders import available_of
 from cdn_core.engine.state import NOBODY, State
 from edgecdn.simulator import agenda, churn, copies
@@ -35,7 +35,7 @@ def advance(st: State, world: World, batch: Any, first: int, until: float) -> in
             if clock.next_chore <= service.end:
                 _do_chores(st, world, service.end)
             clock.ended = ended = ended + 1
-            events.expect_release(st, max(world.agenda[ended + LOOK_AHEAD].server, 0))
+            foresight.expect_release(st, max(world.agenda[ended + LOOK_AHEAD].server, 0))
             if service.server != NOBODY:
                 events.release(st, service.server, agenda.content_in(service), service.end)
                 if st.tally.orders > 0:
@@ -48,9 +48,9 @@ def advance(st: State, world: World, batch: Any, first: int, until: float) -> in
         if clock.until_sample < 0:
             _sample(st, world)
         if looks_ahead and i + 3 * LOOK_AHEAD < len(times):
-            events.expect(st, contents[i + 3 * LOOK_AHEAD])
-            events.expect_soon(st, contents[i + 2 * LOOK_AHEAD])
-            events.expect_next(st, contents[i + LOOK_AHEAD])
+            foresight.expect(st, contents[i + 3 * LOOK_AHEAD])
+            foresight.expect_holders(st, contents[i + 2 * LOOK_AHEAD])
+            foresight.expect_first_replica(st, contents[i + LOOK_AHEAD])
         at = np.uint64(i)
         _serve(st, world, i, contents[at], services[at], sent[at], now)
         if st.tally.orders > 0:
