@@ -12,6 +12,7 @@ from cdn_core.protocol.messages import DataCenterStatus, Manifest
 from cdn_core.protocol.tickets import clock_ms
 from cdn_core.scenario.origin import is_of_an_origin
 from cdn_core.web.addresses import Listener
+from cdn_core.web.authorities import why_unreachable
 from cdn_core.web.replies import Refusal
 from coordinator.clocks import RemoteClock
 
@@ -113,7 +114,7 @@ class Origin:
             ):
                 answer = await response.read()
         except (aiohttp.ClientError, OSError) as error:
-            raise OriginError(str(error) or "no answer") from error
+            raise OriginError(why_unreachable(error)) from error
         if response.status == 401:
             raise InputError(f"{self._url} refused this token; give both the same EDGECDN_TOKEN")
         if response.status != 200:

@@ -13,6 +13,7 @@ from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
 from cdn_core.errors import InputError
+from cdn_core.web import authorities
 
 _CLUSTER = "runs in cluster mode, which edgecdn cannot use; give it one with `cluster-enabled no`"
 _REFUSALS = (
@@ -38,12 +39,15 @@ class RedisClient:
     def __init__(self, url: str) -> None:
         try:
             url = _with_tls_in_scheme(url)
+            is_secure = url.startswith("rediss:")
+            tls: dict[str, Any] = {"ssl_ca_certs": authorities.private} if is_secure else {}
             self._redis = Redis.from_url(
                 url,
                 decode_responses=True,
                 socket_timeout=1.5,
                 socket_connect_timeout=1,
                 retry=Retry(NoBackoff(), 0),
+                **tls,
             )
             pool: Any = self._redis.connection_pool
             pool.make_connection()  # Tries the options; connects nowhere.
@@ -57,7 +61,7 @@ class RedisClient:
             raise InputError(f"--redis: {why}") from None
         parts = urlsplit(url)
         self.address = parts.netloc.rpartition("@")[2] or parts.path
-        if parts.scheme == "rediss":
+        if is_secure:
             self.address += " (TLS)"
 
     async def aclose(self) -> None:

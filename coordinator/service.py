@@ -19,6 +19,7 @@ from cdn_core.scenario.origin import catalog_version
 from cdn_core.scenario.policy import Policy
 from cdn_core.scenario.schema import Scenario
 from cdn_core.web.addresses import Listener
+from cdn_core.web.client import open_session
 from cdn_core.web.tasks import race
 from coordinator.access_log import AccessLog
 from coordinator.box_office import BoxOffice
@@ -105,14 +106,7 @@ class Coordinator:
         await is_saved.wait()
 
     async def _run(self) -> None:
-        connector = aiohttp.TCPConnector(limit=0, ttl_dns_cache=1)
-        timeout = aiohttp.ClientTimeout(sock_connect=2)
-        self.http = aiohttp.ClientSession(
-            connector=connector,
-            timeout=timeout,
-            requote_redirect_url=False,
-            cookie_jar=aiohttp.DummyCookieJar(),
-        )
+        self.http = open_session(aiohttp.ClientTimeout(sock_connect=2))
         async with self.http, contextlib.aclosing(self.store.client):
             try:
                 await race(self._take_turns(), self._draining.wait())

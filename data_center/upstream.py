@@ -12,6 +12,7 @@ from yarl import URL
 
 from cdn_core.protocol.contents import BLOCK_BYTES
 from cdn_core.protocol.labels import Fields
+from cdn_core.web.client import open_session
 from cdn_core.web.fields import end_to_end, value_of
 from cdn_core.web.replies import Refusal
 from data_center.origins import Origin
@@ -125,10 +126,8 @@ class Upstream:
             await self._http.close()
 
     def _session(self) -> aiohttp.ClientSession:
-        self._http = self._http or aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=0),
-            timeout=aiohttp.ClientTimeout(),
-            cookie_jar=aiohttp.DummyCookieJar(),
+        self._http = self._http or open_session(
+            aiohttp.ClientTimeout(),
             headers={"user-agent": "edgecdn", "accept-encoding": "identity"},
             auto_decompress=False,
             read_bufsize=BLOCK_BYTES,

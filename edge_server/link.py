@@ -24,6 +24,8 @@ from cdn_core.protocol.messages import (
     Welcome,
 )
 from cdn_core.web.addresses import Listener, at_host, is_loopback
+from cdn_core.web.authorities import why_unreachable
+from cdn_core.web.client import open_session
 from cdn_core.web.tasks import race
 from edge_server.copying import Copies
 from edge_server.node import Node
@@ -47,9 +49,7 @@ class Link:
         self._draining = asyncio.Event()
 
     async def run(self) -> None:
-        timeout = aiohttp.ClientTimeout(sock_connect=2, sock_read=5)
-        connector = aiohttp.TCPConnector(limit=0, ttl_dns_cache=1)
-        async with aiohttp.ClientSession(connector=connector, timeout=timeout) as http:
+        async with open_session(aiohttp.ClientTimeout(sock_connect=2, sock_read=5)) as http:
             self._node.http = http
             await race(self._stay_linked(http), self._draining.wait())
             await asyncio.Future()  # Viewers whose fills were broken off still need the session.
@@ -73,7 +73,7 @@ class Link:
                         f"{coordinator} refused this token; set EDGECDN_TOKEN to the cluster's"
                     ) from None
                 if not complained:
-                    why = str(error) or "no answer"
+                    why = why_unreachable(error)
                     log.info("waiting for a coordinator", extra={"url": coordinator, "why": why})
                 complained = True
             await asyncio.sleep(_RETRY_SECONDS)

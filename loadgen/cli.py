@@ -8,7 +8,7 @@ import typer
 
 from cdn_core.errors import InputError
 from cdn_core.terminal import console
-from cdn_core.terminal.console import AsJson, Overrides
+from cdn_core.terminal.console import AsJson, Overrides, TlsAuthority
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 
@@ -36,6 +36,7 @@ def loadgen(
     ] = False,
     retries: Annotated[int, typer.Option(min=0, max=10, help="Further tries after a failure.")] = 0,
     timeout: Annotated[float, typer.Option(help="Seconds of silence that fail a try.")] = 10,
+    tls_ca: TlsAuthority = None,
     as_json: AsJson = False,
 ) -> None:
     """Send a cluster its scenario's traffic, verify every body, and count the losses.
@@ -47,9 +48,11 @@ def loadgen(
             raise InputError(f"{name} must be a positive number, not {value:g}")
     from cdn_core.scenario.file import parse_overrides
     from cdn_core.web.addresses import checked_url
+    from cdn_core.web.authorities import trust
     from loadgen.run import Options
     from loadgen.terminal import drive, print_summary
 
+    trust(tls_ca)
     changes = parse_overrides(overrides or ()) | ({} if seed is None else {"seed": seed})
     changes |= {"traffic.trace": list(map(str, trace))} if trace else {}
     options = Options(duration, rate, relay, retries, timeout, record)

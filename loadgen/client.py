@@ -9,6 +9,7 @@ import aiohttp
 from yarl import URL
 
 from cdn_core.protocol.contents import Content
+from cdn_core.web.client import open_session
 from loadgen.tally import Tally
 
 _FIRST_RETRY_SECONDS = 0.25
@@ -19,11 +20,8 @@ class Client:
         self._url = url
         self._route = f"{url}/{'relay' if tally.relayed else 'content'}/"
         self._tally, self._retries = tally, retries
-        self._http = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=0),
-            timeout=aiohttp.ClientTimeout(sock_connect=timeout, sock_read=timeout),
-            cookie_jar=aiohttp.DummyCookieJar(),
-            requote_redirect_url=False,
+        self._http = open_session(
+            aiohttp.ClientTimeout(sock_connect=timeout, sock_read=timeout),
             skip_auto_headers=("Accept", "Accept-Encoding"),
         )
 

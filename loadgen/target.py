@@ -12,6 +12,8 @@ import aiohttp
 from cdn_core.errors import InputError
 from cdn_core.protocol.contents import Content
 from cdn_core.scenario.schema import Scenario
+from cdn_core.web.authorities import why_unreachable
+from cdn_core.web.client import open_session
 
 _PAGE = 1000
 _REFUSALS_SECONDS = 3
@@ -28,7 +30,7 @@ class Target:
 
 
 async def discover(url: str, say: Callable[[str], None]) -> Target:
-    async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=30, connect=5)) as http:
+    async with open_session(aiohttp.ClientTimeout(total=30, connect=5)) as http:
 
         async def get(path: str) -> Any:
             async with http.get(url + path) as response:
@@ -46,7 +48,7 @@ async def discover(url: str, say: Callable[[str], None]) -> Target:
         except (aiohttp.ContentTypeError, KeyError, TypeError):
             raise InputError(f"{url} does not answer like an edgecdn coordinator") from None
         except (aiohttp.ClientError, OSError) as error:
-            raise InputError(f"cannot reach {url}: {str(error) or 'no answer'}") from None
+            raise InputError(f"cannot reach {url}: {why_unreachable(error)}") from None
     addresses = [stats["data_center_url"], *(edge["url"] for edge in edges)]
     reachable = all(await asyncio.gather(*map(_accepts_connections, addresses)))
     return Target(url, scenario, contents, stats.get("streams", stats["servers"]), reachable)

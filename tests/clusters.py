@@ -11,6 +11,7 @@ import redis
 
 from cdn_core.protocol.cluster_token import bearer
 from cdn_core.scenario.file import load_scenario
+from cdn_core.web.authorities import client_context
 from edgecdn.live.cluster import LocalCluster
 
 KEY = "edgecdn:default:"
@@ -20,7 +21,9 @@ STATIC = {"policy.eviction": "none", "policy.virtual_losses": False}
 
 class Cluster(LocalCluster):
     def __enter__(self):
-        self.http = httpx.Client(base_url=self.url, trust_env=False, timeout=10)
+        self.http = httpx.Client(
+            base_url=self.url, trust_env=False, timeout=10, verify=client_context()
+        )
         return super().__enter__()
 
     def __exit__(self, *error):

@@ -4,6 +4,7 @@ import json
 import math
 import sys
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -22,6 +23,10 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and 
 Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a scenario key. Can be repeated."),
+]
+TlsAuthority = Annotated[
+    Path | None,
+    typer.Option(envvar="EDGECDN_TLS_CA", help="Also trust the authorities in this PEM file."),
 ]
 
 

@@ -7,14 +7,23 @@ machine, and whoever uses the URL or hands it out fills in a host with `at_host`
 
 import errno
 import ipaddress
+import logging
 import socket
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
 from cdn_core.errors import InputError
+from cdn_core.web.certificate import Certificate
+
+log = logging.getLogger(__name__)
 
 LOOPBACK_OF = {"0.0.0.0": "127.0.0.1", "::": "::1"}
-WILDCARD_URLS = ("http://0.0.0.0:", "http://[::]:")
+_WILDCARD_OF = {
+    f"{scheme}://{spelled}:": wildcard
+    for scheme in ("http", "https")
+    for wildcard, spelled in (("0.0.0.0", "0.0.0.0"), ("::", "[::]"))
+}
+WILDCARD_URLS = tuple(_WILDCARD_OF)
 
 _UNACKNOWLEDGED_MS = 30_000
 
@@ -23,6 +32,7 @@ _UNACKNOWLEDGED_MS = 30_000
 class Listener:
     socket: socket.socket
     advertised: str | None
+    certificate: Certificate | None = None
 
     def url(self, towards: str) -> str:
         """The advertised URL, or else the address from which this machine reaches `towards`."""
@@ -39,7 +49,8 @@ class Listener:
         if self.advertised:
             return self.advertised
         host, port = self.socket.getsockname()[:2]
-        return http_url(host if is_loopback(local_address) else local_address, port)
+        host = host if is_loopback(local_address) else local_address
+        return http_url(host, port, is_secure=self.certificate is not None)
 
 
 def is_loopback(address: str) -> bool:
@@ -48,14 +59,21 @@ def is_loopback(address: str) -> bool:
 
 def at_host(url: str, host: str | None = None) -> str:
     """`url` with `host`, or else loopback, in place of a wildcard."""
-    for wildcard, prefix in zip(LOOPBACK_OF, WILDCARD_URLS, strict=True):
+    for prefix, wildcard in _WILDCARD_OF.items():
         if url.startswith(prefix):
-            return http_url(host or LOOPBACK_OF[wildcard], url.removeprefix(prefix))
+            rest, is_secure = url.removeprefix(prefix), url.startswith("https")
+            return http_url(host or LOOPBACK_OF[wildcard], rest, is_secure=is_secure)
     return url
 
 
-def listen(host: str, port: int, advertise: str | None = None) -> Listener:
-    advertised = checked_url(advertise, "--advertise") if advertise else None
+def listen(
+    host: str, port: int, advertise: str | None = None, certificate: Certificate | None = None
+) -> Listener:
+    scheme = "https" if certificate else "http"
+    advertised = checked_url(advertise, "--advertise", scheme) if advertise else None
+    name = certified_name(host, certificate) if certificate and not advertised else None
+    if certificate and advertised:
+        _check_advertised(advertised, certificate)
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
         listener = socket.create_server((host, port), family=family, backlog=4096)
@@ -66,16 +84,51 @@ def listen(host: str, port: int, advertise: str | None = None) -> Listener:
     if hasattr(socket, "TCP_USER_TIMEOUT"):
         # Otherwise a connection with unsent bytes outlives its stalled client for ever.
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _UNACKNOWLEDGED_MS)
-    return Listener(listener, advertised)
+    if name:
+        advertised = http_url(name, listener.getsockname()[1], is_secure=True)
+        log.info("clients are sent to the certificate's name", extra={"url": advertised})
+    return Listener(listener, advertised, certificate)
 
 
-def http_url(host: str, port: int | str) -> str:
-    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+def certified_name(host: str, certificate: Certificate) -> str | None:
+    """The name that clients must use for a service on `host`, or None if its address will do."""
+    if certificate.covers(LOOPBACK_OF.get(host, host)):
+        return None if _is_address(host) else host
+    if (
+        host in LOOPBACK_OF
+        and len(certificate.names) > 1
+        and any(map(_is_address, certificate.names))
+    ):
+        return None
+    if len(names := [name for name in certificate.names if "*" not in name]) == 1:
+        return names[0]
+    raise InputError(
+        f"--tls-cert is for {', '.join(certificate.names[:5]) or 'no subjectAltName'}, not {host};"
+        " give this machine's name with --host or --advertise"
+    )
 
 
-def checked_url(text: str, option: str) -> str:
-    """`text` as a base URL. `host:port` stands for `http://host:port`."""
-    url = (text if "://" in text else f"http://{text}").strip().rstrip("/")
+def _check_advertised(url: str, certificate: Certificate) -> None:
+    if not url.startswith("https://"):
+        raise InputError(f"--advertise: with --tls-cert, {url} must start with https://")
+    if not certificate.covers(urlsplit(url).hostname or ""):
+        log.warning(
+            "the certificate is not for the advertised host, which needs a proxy with its own",
+            extra={"url": url, "names": certificate.names},
+        )
+
+
+def _is_address(host: str) -> bool:
+    return ":" in host or host.replace(".", "").isdigit()
+
+
+def http_url(host: str, port: int | str, *, is_secure: bool = False) -> str:
+    return f"http{'s' * is_secure}://{f'[{host}]' if ':' in host else host}:{port}"
+
+
+def checked_url(text: str, option: str, scheme: str = "http") -> str:
+    """`text` as a base URL. `host:port` stands for `scheme://host:port`."""
+    url = (text if "://" in text else f"{scheme}://{text}").strip().rstrip("/")
     try:
         parts = urlsplit(url)
         valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0

@@ -12,6 +12,7 @@ from starlette.types import Scope
 from yarl import URL
 
 from cdn_core.web.addresses import at_host
+from cdn_core.web.client import open_session
 from cdn_core.web.replies import header
 from cdn_core.web.selection import request_conditions
 
@@ -39,7 +40,7 @@ async def renew(scope: Scope, url: str, place: str) -> str | None:
     is_browser = (header(scope, b"user-agent") or "").startswith("Mozilla/")
     deadline = time.monotonic() + (_BROWSER_SECONDS if is_browser else _OTHERS_SECONDS)
     target, pause = URL(at_host(url), encoded=True), _FIRST_PAUSE_SECONDS
-    async with aiohttp.ClientSession(timeout=_TIMEOUT) as http:
+    async with open_session(_TIMEOUT) as http:
         while True:
             try:
                 async with http.get(target, headers=headers, allow_redirects=False) as response:

@@ -12,6 +12,7 @@ import uvloop
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from cdn_core.protocol.messages import MAX_FRAME_BYTES
+from cdn_core.web import authorities
 from cdn_core.web.addresses import Listener
 from cdn_core.web.file_limit import raise_file_limit
 from cdn_core.web.protocol import MAX_CONNECTIONS, BoundedProtocol, Shortcut, with_shortcut
@@ -86,7 +87,12 @@ async def _serve(config: uvicorn.Config, service: Service, listener: Listener) -
 
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, on_signal)
-    await race(server.serve([listener.socket]), service.run(), drain_when_told())
+    renewals = [authorities.keep_current(authorities.private)] if authorities.private else []
+    if listener.certificate:
+        config.load()
+        config.ssl = listener.certificate.context
+        renewals.append(listener.certificate.keep_current())
+    await race(server.serve([listener.socket]), service.run(), drain_when_told(), *renewals)
 
 
 class _Server(uvicorn.Server):

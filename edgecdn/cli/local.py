@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cdn_core.protocol.cluster_token import find_token, token_path
-from cdn_core.terminal.console import AsJson, Overrides, err, out, to_json
+from cdn_core.terminal.console import AsJson, Overrides, TlsAuthority, err, out, to_json
 from edgecdn.cli import tables
 from edgecdn.cli.options import (
     AccessLogFile,
@@ -19,8 +19,11 @@ from edgecdn.cli.options import (
     OriginUrl,
     Port,
     ScenarioName,
+    TlsCertificate,
+    TlsKey,
     scenario_for_a_service,
     scenario_from,
+    set_up_tls,
     with_origin,
 )
 
@@ -45,6 +48,9 @@ def up(
         Path | None,
         typer.Option(help="Keep replicas, state and logs in this folder. Default: until Ctrl-C."),
     ] = None,
+    tls_cert: TlsCertificate = None,
+    tls_key: TlsKey = None,
+    tls_ca: TlsAuthority = None,
     as_json: AsJson = False,
 ) -> None:
     """Start the coordinator, the edges, the data center and Redis, until Ctrl-C."""
@@ -65,6 +71,7 @@ def up(
         edge_processes=edge_processes,
         access_log=access_log,
         folder=state,
+        certificate=set_up_tls(tls_cert, tls_key, tls_ca),
     )
     with contextlib.suppress(KeyboardInterrupt), _running(cluster):
         _wait_for(cluster)

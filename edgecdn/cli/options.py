@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from cdn_core.errors import InputError
 from edgecdn.cli.saving import check_writable
 
 if TYPE_CHECKING:
     from cdn_core.scenario.schema import Scenario
+    from cdn_core.web.certificate import Certificate
 
 ScenarioName = Annotated[
     str,
@@ -24,6 +26,13 @@ ScenarioName = Annotated[
 Host = Annotated[str, typer.Option(envvar="EDGECDN_HOST", help="The address to listen on.")]
 Port = Annotated[
     int, typer.Option(envvar="EDGECDN_PORT", min=0, max=65535, help="0 picks a free one.")
+]
+TlsCertificate = Annotated[
+    Path | None,
+    typer.Option(envvar="EDGECDN_TLS_CERT", help="Speak HTTPS, with the chain in this PEM file."),
+]
+TlsKey = Annotated[
+    Path | None, typer.Option(envvar="EDGECDN_TLS_KEY", help="Its key, unless that is in there.")
 ]
 OriginUrl = Annotated[
     str | None,
@@ -59,6 +68,18 @@ def scenario_for_a_service(name: str, overrides: list[str] | None) -> "Scenario"
     for note in notes_on(scenario):
         logging.getLogger(__name__).warning(note)
     return scenario
+
+
+def set_up_tls(
+    chain: Path | None, key: Path | None, authority: Path | None
+) -> "Certificate | None":
+    from cdn_core.web.authorities import trust
+    from cdn_core.web.certificate import Certificate
+
+    if key and not chain:
+        raise InputError("--tls-key needs --tls-cert")
+    trust(authority)
+    return Certificate(chain, key) if chain else None
 
 
 def check_figure(path: Path | None) -> None:

@@ -8,7 +8,7 @@ import typer
 
 from cdn_core.errors import InputError
 from cdn_core.protocol.cluster_token import find_token, state_directory
-from cdn_core.terminal.console import Overrides
+from cdn_core.terminal.console import Overrides, TlsAuthority
 from cdn_core.terminal.logs import configure_logs
 from edgecdn.cli.options import (
     AccessLogFile,
@@ -16,8 +16,11 @@ from edgecdn.cli.options import (
     OriginUrl,
     Port,
     ScenarioName,
+    TlsCertificate,
+    TlsKey,
     scenario_for_a_service,
     scenario_from,
+    set_up_tls,
     with_origin,
 )
 
@@ -42,6 +45,9 @@ def coordinator(
     host: Host = "127.0.0.1",
     port: Port = 8000,
     advertise: Advertise = None,
+    tls_cert: TlsCertificate = None,
+    tls_key: TlsKey = None,
+    tls_ca: TlsAuthority = None,
     redis: Annotated[
         str, typer.Option(envvar="EDGECDN_REDIS", help="Where the state is kept.")
     ] = "redis://127.0.0.1:6379",
@@ -73,7 +79,7 @@ def coordinator(
     configure_logs("coordinator", log_level, log_format)
     loaded = scenario_for_a_service(scenario, with_origin(overrides, origin))
     center = checked_url(data_center, "--data-center")
-    listener = listen(host, port, advertise)
+    listener = listen(host, port, advertise, set_up_tls(tls_cert, tls_key, tls_ca))
 
     from coordinator.app import run_coordinator
     from coordinator.service import Settings
@@ -138,6 +144,9 @@ def edge_server(
     host: Host = "127.0.0.1",
     port: Port = 8100,
     advertise: Advertise = None,
+    tls_cert: TlsCertificate = None,
+    tls_key: TlsKey = None,
+    tls_ca: TlsAuthority = None,
     log_level: LogLevel = "info",
     log_format: LogFormat = "auto",
 ) -> None:
@@ -151,7 +160,7 @@ def edge_server(
     memory_bytes = read_memory(memory)
     configure_logs("edge-server", log_level, log_format)
     coordinators = [checked_url(url.strip(), "--coordinator") for url in coordinator.split(",")]
-    listener = listen(host, port, advertise)
+    listener = listen(host, port, advertise, set_up_tls(tls_cert, tls_key, tls_ca))
     usual = state_directory() / f"edge-{listener.socket.getsockname()[1]}"
     opened = Store(store, count, name) if store else first_free_store(usual, count, name)
     run_edge_server(opened, offer, memory_bytes, coordinators, find_token(), listener)
@@ -164,6 +173,9 @@ def data_center(
     host: Host = "127.0.0.1",
     port: Port = 8001,
     advertise: Advertise = None,
+    tls_cert: TlsCertificate = None,
+    tls_key: TlsKey = None,
+    tls_ca: TlsAuthority = None,
     log_level: LogLevel = "info",
     log_format: LogFormat = "auto",
 ) -> None:
@@ -173,4 +185,5 @@ def data_center(
 
     configure_logs("data-center", log_level, log_format)
     loaded = scenario_from(scenario, with_origin(overrides, origin))
-    run_data_center(loaded, find_token(), listen(host, port, advertise))
+    listener = listen(host, port, advertise, set_up_tls(tls_cert, tls_key, tls_ca))
+    run_data_center(loaded, find_token(), listener)

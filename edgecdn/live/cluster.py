@@ -3,7 +3,6 @@
 import contextlib
 import fcntl
 import os
-import ssl
 import sys
 import tempfile
 import time
@@ -18,7 +17,9 @@ from cdn_core.protocol.cluster_token import bearer
 from cdn_core.protocol.messages import MAX_SERVERS_PER_PROCESS
 from cdn_core.scenario.file import to_toml
 from cdn_core.scenario.schema import Scenario
-from cdn_core.web.addresses import LOOPBACK_OF, http_url, listen
+from cdn_core.web import authorities
+from cdn_core.web.addresses import LOOPBACK_OF, certified_name, http_url, listen
+from cdn_core.web.certificate import Certificate
 from edgecdn.live.processes import Child, free_port, stop
 
 _START_SECONDS = 3600
@@ -44,6 +45,7 @@ class LocalCluster:
         ticket_seconds: float = 2,
         access_log: Path | None = None,
         folder: Path | None = None,
+        certificate: Certificate | None = None,
     ) -> None:
         self._kept_folder = folder
         if Path("-") in (scenario.traffic.trace or ()):
@@ -51,8 +53,10 @@ class LocalCluster:
         self.scenario, self.token = scenario, token
         self.children: dict[str, Child] = {}
         self.port = port or free_port(host)
-        self._host, self._reach = host, LOOPBACK_OF.get(host, host)
-        self.url = http_url(self._reach, self.port)
+        name = certified_name(host, certificate) if certificate else None
+        self._host, self._reach = host, name or LOOPBACK_OF.get(host, host)
+        self._is_secure = certificate is not None
+        self.url = self.url_of(self.port)
         self.redis_url, self.data_center_url = redis_url or "", ""
         servers = scenario.cluster.servers
         self._edge_processes = max(
@@ -64,14 +68,19 @@ class LocalCluster:
         self._environment["EDGECDN_TICKET_SECONDS"] = str(ticket_seconds)
         if access_log:
             self._environment["EDGECDN_ACCESS_LOG"] = str(access_log)
+        if authorities.private:
+            self._environment["EDGECDN_TLS_CA"] = str(authorities.private)
+        if certificate:
+            self._environment["EDGECDN_TLS_CERT"] = str(certificate.chain)
+            self._environment["EDGECDN_TLS_KEY"] = str(certificate.key)
         self._cleanup = contextlib.ExitStack()
-        # These calls stay on this machine: no proxy may see the token, and no certificates need
-        # loading. No connection is kept, so there is nothing to close.
+        # These calls stay on this machine, so no proxy may see the token. No connection is kept,
+        # so there is nothing to close.
         self._control = httpx.Client(
             headers=bearer(token),
             timeout=30,
             trust_env=False,
-            verify=ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
+            verify=authorities.client_context(),
             limits=httpx.Limits(max_keepalive_connections=0),
         )
 
@@ -88,6 +97,9 @@ class LocalCluster:
 
     def __exit__(self, *error: object) -> None:
         self._cleanup.close()
+
+    def url_of(self, port: int) -> str:
+        return http_url(self._reach, port, is_secure=self._is_secure)
 
     def wait_until_ready(self, on_wait: Callable[[str], None] = lambda reason: None) -> None:
         deadline = time.monotonic() + _START_SECONDS
@@ -110,6 +122,8 @@ class LocalCluster:
             response = self._control.request(method, url, json=body)
             answer = response.json()
         except httpx.RequestError as error:
+            if authorities.refusal_in(error):
+                raise InputError(f"{url}: {authorities.why_unreachable(error)}") from None
             raise ConnectionError(f"cannot reach {url}: {error}") from error
         except ValueError:
             raise RefusalError(f"{url} answered {response.status_code}, not with JSON") from None
@@ -132,7 +146,7 @@ class LocalCluster:
         if not self.redis_url:
             self._start_redis()
         port = free_port(self._host)
-        self.data_center_url = http_url(self._reach, port)
+        self.data_center_url = self.url_of(port)
         self._service("data-center", "data-center", port, self._scenario_file)
         self.add_coordinator("coordinator", self.port)
         each, extra = divmod(self.scenario.cluster.servers, self._edge_processes)

@@ -1,0 +1,55 @@
+"""Whose certificates this process believes: the system's authorities, and the operator's own."""
+
+import functools
+import ssl
+from pathlib import Path
+from typing import NoReturn
+
+from cdn_core.errors import InputError
+from cdn_core.web.watching import on_change
+
+private: Path | None = None
+
+
+def trust(authority: Path | None) -> None:
+    """For every connection that this process makes from now on."""
+    global private
+    if authority is not None:
+        _add(authority)
+        private = authority
+
+
+@functools.cache
+def client_context() -> ssl.SSLContext:
+    context = ssl.create_default_context()
+    context.set_alpn_protocols(["http/1.1"])
+    return context
+
+
+async def keep_current(authority: Path) -> NoReturn:
+    """An authority that is added to the file counts at once, and one that is removed until exit."""
+    await on_change([authority], functools.partial(_add, authority))
+
+
+def refusal_in(error: BaseException | None) -> str | None:
+    """Why a certificate was refused, if that is how a connection failed."""
+    while error is not None and not hasattr(error, "verify_message"):
+        error = error.__cause__ or error.__context__
+    return getattr(error, "verify_message", None)
+
+
+def why_unreachable(error: BaseException) -> str:
+    if (refusal := refusal_in(error)) is None:
+        return str(error) or "no answer"
+    is_unknown = "issuer" in refusal or "signed" in refusal
+    cure = "; name its authority with --tls-ca" if is_unknown else ""
+    return f"its certificate is refused: {refusal.rstrip('.')}{cure}"
+
+
+def _add(authority: Path) -> None:
+    try:
+        client_context().load_verify_locations(authority)
+    except ssl.SSLError:
+        raise InputError(f"--tls-ca: {authority} has no certificate in PEM form") from None
+    except OSError as error:
+        raise InputError(f"--tls-ca: cannot read {authority}: {error.strerror}") from None

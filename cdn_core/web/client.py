@@ -1,0 +1,20 @@
+"""The client with which services, and loadgen, make their calls."""
+
+from typing import Any
+
+import aiohttp
+
+from cdn_core.web import authorities
+
+
+def open_session(timeout: aiohttp.ClientTimeout, **options: Any) -> aiohttp.ClientSession:
+    """It has no limit on connections, keeps no cookies, and soon follows a name that has moved."""
+    # aiohttp has loaded the system's authorities already, which takes a while.
+    checked = authorities.client_context() if authorities.private else True
+    return aiohttp.ClientSession(
+        connector=aiohttp.TCPConnector(limit=0, ttl_dns_cache=1, ssl=checked),
+        timeout=timeout,
+        cookie_jar=aiohttp.DummyCookieJar(),
+        requote_redirect_url=False,
+        **options,
+    )
