@@ -37,9 +37,9 @@ origins: .venv/dev
 	npm install --silent --no-audit --no-fund --no-package-lock --ignore-scripts --prefix tests/system/cache_suite
 	$(BIN)/pytest -rP tests/system/test_origins.py tests/system/test_cache_suite.py
 
-# Needs a package index, and installs the last commit.
+# Needs a package index and systemd-analyze, and installs the last commit.
 installs: .venv/dev
-	$(BIN)/pytest tests/system/test_install.py
+	$(BIN)/pytest tests/system/test_install.py tests/system/test_small_install.py
 
 # Need a Docker engine.
 compose swarm: .venv/test

@@ -1,5 +1,7 @@
 """The `edgecdn` command. Each subcommand imports what it needs, so that `--help` is instant."""
 
+from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -9,7 +11,7 @@ from edgecdn.cli import control, local, logs, services, studies
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
 
-for _panel, _commands in {
+_PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     "Plan and simulate": (
         *(studies.predict, studies.simulate, studies.compare, studies.size),
         *(studies.reproduce, logs.trace),
@@ -17,7 +19,12 @@ for _panel, _commands in {
     "Run a cluster here": (local.demo, local.up),
     "Control a cluster": (control.purge,),
     "Run one service": (services.coordinator, services.edge_server, services.data_center),
-}.items():
+}
+# The distribution in deploy/edge has no other service, and none of the numerical libraries.
+_DISTRIBUTION = "edgecdn" if find_spec("coordinator") else "edgecdn-edge"
+if _DISTRIBUTION == "edgecdn-edge":
+    _PANELS = {"This is the small install, for an edge": (services.edge_server,)}
+for _panel, _commands in _PANELS.items():
     for _command in _commands:
         app.command(rich_help_panel=_panel)(_command)
 
@@ -26,7 +33,7 @@ def _print_version(wanted: bool) -> None:
     if wanted:
         from importlib.metadata import version
 
-        print(version("edgecdn"))
+        print(version(_DISTRIBUTION))
         raise typer.Exit
 
 

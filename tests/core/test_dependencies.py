@@ -19,10 +19,10 @@ BOUNDED_ELSEWHERE = {"llvmlite", "distributed"}
 INTERNALS = ("numba.core", "numba.np", "uvicorn.protocols")
 
 
-def imports():
+def imports(packages=OURS):
     """Each outside name that the source imports, with its distribution."""
     distributions = packages_distributions()
-    for path in (path for package in OURS for path in (ROOT / package).rglob("*.py")):
+    for path in (path for package in packages for path in (ROOT / package).rglob("*.py")):
         for node in ast.walk(ast.parse(path.read_bytes())):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 for alias in node.names:
@@ -38,3 +38,16 @@ def test_what_is_imported_has_a_lower_bound_and_its_internals_a_cap():
     fragile = {library for name, library in used if name.startswith(INTERNALS) or "._" in name}
     # The dashboard serves a file from inside plotly's package.
     assert {library for library in fragile | {"plotly"} if "<" not in BOUNDS[library]} == set()
+
+
+def test_the_small_install_has_what_an_edge_imports_within_the_same_bounds():
+    def bounds(project):
+        return {
+            canonicalize_name(r.name): r.specifier
+            for r in map(Requirement, project["dependencies"])
+        }
+
+    small = tomllib.loads((ROOT / "deploy/edge/pyproject.toml").read_text())["project"]
+    used = imports(["edge_server", "cdn_core/web", "cdn_core/protocol", "cdn_core/terminal"])
+    assert bounds(small) == {library: bounds(PROJECT["project"])[library] for _, library in used}
+    assert small["version"] == PROJECT["project"]["version"]
