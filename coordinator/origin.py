@@ -35,7 +35,7 @@ class Origin:
         self, url: str, token: str, region: str, listener: Listener, gateway: str | None = None
     ) -> None:
         """`gateway` is the catalog version of the scenario's origin, if it has one."""
-        self._gateway = gateway
+        self.gateway = gateway
         self.problem: str | None = "the data center has not answered yet"
         self.status = DataCenterStatus(url=url, session="0", now=0, catalog_version="")
         self.clock = RemoteClock()
@@ -56,7 +56,7 @@ class Origin:
             self.problem = f"the data center at {self._url} is unreachable: {error}"
             return
         found = status.catalog_version if is_of_an_origin(status.catalog_version) else None
-        if found != self._gateway:
+        if found != self.gateway:
             self.problem = "the data center has another catalog.origin; give both the same"
             return
         if status.session != self.status.session:
