@@ -3,9 +3,9 @@
 import asyncio
 import json
 import logging
-import time
 from pathlib import Path
 
+from cdn_core import clock
 from cdn_core.errors import InputError
 from cdn_core.protocol.ids import target_of
 from cdn_core.web.replies import CONTENT, content_path
@@ -35,7 +35,7 @@ class AccessLog:
         self, name: str, status: int, sent: int, size: int | None, cache: str, method: str = "GET"
     ) -> None:
         if len(self._waiting) < _MOST_WAITING:
-            self._waiting.append((time.time(), method, name, status, sent, size, cache))
+            self._waiting.append((clock.wall(), method, name, status, sent, size, cache))
         else:
             self._left_out += 1
 

@@ -1,8 +1,8 @@
 """An origin's editions coming and going: learning one, withdrawing one, and purging."""
 
 import logging
-import time
 
+from cdn_core import clock
 from cdn_core.protocol.editions import Edition, News, Purge
 from cdn_core.protocol.messages import Vouch
 from coordinator.books import Books
@@ -18,7 +18,7 @@ class Cache:
 
     def __init__(self, books: Books, entries: OpenEntries, mover: Mover) -> None:
         self.entries = entries
-        self.last_withdrawn_use = time.monotonic()
+        self.last_withdrawn_use = clock.monotonic()
         """No ticket for a withdrawn edition was issued later, here or by an earlier leader."""
         self._books, self._mover = books, mover
 

@@ -2,8 +2,8 @@
 
 import asyncio
 import logging
-import time
 
+from cdn_core import clock
 from cdn_core.errors import InputError
 from coordinator.redis_client import RedisProblem, UnreachableError
 from coordinator.store import LOCK_SECONDS, LockLostError, Saved, Store
@@ -23,7 +23,7 @@ class Election:
 
     async def check_redis(self) -> None:
         """Raises InputError if it stays unusable."""
-        store, deadline = self._store, time.monotonic() + _REDIS_PATIENCE_SECONDS
+        store, deadline = self._store, clock.monotonic() + _REDIS_PATIENCE_SECONDS
         while True:
             try:
                 policy = await store.client.eviction_policy()
@@ -31,7 +31,7 @@ class Election:
                 await store.lock()
                 break
             except RedisProblem as problem:
-                if time.monotonic() > deadline:
+                if clock.monotonic() > deadline:
                     silence = f"cannot reach Redis at {store.client.address}: {problem.__cause__}"
                     is_silent = isinstance(problem, UnreachableError)
                     raise InputError(silence if is_silent else str(problem)) from None
@@ -50,16 +50,16 @@ class Election:
             try:
                 has_state = await store.has_state()
                 if had_state and not has_state:
-                    not_before = time.monotonic() + LOCK_SECONDS
+                    not_before = clock.monotonic() + LOCK_SECONDS
                 had_state = has_state
-                if time.monotonic() > not_before:
+                if clock.monotonic() > not_before:
                     saved = await store.load() if await store.lock() else None
                     self.redis_problem, self.has_lost = None, saved is None
                     if saved is not None:
                         return saved
             except RedisProblem as problem:
                 self.note(problem)
-                not_before = time.monotonic() + LOCK_SECONDS
+                not_before = clock.monotonic() + LOCK_SECONDS
             await asyncio.sleep(_RETRY_SECONDS)
 
     async def hold(self) -> bool:

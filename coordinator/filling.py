@@ -1,12 +1,12 @@
 """Filling the free storage of servers that join, towards the scenario's placement."""
 
 import asyncio
-import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 
 import numpy as np
 
+from cdn_core import clock
 from cdn_core.model.chain import Counts
 from cdn_core.model.placements import place
 from cdn_core.scenario.schema import Scenario
@@ -29,7 +29,7 @@ _ATTEMPTS = 3
 
 class Filler:
     def __init__(self, books: Books, mover: Mover, demand: Demand, seed: int) -> None:
-        self.last_join = time.monotonic()
+        self.last_join = clock.monotonic()
         self._books, self._engine, self._mover, self._demand = books, books.engine, mover, demand
         self._rng = generator(seed, "placement")
         self._newcomers: list[Server] = []
@@ -43,7 +43,7 @@ class Filler:
         return len(self._newcomers) + len(self._planned) + len(self._under_way)
 
     def welcome(self, servers: Sequence[Server]) -> None:
-        self.last_join = time.monotonic()
+        self.last_join = clock.monotonic()
         for server in servers:
             has_room = self._engine.room(server.id) >= self._engine.state.tally.typical_size
             if has_room and not self._books.entries.is_open:
@@ -58,7 +58,7 @@ class Filler:
 
     async def plan(self, scenario: Scenario, recall: Recall) -> None:
         """Once for the servers that have joined together. The long steps are taken in threads."""
-        if not self._newcomers or time.monotonic() < self.last_join + _SETTLE_SECONDS:
+        if not self._newcomers or clock.monotonic() < self.last_join + _SETTLE_SECONDS:
             return
         newcomers, stored = self._newcomers[:], self._engine.state.servers["stored"]
         had = await recall({s.name: int(stored[s.id]) for s in newcomers if s.present})

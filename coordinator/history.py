@@ -1,8 +1,8 @@
 """The last minutes of the counters, so that a dashboard opens with a past."""
 
-import time
 from collections import deque
 
+from cdn_core import clock
 from coordinator.counters import Counters
 
 KEPT_SECONDS = 600
@@ -14,7 +14,7 @@ class History:
         """The time, and the totals of requests, losses, origin copies, bytes and origin bytes."""
 
     def note(self, counters: Counters) -> None:
-        now = time.monotonic()
+        now = clock.monotonic()
         if not self.samples or now >= self.samples[-1][0] + 1:
             counts = counters.requests, counters.losses, counters.origin_copies
             self.samples.append((now, *counts, counters.bytes, counters.origin_bytes))

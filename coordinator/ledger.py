@@ -1,10 +1,9 @@
 """What Redis has yet to be told. A save costs what has changed, and never what is stored."""
 
-import time
-
 import numpy as np
 from numpy.typing import NDArray
 
+from cdn_core import clock
 from cdn_core.engine import Engine
 from coordinator.entries import Entries, Entry
 from coordinator.fleet import Server
@@ -27,7 +26,7 @@ class Ledger:
         self.classes = dict(saved.classes)
         """By server name, also for those that have been away for a while."""
         self._engine, self._entries = engine, entries
-        self._absent_since = dict.fromkeys(self.classes, time.monotonic())
+        self._absent_since = dict.fromkeys(self.classes, clock.monotonic())
         self._recorded: set[Server] = set()
         self._to_rewrite: dict[Server, None] = {}
         self._replicas: dict[str, dict[str, bool]] = {}
@@ -49,7 +48,7 @@ class Ledger:
         self.classes[server.name] = self._new_classes[server.name] = server.seat.server_class
 
     def depart(self, server: Server) -> None:
-        self._absent_since[server.name] = time.monotonic()
+        self._absent_since[server.name] = clock.monotonic()
         self._recorded.discard(server)
         self._to_rewrite.pop(server, None)
 
@@ -121,7 +120,7 @@ class Ledger:
                 self._replicas[name] = pending
 
     def _forget_absentees(self) -> list[str]:
-        forgotten, horizon = list[str](), time.monotonic() - _REMEMBER_SECONDS
+        forgotten, horizon = list[str](), clock.monotonic() - _REMEMBER_SECONDS
         for name, since in self._absent_since.items():
             if since > horizon or len(forgotten) * _ITEMS_PER_SERVER >= _ITEMS_PER_SAVE:
                 break

@@ -1,10 +1,10 @@
 """Finding the edition that may answer a request, with one look at the origin for all who wait."""
 
 import asyncio
-import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
+from cdn_core import clock
 from cdn_core.protocol.editions import Look, Purge
 from cdn_core.web.fields import directives, seconds
 from cdn_core.web.replies import Refusal
@@ -38,7 +38,7 @@ class Lookups:
 
     async def find(self, look: Look, ask: Ask) -> OpenEntry | Answer:
         """An entry to be routed at once, or a response for this viewer alone."""
-        wishes, arrived, may_wait = directives(look.fields), time.time(), True
+        wishes, arrived, may_wait = directives(look.fields), clock.wall(), True
         for _ in range(_ROUNDS if look.may_store else 0):
             entry = self._entries.get(look.id)
             if entry is not None and entry.is_outdated:
@@ -65,7 +65,7 @@ class Lookups:
         self, look: Look, known: OpenEntry | None, ask: Ask
     ) -> OpenEntry | Answer | None:
         """None if a purge has overtaken it."""
-        flight, began = _Flight(look.id), time.time()
+        flight, began = _Flight(look.id), clock.wall()
         self._shared.setdefault(look.id, flight)
         self._flights.add(flight)
         look.known = known.edition if known else None

@@ -1,13 +1,13 @@
 """An origin's catalog, as far as it has been asked for: a table of bounded length."""
 
 import contextlib
-import time
 from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from pydantic import BaseModel, ValidationError
 
+from cdn_core import clock
 from cdn_core.engine import Engine
 from cdn_core.protocol.contents import Content
 from cdn_core.protocol.editions import Edition
@@ -34,7 +34,7 @@ class OpenEntry(Entry):
 
     @property
     def age(self) -> float:
-        return self.edition.age + max(time.time() - self.checked_at, 0)
+        return self.edition.age + max(clock.wall() - self.checked_at, 0)
 
 
 class _Record(BaseModel):
@@ -90,7 +90,7 @@ class OpenEntries(Entries):
         name = entry.content.id
         (self._stored if name in self._stored else self._unstored).move_to_end(name)
         entry.label = label_of(entry.version, entry.age, entry.edition.head)
-        entry.routed_at = time.monotonic()
+        entry.routed_at = clock.monotonic()
         return entry
 
     def least_wanted(self) -> OpenEntry:

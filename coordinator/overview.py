@@ -2,13 +2,13 @@
 
 import asyncio
 import math
-import time
 from collections import deque
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cdn_core import clock
 from cdn_core.model import chain
 from cdn_core.model.bound import offload_bound
 from cdn_core.model.erlang import erlang_b
@@ -48,7 +48,7 @@ class Overview:
 
     async def json(self) -> str:
         async with self._lock:
-            if (began := time.monotonic()) >= self._stale_at:
+            if (began := clock.monotonic()) >= self._stale_at:
                 self._json = to_json(await self._gather())
                 self._stale_at = began + max(_FRESH_SECONDS, min(self._cost / _BUSY_SHARE, 10))
         return self._json
@@ -60,7 +60,7 @@ class Overview:
         if region is not self._region:
             self._region, self._expected = region, (None, _UNKNOWN)
             self._marks = deque([region.losses_at_start], _MARKS)
-        engine, expected, now = region.engine, await self._expectations(region), time.monotonic()
+        engine, expected, now = region.engine, await self._expectations(region), clock.monotonic()
         entries, known = region.entries, len(region.entries.by_number)
         requests, replicas, losses, lost_at = (
             engine.column(name)[: max(known, 1)].copy()
@@ -74,7 +74,7 @@ class Overview:
         ranks = await asyncio.to_thread(_by_rank, requests, columns)
         order = await asyncio.to_thread(_both_ends, lost_at)
         idle = (engine.state.free[engine.state.servers["present"]][:MAX_CELLS] > 0).astype(np.uint8)
-        shown, self._cost = reports.namer(region, is_trusted=False), time.monotonic() - now
+        shown, self._cost = reports.namer(region, is_trusted=False), clock.monotonic() - now
         return {
             "problems": coordinator.why_not_ready(),
             "stats": reports.stats(coordinator, region).model_dump(),

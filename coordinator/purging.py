@@ -2,8 +2,8 @@
 
 import asyncio
 import contextlib
-import time
 
+from cdn_core import clock
 from cdn_core.protocol.editions import Purge
 from cdn_core.web.replies import Refusal
 from coordinator.origin import OriginError
@@ -41,5 +41,5 @@ async def purge(coordinator: Coordinator, asked: Purge) -> int:
     except TimeoutError:
         why = "; ".join(coordinator.why_not_ready()) or "Redis is slow"
         raise Refusal(503, f"the purge might not outlast a restart, so repeat it: {why}") from None
-    await asyncio.sleep(last_ticket + coordinator.settings.ticket_seconds - time.monotonic())
+    await asyncio.sleep(last_ticket + coordinator.settings.ticket_seconds - clock.monotonic())
     return len(entries)

@@ -1,11 +1,11 @@
 """A region under one catalog: its members, and what they report."""
 
 import logging
-import time
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from cdn_core import clock
 from cdn_core.engine import Engine, Inventories
 from cdn_core.protocol import messages
 from cdn_core.protocol.contents import Content
@@ -75,7 +75,7 @@ class Region:
         self.router = Router(scenario, books, self.mover)
         self.filler = Filler(books, self.mover, demand, scenario.seed)
         self.nodes: dict[str, Node] = {}
-        self.losses_at_start = time.monotonic(), engine.column("losses").copy()
+        self.losses_at_start = clock.monotonic(), engine.column("losses").copy()
         self._office, self._counters, self._counted_virtual_losses = office, saved.counters, 0
         self.pause(False)
 

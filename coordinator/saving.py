@@ -2,8 +2,8 @@
 
 import asyncio
 import logging
-import time
 
+from cdn_core import clock
 from coordinator.election import Election
 from coordinator.redis_client import RedisProblem
 from coordinator.region import Region
@@ -40,9 +40,9 @@ class Saver:
             await self._store.save(region.take_changes(), is_first=is_first)
         except StateLostError:
             self._awaiting += awaiting
-            if time.monotonic() > self._quiet_until:
+            if clock.monotonic() > self._quiet_until:
                 log.warning("Redis has evicted or lost part of the state, which is written again")
-                self._quiet_until = time.monotonic() + _WARNING_GAP_SECONDS
+                self._quiet_until = clock.monotonic() + _WARNING_GAP_SECONDS
             return False
         except RedisProblem as problem:
             self._awaiting += awaiting

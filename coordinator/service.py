@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any
 
 import aiohttp
 
+from cdn_core import clock
 from cdn_core.errors import InputError
 from cdn_core.protocol.contents import Content
 from cdn_core.protocol.tickets import Signer
@@ -86,7 +86,7 @@ class Coordinator:
         """If neither Redis nor the data center says so, another may lead, and may have purged."""
         if self._term is None:
             return False
-        return min(time.monotonic() - self._term.confirmed_at, self.store.lock_age) < LOCK_SECONDS
+        return min(clock.monotonic() - self._term.confirmed_at, self.store.lock_age) < LOCK_SECONDS
 
     async def run(self) -> None:
         await race(self._run(), *([self._access_log.run()] if self._access_log else []))
@@ -154,7 +154,7 @@ class Coordinator:
         await election.check_redis()
         while True:
             saved = await election.win()
-            self.predecessor_gone_at = time.monotonic() + LOCK_SECONDS * bool(saved.classes)
+            self.predecessor_gone_at = clock.monotonic() + LOCK_SECONDS * bool(saved.classes)
             self._term = Term(premises, saved)
             log.info("leading", extra={"region": self.settings.region})
             await self._term.run()

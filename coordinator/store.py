@@ -18,7 +18,6 @@ of ids. The first coordinator that leads converts it.
 import json
 import math
 import secrets
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -26,6 +25,7 @@ from typing import Any
 from pydantic import TypeAdapter
 from redis.exceptions import WatchError
 
+from cdn_core import clock
 from cdn_core.errors import InputError
 from cdn_core.scenario.policy import Policy
 from coordinator.counters import Counters
@@ -103,7 +103,7 @@ class Store:
     @property
     def lock_age(self) -> float:
         """Seconds since the lock was last known to be this coordinator's."""
-        return time.monotonic() - self._locked_at
+        return clock.monotonic() - self._locked_at
 
     async def has_state(self) -> bool:
         async with self.client.asking() as redis:
@@ -114,7 +114,7 @@ class Store:
 
     async def lock(self) -> bool:
         """Take or renew the lock. False if another holds it."""
-        asked_at = time.monotonic()
+        asked_at = clock.monotonic()
         async with self.client.asking() as redis:
             if not await redis.eval(_TAKE, 1, self._lock, self.holder, _LOCK_MS):
                 return False
@@ -174,7 +174,7 @@ class Store:
 
         The first of a series assumes nothing of what Redis holds.
         """
-        key, asked_at = self._prefix, time.monotonic()
+        key, asked_at = self._prefix, clock.monotonic()
         state = [key + name for name in _STATE]
         async with self.client.asking() as redis, redis.pipeline() as batch:
             await batch.watch(self._lock)

@@ -4,12 +4,12 @@ import asyncio
 import contextlib
 import copy
 import logging
-import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import aiohttp
 
+from cdn_core import clock
 from cdn_core.protocol.contents import Content
 from cdn_core.protocol.messages import HEARTBEAT_SECONDS, Manifest
 from cdn_core.scenario.schema import Scenario
@@ -90,7 +90,7 @@ class Term:
     async def _follow_data_center(self) -> None:
         store, origin = self._store, self._origin
         while True:
-            lock_age, asked_at = store.lock_age, time.monotonic()
+            lock_age, asked_at = store.lock_age, clock.monotonic()
             await origin.poll(self._http, store.holder, lock_age)
             if origin.problem:
                 await asyncio.sleep(_TICK_SECONDS)
@@ -183,5 +183,5 @@ class Term:
     def _note_progress(self, region: Region) -> None:
         servers, filler = region.engine.servers, region.filler
         all_here = servers >= self._scenario.cluster.servers
-        settled = all_here or time.monotonic() > filler.last_join + _JOINING_SECONDS
+        settled = all_here or clock.monotonic() > filler.last_join + _JOINING_SECONDS
         self.was_filled |= servers > 0 and settled and not filler.backlog

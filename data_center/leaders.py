@@ -1,8 +1,8 @@
 """Who leads each region, for viewers without a ticket and for a leader that has lost Redis."""
 
-import time
 from typing import NamedTuple
 
+from cdn_core import clock
 from cdn_core.protocol.messages import Introduction
 
 
@@ -19,7 +19,7 @@ class Leaders:
         self._by_region: dict[str, Leader] = {}
 
     def hear(self, caller: Introduction) -> Leader:
-        claim = Leader(caller.url, caller.holder, time.monotonic() - caller.lock_age)
+        claim = Leader(caller.url, caller.holder, clock.monotonic() - caller.lock_age)
         known = self._by_region.get(caller.region)
         if known is None or known.holder == claim.holder or known.locked_at <= claim.locked_at:
             self._by_region[caller.region] = claim

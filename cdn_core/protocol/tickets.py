@@ -3,9 +3,10 @@
 import hashlib
 import hmac
 import secrets
-import time
 from collections import deque
 from typing import NamedTuple
+
+from cdn_core import clock
 
 # What a ticket is for: a request that an edge serves, a copy, or a loss with its reason. At
 # an edge, a loss passes through. REST is what an edge asks of the data center for a viewer who
@@ -19,7 +20,7 @@ NO_VIEWER = -1
 
 
 def clock_ms() -> float:
-    return time.monotonic() * 1000
+    return clock.monotonic() * 1000
 
 
 class Ticket(NamedTuple):
