@@ -18,14 +18,15 @@ SIGNS = {1: "<", 0: "≈", -1: ">"}
 INTRODUCTION = f"""\
 # The recommended preset, case by case
 
-`python -m benchmarks.grid` writes this page, by the [method of all contests](benchmarks.md#policies).
-Each cell gives the origin load of `recommended`, then that of the best other online policy with its
-name, and in brackets that of the best static placement. The online policies start from the
-proportional placement, warm up for {TIMING["warmup"]} mean services and are measured for {TIMING["duration"]:,}.
+`python -m benchmarks.grid` writes this page, by [one method](benchmarks.md#policies). Each cell
+gives the origin load of `recommended`, then that of the best other online policy with its name, and
+in brackets that of the best static placement. The online policies start from the proportional
+placement, warm up for {TIMING["warmup"]} mean services and are measured for {TIMING["duration"]:,}.
 
-≈ marks a case in which the 95% interval of the paired difference over {RUNS} runs includes zero, and
-**bold** one in which the preset is also more than {TOLERANCE:.0%} behind. The changes in popularity have their
-[default settings](scenarios.md). Sizes are servers × slots / contents.
+≈ marks a case in which the 95% interval of the paired difference over {RUNS} runs includes zero.
+**Bold** marks one in which the preset is behind beyond that, and by more than {TOLERANCE:.0%}. The
+changes in popularity have their [default settings](scenarios.md). Sizes are servers × slots /
+contents.
 """
 
 

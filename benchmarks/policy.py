@@ -45,8 +45,8 @@ CASES = (
 
 
 def figure(entrant: Entrant) -> str:
-    low, high = entrant.result.byte_offload_interval
-    return f"{share(entrant.share)} ({share(1 - high)} to {share(1 - low)}) "
+    low, high = map(share, entrant.interval)
+    return f"{share(entrant.share)} ({low} to {high}) "
 
 
 def hold(card: Scorecard, case: Case) -> None:
@@ -59,13 +59,12 @@ def hold(card: Scorecard, case: Case) -> None:
         card.check(case.title, figure(ours), ours.share <= case.most, f"at most {share(case.most)}")
     else:
         card.note(case.title, figure(ours))
-    card.at_most(
-        "  its peer copies, of the bytes", ours.result.peer_bytes / ours.result.bytes, 0.01
-    )
+    card.at_most("  its peer copies", ours.peer_share, 0.01)
     for rival in rivals:
         card.check(f"  {rival.policy}", figure(rival), not held.is_lost_to(rival), "within 3%")
     card.note(f"  {static.policy}", figure(static))
-    card.note("  the bound", share(1 - ours.result.byte_offload_bound))
+    if is_fleet:
+        card.note("  the bound", share(1 - ours.result.byte_offload_bound))
 
 
 def main() -> None:

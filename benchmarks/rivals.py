@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import edgecdn
+from cdn_core.workload.demand import Floats
 from edgecdn.studies.intervals import half_width
 from edgecdn.studies.results import SimulationResult
 
@@ -25,8 +26,26 @@ class Entrant(NamedTuple):
 
     @property
     def share(self) -> float:
-        """The origin's, of the bytes."""
-        return 1 - self.result.byte_offload
+        """The origin's: of the bytes on a fleet, and of the requests where storage is in slots."""
+        return 1 - self.result.byte_offload if self._is_sized else self.result.origin_load
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        low, high = self.result.byte_offload_interval
+        return (1 - high, 1 - low) if self._is_sized else self.result.origin_load_interval
+
+    @property
+    def run_shares(self) -> Floats:
+        return 1 - self.result.run_byte_offloads if self._is_sized else self.result.run_origin_loads
+
+    @property
+    def peer_share(self) -> float:
+        r = self.result
+        return r.peer_bytes / r.bytes if self._is_sized else r.peer_copies / r.requests
+
+    @property
+    def _is_sized(self) -> bool:
+        return self.result.scenario.cluster.fleet is not None
 
 
 class Contest(NamedTuple):
@@ -36,7 +55,7 @@ class Contest(NamedTuple):
 
     def lead_over(self, rival: Entrant) -> int:
         """1 or -1 if the 95% interval of the paired difference leaves out zero, and otherwise 0."""
-        gains = self.ours.result.run_byte_offloads - rival.result.run_byte_offloads
+        gains = rival.run_shares - self.ours.run_shares
         return int(gains.mean() > half_width(gains)) - int(gains.mean() < -half_width(gains))
 
     def is_lost_to(self, rival: Entrant) -> bool:

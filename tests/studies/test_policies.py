@@ -51,6 +51,16 @@ def test_the_preset_beats_the_default_on_a_short_catalog_within_its_copy_budget(
     assert preset.peer_copies < 0.01 * preset.requests
 
 
+def test_the_preset_keeps_its_copy_budget_from_its_first_request():
+    """A uniform start is far from what it wants, so it would copy much more if it could."""
+    scenario = edgecdn.load_scenario(
+        "demo", {"policy.preset": "recommended", "policy.placement": "uniform"}
+    )
+    for duration in (5, 10, 40):
+        result = edgecdn.simulate(scenario, warmup=0, duration=duration, runs=1)
+        assert 0 < result.peer_copies <= scenario.policy.copy_budget * result.requests
+
+
 @pytest.mark.parametrize("start", ["proportional", "empty"])
 def test_the_preset_learns_a_long_tail(start):
     (preset,) = results("long-tail", f"recommended,placement={start}", warmup=2000)
