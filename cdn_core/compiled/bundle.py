@@ -4,6 +4,7 @@ Numba would pass a named tuple as seven words for each array, at every call. Tha
 slow, from Python and within compiled code, and it multiplies the time that compiling takes.
 """
 
+import functools
 from typing import Any
 
 import numba
@@ -36,7 +37,7 @@ class Bundle:
         self._address: int = self._table.ctypes.data
         for name, member in members.items():
             self._rebind(name, member)
-        self._numba_type_ = type_of(self)
+        self._numba_type_ = _type_of_bundle(self, checked=False)
 
     def _rebind(self, name: str, member: Any) -> None:
         row = self._table[self._rows[name]]
@@ -69,10 +70,20 @@ def address_of(bundle: Bundle) -> int:
 
 def type_of(member: Any, checked: bool = False) -> Any:
     if isinstance(member, Bundle):
-        kinds = tuple((name, type_of(getattr(member, name), checked)) for name in member._rows)
-        return _BundleType(type(member).__name__, kinds, checked)
-    kind = numba.typeof(member)
-    return ColumnType(kind.dtype, kind.ndim, checked) if isinstance(kind, types.Array) else kind
+        return _type_of_bundle(member, checked) if checked else member._numba_type_
+    return _type_of_numbers(member.dtype, member.dtype.isalignedstruct, member.ndim, checked)
+
+
+def _type_of_bundle(bundle: Bundle, checked: bool) -> Any:
+    kinds = tuple((name, type_of(getattr(bundle, name), checked)) for name in bundle._rows)
+    return _BundleType(type(bundle).__name__, kinds, checked)
+
+
+@functools.cache
+def _type_of_numbers(dtype: np.dtype[Any], is_aligned: bool, ndim: int, checked: bool) -> Any:
+    """Numba is slow to describe a record. Dtypes that differ only in alignment compare equal."""
+    kind = numba.from_dtype(dtype)
+    return ColumnType(kind, ndim, checked) if ndim else kind
 
 
 class _BundleType(types.Type):  # type: ignore[misc]
