@@ -1,5 +1,6 @@
 """What a part of a policy remembers. It declares its arrays, and the engine keeps them in size."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -60,6 +61,7 @@ class Memory(Bundle):
         super().__init__(**members)
 
     @classmethod
+    @functools.cache
     def declared(cls) -> dict[str, _Declared]:
         return {name: value for name, value in vars(cls).items() if isinstance(value, _Declared)}
 
