@@ -3,6 +3,7 @@
 import itertools
 import math
 
+from cdn_core.protocol.keys import Identity, key_of
 from cdn_core.protocol.messages import Service
 from cdn_core.protocol.tickets import COPY, DATA_CENTER_TICKET_MS, HIT, NO_VIEWER, Signer
 from coordinator.entries import Entry
@@ -16,29 +17,32 @@ class BoxOffice:
         self._signer, self._ticket_ms = signer, round(ticket_seconds * 1000)
         self._serials = itertools.count(1)
 
+    def signer_of(self, who: Identity) -> Signer:
+        return Signer(key_of(who, self._signer))
+
     def lease(
         self, server: Server, entry: Entry, purpose: str, asked: int, service_ms: float, now: float
     ) -> tuple[Lease, str]:
         """For a stream that the engine has reserved, with the URL at which to claim it."""
-        node, serial, lifetime = server.node, next(self._serials), self._ticket_ms
-        issued = round(now + node.clock.offset)
-        server.add(
-            lease := Lease(serial, server, entry.number, purpose, asked, now, issued + lifetime)
-        )
-        claims = node.session, server.index, serial, issued, lifetime, round(service_ms)
-        label = entry.version if purpose == COPY else entry.label
-        signed = self._signer.sign((*claims, purpose, label, asked), entry.content.id)
-        return lease, f"{node.url}{entry.target}{signed}"
+        lease, url = self._ticket(server, entry, purpose, asked, service_ms, now)
+        server.add(lease)
+        if on_ticket := server.node.on_ticket:
+            on_ticket(lease, entry, service_ms)
+        return lease, url
+
+    def lease_for_probe(
+        self, server: Server, entry: Entry, purpose: str, asked: int, service_ms: float, now: float
+    ) -> str:
+        """The ticket is a viewer's, but the lease counts for nothing."""
+        lease, url = self._ticket(server, entry, purpose, asked, service_ms, now)
+        server.add(lease._replace(asked=0, started=None))
+        return url
 
     def inherit(self, server: Server, service: Service, entry: Entry | None) -> Lease:
         """For a service that was under way when its server joined."""
         purpose, content = (HIT, entry.number) if entry else (COPY, None)
         server.add(lease := Lease(service.serial, server, content, purpose, 0, None, -math.inf))
         return lease
-
-    def skip_past(self, serial: int) -> None:
-        """An earlier coordinator's serial is still in use."""
-        self._serials = itertools.count(max(next(self._serials), serial + 1))
 
     def origin_url(
         self, entry: Entry, purpose: str, service_ms: float, now: float, asked: int = NO_VIEWER
@@ -50,3 +54,18 @@ class BoxOffice:
             (*claims, round(service_ms), purpose, label, asked), entry.content.id
         )
         return f"{center.url}{entry.target}{signed}"
+
+    def _ticket(
+        self, server: Server, entry: Entry, purpose: str, asked: int, service_ms: float, now: float
+    ) -> tuple[Lease, str]:
+        node, lifetime, origin = server.node, self._ticket_ms, self.origin
+        serial = node.last_serial = node.last_serial + 1
+        issued = round(now + node.clock.offset)
+        lease = Lease(serial, server, entry.number, purpose, asked, now, issued + lifetime)
+        claims = node.session, server.index, serial, issued, lifetime, round(service_ms)
+        label = entry.version if purpose == COPY else entry.label
+        center = origin.status.session, round(now + origin.clock.offset)
+        signed = self._signer.sign_for(
+            node.signer, center, (*claims, purpose, label, asked), entry.content.id
+        )
+        return lease, f"{node.url}{entry.target}{signed}"

@@ -1,12 +1,15 @@
 """The edge processes that have joined, their servers, and the streams that are leased."""
 
 import asyncio
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from cdn_core.protocol.keys import Identity
 from cdn_core.protocol.messages import TO_EDGE, Hello, Outbox, Seat
-from cdn_core.protocol.tickets import COPY, clock_ms
+from cdn_core.protocol.tickets import COPY, Signer, clock_ms
 from coordinator.clocks import RemoteClock
+from coordinator.entries import Entry
 
 
 class Lease(NamedTuple):
@@ -20,7 +23,7 @@ class Lease(NamedTuple):
     asked: int
     """In bytes."""
     started: float | None
-    """On the coordinator's clock. None if it was inherited from an earlier link."""
+    """On the coordinator's clock. None if it is not counted: it is inherited, or a probe's."""
     claim_by: float
     """On the edge's clock."""
 
@@ -30,11 +33,24 @@ class Lease(NamedTuple):
         return None if self.purpose == COPY else self.content
 
 
+class Terms(NamedTuple):
+    """What an invitation allows, for all the servers of its edge together."""
+
+    who: Identity
+    streams: int
+    storage: int
+
+
 class Node:
     """One edge process, for as long as its link lasts."""
 
-    def __init__(self, hello: Hello) -> None:
+    def __init__(self, hello: Hello, signer: Signer, terms: Terms | None = None) -> None:
         self.name, self.url, self.session = hello.node, hello.url, hello.session
+        self.signer, self.terms = signer, terms
+        self.last_serial = 0
+        """Each has its own series, so that what one announces cannot spoil another's."""
+        self.on_ticket: Callable[[Lease, Entry, float], None] | None = None
+        """It also takes the service time, in milliseconds."""
         self.servers: list[Server] = []
         self.leases: dict[int, Lease] = {}
         self.outbox = Outbox(TO_EDGE)

@@ -88,6 +88,6 @@ async def _listen(region: Region, node: Node, socket: WebSocket) -> None:
 async def _ping(node: Node, origin: Origin) -> None:
     while node.unanswered_pings < MISSED_PINGS:
         node.unanswered_pings += 1
-        node.outbox.post(Ping(sent=clock_ms(), data_center=origin.status_now()))
+        node.outbox.post(Ping(sent=clock_ms(), data_center_url=origin.status.url))
         await asyncio.sleep(HEARTBEAT_SECONDS)
     log.warning("an edge has gone silent", extra={"node": node.name})

@@ -64,9 +64,6 @@ class Origin:
         self.clock.sample(asked_at, status.now)
         self.status, self.problem = status, None
 
-    def status_now(self) -> DataCenterStatus:
-        return self.status.model_copy(update={"now": clock_ms() + self.clock.offset})
-
     async def manifest(self, http: aiohttp.ClientSession, *, reload: bool = False) -> Manifest:
         method, route, seconds = ("POST", "reload", 3600) if reload else ("GET", "catalog", 60)
         return Manifest.model_validate_json(await self._ask(http, method, route, seconds))

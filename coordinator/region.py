@@ -9,6 +9,7 @@ from cdn_core import clock
 from cdn_core.engine import Engine, Inventories
 from cdn_core.protocol import messages
 from cdn_core.protocol.contents import Content
+from cdn_core.protocol.keys import Identity
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, load_demand
 from cdn_core.workload.seeds import generator
@@ -19,7 +20,7 @@ from coordinator.cache import Cache
 from coordinator.counters import Counters
 from coordinator.entries import Entries
 from coordinator.filling import Filler
-from coordinator.fleet import Node, Server
+from coordinator.fleet import Node, Server, Terms
 from coordinator.ledger import Ledger
 from coordinator.lookups import Lookups
 from coordinator.moves import Mover
@@ -94,12 +95,13 @@ class Region:
         self.paused = paused
         self.engine.limit_moves(0 if paused else max(_LEAST_MOVES, self.engine.streams))
 
-    def join(self, hello: messages.Hello) -> Node:
-        """Raises InputError if the scenario has no place for what is offered."""
+    def join(self, hello: messages.Hello, terms: Terms | None = None) -> Node:
+        """Raises InputError if the scenario or the `terms` have no place for what is offered."""
         if earlier := self.nodes.get(hello.node):
             self.leave(earlier)
-        seats = self.roster.seats_for(hello, self.ledger.classes)
-        node = self.nodes[hello.node] = Node(hello)
+        seats = self.roster.seats_for(hello, self.ledger.classes, terms)
+        signer = self._office.signer_of(terms.who if terms else Identity(hello.node))
+        node = self.nodes[hello.node] = Node(hello, signer, terms)
         own_url, is_sized = self._office.origin.own_url, self.roster.is_sized
         node.outbox.post(messages.Welcome(seats=seats, is_sized=is_sized, coordinator_url=own_url))
         announced = [*hello.inventories, *[{}] * len(seats)]
@@ -191,7 +193,7 @@ class Region:
         return kept
 
     def _resume(self, node: Node, service: messages.Service) -> None:
-        self._office.skip_past(service.serial)
+        node.last_serial = max(node.last_serial, service.serial)
         if service.server < len(node.servers) and service.serial not in node.leases:
             server = node.servers[service.server]
             if len(server.leases) < server.seat.streams:

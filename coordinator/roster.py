@@ -13,7 +13,7 @@ from cdn_core.protocol.messages import (
 )
 from cdn_core.scenario.cluster import Group
 from cdn_core.scenario.schema import Scenario
-from coordinator.fleet import ClassTally, Node, Server
+from coordinator.fleet import ClassTally, Node, Server, Terms
 
 OTHER = "other"
 """The class of servers that state all that they have, and name no class."""
@@ -24,6 +24,8 @@ class Roster:
         self.is_sized = scenario.cluster.fleet is not None
         self.servers: dict[int, Server] = {}
         self.classes = {group.name: ClassTally(group.name) for group in scenario.groups}
+        self._invited = Counter[str]()
+        """By class. They come on top of the scenario's servers, and take none of their places."""
         self._stream_rate = scenario.traffic.stream_rate
         unpaced = () if scenario.is_paced else scenario.cluster.fleet or ()
         self._uploads = {each.name: each.upload for each in unpaced}
@@ -32,13 +34,16 @@ class Roster:
             for g in scenario.groups
         }
 
-    def seats_for(self, hello: Hello, earlier: Mapping[str, str]) -> list[Seat]:
+    def seats_for(
+        self, hello: Hello, earlier: Mapping[str, str], terms: Terms | None = None
+    ) -> list[Seat]:
         """`earlier` has the class that each server had before. Raises InputError to refuse."""
         offer, streams = hello.offer, self._streams_of(hello.offer)
         groups = self._groups_for(offer, streams)
-        present = Counter(
-            {name: self.classes[name].servers for name in groups if name in self.classes}
-        )
+        if terms:
+            return self._seats_within(terms, hello, streams, groups)
+        known = [name for name in groups if name in self.classes]
+        present = Counter({n: self.classes[n].servers - self._invited[n] for n in known})
         planned, count = sum(group.servers for group in groups.values()), len(hello.inventories)
         if offer.parts:
             part = -(-planned // offer.parts)
@@ -72,13 +77,13 @@ class Roster:
         tally = self.classes.setdefault(seat.server_class, ClassTally(seat.server_class))
         server = self.servers[number] = Server(node, len(node.servers), number, seat, tally)
         node.servers.append(server)
-        _count(server, 1)
+        self._count(server, 1)
         return server
 
     def remove(self, server: Server) -> None:
         del self.servers[server.id]
         server.tally.busy_streams -= len(server.leases)
-        _count(server, -1)
+        self._count(server, -1)
 
     def groups(self) -> dict[Group, list[Server]]:
         """Those that are present, with equal servers together."""
@@ -89,6 +94,37 @@ class Roster:
             Group(servers[0].seat.server_class, len(servers), *shape): servers
             for shape, servers in sorted(equal.items())
         }
+
+    def _seats_within(
+        self, terms: Terms, hello: Hello, streams: int | None, groups: Mapping[str, Group]
+    ) -> list[Seat]:
+        """What it leaves unsaid comes from the smallest class, as far as the terms allow."""
+        offer, count = hello.offer, len(hello.inventories)
+        if offer.parts or not count:
+            raise InputError("--servers: an invited edge hosts a number of servers, not a part")
+        if count * (streams or 1) > terms.streams:
+            raise InputError(
+                f"its invitation is for {terms.streams:,} streams; lower --servers or --streams"
+            )
+        if count * (offer.storage or 1) > terms.storage:
+            raise InputError(f"its invitation is for {terms.storage:,} bytes; lower --storage")
+        if offer.upload and (streams or 0) * self._stream_rate > offer.upload:
+            raise InputError(f"--upload is less than --streams of {8 * self._stream_rate:,} bit/s")
+        group = min(groups.values(), key=lambda each: (each.streams, each.storage))
+        seat = Seat(
+            server_class=group.name,
+            storage=offer.storage or min(group.storage, terms.storage // count),
+            streams=streams or min(group.streams, terms.streams // count),
+            upload=None if streams else self._uploads.get(group.name),
+        )
+        return [seat] * count
+
+    def _count(self, server: Server, change: int) -> None:
+        server.tally.servers += change
+        server.tally.storage += change * server.seat.storage
+        server.tally.streams += change * server.seat.streams
+        if server.node.terms:
+            self._invited[server.tally.name] += change
 
     def _streams_of(self, offer: Offer) -> int | None:
         if not self.is_sized and (offer.storage or offer.upload or offer.streams):
@@ -111,9 +147,3 @@ class Roster:
             planned = sum(group.servers for group in self._planned.values())
             return {OTHER: Group(OTHER, planned, offer.storage, streams)}
         return self._planned
-
-
-def _count(server: Server, change: int) -> None:
-    server.tally.servers += change
-    server.tally.storage += change * server.seat.storage
-    server.tally.streams += change * server.seat.streams

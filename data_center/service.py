@@ -11,7 +11,7 @@ from starlette.types import Receive, Scope, Send
 from cdn_core.errors import InputError
 from cdn_core.protocol.contents import DamagedError
 from cdn_core.protocol.editions import Look
-from cdn_core.protocol.tickets import COPY, REST, SEED, Doorkeeper, Signer, Ticket
+from cdn_core.protocol.tickets import COPY, PROBE, REST, SEED, Doorkeeper, Signer, Ticket
 from cdn_core.scenario.schema import Scenario
 from cdn_core.web.delivery import Delivery, check_in, deliver
 from cdn_core.web.metrics import counter, counters, gauge
@@ -24,7 +24,12 @@ from data_center.shortfalls import Shortfalls
 
 log = logging.getLogger(__name__)
 
-_COUNTED_AS = {COPY: "origin_copies", SEED: "placement_copies", REST: "resumptions"}
+_COUNTED_AS = {
+    COPY: "origin_copies",
+    SEED: "placement_copies",
+    REST: "resumptions",
+    PROBE: "probes",
+}
 
 
 class DataCenter(ABC):
@@ -109,7 +114,7 @@ class CatalogCenter(DataCenter):
             if (blob := self.catalog.blobs.get(name)) is not None:
                 delivery = await deliver(scope, receive, send, blob, ticket, [])
                 self.shortfalls.note(region, ticket, delivery)
-                self._origin_bytes += delivery.sent_bytes * (ticket.purpose != SEED)
+                self._origin_bytes += delivery.sent_bytes * (ticket.purpose not in (SEED, PROBE))
                 return delivery.sent_bytes
             await refuse(send, 404, "no such content")
         except (DamagedError, InputError) as error:

@@ -1,7 +1,7 @@
 """What a region's coordinator has counted, but was never sent."""
 
 from cdn_core.protocol.messages import Shortfall
-from cdn_core.protocol.tickets import NO_VIEWER, REST, SEED, Ticket
+from cdn_core.protocol.tickets import NO_VIEWER, PROBE, REST, SEED, Ticket
 from cdn_core.web.delivery import Delivery
 
 
@@ -12,7 +12,7 @@ class Shortfalls:
     def note(self, region: str, ticket: Ticket, delivery: Delivery) -> None:
         """A viewer who asks here for more than at the coordinator makes it negative."""
         shortfall = self._by_region.get(region)
-        if shortfall is None or ticket.purpose in (SEED, REST):
+        if shortfall is None or ticket.purpose in (SEED, REST, PROBE):
             return
         if ticket.asked == NO_VIEWER:
             shortfall.to_edges += delivery.unsent_bytes

@@ -117,7 +117,7 @@ class Link:
                 for order in TO_EDGE.validate_json(frame.data):
                     match order:
                         case Ping():
-                            order.data_center.url = from_here(order.data_center.url)
+                            order.data_center_url = from_here(order.data_center_url)
                             node.answer(order)
                         case Evict():
                             copies.call_off(order)

@@ -10,8 +10,8 @@ from prometheus_client.core import Metric
 
 from cdn_core.protocol import messages
 from cdn_core.protocol.files import in_order
-from cdn_core.protocol.messages import DataCenterStatus, FromEdge, Offer, Outbox
-from cdn_core.protocol.tickets import DATA_CENTER_TICKET_MS, Doorkeeper, Signer, Ticket, clock_ms
+from cdn_core.protocol.messages import FromEdge, Offer, Outbox
+from cdn_core.protocol.tickets import Doorkeeper, Signer, Ticket, clock_ms
 from cdn_core.web.metrics import counter, counters, gauge
 from cdn_core.web.replies import before_ticket
 from edge_server.memory import Memory
@@ -24,24 +24,22 @@ _NOT_WELCOMED = -1
 
 
 class Node:
-    def __init__(
-        self, store: Store, token: str, offer: Offer | None = None, memory: int = 0
-    ) -> None:
+    def __init__(self, store: Store, key: str, offer: Offer | None = None, memory: int = 0) -> None:
         self.memory = Memory(memory)
         self.name = store.node
         self.servers: list[Server] = []
         self.services: dict[int, messages.Service] = {}
         """By the serial of their tickets."""
         self.coordinator_url: str | None = None
+        self.data_center_url: str | None = None
         self.outbox: Outbox[FromEdge] | None = None
         """The way to the coordinator, while there is one."""
         self.http: aiohttp.ClientSession
         self.copies = {"arrived": 0, "failed": 0}
         self.requests = dict.fromkeys(("served", "passed", "abandoned", "refused", "uploaded"), 0)
         self.sent_bytes = self.damaged = 0
-        self._store, self._offer, self._signer = store, offer or Offer(), Signer(token)
+        self._store, self._offer, self._signer = store, offer or Offer(), Signer(key)
         self.doorkeeper = Doorkeeper(self._signer)
-        self._data_center: tuple[DataCenterStatus, float] | None = None
         self._heard_up_to, self._news = _NOT_WELCOMED, asyncio.Event()
         self._add_servers()
         self._hosted = self.servers[:]
@@ -90,7 +88,7 @@ class Node:
         return self._heard_up_to >= serial
 
     def answer(self, ping: messages.Ping) -> None:
-        self._data_center = ping.data_center, ping.data_center.now - clock_ms()
+        self.data_center_url = ping.data_center_url
         self.report(messages.Pong(ping_sent=ping.sent, now=clock_ms(), busy=list(self.services)))
 
     def report(self, message: FromEdge) -> None:
@@ -104,18 +102,10 @@ class Node:
         replica = server and server.shelf.blobs.get(content_id)
         return f"{self.name}/{spent.server} {replica.content.version if replica else '-'}"
 
-    def onward_url(self, ticket: Ticket, content_id: str, target: str) -> str | None:
-        """The same ticket, made out for the data center, if that is known yet."""
-        if self._data_center is None:
-            return None
-        center, clock_offset = self._data_center
-        onward = ticket._replace(
-            audience=center.session,
-            issued=round(ticket.issued + clock_offset),
-            lifetime=DATA_CENTER_TICKET_MS,
-        )
-        signed = self._signer.sign(onward, content_id)
-        return f"{center.url}{before_ticket(target)}{signed}"
+    def onward_url(self, ticket: Ticket, use: str, target: str) -> str | None:
+        """The ticket's spare at the data center, if that is known yet."""
+        center = self.data_center_url
+        return center and f"{center}{before_ticket(target)}{use}.{ticket.spare}"
 
     def stats(self) -> dict[str, Any]:
         hosted = self._hosted

@@ -11,10 +11,19 @@ from yarl import URL
 from cdn_core.protocol.contents import Content, DamagedError, FileBlob
 from cdn_core.protocol.labels import version_in
 from cdn_core.protocol.messages import Dropped, Released, Service
-from cdn_core.protocol.tickets import COPY, HIT, LOSS_REASONS, REFUSED, REST, Ticket, clock_ms
+from cdn_core.protocol.tickets import (
+    COPY,
+    HIT,
+    LOSS_REASONS,
+    REFUSED,
+    REST,
+    RESUME,
+    Ticket,
+    clock_ms,
+)
 from cdn_core.web.addresses import at_host
 from cdn_core.web.delivery import Delivery, check_in, deliver
-from cdn_core.web.replies import content_path, own_target, redirect, refuse
+from cdn_core.web.replies import own_target, redirect, refuse
 from cdn_core.web.selection import select
 from edge_server.copying import how_to_fetch
 from edge_server.detour import detour
@@ -45,7 +54,7 @@ async def serve_content(
     finally:
         node.services.pop(serial, None)
     if delivery is None:
-        await _refuse(node, scope, send, ticket, content_id)
+        await _refuse(node, scope, send, ticket)
     else:
         _release(node, ticket, delivery)
 
@@ -61,7 +70,7 @@ async def _on_a_stream(
     try:
         delivery = await _from_disk(node, scope, receive, send, ticket, content_id)
         if delivery is None and ticket.purpose == REST:
-            url = node.onward_url(ticket, content_id, own_target(scope))
+            url = node.onward_url(ticket, REST, own_target(scope))
             delivery = (
                 await detour(scope, receive, send, node.http, url, server.uplink) if url else None
             )
@@ -113,14 +122,14 @@ def _passage(
         return None
     if select(scope, file.content, ticket.version).start > fill.fingerprint.size + _FARTHEST_AHEAD:
         return None
-    return Passage(file.opened(), fill, functools.partial(_resume, node, ticket, file.content))
+    resume = functools.partial(_resume, node, ticket, own_target(scope), file.content)
+    return Passage(file.opened(), fill, resume)
 
 
 async def _resume(
-    node: Node, ticket: Ticket, content: Content, start: int
+    node: Node, ticket: Ticket, target: str, content: Content, start: int
 ) -> aiohttp.ClientResponse:
-    rest = ticket._replace(issued=round(clock_ms()), purpose=REST, version=content.version)
-    url = node.onward_url(rest, content.id, content_path(content.id))
+    url = node.onward_url(ticket, RESUME, target)
     if url is None:
         raise OSError("the data center is not known")
     headers = {"Range": f"bytes={start}-", "If-Match": f'"{content.digest}"'}
@@ -169,11 +178,11 @@ def _drop(node: Node, index: int, content_id: str) -> None:
         node.report(Dropped(server=index, content=content_id))
 
 
-async def _refuse(node: Node, scope: Scope, send: Send, ticket: Ticket, content_id: str) -> None:
+async def _refuse(node: Node, scope: Scope, send: Send, ticket: Ticket) -> None:
     """Send a viewer on to the data center. A peer just fails its copy."""
     node.requests["refused"] += 1
     node.report(Released(serial=ticket.serial, outcome="refused"))
-    url = node.onward_url(ticket._replace(purpose=REFUSED), content_id, own_target(scope))
+    url = node.onward_url(ticket, REFUSED, own_target(scope))
     if ticket.purpose == COPY or url is None:
         await refuse(send, 503, "this server cannot serve that now", (b"retry-after", b"1"))
     else:

@@ -11,7 +11,11 @@ from cdn_core.protocol.contents import Content
 PROTOCOL = 2
 HEARTBEAT_SECONDS = 0.5
 MAX_FRAME_BYTES = 64 * 2**20
+MAX_INVITED_REPLICAS = 200_000
+"""An invited edge announces no more, since viewers wait while they are taken in."""
 MAX_SERVERS_PER_PROCESS = 20_000
+CAPPED = 4001
+"""The code with which an edge closes its link at its monthly cap."""
 MAX_OFFERED_STORAGE, MAX_OFFERED_STREAMS = 10**15, 1_000_000
 
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,79}$"
@@ -20,6 +24,10 @@ Url = Annotated[str, Field(pattern=r"^https?://[!-~]{1,255}$")]
 Session = Annotated[str, Field(pattern=r"^[0-9a-f]{1,32}$")]
 Index = Annotated[int, Field(ge=0)]
 Serial = Annotated[int, Field(ge=0, lt=2**53)]
+Time = Annotated[float, Field(gt=-(2**53), lt=2**53)]
+"""Milliseconds. The bounds also keep out what is not a number."""
+
+_MESSAGES_PER_FRAME = 200
 
 
 class Introduction(BaseModel):
@@ -82,7 +90,7 @@ class Hello(BaseModel):
     node: Name
     url: Url
     session: Session
-    now: float
+    now: Time
     offer: Offer = Offer()
     inventories: list[dict[str, str]] = Field(default=[], max_length=MAX_SERVERS_PER_PROCESS)
     """For each server, the version of each stored content by id."""
@@ -91,8 +99,8 @@ class Hello(BaseModel):
 
 class Pong(BaseModel):
     kind: Literal["pong"] = "pong"
-    ping_sent: float
-    now: float
+    ping_sent: Time
+    now: Time
     busy: list[Serial]
     """The tickets that are being served."""
 
@@ -101,7 +109,7 @@ class Released(BaseModel):
     kind: Literal["released"] = "released"
     serial: Serial
     outcome: Literal["served", "abandoned", "refused"]
-    planned_seconds: float = 0.0
+    planned_seconds: float = Field(default=0.0, ge=0, allow_inf_nan=False)
     sent_bytes: int = Field(default=0, ge=0)
     is_detour: bool = False
     """The edge had those bytes from the data center, for this viewer alone."""
@@ -137,12 +145,23 @@ class Welcome(BaseModel):
     is_sized: bool
     """Storage is in bytes, and otherwise in slots."""
     coordinator_url: Url
+    is_trial: bool = False
+    """It was set aside, and gets only probes on this link."""
+
+
+class Dismissal(BaseModel):
+    """The last message of a link: why an invited edge is to get no traffic."""
+
+    kind: Literal["dismissal"] = "dismissal"
+    standing: Literal["revoked", "set aside", "not admitted"]
+    why: str
+    retry_seconds: float
 
 
 class Ping(BaseModel):
     kind: Literal["ping"] = "ping"
     sent: float
-    data_center: DataCenterStatus
+    data_center_url: str
 
 
 class Evict(BaseModel):
@@ -173,7 +192,7 @@ class Vouch(BaseModel):
 
 
 FromEdge = Annotated[Hello | Pong | Released | Copied | Dropped, Field(discriminator="kind")]
-ToEdge = Annotated[Welcome | Ping | Evict | Fetch | Vouch, Field(discriminator="kind")]
+ToEdge = Annotated[Welcome | Dismissal | Ping | Evict | Fetch | Vouch, Field(discriminator="kind")]
 FROM_EDGE = TypeAdapter(list[FromEdge])
 TO_EDGE = TypeAdapter(list[ToEdge])
 
@@ -181,9 +200,10 @@ M = TypeVar("M")
 
 
 class Outbox(Generic[M]):
-    """Messages that are posted in one turn of the event loop leave in one frame."""
+    """Messages that are posted in one turn of the event loop leave together."""
 
     def __init__(self, codec: TypeAdapter[list[M]]) -> None:
+        self.observer: Callable[[M], None] | None = None
         self._codec = codec
         self._waiting: list[M] = []
         self._posted = asyncio.Event()
@@ -191,10 +211,13 @@ class Outbox(Generic[M]):
     def post(self, message: M) -> None:
         self._waiting.append(message)
         self._posted.set()
+        if self.observer:
+            self.observer(message)
 
     async def pump(self, send: Callable[[bytes], Awaitable[None]]) -> None:
         while True:
             await self._posted.wait()
             self._posted.clear()
             batch, self._waiting = self._waiting, []
-            await send(self._codec.dump_json(batch))
+            for first in range(0, len(batch), _MESSAGES_PER_FRAME):
+                await send(self._codec.dump_json(batch[first : first + _MESSAGES_PER_FRAME]))

@@ -8,6 +8,7 @@ import pytest
 from benchmarks.live import simulated_offloads
 from cdn_core.errors import InputError
 from cdn_core.protocol.messages import Hello, Offer
+from cdn_core.protocol.tickets import Signer
 from cdn_core.scenario.file import load_scenario
 from coordinator.fleet import Node
 from coordinator.roster import Roster
@@ -136,7 +137,7 @@ def seated(roster, name, servers=1, earlier=None, **offer):
         offer=Offer(**offer),
         inventories=[{}] * servers,
     )
-    seats, node = roster.seats_for(hello, earlier or {}), Node(hello)
+    seats, node = roster.seats_for(hello, earlier or {}), Node(hello, Signer(""))
     for seat in seats:
         roster.add(node, len(roster.servers), seat)
     return [(seat.server_class, seat.storage, seat.streams) for seat in seats]

@@ -5,6 +5,7 @@ import socket
 import pytest
 
 from cdn_core.protocol.cluster_token import bearer
+from cdn_core.protocol.keys import Identity, key_of
 from cdn_core.protocol.tickets import Signer
 from tests.clusters import STATIC, TOKEN, running, wait_for
 
@@ -58,8 +59,11 @@ def test_an_unknown_content_is_404(cluster, path):
 def test_an_edge_refuses_a_second_request_and_sends_it_to_the_data_center(cluster):
     url = cluster.redirect_for(0)
     base, _, text = url.partition("?ticket=")
-    signer = Signer(TOKEN)
-    twin = signer.sign(signer.verify(text, "0")._replace(serial=0), "0")
+    name = next(each["name"] for each in cluster.servers() if url.startswith(each["url"] + "/"))
+    edge = Signer(key_of(Identity(name.partition("/")[0]), Signer(TOKEN)))
+    ticket = edge.verify(text, "0")
+    _, session, issued, *_ = ticket.spare.split(".")
+    twin = Signer(TOKEN).sign_for(edge, (session, int(issued)), ticket._replace(serial=0)[:-1], "0")
     with cluster.http.stream("GET", url) as first:
         second = cluster.get(f"{base}?ticket={twin}")
         assert second.headers["cache-status"].endswith("detail=refused")
