@@ -2,6 +2,9 @@
 
 An order waits until Redis has the loss that caused it, unless a viewer is waiting for it. Each
 server hears of its orders in the order in which they were begun, since one makes room for the next.
+
+A report names a content and not an order, so it may be of an earlier one. Whatever leaves the books
+is therefore also evicted, which keeps them true even if the report was not.
 """
 
 import asyncio
@@ -110,6 +113,30 @@ class Mover:
         for number in engine.holding(entry.number):
             engine.drop(number, entry.number)
             self._evict(servers[number], entry)
+
+    def on_copied(self, server: Server, entry: Entry, *, arrived: bool) -> bool:
+        """False if the report is of an earlier order, since the server has yet to hear of this."""
+        books, unsent = self._books, self._unsent.get(server, ())
+        is_news = not any(order.entry is entry for order in unsent)
+        if is_news and books.engine.end_move(server.id, entry.number, arrived=arrived):
+            if arrived:
+                books.ledger.note(server, entry, is_stored=True)
+            else:
+                self._evict(server, entry)
+        elif not arrived:
+            self.on_missing(server, entry)
+        self.collect()
+        return is_news
+
+    def on_missing(self, server: Server, entry: Entry) -> bool:
+        """The server says that it lacks this. True if it was counted on."""
+        for order in self._unsent.get(server, ()):
+            if entry in order.victims:
+                order.victims.remove(entry)  # Or it would count again if the order is called off.
+                self._evict(server, entry)
+        if was_held := self._books.engine.drop(server.id, entry.number):
+            self._evict(server, entry)
+        return was_held
 
     def _is_wanted(self, entry: Entry) -> bool:
         return self._books.entries.is_current(entry) and not entry.is_outdated

@@ -107,6 +107,8 @@ class Region:
         announced = [*hello.inventories, *[{}] * len(seats)]
         kept = Inventories.of(self._sift(node, i, announced[i], s) for i, s in enumerate(seats))
         storage, streams = [seat.storage for seat in seats], [seat.streams for seat in seats]
+        if hello.services:
+            self.engine.limit_moves(0)  # Or a copy could take a stream that is busy already.
         numbers = self.engine.join(storage, streams, kept) if seats else []
         for number, seat in zip(numbers, seats, strict=True):
             self.ledger.arrive(self.roster.add(node, number, seat))
@@ -114,6 +116,8 @@ class Region:
             self.entries.note(self.entries.by_number[number])
         for service in hello.services:
             self._resume(node, service)
+        if hello.services:
+            self.pause(self.paused)
         self.mover.collect()
         self.filler.welcome(node.servers)
         log.info("joined", extra={"node": node.name, "servers": len(node.servers)})
@@ -151,8 +155,7 @@ class Region:
                     node.servers[message.server],
                     self.entries.by_id.get(message.content),
                 )
-                if entry and self.engine.drop(server.id, entry.number):
-                    self.ledger.note(server, entry, is_stored=False)
+                if entry and self.mover.on_missing(server, entry):
                     self.filler.repair(server, entry.number)
 
     def call_off_orders(self) -> None:
@@ -206,10 +209,7 @@ class Region:
         entry = self.entries.by_id.get(report.content)
         if entry is None or report.version not in ("", entry.version):
             return  # That edition was withdrawn, and its copies with it.
-        content = entry.number
-        if self.engine.end_move(server.id, content, arrived=report.arrived):
-            self.ledger.note(server, entry, is_stored=report.arrived)
-        self.mover.collect()
-        self.filler.on_ended(server, content, report.arrived)
+        if self.mover.on_copied(server, entry, arrived=report.arrived):
+            self.filler.on_ended(server, entry.number, report.arrived)
         if report.arrived and not self.paused:
             self.filler.advance()

@@ -16,15 +16,17 @@ class Leaders:
     """The coordinator that held a region's lock last is the one that leads it."""
 
     def __init__(self) -> None:
-        self._by_region: dict[str, Leader] = {}
+        self._by_region: dict[str, list[Leader]] = {}
+        """The leader and the runner-up. A claim that came late seems newer than it is, so the next
+        from its holder must be able to undo it."""
 
     def hear(self, caller: Introduction) -> Leader:
         claim = Leader(caller.url, caller.holder, clock.monotonic() - caller.lock_age)
-        known = self._by_region.get(caller.region)
-        if known is None or known.holder == claim.holder or known.locked_at <= claim.locked_at:
-            self._by_region[caller.region] = claim
-        return self._by_region[caller.region]
+        others = (c for c in self._by_region.get(caller.region, ()) if c.holder != claim.holder)
+        ranked = sorted((claim, *others), key=lambda each: -each.locked_at)
+        self._by_region[caller.region] = ranked[:2]
+        return ranked[0]
 
     def url(self, region: str) -> str | None:
-        leader = self._by_region.get(region)
-        return leader.url if leader else None
+        ranked = self._by_region.get(region)
+        return ranked[0].url if ranked else None
