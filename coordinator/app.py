@@ -16,8 +16,11 @@ from cdn_core.web.metrics import MetricsPage
 from cdn_core.web.server import serve
 from coordinator import api, content_routes, dashboard, reports
 from coordinator.body_limit import BodyLimit
+from coordinator.control import ToLeader
 from coordinator.head import HeadAsGet
+from coordinator.leader import WHO_LEADS
 from coordinator.link import serve_link
+from coordinator.rerouting import REROUTE, Failure
 from coordinator.schemas import Health, Readiness
 from coordinator.service import Coordinator, Settings
 
@@ -34,12 +37,14 @@ def run_coordinator(scenario: Scenario, settings: Settings, listener: Listener) 
 def build_app(coordinator: Coordinator) -> ASGIApp:
     app = FastAPIOffline(title="edgecdn coordinator", version=version("edgecdn"), redoc_url=None)
     app.state.coordinator = coordinator
+    app.add_middleware(ToLeader, coordinator)
     app.add_middleware(BodyLimit)
     app.add_middleware(HeadAsGet)
     app.include_router(content_routes.described)
     app.include_router(api.routes)
     dashboard.add_to(app, coordinator)
-    metrics_page = MetricsPage(lambda: reports.metrics(coordinator))
+    viewers = content_routes.ContentRoutes(coordinator, app)
+    metrics_page = MetricsPage(lambda: [*reports.metrics(coordinator), *viewers.stand_in.metrics()])
 
     @app.get("/healthz")
     async def health() -> Health:
@@ -62,8 +67,18 @@ def build_app(coordinator: Coordinator) -> ASGIApp:
     async def link(socket: WebSocket) -> None:
         await serve_link(coordinator, socket)
 
+    @app.get(WHO_LEADS, include_in_schema=False)
+    async def who_leads() -> Response:
+        return PlainTextResponse(coordinator.store.holder if coordinator.region else "")
+
+    @app.post(REROUTE, include_in_schema=False)
+    async def reroute(failure: Failure, has_token: api.HasToken, region: api.TheRegion) -> Response:
+        if not has_token:
+            return JSONResponse({"detail": "this needs the cluster token"}, 401)
+        return PlainTextResponse(region.router.reroute(failure, region.nodes) or "")
+
     @app.exception_handler(RequestValidationError)
     async def name_the_cause(request: Request, error: RequestValidationError) -> Response:
         return JSONResponse({"detail": explain(error.errors())}, 422)
 
-    return content_routes.with_content_routes(coordinator, app)
+    return viewers

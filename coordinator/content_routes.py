@@ -1,5 +1,6 @@
 """`/content` and `/relay`, in plain ASGI: FastAPI's routing would cost more than the decision."""
 
+import contextlib
 from typing import Any
 
 from fastapi import APIRouter, Response
@@ -18,21 +19,21 @@ from cdn_core.web.replies import (
 )
 from cdn_core.web.selection import select
 from cdn_core.workload.directory import canonical_id
-from coordinator.entries import Entry
-from coordinator.passing import find_or_pass
+from coordinator.passing import DeposedError, find_or_pass
 from coordinator.region import Region
 from coordinator.relay import Relay
 from coordinator.service import Coordinator
+from coordinator.stand_in import StandIn
 from coordinator.staying import keep_in_place
 
 RELAY = "/relay/"
 
 described = APIRouter(default_response_class=Response)
-"""These routes exist for OpenAPI alone: `with_content_routes` answers before FastAPI is asked."""
+"""These routes exist for OpenAPI alone: `ContentRoutes` answers before FastAPI is asked."""
 _TEXT = {"content": {"text/plain": {"schema": {"type": "string"}}}}
 _REFUSALS: dict[int | str, dict[str, Any]] = {
     404: {"description": "No such content.", **_TEXT},
-    503: {"description": "This coordinator does not lead its region yet.", **_TEXT},
+    503: {"description": "Neither a leader nor the data center answers.", **_TEXT},
 }
 
 
@@ -59,37 +60,37 @@ def shortcut_for(coordinator: Coordinator) -> Shortcut:
     return locate
 
 
-def with_content_routes(coordinator: Coordinator, others: ASGIApp) -> ASGIApp:
-    relay = Relay(coordinator)
+class ContentRoutes:
+    def __init__(self, coordinator: Coordinator, others: ASGIApp) -> None:
+        self._coordinator, self._others, self._relay = coordinator, others, Relay(coordinator)
+        self.stand_in = StandIn(coordinator, self._relay)
 
-    async def find(
-        region: Region, scope: Scope, receive: Receive, send: Send, name: str
-    ) -> Entry | None:
-        """None if the request has been answered."""
-        if region.entries.is_open:
-            return await find_or_pass(coordinator, region, scope, receive, send, name)
-        by_id = region.entries.by_id
-        if entry := by_id.get(name) or by_id.get(canonical_id(name)):
-            return entry
-        raise Refusal(404, "no such content")
-
-    async def app(scope: Scope, receive: Receive, send: Send) -> None:
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         path = scope["path"]
         prefix = CONTENT if path.startswith(CONTENT) else RELAY if path.startswith(RELAY) else ""
         if not prefix or scope["type"] != "http":
-            return await others(scope, receive, send)
+            return await self._others(scope, receive, send)
         if scope["method"] not in ("GET", "HEAD"):
             return await answer_other_method(scope, send)
-        if (region := coordinator.region) is None:
-            reasons = "; ".join(coordinator.why_not_ready())
-            return await refuse(send, 503, reasons, (b"retry-after", b"1"))
+        name, is_relayed = path[len(prefix) :], prefix is RELAY
         try:
-            entry = await find(region, scope, receive, send, path[len(prefix) :])
+            if region := self._coordinator.region:
+                with contextlib.suppress(DeposedError):
+                    return await self._lead(region, scope, receive, send, name, is_relayed)
+            return await self.stand_in.serve(scope, receive, send, name, is_relayed=is_relayed)
         except Refusal as refusal:
             return await refuse(send, *refusal.args)
-        if entry is None:
-            return None
-        router = region.router
+
+    async def _lead(
+        self, region: Region, scope: Scope, receive: Receive, send: Send, name: str, relays: bool
+    ) -> None:
+        router, by_id = region.router, region.entries.by_id
+        if region.entries.is_open:
+            entry = await find_or_pass(self._coordinator, region, scope, receive, send, name)
+            if entry is None:
+                return None
+        elif (entry := by_id.get(name) or by_id.get(canonical_id(name))) is None:
+            raise Refusal(404, "no such content")
         status, headers, start, stop = select(scope, entry.content, entry.label)
         if scope["method"] == "GET" and (place := header(scope, STAY_AT)):
             # Even a 304 must come from the holder, which can only pass on a ticket.
@@ -99,8 +100,7 @@ def with_content_routes(coordinator: Coordinator, others: ASGIApp) -> ASGIApp:
             router.note_answered(entry, scope["method"], status)
             await send({"type": "http.response.start", "status": status, "headers": headers})
             return await send(NO_BODY)
-        if prefix is RELAY:
-            return await relay.serve(scope, receive, send, router, entry, stop - start)
-        return await redirect(scope, send, router.route(entry, stop - start))
-
-    return app
+        url = router.route(entry, stop - start)
+        if relays:
+            return await self._relay.serve(scope, receive, send, url)
+        return await redirect(scope, send, url)

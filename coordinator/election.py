@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections.abc import Callable
 
 from cdn_core import clock
 from cdn_core.errors import InputError
@@ -21,8 +22,11 @@ class Election:
         """Whether another has been seen to hold the lock since this one last won it."""
         self._store = store
 
-    async def check_redis(self) -> None:
-        """Raises InputError if it stays unusable."""
+    async def check_redis(self, was_led: Callable[[], bool]) -> None:
+        """Raises InputError if it stays unusable.
+
+        In a region that `was_led` before, silence is an outage and no mistake, and is waited out.
+        """
         store, deadline = self._store, clock.monotonic() + _REDIS_PATIENCE_SECONDS
         while True:
             try:
@@ -34,6 +38,9 @@ class Election:
                 if clock.monotonic() > deadline:
                     silence = f"cannot reach Redis at {store.client.address}: {problem.__cause__}"
                     is_silent = isinstance(problem, UnreachableError)
+                    if is_silent and was_led():
+                        self.note(problem)
+                        return
                     raise InputError(silence if is_silent else str(problem)) from None
             await asyncio.sleep(2 * _RETRY_SECONDS)
         if policy:

@@ -1,7 +1,8 @@
 """Turning the engine's answers into tickets, and holding each stream until it is released."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections import OrderedDict
+from collections.abc import Iterator, Mapping, Sequence
 
 from cdn_core.engine import NOBODY, THROUGH, Move
 from cdn_core.protocol.messages import Pong, Released
@@ -12,8 +13,8 @@ from cdn_core.protocol.tickets import (
     NOT_STORED,
     REFUSED,
     REST,
+    Ticket,
     clock_ms,
-    purpose_in,
 )
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.seeds import generator
@@ -22,6 +23,9 @@ from coordinator.books import Books
 from coordinator.entries import Entry
 from coordinator.fleet import Lease, Node, Server
 from coordinator.moves import Mover
+from coordinator.rerouting import Failure
+
+_CORRECTIONS_KEPT = 4096
 
 
 class Router:
@@ -32,7 +36,9 @@ class Router:
         self._forecasts, self._log = books.forecasts, books.access_log
         self._replicas = books.engine.column("replicas")
         self._services = _service_times(scenario)
-        self._epoch = clock_ms()
+        self._epoch, self._entries = clock_ms(), books.entries
+        self._taken_back: OrderedDict[tuple[str, int], int] = OrderedDict()
+        """By an edge's session and a ticket's serial: the bytes that were lately not sent."""
 
     def route(self, entry: Entry, asked: int) -> str:
         """The URL, with its ticket, at which this request for `asked` bytes will be served."""
@@ -54,7 +60,7 @@ class Router:
 
     def keep_at(self, server: Server, entry: Entry, asked: int, *, is_stored: bool) -> str | None:
         """For a player's later range, if that server has a free stream. It is no new demand."""
-        if self._engine.busy_streams(server.id) >= server.seat.streams:
+        if not self._has_free_stream(server):
             return None
         self._engine.resume_service(server.id, entry.number)
         self._counters.bytes += asked
@@ -73,11 +79,26 @@ class Router:
         service = entry.service_ms * next(self._services)
         return self._office.origin_url(entry, reason, service, clock_ms(), asked)
 
-    def divert(self, entry: Entry, asked: int, failed_url: str) -> str:
-        """A URL at the data center, for a request whose edge could not be reached."""
-        self._count_refusal(purpose_in(failed_url), asked)
-        service = entry.service_ms * next(self._services)
-        return self._office.origin_url(entry, REFUSED, service, clock_ms(), asked)
+    def reroute(self, failure: Failure, nodes: Mapping[str, Node]) -> str | None:
+        """Another edge that has the edition and a free stream, or else the data center.
+
+        The request has been counted, with all its bytes, and is no new demand.
+        """
+        entry, asked = failure.entry(is_open=self._entries.is_open), failure.asked
+        service, now = failure.tickets[0].service, clock_ms()
+        self._settle(failure.tickets[-1], nodes)
+        known = self._entries.by_id.get(entry.content.id)
+        if known and known.version == entry.version and not known.is_outdated:
+            entry.number = known.number
+            for server in (self._servers[each] for each in self._engine.holding(known.number)):
+                if self._has_free_stream(server) and not failure.has_tried(server.node.session):
+                    self._engine.resume_service(server.id, known.number)
+                    return self._office.lease(server, entry, HIT, asked, service, now)[1]
+        if failure.has_tried(self._office.origin.status.session):
+            return None
+        is_first_loss = all(ticket.purpose == HIT for ticket in failure.tickets)
+        self._count_refusal(HIT if is_first_loss else REFUSED, asked)
+        return self._office.origin_url(entry, REFUSED, service, now, asked)
 
     def count_passed(self, name: str, method: str, status: int, sent: int) -> None:
         """An origin's response that was for one viewer alone."""
@@ -113,7 +134,7 @@ class Router:
         for serial in node.leases.keys() - pong.busy:
             if (lease := node.leases.get(serial)) and lease.claim_by < pong.now:
                 self._counters.unclaimed_tickets += 1
-                self._counters.correct(0 if lease.purpose == COPY else lease.asked)
+                self._take_back(lease, 0 if lease.purpose == COPY else lease.asked)
                 self._release(lease)
 
     def _lose(
@@ -141,12 +162,30 @@ class Router:
 
     def _count_sent(self, lease: Lease, report: Released) -> None:
         counters = self._counters
-        counters.correct(lease.asked - report.sent_bytes)
+        self._take_back(lease, lease.asked - report.sent_bytes)
         if report.is_detour:
             self._forecasts.origin_bytes += report.sent_bytes
         elif lease.purpose == HIT:
             name, by_class = lease.server.tally.name, counters.bytes_by_class
             by_class[name] = by_class.get(name, 0) + report.sent_bytes
+
+    def _take_back(self, lease: Lease, unsent: int) -> None:
+        self._counters.correct(unsent)
+        if unsent > 0:
+            self._taken_back[lease.server.node.session, lease.serial] = unsent
+            if len(self._taken_back) > _CORRECTIONS_KEPT:
+                self._taken_back.popitem(last=False)
+
+    def _settle(self, failed: Ticket, nodes: Mapping[str, Node]) -> None:
+        """Another holder sends the rest, so it stays counted, whenever this one reports."""
+        self._counters.bytes += self._taken_back.pop((failed.audience, failed.serial), 0)
+        for node in nodes.values():
+            if node.session == failed.audience and (lease := node.leases.get(failed.serial)):
+                lease.server.remove(lease)
+                lease.server.add(lease._replace(asked=0, started=None))
+
+    def _has_free_stream(self, server: Server) -> bool:
+        return self._engine.busy_streams(server.id) < server.seat.streams
 
     def _count_refusal(self, purpose: str, asked: int) -> None:
         """A request that was to pass through has been counted as a loss already."""

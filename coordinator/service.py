@@ -2,7 +2,9 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +15,7 @@ import aiohttp
 from cdn_core import clock
 from cdn_core.errors import InputError
 from cdn_core.protocol.contents import Content
+from cdn_core.protocol.messages import HEARTBEAT_SECONDS
 from cdn_core.protocol.tickets import Signer
 from cdn_core.scenario.origin import catalog_version
 from cdn_core.scenario.policy import Policy
@@ -25,11 +28,12 @@ from coordinator.box_office import BoxOffice
 from coordinator.counters import Counters
 from coordinator.election import Election
 from coordinator.history import History
-from coordinator.origin import Origin
+from coordinator.leader import Leader, publish_addresses
+from coordinator.origin import Origin, OriginError
 from coordinator.redis_client import RedisProblem
 from coordinator.region import Region
 from coordinator.saving import Saver
-from coordinator.steering import load_once
+from coordinator.steering import load_aside
 from coordinator.store import LOCK_SECONDS, LockLostError, Saved, Store
 from coordinator.term import Premises, Term
 
@@ -58,15 +62,16 @@ class Coordinator:
         self.predecessor_gone_at = 0.0
         """By then an earlier leader has noticed that it no longer is."""
         self.http: aiohttp.ClientSession
+        self.leader: Leader
         path = settings.access_log
         self._access_log = AccessLog(path, has_queries=bool(gateway)) if path else None
-        self._office = BoxOffice(self.origin, Signer(settings.token), settings.ticket_seconds)
+        self.office = BoxOffice(self.origin, Signer(settings.token), settings.ticket_seconds)
         self._election = Election(self.store)
         self._saver = Saver(self.store, self._election)
         self._term: Term | None = None
         self._earlier_terms = Counters()
         self._draining, self._handed_over = asyncio.Event(), asyncio.Event()
-        load_once(scenario.policy)
+        self._is_compiled = False
 
     @property
     def region(self) -> Region | None:
@@ -89,7 +94,14 @@ class Coordinator:
         return min(clock.monotonic() - self._term.confirmed_at, self.store.lock_age) < LOCK_SECONDS
 
     async def run(self) -> None:
-        await race(self._run(), *([self._access_log.run()] if self._access_log else []))
+        self.http = open_session(aiohttp.ClientTimeout(sock_connect=2))
+        self.leader = Leader(self.store, self.origin, self.http)
+        async with self.http, contextlib.aclosing(self.store.client):
+            await race(
+                self._run(),
+                publish_addresses(self.store, self.origin, self.listener),
+                *([self._access_log.run()] if self._access_log else []),
+            )
 
     async def saved(self, region: Region) -> None:
         """Wait until Redis has what this region has changed so far."""
@@ -135,25 +147,49 @@ class Coordinator:
             return "shutting down"
         if self._election.has_lost:
             return "standing by: another coordinator leads this region"
-        return "starting"
+        return "starting" if self._is_compiled else "starting; the first start compiles the engine"
 
     async def _run(self) -> None:
-        self.http = open_session(aiohttp.ClientTimeout(sock_connect=2))
-        async with self.http, contextlib.aclosing(self.store.client):
-            try:
-                await race(self._take_turns(), self._draining.wait())
-            finally:
-                await self._hand_over()
-            self._handed_over.set()
-            await asyncio.Future()  # Relayed streams need the session until they end.
+        try:
+            await race(self._take_turns(), self._draining.wait())
+        finally:
+            await self._hand_over()
+        self._handed_over.set()
+        await self._stand_by()  # Relayed streams may yet need another holder.
+
+    async def _stand_by(self) -> None:
+        await race(self.leader.watch(), self._follow_data_center(), self._keep_manifest())
+
+    async def _follow_data_center(self) -> None:
+        while True:
+            await self.origin.poll(self.http, None, math.inf)
+            await asyncio.sleep(HEARTBEAT_SECONDS)
+
+    async def _keep_manifest(self) -> None:
+        origin = self.origin
+        while True:
+            is_news = not origin.problem and origin.status.catalog_version != origin.kept_version
+            if is_news and self._election.has_lost and not self.has_origin:
+                with contextlib.suppress(OriginError):
+                    await origin.keep_manifest(self.http)
+            await asyncio.sleep(HEARTBEAT_SECONDS / 5)
+
+    async def _win(self) -> Saved:
+        if not self._is_compiled:
+            await load_aside(self.scenario.policy)
+            gc.freeze()
+            self._is_compiled = True
+            await self._election.check_redis(lambda: self.origin.status.leader is not None)
+        return await self._election.win()
 
     async def _take_turns(self) -> None:
         election = self._election
         shared = self.scenario, self.http, self.origin, self.store, election, self._saver
         premises = Premises(*shared, self.history, self._build_region)
-        await election.check_redis()
         while True:
-            saved = await election.win()
+            winning = asyncio.create_task(self._win())
+            await race(asyncio.wait_for(winning, None), self._stand_by())
+            saved = winning.result()
             self.predecessor_gone_at = clock.monotonic() + LOCK_SECONDS * bool(saved.classes)
             self._term = Term(premises, saved)
             log.info("leading", extra={"region": self.settings.region})
@@ -164,7 +200,7 @@ class Coordinator:
                 region.close()
 
     def _build_region(self, contents: list[Content], saved: Saved) -> Region:
-        return Region(self.scenario, contents, self._office, saved, self._access_log)
+        return Region(self.scenario, contents, self.office, saved, self._access_log)
 
     def _step_down(self) -> Region | None:
         """Stop routing. The edges stay until the region that is returned is closed."""

@@ -3,6 +3,8 @@
 import asyncio
 import functools
 import logging
+import threading
+from concurrent.futures import Future
 
 from cdn_core.engine import Engine
 from cdn_core.engine.parts import Part
@@ -16,6 +18,21 @@ from coordinator.store import Saved
 log = logging.getLogger(__name__)
 
 load_once = functools.lru_cache(maxsize=64)(load_code)
+
+
+async def load_aside(policy: Policy) -> None:
+    """In a thread that does not keep the process from ending, as those of asyncio would."""
+    loaded = Future[None]()
+
+    def load() -> None:
+        try:
+            loaded.set_result(load_once(policy))
+        except Exception as error:
+            loaded.set_exception(error)
+
+    loaded.set_running_or_notify_cancel()
+    threading.Thread(target=load, daemon=True).start()
+    await asyncio.wrap_future(loaded)
 
 
 class Steering:

@@ -9,12 +9,15 @@ replicas    sorted set of "SERVER ID", all scored 0, so that one server's are a 
 contents    hash of id to JSON: the edition of each of an origin's contents that an edge stores
 policy      hash with the policy in force and the scenario's own, as JSON
 counters    JSON
+catalog     the version of the catalog in force; may be absent
+leader      JSON: the addresses at which a standby may reach the leader; it expires with the lock
 revision    the number of writes, by which a leader sees that some are missing; may be absent
 
 Format 1 had, in place of `servers` and `replicas`, a hash `placement` of server name to a JSON list
 of ids. The first coordinator that leads converts it.
 """
 
+import contextlib
 import json
 import math
 import secrets
@@ -22,7 +25,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from pydantic import TypeAdapter
+from pydantic import BaseModel, TypeAdapter
 from redis.exceptions import WatchError
 
 from cdn_core import clock
@@ -54,6 +57,18 @@ class StateLostError(Exception):
     """Redis no longer has what was last written, so an update of it would not be whole."""
 
 
+class Address(BaseModel):
+    """Where a leader may be reached."""
+
+    holder: str
+    url: str
+    certified_name: str | None = None
+    """The name to expect in its certificate, if not the URL's."""
+
+
+_ADDRESSES = TypeAdapter(list[Address])
+
+
 @dataclass
 class Saved:
     """All but the inventories, which are read only for a server that returns without its own."""
@@ -65,6 +80,7 @@ class Saved:
     losses: dict[str, int] = field(default_factory=dict)
     classes: dict[str, str] = field(default_factory=dict)
     contents: dict[str, str] = field(default_factory=dict)
+    catalog_version: str | None = None
 
 
 @dataclass
@@ -94,6 +110,9 @@ class Store:
     def __init__(self, url: str, region: str) -> None:
         self.client = RedisClient(url)
         self.holder = secrets.token_hex(8)
+        self.addresses: list[Address] = []
+        self.catalog_version = ""
+        """This coordinator's, which go with every write."""
         self._prefix = f"edgecdn:{region}:"
         self._lock = self._prefix + "lock"
         self._locked_at = -math.inf
@@ -125,6 +144,13 @@ class Store:
         async with self.client.asking() as redis:
             await redis.eval(_GIVE_UP, 1, self._lock, self.holder)
 
+    async def leaders_addresses(self) -> list[Address]:
+        async with self.client.asking() as redis:
+            text = await redis.get(self._prefix + "leader")
+        with contextlib.suppress(ValueError):
+            return _ADDRESSES.validate_json(text or "[]")
+        return []
+
     async def load(self) -> Saved | None:
         """Under the lock, which it renews as it goes. None if that was lost."""
         key, lrl, losses = self._prefix, dict[str, int](), dict[str, int]()
@@ -134,7 +160,7 @@ class Store:
                     await self._convert_format_1(redis)
                 async with redis.pipeline() as batch:
                     batch.get(key + "counters").hgetall(key + "servers").hgetall(key + "policy")
-                    counters, classes, policy = await batch.execute()
+                    counters, classes, policy, catalog = await batch.get(key + "catalog").execute()
                 while page := await redis.zrange(
                     key + "lrl", len(lrl), len(lrl) + _PAGE - 1, withscores=True
                 ):
@@ -154,7 +180,7 @@ class Store:
         except ValueError as error:
             raise InputError(f"the state under {key}* in Redis is damaged: {error}") from None
         in_force, configured = policies.get("in_force"), policies.get("configured")
-        return Saved(in_force, configured, totals, lrl, losses, classes, contents)
+        return Saved(in_force, configured, totals, lrl, losses, classes, contents, catalog)
 
     async def recall(self, replicas: Mapping[str, int]) -> dict[str, list[str]]:
         """The inventories of those of these servers for which Redis has more replicas."""
@@ -186,6 +212,8 @@ class Store:
             batch.multi()
             batch.exists(*state)
             batch.set(self._lock, self.holder, px=_LOCK_MS)
+            batch.set(key + "leader", _ADDRESSES.dump_json(self.addresses), px=_LOCK_MS)
+            batch.set(key + "catalog", self.catalog_version)
             if is_first:
                 batch.unlink(key + "placement").set(key + "format", FORMAT)
             self._queue_writes(batch, changes)

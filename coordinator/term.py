@@ -80,6 +80,10 @@ class Term:
     async def reload_catalog(self) -> None:
         async with self._changing_catalog:
             await self._adopt(await self._origin.manifest(self._http, reload=True))
+        if region := self.region:
+            # Else a standby could take the old catalog for the one in force.
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._saver.saved(region), LOCK_SECONDS)
 
     async def change_policy(self, changes: Mapping[str, Any]) -> None:
         async with self._changing_policy:
@@ -93,11 +97,14 @@ class Term:
             lock_age, asked_at = store.lock_age, clock.monotonic()
             await origin.poll(self._http, store.holder, lock_age)
             if origin.problem:
+                # Only the catalog that the last leader had in force is sure to be no older.
+                if not self.region and (kept := origin.kept_manifest(self._saved.catalog_version)):
+                    await self._adopt(kept)
                 await asyncio.sleep(_TICK_SECONDS)
                 continue
-            if self.region and (short := origin.status.shortfall):
+            if short := origin.status.shortfall:
                 by_origin = 0 if origin.gateway else short.to_viewers + short.to_edges
-                self.region.counters.correct(short.to_viewers, by_origin)
+                self._saved.counters.correct(short.to_viewers, by_origin)
             if origin.status.leader in (None, store.holder):
                 self.confirmed_at = asked_at
             elif min(lock_age, store.lock_age) > LOCK_SECONDS:
@@ -107,7 +114,8 @@ class Term:
             if is_news and not self._changing_catalog.locked():
                 async with self._changing_catalog:
                     with contextlib.suppress(OriginError):
-                        await self._adopt(await origin.manifest(self._http))
+                        kept = origin.kept_manifest(origin.status.catalog_version)
+                        await self._adopt(kept or await origin.manifest(self._http))
             await asyncio.sleep(HEARTBEAT_SECONDS)
 
     async def _follow_gateway(self) -> None:
@@ -138,6 +146,7 @@ class Term:
             if old:
                 old.close()
             self.region, self._catalog_version = region, manifest.version
+            self._store.catalog_version = manifest.version
         log.info("catalog loaded", extra={"contents": len(contents), "version": manifest.version})
 
     async def _keep_redis_current(self) -> None:

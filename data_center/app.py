@@ -12,13 +12,14 @@ from starlette.types import Receive, Scope, Send
 from cdn_core.errors import InputError
 from cdn_core.protocol.cluster_token import is_authorized
 from cdn_core.protocol.editions import Look, Purge
-from cdn_core.protocol.messages import DataCenterStatus, Introduction
+from cdn_core.protocol.messages import DataCenterStatus, Introduction, Manifest
 from cdn_core.protocol.tickets import clock_ms
 from cdn_core.scenario.schema import Scenario
 from cdn_core.web.addresses import Listener
 from cdn_core.web.holder_app import holder_app
 from cdn_core.web.replies import DEFAULT_REGION
 from cdn_core.web.server import serve
+from cdn_core.workload.directory import canonical_id
 from data_center.service import CatalogCenter, DataCenter, GatewayCenter
 
 Answer = Callable[[Request], Awaitable[BaseModel | Response]]
@@ -44,7 +45,7 @@ def run_data_center(scenario: Scenario, token: str, listener: Listener) -> None:
     async def status(request: Request) -> BaseModel:
         caller = Introduction.model_validate(dict(request.query_params))
         leader = center.leaders.hear(caller)
-        is_leader = leader.holder == caller.holder
+        is_leader = caller.holder is not None and leader.holder == caller.holder
         url = listener.url_at(request.scope["server"][0])
         return DataCenterStatus(
             url=url if caller.region == DEFAULT_REGION else f"{url}/regions/{caller.region}",
@@ -62,7 +63,10 @@ def run_data_center(scenario: Scenario, token: str, listener: Listener) -> None:
 
 def _of_a_catalog(center: CatalogCenter) -> Answers:
     async def manifest(request: Request) -> BaseModel:
-        return center.catalog.manifest()
+        if (name := request.query_params.get("id")) is None:
+            return center.catalog.manifest()
+        blob = center.catalog.blobs.get(name) or center.catalog.blobs.get(canonical_id(name))
+        return Manifest(version=center.catalog_version, contents=[blob.content] if blob else [])
 
     async def reload(request: Request) -> BaseModel:
         await center.reload()

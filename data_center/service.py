@@ -1,6 +1,7 @@
 """Serving any content to whoever has a ticket for it, from a catalog or from an origin."""
 
 import asyncio
+import functools
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -54,7 +55,7 @@ class DataCenter(ABC):
     async def serve_content(
         self, scope: Scope, receive: Receive, send: Send, region: str, content_id: str
     ) -> None:
-        coordinator = self.leaders.url(region)
+        coordinator = functools.partial(self.leaders.url, region)
         ticket = await check_in(scope, send, content_id, self.doorkeeper, coordinator)
         if ticket is None:
             return

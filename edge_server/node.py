@@ -46,7 +46,8 @@ class Node:
 
     def hello(self, url: str) -> messages.Hello:
         """Announce everything. Tickets from before are void, since nobody tracks them now."""
-        self.doorkeeper, self._heard_up_to = Doorkeeper(self._signer), _NOT_WELCOMED
+        self.doorkeeper.start_over()
+        self._heard_up_to = _NOT_WELCOMED
         return messages.Hello(
             protocol=messages.PROTOCOL,
             node=self.name,

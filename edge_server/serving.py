@@ -42,7 +42,9 @@ async def serve_content(
     node: Node, scope: Scope, receive: Receive, send: Send, region: str, content_id: str
 ) -> None:
     place = functools.partial(node.place_of, content_id)
-    ticket = await check_in(scope, send, content_id, node.doorkeeper, node.coordinator_url, place)
+    ticket = await check_in(
+        scope, send, content_id, node.doorkeeper, lambda: node.coordinator_url, place
+    )
     if ticket is None:
         return
     serial, carried = ticket.serial, None if ticket.purpose == COPY else content_id

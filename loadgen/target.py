@@ -64,9 +64,10 @@ async def _wait_until_ready(get: Callable[[str], Any], say: Callable[[str], None
             if time.monotonic() > began + _REFUSALS_SECONDS:
                 raise
         else:
-            # With Redis down a cluster is not ready, but it still routes.
-            waiting = [reason for reason in reasons if not reason.startswith("Redis")]
-            if not waiting and not stats["filling"]:
+            # With Redis down a cluster is not ready, but it still routes. So does a standby.
+            passed_over = ("Redis", "standing by") if "filling" in stats else ()
+            waiting = [reason for reason in reasons if not reason.startswith(passed_over)]
+            if not waiting and not stats.get("filling", 1):
                 return stats
             why = "; ".join(waiting) or "servers are being filled"
             if time.monotonic() > began + _READY_SECONDS:

@@ -58,13 +58,22 @@ class Ticket(NamedTuple):
     spare: str = ""
 
 
-def purpose_in(url: str) -> str:
-    """Of the ticket that ends this URL, unchecked."""
-    return url.rsplit(".", 4)[1]
+def ticket_in(url: str) -> Ticket:
+    """The one that ends this URL, unchecked. Raises ForgedError if there is none."""
+    fields = url.rpartition("ticket=")[2].split(".")
+    if fields[0] == REFUSED and len(fields) > _CLAIMS:
+        return _ticket_of(fields[-_CLAIMS:], "")._replace(audience=fields[2], purpose=REFUSED)
+    return _ticket_of(fields[-_CLAIMS - 1 : -1], "")
+
+
+def is_for_an_edge(url: str) -> bool:
+    """Only such a ticket has both a spare and a signature of its own."""
+    fields = url.rpartition("ticket=")[2].split(".")
+    return len(fields) == _SPARE_FIELDS + _CLAIMS + 1 and fields[0] not in (REFUSED, REST, RESUME)
 
 
 def service_in(url: str) -> int:
-    """Likewise."""
+    """Of the ticket that ends this URL, unchecked."""
     return int(url.rsplit(".", 5)[1])
 
 
@@ -149,10 +158,13 @@ class Doorkeeper:
     """Admits each ticket once. Its session is new at each start, which voids older tickets."""
 
     def __init__(self, signer: Signer) -> None:
-        self.session = secrets.token_hex(6)
+        self.start_over()
         self._signer = signer
         self._spent: set[str] = set()
         self._expiries: list[tuple[int, str]] = []
+
+    def start_over(self) -> None:
+        self.session = secrets.token_hex(6)
 
     def read(self, text: str, content_id: str) -> Ticket:
         """What a genuine ticket says, whether or not it is still good."""

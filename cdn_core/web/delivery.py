@@ -53,7 +53,7 @@ async def check_in(
     send: Send,
     content_id: str,
     doorkeeper: Doorkeeper,
-    coordinator: str | None,
+    coordinator: Callable[[], str | None],
     place: Callable[[Ticket], str] = lambda spent: DATA_CENTER,
 ) -> Ticket | None:
     """The request's ticket, now spent. If there is no good one, the request has been answered.
@@ -72,12 +72,16 @@ async def check_in(
     except ForgedError:
         await refuse(send, 403, "this ticket was not issued for this content")
         return None
-    if coordinator is None:
+    if coordinator() is None:
         await refuse(send, 503, "no coordinator is known yet", (b"retry-after", b"1"))
         return None
-    url = coordinator + own_target(scope)
+
+    def way_back() -> str:
+        return f"{coordinator()}{own_target(scope)}"
+
+    url = way_back()
     if text is not None and must_stay(scope):
-        url = await renew(scope, url, place(doorkeeper.read(text, content_id))) or url
+        url = await renew(scope, way_back, place(doorkeeper.read(text, content_id))) or way_back()
         with contextlib.suppress(ForgedError):
             if ticket := doorkeeper.admit(url.rpartition("ticket=")[2], content_id):
                 return ticket

@@ -6,6 +6,7 @@ the coordinator. The holder asks in its place, which reserves a stream and count
 
 import asyncio
 import time
+from collections.abc import Callable
 
 import aiohttp
 from starlette.types import Scope
@@ -26,7 +27,8 @@ _BROWSER_SECONDS, _OTHERS_SECONDS = 10.0, 0.2
 """How long to wait for a stream. Others can be redirected, so they wait only for the release of the
 response that they have just left."""
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.01, 0.25
-_TIMEOUT = aiohttp.ClientTimeout(total=5)
+_TIMEOUT = aiohttp.ClientTimeout(total=2.5)
+"""A frozen leader must leave a browser time to wait for the next."""
 
 
 def must_stay(scope: Scope) -> bool:
@@ -34,17 +36,21 @@ def must_stay(scope: Scope) -> bool:
     return header(scope, b"range") is not None and header(scope, b"origin") is None
 
 
-async def renew(scope: Scope, url: str, place: str) -> str | None:
-    """Where the coordinator's `url` redirects a request that is to stay at `place`, if it does."""
+async def renew(scope: Scope, url: Callable[[], str], place: str) -> str | None:
+    """Where the coordinator's `url` redirects a request that is to stay at `place`, if it does.
+
+    The URL may change meanwhile, when another coordinator takes over.
+    """
     headers = [*request_conditions(scope), (STAY_AT.decode(), place)]
     is_browser = (header(scope, b"user-agent") or "").startswith("Mozilla/")
     deadline = time.monotonic() + (_BROWSER_SECONDS if is_browser else _OTHERS_SECONDS)
-    target, pause = URL(at_host(url), encoded=True), _FIRST_PAUSE_SECONDS
+    pause = _FIRST_PAUSE_SECONDS
     async with open_session(_TIMEOUT) as http:
         while True:
+            target = URL(at_host(url()), encoded=True)
             try:
                 async with http.get(target, headers=headers, allow_redirects=False) as response:
-                    if response.status not in (NO_FREE_STREAM, 503):
+                    if response.status not in (NO_FREE_STREAM, 502, 503, 504):
                         return response.headers.get("location")
             except (aiohttp.ClientError, OSError):
                 pass  # A coordinator may be back in time.

@@ -191,7 +191,7 @@ class LocalCluster:
         except RefusalError as error:
             return str(error)
         except OSError:
-            return "starting; the first start compiles the engine"
+            return "starting"
         if stats["servers"] < self.scenario.cluster.servers or stats["filling"]:
             return "the initial placement is not done"
         return None

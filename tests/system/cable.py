@@ -8,7 +8,8 @@ import threading
 class Cable:
     def __init__(self, port):
         self._listener = socket.create_server(("127.0.0.1", 0))
-        self.url = f"http://127.0.0.1:{self._listener.getsockname()[1]}"
+        self.port = self._listener.getsockname()[1]
+        self.url = f"http://127.0.0.1:{self.port}"
         self.address = self.url.removeprefix("http://")
         self._port, self._whole = port, threading.Event()
         self._whole.set()
@@ -47,6 +48,7 @@ class Cable:
 
     def _pump(self, source, sink):
         with contextlib.suppress(OSError):
+            sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             while (data := source.recv(65536)) and self._whole.wait():
                 sink.sendall(data)
         self._whole.wait()

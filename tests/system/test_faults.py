@@ -2,23 +2,24 @@
 
 import contextlib
 import json
-import signal
 import time
 
-import httpx
 import pytest
 import redis
 
 from edgecdn.live.processes import free_port
-from tests.clusters import loadgen, running, wait_for
+from tests.clusters import ask, loadgen, running, wait_for
 from tests.system.cable import Cable
+from tests.system.pairs import paired, stopped
+from tests.system.viewers import SILENCE_SECONDS, Viewers
 
 SERVERS, SLOTS = 60, 4
 SCENARIO = {"cluster.servers": SERVERS, "cluster.slots": SLOTS, "catalog.contents": 30}
 SCENARIO |= {"catalog.size": "300 KB", "traffic.service_seconds": 0.5}
 OUTAGE_SECONDS = 3.5
 """Longer than every timeout in the cluster, so that each has its effect."""
-PARTS = ["edge-0", "coordinator", "redis", "data-center"]
+ROLES = "an edge", "the leader", "the standby", "Redis"
+MATRIX = [(role, how) for role in ROLES for how in ("killed", "frozen", "cut off")]
 
 
 @pytest.fixture(scope="module")
@@ -40,17 +41,10 @@ def load(cluster, seconds, *, may_fail=False):
 
 @contextlib.contextmanager
 def outage(cluster, part, how):
-    child, end = cluster.children[part], time.monotonic() + OUTAGE_SECONDS
-    child.process.send_signal(signal.SIGKILL if how == "killed" else signal.SIGSTOP)
-    try:
+    end = time.monotonic() + OUTAGE_SECONDS
+    with stopped(cluster.children[part], how):
         yield
         time.sleep(max(end - time.monotonic(), 0))
-    finally:
-        if how == "killed":
-            child.process.wait()
-            child.start()
-        else:
-            child.process.send_signal(signal.SIGCONT)
 
 
 def is_serving(cluster, servers=SERVERS):
@@ -80,16 +74,54 @@ def loss_numbers(cluster):
     return {entry["id"]: entry["lost_at"] for entry in cluster.call("/api/v1/lrl")["items"]}
 
 
+class TestTwoCoordinatorsBehindAProxy:
+    @pytest.fixture(scope="class")
+    @staticmethod
+    def pair():
+        with paired(SCENARIO, edge_processes=3) as pair:
+            pair.viewers = Viewers(pair)
+            yield pair
+
+    @pytest.mark.parametrize(("role", "how"), [*MATRIX, ("the leader", "drained")])
+    def test_no_view_fails(self, pair, role, how):
+        (leader, standby), viewers = pair.roles(), pair.viewers
+        part = dict(zip(ROLES, ("edge-0", leader, standby, "redis"), strict=True))[role]
+        has_noticed = {
+            "an edge": lambda: pair.stats()["servers"] == 40,
+            "the leader": lambda: ask(pair.ports[standby], "/readyz").is_success,
+            "the standby": lambda: True,
+            "Redis": lambda: "adaptation is paused" in ask(pair.ports[leader], "/readyz").text,
+        }[role]
+        before, counted = loss_numbers(pair), pair.stats()["requests"]
+        with viewers.watching():
+            wait_for(lambda: viewers.tally["views"] > 30)
+            began = time.monotonic()
+            with pair.without(part, how):
+                wait_for(has_noticed, 8)
+                noticed = time.monotonic() - began
+                # The retries of those who met silence must find the part still gone.
+                time.sleep(max(SILENCE_SECONDS + 1 - noticed, 0))
+            pair.roles()
+            views = viewers.tally["views"]
+            wait_for(lambda: viewers.tally["views"] > views + 30)
+        print(f"{dict(viewers.tally)}; longest view {viewers.longest:.1f} s; over {noticed:.1f} s")
+        assert viewers.failures == []
+        if role in ("the standby", "Redis") or how == "drained":
+            assert set(viewers.tally) == {"views"}
+        if role == "an edge":
+            assert not viewers.tally["retried relay"]
+        assert pair.stats()["requests"] > counted
+        assert all(number >= before[name] for name, number in loss_numbers(pair).items())
+        assert_whole(pair)
+
+
 @pytest.mark.parametrize("how", ["killed", "frozen"])
-@pytest.mark.parametrize("part", PARTS)
-def test_under_load(cluster, part, how):
-    with load(cluster, 11, may_fail=part in ("coordinator", "data-center")):
+@pytest.mark.parametrize("part", ["coordinator", "data-center"])
+def test_a_part_that_has_no_spare_comes_back_under_load(cluster, part, how):
+    with load(cluster, 11, may_fail=True):
         before = loss_numbers(cluster)
         with outage(cluster, part, how):
-            if part == "edge-0":
-                wait_for(lambda: cluster.stats()["servers"] == 40, 3)
-            if part == "redis":
-                wait_for(lambda: "adaptation is paused" in cluster.http.get("/readyz").text, 3)
+            pass
         began = time.monotonic()
         wait_for(lambda: is_serving(cluster), 5)
         print(f"back {time.monotonic() - began:.1f} s after the {part} was restarted or thawed")
@@ -143,21 +175,15 @@ def test_the_contents_of_a_dead_edge_are_replicated_again():
         wait_for(lambda: content in stored())
 
 
-@pytest.mark.parametrize("viewers_too", [False, True])
-def test_a_partitioned_edge(cluster, viewers_too):
-    port, name = free_port(), f"edge-far-{viewers_too}"
-    with contextlib.closing(Cable(cluster.port)) as link, contextlib.closing(Cable(port)) as front:
-        edge = cluster.add_edge(
-            name, 5, "--coordinator", link.url, "--advertise", front.url, port=port
-        )
+def test_an_edge_that_loses_only_its_link_costs_no_view(cluster):
+    with contextlib.closing(Cable(cluster.port)) as link:
+        edge = cluster.add_edge("edge-far", 5, "--coordinator", link.url)
         wait_for(lambda: is_serving(cluster, SERVERS + 5) and not cluster.stats()["filling"])
         with load(cluster, 9):
-            for cable in (link, front)[: 1 + viewers_too]:
-                cable.cut()
+            link.cut()
             wait_for(lambda: cluster.stats()["servers"] == SERVERS, 3)
             time.sleep(OUTAGE_SECONDS - 2)
             link.mend()
-            front.mend()
             wait_for(lambda: is_serving(cluster, SERVERS + 5), 5)
         edge.process.terminate()
         assert edge.process.wait(10) == 0
@@ -181,24 +207,13 @@ def test_a_client_that_stalls_loses_its_server():
         assert cluster.stats()["abandoned"] == 1
 
 
-def test_a_standby_takes_over_and_regions_share_the_data_center():
-    def stats(port):
-        return httpx.get(f"http://127.0.0.1:{port}/api/v1/stats", trust_env=False).json()
-
+def test_regions_share_redis_and_the_data_center():
     with running(SCENARIO | {"cluster.servers": 5}, edge_processes=1) as cluster:
-        spare, east = free_port(), free_port()
-        cluster.add_coordinator("coordinator-spare", spare)
+        east = free_port()
         cluster.add_coordinator("coordinator-east", east, "--region", "east")
-        cluster.add_edge("edge-both", 5, "--coordinator", f"{cluster.url},127.0.0.1:{spare}")
         cluster.add_edge("edge-east", 3, "--coordinator", f"127.0.0.1:{east}")
-        wait_for(
-            lambda: "standing by" in stats(spare)["detail"] and stats(east).get("servers") == 3
-        )
-        wait_for(lambda: cluster.stats()["servers"] == 10)
+        wait_for(lambda: ask(east, "/api/v1/stats").json().get("servers") == 3)
         sent = loadgen(cluster.url, 2)["sent"]
-        assert loadgen(f"127.0.0.1:{east}", 2)["sent"] == stats(east)["requests"] > 0
-
-        cluster.children["coordinator"].process.kill()
-        wait_for(lambda: stats(spare).get("servers") == 5, 5)
-        assert stats(spare)["requests"] == sent
-        assert loadgen(f"127.0.0.1:{spare}", 1)["errors"] == 0
+        sent_east = loadgen(f"127.0.0.1:{east}", 2)["sent"]
+        assert ask(east, "/api/v1/stats").json()["requests"] == sent_east > 0
+        assert cluster.stats()["requests"] == sent
