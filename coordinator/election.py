@@ -70,10 +70,10 @@ class Election:
             await asyncio.sleep(_RETRY_SECONDS)
 
     async def hold(self) -> bool:
-        """False if Redis cannot be asked. Raises LockLostError if another has the lock."""
+        """False if Redis cannot be asked. Raises LockLostError if another has led since."""
         try:
             await self._store.has_state()
-            if not await self._store.lock():
+            if not await self._store.lock(resumes=True):
                 raise LockLostError
         except RedisProblem as problem:
             self.note(problem)

@@ -12,7 +12,6 @@ from typing import Any
 
 import aiohttp
 
-from cdn_core import clock
 from cdn_core.errors import InputError
 from cdn_core.protocol.contents import Content
 from cdn_core.protocol.messages import HEARTBEAT_SECONDS
@@ -29,12 +28,13 @@ from coordinator.counters import Counters
 from coordinator.election import Election
 from coordinator.history import History
 from coordinator.leader import Leader, publish_addresses
+from coordinator.mandate import Mandate
 from coordinator.origin import Origin, OriginError
 from coordinator.redis_client import RedisProblem
 from coordinator.region import Region
 from coordinator.saving import Saver
 from coordinator.steering import load_aside
-from coordinator.store import LOCK_SECONDS, LockLostError, Saved, Store
+from coordinator.store import LockLostError, Saved, Store
 from coordinator.term import Premises, Term
 
 log = logging.getLogger(__name__)
@@ -59,8 +59,6 @@ class Coordinator:
             settings.data_center_url, settings.token, settings.region, listener, gateway
         )
         self.history = History()
-        self.predecessor_gone_at = 0.0
-        """By then an earlier leader has noticed that it no longer is."""
         self.http: aiohttp.ClientSession
         self.leader: Leader
         path = settings.access_log
@@ -87,11 +85,12 @@ class Coordinator:
         return self.origin.gateway is not None
 
     @property
+    def mandate(self) -> Mandate | None:
+        return self._term.mandate if self._term else None
+
+    @property
     def surely_leads(self) -> bool:
-        """If neither Redis nor the data center says so, another may lead, and may have purged."""
-        if self._term is None:
-            return False
-        return min(clock.monotonic() - self._term.confirmed_at, self.store.lock_age) < LOCK_SECONDS
+        return self._term is not None and self._term.mandate.is_sure
 
     async def run(self) -> None:
         self.http = open_session(aiohttp.ClientTimeout(sock_connect=2))
@@ -190,7 +189,6 @@ class Coordinator:
             winning = asyncio.create_task(self._win())
             await race(asyncio.wait_for(winning, None), self._stand_by())
             saved = winning.result()
-            self.predecessor_gone_at = clock.monotonic() + LOCK_SECONDS * bool(saved.classes)
             self._term = Term(premises, saved)
             log.info("leading", extra={"region": self.settings.region})
             await self._term.run()

@@ -11,6 +11,7 @@ policy      hash with the policy in force and the scenario's own, as JSON
 counters    JSON
 catalog     the version of the catalog in force; may be absent
 leader      JSON: the addresses at which a standby may reach the leader; it expires with the lock
+writer      the holder that last wrote the state whole, and how often it has; may be absent
 revision    the number of writes, by which a leader sees that some are missing; may be absent
 
 Format 1 had, in place of `servers` and `replicas`, a hash `placement` of server name to a JSON list
@@ -113,6 +114,10 @@ class Store:
         self.addresses: list[Address] = []
         self.catalog_version = ""
         """This coordinator's, which go with every write."""
+        self.took_over_at = -math.inf
+        """The last write that did not follow on from its own, so that another may have led."""
+        self._predecessor: str | None = None
+        self._takeovers = 0
         self._prefix = f"edgecdn:{region}:"
         self._lock = self._prefix + "lock"
         self._locked_at = -math.inf
@@ -131,11 +136,16 @@ class Store:
             raise InputError(f"Redis holds state of format {version}; upgrade edgecdn to open it")
         return version is not None
 
-    async def lock(self) -> bool:
-        """Take or renew the lock. False if another holds it."""
+    async def lock(self, *, resumes: bool = False) -> bool:
+        """Take or renew the lock. False if another holds it.
+
+        One that `resumes` with what it has loaded also fails if another has written since.
+        """
         asked_at = clock.monotonic()
         async with self.client.asking() as redis:
             if not await redis.eval(_TAKE, 1, self._lock, self.holder, _LOCK_MS):
+                return False
+            if resumes and self._is_successor(await redis.get(self._prefix + "writer")):
                 return False
         self._locked_at = asked_at
         return True
@@ -160,20 +170,21 @@ class Store:
                     await self._convert_format_1(redis)
                 async with redis.pipeline() as batch:
                     batch.get(key + "counters").hgetall(key + "servers").hgetall(key + "policy")
-                    counters, classes, policy, catalog = await batch.get(key + "catalog").execute()
+                    batch.get(key + "catalog").get(key + "writer")
+                    counters, classes, policy, catalog, self._predecessor = await batch.execute()
                 while page := await redis.zrange(
                     key + "lrl", len(lrl), len(lrl) + _PAGE - 1, withscores=True
                 ):
                     lrl |= {name: int(score) for name, score in page}
                     counts = await redis.hmget(key + "losses", names := [name for name, _ in page])
                     losses |= {n: int(c) for n, c in zip(names, counts, strict=True) if c}
-                    if not await self.lock():
+                    if not await self.lock(resumes=True):
                         return None
                 contents, cursor = dict[str, str](), None
                 while cursor != 0:
                     cursor, some = await redis.hscan(key + "contents", cursor or 0, count=_PAGE)
                     contents |= some
-                    if not await self.lock():
+                    if not await self.lock(resumes=True):
                         return None
             policies = {name: Policy.model_validate_json(text) for name, text in policy.items()}
             totals = _COUNTERS.validate_json(counters or "{}")
@@ -204,8 +215,8 @@ class Store:
         state = [key + name for name in _STATE]
         async with self.client.asking() as redis, redis.pipeline() as batch:
             await batch.watch(self._lock)
-            holder, version = await batch.mget(self._lock, key + "format")
-            if holder not in (None, self.holder):
+            holder, version, writer = await batch.mget(self._lock, key + "format", key + "writer")
+            if holder not in (None, self.holder) or self._is_successor(writer):
                 raise LockLostError
             if not is_first and (holder is None or version is None):
                 raise StateLostError
@@ -215,7 +226,9 @@ class Store:
             batch.set(key + "leader", _ADDRESSES.dump_json(self.addresses), px=_LOCK_MS)
             batch.set(key + "catalog", self.catalog_version)
             if is_first:
+                self._takeovers += 1
                 batch.unlink(key + "placement").set(key + "format", FORMAT)
+                batch.set(key + "writer", f"{self.holder} {self._takeovers}")
             self._queue_writes(batch, changes)
             batch.exists(*state).incr(key + "revision")
             try:
@@ -225,7 +238,9 @@ class Store:
         # Eviction takes single keys, and a promoted replica may lack the last writes.
         was_intact = (keys_found, revision - 1) == self._left_behind
         self._locked_at, self._left_behind = asked_at, (keys_left, revision)
-        if not (is_first or was_intact):
+        if is_first:
+            self.took_over_at = clock.monotonic()
+        elif not was_intact:
             raise StateLostError
 
     async def lrl_page(self, offset: int, limit: int) -> tuple[int, list[tuple[str, float]]]:
@@ -234,6 +249,10 @@ class Store:
             batch.zcard(key).zrange(key, offset, offset + limit - 1, withscores=True)
             total, items = await batch.execute()
         return total, items
+
+    def _is_successor(self, writer: str | None) -> bool:
+        """Its state is the later one, and may lack what it has purged."""
+        return writer not in (None, self._predecessor) and not str(writer).startswith(self.holder)
 
     async def _convert_format_1(self, redis: Any) -> None:
         old = await redis.hgetall(self._prefix + "placement")

@@ -17,6 +17,7 @@ from cdn_core.web.tasks import race
 from coordinator.counters import Counters
 from coordinator.election import Election
 from coordinator.history import History
+from coordinator.mandate import Mandate
 from coordinator.origin import Origin, OriginError
 from coordinator.redis_client import RedisProblem
 from coordinator.region import Region
@@ -50,8 +51,7 @@ class Term:
     def __init__(self, premises: Premises, saved: Saved) -> None:
         self.region: Region | None = None
         self.was_filled = False
-        self.confirmed_at = 0.0
-        """When the data center last knew of no later leader."""
+        self.mandate = Mandate(premises.store)
         self._scenario, self._http, self._origin = premises.scenario, premises.http, premises.origin
         self._store, self._election, self._saver = premises.store, premises.election, premises.saver
         self._history, self._build_region = premises.history, premises.build_region
@@ -105,9 +105,9 @@ class Term:
             if short := origin.status.shortfall:
                 by_origin = 0 if origin.gateway else short.to_viewers + short.to_edges
                 self._saved.counters.correct(short.to_viewers, by_origin)
-            if origin.status.leader in (None, store.holder):
-                self.confirmed_at = asked_at
-            elif min(lock_age, store.lock_age) > LOCK_SECONDS:
+            self.mandate.hear(origin.status, asked_at)
+            has_rival = origin.status.leader not in (None, store.holder)
+            if has_rival and min(lock_age, store.lock_age) > LOCK_SECONDS:
                 # Without Redis, only the data center can tell whether a standby has lost it too.
                 raise LockLostError
             is_news = not origin.gateway and origin.status.catalog_version != self._catalog_version
