@@ -7,6 +7,7 @@ from cdn_core import clock
 from cdn_core.engine import Engine
 from coordinator.entries import Entries, Entry
 from coordinator.fleet import Server
+from coordinator.lessons import Lessons
 from coordinator.store import Changes, Saved
 
 _ITEMS_PER_SAVE = 5000
@@ -22,9 +23,10 @@ class Ledger:
     def __init__(self, engine: Engine, entries: Entries, saved: Saved) -> None:
         """It also gives the engine back the losses that were saved."""
         self.touched: set[int] = set()
-        """The contents that may have had a loss, real or virtual, since the last save."""
+        """The contents that may have been asked for, or had a virtual loss, since the last save."""
         self.classes = dict(saved.classes)
         """By server name, also for those that have been away for a while."""
+        self.lessons = Lessons(engine, entries)
         self._engine, self._entries = engine, entries
         self._absent_since = dict.fromkeys(self.classes, clock.monotonic())
         self._recorded: set[Server] = set()
@@ -64,6 +66,7 @@ class Ledger:
     def start_over(self) -> None:
         """Redis may lack anything."""
         self._unwritten = np.arange(len(self._entries.by_number))
+        self.lessons.start_over(clear=self._has_saved)
         if self._has_saved:
             self._entries.start_over()
         self._to_rewrite = dict.fromkeys(self._recorded)
@@ -74,6 +77,7 @@ class Ledger:
         self._new_classes = {}
         changes.retired = self._retired[-_ITEMS_PER_SAVE:]
         del self._retired[-_ITEMS_PER_SAVE:]
+        self.lessons.add_changes(changes, self.touched)
         self._take_losses(changes)
         self._take_replicas(changes)
         self._entries.add_changes(changes, _ITEMS_PER_SAVE // _ITEMS_PER_EDITION)
@@ -83,11 +87,13 @@ class Ledger:
     def everything(self) -> Saved:
         """For the region of the next catalog. Another thread may call it."""
         names, column = list(self._entries.by_id), self._engine.column
-        return Saved(
+        saved = Saved(
             lrl=dict(zip(names, column("lost_at").tolist(), strict=True)),
             losses=dict(zip(names, column("losses").tolist(), strict=True)),
             classes=self.classes.copy(),
         )
+        self.lessons.bequeath(saved)
+        return saved
 
     def _take_losses(self, changes: Changes) -> None:
         lost_at, losses = self._engine.column("lost_at"), self._engine.column("losses")

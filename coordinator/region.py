@@ -66,6 +66,7 @@ class Region:
         engine.state.tally.copy_time = scenario.cluster.copy_time
         self.ledger = Ledger(engine, self.entries, saved)
         self.steering = Steering(scenario, engine, saved)
+        self.ledger.lessons.restore(saved)
         counters = saved.counters, Counters() if is_open else saved.counters
         books = Books(engine, self.entries, self.roster, office, self.ledger, *counters, access_log)
         self.mover = Mover(books, scenario.cluster.copy_time)

@@ -8,6 +8,8 @@ servers     hash of server name to its class
 replicas    sorted set of "SERVER ID", all scored 0, so that one server's are a range
 contents    hash of id to JSON: the edition of each of an origin's contents that an edge stores
 policy      hash with the policy in force and the scenario's own, as JSON
+lessons     what the policy has learnt: a digest of its layout and version, a space, and base 64
+lessons_by  hash of content id to base 64: the same for each content, in that layout
 counters    JSON
 catalog     the version of the catalog in force; may be absent
 leader      JSON: the addresses at which a standby may reach the leader; it expires with the lock
@@ -41,6 +43,7 @@ LOCK_SECONDS = 2.5
 _LOCK_MS = int(LOCK_SECONDS * 1000)
 _COUNTERS = TypeAdapter(Counters)
 _STATE = ("format", "lrl", "losses", "servers", "replicas", "contents", "policy", "counters")
+_LESSONS = ("lessons", "lessons_by")
 _PAGE = 20_000
 """Entries read at once. Redis answers nobody else meanwhile."""
 # It tries a write first, so that a standby too learns of a Redis that takes none.
@@ -82,6 +85,8 @@ class Saved:
     classes: dict[str, str] = field(default_factory=dict)
     contents: dict[str, str] = field(default_factory=dict)
     catalog_version: str | None = None
+    lessons: str = ""
+    content_lessons: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass
@@ -103,6 +108,10 @@ class Changes:
     dropped_contents: list[str] = field(default_factory=list)
     contents: dict[str, str] = field(default_factory=dict)
     """Applied after those two."""
+    clears_lessons: bool = False
+    dropped_lessons: list[str] = field(default_factory=list)
+    lessons: str = ""
+    content_lessons: dict[str, str] = field(default_factory=dict)
 
 
 class Store:
@@ -180,18 +189,22 @@ class Store:
                     losses |= {n: int(c) for n, c in zip(names, counts, strict=True) if c}
                     if not await self.lock(resumes=True):
                         return None
-                contents, cursor = dict[str, str](), None
-                while cursor != 0:
-                    cursor, some = await redis.hscan(key + "contents", cursor or 0, count=_PAGE)
-                    contents |= some
-                    if not await self.lock(resumes=True):
-                        return None
+                contents, by_content = dict[str, str](), dict[str, str]()
+                for name, found in (("contents", contents), ("lessons_by", by_content)):
+                    cursor = None
+                    while cursor != 0:
+                        cursor, some = await redis.hscan(key + name, cursor or 0, count=_PAGE)
+                        found |= some
+                        if not await self.lock(resumes=True):
+                            return None
+                lessons = await redis.get(key + "lessons")
             policies = {name: Policy.model_validate_json(text) for name, text in policy.items()}
             totals = _COUNTERS.validate_json(counters or "{}")
         except ValueError as error:
             raise InputError(f"the state under {key}* in Redis is damaged: {error}") from None
         in_force, configured = policies.get("in_force"), policies.get("configured")
-        return Saved(in_force, configured, totals, lrl, losses, classes, contents, catalog)
+        learnt = catalog, lessons or "", by_content
+        return Saved(in_force, configured, totals, lrl, losses, classes, contents, *learnt)
 
     async def recall(self, replicas: Mapping[str, int]) -> dict[str, list[str]]:
         """The inventories of those of these servers for which Redis has more replicas."""
@@ -212,7 +225,7 @@ class Store:
         The first of a series assumes nothing of what Redis holds.
         """
         key, asked_at = self._prefix, clock.monotonic()
-        state = [key + name for name in _STATE]
+        state = [key + name for name in _STATE + _LESSONS]
         async with self.client.asking() as redis, redis.pipeline() as batch:
             await batch.watch(self._lock)
             holder, version, writer = await batch.mget(self._lock, key + "format", key + "writer")
@@ -280,6 +293,14 @@ class Store:
             batch.hdel(key + "contents", *changes.dropped_contents)
         if changes.contents:
             batch.hset(key + "contents", mapping=changes.contents)
+        if changes.clears_lessons:
+            batch.unlink(*(key + name for name in _LESSONS))
+        if unlearnt := changes.retired + changes.dropped_lessons:
+            batch.hdel(key + "lessons_by", *unlearnt)
+        if changes.lessons:
+            batch.set(key + "lessons", changes.lessons)
+        if changes.content_lessons:
+            batch.hset(key + "lessons_by", mapping=changes.content_lessons)
         if changes.classes:
             batch.hset(key + "servers", mapping=changes.classes)
         if changes.forgotten:

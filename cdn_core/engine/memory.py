@@ -15,6 +15,7 @@ class _Declared(NamedTuple):
     """The array of the engine's state that is as long, or "single", "table" or "shared"."""
     kind: Any
     width: tuple[int, ...] = ()
+    is_kept: bool = False
 
 
 def per_content(dtype: Any = None, /, *width: int, **fields: Any) -> Any:
@@ -46,12 +47,25 @@ def shared(memory: type["Memory"]) -> Any:
     return _Declared("shared", memory)
 
 
+def kept(declared: Any) -> Any:
+    """Worth keeping when a live region gets a new leader, or a new catalog.
+
+    For what is `per_content`, `single`, or a `table` whose length is fixed. Servers and replicas
+    have other numbers by then. A content's row may change only at a request for it.
+    """
+    assert declared.scope in ("contents", "single", "table")
+    return declared._replace(is_kept=True)
+
+
 class Memory(Bundle):
     """The base of a part's memory. Its attributes are declared with the functions above."""
 
+    VERSION = 1
+    """Raise it when what is `kept` changes its meaning, but not its layout."""
+
     def __init__(self, others: dict[type["Memory"], "Memory"]) -> None:
         members: dict[str, Any] = {}
-        for name, (scope, kind, width) in self.declared().items():
+        for name, (scope, kind, width, _) in self.declared().items():
             if scope == "shared":
                 members[name] = others[kind]
             elif scope == "single":
@@ -75,6 +89,9 @@ class Memory(Bundle):
     def clear(self, c: int) -> None:
         for column in self.arrays("contents").values():
             column[c] = 0
+
+    def restored(self, st: State) -> None:
+        """What is `kept` is back, but for the rows of contents that have left the catalog."""
 
     def fit(self, st: State) -> None:
         for scope in ("contents", "servers", "replicas"):

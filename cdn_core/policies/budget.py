@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from cdn_core.compiled.jit import inlined, outlined
-from cdn_core.engine.memory import Memory, shared, single
+from cdn_core.engine.memory import Memory, kept, shared, single
 from cdn_core.engine.state import State
 from cdn_core.policies.demand import Demand
 from cdn_core.scenario.policy import Policy
@@ -29,22 +29,24 @@ _REQUESTS_PER_PRICING = 16
 
 class Budget(Memory):
     demand = shared(Demand)
-    tally = single(
-        share=np.float64,
-        tokens=np.float64,
-        log_base=np.float64,
-        price=np.float64,
-        until_pricing=np.int64,
+    terms = single(share=np.float64)
+    tally = kept(
+        single(
+            tokens=np.float64,
+            log_base=np.float64,
+            price=np.float64,
+            until_pricing=np.int64,
+        )
     )
 
 
 def start(st: State, own: Budget, policy: Policy) -> None:
-    own.tally.share, own.tally.log_base = policy.copy_budget, math.log(FIRST_PRICE)
+    own.terms.share, own.tally.log_base = policy.copy_budget, math.log(FIRST_PRICE)
 
 
 def on_request(st: State, own: Budget, c: int) -> None:
     tally = own.tally
-    tally.tokens += tally.share * st.tally.asked
+    tally.tokens += own.terms.share * st.tally.asked
     tally.until_pricing -= 1
     if tally.until_pricing <= 0:
         tally.until_pricing = _REQUESTS_PER_PRICING
@@ -54,10 +56,10 @@ def on_request(st: State, own: Budget, c: int) -> None:
 @outlined
 def _set_price(st: State, own: Budget) -> None:
     tally, demand, streams = own.tally, own.demand.tally, max(st.tally.streams, 1)
-    depth = max(DEPTH * streams * tally.share, LEAST_DEPTH) * demand.mean_asked
+    depth = max(DEPTH * streams * own.terms.share, LEAST_DEPTH) * demand.mean_asked
     tally.tokens = min(tally.tokens, depth)
     # While the bucket fills for the first time, its level says little about the price.
-    earned = tally.share * demand.mean_asked * demand.clock
+    earned = own.terms.share * demand.mean_asked * demand.clock
     lack = (AIM * min(depth, earned) - tally.tokens) / depth
     moved = tally.log_base + DRIFT * lack * min(_REQUESTS_PER_PRICING / streams, 1)
     tally.log_base = min(max(moved, math.log(LEAST_PRICE)), math.log(HIGHEST_PRICE))

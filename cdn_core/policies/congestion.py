@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cdn_core.compiled.jit import inlined, outlined
-from cdn_core.engine.memory import Memory, per_server, shared, single
+from cdn_core.engine.memory import Memory, kept, per_server, shared, single
 from cdn_core.engine.state import State
 from cdn_core.policies.demand import LOAD_SPAN, Demand
 
@@ -40,13 +40,15 @@ class Congestion(Memory):
         visits=np.float64,
         visited_at=np.float64,
     )
-    tally = single(
-        until_visit=np.int64,
-        next_server=np.int64,
-        full=np.float64,  # The mean share of servers that are.
-        log_full=np.float64,
-        log_busy=np.float64,  # That, for each stream, as if they were busy independently,
-        theta=np.float64,  # and its odds.
+    tally = kept(
+        single(
+            until_visit=np.int64,
+            next_server=np.int64,
+            full=np.float64,  # The mean share of servers that are.
+            log_full=np.float64,
+            log_busy=np.float64,  # That, for each stream, as if they were busy independently,
+            theta=np.float64,  # and its odds.
+        )
     )
 
 

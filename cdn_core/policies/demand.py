@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from cdn_core.compiled.jit import inlined, outlined
-from cdn_core.engine.memory import Memory, per_content, single, table
+from cdn_core.engine.memory import Memory, kept, per_content, single, table
 from cdn_core.engine.state import State, layout
 from cdn_core.scenario.policy import Policy
 
@@ -44,6 +44,9 @@ ROOT_MARGIN = 2.25
 """4.5 deviations of the root of a Poisson count. Less meets a crowd sooner, with false alarms."""
 LOAD_SPAN = 64
 """The load is averaged over this many requests a stream."""
+RETURN_SPAN = 64
+"""After a failover, the windows wait this many requests a stream for the servers to return. Set
+for the first few, they would be short, and wipe out the past of whatever is asked for."""
 _FIRST_REQUESTS = 64
 """Learning starts as gently as if a band had seen so many."""
 _LONGEST_STEP = 256
@@ -72,22 +75,35 @@ BAND = layout(
 
 
 class Demand(Memory):
-    rows = per_content(np.float64, SIGNS + 1)
-    signs = table(SIGN, SIGNS)
-    weights = table(WEIGHT, BANDS * SIGNS)
-    bands = table(BAND, BANDS)
-    tally = single(
-        clock=np.float64,
-        updated_at=np.float64,
-        next_update=np.float64,
-        band_window=np.int64,
-        asked=np.float64,
-        carried=np.int64,
-        mean_asked=np.float64,  # The size of a request.
-        mean_carried=np.float64,
-        mean_busy=np.float64,
-        load=np.float64,  # The requests in one mean service time.
+    rows = kept(per_content(np.float64, SIGNS + 1))
+    signs = kept(table(SIGN, SIGNS))
+    weights = kept(table(WEIGHT, BANDS * SIGNS))
+    bands = kept(table(BAND, BANDS))
+    tally = kept(
+        single(
+            streams=np.int64,  # Those that the windows are set for.
+            returning_until=np.float64,
+            clock=np.float64,
+            updated_at=np.float64,
+            next_update=np.float64,
+            band_window=np.int64,
+            asked=np.float64,
+            carried=np.int64,
+            mean_asked=np.float64,  # The size of a request.
+            mean_carried=np.float64,
+            mean_busy=np.float64,
+            load=np.float64,  # The requests in one mean service time.
+        )
     )
+
+    def restored(self, st: State) -> None:
+        """The totals of the windows fade, and so mend themselves. The other two do not."""
+        tally, bands = self.tally, self.rows[:, _BAND].astype(np.int64)
+        totals = self.weights["total"].reshape(BANDS, SIGNS)
+        totals[:, PLACED] = np.bincount(bands, self.rows[:, PLACED], BANDS)
+        totals[:, CONSTANT] = np.bincount(bands, minlength=BANDS)
+        tally.carried = st.tally.carried
+        tally.returning_until = tally.clock + RETURN_SPAN * tally.streams
 
 
 def start(st: State, own: Demand, policy: Policy) -> None:
@@ -226,6 +242,9 @@ def _add_up(own: Demand) -> None:
 @inlined
 def _set_windows(st: State, own: Demand) -> None:
     streams, slots = max(st.tally.streams, 1), max(st.tally.slots, 1)
+    if streams < own.tally.streams and own.tally.clock < own.tally.returning_until:
+        return
+    own.tally.streams = streams
     span = max(SHORTEST * min(streams, slots), 4)
     longest = max(LONGEST_PER_STREAM * streams, LONGEST_PER_SLOT * slots)
     ratio = (longest / span) ** (1 / (WINDOWS - 1))
@@ -241,11 +260,11 @@ def _learn(own: Demand, b: int, requests: float) -> None:
     band = own.bands[b]
     band.requests += band.new_requests
     step = max((band.requests + _FIRST_REQUESTS) ** -LEARNING_DECAY, LEAST_STEP)
-    kept, band.new_requests = math.exp(-step * band.new_requests), 0.0
+    left, band.new_requests = math.exp(-step * band.new_requests), 0.0
     for i in range(SIGNS):
         weight, total = own.weights[b * SIGNS + i], own.signs[i].total
-        weight.foreseen = kept * weight.foreseen + weight.credit * weight.to_share
-        weight.exposure = kept * weight.exposure + requests * weight.total / total
+        weight.foreseen = left * weight.foreseen + weight.credit * weight.to_share
+        weight.exposure = left * weight.exposure + requests * weight.total / total
         prior = FIRST_EVIDENCE / (1 + band.requests / _FIRST_REQUESTS)
         learnt = (weight.foreseen + prior * FIRST_WEIGHTS[i]) / (weight.exposure + prior)
         weight.credit, weight.to_share = 0.0, max(learnt, LEAST_WEIGHT) / total

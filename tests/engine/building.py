@@ -1,7 +1,7 @@
 import numpy as np
 
 from cdn_core.engine import NOBODY, THROUGH, Engine, Inventories
-from cdn_core.policies import adopt
+from cdn_core.policies import adopt, demand
 from cdn_core.scenario.policy import Policy
 
 
@@ -34,3 +34,9 @@ def serve(engine, content, now=0):
         else:
             pending += engine.release(*streams.pop(), now)
     return moves
+
+
+def forecasts(engine):
+    """The preset's, of each content's share of the requests."""
+    own = next(part.memory for part in engine.parts if isinstance(part.memory, demand.Demand))
+    return [demand.forecast(own, c)[0] for c in range(engine.contents)]

@@ -1,17 +1,22 @@
 """A region passes from one coordinator to another."""
 
+import base64
 import contextlib
 import hashlib
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import redis
 
+from cdn_core.engine.keeping import Kept
 from edgecdn.live.processes import free_port
-from tests.clusters import STATIC, ask, metrics, running, wait_for
+from tests.clusters import KEY, STATIC, ask, metrics, running, wait_for
+from tests.engine.building import engine_with, forecasts
 from tests.system.cable import Cable
+from tests.system.pairs import paired
 
 SCENARIO = STATIC | {"cluster.servers": 2, "cluster.slots": 2, "catalog.contents": 2}
 SCENARIO |= {"traffic.service": "constant", "traffic.service_seconds": 0.05}
@@ -121,6 +126,35 @@ def test_counters_neither_step_back_nor_count_a_request_twice():
         after = totals(cluster.port)
         assert after["edgecdn_requests_total"] == 5
         assert all(after[name] >= value for name, value in before.items())
+
+
+def test_a_new_leader_and_a_restarted_one_rank_contents_as_the_old_did():
+    """The ranks are read from what each leader saves. One that knew nothing would save that."""
+
+    def ranking(store):
+        engine, names = engine_with([[0]], 6, **preset), list("012345")
+        rest = store.get(KEY + "lessons").split()[1]
+        rows = b"".join(map(base64.b64decode, store.hmget(KEY + "lessons_by", names)))
+        Kept(engine.parts).restore(engine.state, base64.b64decode(rest), np.arange(6), rows)
+        return np.argsort(forecasts(engine)).tolist()
+
+    preset, asked = {"preset": "recommended"}, [c for c in range(6) for _ in range(8 * c + 4)]
+    scenario = {"cluster.servers": 4, "cluster.slots": 2, "catalog.contents": 6, "policy": preset}
+    with (
+        paired(scenario | {"traffic.service_seconds": 0.005}) as pair,
+        redis.Redis.from_url(pair.redis_url, decode_responses=True) as store,
+    ):
+        for content in np.random.default_rng(1).permutation(asked * 3):
+            pair.get(f"/content/{content}")
+        for _ in range(2):
+            wait_for(lambda: f'"bytes":{pair.stats()["bytes"]},' in store.get(KEY + "counters"))
+            assert ranking(store) == list(range(6))
+            with pair.without(pair.roles()[0], "killed"):
+                pass
+            pair.roles()
+            store.delete(KEY + "lessons", KEY + "lessons_by")
+            wait_for(lambda: store.hlen(KEY + "lessons_by") == 6)
+            assert ranking(store) == list(range(6))
 
 
 def test_counters_start_at_zero_in_a_new_process():

@@ -1,0 +1,63 @@
+"""What a policy has learnt, as bytes from which another engine can go on."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdn_core.engine.parts import Part
+from cdn_core.engine.state import State
+
+Bytes = NDArray[np.uint8]
+
+
+class Kept:
+    """The members that these parts declare as `kept`: a row for each content, and the rest."""
+
+    def __init__(self, parts: Sequence[Part]) -> None:
+        memories = sorted({part.memory for part in parts}, key=lambda each: type(each).__name__)
+        self._members = [
+            (memory, name, declared.scope)
+            for memory in memories
+            for name, declared in memory.declared().items()
+            if declared.is_kept
+        ]
+        shapes = [
+            (type(memory).__name__, memory.VERSION, name, np.dtype(each.kind).descr, each.width)
+            for memory, name, _ in self._members
+            for each in [memory.declared()[name]]
+        ]
+        self.format = hashlib.sha256(repr(shapes).encode()).hexdigest()[:16] if shapes else ""
+        """Bytes of another format mean something else. Empty if nothing is kept."""
+
+    def rest(self) -> bytes:
+        return b"".join(each.tobytes() for each in self._arrays(by_content=False))
+
+    def rows(self, contents: NDArray[np.int64]) -> Bytes:
+        columns = [each[contents] for each in self._arrays(by_content=True)]
+        return np.hstack([np.zeros((len(contents), 0), np.uint8), *columns])
+
+    def restore(self, st: State, rest: bytes, contents: NDArray[np.int64], rows: bytes) -> None:
+        """Raises ValueError, having changed nothing, if the lengths are wrong."""
+        width = self.rows(contents[:0]).shape[1]
+        if len(rest) != len(self.rest()) or len(rows) != len(contents) * width:
+            raise ValueError("the lengths are not those of this format")
+        flat = np.frombuffer(rest, np.uint8)
+        for each in self._arrays(by_content=False):
+            each.flat, flat = flat[: each.size], flat[each.size :]
+        table = np.frombuffer(rows, np.uint8).reshape(len(contents), width)
+        for each in self._arrays(by_content=True):
+            each[contents], table = table[:, : each.shape[1]], table[:, each.shape[1] :]
+        for memory in {memory for memory, _, _ in self._members}:
+            memory.restored(st)
+
+    def _arrays(self, *, by_content: bool) -> list[Any]:
+        """Views of their bytes, with a row for each element."""
+        arrays = (
+            getattr(memory, name).base if scope == "single" else getattr(memory, name)
+            for memory, name, scope in self._members
+            if (scope == "contents") == by_content
+        )
+        return [each.view(np.uint8).reshape(len(each), -1) for each in arrays]
