@@ -2,6 +2,7 @@
 # EDGE_SERVERS=1 docker compose up -d --scale edge=8    one server in each container
 # ORIGIN=https://files.example.org/ docker compose up -d    in front of a web server or s3:// bucket
 # docker compose run --rm loadgen --duration 60
+# docker compose --profile failover up -d           with a standby, and a proxy on port 8080
 # docker compose --profile monitoring up -d         with Prometheus and Grafana
 #
 # SCENARIO_DIR is mounted in the containers, and SCENARIO is a file in it or a built-in name.
@@ -60,7 +61,7 @@ services:
       - host.docker.internal:host-gateway
     healthcheck: *health
 
-  coordinator:
+  coordinator: &coordinator
     <<: *service
     image: edgecdn:local
     command: [edgecdn, coordinator]
@@ -71,10 +72,38 @@ services:
       EDGECDN_DATA_CENTER: http://data-center:8000
     ports:
       - 127.0.0.1:${PORT:-8000}:8000
+    networks:
+      default: {aliases: [coordinator-a]}
     healthcheck: *health
     depends_on:
       redis: {condition: service_healthy}
       data-center: {condition: service_started}
+
+  standby:
+    <<: *coordinator
+    image: edgecdn:standby
+    profiles: [failover]
+    ports: []
+    networks:
+      # The edges try both addresses of this name, and only the leader takes them.
+      default: {aliases: [coordinator, coordinator-b]}
+
+  proxy:
+    image: ${PROXY_IMAGE:-haproxy:2.8}
+    profiles: [failover]
+    command: [haproxy, -db, -f, /etc/edgecdn/haproxy.cfg]
+    init: true
+    restart: unless-stopped
+    cap_drop: [ALL]
+    environment:
+      PROXY_BIND: ":8000"
+      COORDINATOR_A: coordinator-a:8000
+      COORDINATOR_B: coordinator-b:8000
+    volumes:
+      - ./deploy/proxy:/etc/edgecdn:ro
+    ports:
+      - 127.0.0.1:${PROXY_PORT:-8080}:8000
+    depends_on: [coordinator, standby]
 
   edge:
     <<: *service

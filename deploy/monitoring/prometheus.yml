@@ -3,8 +3,8 @@ global:
 
 scrape_configs:
   - job_name: coordinator
-    static_configs:
-      - targets: [coordinator:8000]
+    dns_sd_configs:
+      - {names: [coordinator], type: A, port: 8000, refresh_interval: 10s}
   - job_name: data-center
     static_configs:
       - targets: [data-center:8000]

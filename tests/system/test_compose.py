@@ -1,9 +1,13 @@
 """docker-compose.yml on a real Docker engine."""
 
 import contextlib
+import io
 import json
 import os
 import random
+import re
+import shutil
+import tarfile
 import tempfile
 from pathlib import Path
 
@@ -23,8 +27,8 @@ def program(request):
 
 
 class Project:
-    def __init__(self, program, **environment):
-        self.program, port = program, free_port()
+    def __init__(self, program, *options, **environment):
+        self.program, port = [*program, *options], free_port()
         self.url = f"http://127.0.0.1:{port}"
         self.environment = os.environ | environment | {"PORT": str(port)}
 
@@ -34,6 +38,11 @@ class Project:
 
     def get(self, path):
         return httpx.get(self.url + path, trust_env=False)
+
+    def readiness_of(self, service):
+        asking = "import http.client as h; c = h.HTTPConnection('127.0.0.1', 8000)"
+        asking += "; c.request('GET', '/readyz'); print(c.getresponse().read())"
+        return self.compose("exec", "-T", service, "python", "-S", "-c", asking, statuses=(0, 1))
 
     def wait_for_servers(self, count):
         def filled():
@@ -122,6 +131,47 @@ def test_real_files_with_one_server_in_each_container(program):
             for route in ("content", "relay"):
                 url = f"{project.url}/{route}/films/a%20film.mp4"
                 assert output_of("curl", "-fsSL", "--noproxy", "*", url) == film
+
+
+@pytest.fixture(scope="module")
+def proxy_image():
+    """This machine's HAProxy with its libraries, so that no registry is needed."""
+    binary, image, archive = shutil.which("haproxy"), "edgecdn-test-haproxy", io.BytesIO()
+    with tarfile.open(fileobj=archive, mode="w", dereference=True) as files:
+        files.add(binary, "usr/sbin/haproxy")
+        for library in re.findall(r"/\S+", output_of("ldd", binary).decode()):
+            files.add(library)
+    output_of("docker", "import", "--change", "USER 99", "-", image, input=archive.getvalue())
+    return image
+
+
+def test_behind_the_proxy_either_coordinator_may_die(program, proxy_image):
+    def view():
+        url = f"{project.url}/content/7"
+        return httpx.get(url, follow_redirects=True, trust_env=False).raise_for_status().content
+
+    def leads(service):
+        return '"ready":true' in project.readiness_of(service)
+
+    port = free_port()
+    project = Project(
+        program, "--profile", "failover", PROXY_IMAGE=proxy_image, PROXY_PORT=str(port)
+    )
+    project.url = f"http://127.0.0.1:{port}"
+    with project.up():
+        wait_for(lambda: project.get("/readyz").is_success, 120)
+        project.wait_for_servers(200)
+        body, services = view(), ["coordinator", "standby"]
+        for leader, other in (services, services[::-1])[:: 1 if leads(services[0]) else -1]:
+            assert leads(leader)
+            project.compose("kill", leader)
+            wait_for(lambda: view() == body and project.get("/readyz").is_success)
+            project.wait_for_servers(200)
+            assert leads(other)
+            project.compose("start", leader)
+            wait_for(lambda name=leader: "standing by" in project.readiness_of(name), 60)
+        report = loadgen(project.url, 2, "--rate", 50)
+        assert report["edge"] + report["data_center"] == report["sent"] > 0
 
 
 def test_an_origin_needs_only_its_url(program):
