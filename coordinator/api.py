@@ -91,7 +91,7 @@ async def _namer(region: TheRegion, has_token: HasToken) -> Callable[[str], str]
 
 Namer = Annotated[Callable[[str], str], Depends(_namer)]
 Window = Annotated[_Window, Depends(_window)]
-_GUARDED = [Depends(HTTPBearer(auto_error=False)), Depends(_require_token)]
+GUARDED = [Depends(HTTPBearer(auto_error=False)), Depends(_require_token)]
 
 routes = APIRouter(prefix="/api/v1", responses=problems(422, 503))
 
@@ -178,7 +178,7 @@ async def policy(region: TheRegion) -> Policy:
     return region.scenario.policy
 
 
-@routes.put("/policy", dependencies=_GUARDED, responses=problems(400, 401, 413))
+@routes.put("/policy", dependencies=GUARDED, responses=problems(400, 401, 413))
 async def change_policy(changes: Policy, coordinator: TheCoordinator) -> Policy:
     """Change the keys that are given. A new placement applies to servers that join later."""
     try:
@@ -190,7 +190,7 @@ async def change_policy(changes: Policy, coordinator: TheCoordinator) -> Policy:
     return changed or (await _region(coordinator)).scenario.policy
 
 
-@routes.post("/purge", dependencies=_GUARDED, responses=problems(400, 401, 409, 413))
+@routes.post("/purge", dependencies=GUARDED, responses=problems(400, 401, 409, 413))
 async def purge(asked: Purge, coordinator: TheCoordinator) -> Purged:
     """Drop an origin's `ids` and `prefixes`. Once this answers, no request gets the old bytes."""
     try:
@@ -199,7 +199,7 @@ async def purge(asked: Purge, coordinator: TheCoordinator) -> Purged:
         raise HTTPException(*refusal.args) from None
 
 
-@routes.post("/catalog/reload", dependencies=_GUARDED, responses=problems(401, 409))
+@routes.post("/catalog/reload", dependencies=GUARDED, responses=problems(401, 409))
 async def reload_catalog(coordinator: TheCoordinator) -> CatalogSummary:
     """Reread the catalog directory. Once this answers, no old edition of a file is handed out."""
     try:

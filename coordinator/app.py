@@ -14,7 +14,7 @@ from cdn_core.scenario.schema import Scenario
 from cdn_core.web.addresses import Listener
 from cdn_core.web.metrics import MetricsPage
 from cdn_core.web.server import serve
-from coordinator import api, content_routes, dashboard, reports
+from coordinator import api, content_routes, dashboard, invitation_routes, reports
 from coordinator.body_limit import BodyLimit
 from coordinator.control import ToLeader
 from coordinator.head import HeadAsGet
@@ -42,6 +42,7 @@ def build_app(coordinator: Coordinator) -> ASGIApp:
     app.add_middleware(HeadAsGet)
     app.include_router(content_routes.described)
     app.include_router(api.routes)
+    app.include_router(invitation_routes.routes)
     dashboard.add_to(app, coordinator)
     viewers = content_routes.ContentRoutes(coordinator, app)
     metrics_page = MetricsPage(lambda: [*reports.metrics(coordinator), *viewers.stand_in.metrics()])

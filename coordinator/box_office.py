@@ -26,6 +26,7 @@ class BoxOffice:
         """For a stream that the engine has reserved, with the URL at which to claim it."""
         lease, url = self._ticket(server, entry, purpose, asked, service_ms, now)
         server.add(lease)
+        server.node.asked_at = now
         if on_ticket := server.node.on_ticket:
             on_ticket(lease, entry, service_ms)
         return lease, url

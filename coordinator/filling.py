@@ -1,7 +1,7 @@
 """Filling the free storage of servers that join, towards the scenario's placement."""
 
 import asyncio
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 
 import numpy as np
@@ -23,6 +23,8 @@ Recall = Callable[[Mapping[str, int]], Awaitable[Mapping[str, Sequence[str]]]]
 _SETTLE_SECONDS = 0.3
 """Servers that join this close together are planned for together."""
 _COPIES_AT_ONCE = 64
+_INVITED_AT_ONCE = 4
+"""Of those, to one invited edge, which might never finish them."""
 _TRIES_AT_ONCE = 1024
 _ATTEMPTS = 3
 
@@ -78,17 +80,23 @@ class Filler:
         """Begin as many planned copies as may run at once."""
         for key in [key for key in self._under_way if not key[0].present]:
             del self._under_way[key]
+        invited, held_back = Counter(s.node for s, _ in self._under_way if s.node.terms), []
         for _ in range(_TRIES_AT_ONCE):
             if not self._planned or len(self._under_way) >= _COPIES_AT_ONCE:
-                return
+                break
             server, contents, attempt = turn = self._planned.popleft()
             if not server.present or not self._engine.room(server.id):
                 continue
+            if invited[server.node] >= _INVITED_AT_ONCE:
+                held_back.append(turn)
+                continue
             if moves := self._engine.seed(server.id, content := contents.pop()):
                 self._under_way[server, content] = attempt
+                invited[server.node] += server.node.terms is not None
                 self._mover.submit(moves, is_seed=True)
             if contents:
                 self._planned.append(turn)
+        self._planned.extend(held_back)
 
     def on_ended(self, server: Server, content: int, arrived: bool) -> None:
         attempt = self._under_way.pop((server, content), _ATTEMPTS)

@@ -49,6 +49,8 @@ class Node:
         self.signer, self.terms = signer, terms
         self.last_serial = 0
         """Each has its own series, so that what one announces cannot spoil another's."""
+        self.asked_at: float | None = None
+        """When it was last given a ticket that counts."""
         self.on_ticket: Callable[[Lease, Entry, float], None] | None = None
         """It also takes the service time, in milliseconds."""
         self.servers: list[Server] = []

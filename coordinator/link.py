@@ -3,91 +3,131 @@
 import asyncio
 import contextlib
 import logging
+from collections.abc import Callable
 
 from starlette.responses import JSONResponse
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from cdn_core.errors import InputError
 from cdn_core.protocol.cluster_token import is_authorized
-from cdn_core.protocol.messages import FROM_EDGE, HEARTBEAT_SECONDS, PROTOCOL, Hello, Ping
-from cdn_core.protocol.tickets import clock_ms
+from cdn_core.protocol.keys import Identity, invited_by
+from cdn_core.protocol.messages import CAPPED, FROM_EDGE, TO_EDGE, hello_in
 from cdn_core.web.tasks import race
 from coordinator.fleet import Node
-from coordinator.origin import Origin
+from coordinator.heartbeat import until_silent
+from coordinator.probe import UNRULY, Fault
+from coordinator.reception import DismissedError
 from coordinator.region import Region
+from coordinator.screening import UnrulyError
 from coordinator.service import Coordinator
 
 log = logging.getLogger(__name__)
 
-MISSED_PINGS = 4
-"""Counted rather than timed, so that a coordinator that was itself stalled blames no edge."""
-_HELLO_SECONDS = 10
+_HELLO_SECONDS, _FAREWELL_SECONDS = 10, 2
 _POLICY_VIOLATION = 1008
 
 
 async def serve_link(coordinator: Coordinator, socket: WebSocket) -> None:
-    if not is_authorized(socket.headers.get("authorization"), coordinator.settings.token):
-        await socket.send_denial_response(JSONResponse({"detail": "wrong token"}, 401))
+    offered, reception = socket.headers.get("authorization"), coordinator.reception
+    who = invited_by(offered, reception.signer)
+    if not (who or is_authorized(offered, coordinator.settings.token)):
+        await socket.send_denial_response(JSONResponse({"detail": "wrong token or key"}, 401))
         return
-    if coordinator.region is None:
+    region, origin = coordinator.region, coordinator.origin
+    if region is None or (who and not reception.invitations.is_loaded):
         await socket.send_denial_response(JSONResponse({"detail": "not leading"}, 503))
         return
     await socket.accept()
+    # With the data center down from the start, nothing else has told this yet.
+    origin.own_url = origin.own_url or coordinator.listener.url_at(socket.scope["server"][0])
+    code, reason, last_frame = 1000, "", None
     # Starlette raises RuntimeError for a send on a socket that the other end has closed.
     with contextlib.suppress(WebSocketDisconnect, RuntimeError, TimeoutError):
         try:
-            await _converse(coordinator, socket)
+            if who:
+                await _with_guest(coordinator, region, socket, who)
+            else:
+                await _with_member(coordinator, region, socket)
+        except DismissedError as error:
+            last_frame = TO_EDGE.dump_json([error.dismissal])
         except InputError as error:
             log.warning("an edge was turned away", extra={"why": str(error)})
-            await socket.close(_POLICY_VIOLATION, str(error).encode()[:120].decode(errors="ignore"))
+            code, reason = _POLICY_VIOLATION, str(error).encode()[:120].decode(errors="ignore")
         except (ValueError, LookupError) as error:
             log.warning("an edge broke the protocol", extra={"why": repr(error)})
-            await socket.close(_POLICY_VIOLATION, ascii(error)[:120])
-        else:
-            await socket.close()
+            code, reason = _POLICY_VIOLATION, ascii(error)[:120]
+        async with asyncio.timeout(_FAREWELL_SECONDS):
+            if last_frame:
+                await socket.send_bytes(last_frame)
+            await socket.close(code, reason)
 
 
-async def _converse(coordinator: Coordinator, socket: WebSocket) -> None:
-    async with asyncio.timeout(_HELLO_SECONDS):
-        hello, *early = FROM_EDGE.validate_json(await socket.receive_bytes())
-    if not isinstance(hello, Hello):
-        raise ValueError("expected a hello")
-    if hello.protocol != PROTOCOL:
-        older = "edge" if hello.protocol < PROTOCOL else "coordinator"
-        raise InputError(
-            f"the edge speaks protocol {hello.protocol} and the coordinator {PROTOCOL};"
-            f" upgrade edgecdn on the {older}"
-        )
-    region, origin = coordinator.region, coordinator.origin
-    if region is None:
+async def _with_member(coordinator: Coordinator, region: Region, socket: WebSocket) -> None:
+    hello = hello_in(await _first_frame(socket))
+    if coordinator.region is not region:
         return
-    # With the data center down from the start, nothing else has told this yet.
-    origin.own_url = origin.own_url or coordinator.listener.url_at(socket.scope["server"][0])
     node = region.join(hello)
-    try:
-        for message in early:
+
+    def hear(frame: bytes) -> None:
+        for message in FROM_EDGE.validate_json(frame):
             region.receive(node, message)
-        await race(
-            _listen(region, node, socket),
-            _ping(node, origin),
-            node.outbox.pump(socket.send_bytes),
-            node.gone.wait(),
-        )
+
+    try:
+        await _converse(coordinator, socket, node, hear)
     finally:
         region.leave(node)
 
 
-async def _listen(region: Region, node: Node, socket: WebSocket) -> None:
-    async for frame in socket.iter_bytes():
-        if node.gone.is_set():
+async def _with_guest(
+    coordinator: Coordinator, region: Region, socket: WebSocket, who: Identity
+) -> None:
+    reception = coordinator.reception
+    guest = reception.expect(who, region)
+
+    def hear(frame: bytes) -> None:
+        visit.hear(frame)
+        reception.inspector.offer(visit)
+
+    try:
+        frame = await _first_frame(socket)
+        if coordinator.region is not region:
             return
-        for message in FROM_EDGE.validate_json(frame):
-            region.receive(node, message)
+        visit = reception.admit(who, region, frame)
+        del frame
+        try:
+            await _converse(coordinator, socket, visit.node, hear)
+        finally:
+            reception.see_off(visit)
+    except WebSocketDisconnect as closed:
+        guest.is_capped = closed.code == CAPPED
+        raise
+    except InputError:
+        raise
+    except (UnrulyError, ValueError, LookupError) as error:
+        why = str(error) if isinstance(error, UnrulyError) else "it broke the protocol"
+        raise DismissedError(guest.set_aside(Fault(UNRULY, why))) from None
+    if visit.dismissal:
+        raise DismissedError(visit.dismissal)
 
 
-async def _ping(node: Node, origin: Origin) -> None:
-    while node.unanswered_pings < MISSED_PINGS:
-        node.unanswered_pings += 1
-        node.outbox.post(Ping(sent=clock_ms(), data_center_url=origin.status.url))
-        await asyncio.sleep(HEARTBEAT_SECONDS)
-    log.warning("an edge has gone silent", extra={"node": node.name})
+async def _first_frame(socket: WebSocket) -> bytes:
+    async with asyncio.timeout(_HELLO_SECONDS):
+        return await socket.receive_bytes()
+
+
+async def _converse(
+    coordinator: Coordinator, socket: WebSocket, node: Node, hear: Callable[[bytes], None]
+) -> None:
+    async def listen() -> None:
+        while True:
+            frame = await socket.receive_bytes()
+            if node.gone.is_set():
+                return
+            hear(frame)
+
+    await race(
+        listen(),
+        until_silent(node, coordinator.origin),
+        node.outbox.pump(socket.send_bytes),
+        node.gone.wait(),
+    )

@@ -29,6 +29,7 @@ _BUSY_SHARE = 0.02
 """A large catalog is refreshed less often, so that overviews take about this share of the time."""
 _RANK_GROUPS = 100
 _LRL_ENDS = 8
+_SET_ASIDE_SHOWN = 20
 _MARK_SECONDS, _MARKS = 15, 4
 _STEADY = 1e3, 1e4
 """The span, in mean services, over which generated traffic is bounded."""
@@ -80,6 +81,10 @@ class Overview:
             "stats": reports.stats(coordinator, region).model_dump(),
             "policy": region.scenario.policy.model_dump(),
             "contents": len(entries.by_id),
+            "set_aside": [
+                (name, fault.why)
+                for name, fault in coordinator.reception.set_aside()[:_SET_ASIDE_SHOWN]
+            ],
             "is_fleet": region.roster.is_sized,
             **expected,
             "history": [(round(at - now, 1), *rest) for at, *rest in coordinator.history.samples],

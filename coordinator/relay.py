@@ -13,10 +13,10 @@ from cdn_core.protocol.cluster_token import bearer
 from cdn_core.protocol.labels import Fields
 from cdn_core.protocol.tickets import REFUSED, clock_ms, is_for_an_edge
 from cdn_core.web.addresses import at_host
-from cdn_core.web.fields import encoded, end_to_end
+from cdn_core.web.fields import encoded, end_to_end, value_of
 from cdn_core.web.outlet import STALL_SECONDS, until_disconnected
-from cdn_core.web.replies import NO_BODY, header, redirect, refuse
-from cdn_core.web.selection import request_conditions
+from cdn_core.web.replies import NO_BODY, Headers, header, redirect, refuse
+from cdn_core.web.selection import request_conditions, safeguards
 from cdn_core.web.tasks import race
 from coordinator.rerouting import REROUTE, Failure
 from coordinator.service import Coordinator
@@ -27,6 +27,8 @@ _SILENCE_SECONDS = 2
 """An edge that sends nothing for this long is given up. A paced body pauses for half of it."""
 _HOLDERS = 4
 """The most that are tried for one request."""
+_FOR_THE_HOST = {"set-cookie", "clear-site-data", "alt-svc", "strict-transport-security"}
+_FOR_THE_HOST |= {"service-worker-allowed", "www-authenticate"}
 _CONTENT_RANGE = re.compile(r"bytes (\d+)-(\d+)/(\d+)")
 
 
@@ -68,7 +70,7 @@ class _Stream:
             if not await self._reroute(None):
                 return await refuse(send, 502, "the data center cannot be reached")
         first, left = response, _span_of(response) if self._is_of_the_edition(response) else None
-        headers = encoded([each for each in end_to_end(first.raw_headers) if each[0] != "date"])
+        headers = _headers_of(first, is_from_an_edge=self._is_at_an_edge)
         # A failure that cannot be made good leaves the response unfinished, so the client learns.
         with contextlib.suppress(OSError), contextlib.ExitStack() as opened:
             opened.callback(first.release)
@@ -145,6 +147,16 @@ class _Stream:
             self._urls[-1] = f"{coordinator.origin.status.url}{entry.target}{REFUSED}.{spare}"
             return await self._open(headers)
         return None
+
+
+def _headers_of(response: aiohttp.ClientResponse, *, is_from_an_edge: bool) -> Headers:
+    """A stranger's edge must not speak for the coordinator's host, nor run a script there."""
+    fields = [each for each in end_to_end(response.raw_headers) if each[0] != "date"]
+    if not is_from_an_edge:
+        return encoded(fields)
+    headers = encoded([each for each in fields if each[0] not in _FOR_THE_HOST])
+    needed = safeguards(value_of(fields, "content-type"))
+    return [*needed, *(each for each in headers if each not in needed)]
 
 
 def is_our_redirect(response: aiohttp.ClientResponse) -> bool:

@@ -1,7 +1,9 @@
 """A region's state, in the shapes that the API and Prometheus want."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
+from typing import get_args
 
 from prometheus_client.core import Metric, SummaryMetricFamily
 
@@ -10,8 +12,10 @@ from cdn_core.protocol.ids import without_query
 from cdn_core.web.metrics import counter, counters, gauge, gauges
 from coordinator.entries import Entry
 from coordinator.fleet import Server
+from coordinator.invitations import Invitation
+from coordinator.probe import FAULTS
 from coordinator.region import Region
-from coordinator.schemas import ClassState, ContentState, ServerState, Stats
+from coordinator.schemas import ClassState, ContentState, InvitedEdge, ServerState, Standing, Stats
 from coordinator.service import Coordinator
 
 
@@ -34,6 +38,7 @@ def stats(coordinator: Coordinator, region: Region) -> Stats:
             )
             for tally in region.roster.classes.values()
         ],
+        set_aside=len(coordinator.reception.set_aside()),
         policy_failure=region.steering.failure,
         filling=region.filler.backlog,
         theta=virtual.report(engine, 0).theta,
@@ -82,6 +87,17 @@ def server_state(region: Region, server: Server, listed: int) -> ServerState:
     )
 
 
+def invited_edge(coordinator: Coordinator, invitation: Invitation) -> InvitedEdge:
+    guest = coordinator.reception.guests.get(invitation.name)
+    return InvitedEdge(
+        **invitation.model_dump(include={"name", "address", "streams", "storage"}),
+        standing=coordinator.reception.standing_of(invitation.name),
+        why=guest.fault.why if guest and guest.fault else "",
+        probes=guest.allowance.probes if guest else 0,
+        probe_bytes=guest.allowance.spent if guest else 0,
+    )
+
+
 def metrics(coordinator: Coordinator) -> Iterator[Metric]:
     region = coordinator.region
     yield gauge("leading", "1 while this coordinator routes for its region.", region is not None)
@@ -117,8 +133,17 @@ def metrics(coordinator: Coordinator) -> Iterator[Metric]:
         ("service_seconds", "Service time drawn.", counts.service_seconds),
     ):
         yield SummaryMetricFamily(f"edgecdn_{name}", meaning, counts.completed, total)
+    reception = coordinator.reception
+    outcomes = {k: reception.inspector.outcomes[k] for k in ("passed", "no_verdict", *FAULTS[:-1])}
+    yield counters("probes", "Probes of invited edges.", "outcome", outcomes)
+    yield counter(
+        "probe_bytes", "The most that edges sent for them.", reception.inspector.spent_bytes
+    )
     if region is None:
         return
+    found = Counter(map(reception.standing_of, reception.invitations.by_name))
+    standings = {name: found[name] for name in get_args(Standing)}
+    yield gauges("invited_edges", "Edges with an invitation.", "standing", standings)
     engine = region.engine
     yield gauge("servers", "Servers that have joined.", engine.servers)
     yield gauge("busy_servers", "Servers with no free stream.", engine.busy)

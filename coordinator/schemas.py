@@ -1,12 +1,18 @@
 """The shapes of the API's answers."""
 
-from typing import Any, Generic, TypeVar
+import contextlib
+import ipaddress
+from typing import Any, Generic, Literal, TypeVar
+from urllib.parse import urlsplit
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from cdn_core.protocol.contents import Content
+from cdn_core.protocol.messages import MAX_OFFERED_STORAGE, MAX_OFFERED_STREAMS, Name
+from cdn_core.web.addresses import checked_url
 
 T = TypeVar("T")
+Standing = Literal["joined", "not joined", "capped", "set aside", "revoked"]
 
 
 def _example(**values: Any) -> ConfigDict:
@@ -81,6 +87,7 @@ class Stats(BaseModel):
         streams=200,
         busy_streams=160,
         classes=[],
+        set_aside=0,
         policy_failure=None,
         filling=0,
         theta=3.33,
@@ -136,6 +143,8 @@ class Stats(BaseModel):
     """Those that are reserved now."""
     classes: list[ClassState]
     """Each class's `name`, `servers`, `storage`, `streams`, `utilisation` now, and hit `bytes`."""
+    set_aside: int
+    """Invited edges that have failed their probes, and get no traffic."""
     policy_failure: str | None
     """What your own policy did wrong, while a static one stands in for it."""
     filling: int
@@ -216,6 +225,52 @@ class Purged(BaseModel):
     model_config = _example(purged=3)
     purged: int
     """The contents that were known, stored or not."""
+
+
+_INVITED = {"name": "ann", "address": "https://ann.example:8100", "streams": 256, "storage": 10**12}
+
+
+class NewInvitation(BaseModel):
+    model_config = _example(**_INVITED) | ConfigDict(extra="forbid")
+    name: Name
+    address: str
+    """The only URL to which its viewers, peers and probes are sent."""
+    streams: int = Field(default=256, ge=1, le=MAX_OFFERED_STREAMS)
+    """The most that its servers may have together."""
+    storage: int = Field(default=10**12, ge=1, le=MAX_OFFERED_STORAGE)
+    """Likewise, in bytes."""
+
+    @field_validator("address")
+    @classmethod
+    def _is_a_place(cls, text: str) -> str:
+        parts = urlsplit(url := checked_url(text, "it must be where the edge listens").lower())
+        is_wildcard = False
+        with contextlib.suppress(ValueError):
+            is_wildcard = ipaddress.ip_address(parts.hostname or "").is_unspecified
+        is_plain = url == f"{parts.scheme}://{parts.netloc}" and not set(url) & set("@\\%")
+        if is_wildcard or not (is_plain and url.isprintable()):
+            raise ValueError(f"{text!r} must be a host that viewers can reach, and a port at most")
+        return url
+
+
+class Issued(NewInvitation):
+    model_config = _example(**_INVITED, key="edge.YW5u.5f5f")
+    key: str
+    """It is shown only this once."""
+
+
+class InvitedEdge(BaseModel):
+    model_config = _example(**_INVITED, standing="joined", why="", probes=12, probe_bytes=786_432)
+    name: str
+    address: str
+    streams: int
+    storage: int
+    standing: Standing
+    why: str
+    """It is set aside."""
+    probes: int
+    probe_bytes: int
+    """The most that those can have cost it. Both count from this coordinator's start."""
 
 
 class CatalogSummary(BaseModel):

@@ -30,6 +30,7 @@ from coordinator.history import History
 from coordinator.leader import Leader, publish_addresses
 from coordinator.mandate import Mandate
 from coordinator.origin import Origin, OriginError
+from coordinator.reception import Reception
 from coordinator.redis_client import RedisProblem
 from coordinator.region import Region
 from coordinator.saving import Saver
@@ -64,6 +65,7 @@ class Coordinator:
         path = settings.access_log
         self._access_log = AccessLog(path, has_queries=bool(gateway)) if path else None
         self.office = BoxOffice(self.origin, Signer(settings.token), settings.ticket_seconds)
+        self.reception = Reception(self.store.client, settings.region, settings.token, self.office)
         self._election = Election(self.store)
         self._saver = Saver(self.store, self._election)
         self._term: Term | None = None
@@ -98,6 +100,7 @@ class Coordinator:
         async with self.http, contextlib.aclosing(self.store.client):
             await race(
                 self._run(),
+                self.reception.run(),
                 publish_addresses(self.store, self.origin, self.listener),
                 *([self._access_log.run()] if self._access_log else []),
             )

@@ -10,6 +10,8 @@ from yarl import URL
 
 from cdn_core.protocol.contents import BLOCK_BYTES, Content, DamagedError
 from cdn_core.protocol.messages import Copied, Evict, Fetch, Vouch
+from cdn_core.protocol.tickets import is_for_an_edge, service_in
+from cdn_core.web.authorities import why_unreachable
 from edge_server.node import Node
 
 log = logging.getLogger(__name__)
@@ -17,6 +19,8 @@ log = logging.getLogger(__name__)
 _DIGEST_SECONDS = 5
 """How long after its last byte a copy waits to be told its digest."""
 _BEHIND_A_GATEWAY = aiohttp.ClientTimeout(sock_connect=2, sock_read=15)
+_PEER_SECONDS, _PEER_BYTES_PER_SECOND = 10, 16_000
+"""A peer that is slower than both together, beyond its pacing, is given up."""
 
 
 class _Copy(NamedTuple):
@@ -67,6 +71,15 @@ def how_to_fetch(content: Content) -> dict[str, Any]:
     return {"timeout": _BEHIND_A_GATEWAY} if content.edition else {}
 
 
+def _patience_with(order: Fetch) -> float | None:
+    """A stranger's edge could otherwise trickle for ever."""
+    if not is_for_an_edge(order.url):
+        return None
+    return (
+        _PEER_SECONDS + service_in(order.url) / 1000 + order.content.size / _PEER_BYTES_PER_SECOND
+    )
+
+
 async def _fetch(
     node: Node, order: Fetch, digest: asyncio.Future[str], called_off: _Copy | None
 ) -> None:
@@ -79,9 +92,10 @@ async def _fetch(
     try:
         with node.servers[order.server].filling(content) as fill:
             await fill.ready()
-            async with node.http.get(
-                url, allow_redirects=False, **how_to_fetch(content)
-            ) as response:
+            async with (
+                asyncio.timeout(_patience_with(order)),
+                node.http.get(url, allow_redirects=False, **how_to_fetch(content)) as response,
+            ):
                 if response.status != 200:
                     raise OSError(f"the source answered {response.status}")
                 if content.digest not in response.headers.get("ETag", content.digest):
@@ -90,7 +104,9 @@ async def _fetch(
             fill.digest = content.digest or await asyncio.wait_for(digest, _DIGEST_SECONDS)
         arrived = True
     except (aiohttp.ClientError, OSError, DamagedError) as error:
-        log.warning("a copy failed", extra={"id": content.id, "why": str(error) or "no answer"})
+        why = why_unreachable(error)
+        node.copy_failure = why.partition("?")[0]  # The status page is public, and a ticket is not.
+        log.warning("a copy failed", extra={"id": content.id, "why": why})
     finally:
         node.copies["arrived" if arrived else "failed"] += 1
         node.report(

@@ -1,6 +1,7 @@
 """Passing on the data center's answer, to a player that must stay with an edge that lacks it."""
 
 import contextlib
+import functools
 
 import aiohttp
 from starlette.types import Receive, Scope, Send
@@ -13,6 +14,7 @@ from cdn_core.web.fields import encoded, end_to_end
 from cdn_core.web.outlet import Outlet
 from cdn_core.web.selection import request_conditions
 from cdn_core.web.uplink import Uplink
+from edge_server.meter import Meter
 
 
 async def detour(
@@ -22,6 +24,7 @@ async def detour(
     http: aiohttp.ClientSession,
     url: str,
     uplink: Uplink,
+    meter: Meter,
 ) -> Delivery | None:
     """None if nothing has been sent."""
     try:
@@ -33,7 +36,15 @@ async def detour(
         )
     except (aiohttp.ClientError, OSError):
         return None
-    async with response, Outlet(receive, send, uplink) as outlet:
+    async with response:
+        relay = functools.partial(_relay, response, receive, send, uplink)
+        return await meter.counting(response.content_length or 0, relay)
+
+
+async def _relay(
+    response: aiohttp.ClientResponse, receive: Receive, send: Send, uplink: Uplink
+) -> Delivery:
+    async with Outlet(receive, send, uplink) as outlet:
         headers = encoded([each for each in end_to_end(response.raw_headers) if each[0] != "date"])
         await send({"type": "http.response.start", "status": response.status, "headers": headers})
         # A failure from here on leaves the response unfinished, which is how the viewer learns.

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,19 +14,36 @@ from cdn_core.protocol.files import in_order
 from cdn_core.protocol.messages import FromEdge, Offer, Outbox
 from cdn_core.protocol.tickets import Doorkeeper, Signer, Ticket, clock_ms
 from cdn_core.web.metrics import counter, counters, gauge
+from cdn_core.web.renewal import DATA_CENTER
 from cdn_core.web.replies import before_ticket
 from edge_server.memory import Memory
+from edge_server.meter import Meter
 from edge_server.server import Server
+from edge_server.standing import JOINED, NOT_JOINED, Standing
 from edge_server.store import Store
 
 _ORDER_SECONDS = 1.0
 """How long a viewer who has overtaken the coordinator's message waits for it."""
 _NOT_WELCOMED = -1
+_LATEST = 8
+_SHED_SHARE = 10
 
 
 class Node:
-    def __init__(self, store: Store, key: str, offer: Offer | None = None, memory: int = 0) -> None:
-        self.memory = Memory(memory)
+    def __init__(
+        self,
+        store: Store,
+        key: str,
+        offer: Offer | None = None,
+        memory: int = 0,
+        monthly_cap: int | None = None,
+    ) -> None:
+        self.memory, self.meter = Memory(memory), Meter(store.folder / "month.json", monthly_cap)
+        self.standing = Standing(NOT_JOINED, "it is starting")
+        self.quiet_seconds: int | None = None
+        self.latest: deque[tuple[float, str, int]] = deque(maxlen=_LATEST)
+        """Responses: the time by the wall clock, the content, and the bytes."""
+        self.copy_failure = ""
         self.name = store.node
         self.servers: list[Server] = []
         self.services: dict[int, messages.Service] = {}
@@ -62,6 +80,14 @@ class Node:
             services=list(self.services.values()),
         )
 
+    def shed(self) -> bool:
+        """Drop a tenth of the replicas, if there are any."""
+        shelves = [server.shelf for server in self.servers if server.shelf.blobs]
+        for shelf in shelves:
+            for name in list(shelf.blobs)[::_SHED_SHARE]:
+                shelf.remove(name)
+        return bool(shelves)
+
     async def take_seats(self, welcome: messages.Welcome) -> None:
         await asyncio.wrap_future(in_order(self._store.grow, len(welcome.seats)))
         self._add_servers()
@@ -89,7 +115,7 @@ class Node:
         return self._heard_up_to >= serial
 
     def answer(self, ping: messages.Ping) -> None:
-        self.data_center_url = ping.data_center_url
+        self.data_center_url, self.quiet_seconds = ping.data_center_url, ping.quiet_seconds
         self.report(messages.Pong(ping_sent=ping.sent, now=clock_ms(), busy=list(self.services)))
 
     def report(self, message: FromEdge) -> None:
@@ -99,6 +125,8 @@ class Node:
 
     def place_of(self, content_id: str, spent: Ticket) -> str:
         """That ticket's server, and the version that it stores, if any."""
+        if self.meter.is_capped:
+            return DATA_CENTER
         server = self.servers[spent.server] if spent.server < len(self.servers) else None
         replica = server and server.shelf.blobs.get(content_id)
         return f"{self.name}/{spent.server} {replica.content.version if replica else '-'}"
@@ -123,6 +151,9 @@ class Node:
             "copies": self.copies,
             "damaged_replicas": self.damaged,
             "sent_bytes": self.sent_bytes,
+            "month_bytes": self.meter.sent_bytes,
+            "standing": self.standing.name,
+            "why": self.standing.why,
         }
 
     def metrics(self) -> Iterator[Metric]:
@@ -131,6 +162,7 @@ class Node:
         yield counters("edge_copies", "Copies fetched.", "outcome", self.copies)
         yield counter("edge_damaged_replicas", "Replicas that failed a check.", self.damaged)
         yield counter("edge_sent_bytes", "Body bytes sent.", self.sent_bytes)
+        yield gauge("edge_month_bytes", "Those of this month, in UTC.", self.meter.sent_bytes)
         yield gauge("edge_servers", "Servers in this process.", stats["servers"])
         yield gauge("edge_busy_servers", "Servers with no free stream.", stats["busy_servers"])
         yield gauge("edge_busy_streams", "Responses under way.", stats["busy_streams"])
@@ -140,7 +172,8 @@ class Node:
         yield gauge("edge_linked", "1 while linked to a coordinator.", self.outbox is not None)
 
     def why_not_ready(self) -> list[str]:
-        return [] if self.outbox is not None else ["not linked to a coordinator"]
+        name, why, _ = self.standing
+        return [] if name == JOINED else ["not linked to a coordinator", f"{name}: {why}"]
 
     def _add_servers(self) -> None:
         for index in range(len(self.servers), len(self._store.shelves)):

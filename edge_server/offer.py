@@ -42,6 +42,10 @@ def read_memory(text: str) -> int:
     return 0 if text.strip() == "0" else _amount("--memory", text, parse_size) or 0
 
 
+def read_cap(text: str | None) -> int | None:
+    return _amount("--monthly-cap", text, parse_size)
+
+
 def _amount(flag: str, text: str | None, parse: Callable[[str], int]) -> int | None:
     if text is None:
         return None

@@ -8,6 +8,7 @@ import aiohttp
 from starlette.types import Receive, Scope, Send
 from yarl import URL
 
+from cdn_core import clock
 from cdn_core.protocol.contents import Content, DamagedError, FileBlob
 from cdn_core.protocol.labels import version_in
 from cdn_core.protocol.messages import Dropped, Released, Service
@@ -41,9 +42,11 @@ _FARTHEST_AHEAD = 32 * 2**20
 async def serve_content(
     node: Node, scope: Scope, receive: Receive, send: Send, region: str, content_id: str
 ) -> None:
-    place = functools.partial(node.place_of, content_id)
+    place, pass_on = functools.partial(node.place_of, content_id), None
+    if node.meter.is_capped:
+        pass_on = functools.partial(_keep_player, node, scope, receive, send)
     ticket = await check_in(
-        scope, send, content_id, node.doorkeeper, lambda: node.coordinator_url, place
+        scope, send, content_id, node.doorkeeper, lambda: node.coordinator_url, place, pass_on
     )
     if ticket is None:
         return
@@ -58,7 +61,16 @@ async def serve_content(
     if delivery is None:
         await _refuse(node, scope, send, ticket)
     else:
+        node.latest.append((clock.wall(), content_id, delivery.sent_bytes))
         _release(node, ticket, delivery)
+
+
+async def _keep_player(node: Node, scope: Scope, receive: Receive, send: Send, url: str) -> bool:
+    """A capped edge is out of the region, but a plain <video> that began there cannot leave."""
+    uplink = node.servers[0].uplink
+    if delivery := await detour(scope, receive, send, node.http, url, uplink, node.meter):
+        node.sent_bytes += delivery.sent_bytes
+    return delivery is not None
 
 
 async def _on_a_stream(
@@ -70,17 +82,29 @@ async def _on_a_stream(
         return None
     server.busy_streams += 1
     try:
-        delivery = await _from_disk(node, scope, receive, send, ticket, content_id)
-        if delivery is None and ticket.purpose == REST:
-            url = node.onward_url(ticket, REST, own_target(scope))
-            delivery = (
-                await detour(scope, receive, send, node.http, url, server.uplink) if url else None
-            )
+        delivery = await node.meter.counting(
+            _size_wanted(server, scope, ticket, content_id) if node.meter.cap else 0,
+            functools.partial(_from_disk, node, scope, receive, send, ticket, content_id),
+        )
+        may_detour = delivery is None and ticket.purpose == REST
+        if may_detour and (url := node.onward_url(ticket, REST, own_target(scope))):
+            delivery = await detour(scope, receive, send, node.http, url, server.uplink, node.meter)
     finally:
         server.busy_streams -= 1
     if delivery is not None:
         log.debug("served", extra={"server": server.name, "from": began, "to": clock_ms()})
     return delivery
+
+
+def _size_wanted(server: Server, scope: Scope, ticket: Ticket, content_id: str) -> int:
+    """A viewer may ask here for more than at the coordinator."""
+    blob = server.find(content_id, version_in(ticket.version))
+    if blob is None and content_id in server.incoming:
+        blob = server.incoming[content_id][0]
+    if blob is None:
+        return 0
+    _, _, start, stop = select(scope, blob.content, ticket.version)
+    return stop - start
 
 
 async def _from_disk(

@@ -1,6 +1,7 @@
 """The replicas on disk.
 
     store.json          {"format": 1, "node": NAME}
+    month.json          see meter.py
     SERVER/KEY          the bytes
     SERVER/KEY.json     the content and its block checksums
 
@@ -49,11 +50,11 @@ class Store:
             self._lock.close()
             raise
         self.shelves: list[Shelf] = []
-        self._folder = folder
+        self.folder = folder
         self.grow(servers or next(i for i in itertools.count() if not (folder / str(i)).is_dir()))
 
     def grow(self, servers: int) -> None:
-        self.shelves += [Shelf(self._folder / str(i)) for i in range(len(self.shelves), servers)]
+        self.shelves += [Shelf(self.folder / str(i)) for i in range(len(self.shelves), servers)]
 
     def close(self) -> None:
         in_order(int).result()  # The next process must find what this one's books say.

@@ -6,13 +6,12 @@ from typing import Annotated, Generic, Literal, TypeVar
 
 from pydantic import BaseModel, Field, TypeAdapter
 
+from cdn_core.errors import InputError
 from cdn_core.protocol.contents import Content
 
 PROTOCOL = 2
 HEARTBEAT_SECONDS = 0.5
 MAX_FRAME_BYTES = 64 * 2**20
-MAX_INVITED_REPLICAS = 200_000
-"""An invited edge announces no more, since viewers wait while they are taken in."""
 MAX_SERVERS_PER_PROCESS = 20_000
 CAPPED = 4001
 """The code with which an edge closes its link at its monthly cap."""
@@ -28,6 +27,7 @@ Time = Annotated[float, Field(gt=-(2**53), lt=2**53)]
 """Milliseconds. The bounds also keep out what is not a number."""
 
 _MESSAGES_PER_FRAME = 200
+_MODEST_ITEMS, _MODEST_BYTES = 200_000, 32 * 2**20
 
 
 class Introduction(BaseModel):
@@ -156,12 +156,16 @@ class Dismissal(BaseModel):
     standing: Literal["revoked", "set aside", "not admitted"]
     why: str
     retry_seconds: float
+    trial_seconds: float | None = None
+    """For one that is set aside: until it is tried again."""
 
 
 class Ping(BaseModel):
     kind: Literal["ping"] = "ping"
     sent: float
     data_center_url: str
+    quiet_seconds: int | None = None
+    """Since it was last given a ticket that was not a probe's, if ever on this link."""
 
 
 class Evict(BaseModel):
@@ -193,10 +197,29 @@ class Vouch(BaseModel):
 
 FromEdge = Annotated[Hello | Pong | Released | Copied | Dropped, Field(discriminator="kind")]
 ToEdge = Annotated[Welcome | Dismissal | Ping | Evict | Fetch | Vouch, Field(discriminator="kind")]
-FROM_EDGE = TypeAdapter(list[FromEdge])
+FROM_EDGE = TypeAdapter[list[FromEdge]](Annotated[list[FromEdge], Field(fail_fast=True)])
 TO_EDGE = TypeAdapter(list[ToEdge])
 
 M = TypeVar("M")
+
+
+def hello_in(frame: bytes) -> Hello:
+    """Raises ValueError if this is no first frame, and InputError if it is another protocol's."""
+    hello, *rest = FROM_EDGE.validate_json(frame)
+    if isinstance(hello, Hello) and hello.protocol != PROTOCOL:
+        older = "edge" if hello.protocol < PROTOCOL else "coordinator"
+        raise InputError(
+            f"the edge speaks protocol {hello.protocol} and the coordinator {PROTOCOL};"
+            f" upgrade edgecdn on the {older}"
+        )
+    if rest or not isinstance(hello, Hello):
+        raise ValueError("expected a hello")
+    return hello
+
+
+def is_modest(hello: bytes) -> bool:
+    """Whether an invited edge may send this. Viewers wait while it is taken in."""
+    return len(hello) <= _MODEST_BYTES and hello.count(b",") <= _MODEST_ITEMS
 
 
 class Outbox(Generic[M]):

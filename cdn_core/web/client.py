@@ -7,12 +7,16 @@ import aiohttp
 from cdn_core.web import authorities
 
 
-def open_session(timeout: aiohttp.ClientTimeout, **options: Any) -> aiohttp.ClientSession:
+def open_session(
+    timeout: aiohttp.ClientTimeout, *, is_reused: bool = True, **options: Any
+) -> aiohttp.ClientSession:
     """It has no limit on connections, keeps no cookies, and soon follows a name that has moved."""
     # aiohttp has loaded the system's authorities already, which takes a while.
     checked = authorities.client_context() if authorities.private else True
     return aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(limit=0, ttl_dns_cache=1, ssl=checked),
+        connector=aiohttp.TCPConnector(
+            limit=0, ttl_dns_cache=1, ssl=checked, force_close=not is_reused
+        ),
         timeout=timeout,
         cookie_jar=aiohttp.DummyCookieJar(),
         requote_redirect_url=False,

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from typing import NamedTuple
 
 from starlette.types import Receive, Scope, Send
@@ -55,12 +55,13 @@ async def check_in(
     doorkeeper: Doorkeeper,
     coordinator: Callable[[], str | None],
     place: Callable[[Ticket], str] = lambda spent: DATA_CENTER,
+    pass_on: Callable[[str], Awaitable[bool]] | None = None,
 ) -> Ticket | None:
     """The request's ticket, now spent. If there is no good one, the request has been answered.
 
     A client without one has followed a relative link, and one with an old one is seeking or
     resuming. Both go back to the coordinator, to be routed and counted. For a player that cannot,
-    a new ticket is fetched, to this `place`.
+    a new ticket is fetched, to this `place`. If that is not here, `pass_on` may yet answer from it.
     """
     if scope["method"] not in ("GET", "HEAD"):
         await answer_other_method(scope, send)
@@ -81,10 +82,13 @@ async def check_in(
 
     url = way_back()
     if text is not None and must_stay(scope):
-        url = await renew(scope, way_back, place(doorkeeper.read(text, content_id))) or way_back()
+        renewed = await renew(scope, way_back, place(doorkeeper.read(text, content_id)))
+        url = renewed or way_back()
         with contextlib.suppress(ForgedError):
             if ticket := doorkeeper.admit(url.rpartition("ticket=")[2], content_id):
                 return ticket
+        if renewed and pass_on and await pass_on(renewed):
+            return None
     await redirect(scope, send, url)
     return None
 

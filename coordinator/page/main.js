@@ -21,7 +21,7 @@ function size(bytes) {
 
 let updatedAt = null;
 
-function show({ stats, policy, contents, is_fleet, predicted, bound, history, ranks, idle, lrl }) {
+function show({ stats, policy, contents, is_fleet, predicted, bound, history, ranks, idle, lrl, set_aside }) {
   const latest = (seconds) => figuresAt(history, history.length - 1, seconds), recent = latest(30);
   const texts = {
     "about": `region ${stats.region} · ${count(contents)} contents · ${count(stats.requests)} requests`,
@@ -31,6 +31,7 @@ function show({ stats, policy, contents, is_fleet, predicted, bound, history, ra
     "busy": `${count(stats.busy_streams)} / ${count(stats.streams)}`,
     "policy": describe(policy),
     "loss-rates-about": `Losses a second for each content, over the last ${count(ranks.seconds)} s.`,
+    "set-aside-about": `${count(stats.set_aside)} in all. They get no traffic until they pass a trial.`,
     "grid-about": idle.length < stats.servers ? `· the first ${count(idle.length)}` : "",
   };
   for (const [id, text] of Object.entries(texts)) element(id).textContent = text;
@@ -40,6 +41,8 @@ function show({ stats, policy, contents, is_fleet, predicted, bound, history, ra
   fillTable("reasons", Object.entries(stats.losses_by_reason).map(
     ([reason, losses]) => [REASONS[reason], count(losses), percent(losses / (stats.losses || 1))],
   ));
+  element("set-aside").hidden = !stats.set_aside;
+  fillTable("faults", set_aside);
   element("fleet").hidden = !is_fleet;
   element("model-about").hidden = !predicted;
   fillTable("classes", stats.classes.map((each) => [

@@ -17,7 +17,7 @@ _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
         *(studies.reproduce, logs.trace),
     ),
     "Run a cluster here": (local.demo, local.up),
-    "Control a cluster": (control.purge,),
+    "Control a cluster": (control.purge, control.invite, control.revoke, control.invitations),
     "Run one service": (services.coordinator, services.edge_server, services.data_center),
 }
 # The distribution in deploy/edge has no other service, and none of the numerical libraries.

@@ -1,5 +1,6 @@
 """The subcommands that tell a running cluster to do something."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,9 +8,10 @@ import typer
 
 from cdn_core.errors import InputError
 from cdn_core.protocol.cluster_token import bearer, find_token
-from cdn_core.terminal.console import AsJson, TlsAuthority, out, to_json
+from cdn_core.terminal.console import AsJson, TlsAuthority, out, print_facts, print_table, to_json
 
 CoordinatorUrl = Annotated[str, typer.Option(envvar="EDGECDN_URL", help="The coordinator's URL.")]
+EdgeName = Annotated[str, typer.Argument(metavar="NAME")]
 
 
 def purge(
@@ -25,14 +27,71 @@ def purge(
     """Drop an origin's contents. Once this ends, no new request gets their old bytes."""
     if not (ids or prefixes):
         raise InputError("name an id, like films/a.mp4, or a --prefix")
-    answer = post(url, tls_ca, "/api/v1/purge", {"ids": ids or [], "prefixes": prefixes or []})
+    answer = call(url, tls_ca, "POST", "purge", {"ids": ids or [], "prefixes": prefixes or []})
     if as_json:
         print(to_json(answer))
     else:
         out.print(f"Purged {answer['purged']:,} content{'s' * (answer['purged'] != 1)}.")
 
 
-def post(url: str, authority: Path | None, path: str, body: Any) -> Any:
+def invite(
+    name: EdgeName,
+    address: Annotated[str, typer.Option(help="The URL at which viewers will reach that edge.")],
+    streams: Annotated[int, typer.Option(min=1, help="The most that it may offer in all.")] = 256,
+    storage: Annotated[str, typer.Option(help="The most that it may store in all.")] = "1TB",
+    url: CoordinatorUrl = "http://127.0.0.1:8000",
+    tls_ca: TlsAuthority = None,
+    as_json: AsJson = False,
+) -> None:
+    """Issue the key with which someone else's edge joins. It voids that name's earlier key."""
+    from cdn_core.scenario.units import parse_size
+
+    try:
+        limits = {"streams": streams, "storage": parse_size(storage)}
+    except ValueError as error:
+        raise InputError(f"--storage: {error}") from None
+    answer = call(url, tls_ca, "POST", "invitations", {"name": name, "address": address, **limits})
+    if as_json:
+        print(to_json(answer))
+    else:
+        print_facts(*((each, answer[each]) for each in ("name", "address", "key")))
+
+
+def revoke(
+    name: EdgeName,
+    url: CoordinatorUrl = "http://127.0.0.1:8000",
+    tls_ca: TlsAuthority = None,
+    as_json: AsJson = False,
+) -> None:
+    """Void an invited edge's key. It gets no more traffic."""
+    from cdn_core.protocol.messages import NAME_PATTERN
+
+    if not re.fullmatch(NAME_PATTERN, name):
+        raise InputError(f"no edge is invited as {name!r}")
+    answer = call(url, tls_ca, "DELETE", f"invitations/{name}")
+    if as_json:
+        print(to_json(answer))
+    else:
+        out.print(f"Revoked {name}.")
+
+
+def invitations(
+    url: CoordinatorUrl = "http://127.0.0.1:8000",
+    tls_ca: TlsAuthority = None,
+    as_json: AsJson = False,
+) -> None:
+    """List the invited edges, and why any of them gets no traffic."""
+    found: list[dict[str, Any]] = []
+    while page := call(url, tls_ca, "GET", f"invitations?limit=1000&offset={len(found)}")["items"]:
+        found += page
+    if as_json:
+        print(to_json({"invitations": found}))
+    else:
+        columns = "name", "address", "standing", "why"
+        print_table(columns, ([each[key] for key in columns] for each in found), range(4))
+
+
+def call(url: str, authority: Path | None, method: str, route: str, body: Any = None) -> Any:
     import httpx
 
     from cdn_core.web.addresses import checked_url
@@ -41,8 +100,9 @@ def post(url: str, authority: Path | None, path: str, body: Any) -> Any:
     trust(authority)
     url, headers = checked_url(url, "--url"), bearer(find_token())
     try:
-        response = httpx.post(
-            url + path,
+        response = httpx.request(
+            method,
+            f"{url}/api/v1/{route}",
             json=body,
             headers=headers,
             timeout=120,

@@ -141,8 +141,35 @@ def edge_server(
             envvar="EDGECDN_NAME", help="Unique in the region. Default: kept in the store."
         ),
     ] = None,
-    host: Host = "127.0.0.1",
-    port: Port = 8100,
+    key: Annotated[
+        str | None,
+        typer.Option(
+            envvar="EDGECDN_KEY",
+            help="From `edgecdn invite`, in place of the token. It has the name and the address.",
+        ),
+    ] = None,
+    monthly_cap: Annotated[
+        str | None,
+        typer.Option(
+            envvar="EDGECDN_MONTHLY_CAP", help="The most to send in a month (UTC), like 500GB."
+        ),
+    ] = None,
+    host: Annotated[
+        str | None,
+        typer.Option(
+            envvar="EDGECDN_HOST",
+            help="The address to listen on. Default: 127.0.0.1, or what --key needs.",
+        ),
+    ] = None,
+    port: Annotated[
+        int | None,
+        typer.Option(
+            envvar="EDGECDN_PORT",
+            min=0,
+            max=65535,
+            help="0 picks a free one. Default: 8100, or that of --key.",
+        ),
+    ] = None,
     advertise: Advertise = None,
     tls_cert: TlsCertificate = None,
     tls_key: TlsKey = None,
@@ -151,19 +178,28 @@ def edge_server(
     log_format: LogFormat = "auto",
 ) -> None:
     """Store replicas, and serve the viewers that the coordinator sends."""
+    from cdn_core.protocol.keys import identity_in
     from cdn_core.web.addresses import checked_url, listen
     from edge_server.app import run_edge_server
-    from edge_server.offer import read_memory, read_offer
+    from edge_server.credentials import Credentials, check_against, place_for
+    from edge_server.offer import read_cap, read_memory, read_offer
     from edge_server.store import Store, first_free_store
 
     count, offer = read_offer(servers, server_class, storage, upload, streams)
-    memory_bytes = read_memory(memory)
+    memory_bytes, cap = read_memory(memory), read_cap(monthly_cap)
     configure_logs("edge-server", log_level, log_format)
     coordinators = [checked_url(url.strip(), "--coordinator") for url in coordinator.split(",")]
-    listener = listen(host, port, advertise, set_up_tls(tls_cert, tls_key, tls_ca))
+    certificate, place = set_up_tls(tls_cert, tls_key, tls_ca), ("127.0.0.1", 8100)
+    if key is not None:
+        who = identity_in(key := key.strip())
+        check_against(who, name, advertise, has_tls=bool(certificate))
+        name, advertise = who.name, who.address
+        place = place_for(who, has_tls=bool(certificate), port=port)
+    listener = listen(host or place[0], place[1] if port is None else port, advertise, certificate)
     usual = state_directory() / f"edge-{listener.socket.getsockname()[1]}"
     opened = Store(store, count, name) if store else first_free_store(usual, count, name)
-    run_edge_server(opened, offer, memory_bytes, coordinators, find_token(), listener)
+    credentials = Credentials(key, key) if key else Credentials.of_member(find_token(), opened.node)
+    run_edge_server(opened, offer, memory_bytes, cap, coordinators, credentials, listener)
 
 
 def data_center(

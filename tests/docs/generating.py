@@ -15,7 +15,7 @@ from pydantic import BaseModel
 import edgecdn.cli
 import loadgen.cli
 from cdn_core.scenario.schema import Scenario
-from coordinator import api, content_routes
+from coordinator import api, content_routes, invitation_routes
 from coordinator.schemas import Stats
 from edgecdn.studies.policies import NAMED
 
@@ -84,7 +84,7 @@ def commands():
 
 
 def routes():
-    every = (*content_routes.described.routes, *api.routes.routes)
+    every = (*content_routes.described.routes, *api.routes.routes, *invitation_routes.routes.routes)
     rows = [(f"`{min(r.methods)} {r.path.replace(':path', '')}`", r.description) for r in every]
     return table(("Route", "Answer"), rows)
 
