@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from cdn_core.scenario.file import load_scenario
     from cdn_core.scenario.schema import Scenario
     from cdn_core.traces.reading import read_trace
+    from edgecdn.planner.planning import plan
     from edgecdn.studies.comparing import compare
     from edgecdn.studies.predicting import predict
     from edgecdn.studies.reproducing import reproduce
@@ -23,6 +24,7 @@ __all__ = [
     "Scenario",
     "compare",
     "load_scenario",
+    "plan",
     "predict",
     "read_trace",
     "reproduce",
@@ -35,6 +37,7 @@ _HOMES = {
     "Scenario": "cdn_core.scenario.schema",
     "compare": "edgecdn.studies.comparing",
     "load_scenario": "cdn_core.scenario.file",
+    "plan": "edgecdn.planner.planning",
     "predict": "edgecdn.studies.predicting",
     "read_trace": "cdn_core.traces.reading",
     "reproduce": "edgecdn.studies.reproducing",

@@ -20,8 +20,7 @@ def of_a_log(
     assert trace is not None
     times = trace.times * (trace.rate / demand.request_rate(scenario))
     window = slice(*times.searchsorted([start, end]))
-    contents = trace.contents[window]
-    sent = demand.sizes[contents] if trace.sent is None else trace.sent[window].astype(np.float64)
+    contents, sent = trace.contents[window], demand.logged_bytes(window)
     if not (asked := sent.sum()):
         return 1.0
     sent *= fits[contents]

@@ -90,6 +90,10 @@ NEEDS: dict[str, list[tuple[Condition, str]]] = {
         ),
     ],
     "traffic.replay": [_LOG],
+    "traffic.growth": [
+        _LOG,
+        (lambda s: s.traffic.replay == "real-time", "traffic.replay = real-time"),
+    ],
     "traffic.learn": [_LOG],
     "traffic.log": [_LOG],
 }

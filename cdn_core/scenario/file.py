@@ -60,10 +60,17 @@ def load_scenario(
         if source.catalog.origin:
             data["catalog"]["origin"] = source.catalog.origin
     else:
-        data = _read(source)
+        data = read_table(source)
         empty = f"{source} sets no key, so this is the demo scenario, but for any overrides."
         history = History(notes=() if any(v != {} for v in data.values()) else (empty,))
-    changes = {tidy_key(key): value for key, value in (overrides or {}).items()}
+    # The demo is what a command runs when it is given no scenario.
+    return from_table(data, overrides or {}, history, is_default=source == "demo")
+
+
+def from_table(
+    data: dict[str, Any], overrides: Mapping[str, Any], history: History, is_default: bool = False
+) -> Scenario:
+    changes = {tidy_key(key): value for key, value in overrides.items()}
     overridden, notes = history.overridden.union(changes), list(history.notes)
     for key in changes:
         for retired in _REPLACES.get(key, ()):
@@ -72,8 +79,7 @@ def load_scenario(
                 data[section].pop(name, None)
     catalog = changes.get("catalog", data.get("catalog"))
     if changes.get("catalog.origin") or (isinstance(catalog, dict) and catalog.get("origin")):
-        # The demo is what a command runs when it is given no scenario.
-        data = with_origins_defaults({} if source == "demo" else data, changes)
+        data = with_origins_defaults({} if is_default else data, changes)
     if "policy" in changes:
         data["policy"] = _tidy(changes.pop("policy"))
     if isinstance(policy := data.get("policy", {}), Policy):
@@ -160,10 +166,11 @@ def parse_value(text: str) -> Any:
 
 def to_toml(scenario: Scenario) -> str:
     data = scenario.model_dump(mode="json", exclude_none=True)
-    return "".join(f"{key} = {_toml_value(value)}\n" for key, value in data.items())
+    return "".join(f"{key} = {toml_value(value)}\n" for key, value in data.items())
 
 
-def _read(source: str | Path) -> dict[str, Any]:
+def read_table(source: str | Path) -> dict[str, Any]:
+    """A built-in scenario or a file, not yet checked."""
     if isinstance(source, str) and source.lower() in BUILT_IN:
         built_in = resources.files("cdn_core.scenario") / "built_in" / f"{source.lower()}.toml"
         return tomllib.loads(built_in.read_text(encoding="utf-8"))
@@ -261,9 +268,9 @@ def _member(tables: Sequence[Any], wanted: str, key: str) -> Any:
     raise InputError(f"unknown key {key!r}: there is no {wanted!r} among {known}")
 
 
-def _toml_value(value: Any) -> str:
+def toml_value(value: Any) -> str:
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{key} = {_toml_value(item)}" for key, item in value.items()) + "}"
+        return "{" + ", ".join(f"{key} = {toml_value(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list):
-        return "[" + ", ".join(map(_toml_value, value)) + "]"
+        return "[" + ", ".join(map(toml_value, value)) + "]"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

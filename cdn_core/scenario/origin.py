@@ -53,12 +53,17 @@ def is_of_an_origin(version: str) -> bool:
 def with_origins_defaults(data: Mapping[str, Any], overridden: Collection[str]) -> dict[str, Any]:
     """A small fleet, an empty start and the recommended preset, unless something else is asked."""
     data = dict(data)
-    cluster, policy = data.get("cluster", {}), data.get("policy", {})
-    if isinstance(cluster, dict):
+    if isinstance(cluster := data.get("cluster", {}), dict):
         given = {*overridden, *(f"cluster.{key}" for key in cluster)}
         if given.isdisjoint(("cluster.servers", "cluster.slots", "cluster.fleet")):
             data["cluster"] = {**cluster, "fleet": [dict(DEFAULT_FLEET)]}
-    if isinstance(policy, dict):
+    return with_usual_policy(data, overridden)
+
+
+def with_usual_policy(data: Mapping[str, Any], overridden: Collection[str]) -> dict[str, Any]:
+    """What a cache of real traffic starts from: nothing stored, and the recommended preset."""
+    data = dict(data)
+    if isinstance(policy := data.get("policy", {}), dict):
         is_chosen = bool(policy.keys() - {"placement", "copy_budget"})
         is_chosen |= "policy.eviction" in overridden or "policy.preset" in overridden
         usual = {} if is_chosen else {"preset": "recommended"}

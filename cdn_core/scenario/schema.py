@@ -112,6 +112,8 @@ class Traffic(Section):
     """Take the requests from this access log, or these, instead of `zipf`."""
     replay: Annotated[Literal["scaled", "real-time", "irm"], AnyCase] = "scaled"
     """Replay the log at `load` or at its own pace, or draw Poisson traffic with its shares."""
+    growth: Share = Field(0.0, gt=-1, le=1000)
+    """Under `real-time`, the log's requests come this much faster, like `"50%"`."""
     learn: Share | None = Field(None, gt=0, le=1)
     """Placements see only this first share of the log's requests. Default: all of them."""
     log: LogOptions = LogOptions()

@@ -1,5 +1,6 @@
 """Byte sizes and shares as people write them."""
 
+import math
 import re
 from decimal import Decimal
 
@@ -19,6 +20,12 @@ def parse_size(text: str) -> int:
     if match is None or match[2] not in _MULTIPLES:
         raise ValueError(f'{text!r} is not a size; write it like "16 KiB" or "1.5 MB"')
     return round(Decimal(match[1]) * _MULTIPLES[match[2]])
+
+
+def spell_size(count: float, unit: str = "B") -> str:
+    """To three digits, like `1.5 MB`."""
+    power = min(int(math.log10(max(count, 1) / 0.9995) // 3), 6)
+    return f"{count / 1000**power:.3g} {' kMGTPE'[power].strip()}{unit}"
 
 
 def parse_plain_size(text: str) -> int:

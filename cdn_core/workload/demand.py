@@ -55,6 +55,14 @@ class Demand:
     def mean_sent(self) -> float:
         return max(float(self.shares @ self.sent), 1.0)
 
+    def logged_bytes(self, part: slice = slice(None)) -> Floats:
+        """What each of the log's requests asks for."""
+        trace = self.trace
+        assert trace is not None
+        if trace.sent is None:
+            return self.sizes[trace.contents[part]]
+        return trace.sent[part].astype(np.float64)
+
     def footprints(self, scenario: Scenario) -> NDArray[np.int64]:
         """The storage that each content takes: its bytes in a fleet, and otherwise one slot."""
         sizes = np.maximum(self.sizes, 1) if scenario.cluster.fleet else np.ones(self.contents)
@@ -86,7 +94,7 @@ class Demand:
         """Σλ: the requests in one mean service time, if there are other `streams` than it names."""
         traffic = scenario.traffic
         if self.trace is not None and traffic.replay == "real-time":
-            return self.trace.rate * self.service_seconds(scenario)
+            return self.trace.rate * (1 + traffic.growth) * self.service_seconds(scenario)
         if traffic.demand:
             return traffic.demand / traffic.stream_rate
         return traffic.load * (scenario.streams if streams is None else streams)

@@ -70,5 +70,4 @@ def _replayed(demand: Demand, rate: float) -> Iterator[tuple[Floats, Contents, F
     for start in range(0, trace.requests, BATCH):
         part = slice(start, start + BATCH)
         contents = trace.contents[part].astype(np.int64)
-        sent = demand.sizes[contents] if trace.sent is None else trace.sent[part].astype(np.float64)
-        yield trace.times[part] * scale, contents, sent
+        yield trace.times[part] * scale, contents, demand.logged_bytes(part)

@@ -7,13 +7,13 @@ from typing import Annotated
 import typer
 
 from cdn_core.terminal import console
-from edgecdn.cli import control, local, logs, services, studies
+from edgecdn.cli import control, local, logs, plan, services, studies
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
 
 _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     "Plan and simulate": (
-        *(studies.predict, studies.simulate, studies.compare, studies.size),
+        *(plan.plan, studies.predict, studies.simulate, studies.compare, studies.size),
         *(studies.reproduce, logs.trace),
     ),
     "Run a cluster here": (local.demo, local.up),

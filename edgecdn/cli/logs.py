@@ -1,6 +1,9 @@
-"""The subcommand that describes an access log."""
+"""The options for reading an access log, and the subcommand that describes one."""
 
+import functools
+import inspect
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,6 +17,11 @@ from edgecdn.cli.options import Figure, check_figure
 if TYPE_CHECKING:
     from cdn_core.traces.trace import Trace
 
+LogFiles = Annotated[
+    list[Path],
+    typer.Argument(metavar="FILE...", help="Plain, gzip, xz or zstd. - is standard input."),
+]
+
 _BAR_WIDTH = 30
 
 
@@ -21,19 +29,14 @@ def _option(meaning: str) -> Any:
     return typer.Option(help=meaning, rich_help_panel="Where detection is not enough")
 
 
-def trace(
+def _log_options(
+    *,
     context: typer.Context,
-    files: Annotated[
-        list[Path],
-        typer.Argument(metavar="FILE...", help="Plain, gzip, xz or zstd. - is standard input."),
-    ],
     methods: Annotated[str, typer.Option(help="The methods to keep, or all.")] = "GET",
     statuses: Annotated[str, typer.Option(help="The statuses to keep, or all.")] = "2xx,304",
     keep_query: Annotated[
         bool, typer.Option("--keep-query", help="Tell URLs apart by what follows the ? too.")
     ] = False,
-    figure: Figure = None,
-    as_json: AsJson = False,
     format: Annotated[
         str | None,
         _option("clf, cloudfront, jsonl, squid, csv, tsv, time-id-size, oracle-general."),
@@ -62,13 +65,34 @@ def trace(
     max_gigabytes: Annotated[float | None, _option("Raise the limit on a file's size.")] = None,
     max_ratio: Annotated[float | None, _option("Raise the limit on its compression.")] = None,
 ) -> None:
+    """Only its signature is used."""
+
+
+def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command all options for reading a log. Its `**` gets those that the user typed."""
+    *own, _ = inspect.signature(command).parameters.values()
+    added = inspect.signature(_log_options).parameters
+
+    @functools.wraps(command)
+    def wrapper(context: typer.Context, **values: Any) -> None:
+        sources = {name: context.get_parameter_source(name) for name in added}
+        untyped = {name for name, source in sources.items() if source and source.name == "DEFAULT"}
+        command(**{name: value for name, value in values.items() if name not in untyped})
+
+    wrapper.__signature__ = inspect.Signature([*own, *added.values()])  # type: ignore[attr-defined]
+    wrapper.__annotations__ = command.__annotations__ | _log_options.__annotations__
+    return wrapper
+
+
+@with_log_options
+def trace(
+    files: LogFiles, figure: Figure = None, as_json: AsJson = False, **log_options: Any
+) -> None:
     """Describe an access log: its size, its rate and its popularities."""
-    from cdn_core.scenario.log_options import LogOptions
     from edgecdn.studies.describing import describe
 
     check_figure(figure)
-    given = {key: context.params[key] for key in LogOptions.model_fields}
-    log = edgecdn.read_trace(*files, **{k: v for k, v in given.items() if v is not None})
+    log = edgecdn.read_trace(*files, **log_options)
     facts = describe(log)
     if as_json:
         print(to_json(facts))

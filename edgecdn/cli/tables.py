@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
+from cdn_core.scenario.units import spell_size
 from cdn_core.terminal.console import err, out, print_facts, print_table, printable, share
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ def simulation(result: "SimulationResult") -> None:
     runs = "1 run" if result.runs == 1 else f"{result.runs} runs"
     span = f"{runs} of {result.duration:,.6g} after a warm-up of {result.warmup:,.6g}"
     is_steady = not (result.scenario.traffic.is_replay or result.scenario.traffic.changes)
-    sources = f"{_bytes(result.origin_bytes)} from the origin, {_bytes(result.peer_bytes)} copied"
+    asked, origin, peers = map(spell_size, (result.bytes, result.origin_bytes, result.peer_bytes))
     print_facts(
         ("policy", result.policy),
         ("requests", f"{result.requests:,} in {span}"),
@@ -43,7 +44,7 @@ def simulation(result: "SimulationResult") -> None:
         ("origin load", _with_interval(result.origin_load, result.origin_load_interval)),
         ("copies", f"{result.origin_copies:,} from the origin, {result.peer_copies:,} from peers"),
         ("floor", share(result.floor) + ("" if is_steady else ", if the traffic were steady")),
-        ("bytes", f"{_bytes(result.bytes)}: {sources} between peers"),
+        ("bytes", f"{asked}: {origin} from the origin, {peers} copied between peers"),
         ("byte offload", f"{_offload(result.byte_offload)} (95%: {_offloads(result)})"),
         ("bound", _offload(result.byte_offload_bound)),
         ("took", f"{result.wall_seconds:.1f} s"),
@@ -75,7 +76,7 @@ def sizing(result: "Sizing") -> None:
     scenario, by_bytes = result.scenario, result.offload is not None
     traffic = f"{result.rate:,.5g} requests per mean service time"
     if scenario.cluster.fleet:
-        traffic = f"{_bytes(8 * result.rate * scenario.traffic.stream_rate)[:-1]}bit/s"
+        traffic = spell_size(8 * result.rate * scenario.traffic.stream_rate, "bit/s")
     print_facts(("traffic", f"{traffic}, at every size"), ("policy", result.result.policy))
     out.print()
     goal = f"under {share(result.target or 0)}"
@@ -137,7 +138,7 @@ def _classes(result: "SimulationResult") -> None:
     print_table(
         ("class", "servers", "utilisation", "bytes"),
         [
-            (use.name, f"{each.count:,}", f"{use.utilisation:.1%}", _bytes(use.bytes))
+            (use.name, f"{each.count:,}", f"{use.utilisation:.1%}", spell_size(use.bytes))
             for each, use in zip(fleet, result.classes, strict=True)
         ],
     )
@@ -162,11 +163,6 @@ def _offload(value: float) -> str:
 
 def _offloads(result: "SimulationResult") -> str:
     return " to ".join(map(_offload, result.byte_offload_interval))
-
-
-def _bytes(count: float) -> str:
-    power = min(int(math.log10(max(count, 1) / 0.9995) // 3), 6)
-    return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB', 'EB')[power]}"
 
 
 def _interval(interval: tuple[float, float]) -> str:

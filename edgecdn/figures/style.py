@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
@@ -31,12 +31,19 @@ _STYLE: Any = {
 
 
 @contextlib.contextmanager
-def panels(path: Path, count: int = 1, height: float = 4.2, width: float = 5.8) -> Iterator[Any]:
-    """Axes side by side, which are saved to `path` on leaving."""
+def panels(
+    path: Path | TextIO, count: int = 1, height: float = 4.2, width: float = 5.8
+) -> Iterator[Any]:
+    """Axes side by side, which are saved to `path` on leaving. A stream gets SVG for a page."""
     with mpl.rc_context(_STYLE):
         figure = Figure(figsize=(width * count, height), layout="constrained")
         yield figure.subplots(1, count)
-        figure.savefig(path)
+        if isinstance(path, Path):
+            figure.savefig(path)
+            return
+        with mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "edgecdn"}):
+            unsigned = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+            figure.savefig(path, format="svg", metadata=unsigned)
 
 
 def literal(text: object) -> str:

@@ -79,14 +79,17 @@ def _serve(st: State, world: World, i: int, c: int, takes: float, sent: float, n
 
 @outlined
 def _do_chores(st: State, world: World, now: float) -> None:
-    """All that is neither a request nor the end of one: copies, failures and returns."""
+    """All that is neither a request nor the end of one: marks, copies, failures and returns."""
     clock = world.clock
+    while world.marks[clock.marks_passed] <= now:
+        world.readings[clock.marks_passed] = world.meter.origin_bytes
+        clock.marks_passed += 1
     while True:
         next_copy = copies.work(st, world, min(now, clock.next_churn))
         if clock.next_churn > now:
             break
         churn.step(st, world)
-    clock.next_chore = min(next_copy, clock.next_churn)
+    clock.next_chore = min(next_copy, clock.next_churn, world.marks[clock.marks_passed])
 
 
 @outlined

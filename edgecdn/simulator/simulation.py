@@ -44,8 +44,12 @@ class Simulation:
         *,
         replicas: Counts | None = None,
         histogram: int = 0,
+        marks: Floats | None = None,
     ) -> None:
-        """`replicas` has a row for each group of servers, as `place` gives them."""
+        """`replicas` has a row for each group of servers, as `place` gives them.
+
+        `marks` are rising times, by which `origin_series` divides the origin's bytes.
+        """
         seed, groups = scenario.seed, scenario.groups
         footprints, is_sized = demand.footprints(scenario), scenario.cluster.fleet is not None
         self.engine = engine = Engine(footprints, generator(seed, "engine", run), is_sized=is_sized)
@@ -62,7 +66,7 @@ class Simulation:
         # Each batch sorts the services under way anew, so it should not be much shorter.
         joined = 1 + engine.streams // (2 * BATCH)
         rng = generator(seed, "churn", run)
-        self.world = create_world(scenario, demand, engine, joined * BATCH, histogram, rng)
+        self.world = create_world(scenario, demand, engine, joined * BATCH, histogram, marks, rng)
         self.now = 0.0
         self._stream = _in_longer_batches(request_stream(scenario, demand, run=run), joined)
         self._pending = next(self._stream)
@@ -96,6 +100,12 @@ class Simulation:
             interrupted,
             *map(round, (lost + self.world.groups["bytes"].sum(), origin_bytes, peer_bytes)),
         )
+
+    def origin_series(self) -> Floats:
+        """The origin's bytes before the first mark, between each two, and after the last."""
+        world = self.world
+        world.readings[world.clock.marks_passed :] = world.meter.origin_bytes
+        return np.diff(world.readings, prepend=0)
 
     def group_totals(self) -> Floats:
         """For each group: the bytes sent from its stores, and its busy streams over time."""

@@ -28,6 +28,7 @@ CLOCK = layout(
     samples=np.int64,
     until_sample=np.int64,
     histogram=np.int64,
+    marks_passed=np.int64,
 )
 
 METER = layout(
@@ -74,6 +75,9 @@ class World(Bundle):
     available_sum: NDArray[np.int64]
     available_counts: NDArray[np.int64]
     """How often each content was seen with each Z. The last column takes all larger ones."""
+    marks: Floats
+    """The times at which the origin's meter is read. The last is infinity."""
+    readings: Floats
 
 
 def create_world(
@@ -82,6 +86,7 @@ def create_world(
     engine: Engine,
     batch: int,
     histogram: int,
+    marks: Floats | None,
     rng: np.random.Generator,
 ) -> World:
     cluster, clock = scenario.cluster, records(1, CLOCK)[0]
@@ -98,6 +103,7 @@ def create_world(
     due = records(moves + 2 * streams + 1025, HEAP_ENTRY)
     due["number"] = np.arange(len(due))
     entries = streams + batch + LOOK_AHEAD + 1
+    marks = np.append([] if marks is None else marks, math.inf)
     return World(
         clock=clock,
         meter=records(1, METER)[0],
@@ -114,6 +120,8 @@ def create_world(
         due=due,
         available_sum=np.zeros(engine.contents, np.int64),
         available_counts=np.zeros((engine.contents, histogram), np.int64),
+        marks=marks,
+        readings=np.zeros(len(marks)),
     )
 
 

@@ -15,6 +15,7 @@ from cdn_core.scenario.schema import Scenario
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_GATHERING = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
 
 
 def _plain(value: Any) -> Any:
@@ -47,8 +48,8 @@ def checked(function: Callable[P, R]) -> Callable[P, R]:
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         call = signature.bind(*args, **kwargs)
         for name, value in call.arguments.items():
-            if name in ("self", "scenario"):
-                continue  # `load_scenario` checks the latter.
+            if name in ("self", "scenario") or signature.parameters[name].kind in _GATHERING:
+                continue  # These become a scenario or its keys, and are checked as such.
             try:
                 call.arguments[name] = adapter(name).validate_python(_plain(value))
             except ValidationError as error:

@@ -87,6 +87,12 @@ def of_placement(scenario: Scenario, demand: Demand) -> Iterator[str]:
 def of_storage(scenario: Scenario, demand: Demand, warmup: float) -> Iterator[str]:
     if not scenario.cluster.fleet:
         return
+    yield from of_fit(scenario, demand)
+    if scenario.policy.placement == "empty" and warmup == 0:
+        yield "The servers start empty and there is no warm-up, so filling them counts too."
+
+
+def of_fit(scenario: Scenario, demand: Demand) -> Iterator[str]:
     sizes = demand.footprints(scenario)
     too_large = sizes > max(group.storage for group in scenario.groups if group.servers)
     if too_large.any():
@@ -98,8 +104,6 @@ def of_storage(scenario: Scenario, demand: Demand, warmup: float) -> Iterator[st
     for group in scenario.groups:
         if group.servers and group.storage < sizes.min() and not too_large.all():
             yield f"No content fits in the {group.storage:,} bytes of a {group.name!r} server."
-    if scenario.policy.placement == "empty" and warmup == 0:
-        yield "The servers start empty and there is no warm-up, so filling them counts too."
 
 
 def of_counts(runs: int, losses: int, origin_load: float, origin_share: float) -> Iterator[str]:

@@ -20,12 +20,12 @@ BYTE_FIGURES = (
 )
 
 
-def header(kind: str, scenario: Scenario) -> dict[str, Any]:
+def header(kind: str, scenario: Scenario | None) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "kind": kind,
         "version": version("edgecdn"),
-        "scenario": scenario.model_dump(mode="json", exclude_none=True),
+        "scenario": scenario and scenario.model_dump(mode="json", exclude_none=True),
     }
 
 

@@ -93,6 +93,12 @@ def plan(
     return Timing(float(warmup), float(duration), runs, tuple(notes))
 
 
+def length_of_the_log(scenario: Scenario, demand: Demand) -> float:
+    """Until just after its last request."""
+    assert demand.trace is not None
+    return demand.trace.requests / demand.request_rate(scenario) * (1 + 1e-9)
+
+
 def _time_for(requests: float, rate: float) -> float:
     return float(f"{min(max(requests / rate, 20), requests / 5):.0e}")
 
@@ -119,7 +125,7 @@ def _within_the_log(
 ) -> tuple[float, float, list[str]]:
     trace, learn, notes = demand.trace, scenario.traffic.learn or 1, []
     assert trace is not None
-    length, scale = trace.requests / rate * (1 + 1e-9), trace.rate / rate
+    length, scale = length_of_the_log(scenario, demand), trace.rate / rate
     if warmup is None:
         warmup = trace.times[trace.boundary(learn) - 1] * scale if learn < 1 else 0.0
     if warmup >= length:

@@ -22,8 +22,8 @@ def answer(*arguments):
 
 
 def test_the_public_names_are_these_and_all_load():
-    names = "InputError Scenario compare load_scenario predict read_trace reproduce simulate size"
-    assert edgecdn.__all__ == names.split()
+    functions = "compare load_scenario plan predict read_trace reproduce simulate size"
+    assert edgecdn.__all__ == ["InputError", "Scenario", *functions.split()]
     assert all(callable(getattr(edgecdn, name)) for name in edgecdn.__all__)
 
 

@@ -1,0 +1,1 @@
+"""From an access log and its prices to the cheapest fleet."""

@@ -1,0 +1,112 @@
+"""How far a plan can be trusted."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from cdn_core.scenario.units import spell_size
+from cdn_core.workload.demand import Floats
+from edgecdn.planner.billing import DAY, INTERVAL
+from edgecdn.planner.menu import Menu
+from edgecdn.planner.replays import Replays
+from edgecdn.planner.result import Sample
+from edgecdn.planner.wording import duration, is_dated, money, percent
+
+_NEARLY = 0.95
+"""A log that lacks its last few minutes still counts as a day, or a week."""
+_STILL_WARMING = 0.02
+_MOSTLY_FIRST_COPIES = 0.5
+_MANY_WITHOUT_BYTES = 0.25
+_MANY_EMPTY = 0.25
+
+
+def of_menu(menu: Menu) -> Iterator[str]:
+    if menu.is_typical:
+        yield (
+            "The classes of servers and their prices are assumptions, in US dollars. Replace them"
+            " with your own, with --scenario."
+        )
+    if not all(map(Path.is_file, menu.scenario.traffic.trace or ())):
+        yield "The log came through a pipe. To run the plan, set traffic.trace to a file of it."
+    yield from menu.notes
+
+
+def of_sizes(whole: Replays) -> Iterator[str]:
+    trace, catalog = whole.trace, whole.scenario.catalog
+    if not trace.sizes.any():
+        yield (
+            f"The log has no sizes, so contents are taken to have {spell_size(catalog.size)}. The"
+            " bytes, the costs and the fleet are no better than that guess. Name the column with"
+            " --size-column, or give the true mean, like --set catalog.size=2MB."
+        )
+        return
+    if catalog.model_fields_set & {"size", "size_cv"}:
+        yield "catalog.size and catalog.size_cv have no effect here: the log has its own sizes."
+    if trace.sent is None:
+        yield "The log does not say what was sent, so each request counts as its whole content."
+    elif (empty := 1 - np.count_nonzero(trace.sent) / trace.requests) > _MANY_WITHOUT_BYTES:
+        yield (
+            f"{empty:.0%} of the requests have no bytes in the log. Unless they really sent none,"
+            " as with status 304, the traffic and the costs are too low."
+        )
+
+
+def of_times(whole: Replays) -> Iterator[str]:
+    trace, seconds = whole.trace, whole.meter.seconds
+    if not is_dated(trace.start):
+        yield (
+            f"The log's times are not dates. They were read as {duration(seconds)} in all; if they"
+            " only number the requests, no rate or cost here means anything."
+        )
+    if seconds < _NEARLY * DAY:
+        yield (
+            f"The log covers only {duration(seconds)}, so it may miss the daily peak, and a month"
+            " of such hours may be far from a real one. Treat the costs as rough. A week of log"
+            " would settle it."
+        )
+    elif seconds < _NEARLY * 7 * DAY:
+        yield (
+            f"The log covers {duration(seconds)}, so it may miss the week's busiest day. A month"
+            " will also bring more contents, which may need more storage."
+        )
+    if seconds < INTERVAL:
+        yield "The log is shorter than five minutes, so its mean rate stands for its percentile."
+    if trace.resolution > INTERVAL:
+        yield (
+            f"The log's times are no finer than {duration(trace.resolution)}. Peaks within that"
+            " are lost, so the 95th percentile and the servers needed may be higher."
+        )
+    if (empty := float(np.mean(whole.asked == 0))) > _MANY_EMPTY:
+        yield (
+            f"{empty:.0%} of the five-minute intervals have no traffic. They count as quiet time;"
+            " if part of the log is missing instead, the costs are too low."
+        )
+
+
+def of_warming(asked: Floats, origin: Floats, ceiling: float) -> Iterator[str]:
+    """Servers fill once, but a short log that is scaled to a month pays for that many times."""
+    half = int(asked.cumsum().searchsorted(asked.sum() / 2)) + 1
+    overall = 1 - origin.sum() / asked.sum()
+    later = 1 - origin[half:].sum() / asked[half:].sum() if asked[half:].any() else overall
+    if later > overall + _STILL_WARMING:
+        yield (
+            "The log is too short to warm the caches. They start empty and take"
+            f" {percent(overall)} of its bytes, but {percent(later)} of the later half of them. In"
+            " the long run, edges should do better than this plan says."
+        )
+    elif ceiling < _MOSTLY_FIRST_COPIES:
+        yield (
+            f"{percent(1 - ceiling)} of the bytes are asked for only once, or fit on no server. The"
+            " log may be too short to warm the caches, and edges may do better on a longer one."
+        )
+
+
+def of_sample(sample: Sample | None) -> Iterator[str]:
+    if sample:
+        yield (
+            f"The search used a sample of {sample.requests:,} requests. For the best fleet, it was"
+            f" off by {100 * abs(sample.byte_offload_error):.2f} points of offload and"
+            f" {money(abs(sample.monthly_cost_error))} a month. The plan's own figures are from the"
+            " whole log."
+        )

@@ -1,0 +1,53 @@
+"""A plan as one HTML page, which loads nothing and runs no script."""
+
+import datetime
+import shlex
+from importlib.metadata import version
+from pathlib import Path
+
+import jinja2
+
+from cdn_core.scenario.units import spell_size
+from cdn_core.terminal.console import printable
+from edgecdn.figures import plan as charts
+from edgecdn.planner import wording
+from edgecdn.planner.result import Plan
+
+
+def report_text(plan: Plan, scenario_file: str | Path | None) -> str:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("edgecdn.planner", "page"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= {
+        **{each.__name__: each for each in (wording.money, wording.percent, wording.rate)},
+        **{each.__name__: each for each in (wording.duration, wording.counted, printable)},
+        "size": spell_size,
+        "number": "{:,}".format,
+        "price": lambda value: f"{value:,.10f}".rstrip("0").removesuffix("."),
+    }
+    shown = plan.runner_up.fleet if plan.runner_up else plan.fleet
+    servers = sum(each.count for each in shown)
+    best = next(point for point in plan.curve if point.servers == servers)
+    began = None
+    if wording.is_dated(plan.log.start):
+        began = datetime.datetime.fromtimestamp(plan.log.start, datetime.UTC)
+    return templates.get_template("report.html").render(
+        plan=plan,
+        terms=plan.assumptions,
+        headline=wording.headline(plan),
+        explanation=wording.explanation(plan),
+        comparison=wording.comparison(plan),
+        mix=wording.mix(shown),
+        best=best,
+        began=began,
+        files=[Path(file).name for file in plan.log.files],
+        scenario_file=scenario_file and shlex.quote(str(scenario_file)),
+        traffic_chart=charts.traffic(plan, began),
+        cost_chart=charts.cost(plan, best),
+        offload_chart=charts.offload(plan, best),
+        version=version("edgecdn"),
+    )
