@@ -1,5 +1,6 @@
 """The subcommand that turns an access log into a costed plan."""
 
+import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -94,9 +95,9 @@ def _print(result: "Plan") -> None:
     from edgecdn.planner import wording
 
     out.print(f"{wording.headline(result)}.", style="bold")
-    out.print(wording.explanation(result), width=100)
+    out.print(textwrap.fill(wording.explanation(result), min(out.width, 100)))
     out.print()
-    print_table(("", "without edges", "with this plan"), wording.comparison(result))
+    print_table(("", "without edges", wording.with_edges(result)), wording.comparison(result))
     out.print()
     price = "assumed price" if result.assumptions.typical_classes else "price"
     print_table(

@@ -11,19 +11,21 @@ from matplotlib import dates, ticker
 from edgecdn.figures.style import COLOURS, GREY, panels
 from edgecdn.planner.billing import INTERVAL
 from edgecdn.planner.result import Plan, Point
-from edgecdn.planner.wording import figure, money, rate
+from edgecdn.planner.wording import figure, money, rate, with_edges
 
-_BLUE, _ORANGE, _PALE = COLOURS[0], COLOURS[1], "#B4BCC4"
+_BLUE, _ORANGE, _PALE = COLOURS[0], COLOURS[1], "#A3ADB7"
 _FEW_POINTS = 12
 
 
 def traffic(plan: Plan, began: datetime.datetime | None) -> str:
-    rates, p95 = plan.bits_per_second, plan.p95_bits_per_second
+    shown = plan.runner_up or plan
+    rates, p95 = shown.bits_per_second, shown.p95_bits_per_second
     seconds = INTERVAL * (np.arange(len(rates.before)) + 0.5)
     times = dates.date2num(began) + seconds / 86_400 if began else seconds / 3600  # type: ignore[no-untyped-call]
-    lines = [("Without edges", rates.before, p95.before, _PALE, GREY)]
-    if not plan.runner_up:
-        lines.append(("With this plan", rates.after, p95.after, _BLUE, _BLUE))
+    lines = (
+        ("Without edges", rates.before, p95.before, _PALE, GREY),
+        (with_edges(plan).capitalize(), rates.after, p95.after, _BLUE, _BLUE),
+    )
 
     def draw(axes: Any) -> None:
         marker = "o" if len(times) <= _FEW_POINTS else ""
@@ -58,7 +60,7 @@ def cost(plan: Plan, best: Point) -> str:
         axes.set_xticks(places, names)
         for text in (labels[chosen], axes.get_xticklabels()[chosen]):
             text.set_fontweight("bold")
-        axes.set(xlabel="Edge servers", ylabel="Monthly cost", ylim=(0, 1.12 * max(totals) or 1))
+        axes.set(xlabel="Edge servers", ylabel="Monthly cost", ylim=(0, 1.15 * max(totals) or 1))
         axes.yaxis.set_major_formatter(lambda value, _: figure(value))
         axes.grid(visible=False, axis="x")
 
@@ -91,7 +93,7 @@ def offload(plan: Plan, best: Point) -> str:
 
 
 def _svg(draw: Callable[[Any], None], columns: int) -> str:
-    with panels(text := io.StringIO(), height=2.7, width=7.4) as axes:
+    with panels(text := io.StringIO(), height=2.6, width=7.4) as axes:
         draw(axes)
         axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, borderaxespad=0.2)
     return text.getvalue()[text.getvalue().index("<svg") :]

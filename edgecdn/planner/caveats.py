@@ -84,10 +84,9 @@ def of_times(whole: Replays) -> Iterator[str]:
         )
 
 
-def of_warming(asked: Floats, origin: Floats, ceiling: float) -> Iterator[str]:
+def of_warming(asked: Floats, origin: Floats, overall: float, ceiling: float) -> Iterator[str]:
     """Servers fill once, but a short log that is scaled to a month pays for that many times."""
     half = int(asked.cumsum().searchsorted(asked.sum() / 2)) + 1
-    overall = 1 - origin.sum() / asked.sum()
     later = 1 - origin[half:].sum() / asked[half:].sum() if asked[half:].any() else overall
     if later > overall + _STILL_WARMING:
         yield (

@@ -3,9 +3,12 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from cdn_core.errors import InputError
 from cdn_core.workload.demand import Floats
 from edgecdn.planner import pace
+from edgecdn.planner.billing import Usage
 from edgecdn.planner.menu import Counts
 from edgecdn.planner.question import Question, Trial
 from edgecdn.planner.replays import Estimates, Replays
@@ -16,8 +19,9 @@ _WORK = 40_000_000
 _MOST_TRIALS = 400
 _CORRECTIONS = 2
 _RESIZINGS = (1 / 8, 1 / 16, 1 / 32, 1 / 64)
-_FINALISTS, _CLOSE_COST, _CLOSE_OFFLOAD = 3, 0.01, 0.002
+_FINALISTS, _CLOSE_COST, _CLOSE_OFFLOAD = 6, 0.025, 0.005
 """One run cannot settle a call as close as these shares, so all runs are made of a few fleets."""
+_RUNS_EACH = 20
 
 
 class Choice(NamedTuple):
@@ -25,6 +29,7 @@ class Choice(NamedTuple):
 
     trial: Trial
     series: Floats
+    """Of the run whose percentile is nearest to the mean."""
 
 
 def choose(question: Question, whole: Replays, estimates: Estimates | None) -> Choice:
@@ -62,8 +67,11 @@ def _on_the_whole_log(
 
 def _confirmed(question: Question, search: Search, whole: Replays) -> Choice:
     def confirm(counts: Counts) -> Choice:
-        series = whole.mean_series(counts)
-        return Choice(question.trial(counts, whole.meter.usage(series)), series)
+        # The percentile of the runs' mean would be too low, since that evens out their peaks.
+        runs = whole.all_runs(counts)
+        usages = np.array([whole.meter.usage(series) for series in runs])
+        mean = Usage(*usages.mean(axis=0).tolist())
+        return Choice(question.trial(counts, mean), runs[abs(usages[:, 1] - mean.p95).argmin()])
 
     best = search.best
     close = [
@@ -71,7 +79,7 @@ def _confirmed(question: Question, search: Search, whole: Replays) -> Choice:
         for trial in sorted(search.trials.values(), key=lambda trial: trial.cost)
         if trial.shortfall <= _CLOSE_OFFLOAD and trial.cost <= best.cost * (1 + _CLOSE_COST)
     ]
-    affordable = min(_WORK // (10 * whole.trace.requests), _FINALISTS)
+    affordable = min(_WORK // (_RUNS_EACH * whole.trace.requests), _FINALISTS)
     finalists = dict.fromkeys([best.counts, *close[:affordable]])
     choice = min(map(confirm, finalists), key=lambda choice: choice.trial.rank)
 

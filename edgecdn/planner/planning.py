@@ -1,6 +1,7 @@
 """The `plan` function: it reads the log, has a fleet chosen, and gathers the figures."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,7 +19,7 @@ from edgecdn.planner.menu import Counts, Menu, load_menu, with_counts
 from edgecdn.planner.pace import Pace
 from edgecdn.planner.question import Question, Trial, ample_counts, offload_ceiling
 from edgecdn.planner.replays import Estimates, Replays
-from edgecdn.planner.result import Assumptions, Change, Content, Log, Order, Plan, RunnerUp, Sample
+from edgecdn.planner.result import Assumptions, Change, Content, Log, Order, Plan, Sample
 from edgecdn.studies.arguments import ScenarioLike, checked
 from edgecdn.studies.caveats import of_fit
 from edgecdn.studies.policies import name_of
@@ -70,47 +71,67 @@ def plan(
             " on no server"
         )
     sample = sampling.sample_of(base, demand, sampling.REQUESTS)
-    estimates = sample and Estimates(whole, sample)
+    estimates = Estimates(whole, sample) if sample else None
     best, series = choose(question, whole, estimates)
     curve = curve_of(question, best, whole, estimates)
     pace.finish()
 
-    none = question.trial((0,) * len(best.counts), question.before)
-    chosen, origin = (none, whole.asked) if none.rank <= best.rank else (best, series)
-    sampled = estimates and _sample(question, best, estimates)
-    runner_up = RunnerUp(
-        _orders(menu, question, best.counts), best.offload, best.server_cost, best.cost
-    )
-    return Plan(
-        fleet=_orders(menu, question, chosen.counts),
-        monthly_cost=Change(none.cost, chosen.cost),
-        server_cost=chosen.server_cost,
-        monthly_bytes=Change(none.usage.monthly_bytes, chosen.usage.monthly_bytes),
-        p95_bits_per_second=Change(none.usage.p95, chosen.usage.p95),
-        bytes=sum(map(int, whole.asked)),
-        origin_bytes=round(origin.sum()),
-        byte_offload=chosen.offload,
-        runner_up=None if chosen is best else runner_up,
+    asked, before = sum(map(int, whole.asked)), question.before
+    running = with_counts(base, best.counts)
+    sampled = _sample(question, best, estimates) if estimates else None
+    found = Plan(
+        fleet=_orders(menu, question, best.counts),
+        monthly_cost=Change(question.tariff.bill(before), best.cost),
+        server_cost=best.server_cost,
+        monthly_bytes=Change(before.monthly_bytes, best.usage.monthly_bytes),
+        p95_bits_per_second=Change(before.p95, best.usage.p95),
+        bytes=asked,
+        origin_bytes=round(asked * (1 - best.offload)),
+        byte_offload=best.offload,
         curve=curve,
-        bits_per_second=Change(whole.meter.rates(whole.asked), whole.meter.rates(origin)),
+        bits_per_second=Change(whole.meter.rates(whole.asked), whole.meter.rates(series)),
         log=_log(whole),
         assumptions=Assumptions(
-            *(price_per_gb, price_per_mbit, target, base.traffic.growth, reserve),
+            price_per_gb=price_per_gb,
+            price_per_mbit=price_per_mbit,
+            target=target,
+            growth=base.traffic.growth,
+            reserve=reserve,
             typical_classes=menu.is_typical,
             stream_bits_per_second=8 * base.traffic.stream_rate,
-            policy=name_of(base.policy.changed({"placement": "proportional"})),
+            policy=name_of(base.policy).replace(",placement=empty", ""),
         ),
         sample=sampled,
         notes=[
             *caveats.of_sizes(whole),
             *caveats.of_times(whole),
-            *caveats.of_warming(whole.asked, series, question.ceiling),
-            *of_fit(with_counts(base, best.counts), demand),
+            *caveats.of_warming(whole.asked, series, best.offload, question.ceiling),
+            *of_fit(running, demand),
             *caveats.of_menu(menu),
             *caveats.of_sample(sampled),
             *whole.trace.remarks(),
         ],
-        scenario=with_counts(base, best.counts) if chosen is best else None,
+        scenario=running,
+    )
+    return found if target or found.saving > 0 else _without_edges(found)
+
+
+def _without_edges(closest: Plan) -> Plan:
+    def undone(change: Change[Any]) -> Change[Any]:
+        return Change(change.before, change.before)
+
+    return replace(
+        closest,
+        fleet=[replace(each, count=0, spare=0) for each in closest.fleet],
+        monthly_cost=undone(closest.monthly_cost),
+        server_cost=0.0,
+        monthly_bytes=undone(closest.monthly_bytes),
+        p95_bits_per_second=undone(closest.p95_bits_per_second),
+        origin_bytes=closest.bytes,
+        byte_offload=0.0,
+        bits_per_second=undone(closest.bits_per_second),
+        scenario=None,
+        runner_up=closest,
     )
 
 

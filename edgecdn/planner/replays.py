@@ -42,11 +42,11 @@ class Replays:
             self._known[counts, policy] = self.meter.usage(series)
         return [self._known[counts, policy] for counts in fleets]
 
-    def mean_series(self, counts: Counts) -> Floats:
-        """The origin's, over the very runs that `simulate` makes of this fleet."""
+    def all_runs(self, counts: Counts) -> list[Floats]:
+        """The origin's series in the very runs that `simulate` makes of this fleet."""
         scenario = with_counts(self.scenario, counts)
         runs = timing.plan(scenario, self.demand).runs
-        return np.asarray(np.mean(self._play([(scenario, run) for run in range(runs)]), axis=0))
+        return self._play([(scenario, run) for run in range(runs)])
 
     def _play(self, runs: Sequence[tuple[Scenario, int]]) -> list[Floats]:
         before, requests = self.pace.replayed, len(runs) * self.trace.requests

@@ -13,6 +13,8 @@ from edgecdn.figures import plan as charts
 from edgecdn.planner import wording
 from edgecdn.planner.result import Plan
 
+_WORDINGS = "counted", "duration", "mix", "money", "percent", "rate"
+
 
 def report_text(plan: Plan, scenario_file: str | Path | None) -> str:
     templates = jinja2.Environment(
@@ -23,13 +25,13 @@ def report_text(plan: Plan, scenario_file: str | Path | None) -> str:
         lstrip_blocks=True,
     )
     templates.filters |= {
-        **{each.__name__: each for each in (wording.money, wording.percent, wording.rate)},
-        **{each.__name__: each for each in (wording.duration, wording.counted, printable)},
+        **{name: getattr(wording, name) for name in _WORDINGS},
+        "printable": printable,
         "size": spell_size,
         "number": "{:,}".format,
         "price": lambda value: f"{value:,.10f}".rstrip("0").removesuffix("."),
     }
-    shown = plan.runner_up.fleet if plan.runner_up else plan.fleet
+    shown = [each for each in (plan.runner_up or plan).fleet if each.count]
     servers = sum(each.count for each in shown)
     best = next(point for point in plan.curve if point.servers == servers)
     began = None
@@ -41,7 +43,8 @@ def report_text(plan: Plan, scenario_file: str | Path | None) -> str:
         headline=wording.headline(plan),
         explanation=wording.explanation(plan),
         comparison=wording.comparison(plan),
-        mix=wording.mix(shown),
+        with_edges=wording.with_edges(plan),
+        shown=shown,
         best=best,
         began=began,
         files=[Path(file).name for file in plan.log.files],

@@ -43,16 +43,6 @@ class Point:
 
 
 @dataclass(frozen=True)
-class RunnerUp:
-    """The fleet that came closest, where none pays."""
-
-    fleet: list[Order]
-    byte_offload: float
-    server_cost: float
-    monthly_cost: float
-
-
-@dataclass(frozen=True)
 class Content:
     id: str
     requests: int
@@ -105,23 +95,25 @@ class Plan:
     """Asked for in the log."""
     origin_bytes: int
     byte_offload: float
-    runner_up: RunnerUp | None
     curve: list[Point]
     bits_per_second: Change[Floats]
-    """The origin's, in each five-minute interval."""
+    """The origin's, in each five-minute interval. With edges, those of a typical run."""
     log: Log
     assumptions: Assumptions
     sample: Sample | None
     notes: list[str]
     scenario: Scenario | None
     """The fleet at work on the log, unless it has no servers."""
+    runner_up: "Plan | None" = None
+    """Where no fleet pays, the plan for the one that came closest."""
 
     @property
     def saving(self) -> float:
         return self.monthly_cost.before - self.monthly_cost.after
 
     def to_dict(self) -> dict[str, Any]:
-        data = asdict(replace(self, scenario=None))
+        data = asdict(replace(self, scenario=None, runner_up=None))
+        data["runner_up"] = self.runner_up and self.runner_up.to_dict()
         data["bits_per_second"] = {k: v.tolist() for k, v in data["bits_per_second"].items()}
         return data | header("plan", self.scenario)
 

@@ -23,11 +23,11 @@ def headline(plan: Plan) -> str:
 def explanation(plan: Plan) -> str:
     before, after = plan.monthly_cost.before, plan.monthly_cost.after
     if rival := plan.runner_up:
-        saved = before - (rival.monthly_cost - rival.server_cost)
+        saved = rival.saving + rival.server_cost
         text = (
             f"The origin alone costs {money(before)} a month. The closest fleet is"
             f" {mix(rival.fleet)}, at {money(rival.server_cost)}. It would take"
-            f" {percent(rival.byte_offload)} of the bytes off the origin, and cut that bill by only"
+            f" {percent(rival.byte_offload)} of the bytes off the origin, and cut that bill by"
             f" {money(saved)}."
         )
         if saved > 0:
@@ -46,7 +46,8 @@ def explanation(plan: Plan) -> str:
 
 
 def comparison(plan: Plan) -> list[tuple[str, str, str]]:
-    """Rows with a name, the figure without edges, and the one with the plan."""
+    """Rows with a name, the figure without edges, and the one with the best fleet."""
+    plan = plan.runner_up or plan
     cost, sent, p95 = plan.monthly_cost, plan.monthly_bytes, plan.p95_bits_per_second
     return [
         ("origin's traffic a month", spell_size(sent.before), spell_size(sent.after)),
@@ -55,6 +56,10 @@ def comparison(plan: Plan) -> list[tuple[str, str, str]]:
         ("edge servers", money(0), money(plan.server_cost)),
         ("monthly cost", money(cost.before), money(cost.after)),
     ]
+
+
+def with_edges(plan: Plan) -> str:
+    return "with the closest fleet" if plan.runner_up else "with this plan"
 
 
 def mix(fleet: Sequence[Order]) -> str:
@@ -67,7 +72,7 @@ def counted(count: int, noun: str) -> str:
 
 def money(amount: float) -> str:
     """In whatever currency the prices were given."""
-    if abs(amount) >= 100 or abs(amount) < 1e-9:
+    if abs(amount) >= 1000 or abs(amount) < 1e-9:
         return f"{round(amount):,}"
     return f"{amount:.2f}" if abs(amount) >= 0.1 else figure(amount)
 
