@@ -12,27 +12,30 @@ from edgecdn.planner.billing import Usage
 from edgecdn.planner.menu import Counts
 from edgecdn.planner.question import Question, Trial
 from edgecdn.planner.replays import Estimates, Replays
-from edgecdn.planner.search import Search
+from edgecdn.planner.search import TOLERANCE, Search
 
 _WORK = 40_000_000
 """The requests that a step may replay, beyond those that it must. More is slower, and surer."""
 _MOST_TRIALS = 400
 _CORRECTIONS = 2
 _RESIZINGS = (1 / 8, 1 / 16, 1 / 32, 1 / 64)
-_FINALISTS, _CLOSE_COST, _CLOSE_OFFLOAD = 6, 0.025, 0.005
-"""One run cannot settle a call as close as these shares, so all runs are made of a few fleets."""
-_RUNS_EACH = 20
+_MOST_FINALISTS = 30
+_DEVIATIONS = 3
+"""A fleet that lost by fewer standard deviations of one run may only have been unlucky."""
 
 
-class Choice(NamedTuple):
-    """The best fleet that has a server, whether or not it pays."""
+class Finalist(NamedTuple):
+    """A fleet after all the runs that `simulate` would make of it."""
 
     trial: Trial
+    """Their mean."""
+    runs: list[Trial]
     series: Floats
     """Of the run whose percentile is nearest to the mean."""
 
 
-def choose(question: Question, whole: Replays, estimates: Estimates | None) -> Choice:
+def choose(question: Question, whole: Replays, estimates: Estimates | None) -> Finalist:
+    """The best fleet that has a server, whether or not it pays."""
     quick = estimates or whole
     budget = min(_WORK // quick.trace.requests, _MOST_TRIALS)
     whole.pace.begin(pace.SEARCHING, max(budget, 100) * quick.trace.requests)
@@ -44,7 +47,8 @@ def choose(question: Question, whole: Replays, estimates: Estimates | None) -> C
     whole.pace.begin(pace.CHECKING, 10 * whole.trace.requests)
     if estimates:
         search = _on_the_whole_log(question, search, whole, estimates)
-    return _confirmed(question, search, whole)
+    leader = _final(question, search, whole, looks_around=not estimates)
+    return _grown_to_the_target(question, leader, whole)
 
 
 def _on_the_whole_log(
@@ -65,34 +69,49 @@ def _on_the_whole_log(
     return exact
 
 
-def _confirmed(question: Question, search: Search, whole: Replays) -> Choice:
-    def confirm(counts: Counts) -> Choice:
-        # The percentile of the runs' mean would be too low, since that evens out their peaks.
-        runs = whole.all_runs(counts)
-        usages = np.array([whole.meter.usage(series) for series in runs])
-        mean = Usage(*usages.mean(axis=0).tolist())
-        return Choice(question.trial(counts, mean), runs[abs(usages[:, 1] - mean.p95).argmin()])
+def _final(question: Question, search: Search, whole: Replays, looks_around: bool) -> Finalist:
+    """One run cannot settle a close call, so the fleets that might be better get all runs too."""
+    leader = _finalist(question, search.best.counts, whole)
+    luck_in_cost = _DEVIATIONS * np.std([run.cost for run in leader.runs])
+    luck_in_offload = _DEVIATIONS * np.std([run.offload for run in leader.runs])
+    judged = {leader.trial.counts}
+    for _ in range(1, min(_WORK // (len(leader.runs) * whole.trace.requests), _MOST_FINALISTS)):
+        if looks_around:
+            search.try_out(search.neighbours(leader.trial.counts, 0))
+        bar = math.inf if leader.trial.shortfall else leader.trial.cost * (1 - TOLERANCE)
+        hopeful = [
+            trial
+            for counts, trial in search.trials.items()
+            if counts not in judged
+            and trial.shortfall <= luck_in_offload
+            and trial.cost - luck_in_cost < bar
+        ]
+        if not hopeful:
+            break
+        judged.add(counts := min(hopeful, key=lambda trial: trial.rank).counts)
+        leader = min(leader, _finalist(question, counts, whole), key=lambda each: each.trial.rank)
+    return leader
 
-    best = search.best
-    close = [
-        trial.counts
-        for trial in sorted(search.trials.values(), key=lambda trial: trial.cost)
-        if trial.shortfall <= _CLOSE_OFFLOAD and trial.cost <= best.cost * (1 + _CLOSE_COST)
-    ]
-    affordable = min(_WORK // (_RUNS_EACH * whole.trace.requests), _FINALISTS)
-    finalists = dict.fromkeys([best.counts, *close[:affordable]])
-    choice = min(map(confirm, finalists), key=lambda choice: choice.trial.rank)
 
-    # A fleet that only just met the target may miss it now. It grows, by ever larger steps.
-    counts, share = best.counts, _RESIZINGS[-1]
-    while choice.trial.shortfall:
-        if counts == question.most:
+def _grown_to_the_target(question: Question, leader: Finalist, whole: Replays) -> Finalist:
+    """A fleet that still misses the target grows, by ever larger steps."""
+    share = _RESIZINGS[-1]
+    while leader.trial.shortfall:
+        if (counts := leader.trial.counts) == question.most:
             raise InputError(
                 f"the target of {question.target:.2%} is out of reach: with more servers of every"
-                f" class than the log can use, the byte offload is {choice.trial.offload:.2%}"
+                f" class than the log can use, the byte offload is {leader.trial.offload:.2%}"
             )
-        pairs = zip(counts, question.most, strict=True)
-        grown = tuple(min(math.ceil(count * (1 + share)), most) for count, most in pairs)
-        counts, share = grown if grown != counts else question.most, 2 * share
-        choice = confirm(counts)
-    return choice
+        grown = question.within_use(tuple(math.ceil(count * (1 + share)) for count in counts))
+        leader = _finalist(question, question.most if grown == counts else grown, whole)
+        share *= 2
+    return leader
+
+
+def _finalist(question: Question, counts: Counts, whole: Replays) -> Finalist:
+    series = whole.all_runs(counts)
+    runs = [question.trial(counts, whole.meter.usage(each)) for each in series]
+    # The percentile of the mean series would be too low, since a mean evens out the peaks.
+    mean = Usage(*np.mean([run.usage for run in runs], axis=0).tolist())
+    typical = np.argmin([abs(run.usage.p95 - mean.p95) for run in runs])
+    return Finalist(question.trial(counts, mean), runs, series[typical])

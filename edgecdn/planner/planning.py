@@ -72,7 +72,7 @@ def plan(
         )
     sample = sampling.sample_of(base, demand, sampling.REQUESTS)
     estimates = Estimates(whole, sample) if sample else None
-    best, series = choose(question, whole, estimates)
+    best, _, series = choose(question, whole, estimates)
     curve = curve_of(question, best, whole, estimates)
     pace.finish()
 

@@ -55,6 +55,9 @@ class Question:
         """The servers to pay for, so that `count` are left when the reserve is offline."""
         return math.ceil(round(count / (1 - self.reserve), 9))
 
+    def within_use(self, counts: Counts) -> Counts:
+        return tuple(map(min, counts, self.most))
+
     def server_cost(self, counts: Counts) -> float:
         return sum(self.bought(n) * price for n, price in zip(counts, self.prices, strict=True))
 

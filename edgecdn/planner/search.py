@@ -13,7 +13,7 @@ _RUNG = 3
 """The factor between the sizes at which each class is first tried alone."""
 _SHARES = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32, 1 / 64)
 """Of a class's servers: the sizes of the steps, from coarse to fine."""
-_TOLERANCE = 0.003
+TOLERANCE = 0.003
 """A saving under this share of the cost is not pursued. Runs differ by about as much."""
 _BATCH = 4
 """Fleets tried side by side. It is fixed, so that the answer does not depend on the cores."""
@@ -35,7 +35,8 @@ class Search:
         return min(self.trials.values(), key=lambda trial: trial.rank)
 
     def try_out(self, fleets: Iterable[Counts]) -> None:
-        new = [each for each in dict.fromkeys(fleets) if any(each) and each not in self.trials]
+        useful = dict.fromkeys(map(self._question.within_use, fleets))
+        new = [counts for counts in useful if any(counts) and counts not in self.trials]
         for counts, usage in zip(new, self._usages(new), strict=True):
             self.trials[counts] = self._question.trial(counts, usage)
 
@@ -62,9 +63,9 @@ class Search:
         for share in shares:
             while len(self.trials) < budget:
                 here = self.best
-                self._consider((moves or self._neighbours)(here.counts, share))
+                self._consider((moves or self.neighbours)(here.counts, share))
                 is_nearer = self.best.shortfall < here.shortfall
-                if not is_nearer and self.best.cost >= here.cost * (1 - _TOLERANCE / 10):
+                if not is_nearer and self.best.cost >= here.cost * (1 - TOLERANCE / 10):
                     break
 
     def rule_out(self, budget: int) -> None:
@@ -75,7 +76,7 @@ class Search:
         """
         question, boxes = self._question, [(0.0, self._none, self._question.most)]
         while boxes and len(self.trials) < budget:
-            bar, batch = self._bar * (1 - _TOLERANCE), list[tuple[Counts, Counts]]()
+            bar, batch = self._bar * (1 - TOLERANCE), list[tuple[Counts, Counts]]()
             while boxes and len(batch) < _BATCH:
                 least, low, high = heapq.heappop(boxes)
                 if least < bar and any(high := self._affordable(low, high, bar)):
@@ -95,7 +96,7 @@ class Search:
             resized = scaled(counts, 1 + sign * share)
             yield resized if resized != counts else _changed(counts, cheapest, sign)
 
-    def _neighbours(self, counts: Counts, share: float) -> Iterator[Counts]:
+    def neighbours(self, counts: Counts, share: float) -> Iterator[Counts]:
         """More or fewer of one class, and swaps between two that cost no more."""
         prices, money = self._question.prices, self._question.server_cost(counts)
         yield from self.resizings(counts, share)
@@ -120,10 +121,10 @@ class Search:
         return min(best.cost, question.tariff.bill(question.before))
 
     def _consider(self, fleets: Iterable[Counts]) -> None:
-        question, most = self._question, self._question.most
-        within = (tuple(map(min, counts, most)) for counts in fleets)
-        left = self._bar - question.least_bill
-        self.try_out(counts for counts in within if question.server_cost(counts) < left)
+        """Try those whose servers alone do not cost too much."""
+        question = self._question
+        left, useful = self._bar - question.least_bill, map(question.within_use, fleets)
+        self.try_out(counts for counts in useful if question.server_cost(counts) < left)
 
     def _affordable(self, low: Counts, high: Counts, bar: float) -> Counts:
         """`high`, less what no fleet above `low` could pay for."""
