@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint faults compatibility browser integrations origins installs compose swarm bench docs clean
+.PHONY: demo test lint faults plans compatibility browser integrations origins installs compose swarm bench docs clean
 
 demo: .venv/base
 	$(BIN)/edgecdn demo
@@ -19,6 +19,9 @@ lint: .venv/dev
 faults: .venv/test
 	$(BIN)/pytest -rP $(addprefix tests/system/test_,faults.py disks.py fleets.py leaders.py redis.py addresses.py)
 
+plans: .venv/test
+	$(BIN)/pytest -rP tests/system/test_plans.py
+
 # What `make test` leaves out of tests/compatibility, for its time.
 compatibility: .venv/test
 	$(BIN)/pytest tests/system/test_compatibility.py
@@ -26,7 +29,7 @@ compatibility: .venv/test
 # Needs Chromium, ffmpeg, nginx and npm.
 browser: .venv/dev
 	npm install --silent --no-audit --no-fund --no-package-lock --ignore-scripts --prefix tests/system/players
-	$(BIN)/pytest tests/system/test_dashboard.py tests/system/test_video.py
+	$(BIN)/pytest tests/system/test_dashboard.py tests/system/test_report.py tests/system/test_video.py
 
 # Needs ffmpeg, curl and Prometheus.
 integrations: .venv/dev
