@@ -1,40 +1,76 @@
-"""What an idle edge process costs its coordinator: the link, and its heartbeats."""
+"""What idle invited edges cost their coordinator: the links, their heartbeats and their probes.
+
+`python -m benchmarks.links 1000` measures fewer than the 5,000 that half a core must carry.
+"""
 
 import asyncio
-import socket
+import sys
 from pathlib import Path
 
+import httpx
+import uvicorn
 import uvloop
+from starlette.types import Receive, Scope, Send
 
 import edgecdn
 from benchmarks.clusters import sample, started
 from benchmarks.harness import Scorecard
-from cdn_core.web.addresses import Listener
+from cdn_core.web.addresses import Listener, listen
 from cdn_core.web.file_limit import raise_file_limit
+from cdn_core.web.server import uvicorn_config
+from edge_server.credentials import Credentials
 from edge_server.link import Link
 from edge_server.node import Node
+from edge_server.serving import serve_content
 from edge_server.store import Store
 from edgecdn.live.cluster import LocalCluster
 
-LINKS, SECONDS = 1000, 20
+TARGET_LINKS, SECONDS = 5000, 20
+SCENARIO = {"cluster.servers": 1, "cluster.slots": 1, "policy.placement": "uniform"}
 
 
-async def measure(cluster: LocalCluster, card: Scorecard) -> None:
-    """The edges are real, but share this process and take no requests."""
+def invited(cluster: LocalCluster, name: str) -> tuple[Node, Credentials, Listener]:
+    listener = listen("127.0.0.1", 0)
+    asked = {"name": name, "address": listener.url_at("127.0.0.1")}
+    key = cluster.call("/api/v1/invitations", asked, "POST")["key"]
+    return Node(Store(Path(cluster.folder, name), 1, name), key), Credentials(key, key), listener
+
+
+def probes(cluster: LocalCluster) -> float:
+    lines = httpx.get(f"{cluster.url}/metrics", trust_env=False).text.splitlines()
+    return sum(float(line.split()[-1]) for line in lines if line.startswith("edgecdn_probes_total"))
+
+
+async def measure(cluster: LocalCluster, card: Scorecard, links: int) -> None:
+    """The edges are real, but share this process. They are new, so probes are at their limit."""
     coordinator = {"coordinator": cluster.children["coordinator"].process.pid}
-    listener, alone, tasks = Listener(socket.socket(), cluster.url), sample(coordinator), []
-    for index in range(LINKS):
-        node = Node(Store(Path(cluster.folder, f"idle-{index}"), 1, f"idle-{index}"), cluster.token)
-        tasks.append(asyncio.create_task(Link(node, [cluster.url], cluster.token, listener).run()))
+    edges, alone = [invited(cluster, f"idle-{i}") for i in range(links)], sample(coordinator)
+    by_port = {listener.socket.getsockname()[1]: node for node, _, listener in edges}
+
+    async def app(scope: Scope, receive: Receive, send: Send) -> None:
+        name = scope["path"].removeprefix("/content/")
+        await serve_content(by_port[scope["server"][1]], scope, receive, send, "default", name)
+
+    server = uvicorn.Server(uvicorn_config(app))
+    tasks = [asyncio.create_task(server.serve([listener.socket for *_, listener in edges]))]
+    for node, credentials, listener in edges:
+        tasks.append(asyncio.create_task(Link(node, [cluster.url], credentials, listener).run()))
         await asyncio.sleep(0.005)
-    await asyncio.sleep(3)
-    before = sample(coordinator)
+    while (await asyncio.to_thread(cluster.call, "/api/v1/stats"))["filling"]:
+        await asyncio.sleep(1)
+    probed, before = await asyncio.to_thread(probes, cluster), sample(coordinator)
+    sessions = [node.doorkeeper.session for node in by_port.values()]
     await asyncio.sleep(SECONDS)
     after = sample(coordinator)
-    card.at_least("servers still linked", cluster.call("/api/v1/stats")["servers"] - 1, LINKS)
-    card.note(
-        "share of a core", f"{(after.cpu_seconds - before.cpu_seconds).total() / SECONDS:.0%}"
-    )
+    kept = [node.doorkeeper.session for node in by_port.values()]
+    card.at_least("links that never broke", len(set(sessions) & set(kept)), links)
+    card.at_least("servers still linked", cluster.call("/api/v1/stats")["servers"] - 1, links)
+    card.note("probes a second", f"{(probes(cluster) - probed) / SECONDS:.0f}")
+    share = (after.cpu_seconds - before.cpu_seconds).total() / SECONDS
+    if links >= TARGET_LINKS:
+        card.at_most("share of a core", share, 0.5)
+    else:
+        card.note("share of a core", f"{share:.2f}")
     card.note("MB", f"{(after.megabytes - alone.megabytes).total():.0f}")
     for task in tasks:
         task.cancel()
@@ -42,9 +78,10 @@ async def measure(cluster: LocalCluster, card: Scorecard) -> None:
 
 def main() -> None:
     raise_file_limit()
-    scenario = edgecdn.load_scenario("demo", {"cluster.servers": 1, "policy.placement": "empty"})
-    with started(scenario) as cluster, Scorecard(f"{LINKS:,} idle edge processes") as card:
-        uvloop.run(measure(cluster, card))
+    links = int(sys.argv[1]) if sys.argv[1:] else TARGET_LINKS
+    scenario = edgecdn.load_scenario("demo", SCENARIO)
+    with started(scenario) as cluster, Scorecard(f"{links:,} idle invited edges") as card:
+        uvloop.run(measure(cluster, card, links))
 
 
 if __name__ == "__main__":

@@ -26,13 +26,15 @@ FORMAT = 1
 _SYNC_SECONDS = 0.5
 _REPLICA_MS = 1000
 _WRITE_IF_LATER = """
+local stamp, length = redis.call('get', KEYS[2]), redis.call('hlen', KEYS[1])
 for i = 2, #ARGV, 3 do
   local known = redis.call('hget', KEYS[1], ARGV[i])
   if not known or cjson.decode(known).changed_ms < tonumber(ARGV[i + 1]) then
     redis.call('hset', KEYS[1], ARGV[i], ARGV[i + 2])
   end
 end
-redis.call('set', KEYS[2], ARGV[1])"""
+redis.call('set', KEYS[2], ARGV[1])
+return {{stamp, length}, {ARGV[1], redis.call('hlen', KEYS[1])}}"""
 
 
 class Invitation(BaseModel):
@@ -87,7 +89,7 @@ class Invitations:
         """Raises RedisProblem unless Redis and its replicas have it. A revocation counts anyway."""
         if invitation.is_revoked:
             self._learn(invitation)
-        self._seen = None
+        seen, self._seen = self._seen, None
         async with self._client.asking() as redis:
             try:
                 replicas = (await redis.info("replication")).get("connected_slaves", 0)
@@ -97,9 +99,10 @@ class Invitations:
                 self._write(batch, [invitation])
                 if replicas:
                     batch.wait(replicas, _REPLICA_MS)
-                *_, have_it = await batch.execute()
+                (before, after), *acknowledged = await batch.execute()
         self._learn(invitation)
-        if replicas and have_it < replicas:
+        self._seen = after if before == seen else None
+        if sum(acknowledged) < replicas:
             raise RedisProblem(f"Redis at {self._client.address} has a replica that lags")
 
     def _learn(self, invitation: Invitation) -> None:

@@ -1,6 +1,7 @@
 """Inviting edges, letting them in, and sending them away."""
 
 import asyncio
+import functools
 import secrets
 import time
 from typing import Literal
@@ -161,6 +162,7 @@ class Reception:
                 raise Refusal(409, f"{address} is the address of {owner}")
 
 
+@functools.lru_cache(maxsize=2**16)
 def _place(url: str) -> tuple[str | None, int | None]:
     parsed = URL(at_host(url))
     return parsed.host, parsed.port

@@ -97,9 +97,9 @@ class Meter:
 
     async def keep_current(self) -> NoReturn:
         while True:
+            self._turn_month()
             await self._save()
             await asyncio.sleep(_SAVE_SECONDS)
-            self._turn_month()
 
     def close(self) -> None:
         self._write(self._now.model_copy(update={"sent_bytes": self._at_most}))
