@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint faults plans compatibility browser integrations origins installs compose swarm bench docs clean
+.PHONY: demo test lint faults plans compatibility browser integrations origins installs trust compose swarm bench docs clean
 
 demo: .venv/base
 	$(BIN)/edgecdn demo
@@ -43,6 +43,10 @@ origins: .venv/dev
 # Needs a package index and systemd-analyze, and installs the last commit.
 installs: .venv/dev
 	$(BIN)/pytest tests/system/test_install.py tests/system/test_small_install.py
+
+# Needs root for its network namespaces, iproute2, HAProxy, openssl, Chromium, ffmpeg, curl and a package index.
+trust: .venv/dev
+	$(BIN)/pytest -rP $(addprefix tests/system/test_,probes.py volunteers.py tls_limits.py trust.py)
 
 # Need a Docker engine.
 compose swarm: .venv/test

@@ -173,7 +173,10 @@ def test_head_works_wherever_get_does(cluster):
         urls += [holder + path for path in ("/healthz", "/readyz", "/metrics", "/api/v1/stats")]
     assert "/api/v1/policy" in urls
     for url in urls:
-        head, get = cluster.http.head(url), cluster.get(url)
+        head, get = (
+            cluster.http.request(each, url, headers=bearer(TOKEN), follow_redirects=each == "GET")
+            for each in ("HEAD", "GET")
+        )
         assert (url, head.status_code, head.content) == (url, 200, b"")
         assert head.headers["content-type"] == get.headers["content-type"]
     assert int(cluster.http.head("/healthz").headers["content-length"]) == len('{"alive":true}')
