@@ -127,7 +127,8 @@ class Cluster:
         for name in names if amnesties == world.amnesties else ():
             world.purged[name] = max(world.purged.get(name, 0), generations[name])
         for leader in self.leaders:
-            for name in names[:2]:
+            # Mostly not its own, where a new edition would cover up an old one in Redis.
+            for name in names if leader is not host or world.random.random() < 0.3 else ():
                 self.view(name, leader)
 
     def _used_disk(self) -> dict[str, Any]:

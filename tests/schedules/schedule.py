@@ -108,7 +108,7 @@ def settle(cluster: Cluster) -> None:
 
 def _storm(cluster: Cluster, is_long: bool) -> None:
     world, random = cluster.world, cluster.world.random
-    upheaval = random.uniform(0.8, 5.5)
+    upheaval = random.uniform(0.8, 6)
     end = upheaval + random.uniform(2, 8) if is_long else random.uniform(1.2, 2.2)
     faults, names = Faults(cluster, end), list(cluster.center.generations)
     for fault in random.choices(SMALL, k=random.randint(1, 4)):
@@ -116,7 +116,7 @@ def _storm(cluster: Cluster, is_long: bool) -> None:
     if is_long:
         world.after(upheaval * random.random(), cluster.hosts[1].start)
         if random.random() < 0.5:
-            world.after(random.uniform(0.8, min(upheaval, 2)), faults.purge)
+            world.after(random.uniform(0.8, min(upheaval, 3)), faults.purge)
         world.after(upheaval, random.choice(OF_LEADERS), faults)
         world.after(min(upheaval + random.uniform(3.5, 5), end), faults.purge)
         for fault in random.choices(OF_LEADERS, k=random.randint(0, 2)):

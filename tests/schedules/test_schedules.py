@@ -31,11 +31,12 @@ def test_no_schedule_breaks_an_invariant(outcomes):
 def test_the_schedules_reach_what_they_are_meant_to_try(outcomes):
     """Each floor is at most half of that thing's share in a long run."""
     schedules = Counter(name for each in outcomes for name in +each.reached)
-    floors = dict.fromkeys(("copies", "evictions", "hits", "hits once settled"), 0.3)
-    floors |= dict.fromkeys((*KINDS, *POLICIES, "pulls through", "purges"), 0.1)
-    floors |= dict.fromkeys(("failed copies", "repeated messages"), 0.1)
-    floors |= dict.fromkeys(("failovers", "new terms", "peer uploads", "lost frames"), 0.03)
-    floors |= {"dropped replicas": 0.03, "views with two leaders": 0.01}
+    floors = dict.fromkeys(("copies", "hits", "hits once settled"), 0.4)
+    floors |= dict.fromkeys((*KINDS, *POLICIES, "evictions", "pulls through"), 0.12)
+    floors |= dict.fromkeys(("failed copies", "repeated messages"), 0.12)
+    floors |= dict.fromkeys(("purges", "failovers", "dropped replicas", "lost frames"), 0.03)
+    floors |= dict.fromkeys(("new terms", "peer uploads"), 0.02)
+    floors["views with two leaders"] = 0.003
     assert not [name for name, share in floors.items() if schedules[name] < share * len(SEEDS)]
 
 
