@@ -16,8 +16,9 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Needs HAProxy.
 faults: .venv/test
-	$(BIN)/pytest -rP $(addprefix tests/system/test_,faults.py disks.py fleets.py leaders.py redis.py addresses.py)
+	$(BIN)/pytest -rP $(addprefix tests/system/test_,faults.py disks.py fleets.py leaders.py stand_in.py relay.py redis.py addresses.py)
 
 plans: .venv/test
 	$(BIN)/pytest -rP tests/system/test_plans.py
@@ -48,7 +49,7 @@ installs: .venv/dev
 trust: .venv/dev
 	$(BIN)/pytest -rP $(addprefix tests/system/test_,probes.py volunteers.py tls_limits.py trust.py)
 
-# Need a Docker engine.
+# Need a Docker engine, and `compose` needs HAProxy.
 compose swarm: .venv/test
 	$(BIN)/pytest tests/system/test_$@.py
 

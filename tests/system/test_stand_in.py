@@ -8,6 +8,7 @@ import httpx
 import pytest
 
 from cdn_core.protocol.cluster_token import bearer
+from edgecdn.live.processes import free_port
 from tests.clusters import STATIC, TOKEN, ask, metrics, wait_for
 from tests.origins import FLEET, Page, Site, warm
 from tests.system.pairs import paired
@@ -72,6 +73,9 @@ def test_a_standby_passes_on_an_operators_calls(pair):
         assert http.put("/api/v1/policy", json=change, headers=bearer(TOKEN)).is_success
         assert pair.call("/api/v1/policy")["placement"] == "empty"
         assert http.get("/dashboard/data").json().keys() == pair.call("/dashboard/data").keys()
+        guest = {"name": "ann", "address": pair.url_of(free_port())}
+        assert http.post("/api/v1/invitations", json=guest, headers=bearer(TOKEN)).json()["key"]
+        assert http.delete("/api/v1/invitations/ann", headers=bearer(TOKEN)).is_success
         looped = http.get("/api/v1/stats", headers={"x-edgecdn-passed-on": "1"})
         assert looped.status_code == 421
 
