@@ -23,7 +23,9 @@ from coordinator.redis_client import RedisClient, RedisProblem
 
 FORMAT = 1
 
-_SYNC_SECONDS = 0.5
+_SYNC_SECONDS = 0.25
+SPREAD_SECONDS = 2 * _SYNC_SECONDS
+"""By then the other coordinators have read a change, and no longer need Redis to keep it."""
 _REPLICA_MS = 1000
 _WRITE_IF_LATER = """
 local stamp, length = redis.call('get', KEYS[2]), redis.call('hlen', KEYS[1])

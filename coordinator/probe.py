@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import aiohttp
+from aiohttp.http import HttpProcessingError
 from yarl import URL
 
 from cdn_core.web.addresses import WILDCARD_URLS, at_host
@@ -25,6 +26,8 @@ WRONG_BYTES, UNREACHABLE, SLOW, REFUSING, UNRULY = FAULTS = (
 GRACE_SECONDS, SLOWER = 2.0, 4
 """An edge is slow once it is this far behind a stream that is so many times slower than its own."""
 _REFERENCE_SECONDS = 5
+_FAILURES = aiohttp.ClientError, HttpProcessingError, OSError, ValueError
+"""Whatever a stranger answers must not stop the coordinator."""
 _AS_A_PLAYER = {
     "user-agent": "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko)"
     " Chrome/140.0.0.0 Safari/537.36",
@@ -71,7 +74,7 @@ class Caller(NamedTuple):
                 self._get(f"{self.address}/content/", None) as response,
             ):
                 fault = self._of_other_answer(response)
-        except (aiohttp.ClientError, OSError) as error:
+        except _FAILURES as error:
             return self._unreachable(error)
         return None if fault.kind == REFUSING else fault
 
@@ -95,13 +98,11 @@ class Caller(NamedTuple):
                         patience.reschedule(began + GRACE_SECONDS + SLOWER * count / rate)
 
                 digest = await _digest_of(response, probe, on_progress)
-        except (aiohttp.ClientError, OSError) as error:
+        except _FAILURES as error:
             if response is None:
                 return self._unreachable(error)
             if rate and isinstance(error, TimeoutError):
-                return Fault(
-                    SLOW, f"it sent under a {SLOWER}th of a stream's {8 * rate:,.0f} bit/s"
-                )
+                return Fault(SLOW, f"it sent under 1/{SLOWER} of a stream's {8 * rate:,.0f} bit/s")
             return Fault(UNREACHABLE, "it broke off its answers")
         content = probe.entry.content
         is_vouched = rate and content.digest and probe.stop - probe.start == content.size
@@ -113,7 +114,7 @@ class Caller(NamedTuple):
         part = probe._replace(range=f"bytes={probe.start}-{probe.stop - 1}")
         headers = {"range": part.range or "", "if-match": f'"{probe.entry.content.digest}"'}
         target, length = URL(at_host(url), encoded=True), probe.stop - probe.start
-        with contextlib.suppress(aiohttp.ClientError, OSError):
+        with contextlib.suppress(*_FAILURES):
             async with (
                 asyncio.timeout(_REFERENCE_SECONDS),
                 self.http.get(target, headers=headers, allow_redirects=False) as response,

@@ -18,7 +18,7 @@ from cdn_core.web.tasks import race
 from coordinator.box_office import BoxOffice
 from coordinator.guest import Guest
 from coordinator.inspector import Inspector
-from coordinator.invitations import Invitation, Invitations
+from coordinator.invitations import SPREAD_SECONDS, Invitation, Invitations
 from coordinator.probe import Fault
 from coordinator.redis_client import RedisClient, RedisProblem
 from coordinator.region import Region
@@ -56,6 +56,7 @@ class Reception:
         async with self._changing:
             await self.invitations.sync()
             self._check_unused(region, name, address)
+            voids_a_key = name in self.guests
             invitation = Invitation(
                 name=name,
                 address=address,
@@ -65,6 +66,7 @@ class Reception:
                 changed_ms=self._next_ms(name),
             )
             await self.invitations.save(invitation)
+        await asyncio.sleep(SPREAD_SECONDS * voids_a_key)
         return key_of(invitation.terms.who, self.signer)
 
     async def revoke(self, name: str) -> Invitation:
@@ -79,6 +81,7 @@ class Reception:
                 raise Refusal(404, f"no edge is invited as {name!r:.80}")
             changes = {"is_revoked": True, "changed_ms": self._next_ms(name)}
             await self.invitations.save(revoked := known.model_copy(update=changes))
+        await asyncio.sleep(SPREAD_SECONDS)
         return revoked
 
     def expect(self, who: Identity, region: Region) -> Guest:

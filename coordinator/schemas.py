@@ -2,6 +2,7 @@
 
 import contextlib
 import ipaddress
+import re
 from typing import Any, Generic, Literal, TypeVar
 from urllib.parse import urlsplit
 
@@ -10,6 +11,8 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator
 from cdn_core.protocol.contents import Content
 from cdn_core.protocol.messages import MAX_OFFERED_STORAGE, MAX_OFFERED_STREAMS, Name
 from cdn_core.web.addresses import checked_url
+
+_HOST_AND_PORT = re.compile(r"https?://((?:[\w-]{1,63}\.)*[\w-]{1,63}|\[[0-9a-f:.]+\])(:\d+)?")
 
 T = TypeVar("T")
 Standing = Literal["joined", "not joined", "capped", "set aside", "revoked"]
@@ -247,8 +250,7 @@ class NewInvitation(BaseModel):
         is_wildcard = False
         with contextlib.suppress(ValueError):
             is_wildcard = ipaddress.ip_address(parts.hostname or "").is_unspecified
-        is_plain = url == f"{parts.scheme}://{parts.netloc}" and not set(url) & set("@\\%")
-        if is_wildcard or not (is_plain and url.isprintable()):
+        if is_wildcard or not _HOST_AND_PORT.fullmatch(url):
             raise ValueError(f"{text!r} must be a host that viewers can reach, and a port at most")
         return url
 

@@ -40,7 +40,7 @@ class Visit:
         self.region.leave(self.node)
 
     def is_free(self, server: Server) -> bool:
-        return len(server.leases) < server.seat.streams
+        return self.region.engine.busy_streams(server.id) < server.seat.streams
 
     def stores(self, server: Server, entry: Entry) -> bool:
         is_current = self.region.entries.is_current(entry)

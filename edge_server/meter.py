@@ -10,6 +10,7 @@ import contextlib
 import logging
 import os
 from collections.abc import Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import NoReturn
@@ -31,6 +32,9 @@ _AHEAD = 0.001
 _SAVE_SECONDS, _DISK_SECONDS = 2, 1
 _RECORD_BYTES = 256
 """It is overwritten in place, within one sector, so that a full disk takes it too."""
+
+_in_turn = ThreadPoolExecutor(1, "meter").submit
+"""A write that was given up on must not land after a later one."""
 
 
 class _Record(BaseModel):
@@ -102,7 +106,7 @@ class Meter:
             await asyncio.sleep(_SAVE_SECONDS)
 
     def close(self) -> None:
-        self._write(self._now.model_copy(update={"sent_bytes": self._at_most}))
+        _in_turn(self._write, self._now.model_copy(update={"sent_bytes": self._at_most})).result()
 
     @property
     def _at_most(self) -> int:
@@ -135,7 +139,7 @@ class Meter:
             if record != self._saved:
                 # From here on the disk may have the lower of the two.
                 self._saved.sent_bytes = min(self._saved.sent_bytes, record.sent_bytes)
-                await asyncio.to_thread(self._write, record)
+                await asyncio.wrap_future(_in_turn(self._write, record))
                 self._saved = record
 
     def _write(self, record: _Record) -> None:

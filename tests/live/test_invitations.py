@@ -74,8 +74,7 @@ def test_an_edge_serves_with_its_key_alone_until_it_is_revoked(cluster, monkeypa
         assert digest == cluster.call("/api/v1/contents/0")["digest"]
         assert not list(ann.home.rglob("token"))
 
-        center = cluster.redirect_for(0).partition("/content/")[0], cluster.data_center_url
-        for holder in {cluster.servers()[0]["url"], center[1]}:
+        for holder in (cluster.servers()[0]["url"], cluster.data_center_url):
             forged = Signer(ann.key).sign(ticket_in(url)[:-1], "0")
             assert cluster.http.get(f"{holder}/content/0?ticket={forged}").status_code == 403
         for method, route in [
@@ -167,11 +166,12 @@ def test_reports_count_for_no_more_than_was_given(cluster):
     ],
 )
 def test_an_unruly_edge_is_set_aside(cluster, messages, times, why):
-    with stranger(cluster, "unruly") as link:
+    name, before = f"unruly-{len(messages)}-{len(why)}", cluster.stats()["set_aside"]
+    with stranger(cluster, name) as link:
         link.hear("welcome")
         with contextlib.suppress(ConnectionClosed):
             for _ in range(times):
                 link.say(*messages)
         assert why in link.hear("dismissal")["why"]
-    assert listed(cluster, "unruly")["standing"] == "set aside"
-    assert cluster.stats()["set_aside"] == 1 and cluster.get("/content/1").is_success
+    assert listed(cluster, name)["standing"] == "set aside"
+    assert cluster.stats()["set_aside"] == before + 1 and cluster.get("/content/1").is_success
