@@ -59,6 +59,9 @@ class Allowance:
 
 
 def _span(size: int, length: int) -> tuple[int, int]:
-    """The piece of this length that has a random byte in it."""
-    start = chance.randrange(size) // length * length
-    return start, min(start + length, size)
+    """At most that long. Each byte is as likely to be in it as any other."""
+    length = chance.randint(length // 2, length)
+    if length >= size:
+        return 0, size
+    start = chance.randrange(1 - length, size)
+    return max(start, 0), min(start + length, size)

@@ -166,7 +166,7 @@ def test_reports_count_for_no_more_than_was_given(cluster):
     ],
 )
 def test_an_unruly_edge_is_set_aside(cluster, messages, times, why):
-    name, before = f"unruly-{len(messages)}-{len(why)}", cluster.stats()["set_aside"]
+    name, before = f"unruly-{times}-{why[:3]}", cluster.stats()["set_aside"]
     with stranger(cluster, name) as link:
         link.hear("welcome")
         with contextlib.suppress(ConnectionClosed):
