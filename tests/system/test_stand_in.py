@@ -6,10 +6,14 @@ import time
 
 import httpx
 import pytest
+import redis
 
 from cdn_core.protocol.cluster_token import bearer
+from cdn_core.web import authorities
+from cdn_core.web.certificate import Certificate
 from edgecdn.live.processes import free_port
-from tests.clusters import STATIC, TOKEN, ask, metrics, wait_for
+from tests.clusters import KEY, STATIC, TOKEN, ask, metrics, running, wait_for
+from tests.live.test_tls import CA, issue
 from tests.origins import FLEET, Page, Site, warm
 from tests.system.pairs import paired
 
@@ -82,23 +86,22 @@ def test_a_standby_passes_on_an_operators_calls(pair):
 
 def test_with_nobody_to_lead_it_answers_from_the_data_center_and_the_next_leader_counts_it(pair):
     leader, standby = pair.roles()
-    before = pair.stats()["bytes"]
-    time.sleep(0.5)  # Redis has that by then.
-    with (
-        client_of(pair, standby) as http,
-        pair.without("redis", "frozen"),
-        pair.without(leader, "frozen"),
-    ):
-        assert_answers(http, is_hit=False)
-        spent = http.get(f"/content/{PATH}", headers=PLAYER).url
-        wait_for(lambda: pair.http.get("/healthz", timeout=1).is_success)
-        later = http.get(spent, headers=PLAYER)
-        assert (later.content, later.history) == (FILM[300_000:300_100], [])
-        assert not pair.leads(standby)
-    sent = 2 * len(FILM) + 4 * 100
-    assert metrics(pair.ports[standby])["edgecdn_stand_in_bytes_total"] >= sent
-    pair.roles()
-    wait_for(lambda: pair.stats()["bytes"] == before + sent, 5)
+    pair.wait_until_idle()
+    before, sent = pair.stats()["bytes"], 2 * len(FILM) + 4 * 100
+    with redis.Redis.from_url(pair.redis_url, decode_responses=True) as store:
+        wait_for(lambda: f'"bytes":{before},' in store.get(KEY + "counters"))
+    with client_of(pair, standby) as http, contextlib.ExitStack() as outage:
+        outage.enter_context(pair.without("redis", "frozen"))
+        with pair.without(leader, "frozen"):
+            assert_answers(http, is_hit=False)
+            spent = http.get(f"/content/{PATH}", headers=PLAYER).url
+            wait_for(lambda: pair.http.get("/healthz", timeout=1).is_success)
+            later = http.get(spent, headers=PLAYER)
+            assert (later.content, later.history) == (FILM[300_000:300_100], [])
+            assert not pair.leads(standby)
+            assert metrics(pair.ports[standby])["edgecdn_stand_in_bytes_total"] >= sent
+            outage.close()
+            wait_for(lambda: http.get("/api/v1/stats").json().get("bytes") == before + sent)
 
 
 @pytest.mark.parametrize("how", ["killed", "frozen"])
@@ -148,3 +151,22 @@ def test_a_change_during_a_failover_waits_for_the_next_leader_and_holds(pair):
     pair.roles()
     with client_of(pair, leader) as http:
         assert http.get(f"/content/{PATH}").content == b"remade"
+
+
+def test_over_tls_a_standby_reaches_the_leader_at_an_address_that_is_not_certified(
+    tmp_path, monkeypatch
+):
+    CA.cert_pem.write_to_path(tmp_path / "ca.pem")
+    monkeypatch.setattr(authorities, "private", None)
+    authorities.trust(tmp_path / "ca.pem")
+    options = {"certificate": Certificate(*issue(tmp_path, "localhost")), "edge_processes": 1}
+    with running(STATIC | {"cluster.servers": 2, "catalog.contents": 1}, **options) as cluster:
+        cluster.children["coordinator"].process.terminate()
+        cluster.children["coordinator"].process.wait()
+        spare = free_port()
+        # As behind a proxy, the advertised URL does not lead to the leader.
+        cluster.add_coordinator("coordinator", cluster.port, "--advertise", cluster.url_of(spare))
+        cluster.wait_until_ready()
+        cluster.add_coordinator("coordinator-spare", spare)
+        url = f"{cluster.url_of(spare)}/relay/0"
+        wait_for(lambda: cluster.get(url).headers.get("cache-status") == "edgecdn; hit", 60)
