@@ -16,6 +16,7 @@ CASES = {
     "paper-classes": ("paper-classes", {}, 3e6),
     "paper-zipf-0.8": ("paper-zipf-0.8", {}, 4e6),
     "paper-zipf-1.2": ("paper-zipf-1.2", {}, 4e6),
+    "paper-zipf-0.8, optimal": ("paper-zipf-0.8", {"policy.placement": "optimal"}, 4e6),
     "paper-zipf-0.8, LRL": ("paper-zipf-0.8", LRL, 4e6),
     "paper-zipf-0.8, recommended": ("paper-zipf-0.8", {"policy.preset": "recommended"}, 1e6),
 }

@@ -12,6 +12,7 @@ Bits = Any
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MIX_1 = np.uint64(0xBF58476D1CE4E5B9)
 _MIX_2 = np.uint64(0x94D049BB133111EB)
+_MULTIPLIER, _INCREMENT = np.uint64(6364136223846793005), np.uint64(1442695040888963407)
 
 
 @inlined
@@ -31,6 +32,12 @@ def draw(tally: Record) -> Bits:
 def nth_draw(seed: Bits, n: int) -> Bits:
     """Draws that do not depend on each other, so that a loop over them can be vectorised."""
     return scramble(seed + np.uint64(n) * _GOLDEN)
+
+
+@inlined
+def following(bits: Bits) -> Bits:
+    """A cheap further draw, by Knuth's congruential generator. Only its upper half is random."""
+    return bits * _MULTIPLIER + _INCREMENT
 
 
 @inlined

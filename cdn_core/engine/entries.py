@@ -4,7 +4,7 @@ from typing import Any
 
 from cdn_core.compiled.jit import compiled
 from cdn_core.engine import events, presence
-from cdn_core.engine.holders import available_of
+from cdn_core.engine.holders import available_of, flip
 from cdn_core.engine.hooks import ON_STORED, tell
 from cdn_core.engine.moves import begin_move, may_take
 from cdn_core.engine.replicas import drop, note_room
@@ -70,6 +70,13 @@ def retell(st: State) -> None:
             r = slot(st, s, k)
             if content_of(st, r) >= 0:
                 tell(st, ON_STORED, r)
+
+
+@compiled
+def mark_open(st: State) -> None:
+    for s in range(len(st.servers)):
+        if st.free[s] > 0:
+            flip(st, st.rows[s].first, st.rows[s].end, 1)
 
 
 @compiled

@@ -4,7 +4,7 @@ from typing import Any
 
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.foresight import expect_row
-from cdn_core.engine.holders import random_replica
+from cdn_core.engine.holders import random_holder
 from cdn_core.engine.hooks import (
     CHOOSE,
     ON_AVAILABLE,
@@ -33,7 +33,11 @@ def request(st: State, c: int, asked: int, now: float) -> Any:
     content.requests += 1
     tally.now, tally.asked = now, min(asked, content.size)
     tell(st, ON_REQUEST, c)
-    r = ask(st, CHOOSE, c) if is_hooked(st, CHOOSE) else random_replica(st, c)
+    if is_hooked(st, CHOOSE):
+        r = ask(st, CHOOSE, c)
+        s = NOBODY if r == NOBODY else server_of(st, r)
+    else:
+        s, r = random_holder(st, c)
     if r == NOBODY:
         content.losses += 1
         tally.losses += 1
@@ -41,7 +45,6 @@ def request(st: State, c: int, asked: int, now: float) -> Any:
         lose(st, c, tally.copy_source)
         return NOBODY
     expect_row(st, r)
-    s = server_of(st, r)
     occupy(st, s, c)
     tally.carried += tally.asked
     tell(st, ON_HIT, r)

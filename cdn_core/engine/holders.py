@@ -3,7 +3,8 @@
 A request may cost what its content's holders cost, and never what a server stores. So whoever asks
 for available holders steps over the full ones. But a small server can afford to tell its few
 contents when it fills and opens: it keeps a bit for each of its places in the pool, and a count for
-each content. Where all servers are small, those give Z at once, and a draw at nearly no cost.
+each content. Where all servers are small, those give Z at once, and a draw at nearly no cost. They
+are kept only for a policy that has decisions to make.
 """
 
 from typing import Any
@@ -13,11 +14,9 @@ import numpy as np
 from cdn_core.compiled.bits import count_bits, lowest_bit, nth_bit
 from cdn_core.compiled.column import first
 from cdn_core.compiled.jit import inlined, outlined
-from cdn_core.engine.chance import below
+from cdn_core.engine.chance import below, draw, following, index_of
 from cdn_core.engine.state import MAX_SAMPLE, NOBODY, State
 
-_BLIND_DRAWS = 32
-"""The most draws that may meet full servers, before all holders are looked at."""
 _ONE = np.uint64(1)
 
 
@@ -33,9 +32,14 @@ def holder_of(st: State, c: int, i: int) -> Any:
 
 
 @inlined
+def is_z_at_hand(st: State) -> bool:
+    return bool(st.tally.marks_open and st.tally.large == 0)
+
+
+@inlined
 def available_of(st: State, c: int, enough: int) -> Any:
     """Z_c, the holders with a free stream. The count may stop at `enough`."""
-    if st.tally.large == 0:
+    if is_z_at_hand(st):
         return np.int64(st.available[c])
     count = 0
     for i in range(holder_count(st, c)):
@@ -54,23 +58,28 @@ def is_available(st: State, c: int) -> bool:
 def available_holders(st: State, c: int, most: int) -> Any:
     """Up to `most`, from a random one on. They last until the next call."""
     most = min(most, MAX_SAMPLE)
-    count = _find_by_bits(st, c, most) if st.tally.large == 0 else _find_by_asking(st, c, most)
+    count = _find_by_bits(st, c, most) if is_z_at_hand(st) else _find_by_asking(st, c, most)
     return first(st.found, count)
 
 
 @inlined
-def random_replica(st: State, c: int) -> Any:
-    """Uniform among the available replicas of `c`, or NOBODY."""
-    if st.tally.large > 0:
-        return _draw_by_asking(st, c)
-    if st.available[c] == 0:
-        return NOBODY
-    return np.int64(st.holders[_nth_open(st, c, below(st.tally, st.available[c]))].replica)
+def random_holder(st: State, c: int) -> tuple[Any, Any]:
+    """The server and the replica, uniform among the available ones of `c`, or NOBODY twice."""
+    if not is_z_at_hand(st):
+        place = _draw_by_asking(st, c)
+    else:
+        available = st.available[c]
+        place = _nth_open(st, c, below(st.tally, available)) if available > 0 else NOBODY
+    if place == NOBODY:
+        return NOBODY, NOBODY
+    return np.int64(st.holders[place].server), np.int64(st.holders[place].replica)
 
 
 @inlined
 def flip(st: State, first: int, end: int, change: int) -> None:
     """The small server of these slots has opened, for a change of 1, or filled, for -1."""
+    if not st.tally.marks_open:
+        return
     replicas, bits, available = st.replicas, st.open_bits, st.available
     for r in range(first, end):
         c, place = replicas[r].content, np.uint32(replicas[r].link)
@@ -109,7 +118,7 @@ def move_list(st: State, c: int, pool: Any, bits: Any, start: int, capacity: int
 
 @inlined
 def _is_marked(st: State, s: int) -> bool:
-    return bool(st.servers[s].is_small and st.free[s] > 0)
+    return bool(st.tally.marks_open and st.servers[s].is_small and st.free[s] > 0)
 
 
 @inlined
@@ -164,19 +173,25 @@ def _find_by_asking(st: State, c: int, most: int) -> Any:
     return count
 
 
-@outlined
+@inlined
 def _draw_by_asking(st: State, c: int) -> Any:
-    length = holder_count(st, c)
-    for _ in range(min(length // 2, _BLIND_DRAWS)):
-        holder = holder_of(st, c, below(st.tally, length))
-        if st.free[holder.server] > 0:
-            return np.int64(holder.replica)
+    """A place in the pool, or NOBODY."""
+    length, bits = holder_count(st, c), draw(st.tally)
+    for _ in range(length):
+        place = np.int64(st.spans[c].first) + index_of(bits, length)
+        if st.free[st.holders[place].server] > 0:
+            return place
+        bits = following(bits)
+    return _draw_among_all(st, c)
+
+
+@outlined
+def _draw_among_all(st: State, c: int) -> Any:
     chosen: Any = NOBODY
     seen = 0
-    for i in range(length):
-        holder = holder_of(st, c, i)
-        if st.free[holder.server] > 0:
+    for place in range(np.int64(st.spans[c].first), np.int64(st.spans[c].end)):
+        if st.free[st.holders[place].server] > 0:
             seen += 1
             if seen == 1 or below(st.tally, seen) == 0:
-                chosen = np.int64(holder.replica)
+                chosen = place
     return chosen

@@ -2,10 +2,10 @@
 
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.growth import is_cramped
-from cdn_core.engine.holders import random_replica
+from cdn_core.engine.holders import random_holder
 from cdn_core.engine.hooks import ADMIT, ON_LOSS, TARGET, VICTIM, ask, is_hooked, tell
 from cdn_core.engine.replicas import claim, drop, note_room, room_on
-from cdn_core.engine.slots import any_replica, content_of, copy_towards, replica_on, server_of
+from cdn_core.engine.slots import any_replica, content_of, copy_towards, replica_on
 from cdn_core.engine.state import NOBODY, PEER, THROUGH, UPLOADING, State
 from cdn_core.engine.streams import occupy
 from cdn_core.engine.watches import watch
@@ -53,12 +53,11 @@ def replicate(st: State, c: int, source: int) -> None:
     """
     content = st.contents[c]
     if source == PEER and content.replicas > 0:
-        r = random_replica(st, c)
-        content.awaits_peer = r == NOBODY
-        if r == NOBODY:
+        source = random_holder(st, c)[0]
+        content.awaits_peer = source == NOBODY
+        if source == NOBODY:
             watch(st, c)
             return
-        source = server_of(st, r)
     elif source == PEER:
         if content.incoming > 0:
             return

@@ -39,7 +39,10 @@ def plug_in(st: State, parts: Sequence[Part]) -> None:
     is_open = np.flatnonzero(st.free > 0)
     st.open[: len(is_open)], st.servers["open_at"][is_open] = is_open, np.arange(len(is_open))
     tally.watched, tally.open = 0, len(is_open)
-    tally.lists_open = any("target" in part.hooks for part in parts)
+    tally.lists_open = False
+    tally.marks_open = any(name in part.hooks for part in parts for name in QUESTIONS)
+    st.open_bits[:] = st.available[:] = 0
+    entries.mark_open(st)
     for part in parts:
         for column in part.memory.arrays("replicas").values():
             touch(column[: tally.replicas_end])

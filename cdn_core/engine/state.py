@@ -116,7 +116,8 @@ TALLY = layout(
     copy_time=np.float64,
     is_sized=np.bool_,  # Storage is in bytes, and an upload takes as long as a response.
     needs_stream=np.bool_,  # The copy being placed passes through its target.
-    lists_open=np.bool_,
+    lists_open=np.bool_,  # Whether State.open is kept up,
+    marks_open=np.bool_,  # and State.open_bits with State.available.
     # The ends of the pools, which `growth` keeps ahead of.
     replicas_end=np.int64,
     holders_end=np.int64,

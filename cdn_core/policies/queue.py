@@ -13,10 +13,10 @@ from cdn_core.compiled.jit import compiled, inlined, outlined
 from cdn_core.engine.chance import below
 from cdn_core.engine.facts import chance
 from cdn_core.engine.heap import ENTRY, rise, settle
-from cdn_core.engine.holders import is_available, random_replica
+from cdn_core.engine.holders import is_available, random_holder
 from cdn_core.engine.memory import Memory, per_content, single, table
 from cdn_core.engine.moves import may_take, must_evict
-from cdn_core.engine.slots import any_replica, content_of, server_of
+from cdn_core.engine.slots import any_replica, content_of
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.engine.watches import watch
 from cdn_core.policies.lowest import lowest_on
@@ -97,10 +97,10 @@ def first_victims_server(st: State, own: Queue, c: int, ceiling: float) -> Any:
 def server_to_replace(st: State, own: Queue, unwanted: int, c: int) -> Any:
     """A random available holder of `unwanted` that may take `c`."""
     for _ in range(TRIES if unwanted != c else 0):
-        r = random_replica(st, unwanted)
-        if may_take(st, server_of(st, r), c):
-            own.tally.chosen = r if must_evict(st, server_of(st, r), c) else NOBODY
-            return server_of(st, r)
+        s, r = random_holder(st, unwanted)
+        if may_take(st, s, c):
+            own.tally.chosen = r if must_evict(st, s, c) else NOBODY
+            return s
     return NOBODY
 
 

@@ -16,6 +16,7 @@ from cdn_core.engine.moves import may_take
 from cdn_core.engine.replicas import room_on
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.policies.lottery import share_out, winner
+from cdn_core.scenario.policy import Policy
 
 TRIES = 8
 """Servers, or victims, that a search looks at before it gives up."""
@@ -25,6 +26,10 @@ class Spread(Memory):
     by_storage = table(np.int32)
 
 
+def start(st: State, own: Spread, policy: Policy) -> None:
+    st.tally.lists_open = True
+
+
 def joined(st: State, own: Spread) -> None:
     rebind(own, "by_storage", share_out(own.by_storage, st.servers["storage"]))
 
@@ -32,10 +37,10 @@ def joined(st: State, own: Spread) -> None:
 @outlined
 def server_with_room(st: State, c: int) -> Any:
     roomy = st.tally.roomy
-    start = below(st.tally, roomy) if roomy > 1 else 0
+    first = below(st.tally, roomy) if roomy > 1 else 0
     for i in range(min(roomy, TRIES)):
         s: Any = np.int64(
-            st.roomy[below(st.tally, roomy) if roomy > TRIES else (start + i) % roomy]
+            st.roomy[below(st.tally, roomy) if roomy > TRIES else (first + i) % roomy]
         )
         if room_on(st, s) >= size_of(st, c) and may_take(st, s, c):
             return s

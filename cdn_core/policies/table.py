@@ -60,14 +60,15 @@ def parts_of(policy: Policy, overlaid: Collection[str] = ()) -> list[Definitions
         return [_use(spread), _use(matching)] if "admit" in overlaid else [_use(matching, "target")]
     if eviction == "value":
         return [_use(matching), _use(value), _use(rescue)]
-    parts = [_use(every_loss), _use(spread)]
+    parts = [_use(every_loss)]
     if policy.virtual_losses and eviction in WITH_VIRTUAL_LOSSES:
         parts.append(_use(virtual, "on_hit" if policy.virtual_test == "end" else "on_served"))
     if eviction not in PAPERS:
-        return [*parts, _use(EVICTION[eviction]), _use(matching)]
+        return [*parts, _use(spread), _use(EVICTION[eviction]), _use(matching)]
     # The paper's rules pick the victim first, and that settles the server.
     if policy.coordinator_free or "victim" in overlaid:
-        return [*parts, _use(EVICTION[eviction], "target"), _use(coordinator_free), _use(matching)]
+        parts += _use(spread), _use(EVICTION[eviction], "target")
+        return [*parts, _use(coordinator_free), _use(matching)]
     return [*parts, _use(matching), _use(queue), _use(EVICTION[eviction])]
 
 

@@ -6,12 +6,14 @@ import numpy as np
 
 from cdn_core.compiled.jit import compiled, inlined, outlined
 from cdn_core.engine import events, foresight
-from cdn_core.engine.holders import available_of
+from cdn_core.engine.holders import available_of, is_z_at_hand
 from cdn_core.engine.state import NOBODY, State
 from edgecdn.simulator import agenda, churn, copies
 from edgecdn.simulator.world import LOOK_AHEAD, World
 
 _REQUESTS_PER_SAMPLE_AND_CONTENT = 2
+_CHEAP_LOOKS_PER_REQUEST = 4
+"""What samples may cost where holders have to be looked at, and all fit in the cache."""
 _FITS_IN_CACHE = 8192
 """Beyond so many contents, what a request needs is fetched while earlier ones are served."""
 
@@ -95,13 +97,12 @@ def _do_chores(st: State, world: World, now: float) -> None:
 @outlined
 def _sample(st: State, world: World) -> None:
     """Record Z as an arrival sees it, which for Poisson arrivals is its average over time."""
-    cost = _REQUESTS_PER_SAMPLE_AND_CONTENT * len(st.contents) + 16
-    world.clock.until_sample = cost + st.tally.replicas * (st.tally.large > 0)
+    looks = 0 if is_z_at_hand(st) else st.tally.replicas
+    looks //= 1 if st.tally.large > 0 else _CHEAP_LOOKS_PER_REQUEST
+    world.clock.until_sample = _REQUESTS_PER_SAMPLE_AND_CONTENT * len(st.contents) + 16 + looks
     world.clock.samples += 1
-    sums, counts, largest = world.available_sum, st.available, world.clock.histogram - 1
-    for c in range(len(sums) if st.tally.large == 0 else 0):
-        sums[c] += counts[c]
-    for c in range(len(sums) if st.tally.large > 0 else 0):
+    sums, largest = world.available_sum, world.clock.histogram - 1
+    for c in range(len(sums)):
         sums[c] += available_of(st, c, len(st.servers))
     for c in range(len(sums) if largest >= 0 else 0):
         world.available_counts[c, min(available_of(st, c, largest), largest)] += 1

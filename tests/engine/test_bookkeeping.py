@@ -162,6 +162,7 @@ class Recount(RuleBasedStateMachine):
             holders = {s for s, held in self.stored.items() if c in held}
             targets = {s for s, content in self.moving if content == c}
             marked = {s for s in holders if self.is_open(s) and state.servers[s].is_small}
+            marked = marked if state.tally.marks_open else set()
             assert listed_holders(engine, c) == sorted(holders)
             assert marked_holders(engine, c) == sorted(marked)
             assert state.available[c] == len(marked)
