@@ -5,7 +5,6 @@ one ends the schedule: the coordinator should never have asked.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from cdn_core.protocol import messages
@@ -14,6 +13,7 @@ from cdn_core.protocol.keys import Identity, key_of
 from cdn_core.protocol.labels import version_in
 from cdn_core.protocol.tickets import COPY, HIT, LOSS_REASONS, Doorkeeper, Signer, Ticket, clock_ms
 from edge_server.link import _SILENCE_SECONDS
+from tests.schedules.server_model import Copy, Server
 from tests.schedules.wire import Link
 from tests.schedules.world import TOKEN, Violation, World
 
@@ -34,25 +34,6 @@ class Visit(NamedTuple):
     on_end: Callable[[bool], object] = bool
 
 
-@dataclass(eq=False)
-class Copy:
-    order: messages.Fetch
-    is_vouched: bool
-    has_begun: bool = False
-    has_bytes: bool = False
-
-
-@dataclass
-class Server:
-    stored: dict[str, Content]
-    storage: int = 0
-    streams: int = 0
-    busy_streams: int = 0
-    incoming: dict[str, Copy] = field(default_factory=dict)
-    leaving: dict[str, tuple[Content, float]] = field(default_factory=dict)
-    damaged: list[Content] = field(default_factory=list)
-
-
 class Edge:
     """One life of one process. `dial` gives it a link or None, and `fetch` follows a URL."""
 
@@ -65,7 +46,7 @@ class Edge:
         fetch: Callable[[str, Callable[[bool], None]], None],
     ) -> None:
         self.name, self.disk, self.process = name, disk, world.spawn(name)
-        self.servers = [Server(stored) for stored in disk]
+        self.servers = [Server(f"{name}/{i}", stored) for i, stored in enumerate(disk)]
         self.services: dict[int, messages.Service] = {}
         self.link: Link | None = None
         self._world, self._dial, self._fetch = world, dial, fetch
@@ -113,8 +94,8 @@ class Edge:
                     self._is_sized, self._heard_up_to = order.is_sized, max(self._heard_up_to, 0)
         for copy in ordered:
             self._begin(copy)
-        for index in range(len(self.servers)):
-            self._check_storage(index)
+        for server in self.servers:
+            server.check_storage(self._is_sized)
         self._wake_viewers()
 
     def receive(self, visit: Visit) -> None:
@@ -206,7 +187,7 @@ class Edge:
             "/%d is to fetch %s %s from %s", order.server, content.id, content.version, source
         )
         if content.id in server.incoming:
-            raise Violation("storage", f"{self.name}/{order.server} is to fetch {content.id} twice")
+            raise Violation("storage", f"{server.name} is to fetch {content.id} twice")
         server.stored.pop(content.id, None)
         copy = server.incoming[content.id] = Copy(order, is_vouched=bool(content.digest))
         return copy
@@ -249,16 +230,6 @@ class Edge:
                 messages.Copied(server=index, content=name, arrived=arrived, version=version)
             )
 
-    def _check_storage(self, index: int) -> None:
-        server = self.servers[index]
-        taken = [*server.stored.values(), *(c.order.content for c in server.incoming.values())]
-        used = sum(content.size for content in taken) if self._is_sized else len(taken)
-        if used > server.storage:
-            names = [content.id for content in taken]
-            raise Violation(
-                "storage", f"{self.name}/{index} needs {used} of {server.storage} for {names}"
-            )
-
     def _wake_viewers(self) -> None:
         for serial, (ticket, visit) in list(self._waiting.items()):
             if self._heard_up_to >= (serial if ticket.purpose in LOSS_REASONS else 0):
@@ -271,11 +242,12 @@ class Edge:
 
     def _serve(self, ticket: Ticket, visit: Visit) -> None:
         world, server, name = self._world, self.servers[ticket.server], visit.name
-        place, version = f"{self.name}/{ticket.server}", version_in(ticket.version)
+        place, version = server.name, version_in(ticket.version)
         if server.busy_streams >= server.streams:
             raise Violation("streams", f"ticket {ticket.serial} finds all streams of {place} busy")
-        content = self._find(server, name, version, ticket.purpose)
-        if content is None and ticket.purpose in (HIT, COPY):
+        may_pass = ticket.purpose not in (HIT, COPY)
+        content = server.find(name, version, world.timeline.now, may_pass=may_pass)
+        if content is None and not may_pass:
             if visit.is_strict:
                 raise Violation("content", f"a viewer was sent to {place}, which lacks {name}")
             self._drop(ticket.server, name)
@@ -299,16 +271,6 @@ class Edge:
         server.busy_streams += 1
         seconds = world.random.random() * (2 if world.happens(0.1) else 0.3)
         return self._after(seconds, self._finish, ticket, visit)
-
-    def _find(self, server: Server, name: str, version: str, purpose: str) -> Content | None:
-        leaving, until = server.leaving.get(name, (None, 0))
-        copy = None if purpose in (HIT, COPY) else server.incoming.get(name)
-        found = (
-            server.stored.get(name),
-            leaving if until > self._world.timeline.now else None,
-            copy.order.content if copy else None,
-        )
-        return next((each for each in found if each and each.version == version), None)
 
     def _drop(self, index: int, name: str) -> None:
         if name not in self.servers[index].incoming:
