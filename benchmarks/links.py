@@ -37,7 +37,7 @@ def invited(cluster: LocalCluster, name: str) -> tuple[Node, Credentials, Listen
 
 
 def probes(cluster: LocalCluster) -> float:
-    lines = httpx.get(f"{cluster.url}/metrics", trust_env=False).text.splitlines()
+    lines = httpx.get(f"{cluster.url}/metrics", trust_env=False, timeout=60).text.splitlines()
     return sum(float(line.split()[-1]) for line in lines if line.startswith("edgecdn_probes_total"))
 
 
