@@ -19,6 +19,7 @@ from coordinator.body_limit import BodyLimit
 from coordinator.control import ToLeader
 from coordinator.head import HeadAsGet
 from coordinator.leader import WHO_LEADS
+from coordinator.line import Line
 from coordinator.link import serve_link
 from coordinator.rerouting import REROUTE, Failure
 from coordinator.schemas import Health, Readiness
@@ -31,7 +32,13 @@ _THREAD_TURN_SECONDS = 0.0005
 def run_coordinator(scenario: Scenario, settings: Settings, listener: Listener) -> None:
     sys.setswitchinterval(_THREAD_TURN_SECONDS)
     coordinator = Coordinator(scenario, settings, listener)
-    serve(build_app(coordinator), coordinator, listener, content_routes.shortcut_for(coordinator))
+    serve(
+        build_app(coordinator),
+        coordinator,
+        listener,
+        content_routes.shortcut_for(coordinator),
+        Line,
+    )
 
 
 def build_app(coordinator: Coordinator) -> ASGIApp:

@@ -1,9 +1,8 @@
 """Pinging an edge, and noticing when it has gone silent."""
 
 import asyncio
-import itertools
 import logging
-import math
+from collections.abc import Callable
 
 from cdn_core.protocol.messages import HEARTBEAT_SECONDS, Ping
 from cdn_core.protocol.tickets import clock_ms
@@ -20,32 +19,29 @@ _GRID_SECONDS = HEARTBEAT_SECONDS / 50
 """Links beat together on this grid. A coarser one saves wake-ups, and keeps viewers waiting."""
 
 
-async def until_silent(node: Node, origin: Origin) -> None:
+async def until_silent(node: Node, origin: Origin, send_at_once: Callable[[bytes], bool]) -> None:
     loop = asyncio.get_running_loop()
-    silent, beats = loop.create_future(), itertools.count()
-    pinged = answered = -1
+    silent = loop.create_future()
     timer: asyncio.Handle
 
-    def beat() -> None:
-        """A callback costs less than a task that sleeps."""
-        nonlocal pinged, answered, timer
-        number = next(beats)
-        if not node.unanswered_pings:
-            answered = pinged
-        if number - answered >= SILENT_BEATS:
+    def beat(since_last: int, since_answered: int) -> None:
+        """Both are in beats since a ping. A callback costs less than a task that sleeps."""
+        nonlocal timer
+        quiet_beats = since_answered if node.unanswered_pings else since_last
+        if quiet_beats >= SILENT_BEATS:
             log.warning("an edge has gone silent", extra={"node": node.name})
             if not silent.done():
                 silent.set_result(None)
             return
-        if not number or node.leases or node.unanswered_pings or number - pinged >= _IDLE_BEATS:
-            node.unanswered_pings, pinged = node.unanswered_pings + 1, number
-            now, center = clock_ms(), origin.status.url
-            quiet = None if node.asked_at is None else int(now - node.asked_at) // 1000
-            node.outbox.post(Ping(sent=now, data_center_url=center, quiet_seconds=quiet))
-        due = math.floor((loop.time() + HEARTBEAT_SECONDS) / _GRID_SECONDS + 0.5) * _GRID_SECONDS
-        timer = loop.call_at(due, beat)
+        gap = 1 if node.leases or node.unanswered_pings else _IDLE_BEATS
+        node.unanswered_pings += 1
+        now, center = clock_ms(), origin.status.url
+        quiet = None if node.asked_at is None else int(now - node.asked_at) // 1000
+        node.outbox.hurry(Ping(sent=now, data_center_url=center, quiet_seconds=quiet), send_at_once)
+        due = round((loop.time() + gap * HEARTBEAT_SECONDS) / _GRID_SECONDS) * _GRID_SECONDS
+        timer = loop.call_at(due, beat, gap, quiet_beats + gap)
 
-    timer = loop.call_soon(beat)
+    timer = loop.call_soon(beat, 0, 0)
     try:
         await silent
     finally:

@@ -15,6 +15,7 @@ from cdn_core.protocol.messages import CAPPED, FROM_EDGE, TO_EDGE, hello_in
 from cdn_core.web.tasks import race
 from coordinator.fleet import Node
 from coordinator.heartbeat import until_silent
+from coordinator.line import Line
 from coordinator.probe import UNRULY, Fault
 from coordinator.reception import DismissedError
 from coordinator.region import Region
@@ -118,16 +119,19 @@ async def _first_frame(socket: WebSocket) -> bytes:
 async def _converse(
     coordinator: Coordinator, socket: WebSocket, node: Node, hear: Callable[[bytes], None]
 ) -> None:
-    async def listen() -> None:
-        while True:
-            frame = await socket.receive_bytes()
-            if node.gone.is_set():
-                return
+    def hear_if_present(frame: bytes) -> None:
+        if not node.gone.is_set():
             hear(frame)
 
+    async def listen() -> None:
+        while True:
+            hear_if_present(await socket.receive_bytes())
+
+    line = Line.under(socket.scope)
     await race(
+        *([line.tap(hear_if_present)] if line else []),
         listen(),
-        until_silent(node, coordinator.origin),
+        until_silent(node, coordinator.origin, line.send_at_once if line else lambda frame: False),
         node.outbox.pump(socket.send_bytes),
         node.gone.wait(),
     )

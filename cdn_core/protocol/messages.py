@@ -237,6 +237,13 @@ class Outbox(Generic[M]):
         if self.observer:
             self.observer(message)
 
+    def hurry(self, message: M, send_at_once: Callable[[bytes], bool]) -> None:
+        """Like `post`, but it spares the pump a turn if nothing is before it."""
+        if self._waiting or not send_at_once(self._codec.dump_json([message])):
+            self.post(message)
+        elif self.observer:
+            self.observer(message)
+
     async def pump(self, send: Callable[[bytes], Awaitable[None]]) -> None:
         while True:
             await self._posted.wait()

@@ -5,7 +5,7 @@ import contextlib
 import gc
 import signal
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Literal, Protocol
 
 import uvicorn
 import uvloop
@@ -22,6 +22,9 @@ from cdn_core.web.tasks import race
 DRAIN_SECONDS = 3600
 """Long enough for a film. A supervisor or a second signal ends the wait sooner."""
 
+Links = type[asyncio.Protocol] | Literal["none"]
+"""What speaks WebSocket, if anything does."""
+
 
 class Service(Protocol):
     async def run(self) -> None:
@@ -32,17 +35,26 @@ class Service(Protocol):
 
 
 def serve(
-    app: ASGIApp, service: Service, listener: Listener, shortcut: Shortcut | None = None
+    app: ASGIApp,
+    service: Service,
+    listener: Listener,
+    shortcut: Shortcut | None = None,
+    links: Links = "none",
 ) -> None:
     raise_file_limit()
     gc.freeze()  # Full collections would walk every imported module, and delay releases.
-    uvloop.run(_serve(uvicorn_config(_with_forwarded_scheme(app), shortcut), service, listener))
+    uvloop.run(
+        _serve(uvicorn_config(_with_forwarded_scheme(app), shortcut, links), service, listener)
+    )
 
 
-def uvicorn_config(app: ASGIApp, shortcut: Shortcut | None = None) -> uvicorn.Config:
+def uvicorn_config(
+    app: ASGIApp, shortcut: Shortcut | None = None, links: Links = "none"
+) -> uvicorn.Config:
     return uvicorn.Config(
         app,
         http=with_shortcut(shortcut) if shortcut else BoundedProtocol,
+        ws=links,
         interface="asgi3",
         lifespan="off",
         log_config=None,
