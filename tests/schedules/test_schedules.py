@@ -41,8 +41,10 @@ def test_the_schedules_reach_what_they_are_meant_to_try(outcomes):
 
 
 def test_a_failure_names_the_command_that_replays_it_in_any_process(monkeypatch):
-    seed = next(long_ones_with_an_origin())
-    outcome = run(seed, trace := [])
+    for seed in itertools.islice(long_ones_with_an_origin(), 20):
+        outcome = run(seed, trace := [])
+        if len(trace) > 50:
+            break
     assert outcome.reached == run(seed).reached
     _, *arguments = str(outcome).partition("replay it with: ")[2].split()
     other_hashes = "2" if os.environ.get("PYTHONHASHSEED") == "1" else "1"
