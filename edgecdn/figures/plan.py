@@ -95,5 +95,6 @@ def offload(plan: Plan, best: Point) -> str:
 def _svg(draw: Callable[[Any], None], columns: int) -> str:
     with panels(text := io.StringIO(), height=2.6, width=7.4) as axes:
         draw(axes)
-        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, borderaxespad=0.2)
+        above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
+        axes.legend(ncols=columns, columnspacing=1, handletextpad=0.5, **above)
     return text.getvalue()[text.getvalue().index("<svg") :]
