@@ -251,7 +251,8 @@ class Edge:
             if visit.is_strict:
                 raise Violation("content", f"a viewer was sent to {place}, which lacks {name}")
             self._drop(ticket.server, name)
-        elif content in server.damaged and server.stored.get(name) is content:
+        elif world.is_stormy and content in server.damaged and server.stored.get(name) is content:
+            # Damage that came to light later would be a new fault, in a cluster taken as settled.
             server.damaged.remove(content)
             self._drop(ticket.server, name)
             content = None
