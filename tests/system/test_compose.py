@@ -56,6 +56,9 @@ class Project:
         try:
             self.compose("up", "--detach", "--build", *arguments)
             yield self
+        except AssertionError:
+            print(self.compose("logs", "--tail", "30"))
+            raise
         finally:
             self.compose("down", "--volumes")
 
