@@ -107,6 +107,7 @@ services:
 
   edge:
     <<: *service
+    build: {context: ., dockerfile: deploy/edge/Dockerfile}
     command: [edgecdn, edge-server]
     environment:
       <<: *environment

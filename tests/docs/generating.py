@@ -108,9 +108,15 @@ def with_fresh_parts(text):
     return PART.sub(lambda found: found[1] + PARTS[found[2]]() + found[3], text)
 
 
-def with_fresh_output(text):
+def shape(text):
+    """Another processor may round a logarithm differently, which gives another random run."""
+    lines = (re.sub(r"\d[\d.,e%-]*|\b(yes|no)$", "#", line) for line in text.splitlines())
+    return sorted({" ".join(line.split()) for line in lines})
+
+
+def with_fresh_output(text, commands=Path(sys.executable).parent):
     """Run the page's `console` blocks in one folder, with the files that it shows."""
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    path = f"{commands}{os.pathsep}{os.environ['PATH']}"
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "docs").symlink_to(DOCS)
         for content, name in re.findall(r"```\w+\n(# (\S+\.\w+)\n(?s:.*?))```", text):
@@ -135,5 +141,5 @@ def with_fresh_output(text):
 
 
 if __name__ == "__main__":
-    for page in DOCS.glob("*.md"):
+    for page in (ROOT / "README.md", *DOCS.glob("*.md")):
         page.write_text(with_fresh_output(with_fresh_parts(page.read_text())))

@@ -3,7 +3,7 @@ import re
 
 import pytest
 
-from tests.docs.generating import DOCS, ROOT, SESSION, with_fresh_output, with_fresh_parts
+from tests.docs.generating import DOCS, ROOT, SESSION, shape, with_fresh_output, with_fresh_parts
 
 PAGES = sorted(DOCS.glob("*.md"))
 
@@ -26,16 +26,6 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
     "page", [p for p in PAGES if SESSION.search(p.read_text())], ids=lambda p: p.name
 )
 def test_shown_commands_run_and_print_what_is_shown(page):
-    """Another processor may round a logarithm differently, which gives another random run."""
-
-    def shape(text):
-        return sorted(
-            {
-                " ".join(re.sub(r"\d[\d.,e%-]*|\b(yes|no)$", "#", line).split())
-                for line in text.splitlines()
-            }
-        )
-
     assert shape(with_fresh_output(page.read_text())) == shape(page.read_text())
 
 

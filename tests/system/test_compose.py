@@ -82,6 +82,10 @@ class TestTheDefaults:
         for service in ("coordinator", "data-center", "edge"):
             assert "init" in project.compose("exec", "-T", service, "cat", "/proc/1/comm")
 
+    def test_an_edge_has_no_numerical_library(self, project):
+        installed = project.compose("exec", "-T", "edge", "pip", "list")
+        assert "edgecdn-edge" in installed and "numpy" not in installed
+
     def test_a_read_only_container_uses_the_code_compiled_into_its_image(self, project):
         options = "--rm", "--read-only", "--tmpfs", "/tmp", "--env", "NUMBA_DEBUG_CACHE=1"
         simulate = "edgecdn", "simulate", "demo", "--warmup", "5", "--duration", "20"

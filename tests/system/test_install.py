@@ -3,9 +3,11 @@
 It needs a package index.
 """
 
+import contextlib
 import json
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -15,6 +17,9 @@ import httpx
 import pytest
 from packaging.requirements import Requirement
 
+from edgecdn.live.processes import Child, stop
+from tests.clusters import ask, wait_for
+from tests.docs.generating import shape, with_fresh_output
 from tests.system.commands import ROOT, output_of
 from tests.system.pythons import pythons
 
@@ -46,6 +51,7 @@ def test_a_git_url_on_the_newest_python_with_the_newest_libraries(tmp_path):
     commands = tmp_path / "venv" / "bin"
     output_of(commands / "pip", "install", "--quiet", f"git+{ROOT.as_uri()}")
     check_the_commands_and_the_dashboard(commands, tmp_path)
+    check_the_readme(commands, tmp_path)
 
 
 def test_a_wheel_on_the_oldest_python_with_the_lowest_libraries(tmp_path):
@@ -57,6 +63,7 @@ def test_a_wheel_on_the_oldest_python_with_the_lowest_libraries(tmp_path):
     (wheel,) = tmp_path.glob("*.whl")
     uv(*install, "--only-binary", ":all:", "--constraints", pins, f"{wheel}[test]")
     check_the_commands_and_the_dashboard(commands, tmp_path)
+    check_the_readme(commands, tmp_path)
 
     # Away from the sources, the tests can import only the wheel.
     shutil.copytree(ROOT / "tests", tmp_path / "tests")
@@ -101,3 +108,26 @@ def check_the_commands_and_the_dashboard(commands, tmp_path):
                 assert httpx.get(f"{url}/{path}", trust_env=False).is_success
         finally:
             launcher.terminate()
+
+
+def check_the_readme(commands, tmp_path):
+    text = (ROOT / "README.md").read_text()
+    assert shape(with_fresh_output(text, commands)) == shape(text)
+
+    section = text.partition("## Serve an origin")[2]
+    first, second = re.findall(r"```sh\n(.*?)```", section, re.DOTALL)
+    environment = os.environ | {"PATH": f"{commands}{os.pathsep}{os.environ['PATH']}"}
+    environment |= {"XDG_STATE_HOME": str(tmp_path), "NO_PROXY": "*", "no_proxy": "*"}
+    (tmp_path / "access.log").write_text("a line\n" * 10_000)
+    with contextlib.chdir(tmp_path):
+        started = [
+            Child("", shlex.split(line.removesuffix("&")), tmp_path / "output", environment)
+            for line in first.splitlines()
+        ]
+        try:
+            wait_for(lambda: ask(8000, "/readyz").is_success, 120)
+            printed = subprocess.check_output(["sh", "-ec", second], env=environment, text=True)
+        finally:
+            stop(started)
+    assert (tmp_path / "copy.log").read_text() == "a line\n" * 10_000
+    assert printed == "Purged 1 content.\n"

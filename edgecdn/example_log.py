@@ -1,0 +1,30 @@
+"""`python -m edgecdn.example_log` prints a made-up access log, to try the commands on.
+
+It has three days of 800 videos, with evening peaks and a new hit each day.
+"""
+
+import itertools
+import math
+import random
+import time
+from collections.abc import Iterator
+
+_START, _DAY, _VIDEOS = 1_736_726_400, 86_400, 800
+
+
+def lines() -> Iterator[str]:
+    rng, now = random.Random(1), 0.0
+    videos = rng.sample(range(10_000), _VIDEOS)
+    weights = list(itertools.accumulate(1 / rank for rank in range(1, _VIDEOS + 1)))
+    while (now := now + rng.expovariate(0.4)) < 3 * _DAY:
+        if rng.random() > 0.6 + 0.4 * math.cos(2 * math.pi * (now / 3600 - 20) / 24):
+            continue
+        (rank,) = rng.choices(range(_VIDEOS), cum_weights=weights)
+        video, status = videos[rank - int(now // _DAY)], 404 if rng.random() < 0.01 else 200
+        stamp = time.strftime("%d/%b/%Y:%H:%M:%S +0000", time.gmtime(_START + now))
+        request = f"GET /videos/{video}.mp4 HTTP/1.1"
+        yield f'192.0.2.1 - - [{stamp}] "{request}" {status} {8_000_000 + video}'
+
+
+if __name__ == "__main__":
+    print("\n".join(lines()))
