@@ -52,7 +52,8 @@ async def measure(cluster: LocalCluster, card: Scorecard, links: int) -> None:
         await serve_content(by_port[scope["server"][1]], scope, receive, send, "default", name)
 
     server = uvicorn.Server(uvicorn_config(app))
-    tasks = [asyncio.create_task(server.serve([listener.socket for *_, listener in edges]))]
+    serving = asyncio.create_task(server.serve([listener.socket for *_, listener in edges]))
+    tasks = []
     for node, credentials, listener in edges:
         tasks.append(asyncio.create_task(Link(node, [cluster.url], credentials, listener).run()))
         await asyncio.sleep(0.005)
@@ -74,6 +75,8 @@ async def measure(cluster: LocalCluster, card: Scorecard, links: int) -> None:
     card.note("MB", f"{(after.megabytes - alone.megabytes).total():.0f}")
     for task in tasks:
         task.cancel()
+    server.should_exit = True
+    await serving
 
 
 def main() -> None:
