@@ -52,8 +52,7 @@ async def measure(cluster: LocalCluster, card: Scorecard, links: int) -> None:
         await serve_content(by_port[scope["server"][1]], scope, receive, send, "default", name)
 
     server = uvicorn.Server(uvicorn_config(app))
-    serving = asyncio.create_task(server.serve([listener.socket for *_, listener in edges]))
-    tasks = []
+    tasks = [asyncio.create_task(server.serve([listener.socket for *_, listener in edges]))]
     for node, credentials, listener in edges:
         tasks.append(asyncio.create_task(Link(node, [cluster.url], credentials, listener).run()))
         await asyncio.sleep(0.005)
@@ -73,10 +72,10 @@ async def measure(cluster: LocalCluster, card: Scorecard, links: int) -> None:
     else:
         card.note("share of a core", f"{share:.2f}")
     card.note("MB", f"{(after.megabytes - alone.megabytes).total():.0f}")
-    for task in tasks:
+    for task in tasks[1:]:
         task.cancel()
     server.should_exit = True
-    await serving
+    await tasks[0]
 
 
 def main() -> None:
