@@ -9,9 +9,9 @@ from cdn_core.policies import adopt
 from cdn_core.protocol.contents import Content
 from cdn_core.scenario.policy import Policy
 from cdn_core.workload.demand import Demand
-from coordinator.entries import Entries
-from coordinator.lessons import Lessons
-from coordinator.store import Changes, Saved
+from coordinator.routing.entries import Entries
+from coordinator.state.lessons import Lessons
+from coordinator.state.store import Changes, Saved
 
 CONTENTS, TOUCHED = 2_000_000, 1000
 

@@ -14,15 +14,15 @@ from cdn_core.scenario.schema import Scenario
 from cdn_core.web.addresses import Listener
 from cdn_core.web.metrics import MetricsPage
 from cdn_core.web.server import serve
-from coordinator import api, content_routes, dashboard, invitation_routes, reports
-from coordinator.body_limit import BodyLimit
-from coordinator.control import ToLeader
-from coordinator.head import HeadAsGet
-from coordinator.leader import WHO_LEADS
-from coordinator.line import Line
-from coordinator.link import serve_link
-from coordinator.rerouting import REROUTE, Failure
-from coordinator.schemas import Health, Readiness
+from coordinator.leading.control import ToLeader
+from coordinator.leading.leader import WHO_LEADS
+from coordinator.links.line import Line
+from coordinator.links.link import serve_link
+from coordinator.routes import api, content_routes, dashboard, invitation_routes, reports
+from coordinator.routes.body_limit import BodyLimit
+from coordinator.routes.head import HeadAsGet
+from coordinator.routes.schemas import Health, Readiness
+from coordinator.routing.rerouting import REROUTE, Failure
 from coordinator.service import Coordinator, Settings
 
 _THREAD_TURN_SECONDS = 0.0005

@@ -16,7 +16,7 @@ from cdn_core.scenario.origin import is_of_an_origin
 from cdn_core.web.addresses import Listener
 from cdn_core.web.authorities import why_unreachable
 from cdn_core.web.replies import Refusal
-from coordinator.clocks import RemoteClock
+from coordinator.routing.clocks import RemoteClock
 
 _TURNS = 3
 """The most requests to the origin that one look takes."""

@@ -23,20 +23,20 @@ from cdn_core.web.addresses import Listener
 from cdn_core.web.client import open_session
 from cdn_core.web.tasks import race
 from coordinator.access_log import AccessLog
-from coordinator.box_office import BoxOffice
-from coordinator.counters import Counters
-from coordinator.election import Election
-from coordinator.history import History
-from coordinator.leader import Leader, publish_addresses
-from coordinator.mandate import Mandate
+from coordinator.guests.reception import Reception
+from coordinator.leading.election import Election
+from coordinator.leading.leader import Leader, publish_addresses
+from coordinator.leading.mandate import Mandate
+from coordinator.leading.term import Premises, Term
 from coordinator.origin import Origin, OriginError
-from coordinator.reception import Reception
-from coordinator.redis_client import RedisProblem
-from coordinator.region import Region
-from coordinator.saving import Saver
-from coordinator.steering import load_aside
-from coordinator.store import LockLostError, Saved, Store
-from coordinator.term import Premises, Term
+from coordinator.routes.history import History
+from coordinator.routing.box_office import BoxOffice
+from coordinator.routing.region import Region
+from coordinator.routing.steering import load_aside
+from coordinator.state.counters import Counters
+from coordinator.state.redis_client import RedisProblem
+from coordinator.state.saving import Saver
+from coordinator.state.store import LockLostError, Saved, Store
 
 log = logging.getLogger(__name__)
 

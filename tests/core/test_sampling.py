@@ -2,8 +2,8 @@ import random
 
 import pytest
 
-from coordinator import sampling
-from coordinator.entries import Entry
+from coordinator.guests import sampling
+from coordinator.routing.entries import Entry
 
 
 @pytest.mark.parametrize("size", [1, 16_384, 300_000, 10**7, 10**9])

@@ -15,8 +15,8 @@ from pydantic import BaseModel
 import edgecdn.cli
 import loadgen.cli
 from cdn_core.scenario.schema import Scenario
-from coordinator import api, content_routes, invitation_routes
-from coordinator.schemas import Stats
+from coordinator.routes import api, content_routes, invitation_routes
+from coordinator.routes.schemas import Stats
 from edgecdn.studies.policies import NAMED
 
 ROOT = Path(__file__).parents[2]

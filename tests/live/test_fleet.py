@@ -10,8 +10,8 @@ from cdn_core.errors import InputError
 from cdn_core.protocol.messages import Hello, Offer
 from cdn_core.protocol.tickets import Signer
 from cdn_core.scenario.file import load_scenario
-from coordinator.fleet import Node
-from coordinator.roster import Roster
+from coordinator.routing.fleet import Node
+from coordinator.routing.roster import Roster
 from edge_server.offer import read_offer
 from tests.clusters import loadgen, metrics, running, wait_for
 

@@ -8,8 +8,8 @@ from cdn_core.protocol.editions import Purge
 from cdn_core.protocol.labels import version_in
 from cdn_core.scenario.schema import Scenario
 from cdn_core.web.replies import CONTENT, Refusal
-from coordinator import purging
-from coordinator.region import Region
+from coordinator.caching import purging
+from coordinator.routing.region import Region
 from tests.schedules.center_model import Center
 from tests.schedules.edge_model import Disk, Edge, Visit
 from tests.schedules.host import Host

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from redis.exceptions import WatchError
 
-from coordinator import store
+from coordinator.state import store
 from tests.schedules.timeline import Process, Timeline
 from tests.schedules.world import REDIS, World
 

@@ -8,9 +8,9 @@ from collections import Counter
 
 import pytest
 
-from coordinator.moves import Mover
-from coordinator.open_entries import OpenEntries
-from coordinator.router import Router
+from coordinator.caching.open_entries import OpenEntries
+from coordinator.routing.moves import Mover
+from coordinator.routing.router import Router
 from coordinator.service import Coordinator
 from tests.schedules.cluster import KINDS, POLICIES, Cluster
 from tests.schedules.schedule import Setting, run

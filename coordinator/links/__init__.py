@@ -1,0 +1,1 @@
+"""The WebSockets to the edges."""

@@ -1,0 +1,48 @@
+"""Pinging an edge, and noticing when it has gone silent."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+
+from cdn_core.protocol.messages import HEARTBEAT_SECONDS, Ping
+from cdn_core.protocol.tickets import clock_ms
+from coordinator.origin import Origin
+from coordinator.routing.fleet import Node
+
+log = logging.getLogger(__name__)
+
+SILENT_BEATS = 5
+"""Counted rather than timed, so that a coordinator that was itself stalled blames no edge."""
+_IDLE_BEATS = 2
+"""An edge that has no ticket out is pinged less often, since no stream waits to be reclaimed."""
+_GRID_SECONDS = HEARTBEAT_SECONDS / 50
+"""Links beat together on this grid. A coarser one saves wake-ups, and keeps viewers waiting."""
+
+
+async def until_silent(node: Node, origin: Origin, send_at_once: Callable[[bytes], bool]) -> None:
+    loop = asyncio.get_running_loop()
+    silent = loop.create_future()
+    timer: asyncio.Handle
+
+    def beat(since_last: int, since_answered: int) -> None:
+        """Both are in beats since a ping. A callback costs less than a task that sleeps."""
+        nonlocal timer
+        quiet_beats = since_answered if node.unanswered_pings else since_last
+        if quiet_beats >= SILENT_BEATS:
+            log.warning("an edge has gone silent", extra={"node": node.name})
+            if not silent.done():
+                silent.set_result(None)
+            return
+        gap = 1 if node.leases or node.unanswered_pings else _IDLE_BEATS
+        node.unanswered_pings += 1
+        now, center = clock_ms(), origin.status.url
+        quiet = None if node.asked_at is None else int(now - node.asked_at) // 1000
+        node.outbox.hurry(Ping(sent=now, data_center_url=center, quiet_seconds=quiet), send_at_once)
+        due = round((loop.time() + gap * HEARTBEAT_SECONDS) / _GRID_SECONDS) * _GRID_SECONDS
+        timer = loop.call_at(due, beat, gap, quiet_beats + gap)
+
+    timer = loop.call_soon(beat, 0, 0)
+    try:
+        await silent
+    finally:
+        timer.cancel()

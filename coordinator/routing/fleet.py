@@ -1,0 +1,106 @@
+"""The edge processes that have joined, their servers, and the streams that are leased."""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from cdn_core.protocol.keys import Identity
+from cdn_core.protocol.messages import TO_EDGE, Hello, Outbox, Seat
+from cdn_core.protocol.tickets import COPY, Signer, clock_ms
+from coordinator.routing.clocks import RemoteClock
+from coordinator.routing.entries import Entry
+
+
+class Lease(NamedTuple):
+    """One stream of a server, for the holder of one ticket."""
+
+    serial: int
+    server: "Server"
+    content: int | None
+    """None only if it was inherited, and is an upload or of a content that is gone."""
+    purpose: str
+    asked: int
+    """In bytes."""
+    started: float | None
+    """On the coordinator's clock. None if it is not counted: it is inherited, or a probe's."""
+    claim_by: float
+    """On the edge's clock."""
+
+    @property
+    def viewed(self) -> int | None:
+        """What the engine takes the stream to carry."""
+        return None if self.purpose == COPY else self.content
+
+
+class Terms(NamedTuple):
+    """What an invitation allows, for all the servers of its edge together."""
+
+    who: Identity
+    streams: int
+    storage: int
+
+
+class Node:
+    """One edge process, for as long as its link lasts."""
+
+    def __init__(self, hello: Hello, signer: Signer, terms: Terms | None = None) -> None:
+        self.name, self.url, self.session = hello.node, hello.url, hello.session
+        self.signer, self.terms = signer, terms
+        self.last_serial = 0
+        """Each has its own series, so that what one announces cannot spoil another's."""
+        self.asked_at: float | None = None
+        """When it was last given a ticket that counts."""
+        self.on_ticket: Callable[[Lease, Entry, float], None] | None = None
+        """It also takes the service time, in milliseconds."""
+        self.servers: list[Server] = []
+        self.leases: dict[int, Lease] = {}
+        self.outbox = Outbox(TO_EDGE)
+        self.clock = RemoteClock()
+        self.clock.offset = hello.now - clock_ms()
+        self.unanswered_pings = 0
+        self.gone = asyncio.Event()
+
+
+@dataclass(slots=True)
+class ClassTally:
+    """The servers of one class that are present."""
+
+    name: str
+    servers: int = 0
+    storage: int = 0
+    streams: int = 0
+    busy_streams: int = 0
+
+
+@dataclass(eq=False, slots=True)
+class Server:
+    node: Node
+    index: int
+    """Its number in its process."""
+    id: int
+    """Its number in the engine, which is reused once it has left."""
+    seat: Seat
+    tally: ClassTally
+    leases: dict[int, Lease] = field(default_factory=dict)
+    leased: dict[int | None, int] = field(default_factory=dict)
+    """How many of those are for each content."""
+    name: str = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.name = f"{self.node.name}/{self.index}"
+
+    @property
+    def present(self) -> bool:
+        return not self.node.gone.is_set()
+
+    def add(self, lease: Lease) -> None:
+        self.leases[lease.serial] = self.node.leases[lease.serial] = lease
+        self.leased[lease.content] = self.leased.get(lease.content, 0) + 1
+        self.tally.busy_streams += 1
+
+    def remove(self, lease: Lease) -> None:
+        del self.leases[lease.serial], self.node.leases[lease.serial]
+        if (others := self.leased.pop(lease.content) - 1) > 0:
+            self.leased[lease.content] = others
+        self.tally.busy_streams -= 1

@@ -1,0 +1,1 @@
+"""What a region keeps in Redis, and how it gets there."""

@@ -1,0 +1,95 @@
+"""What the policy has learnt, on its way to Redis and back. A content's part goes by its id."""
+
+import logging
+from binascii import a2b_base64, b2a_base64
+from collections.abc import Collection
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdn_core.engine import Engine
+from cdn_core.engine.keeping import Kept
+from coordinator.routing.entries import Entries
+from coordinator.state.store import Changes, Saved
+
+log = logging.getLogger(__name__)
+
+_ROWS_PER_SAVE = 1000
+"""Of those that have changed, and as many again of a sweep. More would hold up viewers."""
+
+
+class Lessons:
+    def __init__(self, engine: Engine, entries: Entries) -> None:
+        self._engine, self._entries = engine, entries
+        self._unknown: list[str] = []
+        self._begin()
+
+    def restore(self, saved: Saved) -> None:
+        """Once the policy is plugged in. What another policy or version has saved is dropped."""
+        self._begin()
+        kept, by_id, rows = self._kept, self._entries.by_id, saved.content_lessons
+        saved_format, _, rest = saved.lessons.partition(" ")
+        saved.lessons, saved.content_lessons = "", {}  # They are large, and needed only once.
+        if not kept.format or saved_format != kept.format:
+            return
+        names = [name for name in rows if name in by_id]
+        numbers = np.fromiter((by_id[name].number for name in names), np.int64, len(names))
+        try:
+            packed = b"".join(a2b_base64(rows[name]) for name in names)
+            kept.restore(self._engine.state, a2b_base64(rest), numbers, packed)
+        except ValueError as error:
+            log.warning("what the policy had learnt is damaged", extra={"why": str(error)})
+            return
+        self._unknown = [name for name in rows if name not in by_id]
+        self._must_clear, self._has_begun = False, True
+
+    def start_over(self, *, clear: bool) -> None:
+        """Redis may lack anything."""
+        self._swept, self._must_clear = 0, self._must_clear or clear
+
+    def add_changes(self, changes: Changes, touched: Collection[int]) -> None:
+        """A content's row is taken to change only at a request for it, or at the very first."""
+        if self._engine.parts is not self._parts:
+            self._begin()
+        changes.clears_lessons, self._must_clear = self._must_clear, False
+        if not self._kept.format or not (touched or self._has_begun):
+            return
+        if not self._has_begun:
+            self._has_begun, self._swept = True, 0
+        self._changed.update(touched)
+        changed = [self._changed.pop() for _ in range(min(len(self._changed), _ROWS_PER_SAVE))]
+        end = min(self._swept + _ROWS_PER_SAVE, len(self._entries.by_number))
+        numbers = np.concatenate([np.array(changed, np.int64), np.arange(self._swept, end)])
+        self._swept = end
+        if len(numbers):
+            changes.lessons, changes.content_lessons = self._worded(numbers)
+        dropped = self._unknown[-_ROWS_PER_SAVE:]
+        del self._unknown[-_ROWS_PER_SAVE:]
+        changes.dropped_lessons = [name for name in dropped if name not in self._entries.by_id]
+
+    def bequeath(self, saved: Saved) -> None:
+        """To the region of the next catalog. Another thread may call it."""
+        if self._has_begun and self._engine.parts is self._parts:
+            numbers = np.arange(len(self._entries.by_number))
+            saved.lessons, saved.content_lessons = self._worded(numbers)
+
+    def _begin(self) -> None:
+        """A policy that has been switched to knows nothing."""
+        self._parts, self._kept = self._engine.parts, Kept(self._engine.parts)
+        self._changed: set[int] = set()
+        self._swept, self._must_clear, self._has_begun = 0, True, False
+
+    def _worded(self, numbers: NDArray[np.int64]) -> tuple[str, dict[str, str]]:
+        kept, by_number, is_current = self._kept, self._entries.by_number, self._entries.is_current
+        rows = kept.rows(numbers)
+        is_used = rows.any(axis=1)
+        entries = (by_number[number] for number in numbers[is_used].tolist())
+        return f"{kept.format} {_text(kept.rest())}", {
+            entry.content.id: _text(row)
+            for entry, row in zip(entries, rows[is_used], strict=True)
+            if is_current(entry)
+        }
+
+
+def _text(data: bytes | NDArray[np.uint8]) -> str:
+    return b2a_base64(bytes(data), newline=False).decode()
