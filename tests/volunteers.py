@@ -31,6 +31,7 @@ class Front(http.server.ThreadingHTTPServer):
 
     def __init__(self, port):
         self.port, self.alter, self.pause, self.location, self.seen = port, None, 0, None, []
+        self.headers = {}
         super().__init__(("127.0.0.1", 0), _Forwarding)
         self.url = f"http://127.0.0.1:{self.server_port}"
         threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
@@ -45,7 +46,7 @@ class _Forwarding(http.server.BaseHTTPRequestHandler):
         front, url = self.server, f"http://127.0.0.1:{self.server.port}{self.path}"
         with contextlib.suppress(OSError, httpx.TransportError):
             answer = httpx.get(url, headers=dict(self.headers), trust_env=False, verify=False)
-            body, headers = answer.content, dict(answer.headers)
+            body, headers = answer.content, dict(answer.headers) | front.headers
             front.seen.append((self.path, self.headers, len(body)))
             if front.alter and answer.is_success:
                 spelled = headers.get("content-range", "bytes 0-")

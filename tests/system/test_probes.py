@@ -123,6 +123,18 @@ def test_a_probe_follows_no_redirect(cluster):
         assert not elsewhere.seen
 
 
+def test_an_edge_cannot_speak_for_the_host_that_relays_it(cluster):
+    def relayed_from_it():
+        response = cluster.get("/relay/0")
+        return response.headers.get("x-edge-server") == "forger/0" and response.headers
+
+    with volunteer(cluster, "forger", is_fronted=True) as edge:
+        edge.front.headers = {"set-cookie": "a=b", "content-type": "text/html", "x-own": "kept"}
+        headers = wait_for(relayed_from_it)
+    assert "set-cookie" not in headers and headers["x-own"] == "kept"
+    assert headers["content-security-policy"].startswith("sandbox")
+
+
 def test_a_busy_edge_is_probed_like_a_viewer_within_the_share_and_never_blamed(cluster):
     options = "--upload", "3MB/s"
     with volunteer(cluster, "busy", *options, is_fronted=True) as edge:
