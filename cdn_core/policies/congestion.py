@@ -45,7 +45,8 @@ class Congestion(Memory):
             until_visit=np.int64,
             next_server=np.int64,
             full=np.float64,  # The mean share of servers that are.
-            log_full=np.float64,
+            log_full=np.float64,  # For reasons other than one of their contents,
+            open=np.float64,  # and the share that are not.
             log_busy=np.float64,  # That, for each stream, as if they were busy independently,
             theta=np.float64,  # and its odds.
         )
@@ -91,6 +92,7 @@ def _sum_up(st: State, own: Congestion) -> None:
     tally.theta = max(busy / (1 - busy) * (1 - servers / st.tally.slots), RARELY)
     tally.log_busy = -math.log1p(1 / tally.theta)
     tally.log_full = tally.log_busy * st.tally.streams / servers
+    tally.open = -math.expm1(tally.log_full)
 
 
 @outlined

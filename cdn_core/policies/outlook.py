@@ -27,6 +27,11 @@ HOLDERS_SEEN = 8
 """The congestion of so many stands for that of all its holders."""
 COLD = 0.01
 """A content whose load is under this share of θ does not itself fill its holders."""
+WATCHED_REQUESTS, WATCHED_SERVICES, FIRST_SEEN = 20, 8, 8.0
+"""Contents that share their holders find fewer available than the chain expects. That is watched
+over so many requests and mean services, beginning with this many holders that were as expected."""
+CROWDING = 0.75
+"""A shortfall counts below this share of the expected. Higher heeds it sooner, and heeds noise."""
 _NEGLIGIBLE = 1e-30
 
 
@@ -45,12 +50,20 @@ class Outlook(Memory):
         response_down=np.float64,
         worth=np.float64,  # Of a replica on a typical holder.
         stake=np.float64,  # Losses to expect each time that it runs out of available holders.
+        seen=np.float32,  # The available holders that its recent requests found,
+        expected=np.float32,  # and those that they should have.
     )
 
 
 def on_request(st: State, own: Outlook, c: int) -> None:
-    if own.contents[c].stale_on_request_at <= own.demand.tally.clock:
-        own.contents[c].stale_at = 0
+    outlook, content = own.contents[c], st.contents[c]
+    if outlook.stale_on_request_at <= own.demand.tally.clock:
+        outlook.stale_at = 0
+    if st.tally.large == 0 and content.replicas > FEW_REPLICAS:
+        left = 1 - 1 / (WATCHED_REQUESTS + WATCHED_SERVICES * content.in_service)
+        idle = content.replicas * max(1 - content.in_service / content.streams, 0.0)
+        outlook.seen = left * outlook.seen + st.available[c]
+        outlook.expected = left * outlook.expected + idle * own.congestion.tally.open
 
 
 def on_loss(st: State, own: Outlook, c: int) -> None:
@@ -108,7 +121,7 @@ def _appraise(st: State, own: Outlook, c: int) -> None:
 
     load = share * demand.load * content.size / demand.mean_asked
     outlook.stake = load / max(holders, 1)
-    log_busy = _log_busy(st, own.congestion, c)
+    log_busy = _log_busy(st, own, c)
     _set_unavailability(outlook, load, content.streams, log_busy)
     if holders <= 1:
         outlook.worth = outlook.rate * (1 - outlook.unavailable)
@@ -117,10 +130,13 @@ def _appraise(st: State, own: Outlook, c: int) -> None:
 
 
 @inlined
-def _log_busy(st: State, congestion: Congestion, c: int) -> Any:
+def _log_busy(st: State, own: Outlook, c: int) -> Any:
     """Of the chance that a stream of its holders is busy."""
+    congestion, outlook = own.congestion, own.contents[c]
     if st.tally.large == 0 or holder_count(st, c) == 0:
-        return min(congestion.tally.log_busy, -1e-9)
+        usual, seen = congestion.tally.log_busy, outlook.seen + FIRST_SEEN
+        room = seen / (CROWDING * (outlook.expected + FIRST_SEEN))
+        return min(usual if room >= 1 else math.log1p(room * math.expm1(usual)), -1e-9)
     total, streams = 0.0, 0
     for i in range(min(holder_count(st, c), HOLDERS_SEEN)):
         s = holder_of(st, c, i).server

@@ -61,6 +61,18 @@ def test_the_preset_keeps_its_copy_budget_from_its_first_request():
         assert 0 < result.peer_copies <= scenario.policy.copy_budget * result.requests
 
 
+def test_the_preset_notices_when_its_hits_crowd_on_the_same_servers():
+    """It takes room from them on whichever servers are idle, which leaves them the busy ones."""
+    settings = {"cluster.servers": 400, "cluster.slots": 10, "catalog.contents": 500}
+    settings |= {"traffic.zipf": 1.4, "traffic.load": 0.5, "traffic.daily": {}}
+    scenario = edgecdn.load_scenario("demo", settings)
+    policies = "recommended", "lrl,copy_source=through"
+    best, other = edgecdn.compare(
+        scenario, policies=policies, warmup=500, duration=1000, runs=1
+    ).rows
+    assert best.policy == "recommended" and best.result.origin_load < other.result.origin_load / 2
+
+
 @pytest.mark.parametrize("start", ["proportional", "empty"])
 def test_the_preset_learns_a_long_tail(start):
     (preset,) = results("long-tail", f"recommended,placement={start}", warmup=2000)
