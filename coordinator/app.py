@@ -44,7 +44,7 @@ def run_coordinator(scenario: Scenario, settings: Settings, listener: Listener) 
 def build_app(coordinator: Coordinator) -> ASGIApp:
     app = FastAPIOffline(title="edgecdn coordinator", version=version("edgecdn"), redoc_url=None)
     app.state.coordinator = coordinator
-    app.add_middleware(ToLeader, coordinator)
+    app.add_middleware(ToLeader, coordinator=coordinator)
     app.add_middleware(BodyLimit)
     app.add_middleware(HeadAsGet)
     app.include_router(content_routes.described)
