@@ -34,7 +34,7 @@ def test_it_has_one_command_and_no_numerical_library(home):
 
     assert not re.search("numpy|numba|scipy|polars", printed(home / "bin/pip", "list"))
     usage = printed(home / "bin/edgecdn", "--help")
-    assert "edge-server" in usage and "simulate" not in usage
+    assert "edge-server" in usage and "reproduce" not in usage
     assert re.fullmatch(r"[\d.]+\n", printed(home / "bin/edgecdn", "--version"))
 
 
