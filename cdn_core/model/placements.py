@@ -126,7 +126,7 @@ def _asymptotic(rates: Floats, sizes: Counts, theta: float, total: int, cap: int
     low, high = -slope * rates.max(), float(cap)
     for _ in range(100):
         middle = (low + high) / 2
-        excess = np.clip(middle + slope * rates, 0, cap) @ weights - total
+        excess = (np.clip(middle + slope * rates, 0, cap) * weights).sum() - total
         if excess <= 0:
             low = middle
         else:

@@ -39,7 +39,7 @@ class Demand:
     @cached_property
     def mean_size(self) -> float:
         """Over requests."""
-        return max(float(self.shares @ self.sizes), 1.0)
+        return self._mean_of(self.sizes)
 
     @cached_property
     def sent(self) -> Floats:
@@ -53,7 +53,11 @@ class Demand:
 
     @cached_property
     def mean_sent(self) -> float:
-        return max(float(self.shares @ self.sent), 1.0)
+        return self._mean_of(self.sent)
+
+    def _mean_of(self, sizes: Floats) -> float:
+        """A dot product would round by the number of threads, and a seed then give other runs."""
+        return max(float((self.shares * sizes).sum()), 1.0)
 
     def logged_bytes(self, part: slice = slice(None)) -> Floats:
         """What each of the log's requests asks for."""

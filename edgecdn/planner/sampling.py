@@ -37,12 +37,12 @@ def sample_of(scenario: Scenario, demand: Demand, requests: int) -> Demand | Non
     rooms = np.sort([*(group.storage for group in scenario.groups), np.inf])
     chances = np.maximum.reduce(
         [
-            weights * (requests / (weights @ thinned)),
+            weights * (requests / (weights * thinned).sum()),
             asked / (_HEAVY * asked.sum()),
             sizes / (_BULKY * rooms[rooms.searchsorted(sizes)]),
         ]
     ).clip(max=1)
-    if chances @ thinned > trace.requests / 2:
+    if (chances * thinned).sum() > trace.requests / 2:
         return None
 
     # Even steps through the contents, by popularity and then size, keep a fair share of each kind.
