@@ -4,6 +4,7 @@
 """
 
 import asyncio
+import gc
 import sys
 from pathlib import Path
 
@@ -42,7 +43,7 @@ def probes(cluster: LocalCluster) -> float:
 
 
 async def measure(cluster: LocalCluster, card: Scorecard, links: int) -> None:
-    """The edges are real, but share this process. They are new, so probes are at their limit."""
+    """The edges are real, but share this process. They are new, so all are due for a probe."""
     coordinator = {"coordinator": cluster.children["coordinator"].process.pid}
     edges, alone = [invited(cluster, f"idle-{i}") for i in range(links)], sample(coordinator)
     by_port = {listener.socket.getsockname()[1]: node for node, _, listener in edges}
@@ -80,6 +81,7 @@ async def measure(cluster: LocalCluster, card: Scorecard, links: int) -> None:
 
 def main() -> None:
     raise_file_limit()
+    gc.disable()  # A full collection would silence all the edges for longer than they may be.
     links = int(sys.argv[1]) if sys.argv[1:] else TARGET_LINKS
     scenario = edgecdn.load_scenario("demo", SCENARIO)
     with started(scenario) as cluster, Scorecard(f"{links:,} idle invited edges") as card:

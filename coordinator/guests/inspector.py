@@ -2,7 +2,9 @@
 
 import asyncio
 import functools
+import heapq
 import logging
+import operator
 from collections import Counter
 from collections.abc import Collection
 from typing import NoReturn
@@ -29,11 +31,14 @@ _GAP_SECONDS = 1.5, 2.8
 """Between the probes of an edge that has traffic."""
 _IDLE_GAP_SECONDS = 600
 """Without traffic, the gaps double up to this."""
+_ROUND_SECONDS, _IDLE_PER_ROUND = 1.0, 5
+"""So many edges without traffic are probed in each round. A probe costs some twenty heartbeats."""
 _STALL_SECONDS = 0.5
 """A tick that is this late may be why a probe was."""
 _REPORT_SECONDS = 0.2
 """How long the edge's word that it has dropped a replica, or is capped, may trail its answer."""
 _STRIKES, _REFUSALS, _PASSES = 3, 5, 3
+_DUE_AT = operator.attrgetter("due_at")
 
 
 class Inspector:
@@ -43,7 +48,7 @@ class Inspector:
         self._office, self._visits = office, visits
         self._turns = Bucket(PROBES_PER_SECOND, PROBES_PER_SECOND * _TICK_SECONDS * 2)
         self._long_bytes = Bucket(LONG_BYTES_PER_SECOND, LONGEST_BYTES)
-        self._ticked_at = self._stalled_at = 0.0
+        self._ticked_at = self._stalled_at = self._next_round = 0.0
         self._http: aiohttp.ClientSession
         self._probes: asyncio.TaskGroup | None = None
 
@@ -87,10 +92,14 @@ class Inspector:
         if self._is_late():
             self._stalled_at = now
         self._ticked_at = now
-        due = [each for each in self._visits if each.due_at <= now and _is_wanted(each, now)]
-        due.sort(key=lambda each: (not (each.recent and _has_news(each)), each.due_at))
+        due = [each for each in self._visits if each.due_at <= now and _is_urgent(each)]
+        due.sort(key=_DUE_AT)
+        if now >= self._next_round:
+            self._next_round = now + _ROUND_SECONDS
+            idle = (each for each in self._visits if each.due_at <= now and _is_wanted(each, now))
+            due += heapq.nsmallest(_IDLE_PER_ROUND, idle, key=_DUE_AT)
         for visit in due:
-            if not visit.is_called and self._turns.level >= 1:
+            if not visit.is_called and visit.due_at <= now and self._turns.level >= 1:
                 self._turns.take(1)
                 visit.is_called = True
             self.offer(visit)
@@ -180,6 +189,11 @@ class Inspector:
 
 def _has_news(visit: Visit) -> bool:
     return visit.active_at > visit.probed_at or visit.strikes > 0 or isinstance(visit, Trial)
+
+
+def _is_urgent(visit: Visit) -> bool:
+    has_traffic = bool(visit.recent) and visit.active_at > visit.probed_at
+    return has_traffic or visit.is_called or visit.strikes > 0 or type(visit) is Trial
 
 
 def _is_wanted(visit: Visit, now: float) -> bool:
