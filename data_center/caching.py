@@ -15,6 +15,7 @@ _ALWAYS_STALE = 2**31
 _VALIDATORS = {"etag": "if-none-match", "last-modified": "if-modified-since"}
 _NEVER_STALE = {"no-cache", "must-revalidate", "proxy-revalidate", "s-maxage"}
 _OF_THE_BYTES = {"content-encoding", "content-md5", "content-digest", "repr-digest", "etag"}
+_OF_FRESHNESS = {"cache-control", "expires", "date", "age"}
 _OF_ONE_RESPONSE = (
     *("date", "age", "content-length", "content-range", "accept-ranges", "cache-status"),
     "x-content-type-options",
@@ -30,8 +31,7 @@ class Freshness(NamedTuple):
 def freshness(fields: Fields, delay: float, default: float | None) -> Freshness | None:
     """None if the response must not be stored, or could never be used again."""
     said, now = directives(fields), time.time()
-    is_personal = "private" in said or any(name.startswith("set-cookie") for name, _ in fields)
-    if is_personal or "no-store" in said or members(fields, "vary") - {"accept-encoding"}:
+    if _is_personal(fields):
         return None
     date = timestamp(value_of(fields, "date")) or now
     # A date is rounded down, which alone would use up a lifetime of one second.
@@ -46,21 +46,34 @@ def freshness(fields: Fields, delay: float, default: float | None) -> Freshness 
     return Freshness(age, max(lifetime, 0), grace) if is_useful else None
 
 
-def invites_sharing(fields: Fields) -> bool:
-    return "public" in directives(fields) or bool(_stated_lifetime(fields, time.time()))
+def may_share(request: Fields, response: Fields) -> bool:
+    """The answer to a request with a cookie is shared only if the origin says that it may be."""
+    if value_of(request, "cookie") is None:
+        return True
+    return "public" in directives(response) or bool(_stated_lifetime(response, time.time()))
 
 
 def kept(fields: Fields) -> Fields:
     """Those that are stored. The cluster has CORS fields of its own."""
+    named = {each.strip().lower() for each in directives(fields).get("no-cache", "").split(",")}
+    dropped = {*_OF_ONE_RESPONSE, *named} - {"cache-control"}
     return [
         (name, value)
         for name, value in fields
-        if name not in _OF_ONE_RESPONSE and not name.startswith("access-control-")
+        if name not in dropped and not name.startswith("access-control-")
     ]
 
 
-def renewed(stored: Fields, news: Fields) -> Fields:
-    """After a 304."""
+def renewed(request: Fields, stored: Fields, news: Fields) -> Fields | None:
+    """The stored fields after a 304, or None if that exchange is for its own viewer alone.
+
+    A 304 is judged by its own fields, because the stored ones would make any exchange look
+    shareable. If the request had a cookie, the 304 renews the lifetime and nothing else.
+    """
+    if not may_share(request, news) or _is_personal(news):
+        return None
+    if value_of(request, "cookie") is not None:
+        news = [(name, value) for name, value in news if name in _OF_FRESHNESS]
     news = [(name, value) for name, value in news if name not in _OF_THE_BYTES]
     replaced = {name for name, _ in news}
     return [*(each for each in stored if each[0] not in replaced), *news]
@@ -78,6 +91,14 @@ def new_version(fields: Fields, size: int) -> str:
 
 def is_version(version: str, fields: Fields, size: int | None) -> bool:
     return size is not None and version.endswith(_mark(fields, size))
+
+
+def _is_personal(fields: Fields) -> bool:
+    return bool(
+        {"private", "no-store"} & directives(fields).keys()
+        or any(name.startswith("set-cookie") for name, _ in fields)
+        or members(fields, "vary") - {"accept-encoding"}
+    )
 
 
 def _mark(fields: Fields, size: int) -> str:

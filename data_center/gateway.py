@@ -113,10 +113,11 @@ class Gateway:
                 reply.close()
                 if etag and _opaque(etag) != _opaque(value_of(stored, "etag") or etag):
                     return await self._examine(look.model_copy(update={"known": None}), method)
-                return self._edition(known, caching.renewed(stored, reply.fields), reply)
+                merged = caching.renewed(look.fields, stored, reply.fields)
+                return self._edition(known, merged, reply) if merged is not None else None
         if reply.status != 200 or reply.size is None or reply.size > self.spools.most_bytes:
             return reply
-        if value_of(look.fields, "cookie") and not caching.invites_sharing(reply.fields):
+        if not caching.may_share(look.fields, reply.fields):
             return reply
         version = caching.new_version(reply.fields, reply.size)
         digest = "" if reply.whole is None else hashlib.sha256(reply.whole).hexdigest()

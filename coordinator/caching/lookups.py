@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from cdn_core import clock
 from cdn_core.protocol.editions import Look, Purge
-from cdn_core.web.fields import directives, seconds
+from cdn_core.web.fields import directives, seconds, value_of
 from cdn_core.web.replies import Refusal
 from coordinator.caching.cache import Cache
 from coordinator.caching.open_entries import OpenEntry
@@ -90,7 +90,8 @@ class Lookups:
         if known and status >= 500 and self._may_stand_in(known):
             answer.body.close()
             return self._entries.use(known)
-        if known and status < 500 and status not in _OF_THE_REQUEST:
+        is_anonymous = value_of(look.fields, "cookie") is None
+        if known and is_anonymous and status < 500 and status not in _OF_THE_REQUEST:
             self._cache.remove(known)
         return answer
 

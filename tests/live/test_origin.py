@@ -117,6 +117,37 @@ def test_what_is_personal_is_never_shared(cluster, site, pool, answer, request_)
     cluster.http.cookies.clear()
 
 
+@pytest.mark.parametrize("method", ["GET", "HEAD"])
+@pytest.mark.parametrize(
+    "answer",
+    [
+        {},
+        {"Cache-Control": "max-age=600"},
+        {"Cache-Control": "private"},
+        {"Cache-Control": "max-age=600", "Vary": "Cookie"},
+    ],
+)
+def test_a_revalidation_for_one_viewer_adds_no_header_to_the_store(cluster, site, method, answer):
+    name = f"account{len(site.pages)}"
+    page = site.pages[name] = Page(b"for everyone")
+    warm(cluster, name)
+    page.headers = answer | {"X-Account": "mine"}
+    mine = {"Cookie": "session=mine", "Cache-Control": "no-cache"}
+    response = cluster.http.request(method, f"/content/{name}", headers=mine, follow_redirects=True)
+    assert response.status_code == 200
+    asked, later = len(site.asked), cluster.get(f"/content/{name}")
+    assert (later.text, later.headers.get("x-account")) == ("for everyone", None)
+    assert len(site.asked) == asked
+
+
+def test_a_header_that_no_cache_names_is_not_stored(cluster, site):
+    headers = {"Cache-Control": 'no-cache="X-Account"', "X-Account": "mine"}
+    page = site.pages["named"] = Page(b"for everyone", headers)
+    cluster.get("/content/named")
+    del page.headers["X-Account"]
+    assert "x-account" not in warm(cluster, "named").headers
+
+
 def _titled(response):
     return {name.title(): value for name, value in response.headers.items()}.items()
 
