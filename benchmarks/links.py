@@ -17,7 +17,7 @@ import edgecdn
 from benchmarks.clusters import sample, started
 from benchmarks.harness import Scorecard
 from cdn_core.web.addresses import Listener, listen
-from cdn_core.web.file_limit import raise_file_limit
+from cdn_core.web.open_file_limit import raise_file_limit
 from cdn_core.web.server import uvicorn_config
 from edge_server.credentials import Credentials
 from edge_server.link import Link

@@ -14,7 +14,7 @@ import simpy
 
 import edgecdn
 from benchmarks.harness import Scorecard, pin_to_core, timed
-from cdn_core.engine.dealing import deal
+from cdn_core.engine.initial_placement import deal
 from cdn_core.model.placements import place
 from cdn_core.workload.demand import load_demand
 

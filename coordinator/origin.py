@@ -14,8 +14,8 @@ from cdn_core.protocol.messages import DataCenterStatus, Manifest
 from cdn_core.protocol.tickets import clock_ms
 from cdn_core.scenario.origin import is_of_an_origin
 from cdn_core.web.addresses import Listener
-from cdn_core.web.authorities import why_unreachable
 from cdn_core.web.replies import Refusal
+from cdn_core.web.trust_store import why_unreachable
 from coordinator.routing.clocks import RemoteClock
 
 _TURNS = 3

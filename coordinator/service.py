@@ -19,9 +19,9 @@ from cdn_core.protocol.tickets import Signer
 from cdn_core.scenario.origin import catalog_version
 from cdn_core.scenario.policy import Policy
 from cdn_core.scenario.schema import Scenario
+from cdn_core.tasks import race
 from cdn_core.web.addresses import Listener
 from cdn_core.web.client import open_session
-from cdn_core.web.tasks import race
 from coordinator.access_log import AccessLog
 from coordinator.guests.reception import Reception
 from coordinator.leading.election import Election

@@ -12,8 +12,8 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from cdn_core.protocol.contents import BLOCK_BYTES
 from cdn_core.protocol.editions import Purge
 from cdn_core.protocol.files import OpenFile
+from cdn_core.tasks import race
 from cdn_core.web.replies import Refusal
-from cdn_core.web.tasks import race
 from data_center.upstream import Reply
 
 _READ_AHEAD = 8 * 2**20

@@ -11,7 +11,7 @@ from yarl import URL
 from cdn_core.protocol.contents import BLOCK_BYTES, Content, DamagedError
 from cdn_core.protocol.messages import Copied, Evict, Fetch, Vouch
 from cdn_core.protocol.tickets import is_for_an_edge, service_in
-from cdn_core.web.authorities import why_unreachable
+from cdn_core.web.trust_store import why_unreachable
 from edge_server.node import Node
 
 log = logging.getLogger(__name__)

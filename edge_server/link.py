@@ -28,10 +28,10 @@ from cdn_core.protocol.messages import (
     Welcome,
     is_modest,
 )
+from cdn_core.tasks import race
 from cdn_core.web.addresses import Listener, at_host, is_loopback
-from cdn_core.web.authorities import why_unreachable
 from cdn_core.web.client import open_session
-from cdn_core.web.tasks import race
+from cdn_core.web.trust_store import why_unreachable
 from edge_server.copying import Copies
 from edge_server.credentials import Credentials
 from edge_server.node import Node

@@ -6,7 +6,7 @@ import numpy as np
 
 from cdn_core.model.belady import Clairvoyant
 from cdn_core.model.placements import place
-from cdn_core.policies.warming import built_in_policies, load_code
+from cdn_core.policies.precompilation import built_in_policies, load_code
 from cdn_core.scenario.file import load_scenario
 from cdn_core.workload.demand import load_demand
 from edgecdn.studies.predicting import predict

@@ -48,7 +48,7 @@ def loadgen(
             raise InputError(f"{name} must be a positive number, not {value:g}")
     from cdn_core.scenario.file import parse_overrides
     from cdn_core.web.addresses import checked_url
-    from cdn_core.web.authorities import trust
+    from cdn_core.web.trust_store import trust
     from loadgen.run import Options
     from loadgen.terminal import drive, print_summary
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from cdn_core.protocol.contents import Content
 from cdn_core.scenario.schema import Scenario
-from cdn_core.web.tasks import race
+from cdn_core.tasks import race
 from cdn_core.workload.demand import load_demand
 from cdn_core.workload.stream import request_stream
 from loadgen.client import Client

@@ -12,8 +12,8 @@ import aiohttp
 from cdn_core.errors import InputError
 from cdn_core.protocol.contents import Content
 from cdn_core.scenario.schema import Scenario
-from cdn_core.web.authorities import why_unreachable
 from cdn_core.web.client import open_session
+from cdn_core.web.trust_store import why_unreachable
 
 _PAGE = 1000
 _REFUSALS_SECONDS = 3

@@ -12,11 +12,11 @@ import uvloop
 from cdn_core.errors import InputError
 from cdn_core.protocol.contents import Content
 from cdn_core.scenario.file import load_scenario
+from cdn_core.tasks import race
 from cdn_core.terminal.console import err, print_facts, printable, share
 from cdn_core.terminal.progress import progress_bar
 from cdn_core.traces.catalog import content_names, content_sizes, trace_of
-from cdn_core.web.file_limit import raise_file_limit
-from cdn_core.web.tasks import race
+from cdn_core.web.open_file_limit import raise_file_limit
 from loadgen.run import Options, Run
 from loadgen.tally import Tally
 from loadgen.target import Target, discover

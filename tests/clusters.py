@@ -11,7 +11,7 @@ import redis
 
 from cdn_core.protocol.cluster_token import bearer
 from cdn_core.scenario.file import load_scenario
-from cdn_core.web.authorities import client_context
+from cdn_core.web.trust_store import client_context
 from edgecdn.live.cluster import LocalCluster
 
 KEY = "edgecdn:default:"

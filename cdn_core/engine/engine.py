@@ -64,12 +64,12 @@ class Engine:
         self.state.tally.typical_size, self.state.tally.is_sized = whole.mean(), is_sized
         self.tally: NDArray[Any] = self.state.tally.base
         """`state.tally` as an array of one. Python reads that many times faster than a record."""
-        self.parts: Sequence[parts.Part] = ()
+        self.modules: Sequence[parts.PolicyModule] = ()
         self.failure: str | None = None
         """What a user's policy did wrong. Until another is adopted, no replica moves."""
 
-    def plug_in(self, new: Sequence[parts.Part]) -> None:
-        self.parts, self.failure = new, None
+    def plug_in(self, new: Sequence[parts.PolicyModule]) -> None:
+        self.modules, self.failure = new, None
         parts.plug_in(self.state, new)
         self.attend()
 
@@ -80,8 +80,8 @@ class Engine:
     def attend(self) -> None:
         """Do what compiled code has interrupted its caller for."""
         growth.make_room(self.state)
-        parts.fit(self.state, self.parts)
-        self.failure = self.failure or next(filter(None, (p.failure() for p in self.parts)), None)
+        parts.fit(self.state, self.modules)
+        self.failure = self.failure or next(filter(None, (p.failure() for p in self.modules)), None)
         self.state.tally.interrupted = self.failure is not None
 
     def join(self, storage: ArrayLike, streams: ArrayLike, inventories: Inventories) -> list[int]:
@@ -106,8 +106,8 @@ class Engine:
         slots = np.maximum(lengths, np.minimum(most, SMALL))
         st.tally.most_slots = max(st.tally.most_slots, slots.max(initial=0))
         growth.make_room(st, len(servers), int(slots.sum()), replicas)
-        parts.fit(st, self.parts)
-        for part in self.parts:
+        parts.fit(st, self.modules)
+        for part in self.modules:
             for column in part.memory.arrays("servers").values():
                 column[servers] = 0
             part.joined()
@@ -166,7 +166,7 @@ class Engine:
     def forget(self, content: int) -> None:
         """Make the number of a content that no server holds like new. Its services may go on."""
         record = self.state.contents[self._unclaimed(content)]
-        for part in self.parts:
+        for part in self.modules:
             part.forget(content)
         record.size, record.requests, record.losses, record.lost_at = self._smallest, 0, 0, -1
         record.awaits_peer = False
@@ -185,7 +185,7 @@ class Engine:
         roomy = np.flatnonzero(servers["present"] & has_room)
         servers["roomy_at"], tally.roomy = NOBODY, len(roomy)
         st.roomy[: len(roomy)], servers["roomy_at"][roomy] = roomy, np.arange(len(roomy))
-        for part in self.parts:
+        for part in self.modules:
             part.joined()
 
     def holding(self, content: int) -> list[int]:
@@ -241,6 +241,58 @@ class Engine:
         counts = np.zeros(min(count or self.contents, self.contents - self._known(first)), np.int64)
         entries.count_available(self.state, first, counts)
         return counts
+
+    def stored(self, server: int) -> int:
+        """The number of replicas that a server stores."""
+        return int(self.state.servers["stored"][self._present(server)])
+
+    def open_servers(self) -> NDArray[np.bool_]:
+        """For each server that is present, whether it has a free stream."""
+        is_open: NDArray[np.bool_] = self.state.free[self.state.servers["present"]] > 0
+        return is_open
+
+    def configure(self, *, typical_size: float, copy_time: float) -> None:
+        """Set the size of an ordinary content, and the mean services that a copy takes."""
+        self.state.tally.typical_size, self.state.tally.copy_time = typical_size, copy_time
+
+    @property
+    def typical_size(self) -> int:
+        return int(self.tally["typical_size"][0])
+
+    @property
+    def now(self) -> float:
+        """The time of the latest request or release."""
+        return float(self.tally["now"][0])
+
+    @property
+    def last_loss(self) -> int:
+        """The sequence number of the latest loss, real or virtual."""
+        return int(self.tally["last_loss"][0])
+
+    @last_loss.setter
+    def last_loss(self, number: int) -> None:
+        self.state.tally.last_loss = number
+
+    @property
+    def replicas(self) -> int:
+        return int(self.tally["replicas"][0])
+
+    @property
+    def storage(self) -> int:
+        """The storage of all the servers that are present."""
+        return int(self.tally["storage"][0])
+
+    @property
+    def largest_storage(self) -> int:
+        return int(self.state.servers["storage"].max(initial=0))
+
+    @property
+    def streams_in_use(self) -> int:
+        return int(self.tally["busy"][0])
+
+    @property
+    def moves_under_way(self) -> int:
+        return int(self.tally["moving"][0])
 
     @property
     def servers(self) -> int:

@@ -13,7 +13,7 @@ from cdn_core.engine.memory import Memory
 from cdn_core.engine.state import LISTENERS, State
 
 
-class Part(NamedTuple):
+class PolicyModule(NamedTuple):
     memory: Memory
     hooks: Mapping[str, int]
     """The address of the code for each that it defines."""
@@ -26,7 +26,7 @@ class Part(NamedTuple):
     failure: Callable[[], str | None] = lambda: None
 
 
-def plug_in(st: State, parts: Sequence[Part]) -> None:
+def plug_in(st: State, parts: Sequence[PolicyModule]) -> None:
     tally = st.tally
     st.hooks[:] = 0
     st.fault.happened = False
@@ -52,7 +52,7 @@ def plug_in(st: State, parts: Sequence[Part]) -> None:
         entries.retell(st)
 
 
-def fit(st: State, parts: Sequence[Part]) -> None:
+def fit(st: State, parts: Sequence[PolicyModule]) -> None:
     """Make each memory as long as the engine's own arrays."""
     for part in parts:
         part.memory.fit(st)

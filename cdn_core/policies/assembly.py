@@ -8,7 +8,7 @@ from cdn_core.compiled.pointers import code_address
 from cdn_core.engine import Engine
 from cdn_core.engine.hooks import NAMES, QUESTIONS
 from cdn_core.engine.memory import Memory, memory_in
-from cdn_core.engine.parts import Part
+from cdn_core.engine.parts import PolicyModule
 from cdn_core.engine.state import ORIGIN, PEER, THROUGH, State
 from cdn_core.policies import users
 from cdn_core.policies.table import Definitions, parts_of
@@ -17,13 +17,13 @@ from cdn_core.scenario.policy import Policy
 _SOURCES = {"origin": ORIGIN, "peer": PEER, "through": THROUGH}
 
 
-def adopt(engine: Engine, policy: Policy, parts: Sequence[Part] | None = None) -> None:
+def adopt(engine: Engine, policy: Policy, parts: Sequence[PolicyModule] | None = None) -> None:
     """Switch to `policy`, which starts with an empty memory. Replicas stay where they are."""
     engine.plug_in(parts or assemble(engine.state, policy))
     engine.state.tally.copy_source = _SOURCES[policy.copy_source]
 
 
-def assemble(st: State, policy: Policy) -> list[Part]:
+def assemble(st: State, policy: Policy) -> list[PolicyModule]:
     """This compiles what is not yet cached, and changes nothing, so a thread may do it."""
     file = users.load_file(policy.file) if policy.file else {}
     wanted = _with_shared(parts_of(policy, file))
@@ -41,7 +41,9 @@ def assemble(st: State, policy: Policy) -> list[Part]:
         }
         start, joined = (definitions.get(name, _nothing) for name in ("start", "joined"))
         forget = partial(definitions["forget"], st, own) if "forget" in definitions else own.clear
-        part = Part(own, hooks, partial(start, st, own, policy), partial(joined, st, own), forget)
+        part = PolicyModule(
+            own, hooks, partial(start, st, own, policy), partial(joined, st, own), forget
+        )
         parts.append(definitions["load"](part, st, policy) if "load" in definitions else part)
     if policy.file:
         parts.append(users.part_of(policy.file, st))

@@ -11,7 +11,7 @@ from cdn_core.compiled.jit import outlined
 from cdn_core.compiled.pointers import call, code_address
 from cdn_core.engine.holders import available_of
 from cdn_core.engine.memory import Memory, shared, single
-from cdn_core.engine.parts import Part
+from cdn_core.engine.parts import PolicyModule
 from cdn_core.engine.slots import content_of
 from cdn_core.engine.state import State
 from cdn_core.errors import InputError
@@ -59,7 +59,7 @@ def _score(st: State, own: Scored, r: int) -> Any:
     return own.rule.score
 
 
-def load(part: Part, st: State, policy: Policy) -> Part:
+def load(part: PolicyModule, st: State, policy: Policy) -> PolicyModule:
     """Compile the rule that the policy names."""
     file, _, name = (policy.rule or "").rpartition(":")
     if not file:

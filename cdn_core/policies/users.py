@@ -24,7 +24,7 @@ from cdn_core.engine.holders import is_available
 from cdn_core.engine.hooks import ADMIT, CHOOSE, NAMES, QUESTIONS, TARGET
 from cdn_core.engine.memory import Memory, memory_in
 from cdn_core.engine.moves import may_take
-from cdn_core.engine.parts import Part
+from cdn_core.engine.parts import PolicyModule
 from cdn_core.engine.slots import replica_on
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.errors import InputError
@@ -61,7 +61,7 @@ def _run(file: str, key: str, edition: int) -> dict[str, Any]:
     return names
 
 
-def part_of(file: str, st: State) -> Part:
+def part_of(file: str, st: State) -> PolicyModule:
     names = load_file(file)
     _check_names(file, names)
     own, hooks = memory_in(names)({}), {}
@@ -83,7 +83,7 @@ def part_of(file: str, st: State) -> Part:
             what = f"returned {st.fault.answer}, which is not {_EXPECTED[name].format(x=x)}"
         return f"policy.file: {name} {what}"
 
-    return Part(own, hooks, lambda: None, lambda: None, own.clear, failure)
+    return PolicyModule(own, hooks, lambda: None, lambda: None, own.clear, failure)
 
 
 def _check_names(file: str, names: Mapping[str, Any]) -> None:

@@ -58,7 +58,7 @@ def on_served(st: State, own: Virtual, r: int) -> None:
 
 def report(engine: Engine, c: int) -> Terms:
     """As they stand, under any policy."""
-    tallies = (part.memory.tally for part in engine.parts if isinstance(part.memory, Virtual))
+    tallies = (part.memory.tally for part in engine.modules if isinstance(part.memory, Virtual))
     least = max((float(tally.least_surplus) for tally in tallies), default=0.0)
     return Terms(*_terms(engine.state, c, least))
 

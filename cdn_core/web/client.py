@@ -4,7 +4,7 @@ from typing import Any
 
 import aiohttp
 
-from cdn_core.web import authorities
+from cdn_core.web import trust_store
 
 
 def open_session(
@@ -12,7 +12,7 @@ def open_session(
 ) -> aiohttp.ClientSession:
     """It has no limit on connections, keeps no cookies, and soon follows a name that has moved."""
     # aiohttp has loaded the system's authorities already, which takes a while.
-    checked = authorities.client_context() if authorities.private else True
+    checked = trust_store.client_context() if trust_store.private else True
     return aiohttp.ClientSession(
         connector=aiohttp.TCPConnector(
             limit=0, ttl_dns_cache=1, ssl=checked, force_close=not is_reused

@@ -12,12 +12,12 @@ import uvloop
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from cdn_core.protocol.messages import MAX_FRAME_BYTES
-from cdn_core.web import authorities
+from cdn_core.tasks import race
+from cdn_core.web import trust_store
 from cdn_core.web.addresses import Listener
-from cdn_core.web.file_limit import raise_file_limit
+from cdn_core.web.open_file_limit import raise_file_limit
 from cdn_core.web.protocol import MAX_CONNECTIONS, BoundedProtocol, Shortcut, with_shortcut
 from cdn_core.web.replies import header
-from cdn_core.web.tasks import race
 
 DRAIN_SECONDS = 3600
 """Long enough for a film. A supervisor or a second signal ends the wait sooner."""
@@ -99,7 +99,7 @@ async def _serve(config: uvicorn.Config, service: Service, listener: Listener) -
 
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, on_signal)
-    renewals = [authorities.keep_current(authorities.private)] if authorities.private else []
+    renewals = [trust_store.keep_current(trust_store.private)] if trust_store.private else []
     if listener.certificate:
         config.load()
         config.ssl = listener.certificate.context

@@ -35,7 +35,7 @@ class Cache:
             return entry
         else:
             self._withdraw(entry)
-        largest = self._books.engine.state.servers["storage"].max(initial=0)
+        largest = self._books.engine.largest_storage
         if self._books.roster.is_sized and 0 < largest < edition.size:
             log.warning("too large for any edge", extra={"path": name.partition("?")[0]})
         return entries.add(name, edition, checked_at)

@@ -15,7 +15,7 @@ from aiohttp.http import HttpProcessingError
 from yarl import URL
 
 from cdn_core.web.addresses import WILDCARD_URLS, at_host
-from cdn_core.web.authorities import refusal_in
+from cdn_core.web.trust_store import refusal_in
 from coordinator.origin import Origin
 from coordinator.routing.entries import Entry
 

@@ -12,9 +12,9 @@ from cdn_core import clock
 from cdn_core.protocol.keys import Identity, key_of
 from cdn_core.protocol.messages import Dismissal, hello_in, is_modest
 from cdn_core.protocol.tickets import Signer
+from cdn_core.tasks import race
 from cdn_core.web.addresses import at_host
 from cdn_core.web.replies import Refusal
-from cdn_core.web.tasks import race
 from coordinator.guests.guest import Guest
 from coordinator.guests.inspector import Inspector
 from coordinator.guests.invitations import SPREAD_SECONDS, Invitation, Invitations

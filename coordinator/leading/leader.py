@@ -10,10 +10,10 @@ from starlette.types import Scope, Send
 from yarl import URL
 
 from cdn_core.protocol.labels import Fields
+from cdn_core.tasks import race
 from cdn_core.web.addresses import Listener, at_host
 from cdn_core.web.fields import end_to_end
 from cdn_core.web.replies import CONTENT, refuse
-from cdn_core.web.tasks import race
 from coordinator.origin import Origin
 from coordinator.state.redis_client import RedisProblem
 from coordinator.state.store import Address, Store

@@ -13,7 +13,7 @@ from cdn_core import clock
 from cdn_core.protocol.contents import Content
 from cdn_core.protocol.messages import HEARTBEAT_SECONDS, Manifest
 from cdn_core.scenario.schema import Scenario
-from cdn_core.web.tasks import race
+from cdn_core.tasks import race
 from coordinator.leading.election import Election
 from coordinator.leading.mandate import Mandate
 from coordinator.origin import Origin, OriginError

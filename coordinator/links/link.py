@@ -12,7 +12,7 @@ from cdn_core.errors import InputError
 from cdn_core.protocol.cluster_token import is_authorized
 from cdn_core.protocol.keys import Identity, invited_by
 from cdn_core.protocol.messages import CAPPED, FROM_EDGE, TO_EDGE, hello_in
-from cdn_core.web.tasks import race
+from cdn_core.tasks import race
 from coordinator.guests.probe import UNRULY, Fault
 from coordinator.guests.reception import DismissedError
 from coordinator.guests.screening import UnrulyError

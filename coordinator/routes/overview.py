@@ -74,7 +74,7 @@ class Overview:
         columns = {"replicas": replicas, "loss_rates": recent / (now - since)}
         ranks = await asyncio.to_thread(_by_rank, requests, columns)
         order = await asyncio.to_thread(_both_ends, lost_at)
-        idle = (engine.state.free[engine.state.servers["present"]][:MAX_CELLS] > 0).astype(np.uint8)
+        idle = engine.open_servers()[:MAX_CELLS].astype(np.uint8)
         shown, self._cost = reports.namer(region, is_trusted=False), clock.monotonic() - now
         return {
             "problems": coordinator.why_not_ready(),
@@ -98,7 +98,7 @@ class Overview:
     async def _expectations(self, region: Region) -> dict[str, Any]:
         """For the servers that are present."""
         engine, scenario = region.engine, region.scenario
-        key = engine.streams, int(engine.state.tally.storage), scenario.policy.placement
+        key = engine.streams, engine.storage, scenario.policy.placement
         if engine.servers and not region.entries.is_open and key != self._expected[0]:
             figure = _bound if region.roster.is_sized else _predict
             groups = list(region.roster.groups())

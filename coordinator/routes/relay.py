@@ -12,12 +12,12 @@ from yarl import URL
 from cdn_core.protocol.cluster_token import bearer
 from cdn_core.protocol.labels import Fields
 from cdn_core.protocol.tickets import REFUSED, clock_ms, is_for_an_edge
+from cdn_core.tasks import race
 from cdn_core.web.addresses import at_host
 from cdn_core.web.fields import encoded, end_to_end, value_of
 from cdn_core.web.outlet import STALL_SECONDS, until_disconnected
 from cdn_core.web.replies import NO_BODY, Headers, header, redirect, refuse
 from cdn_core.web.selection import request_conditions, safeguards
-from cdn_core.web.tasks import race
 from coordinator.routing.rerouting import REROUTE, Failure
 from coordinator.service import Coordinator
 

@@ -36,7 +36,7 @@ def stats(coordinator: Coordinator, region: Region) -> Stats:
         servers=engine.servers,
         busy_servers=engine.busy,
         streams=engine.streams,
-        busy_streams=engine.state.tally.busy,
+        busy_streams=engine.streams_in_use,
         classes=[
             ClassState(
                 **asdict(tally),
@@ -78,7 +78,7 @@ def content_state(region: Region, entry: Entry) -> ContentState:
 def server_state(region: Region, server: Server, listed: int) -> ServerState:
     engine, id_of, seat = region.engine, region.entries.id_of, server.seat
     held = engine.inventory(server.id, incoming=True) if listed else []
-    stored = int(engine.state.servers[server.id].stored)
+    stored = engine.stored(server.id)
     viewed = (lease.viewed for lease in server.leases.values() if lease.viewed is not None)
     return ServerState(
         name=server.name,
@@ -163,5 +163,5 @@ def metrics(coordinator: Coordinator) -> Iterator[Metric]:
     yield gauge("byte_offload", "Over the region's whole life.", region.counters.byte_offload)
     yield gauge("policy_failed", "1 while a fallback is in force.", bool(region.steering.failure))
     yield gauge("contents", "Contents in the catalog.", len(region.entries.by_id))
-    yield gauge("replicas", "Replicas on the edges.", int(engine.state.tally.replicas))
+    yield gauge("replicas", "Replicas on the edges.", engine.replicas)
     yield gauge("theta", "The model's theta, from the busy count.", virtual.report(engine, 0).theta)

@@ -47,7 +47,7 @@ class Filler:
     def welcome(self, servers: Sequence[Server]) -> None:
         self.last_join = clock.monotonic()
         for server in servers:
-            has_room = self._engine.room(server.id) >= self._engine.state.tally.typical_size
+            has_room = self._engine.room(server.id) >= self._engine.typical_size
             if has_room and not self._books.entries.is_open:
                 self._newcomers.append(server)
             else:
@@ -62,8 +62,8 @@ class Filler:
         """Once for the servers that have joined together. The long steps are taken in threads."""
         if not self._newcomers or clock.monotonic() < self.last_join + _SETTLE_SECONDS:
             return
-        newcomers, stored = self._newcomers[:], self._engine.state.servers["stored"]
-        had = await recall({s.name: int(stored[s.id]) for s in newcomers if s.present})
+        newcomers = self._newcomers[:]
+        had = await recall({s.name: self._engine.stored(s.id) for s in newcomers if s.present})
         groups = self._books.roster.groups()
         if groups and (had or scenario.policy.placement != "empty"):
             targets = await asyncio.to_thread(place, scenario, self._demand, list(groups))

@@ -181,4 +181,4 @@ class Mover:
         self._books.entries.note(order.entry)
         if lease is not None and lease.server.present and lease.serial in lease.server.leases:
             lease.server.remove(lease)
-            self.submit(engine.release(lease.server.id, None, engine.state.tally.now))
+            self.submit(engine.release(lease.server.id, None, engine.now))

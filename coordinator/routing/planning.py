@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdn_core.engine.dealing import deal
+from cdn_core.engine.initial_placement import deal
 from cdn_core.model.chain import Counts
 from cdn_core.model.rounding import apportion
 

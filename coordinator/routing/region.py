@@ -57,13 +57,13 @@ class Region:
         self.demand, self.roster = demand, Roster(scenario, len(footprints))
         rng = generator(scenario.seed, "engine")
         self.engine = engine = Engine(footprints, rng, is_sized=self.roster.is_sized)
-        engine.state.tally.typical_size = demand.footprints(scenario).mean()
+        typical_size = float(demand.footprints(scenario).mean())
+        engine.configure(typical_size=typical_size, copy_time=scenario.cluster.copy_time)
         self.entries = (
             OpenEntries(scenario, demand, engine, saved.contents)
             if is_open
             else Entries(scenario, demand, contents)
         )
-        engine.state.tally.copy_time = scenario.cluster.copy_time
         self.ledger = Ledger(engine, self.entries, saved)
         self.steering = Steering(scenario, engine, saved)
         self.ledger.lessons.restore(saved)

@@ -6,11 +6,10 @@ import logging
 import threading
 from concurrent.futures import Future
 
-from cdn_core.engine import Engine
-from cdn_core.engine.parts import Part
+from cdn_core.engine import Engine, PolicyModule
 from cdn_core.errors import InputError
 from cdn_core.policies.assembly import adopt, assemble
-from cdn_core.policies.warming import load_code
+from cdn_core.policies.precompilation import load_code
 from cdn_core.scenario.policy import LASTING, Policy
 from cdn_core.scenario.schema import Scenario
 from coordinator.state.store import Saved
@@ -64,7 +63,7 @@ class Steering:
         adopt(self._engine, policy, await asyncio.to_thread(self._assemble, policy))
         self.scenario = scenario
 
-    def _assemble(self, policy: Policy) -> list[Part]:
+    def _assemble(self, policy: Policy) -> list[PolicyModule]:
         if policy.file or policy.rule:
             load_code(policy)  # It may have been edited.
         else:

@@ -43,7 +43,7 @@ class Ledger:
                 lost_at[entry.number], losses[entry.number] = stamp, saved.losses.get(name, 0)
             else:
                 self._retired.append(name)
-        self._saved_up_to = engine.state.tally.last_loss = max(int(lost_at.max()), 0)
+        self._saved_up_to = engine.last_loss = max(int(lost_at.max()), 0)
 
     def arrive(self, server: Server) -> None:
         self._absent_since.pop(server.name, None)
@@ -101,7 +101,7 @@ class Ledger:
         owed, self._unwritten = np.split(self._unwritten, [_ITEMS_PER_SAVE])
         contents = np.concatenate([touched[lost_at[touched] > self._saved_up_to], owed])
         self.touched.clear()
-        self._saved_up_to = int(self._engine.state.tally.last_loss)
+        self._saved_up_to = self._engine.last_loss
         by_number, is_current = self._entries.by_number, self._entries.is_current
         contents = contents[[is_current(by_number[c]) for c in contents.tolist()]]
         names = [self._entries.id_of(c) for c in contents.tolist()]

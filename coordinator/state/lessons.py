@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cdn_core.engine import Engine
-from cdn_core.engine.keeping import Kept
+from cdn_core.engine.checkpoint import Checkpoint
 from coordinator.routing.entries import Entries
 from coordinator.state.store import Changes, Saved
 
@@ -49,7 +49,7 @@ class Lessons:
 
     def add_changes(self, changes: Changes, touched: Collection[int]) -> None:
         """A content's row is taken to change only at a request for it, or at the very first."""
-        if self._engine.parts is not self._parts:
+        if self._engine.modules is not self._parts:
             self._begin()
         changes.clears_lessons, self._must_clear = self._must_clear, False
         if not self._kept.format or not (touched or self._has_begun):
@@ -69,13 +69,13 @@ class Lessons:
 
     def bequeath(self, saved: Saved) -> None:
         """To the region of the next catalog. Another thread may call it."""
-        if self._has_begun and self._engine.parts is self._parts:
+        if self._has_begun and self._engine.modules is self._parts:
             numbers = np.arange(len(self._entries.by_number))
             saved.lessons, saved.content_lessons = self._worded(numbers)
 
     def _begin(self) -> None:
         """A policy that has been switched to knows nothing."""
-        self._parts, self._kept = self._engine.parts, Kept(self._engine.parts)
+        self._parts, self._kept = self._engine.modules, Checkpoint(self._engine.modules)
         self._changed: set[int] = set()
         self._swept, self._must_clear, self._has_begun = 0, True, False
 

@@ -13,7 +13,7 @@ from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
 from cdn_core.errors import InputError
-from cdn_core.web import authorities
+from cdn_core.web import trust_store
 
 _CLUSTER = "runs in cluster mode, which edgecdn cannot use; give it one with `cluster-enabled no`"
 _REFUSALS = (
@@ -40,7 +40,7 @@ class RedisClient:
         try:
             url = _with_tls_in_scheme(url)
             is_secure = url.startswith("rediss:")
-            tls: dict[str, Any] = {"ssl_ca_certs": authorities.private} if is_secure else {}
+            tls: dict[str, Any] = {"ssl_ca_certs": trust_store.private} if is_secure else {}
             self._redis = Redis.from_url(
                 url,
                 decode_responses=True,

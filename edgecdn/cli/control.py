@@ -95,7 +95,7 @@ def call(url: str, authority: Path | None, method: str, route: str, body: Any = 
     import httpx
 
     from cdn_core.web.addresses import checked_url
-    from cdn_core.web.authorities import client_context, trust, why_unreachable
+    from cdn_core.web.trust_store import client_context, trust, why_unreachable
 
     trust(authority)
     url, headers = checked_url(url, "--url"), bearer(find_token())

@@ -73,8 +73,8 @@ def scenario_for_a_service(name: str, overrides: list[str] | None) -> "Scenario"
 def set_up_tls(
     chain: Path | None, key: Path | None, authority: Path | None
 ) -> "Certificate | None":
-    from cdn_core.web.authorities import trust
     from cdn_core.web.certificate import Certificate
+    from cdn_core.web.trust_store import trust
 
     if key and not chain:
         raise InputError("--tls-key needs --tls-cert")

@@ -17,7 +17,7 @@ from cdn_core.protocol.cluster_token import bearer
 from cdn_core.protocol.messages import MAX_SERVERS_PER_PROCESS
 from cdn_core.scenario.file import to_toml
 from cdn_core.scenario.schema import Scenario
-from cdn_core.web import authorities
+from cdn_core.web import trust_store
 from cdn_core.web.addresses import LOOPBACK_OF, certified_name, http_url, listen
 from cdn_core.web.certificate import Certificate
 from edgecdn.live.processes import Child, free_port, stop
@@ -68,8 +68,8 @@ class LocalCluster:
         self._environment["EDGECDN_TICKET_SECONDS"] = str(ticket_seconds)
         if access_log:
             self._environment["EDGECDN_ACCESS_LOG"] = str(access_log)
-        if authorities.private:
-            self._environment["EDGECDN_TLS_CA"] = str(authorities.private)
+        if trust_store.private:
+            self._environment["EDGECDN_TLS_CA"] = str(trust_store.private)
         if certificate:
             self._environment["EDGECDN_TLS_CERT"] = str(certificate.chain)
             self._environment["EDGECDN_TLS_KEY"] = str(certificate.key)
@@ -80,7 +80,7 @@ class LocalCluster:
             headers=bearer(token),
             timeout=30,
             trust_env=False,
-            verify=authorities.client_context(),
+            verify=trust_store.client_context(),
             limits=httpx.Limits(max_keepalive_connections=0),
         )
 
@@ -122,8 +122,8 @@ class LocalCluster:
             response = self._control.request(method, url, json=body)
             answer = response.json()
         except httpx.RequestError as error:
-            if authorities.refusal_in(error):
-                raise InputError(f"{url}: {authorities.why_unreachable(error)}") from None
+            if trust_store.refusal_in(error):
+                raise InputError(f"{url}: {trust_store.why_unreachable(error)}") from None
             raise ConnectionError(f"cannot reach {url}: {error}") from error
         except ValueError:
             raise RefusalError(f"{url} answered {response.status_code}, not with JSON") from None

@@ -10,11 +10,11 @@ import numpy as np
 import uvloop
 from numpy.typing import NDArray
 
-from cdn_core.policies.warming import load_code
+from cdn_core.policies.precompilation import load_code
 from cdn_core.scenario.schema import Scenario
 from cdn_core.terminal.console import err, out, print_table, share
 from cdn_core.terminal.progress import progress_bar
-from cdn_core.web.file_limit import raise_file_limit
+from cdn_core.web.open_file_limit import raise_file_limit
 from cdn_core.workload.demand import load_demand
 from edgecdn.live.cluster import LocalCluster
 from edgecdn.simulator.simulation import Simulation

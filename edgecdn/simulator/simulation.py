@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cdn_core.engine import NOBODY, Engine
-from cdn_core.engine.dealing import deal
+from cdn_core.engine.initial_placement import deal
 from cdn_core.errors import InputError
 from cdn_core.model.chain import Counts
 from cdn_core.model.placements import place

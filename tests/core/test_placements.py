@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cdn_core.engine.dealing import deal
+from cdn_core.engine.initial_placement import deal
 from cdn_core.errors import InputError
 from cdn_core.model.placements import place
 from cdn_core.scenario.cluster import Group

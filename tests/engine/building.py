@@ -38,5 +38,5 @@ def serve(engine, content, now=0):
 
 def forecasts(engine):
     """The preset's, of each content's share of the requests."""
-    own = next(part.memory for part in engine.parts if isinstance(part.memory, demand.Demand))
+    own = next(part.memory for part in engine.modules if isinstance(part.memory, demand.Demand))
     return [demand.forecast(own, c)[0] for c in range(engine.contents)]

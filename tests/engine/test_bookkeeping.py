@@ -11,8 +11,8 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 
 from cdn_core.engine import NOBODY, THROUGH, Engine, Inventories
 from cdn_core.policies import adopt, virtual
+from cdn_core.policies.precompilation import built_in_policies, load_code
 from cdn_core.policies.queue import Queue
-from cdn_core.policies.warming import built_in_policies, load_code
 from cdn_core.scenario.policy import Eviction, Matching, Policy
 from tests.engine.building import engine_with, serve
 
@@ -156,7 +156,7 @@ class Recount(RuleBasedStateMachine):
     def contents_match(self):
         engine, state, available = self.engine, self.engine.state, self.engine.available()
         in_service = Counter(c for busy in self.serving.values() for c in busy)
-        queues = [part.memory for part in engine.parts if isinstance(part.memory, Queue)]
+        queues = [part.memory for part in engine.modules if isinstance(part.memory, Queue)]
         assert state.tally.watched == state.watched.sum()
         for c, record in enumerate(state.contents[:ASKED]):
             holders = {s for s, held in self.stored.items() if c in held}

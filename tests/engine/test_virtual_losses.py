@@ -11,7 +11,7 @@ def situation(servers, slots, replicas, busy_holders, serving_it, busy_others, l
     engine = engine_with(inventories, contents=slots + 1)
     for s in [*range(busy_holders), *range(replicas, replicas + busy_others)]:
         engine.resume_service(s, 0 if s < serving_it else 1)
-    (own,) = (part.memory for part in engine.parts if isinstance(part.memory, Virtual))
+    (own,) = (part.memory for part in engine.modules if isinstance(part.memory, Virtual))
     own.tally.least_surplus = least
     return report(engine, 0)
 

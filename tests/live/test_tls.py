@@ -6,7 +6,7 @@ import pytest
 import trustme
 
 from cdn_core.errors import InputError
-from cdn_core.web import authorities
+from cdn_core.web import trust_store
 from cdn_core.web.addresses import listen
 from cdn_core.web.certificate import Certificate
 from tests.clusters import loadgen, run, running, wait_for
@@ -25,7 +25,7 @@ def presented(url):
     port = int(url.rpartition(":")[2])
     with (
         socket.create_connection(("127.0.0.1", port)) as plain,
-        authorities.client_context().wrap_socket(plain, server_hostname="127.0.0.1") as secured,
+        trust_store.client_context().wrap_socket(plain, server_hostname="127.0.0.1") as secured,
     ):
         return secured.getpeercert(binary_form=True)
 
@@ -33,8 +33,8 @@ def presented(url):
 def test_every_link_is_encrypted_and_a_renewal_needs_no_restart(tmp_path, monkeypatch):
     authority = tmp_path / "ca.pem"
     CA.cert_pem.write_to_path(authority)
-    monkeypatch.setattr(authorities, "private", None)
-    authorities.trust(authority)
+    monkeypatch.setattr(trust_store, "private", None)
+    trust_store.trust(authority)
     certificate = Certificate(*issue(tmp_path, "127.0.0.1", by=CA.create_child_ca()))
     small = {"cluster.servers": 12, "catalog.contents": 40, "traffic.load": 0.7}
     with running(small, certificate=certificate, edge_processes=1) as cluster:
@@ -83,6 +83,6 @@ def test_what_cannot_work_is_refused_at_the_start(tmp_path):
     with pytest.raises(InputError, match="cannot read"):
         Certificate(chain, tmp_path / "absent")
     with pytest.raises(InputError, match="no certificate"):
-        authorities.trust(key)
+        trust_store.trust(key)
     with pytest.raises(InputError, match="expired"):
         Certificate(*issue(tmp_path, "a.example", not_after=datetime.datetime(2020, 1, 1)))

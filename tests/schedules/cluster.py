@@ -91,7 +91,7 @@ class Cluster:
             all(e.is_at_rest and e.link.coordinator is process for e in self.edges.values())
             and len(region.nodes) == len(self.edges)
             and not any(node.leases for node in region.nodes.values())
-            and not (region.paused or region.filler.backlog or region.engine.tally["moving"][0])
+            and not (region.paused or region.filler.backlog or region.engine.moves_under_way)
         )
 
     def check_books(self) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import redis
 
-from cdn_core.engine.keeping import Kept
+from cdn_core.engine.checkpoint import Checkpoint
 from edgecdn.live.processes import free_port
 from tests.clusters import KEY, STATIC, ask, metrics, running, wait_for
 from tests.engine.building import engine_with, forecasts
@@ -135,7 +135,7 @@ def test_a_new_leader_and_a_restarted_one_rank_contents_as_the_old_did():
         engine, names = engine_with([[0]], 6, **preset), list("012345")
         rest = store.get(KEY + "lessons").split()[1]
         rows = b"".join(map(base64.b64decode, store.hmget(KEY + "lessons_by", names)))
-        Kept(engine.parts).restore(engine.state, base64.b64decode(rest), np.arange(6), rows)
+        Checkpoint(engine.modules).restore(engine.state, base64.b64decode(rest), np.arange(6), rows)
         return np.argsort(forecasts(engine)).tolist()
 
     preset, asked = {"preset": "recommended"}, [c for c in range(6) for _ in range(8 * c + 4)]

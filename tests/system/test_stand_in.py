@@ -9,7 +9,7 @@ import pytest
 import redis
 
 from cdn_core.protocol.cluster_token import bearer
-from cdn_core.web import authorities
+from cdn_core.web import trust_store
 from cdn_core.web.certificate import Certificate
 from edgecdn.live.processes import free_port
 from tests.clusters import KEY, STATIC, TOKEN, ask, metrics, running, wait_for
@@ -157,8 +157,8 @@ def test_over_tls_a_standby_reaches_the_leader_at_an_address_that_is_not_certifi
     tmp_path, monkeypatch
 ):
     CA.cert_pem.write_to_path(tmp_path / "ca.pem")
-    monkeypatch.setattr(authorities, "private", None)
-    authorities.trust(tmp_path / "ca.pem")
+    monkeypatch.setattr(trust_store, "private", None)
+    trust_store.trust(tmp_path / "ca.pem")
     options = {"certificate": Certificate(*issue(tmp_path, "localhost")), "edge_processes": 1}
     with running(STATIC | {"cluster.servers": 2, "catalog.contents": 1}, **options) as cluster:
         cluster.children["coordinator"].process.terminate()

@@ -8,7 +8,7 @@ import httpx
 import pytest
 import trustme
 
-from cdn_core.web import authorities
+from cdn_core.web import trust_store
 from cdn_core.web.certificate import Certificate
 from cdn_core.web.outlet import STALL_SECONDS
 from edgecdn.live.processes import free_port, stop
@@ -27,8 +27,8 @@ def cluster(tmp_path_factory):
     fleet = [{"name": "box", "count": 1, "storage": "30 MB", "upload": UPLOAD}]
     scenario = STATIC | {"catalog.directory": media, "cluster.fleet": fleet}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(authorities, "private", None)
-        authorities.trust(folder / "ca.pem")
+        patch.setattr(trust_store, "private", None)
+        trust_store.trust(folder / "ca.pem")
         with running(scenario, certificate=Certificate(*issue(folder, "127.0.0.1"))) as cluster:
             yield cluster
 
@@ -45,7 +45,7 @@ def test_a_viewer_who_stalls_loses_the_stream(cluster):
     url, before = httpx.URL(cluster.redirect_for("film")), cluster.stats()["abandoned"]
     with (
         socket.create_connection((url.host, url.port)) as plain,
-        authorities.client_context().wrap_socket(plain, server_hostname=url.host) as secured,
+        trust_store.client_context().wrap_socket(plain, server_hostname=url.host) as secured,
     ):
         secured.sendall(b"GET %b HTTP/1.1\r\nHost: x\r\n\r\n" % url.raw_path)
         assert secured.recv(12) == b"HTTP/1.1 200"
@@ -55,7 +55,7 @@ def test_a_viewer_who_stalls_loses_the_stream(cluster):
 def test_an_edge_whose_certificate_is_refused_is_set_aside(cluster, tmp_path):
     chain, private = issue(tmp_path, "127.0.0.1", by=trustme.CA())
     key = invite(cluster, "ann", f"https://127.0.0.1:{free_port()}")
-    options = "--tls-cert", chain, "--tls-key", private, "--tls-ca", authorities.private
+    options = "--tls-cert", chain, "--tls-key", private, "--tls-ca", trust_store.private
     edge = Volunteer(cluster, "ann", key, 0, *options)
     try:
         wait_for(lambda: "certificate is refused" in listed(cluster, "ann")["why"], 30)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cdn_core.engine import Engine
-from cdn_core.engine.dealing import deal
+from cdn_core.engine.initial_placement import deal
 from cdn_core.policies import adopt, virtual
 from cdn_core.policies.table import EVICTION, MATCHING
 from cdn_core.scenario.policy import Policy

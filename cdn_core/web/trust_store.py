@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from cdn_core.errors import InputError
-from cdn_core.web.watching import on_change
+from cdn_core.web.file_watcher import on_change
 
 private: Path | None = None
 

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cdn_core.engine.parts import Part
+from cdn_core.engine.parts import PolicyModule
 from cdn_core.engine.state import State
 
 Bytes = NDArray[np.uint8]
 
 
-class Kept:
+class Checkpoint:
     """The members that these parts declare as `kept`: a row for each content, and the rest."""
 
-    def __init__(self, parts: Sequence[Part]) -> None:
+    def __init__(self, parts: Sequence[PolicyModule]) -> None:
         memories = sorted({part.memory for part in parts}, key=lambda each: type(each).__name__)
         self._members = [
             (memory, name, declared.scope)
