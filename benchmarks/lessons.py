@@ -9,26 +9,26 @@ from cdn_core.policies import adopt
 from cdn_core.protocol.contents import Content
 from cdn_core.scenario.policy import Policy
 from cdn_core.workload.demand import Demand
-from coordinator.routing.entries import Entries
-from coordinator.state.lessons import Lessons
-from coordinator.state.store import Changes, Saved
+from coordinator.catalog.listed import ListedCatalog
+from coordinator.routing.policy_checkpoint import PolicyCheckpoint
+from coordinator.state.changes import Changes, Snapshot
 
 CONTENTS, TOUCHED = 2_000_000, 1000
 
 
 def main() -> None:
-    engine, catalogs = Engine(np.ones(CONTENTS), np.random.default_rng(1)), list[Entries]()
+    engine, catalogs = Engine(np.ones(CONTENTS), np.random.default_rng(1)), list[ListedCatalog]()
     adopt(engine, Policy.model_validate({"preset": "recommended"}))
     contents = [Content(id=str(c), size=1, digest="", type="") for c in range(CONTENTS)]
     scenario, demand = edgecdn.load_scenario("demo"), Demand(np.ones(1), np.ones(1))
-    listing = processor_seconds(lambda: catalogs.append(Entries(scenario, demand, contents)))
+    listing = processor_seconds(lambda: catalogs.append(ListedCatalog(scenario, demand, contents)))
     for content in range(CONTENTS):
         engine.request(content, 0.0)
-    lessons, saved = Lessons(engine, catalogs[0]), Saved()
+    lessons, saved = PolicyCheckpoint(engine, catalogs[0]), Snapshot()
     touched = range(0, CONTENTS, CONTENTS // TOUCHED)
     saves = [processor_seconds(lambda: lessons.add_changes(Changes(), touched)) for _ in range(50)]
-    lessons.bequeath(saved)
-    size = sum(len(name) + len(row) for name, row in saved.content_lessons.items())
+    lessons.copy_into(saved)
+    size = sum(len(name) + len(row) for name, row in saved.checkpoint_rows.items())
     restoring = processor_seconds(lambda: lessons.restore(saved))
     with Scorecard(f"The estimates of {CONTENTS:,} contents") as card:
         card.note("ms to word the largest save", f"{1000 * np.median(saves):.1f}")

@@ -11,6 +11,7 @@ from pathlib import Path
 import httpx
 import uvicorn
 import uvloop
+from edge_server.node import Node
 from starlette.types import Receive, Scope, Send
 
 import edgecdn
@@ -21,9 +22,8 @@ from cdn_core.web.open_file_limit import raise_file_limit
 from cdn_core.web.server import uvicorn_config
 from edge_server.credentials import Credentials
 from edge_server.link import Link
-from edge_server.node import Node
 from edge_server.serving import serve_content
-from edge_server.store import Store
+from edge_server.storage.store import Store
 from edgecdn.live.cluster import LocalCluster
 
 TARGET_LINKS, SECONDS = 5000, 20

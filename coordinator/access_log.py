@@ -7,8 +7,6 @@ from pathlib import Path
 
 from cdn_core import clock
 from cdn_core.errors import InputError
-from cdn_core.protocol.ids import target_of
-from cdn_core.web.replies import CONTENT, content_path
 
 log = logging.getLogger(__name__)
 
@@ -22,8 +20,8 @@ _Line = tuple[float, str, str, int, int, int | None, str]
 class AccessLog:
     """The file is opened anew for each batch, so it may be rotated by renaming it."""
 
-    def __init__(self, path: Path, *, has_queries: bool) -> None:
-        self._path, self._spell = path, target_of if has_queries else content_path
+    def __init__(self, path: Path) -> None:
+        self._path = path
         self._waiting: list[_Line] = []
         self._left_out = 0
         try:
@@ -32,10 +30,16 @@ class AccessLog:
             raise InputError(f"--access-log: cannot write {path}: {error.strerror}") from None
 
     def note(
-        self, name: str, status: int, sent: int, size: int | None, cache: str, method: str = "GET"
+        self,
+        spelled: str,
+        status: int,
+        sent: int,
+        size: int | None,
+        cache: str,
+        method: str = "GET",
     ) -> None:
         if len(self._waiting) < _MOST_WAITING:
-            self._waiting.append((clock.wall(), method, name, status, sent, size, cache))
+            self._waiting.append((clock.wall(), method, spelled, status, sent, size, cache))
         else:
             self._left_out += 1
 
@@ -67,8 +71,14 @@ class AccessLog:
             file.write(text.encode())
 
     def _worded(
-        self, at: float, method: str, name: str, status: int, sent: int, size: int | None, how: str
+        self,
+        at: float,
+        method: str,
+        spelled: str,
+        status: int,
+        sent: int,
+        size: int | None,
+        how: str,
     ) -> str:
-        path = "/" + self._spell(name).removeprefix(CONTENT)
-        line = {"time": round(at, 3), "method": method, "path": path, "status": status}
+        line = {"time": round(at, 3), "method": method, "path": f"/{spelled}", "status": status}
         return json.dumps({**line, "bytes": sent, "object_size": size, "cache": how}) + "\n"

@@ -1,44 +1,45 @@
-"""Assembling and starting the coordinator."""
+"""Starting the coordinator, and putting its HTTP API together."""
 
 import sys
 from importlib.metadata import version
 
-from fastapi import Request, Response, WebSocket
+from fastapi import Request, Response
 from fastapi.exceptions import RequestValidationError
-from fastapi.responses import JSONResponse, PlainTextResponse
+from fastapi.responses import JSONResponse
 from fastapi_offline import FastAPIOffline
 from starlette.types import ASGIApp
 
 from cdn_core.errors import explain
+from cdn_core.http_caching.errors import HttpError
 from cdn_core.scenario.schema import Scenario
 from cdn_core.web.addresses import Listener
-from cdn_core.web.metrics import MetricsPage
+from cdn_core.web.client import HttpClient
+from cdn_core.web.response_writer import Timeouts
 from cdn_core.web.server import serve
-from coordinator.leading.control import ToLeader
-from coordinator.leading.leader import WHO_LEADS
-from coordinator.links.line import Line
-from coordinator.links.link import serve_link
-from coordinator.routes import api, content_routes, dashboard, invitation_routes, reports
-from coordinator.routes.body_limit import BodyLimit
-from coordinator.routes.head import HeadAsGet
-from coordinator.routes.schemas import Health, Readiness
-from coordinator.routing.rerouting import REROUTE, Failure
-from coordinator.service import Coordinator, Settings
+from coordinator.api import (
+    content_routes,
+    dashboard,
+    invitation_routes,
+    process_routes,
+    region_routes,
+)
+from coordinator.api.body_limit import BodyLimit
+from coordinator.api.forwarding import ToLeader
+from coordinator.api.head_requests import HeadAsGet
+from coordinator.links.websocket_protocol import LinkProtocol
+from coordinator.service import Coordinator
+from coordinator.settings import Settings
 
 _THREAD_TURN_SECONDS = 0.0005
 """While a thread compiles or plans, the event loop waits this long after each system call."""
 
 
-def run_coordinator(scenario: Scenario, settings: Settings, listener: Listener) -> None:
+def run_coordinator(
+    scenario: Scenario, settings: Settings, listener: Listener, timeouts: Timeouts
+) -> None:
     sys.setswitchinterval(_THREAD_TURN_SECONDS)
-    coordinator = Coordinator(scenario, settings, listener)
-    serve(
-        build_app(coordinator),
-        coordinator,
-        listener,
-        content_routes.shortcut_for(coordinator),
-        Line,
-    )
+    coordinator = Coordinator(scenario, settings, listener, HttpClient())
+    serve(build_app(coordinator), coordinator, listener, timeouts, LinkProtocol)
 
 
 def build_app(coordinator: Coordinator) -> ASGIApp:
@@ -47,46 +48,17 @@ def build_app(coordinator: Coordinator) -> ASGIApp:
     app.add_middleware(ToLeader, coordinator=coordinator)
     app.add_middleware(BodyLimit)
     app.add_middleware(HeadAsGet)
-    app.include_router(content_routes.described)
-    app.include_router(api.routes)
-    app.include_router(invitation_routes.routes)
+    for module in (content_routes, region_routes, invitation_routes):
+        app.include_router(module.routes)
     dashboard.add_to(app, coordinator)
-    viewers = content_routes.ContentRoutes(coordinator, app)
-    metrics_page = MetricsPage(lambda: [*reports.metrics(coordinator), *viewers.stand_in.metrics()])
-
-    @app.get("/healthz")
-    async def health() -> Health:
-        """Answers while the process runs."""
-        return Health(alive=True)
-
-    @app.get("/readyz", responses={503: {"model": Readiness}})
-    async def readiness(response: Response) -> Readiness:
-        """200 once the initial placement is done and all is well. Otherwise it says why not."""
-        reasons = coordinator.why_not_ready()
-        response.status_code = 503 if reasons else 200
-        return Readiness(ready=not reasons, reasons=reasons)
-
-    @app.get("/metrics", response_class=PlainTextResponse)
-    async def metrics() -> Response:
-        """Prometheus text."""
-        return metrics_page.render()
-
-    @app.websocket("/internal/link")
-    async def link(socket: WebSocket) -> None:
-        await serve_link(coordinator, socket)
-
-    @app.get(WHO_LEADS, include_in_schema=False)
-    async def who_leads() -> Response:
-        return PlainTextResponse(coordinator.store.holder if coordinator.region else "")
-
-    @app.post(REROUTE, include_in_schema=False)
-    async def reroute(failure: Failure, has_token: api.HasToken, region: api.TheRegion) -> Response:
-        if not has_token:
-            return JSONResponse({"detail": "this needs the cluster token"}, 401)
-        return PlainTextResponse(region.router.reroute(failure, region.nodes) or "")
+    process_routes.add_to(app, coordinator)
 
     @app.exception_handler(RequestValidationError)
     async def name_the_cause(request: Request, error: RequestValidationError) -> Response:
         return JSONResponse({"detail": explain(error.errors())}, 422)
 
-    return viewers
+    @app.exception_handler(HttpError)
+    async def give_the_reason(request: Request, error: HttpError) -> Response:
+        return JSONResponse({"detail": error.reason}, error.status, dict(error.fields))
+
+    return app

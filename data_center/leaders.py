@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from cdn_core import clock
-from cdn_core.protocol.messages import Introduction
+from cdn_core.protocol.data_center_link import Introduction
 
 
 class Leader(NamedTuple):
@@ -17,8 +17,8 @@ class Leaders:
 
     def __init__(self) -> None:
         self._by_region: dict[str, list[Leader]] = {}
-        """The leader and the runner-up. A claim that came late seems newer than it is, so the next
-        from its holder must be able to undo it."""
+        """The leader and the runner-up. A claim that was delayed seems newer than it is, so the
+        runner-up is kept for when the same coordinator's next claim corrects that."""
 
     def hear(self, caller: Introduction) -> Leader:
         claim = Leader(caller.url, caller.holder, clock.monotonic() - caller.lock_age)

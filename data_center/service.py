@@ -1,27 +1,30 @@
-"""Serving any content to whoever has a ticket for it, from a catalog or from an origin."""
+"""Serving any content to whoever has a ticket for it, and answering the coordinators' lookups."""
 
 import asyncio
-import functools
+import contextlib
 import logging
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 from prometheus_client.core import Metric
-from starlette.types import Receive, Scope, Send
 
-from cdn_core.errors import InputError
-from cdn_core.protocol.contents import DamagedError
-from cdn_core.protocol.editions import Look
-from cdn_core.protocol.tickets import COPY, PROBE, REST, SEED, Doorkeeper, Signer, Ticket
-from cdn_core.scenario.schema import Scenario
-from cdn_core.web.delivery import Delivery, check_in, deliver
+from cdn_core.http_caching.errors import HttpError
+from cdn_core.protocol.cluster_token import is_authorized
+from cdn_core.protocol.data_center_link import FOUND, LOOKUP, Found, Lookup
+from cdn_core.protocol.routes import ANYWHERE, DATA_CENTER, EXACT, PEER
+from cdn_core.protocol.tickets import COPY, PROBE, REST, SEED, Signer, Ticket, TicketVerifier
+from cdn_core.protocol.urls import CONTENT
+from cdn_core.serving.delivery import Response, deliver
+from cdn_core.serving.heads import cache_status
+from cdn_core.serving.holder import Holder, ViewerRequest
+from cdn_core.serving.remote import Peers
+from cdn_core.serving.route_client import RouteClient
+from cdn_core.web.client import HttpClient
 from cdn_core.web.metrics import counter, counters, gauge
-from cdn_core.web.replies import refuse
-from data_center import forwarding
-from data_center.catalog import Catalog
-from data_center.gateway import Gateway
+from cdn_core.web.request import Request
+from cdn_core.web.response_writer import ResponseWriter
+from data_center.byte_corrections import ByteCorrections
 from data_center.leaders import Leaders
-from data_center.shortfalls import Shortfalls
+from data_center.origin import Origin
 
 log = logging.getLogger(__name__)
 
@@ -33,134 +36,85 @@ _COUNTED_AS = {
 }
 
 
-class DataCenter(ABC):
-    def __init__(self, token: str) -> None:
-        self.token = token
-        self.doorkeeper = Doorkeeper(Signer(token))
-        self.leaders, self.shortfalls = Leaders(), Shortfalls()
+class DataCenter(Holder):
+    def __init__(self, origin: Origin, token: str) -> None:
+        super().__init__(TicketVerifier(Signer(token)), Peers(HttpClient()))
+        self.leaders, self.corrections = Leaders(), ByteCorrections()
+        self.handlers = {CONTENT: self.handle, "/regions/": self.handle, LOOKUP: self._look_up}
+        self._origin, self._token = origin, token
         self._requests = dict.fromkeys(("losses", *_COUNTED_AS.values()), 0)
         self._sent_bytes = self._streams = 0
 
-    @property
-    @abstractmethod
-    def catalog_version(self) -> str: ...
-
     async def run(self) -> None:
         log.info("serving", extra={"contents": self.stats()["contents"]})
-        await asyncio.Future()
+        async with contextlib.aclosing(self.peers.http), contextlib.aclosing(self._origin):
+            await asyncio.Future()
 
     async def drain(self) -> None:
         log.info("draining", extra={"streams": self._streams})
 
-    async def serve_content(
-        self, scope: Scope, receive: Receive, send: Send, region: str, content_id: str
-    ) -> None:
-        coordinator = functools.partial(self.leaders.url, region)
-        ticket = await check_in(scope, send, content_id, self.doorkeeper, coordinator)
-        if ticket is None:
-            return
+    def routes(self, region: str) -> RouteClient:
+        return RouteClient(self.peers.http, lambda: self.leaders.url(region), self._token)
+
+    def near(self, viewer: ViewerRequest) -> str:
+        return ANYWHERE if viewer.may_redirect else DATA_CENTER
+
+    async def serve(self, viewer: ViewerRequest, ticket: Ticket) -> None:
+        request, writer = viewer.request, viewer.writer
+        exact = request.headers.get(PEER) == EXACT or ticket.purpose in (REST, PROBE)
         self._requests[_COUNTED_AS.get(ticket.purpose, "losses")] += 1
         self._streams += 1
         try:
-            sent = await self._serve(scope, receive, send, region, content_id, ticket)
-            self._sent_bytes += sent
+            await self.pass_on(
+                viewer, await self._origin.open(request, viewer.target, ticket, exact)
+            )
+        except HttpError as error:
+            raise _final(error, ticket.purpose) from None
         finally:
             self._streams -= 1
+            is_from_origin = self._origin.count_sent(ticket, writer.sent_bytes)
+            self.corrections.note(viewer.target.region, ticket, writer.sent_bytes, is_from_origin)
+
+    async def pass_on(self, viewer: ViewerRequest, response: Response) -> bool:
+        await self._deliver(viewer.writer, response)
+        return True
 
     def stats(self) -> dict[str, int]:
-        return {**self._requests, "open_streams": self._streams, "sent_bytes": self._sent_bytes}
+        own = {**self._requests, "open_streams": self._streams, "sent_bytes": self._sent_bytes}
+        return {**own, **self._origin.stats()}
 
     def metrics(self) -> Iterator[Metric]:
-        stats = self.stats()
         yield counters("data_center_requests", "Requests admitted.", "kind", self._requests)
         yield counter("data_center_sent_bytes", "Body bytes sent.", self._sent_bytes)
         yield gauge("data_center_open_streams", "Responses under way.", self._streams)
-        yield gauge("data_center_contents", "Contents that it has now.", stats["contents"])
+        yield gauge("data_center_contents", "Contents that it has now.", self.stats()["contents"])
+        yield from self._origin.metrics()
 
     def why_not_ready(self) -> list[str]:
         return []
 
-    @abstractmethod
-    async def _serve(
-        self, scope: Scope, receive: Receive, send: Send, region: str, name: str, ticket: Ticket
-    ) -> int:
-        """Returns the bytes sent."""
-
-
-class CatalogCenter(DataCenter):
-    def __init__(self, scenario: Scenario, token: str) -> None:
-        super().__init__(token)
-        self.catalog, self._scenario = Catalog(scenario), scenario
-        self._reloading = asyncio.Lock()
-        self._origin_bytes = 0
-
-    @property
-    def catalog_version(self) -> str:
-        return self.catalog.version
-
-    async def reload(self) -> None:
-        async with self._reloading:
-            self.catalog = await asyncio.to_thread(Catalog, self._scenario, self.catalog)
-
-    def stats(self) -> dict[str, int]:
-        own = {"contents": len(self.catalog.blobs), "origin_bytes": self._origin_bytes}
-        return super().stats() | own
-
-    async def _serve(
-        self, scope: Scope, receive: Receive, send: Send, region: str, name: str, ticket: Ticket
-    ) -> int:
+    async def _look_up(self, request: Request, writer: ResponseWriter) -> None:
+        if not is_authorized(request.headers.get("authorization"), self._token):
+            raise HttpError(401, "this route needs the cluster token")
+        lookup = Lookup.model_validate_json(request.body)
         try:
-            if self.catalog.has_changed(name):
-                await self.reload()
-            if (blob := self.catalog.blobs.get(name)) is not None:
-                delivery = await deliver(scope, receive, send, blob, ticket, [])
-                self.shortfalls.note(region, ticket, delivery)
-                self._origin_bytes += delivery.sent_bytes * (ticket.purpose not in (SEED, PROBE))
-                return delivery.sent_bytes
-            await refuse(send, 404, "no such content")
-        except (DamagedError, InputError) as error:
-            log.warning("a file changed while it was read", extra={"why": str(error)})
-            await refuse(send, 503, "this content is being changed", (b"retry-after", b"1"))
-        return 0
+            found = await self._origin.look_up(lookup)
+            if not isinstance(found, Found):
+                return await self._deliver(writer, found)
+        except HttpError as error:
+            raise _final(error, "passed") from None
+        body = found.model_dump_json().encode()
+        writer.start(200, [(FOUND, "1"), ("content-length", str(len(body)))])
+        writer.write(body)
+        return writer.finish()
 
-
-class GatewayCenter(DataCenter):
-    def __init__(self, scenario: Scenario, token: str) -> None:
-        super().__init__(token)
-        self.gateway = Gateway(scenario.catalog)
-
-    @property
-    def catalog_version(self) -> str:
-        return self.gateway.version
-
-    async def run(self) -> None:
+    async def _deliver(self, writer: ResponseWriter, response: Response) -> None:
         try:
-            await super().run()
+            await deliver(writer, response)
         finally:
-            await self.gateway.close()
+            self._sent_bytes += writer.sent_bytes
 
-    async def look(self, look: Look, receive: Receive, send: Send) -> None:
-        sent = await forwarding.serve_look(self.gateway, look, receive, send)
-        self._sent_bytes += sent
 
-    def stats(self) -> dict[str, int]:
-        return super().stats() | {
-            "contents": len(self.gateway.spools.by_version),
-            "origin_bytes": self.gateway.origin_bytes,
-            "origin_requests": self.gateway.upstream.requests,
-        }
-
-    def metrics(self) -> Iterator[Metric]:
-        yield from super().metrics()
-        gateway = self.gateway
-        yield counter("gateway_requests", "Requests to the origin.", gateway.upstream.requests)
-        yield counter("gateway_bytes", "Body bytes from the origin.", gateway.origin_bytes)
-
-    async def _serve(
-        self, scope: Scope, receive: Receive, send: Send, region: str, name: str, ticket: Ticket
-    ) -> int:
-        sent = await forwarding.serve_ticket(
-            self.gateway, scope, receive, send, region, name, ticket
-        )
-        self.shortfalls.note(region, ticket, Delivery(sent, 0))
-        return sent
+def _final(error: HttpError, why: str) -> HttpError:
+    """A Cache-Status tells other services that this is the viewer's answer, and not to try again."""
+    return HttpError(error.status, error.reason, *error.fields, cache_status(why))

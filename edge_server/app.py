@@ -5,18 +5,19 @@ import functools
 import logging
 from collections.abc import Sequence
 
-from starlette.routing import Route
-
-from cdn_core.protocol.messages import Offer
+from cdn_core.protocol.edge_link import Offer
 from cdn_core.web.addresses import Listener
-from cdn_core.web.holder_app import holder_app
+from cdn_core.web.client import HttpClient
+from cdn_core.web.response_writer import Timeouts
 from cdn_core.web.server import serve
+from cdn_core.web.status_routes import page, status_app
 from edge_server.credentials import Credentials
-from edge_server.link import Link
-from edge_server.node import Node
-from edge_server.serving import serve_content
+from edge_server.edge import Edge
+from edge_server.host import Host
 from edge_server.status_page import status_page
-from edge_server.store import Store
+from edge_server.storage.monthly_quota import MonthlyQuota
+from edge_server.storage.ram_cache import RamCache
+from edge_server.storage.store import Store
 
 log = logging.getLogger(__name__)
 
@@ -29,13 +30,16 @@ def run_edge_server(
     coordinators: Sequence[str],
     credentials: Credentials,
     listener: Listener,
+    timeouts: Timeouts,
 ) -> None:
     if listener.certificate and memory:
         log.info("--memory is unused, since sendfile cannot send over TLS")
         memory = 0
-    with contextlib.closing(store):
-        node = Node(store, credentials.key, offer, memory, monthly_cap)
-        page = Route("/", functools.partial(status_page, node))
-        app = holder_app(node, functools.partial(serve_content, node), page)
-        with contextlib.closing(node.meter):
-            serve(app, Link(node, coordinators, credentials, listener), listener)
+    with (
+        contextlib.closing(store),
+        contextlib.closing(MonthlyQuota(store.folder / "month.json", monthly_cap)) as quota,
+    ):
+        host = Host(store, offer, RamCache(memory))
+        edge = Edge(host, quota, coordinators, credentials, listener, HttpClient())
+        render = functools.partial(status_page, edge.statistics, edge.link_state, quota)
+        serve(status_app(edge.statistics, page("/", render)), edge, listener, timeouts)

@@ -1,116 +1,135 @@
-"""Carrying out the orders to fetch replicas."""
+"""Carrying out the coordinator's orders to fetch and to evict replicas."""
 
 import asyncio
-import functools
+import contextlib
 import logging
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import aiohttp
-from yarl import URL
-
-from cdn_core.protocol.contents import BLOCK_BYTES, Content, DamagedError
-from cdn_core.protocol.messages import Copied, Evict, Fetch, Vouch
-from cdn_core.protocol.tickets import is_for_an_edge, service_in
-from cdn_core.web.trust_store import why_unreachable
-from edge_server.node import Node
+from cdn_core.protocol.edge_link import Copied, Evict, Fetch, LateDigest
+from cdn_core.protocol.tickets import ticket_in
+from cdn_core.serving.remote import Peers
+from cdn_core.storage.source import SourceError, WrongBytesError
+from edge_server.host import Host
+from edge_server.link_state import LinkState
+from edge_server.server import Incoming
+from edge_server.statistics import Statistics
 
 log = logging.getLogger(__name__)
 
 _DIGEST_SECONDS = 5
 """How long after its last byte a copy waits to be told its digest."""
-_BEHIND_A_GATEWAY = aiohttp.ClientTimeout(sock_connect=2, sock_read=15)
 _PEER_SECONDS, _PEER_BYTES_PER_SECOND = 10, 16_000
-"""A peer that is slower than both together, beyond its pacing, is given up."""
+"""A peer that is slower than both together, beyond its pacing, is given up. An invited edge could
+otherwise trickle for ever."""
 
 
 class _Copy(NamedTuple):
     order: Fetch
+    incoming: Incoming
     digest: asyncio.Future[str]
-    task: asyncio.Task[None]
+    """It is empty if the copy was called off, and goes on only for the viewers who follow it."""
 
 
-class Copies:
-    """Those that one link has ordered."""
+class Copier:
+    def __init__(self, host: Host, link: LinkState, statistics: Statistics, peers: Peers) -> None:
+        self._host, self._link, self._statistics, self._peers = host, link, statistics, peers
+        self._wanted: dict[tuple[int, str], _Copy] = {}
+        self._tasks: dict[asyncio.Future[str], asyncio.Task[None]] = {}
 
-    def __init__(self, node: Node) -> None:
-        self._node = node
-        self._latest: dict[tuple[int, str], _Copy] = {}
-        self._tasks: set[asyncio.Task[None]] = set()
+    def fetch(self, order: Fetch) -> None:
+        key, server = (order.server, order.content.id), self._host.servers[order.server]
+        self._call_off(key, 0)
+        try:
+            incoming = server.begin_fill(order.content, may_be_followed=order.for_ticket > 0)
+        except SourceError as error:
+            self._report(order, error)
+        else:
+            copy = self._wanted[key] = _Copy(order, incoming, asyncio.Future())
+            if order.content.digest:
+                copy.digest.set_result(order.content.digest)
+            task = self._tasks[copy.digest] = asyncio.create_task(self._run(copy))
+            task.add_done_callback(lambda _: self._on_done(copy))
+        self._link.hear(order.for_ticket)
 
-    def begin(self, order: Fetch) -> None:
-        key, digest = (order.server, order.content.id), asyncio.Future[str]()
-        task = asyncio.create_task(_fetch(self._node, order, digest, self._latest.get(key)))
-        self._latest[key] = copy = _Copy(order, digest, task)
-        self._tasks.add(task)
-        task.add_done_callback(functools.partial(self._on_done, key, copy))
+    def take_digest(self, message: LateDigest) -> None:
+        copy = self._wanted.get((message.server, message.content.id))
+        if (
+            copy
+            and copy.order.content.version == message.content.version
+            and not copy.digest.done()
+        ):
+            copy.digest.set_result(message.content.digest)
 
-    def vouch(self, word: Vouch) -> None:
-        copy = self._latest.get((word.server, word.content.id))
-        if copy and copy.order.content.version == word.content.version and not copy.digest.done():
-            copy.digest.set_result(word.content.digest)
+    def evict(self, order: Evict) -> None:
+        self._call_off((order.server, order.content), order.linger_seconds)
+        self._host.servers[order.server].evict(order.content, order.linger_seconds)
 
-    def call_off(self, order: Evict) -> None:
-        if copy := self._latest.get((order.server, order.content)):
-            copy.task.cancel()
+    def call_off_all(self) -> None:
+        """The link has ended, and the next coordinator will know nothing of these copies."""
+        for server, content in list(self._wanted):
+            self.evict(Evict(server=server, content=content))
 
-    async def close(self) -> None:
-        for task in self._tasks:
+    async def aclose(self) -> None:
+        for task in (tasks := list(self._tasks.values())):
             task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await asyncio.gather(*tasks, return_exceptions=True)
 
-    def _on_done(self, key: tuple[int, str], copy: _Copy, task: asyncio.Task[None]) -> None:
-        self._tasks.remove(task)
-        if self._latest.get(key) is copy:
-            del self._latest[key]
-        if task.cancelled() and self._node.outbox is not None:
-            self._node.hear(copy.order.for_ticket)
+    def _call_off(self, key: tuple[int, str], linger_seconds: float) -> None:
+        """A fill that viewers are following, or may soon follow, goes on without being kept."""
+        if (copy := self._wanted.pop(key, None)) is None:
+            return
+        self._report(copy.order, SourceError("it was called off"), is_fault=False)
+        if not copy.digest.done():
+            copy.digest.set_result("")
 
+        def cancel_unless_followed() -> None:
+            if not copy.incoming.fill.readers and (task := self._tasks.get(copy.digest)):
+                task.cancel()
 
-def how_to_fetch(content: Content) -> dict[str, Any]:
-    """An origin may be slower than a member."""
-    return {"timeout": _BEHIND_A_GATEWAY} if content.edition else {}
+        linger_seconds *= copy.incoming.may_be_followed
+        asyncio.get_running_loop().call_later(linger_seconds, cancel_unless_followed)
 
+    async def _run(self, copy: _Copy) -> None:
+        order, fill, error = copy.order, copy.incoming.fill, None
+        try:
+            await self._download(copy)
+            digest = await asyncio.wait_for(asyncio.shield(copy.digest), _DIGEST_SECONDS)
+            if digest not in ("", fill.fingerprint.digest):
+                raise WrongBytesError("the copy does not match its digest")
+        except SourceError as failure:
+            error = failure
+        except TimeoutError:
+            error = SourceError("its source or its digest was too late")
+        fill.end(error)
+        if self._wanted.get(key := (order.server, order.content.id)) is copy:
+            del self._wanted[key]
+            server = self._host.servers[order.server]
+            if error:
+                server.evict(order.content.id)
+            else:
+                server.keep(order.content.model_copy(update={"digest": digest}))
+            self._report(order, error)
 
-def _patience_with(order: Fetch) -> float | None:
-    """A stranger's edge could otherwise trickle for ever."""
-    if not is_for_an_edge(order.url):
-        return None
-    return (
-        _PEER_SECONDS + service_in(order.url) / 1000 + order.content.size / _PEER_BYTES_PER_SECOND
-    )
+    async def _download(self, copy: _Copy) -> None:
+        url, fill, ticket = copy.order.url, copy.incoming.fill, ticket_in(copy.order.url)
+        patience = _PEER_SECONDS + ticket.service / 1000 + ticket.size / _PEER_BYTES_PER_SECOND
+        await fill.ready()
+        async with asyncio.timeout(patience if ticket.fallback else None):
+            leg = await self._peers.open(url, 0, fill.stop)
+            with contextlib.closing(leg.source):
+                await fill.download(leg.source)
 
+    def _on_done(self, copy: _Copy) -> None:
+        copy.incoming.fill.end(SourceError("the copy was called off"))
+        if not (task := self._tasks.pop(copy.digest)).cancelled():
+            task.result()  # The event loop logs what this raises.
 
-async def _fetch(
-    node: Node, order: Fetch, digest: asyncio.Future[str], called_off: _Copy | None
-) -> None:
-    """The URL is the coordinator's and no redirect is followed, so only members are asked."""
-    content, url, arrived = order.content, URL(order.url, encoded=True), False
-    if called_off:
-        await asyncio.wait([called_off.task])
-    # Its viewer wakes only once this task pauses, by when the fill has begun or failed.
-    node.hear(order.for_ticket)
-    try:
-        with node.servers[order.server].filling(content) as fill:
-            await fill.ready()
-            async with (
-                asyncio.timeout(_patience_with(order)),
-                node.http.get(url, allow_redirects=False, **how_to_fetch(content)) as response,
-            ):
-                if response.status != 200:
-                    raise OSError(f"the source answered {response.status}")
-                if content.digest not in response.headers.get("ETag", content.digest):
-                    raise DamagedError("the source has another edition")
-                await fill.write(response.content.iter_chunked(BLOCK_BYTES), content.size)
-            fill.digest = content.digest or await asyncio.wait_for(digest, _DIGEST_SECONDS)
-        arrived = True
-    except (aiohttp.ClientError, OSError, DamagedError) as error:
-        why = why_unreachable(error)
-        node.copy_failure = why.partition("?")[0]  # The status page is public, and a ticket is not.
-        log.warning("a copy failed", extra={"id": content.id, "why": why})
-    finally:
-        node.copies["arrived" if arrived else "failed"] += 1
-        node.report(
-            Copied(
-                server=order.server, content=content.id, arrived=arrived, version=content.version
-            )
+    def _report(self, order: Fetch, error: SourceError | None, *, is_fault: bool = True) -> None:
+        name, version = order.content.id, order.content.version
+        if error and is_fault:
+            self._statistics.copy_failure = error.reason
+            log.warning("a copy failed", extra={"id": name, "why": error.reason})
+        self._statistics.copies["failed" if error else "arrived"] += 1
+        self._link.report(
+            Copied(server=order.server, content=name, arrived=not error, version=version)
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from urllib.parse import urlsplit
 
 from cdn_core.errors import InputError
-from cdn_core.protocol.keys import Identity, key_of
+from cdn_core.protocol.edge_keys import Identity, key_of
 from cdn_core.protocol.tickets import Signer
 from cdn_core.web.addresses import checked_url
 
@@ -14,7 +14,7 @@ from cdn_core.web.addresses import checked_url
 class Credentials:
     bearer: str = field(repr=False)
     key: str = field(repr=False)
-    """It checks this edge's tickets."""
+    """The key with which this edge's tickets are signed."""
 
     @classmethod
     def of_member(cls, token: str, name: str) -> "Credentials":
@@ -26,7 +26,7 @@ class Credentials:
 
 
 def check_against(who: Identity, name: str | None, advertise: str | None, has_tls: bool) -> None:
-    """An invitation has settled these already."""
+    """Refuse options that contradict what an invitation has settled."""
     scheme = urlsplit(who.address).scheme
     if name not in (None, who.name):
         raise InputError(f"--name: this key is for {who.name}, not {name!r}")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 
 from cdn_core.errors import InputError
-from cdn_core.protocol.messages import (
+from cdn_core.protocol.edge_link import (
     MAX_OFFERED_STORAGE,
     MAX_OFFERED_STREAMS,
     MAX_SERVERS_PER_PROCESS,

@@ -8,12 +8,12 @@ from datetime import UTC, datetime
 from pathlib import Path
 from string import Template
 
-from starlette.requests import Request
 from starlette.responses import HTMLResponse, Response
 
-from cdn_core.protocol.ids import without_query
-from edge_server.node import Node
-from edge_server.standing import CAPPED, JOINED
+from cdn_core.http_caching.cache_keys import without_query
+from edge_server.link_state import CAPPED, JOINED, LinkState
+from edge_server.statistics import Statistics
+from edge_server.storage.monthly_quota import MonthlyQuota
 
 _HEADERS = {
     "content-security-policy": "default-src 'none'; style-src 'unsafe-inline'; img-src data:",
@@ -30,12 +30,12 @@ _NEXT = {
 }
 
 
-async def status_page(node: Node, request: Request) -> Response:
-    stats, meter, standing = node.stats(), node.meter, node.standing
-    cap = f" of {_size(meter.cap)}" if meter.cap else ""
+def status_page(statistics: Statistics, link: LinkState, quota: MonthlyQuota) -> Response:
+    stats, status = statistics.stats(), link.status
+    cap = f" of {_size(quota.cap)}" if quota.cap else ""
     served = [
-        (f"Sent in {meter.month} (UTC)", _size(meter.sent_bytes) + cap),
-        ("Sent since it started", _size(node.sent_bytes)),
+        (f"Sent in {quota.month} (UTC)", _size(quota.sent_bytes) + cap),
+        ("Sent since it started", _size(stats["sent_bytes"])),
         ("Responses to viewers, with the coordinator's probes", stats["served"] + stats["passed"]),
         ("Responses that a viewer left", stats["abandoned"]),
         ("Copies for other edges", stats["uploaded"]),
@@ -43,21 +43,24 @@ async def status_page(node: Node, request: Request) -> Response:
     ]
     latest = [
         (without_query(name), f"{_size(sent)} at {_time(at, '%X')}")
-        for at, name, sent in reversed(node.latest)
+        for at, name, sent in reversed(statistics.latest)
     ]
     held = [
         ("Contents stored", f"{stats['replicas']:,} ({_size(stats['stored_bytes'])})"),
-        ("Copies that arrived, and that failed", "{arrived:,}, {failed:,}".format(**node.copies)),
+        (
+            "Copies that arrived, and that failed",
+            "{arrived:,}, {failed:,}".format(**stats["copies"]),
+        ),
         ("Streams in use", f"{stats['busy_streams']:,} of {stats['streams']:,}"),
     ]
-    headline, why = _verdict(node, stats["replicas"])
-    until = _time(standing.until or 0, "%F %X")
+    headline, why = _verdict(link, stats["replicas"], statistics.copy_failure)
+    until = _time(status.until or 0, "%F %X")
     texts = {
-        "name": node.name,
-        "mood": "well" if standing.name == JOINED else "",
+        "name": stats["node"],
+        "mood": "well" if status.name == JOINED else "",
         "headline": headline,
         "why": why,
-        "next": _NEXT.get(standing.name, "").format(until=until),
+        "next": _NEXT.get(status.name, "").format(until=until),
     }
     tables = {"served": served, "latest": latest or [("None yet", "")], "held": held}
     page = _template().substitute(
@@ -67,17 +70,17 @@ async def status_page(node: Node, request: Request) -> Response:
     return HTMLResponse(page.encode(errors="replace"), headers=_HEADERS)
 
 
-def _verdict(node: Node, replicas: int) -> tuple[str, str]:
-    standing = node.standing
-    if standing.name != JOINED:
-        return f"No traffic: {standing.name}", f"Why: {standing.why}."
+def _verdict(link: LinkState, replicas: int, copy_failure: str) -> tuple[str, str]:
+    status = link.status
+    if status.name != JOINED:
+        return f"No traffic: {status.name}", f"Why: {status.why}."
     # Probes cannot be told from viewers here, so only the coordinator knows.
-    if node.quiet_seconds is not None and node.quiet_seconds < _QUIET_SECONDS:
+    if link.quiet_seconds is not None and link.quiet_seconds < _QUIET_SECONDS:
         return "Serving", "It has joined, and viewers are being sent here."
     if not replicas:
         why = "It has joined. The coordinator sends it contents as viewers ask for them."
-        if node.copy_failure:
-            why = f"It has joined, but its last copy failed: {node.copy_failure}."
+        if copy_failure:
+            why = f"It has joined, but its last copy failed: {copy_failure}."
         return "No traffic: nothing stored yet", why
     return "No traffic: no demand", "All is well. No viewer has been sent here in the last minute."
 

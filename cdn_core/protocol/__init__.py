@@ -1,1 +1,1 @@
-"""What the services say to each other: messages, tickets, keys and digests."""
+"""What the services say to each other: messages, tickets, URLs and keys."""

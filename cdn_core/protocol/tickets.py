@@ -1,11 +1,12 @@
-"""Signed, expiring, single-use permissions to fetch one content from one process.
+"""Tickets: signed, expiring, single-use permissions to fetch one content from one process.
 
-The data center's are signed with a key from the token, and each edge's with its own. An edge can
-sign nothing for the data center, so its tickets come with a *spare* that is good there once:
+The data center's tickets are signed with a key from the token, and each edge's with its own key. An
+edge can sign nothing for the data center, so each of its tickets contains a *fallback ticket* that
+is good there once, even while no coordinator answers:
 
     CLAIMS.SIGNATURE                                   at the data center
-    COUNTERSIGNATURE.SESSION.ISSUED.CLAIMS.SIGNATURE   at an edge; all but the end is the spare
-    USE.SPARE                                          at the data center, by way of an edge
+    COUNTERSIGNATURE.SESSION.ISSUED.CLAIMS.SIGNATURE   at an edge; all but the end is the fallback
+    USE.FALLBACK                                       at the data center, by way of an edge
 """
 
 import hashlib
@@ -15,27 +16,26 @@ import secrets
 from typing import NamedTuple
 
 from cdn_core import clock
-from cdn_core.protocol.labels import version_in
 
-# What a ticket is for: a request that an edge serves, a copy, or a loss with its reason. At
-# an edge, a loss passes through. REST is what an edge asks of the data center for a viewer who
-# cannot be redirected any more, and also that viewer's ticket at an edge that lacks the content.
-HIT, COPY, SEED, REST = "hit", "copy", "seed", "rest"
+# What a ticket is for. A loss names its reason, and at an edge it is a pull-through.
+HIT, COPY, SEED = "hit", "copy", "seed"
 BUSY, NOT_STORED, REFUSED = LOSS_REASONS = ("busy", "not_stored", "refused")
+REST = "rest"
+"""The rest of a response that has been counted as a loss already."""
 PROBE = "probe"
-"""At the data center: the bytes with which an edge's are compared."""
-RESUME = "resume"
-"""A spare is used as REFUSED, as REST, or so: as REST, and of that edition or none."""
+"""Bytes of the data center with which an edge is checked."""
 
 DATA_CENTER_TICKET_MS = 30_000
 """A ticket for the data center reserves nothing, so it can be generous."""
 NO_VIEWER = -1
 
-_PASSAGE_MS = 3_600_000
-"""A fill may break off long after it began, so the spare of a miss lasts this much longer."""
-_CLAIMS, _SPARE_FIELDS = 9, 3
+_REST_MS = 3_600_000
+"""A source may fail long after its response began, so a fallback is good for the rest this long."""
+_CLAIMS, _FALLBACK_FIELDS = 13, 3
+_SPELLING = "%s.%d.%d.%d.%d.%d.%d.%d.%d.%d.%s.%s.%s"
 
-Claims = tuple[str, int, int, int, int, int, str, str, int]
+Claims = tuple[str, int, int, int, int, int, int, int, int, int, str, str, str]
+"""The fields of a Ticket, without its fallback. A plain tuple is quicker to make."""
 
 
 def clock_ms() -> float:
@@ -46,139 +46,140 @@ class Ticket(NamedTuple):
     """Times are milliseconds on the audience's own monotonic clock, so no clocks need agree."""
 
     audience: str
+    """The session of the process that is to serve it."""
     server: int
     serial: int
     issued: int
     lifetime: int
     service: int
+    """How long the whole content should take to send, or 0 to send it as fast as possible."""
+    after_order: int
+    """If the replica is still being filled, the serial of the ticket that began the fill."""
+    asked: int
+    """The bytes that the coordinator has counted for the viewer, or NO_VIEWER."""
+    size: int
+    age: int
+    """The value of the Age field, in seconds."""
     purpose: str
     version: str
-    asked: int = NO_VIEWER
-    """The bytes that the coordinator has counted for its viewer."""
-    spare: str = ""
-
-
-def ticket_in(url: str) -> Ticket:
-    """The one that ends this URL, unchecked. Raises ForgedError if there is none."""
-    fields = url.rpartition("ticket=")[2].split(".")
-    if fields[0] == REFUSED and len(fields) > _CLAIMS:
-        return _ticket_of(fields[-_CLAIMS:], "")._replace(audience=fields[2], purpose=REFUSED)
-    return _ticket_of(fields[-_CLAIMS - 1 : -1], "")
-
-
-def is_for_an_edge(url: str) -> bool:
-    """Only such a ticket has both a spare and a signature of its own."""
-    fields = url.rpartition("ticket=")[2].split(".")
-    return len(fields) == _SPARE_FIELDS + _CLAIMS + 1 and fields[0] not in (REFUSED, REST, RESUME)
-
-
-def service_in(url: str) -> int:
-    """Of the ticket that ends this URL, unchecked."""
-    return int(url.rsplit(".", 5)[1])
+    packed_headers: str
+    fallback: str = ""
+    """Only a ticket for an edge has one."""
 
 
 class ForgedError(Exception):
     """The ticket was not signed with this holder's key, or not for this content."""
 
 
+def ticket_in(url: str) -> Ticket:
+    """What the ticket that ends this URL says, unchecked. Raises ForgedError if there is none."""
+    text = url.rpartition("ticket=")[2].partition("&")[0]
+    use, _, fallback = text.partition(".")
+    return _redeemed(use, fallback) if use in (REFUSED, REST) else _parsed(text.rpartition(".")[0])
+
+
 class Signer:
     def __init__(self, secret: str) -> None:
-        """The token, or an edge's key."""
+        """The secret is the cluster's token, or an edge's key."""
         key = hashlib.sha256(b"edgecdn ticket " + secret.encode()).digest()
         self._keyed = hashlib.blake2b(key=key, digest_size=16)
         self._deriving = hashlib.blake2b(key=key, digest_size=16, person=b"edge key")
 
     def derive(self, name: str) -> str:
-        """A secret that tells nothing of this one, nor of any signature."""
+        """A new secret, from which neither this one nor any signature can be worked out."""
         mac = self._deriving.copy()
         mac.update(name.encode())
         return mac.hexdigest()
 
-    def sign(self, ticket: Claims, content_id: str) -> str:
-        claims = "%s.%d.%d.%d.%d.%d.%s.%s.%d" % ticket  # noqa: UP031 - the fastest way, by half
-        return f"{claims}.{self._signature(claims, content_id)}"
+    def sign(self, claims: Claims, content_id: str) -> str:
+        body = _SPELLING % claims
+        return f"{body}.{self._signature(body, content_id)}"
 
     def sign_for(
-        self, edge: "Signer", center: tuple[str, int], ticket: Claims, content_id: str
+        self, edge: "Signer", session: str, issued: int, claims: Claims, content_id: str
     ) -> str:
-        """`center` has the data center's session, and the time on its clock."""
-        body = "%s.%d.%s.%d.%d.%d.%d.%d.%s.%s.%d" % (center + ticket)  # noqa: UP031
-        spare = f"{self._signature(body, content_id)}.{body}"
-        return f"{spare}.{edge._signature(spare, content_id)}"
+        """An edge's ticket, with a fallback for the data center of that session and clock."""
+        body = f"{session}.{issued}.{_SPELLING % claims}"
+        fallback = f"{self._signature(body, content_id)}.{body}"
+        return f"{fallback}.{edge._signature(fallback, content_id)}"
 
     def verify(self, text: str, content_id: str) -> Ticket:
-        use, _, spare = text.partition(".")
-        if use in (REFUSED, REST, RESUME):
-            return self._redeem(use, spare, content_id)
-        signed, _, signature = text.rpartition(".")
-        fields = self._checked(signed, signature, content_id)
-        if len(fields) == _SPARE_FIELDS + _CLAIMS:
-            return _ticket_of(fields[_SPARE_FIELDS:], signed)
-        return _ticket_of(fields, "")
+        """What a ticket says, whether or not it is still good. Raises ForgedError."""
+        use, _, fallback = text.partition(".")
+        if use in (REFUSED, REST):
+            signature, _, body = fallback.partition(".")
+            self._check(body, signature, content_id)
+            return _redeemed(use, fallback)
+        body, _, signature = text.rpartition(".")
+        self._check(body, signature, content_id)
+        return _parsed(body)
 
-    def _redeem(self, use: str, spare: str, content_id: str) -> Ticket:
-        signature, _, signed = spare.partition(".")
-        session, issued, *claims = self._checked(signed, signature, content_id)
-        ticket = _ticket_of(claims, spare)
-        if ticket.purpose == COPY:
+    def verify_any(self, text: str, content_id: str) -> Ticket:
+        """With the cluster's secret, also verify an edge's ticket, by its fallback."""
+        if not (ticket := ticket_in(text)).fallback:
+            return self.verify(text, content_id)
+        self.verify(f"{REST}.{ticket.fallback}", content_id)
+        return ticket
+
+    def _check(self, body: str, signature: str, content_id: str) -> None:
+        expected = self._signature(body, content_id)
+        if "\0" in body or not hmac.compare_digest(signature.encode(), expected.encode()):
             raise ForgedError
-        longer = 0 if ticket.purpose == HIT else _PASSAGE_MS + ticket.service
-        return ticket._replace(
-            audience=session,
-            issued=int(issued),
-            lifetime=DATA_CENTER_TICKET_MS + longer,
-            purpose=REST if use == RESUME else use,
-            version=version_in(ticket.version) if use == RESUME else ticket.version,
-        )
 
-    def _checked(self, signed: str, signature: str, content_id: str) -> list[str]:
-        expected = self._signature(signed, content_id)
-        if "\0" in signed or not hmac.compare_digest(signature.encode(), expected.encode()):
-            raise ForgedError
-        return signed.split(".")
-
-    def _signature(self, claims: str, content_id: str) -> str:
+    def _signature(self, body: str, content_id: str) -> str:
         mac = self._keyed.copy()
-        mac.update(f"{claims}\0{content_id}".encode())
+        mac.update(f"{body}\0{content_id}".encode())
         return mac.hexdigest()
 
 
-def _ticket_of(claims: list[str], spare: str) -> Ticket:
+def _parsed(body: str) -> Ticket:
+    parts = body.split(".")
+    fallback = body if len(parts) == _FALLBACK_FIELDS + _CLAIMS else ""
+    if not (fallback or len(parts) == _CLAIMS):
+        raise ForgedError
     try:
-        audience, *numbers, purpose, version, last = claims
-        server, serial, issued, lifetime, service, asked = map(int, (*numbers, last))
+        return Ticket._make((parts[-_CLAIMS], *map(int, parts[-12:-3]), *parts[-3:], fallback))
     except ValueError:
         raise ForgedError from None
-    return Ticket(
-        audience, server, serial, issued, lifetime, service, purpose, version, asked, spare
+
+
+def _redeemed(use: str, fallback: str) -> Ticket:
+    """The ticket for the data center that a fallback stands for."""
+    ticket, parts = _parsed(fallback), fallback.split(".")
+    if not ticket.fallback or ticket.purpose == COPY or not parts[2].lstrip("-").isdecimal():
+        raise ForgedError
+    is_rest = use == REST
+    return ticket._replace(
+        audience=parts[1],
+        issued=int(parts[2]),
+        lifetime=DATA_CENTER_TICKET_MS + is_rest * (_REST_MS + ticket.service),
+        asked=0 if is_rest else ticket.asked,  # No coordinator has counted the rest.
+        purpose=PROBE if ticket.purpose == PROBE else use,
+        fallback="",
     )
 
 
-class Doorkeeper:
+class TicketVerifier:
     """Admits each ticket once. Its session is new at each start, which voids older tickets."""
 
     def __init__(self, signer: Signer) -> None:
         self.start_over()
-        self._signer = signer
+        self.verify = signer.verify
         self._spent: set[str] = set()
         self._expiries: list[tuple[int, str]] = []
 
     def start_over(self) -> None:
         self.session = secrets.token_hex(6)
 
-    def read(self, text: str, content_id: str) -> Ticket:
-        """What a genuine ticket says, whether or not it is still good."""
-        return self._signer.verify(text, content_id)
-
-    def admit(self, text: str, content_id: str) -> Ticket | None:
-        """The ticket, or None if it is genuine but spent, expired or meant for another process."""
-        ticket = self.read(text, content_id)
+    def admit(self, ticket: Ticket, text: str) -> bool:
+        """Spend a verified ticket. False if it is spent, expired or meant for another process."""
         now, expiry = clock_ms(), ticket.issued + ticket.lifetime
         while self._expiries and self._expiries[0][0] < now:
             self._spent.remove(heapq.heappop(self._expiries)[1])
-        text = ticket.spare or text  # Whatever the use.
-        if ticket.audience != self.session or expiry < now or text in self._spent:
-            return None
-        self._spent.add(text)
-        heapq.heappush(self._expiries, (expiry, text))
-        return ticket
+        use, _, fallback = text.partition(".")
+        key = fallback[:32] if use in (REFUSED, REST) else text[-32:]  # The signature.
+        if ticket.audience != self.session or expiry < now or key in self._spent:
+            return False
+        self._spent.add(key)
+        heapq.heappush(self._expiries, (expiry, key))
+        return True

@@ -1,1 +1,1 @@
-"""The HTTP plumbing that the services share."""
+"""The network plumbing that the services share: listening, TLS, requests and responses."""

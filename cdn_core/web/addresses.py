@@ -8,6 +8,7 @@ machine, and whoever uses the URL or hands it out fills in a host with `at_host`
 import errno
 import ipaddress
 import logging
+import re
 import socket
 from dataclasses import dataclass
 from urllib.parse import urlsplit
@@ -25,7 +26,7 @@ _WILDCARD_OF = {
 }
 WILDCARD_URLS = tuple(_WILDCARD_OF)
 
-_UNACKNOWLEDGED_MS = 30_000
+_HOST = re.compile(r"(?:([\w.-]{1,253})|\[([0-9a-fA-F:.]{2,45})\])(?::\d*)?", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,14 @@ def at_host(url: str, host: str | None = None) -> str:
     return url
 
 
+def for_client(url: str, host_field: str | None, local_host: str) -> str:
+    """`url` with a wildcard replaced by the name under which a client has reached this machine."""
+    if not url.startswith(WILDCARD_URLS):
+        return url
+    named = _HOST.fullmatch(host_field or "")
+    return at_host(url, (named[1] or named[2]) if named else local_host)
+
+
 def listen(
     host: str, port: int, advertise: str | None = None, certificate: Certificate | None = None
 ) -> Listener:
@@ -81,9 +90,6 @@ def listen(
         if error.errno == errno.EADDRINUSE:
             raise InputError(f"port {port} is already in use; pick another with --port") from None
         raise InputError(f"cannot listen on {host}:{port}: {error.strerror}") from None
-    if hasattr(socket, "TCP_USER_TIMEOUT"):
-        # Otherwise a connection with unsent bytes outlives its stalled client for ever.
-        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _UNACKNOWLEDGED_MS)
     if name:
         advertised = http_url(name, listener.getsockname()[1], is_secure=True)
         log.info("clients are sent to the certificate's name", extra={"url": advertised})

@@ -4,56 +4,62 @@ import asyncio
 import contextlib
 import gc
 import signal
-from collections.abc import Iterator
+import socket
+from collections.abc import Iterator, Mapping
 from typing import Literal, Protocol
 
 import uvicorn
 import uvloop
+from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from cdn_core.protocol.messages import MAX_FRAME_BYTES
+from cdn_core.protocol.edge_link import MAX_FRAME_BYTES
 from cdn_core.tasks import race
 from cdn_core.web import trust_store
 from cdn_core.web.addresses import Listener
+from cdn_core.web.connection import MAX_CONNECTIONS, Connection, Handler
 from cdn_core.web.open_file_limit import raise_file_limit
-from cdn_core.web.protocol import MAX_CONNECTIONS, BoundedProtocol, Shortcut, with_shortcut
-from cdn_core.web.replies import header
+from cdn_core.web.response_writer import Timeouts
 
 DRAIN_SECONDS = 3600
-"""Long enough for a film. A supervisor or a second signal ends the wait sooner."""
+"""This is long enough for a film. A supervisor or a second signal ends the wait sooner."""
 
 Links = type[asyncio.Protocol] | Literal["none"]
-"""What speaks WebSocket, if anything does."""
+"""The protocol for WebSockets, which only a coordinator accepts."""
 
 
 class Service(Protocol):
+    @property
+    def handlers(self) -> Mapping[str, Handler]:
+        """The routes that do not go through ASGI, by the beginnings of their paths."""
+
     async def run(self) -> None:
-        """Background work, which is cancelled once the last response has been sent."""
+        """Do the background work. This is cancelled once the last response has been sent."""
 
     async def drain(self) -> None:
-        """Stop attracting requests. Called on SIGTERM, while the port is still open."""
+        """Stop attracting requests. This is called on SIGTERM, while the port is still open."""
 
 
 def serve(
-    app: ASGIApp,
-    service: Service,
-    listener: Listener,
-    shortcut: Shortcut | None = None,
-    links: Links = "none",
+    app: ASGIApp, service: Service, listener: Listener, timeouts: Timeouts, links: Links = "none"
 ) -> None:
     raise_file_limit()
     gc.freeze()  # Full collections would walk every imported module, and delay releases.
-    uvloop.run(
-        _serve(uvicorn_config(_with_forwarded_scheme(app), shortcut, links), service, listener)
-    )
+    if hasattr(socket, "TCP_USER_TIMEOUT"):
+        # Otherwise the end of a body, once the kernel has it, would wait for its viewer for ever.
+        limit_ms = round(1000 * (timeouts.idle_seconds + timeouts.stall_seconds))
+        listener.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, limit_ms)
+    connection = Connection.serving(service.handlers, timeouts)
+    config = uvicorn_config(_with_forwarded_scheme(app), connection, links)
+    uvloop.run(_serve(config, service, listener))
 
 
 def uvicorn_config(
-    app: ASGIApp, shortcut: Shortcut | None = None, links: Links = "none"
+    app: ASGIApp, connection: type[Connection] = Connection, links: Links = "none"
 ) -> uvicorn.Config:
     return uvicorn.Config(
         app,
-        http=with_shortcut(shortcut) if shortcut else BoundedProtocol,
+        http=connection,
         ws=links,
         interface="asgi3",
         lifespan="off",
@@ -72,10 +78,10 @@ def uvicorn_config(
 
 
 def _with_forwarded_scheme(app: ASGIApp) -> ASGIApp:
-    """Anyone is believed: the scheme only shapes the redirects that the same client gets."""
+    """Believe any X-Forwarded-Proto, since it shapes only the redirects that its client gets."""
 
     async def forwarded(scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "http" and (schemes := header(scope, b"x-forwarded-proto")):
+        if scope["type"] == "http" and (schemes := Headers(scope=scope).get("x-forwarded-proto")):
             viewers = schemes.partition(",")[0].strip().lower()
             if viewers in ("http", "https"):
                 scope["scheme"] = viewers

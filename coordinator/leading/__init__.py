@@ -1,1 +1,1 @@
-"""Who leads a region, and how a coordinator that does not still answers."""
+"""Who leads a region, and the work that a leader does beside answering viewers."""

@@ -6,8 +6,9 @@ from collections.abc import Callable
 
 from cdn_core import clock
 from cdn_core.errors import InputError
+from coordinator.state.changes import Snapshot
 from coordinator.state.redis_client import RedisProblem, UnreachableError
-from coordinator.state.store import LOCK_SECONDS, LockLostError, Saved, Store
+from coordinator.state.region_store import LOCK_SECONDS, LockLostError, RegionStore
 
 log = logging.getLogger(__name__)
 
@@ -16,7 +17,7 @@ _REDIS_PATIENCE_SECONDS = 3
 
 
 class Election:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: RegionStore) -> None:
         self.redis_problem: str | None = None
         self.has_lost = False
         """Whether another has been seen to hold the lock since this one last won it."""
@@ -50,7 +51,7 @@ class Election:
                 extra={"policy": policy},
             )
 
-    async def win(self) -> Saved:
+    async def win(self) -> Snapshot:
         """After Redis was down or emptied, a leader that is still there gets the first go."""
         store, not_before, had_state = self._store, 0.0, False
         while True:

@@ -4,57 +4,55 @@ import asyncio
 import contextlib
 import copy
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import aiohttp
-
 from cdn_core import clock
-from cdn_core.protocol.contents import Content
-from cdn_core.protocol.messages import HEARTBEAT_SECONDS, Manifest
+from cdn_core.protocol.data_center_link import Manifest
+from cdn_core.protocol.edge_link import HEARTBEAT_SECONDS
 from cdn_core.scenario.schema import Scenario
 from cdn_core.tasks import race
+from coordinator.access_log import AccessLog
+from coordinator.catalog.choice import open_catalog
+from coordinator.data_center_client import DataCenterError
 from coordinator.leading.election import Election
-from coordinator.leading.mandate import Mandate
-from coordinator.origin import Origin, OriginError
-from coordinator.routes.history import History
+from coordinator.leading.history import History
+from coordinator.leading.leader_lease import LeaderLease
+from coordinator.leading.saver import Saver
 from coordinator.routing.region import Region
+from coordinator.routing.ticket_issuer import TicketIssuer
+from coordinator.state.changes import Snapshot
 from coordinator.state.counters import Counters
 from coordinator.state.redis_client import RedisProblem
-from coordinator.state.saving import Saver
-from coordinator.state.store import LOCK_SECONDS, LockLostError, Saved, Store
+from coordinator.state.region_store import LOCK_SECONDS, LockLostError, RegionStore
 
 log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.2
-_NEWS_GAP_SECONDS = 0.005
-"""Longer gaps gather more news for one request, and hold up the ends of fills."""
+_EVENT_GAP_SECONDS = 0.005
+"""A longer gap gathers more of the data center's events at once, and holds up the ends of fills."""
 _JOINING_SECONDS = 3
 """With fewer servers than the scenario names, how long to expect more before being ready."""
 
 
-class Premises(NamedTuple):
+class TermContext(NamedTuple):
     """What outlasts a term."""
 
     scenario: Scenario
-    http: aiohttp.ClientSession
-    origin: Origin
-    store: Store
+    issuer: TicketIssuer
+    store: RegionStore
     election: Election
     saver: Saver
     history: History
-    build_region: Callable[[list[Content], Saved], Region]
-    """It is called in a thread."""
+    access_log: AccessLog | None
 
 
 class Term:
-    def __init__(self, premises: Premises, saved: Saved) -> None:
+    def __init__(self, context: TermContext, saved: Snapshot) -> None:
         self.region: Region | None = None
         self.was_filled = False
-        self.mandate = Mandate(premises.store)
-        self._scenario, self._http, self._origin = premises.scenario, premises.http, premises.origin
-        self._store, self._election, self._saver = premises.store, premises.election, premises.saver
-        self._history, self._build_region = premises.history, premises.build_region
+        self.context, self.lease = context, LeaderLease(context.store)
+        self._data_center, self._store = context.issuer.data_center, context.store
         self._saved, self._inherited = saved, copy.deepcopy(saved.counters)
         self._catalog_version, self._is_over = "", False
         self._changing_catalog, self._changing_policy = asyncio.Lock(), asyncio.Lock()
@@ -65,13 +63,14 @@ class Term:
         return self.region.counters - self._inherited if self.region else Counters()
 
     async def run(self) -> None:
-        """Until another coordinator has taken over."""
+        """Lead until another coordinator has taken over."""
         try:
             with contextlib.suppress(LockLostError):
                 await race(
                     self._keep_redis_current(),
                     self._follow_data_center(),
-                    self._follow_gateway() if self._origin.gateway else self._keep_filling(),
+                    self._follow_events(),
+                    self._keep_placing(),
                     self._watch_policy(),
                 )
         finally:
@@ -79,78 +78,79 @@ class Term:
 
     async def reload_catalog(self) -> None:
         async with self._changing_catalog:
-            await self._adopt(await self._origin.manifest(self._http, reload=True))
+            await self._adopt(await self._data_center.manifest(reload=True))
         if region := self.region:
-            # Else a standby could take the old catalog for the one in force.
+            # Until Redis has the new version, a standby could take the old catalog for current.
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._saver.saved(region), LOCK_SECONDS)
+                await asyncio.wait_for(self.context.saver.saved(region), LOCK_SECONDS)
 
     async def change_policy(self, changes: Mapping[str, Any]) -> None:
         async with self._changing_policy:
             if (region := self.region) is not None:
-                await region.steering.choose(region.scenario.policy.changed(changes))
-                region.mover.collect()
+                await region.policy_switch.choose(region.scenario.policy.changed(changes))
+                region.replicator.collect()
 
     async def _follow_data_center(self) -> None:
-        store, origin = self._store, self._origin
+        store, center = self._store, self._data_center
         while True:
             lock_age, asked_at = store.lock_age, clock.monotonic()
-            await origin.poll(self._http, store.holder, lock_age)
-            if origin.problem:
+            await center.poll(store.holder, lock_age)
+            if center.problem:
                 # Only the catalog that the last leader had in force is sure to be no older.
-                if not self.region and (kept := origin.kept_manifest(self._saved.catalog_version)):
+                if not self.region and (kept := center.kept_manifest(self._saved.catalog_version)):
                     await self._adopt(kept)
                 await asyncio.sleep(_TICK_SECONDS)
                 continue
-            if short := origin.status.shortfall:
-                by_origin = 0 if origin.gateway else short.to_viewers + short.to_edges
-                self._saved.counters.correct(short.to_viewers, by_origin)
-            self.mandate.hear(origin.status, asked_at)
-            has_rival = origin.status.leader not in (None, store.holder)
+            if correction := center.status.correction:
+                self._saved.counters.correct(correction.bytes, correction.origin_bytes)
+            self.lease.hear(center.status, asked_at)
+            has_rival = center.status.leader not in (None, store.holder)
             if has_rival and min(lock_age, store.lock_age) > LOCK_SECONDS:
                 # Without Redis, only the data center can tell whether a standby has lost it too.
                 raise LockLostError
-            is_news = not origin.gateway and origin.status.catalog_version != self._catalog_version
-            if is_news and not self._changing_catalog.locked():
+            version = center.status.catalog_version
+            if version != self._catalog_version and not self._changing_catalog.locked():
                 async with self._changing_catalog:
-                    with contextlib.suppress(OriginError):
-                        kept = origin.kept_manifest(origin.status.catalog_version)
-                        await self._adopt(kept or await origin.manifest(self._http))
+                    with contextlib.suppress(DataCenterError):
+                        await self._adopt(center.kept_manifest(version) or await center.manifest())
             await asyncio.sleep(HEARTBEAT_SECONDS)
 
-    async def _follow_gateway(self) -> None:
-        """An open catalog needs nothing from the data center to begin with."""
-        await self._adopt(Manifest(version=self._origin.gateway or "", contents=[]))
-        self._saved.contents, receipt = {}, None
+    async def _follow_events(self) -> None:
+        receipt = None
         while True:
-            try:
-                news = await self._origin.news(self._http, receipt)
-            except OriginError:
-                await asyncio.sleep(_TICK_SECONDS)
-                continue
-            if self.region and self.region.cache:
-                self.region.cache.hear(news)
-            receipt = news.receipt
-            await asyncio.sleep(_NEWS_GAP_SECONDS)
+            pause = _TICK_SECONDS / 4
+            with contextlib.suppress(DataCenterError):
+                if region := self.region:
+                    batch = await self._data_center.events(receipt)
+                    self._saved.counters.origin_bytes += batch.origin_bytes
+                    region.catalog.take_events(batch)
+                    receipt, pause = batch.receipt, _EVENT_GAP_SECONDS
+            await asyncio.sleep(pause)
 
     async def _adopt(self, manifest: Manifest) -> None:
         """Start over on a new catalog. The edges rejoin, and stale replicas are sifted out."""
         if manifest.version == self._catalog_version:
             return
         async with self._changing_policy:
-            old, contents = self.region, manifest.contents
-            saved = await asyncio.to_thread(old.bequest) if old else self._saved
-            region = await asyncio.to_thread(self._build_region, contents, saved)
+            old = self.region
+            saved = await asyncio.to_thread(old.snapshot) if old else self._saved
+            region = await asyncio.to_thread(self._build_region, manifest, saved)
             if self._is_over:
                 return
             if old:
                 old.close()
             self.region, self._catalog_version = region, manifest.version
             self._store.catalog_version = manifest.version
-        log.info("catalog loaded", extra={"contents": len(contents), "version": manifest.version})
+        about = {"contents": len(manifest.contents), "version": manifest.version}
+        log.info("catalog loaded", extra=about)
+
+    def _build_region(self, manifest: Manifest, saved: Snapshot) -> Region:
+        scenario, issuer = self.context.scenario, self.context.issuer
+        catalog = open_catalog(scenario, manifest, self._data_center, self.lease.is_sure)
+        return Region(scenario, catalog, issuer, saved, self.context.access_log)
 
     async def _keep_redis_current(self) -> None:
-        election = self._election
+        election = self.context.election
         while True:
             region = self.region
             if region is None:
@@ -158,39 +158,40 @@ class Term:
                     election.redis_problem = None
                 await asyncio.sleep(_TICK_SECONDS / 4)
                 continue
-            region.pause(bool(election.redis_problem or self._origin.problem))
-            if not region.paused:
-                region.filler.advance()
+            replicator = region.replicator
+            replicator.pause(bool(election.redis_problem or self._data_center.problem))
+            if not replicator.is_paused:
+                region.placement.advance()
             self._note_progress(region)
-            self._history.note(region.counters)
+            self.context.history.note(region.counters)
             # Orders wait until the losses that caused them are in Redis.
-            orders = region.mover.take_orders()
-            if await self._saver.save(region):
-                region.mover.carry_out(orders)
+            orders = replicator.take_orders()
+            if await self.context.saver.save(region):
+                replicator.carry_out(orders)
             else:
                 region.call_off_orders()
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_TICK_SECONDS):
-                    await region.mover.orders_waiting.wait()
+                    await replicator.orders_waiting.wait()
 
-    async def _keep_filling(self) -> None:
+    async def _keep_placing(self) -> None:
         while True:
-            if (region := self.region) is not None and not region.paused:
+            if (region := self.region) is not None and not region.replicator.is_paused:
                 with contextlib.suppress(RedisProblem):
-                    await region.filler.plan(region.scenario, self._store.recall)
+                    await region.placement.plan(region.scenario, self._store.recall)
             await asyncio.sleep(_TICK_SECONDS / 2)
 
     async def _watch_policy(self) -> None:
         while True:
             if (region := self.region) is not None:
-                region.mover.collect()  # This is also when the engine words a failure.
+                region.replicator.collect()  # This is also when the engine reports a failure.
                 if region.engine.failure:
                     async with self._changing_policy:
-                        await region.steering.fall_back()
+                        await region.policy_switch.fall_back()
             await asyncio.sleep(_TICK_SECONDS / 2)
 
     def _note_progress(self, region: Region) -> None:
-        servers, filler = region.engine.servers, region.filler
-        all_here = servers >= self._scenario.cluster.servers
-        settled = all_here or clock.monotonic() > filler.last_join + _JOINING_SECONDS
-        self.was_filled |= servers > 0 and settled and not filler.backlog
+        servers, placement = region.engine.servers, region.placement
+        all_here = servers >= self.context.scenario.cluster.servers
+        settled = all_here or clock.monotonic() > placement.last_join + _JOINING_SECONDS
+        self.was_filled |= servers > 0 and settled and not placement.backlog

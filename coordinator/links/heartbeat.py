@@ -4,10 +4,10 @@ import asyncio
 import logging
 from collections.abc import Callable
 
-from cdn_core.protocol.messages import HEARTBEAT_SECONDS, Ping
+from cdn_core.protocol.edge_link import HEARTBEAT_SECONDS, Ping
 from cdn_core.protocol.tickets import clock_ms
-from coordinator.origin import Origin
-from coordinator.routing.fleet import Node
+from coordinator.data_center_client import DataCenterClient
+from coordinator.routing.fleet import RemoteEdge
 
 log = logging.getLogger(__name__)
 
@@ -19,7 +19,9 @@ _GRID_SECONDS = HEARTBEAT_SECONDS / 50
 """Links beat together on this grid. A coarser one saves wake-ups, and keeps viewers waiting."""
 
 
-async def until_silent(node: Node, origin: Origin, send_at_once: Callable[[bytes], bool]) -> None:
+async def until_silent(
+    node: RemoteEdge, data_center: DataCenterClient, send_at_once: Callable[[bytes], bool]
+) -> None:
     loop = asyncio.get_running_loop()
     silent = loop.create_future()
     timer: asyncio.Handle
@@ -35,7 +37,7 @@ async def until_silent(node: Node, origin: Origin, send_at_once: Callable[[bytes
             return
         gap = 1 if node.leases or node.unanswered_pings else _IDLE_BEATS
         node.unanswered_pings += 1
-        now, center = clock_ms(), origin.status.url
+        now, center = clock_ms(), data_center.status.url
         quiet = None if node.asked_at is None else int(now - node.asked_at) // 1000
         node.outbox.hurry(Ping(sent=now, data_center_url=center, quiet_seconds=quiet), send_at_once)
         due = round((loop.time() + gap * HEARTBEAT_SECONDS) / _GRID_SECONDS) * _GRID_SECONDS

@@ -10,17 +10,19 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from cdn_core.errors import InputError
 from cdn_core.protocol.cluster_token import is_authorized
-from cdn_core.protocol.keys import Identity, invited_by
-from cdn_core.protocol.messages import CAPPED, FROM_EDGE, TO_EDGE, hello_in
+from cdn_core.protocol.edge_keys import Identity, invited_by
+from cdn_core.protocol.edge_link import CAPPED, FROM_EDGE, TO_EDGE, hello_in
 from cdn_core.tasks import race
-from coordinator.guests.probe import UNRULY, Fault
-from coordinator.guests.reception import DismissedError
-from coordinator.guests.screening import UnrulyError
+from cdn_core.web.addresses import Listener
+from coordinator.data_center_client import DataCenterClient
+from coordinator.invited.enrolment import DismissedError, Enrolment
+from coordinator.invited.message_validation import UnrulyError
+from coordinator.invited.probe import UNRULY, Fault
+from coordinator.leading.leadership import Leadership
 from coordinator.links.heartbeat import until_silent
-from coordinator.links.line import Line
-from coordinator.routing.fleet import Node
+from coordinator.links.websocket_protocol import LinkProtocol
+from coordinator.routing.fleet import RemoteEdge
 from coordinator.routing.region import Region
-from coordinator.service import Coordinator
 
 log = logging.getLogger(__name__)
 
@@ -28,110 +30,121 @@ _HELLO_SECONDS, _FAREWELL_SECONDS = 10, 2
 _POLICY_VIOLATION = 1008
 
 
-async def serve_link(coordinator: Coordinator, socket: WebSocket) -> None:
-    offered, reception = socket.headers.get("authorization"), coordinator.reception
-    who = invited_by(offered, reception.signer)
-    if not (who or is_authorized(offered, coordinator.settings.token)):
-        await socket.send_denial_response(JSONResponse({"detail": "wrong token or key"}, 401))
-        return
-    region, origin = coordinator.region, coordinator.origin
-    if region is None or (who and not reception.invitations.is_loaded):
-        await socket.send_denial_response(JSONResponse({"detail": "not leading"}, 503))
-        return
-    await socket.accept()
-    # With the data center down from the start, nothing else has told this yet.
-    origin.own_url = origin.own_url or coordinator.listener.url_at(socket.scope["server"][0])
-    code, reason, last_frame = 1000, "", None
-    # Starlette raises RuntimeError for a send on a socket that the other end has closed.
-    with contextlib.suppress(WebSocketDisconnect, RuntimeError, TimeoutError):
-        try:
-            if who:
-                await _with_guest(coordinator, region, socket, who)
-            else:
-                await _with_member(coordinator, region, socket)
-        except DismissedError as error:
-            last_frame = TO_EDGE.dump_json([error.dismissal])
-        except InputError as error:
-            log.warning("an edge was turned away", extra={"why": str(error)})
-            code, reason = _POLICY_VIOLATION, str(error).encode()[:120].decode(errors="ignore")
-        except (ValueError, LookupError) as error:
-            log.warning("an edge broke the protocol", extra={"why": repr(error)})
-            code, reason = _POLICY_VIOLATION, ascii(error)[:120]
-        async with asyncio.timeout(_FAREWELL_SECONDS):
-            if last_frame:
-                await socket.send_bytes(last_frame)
-            await socket.close(code, reason)
+class EdgeLinks:
+    def __init__(
+        self,
+        leadership: Leadership,
+        enrolment: Enrolment,
+        data_center: DataCenterClient,
+        token: str,
+        listener: Listener,
+    ) -> None:
+        self._leadership, self._enrolment, self._data_center = leadership, enrolment, data_center
+        self._token, self._listener = token, listener
 
-
-async def _with_member(coordinator: Coordinator, region: Region, socket: WebSocket) -> None:
-    hello = hello_in(await _first_frame(socket))
-    if coordinator.region is not region:
-        return
-    node = region.join(hello)
-
-    def hear(frame: bytes) -> None:
-        for message in FROM_EDGE.validate_json(frame):
-            region.receive(node, message)
-
-    try:
-        await _converse(coordinator, socket, node, hear)
-    finally:
-        region.leave(node)
-
-
-async def _with_guest(
-    coordinator: Coordinator, region: Region, socket: WebSocket, who: Identity
-) -> None:
-    reception = coordinator.reception
-    guest = reception.expect(who, region)
-
-    def hear(frame: bytes) -> None:
-        visit.hear(frame)
-        reception.inspector.offer(visit)
-
-    try:
-        frame = await _first_frame(socket)
-        if coordinator.region is not region:
+    async def serve(self, socket: WebSocket) -> None:
+        offered, enrolment = socket.headers.get("authorization"), self._enrolment
+        who = invited_by(offered, enrolment.signer)
+        if not (who or is_authorized(offered, self._token)):
+            await socket.send_denial_response(JSONResponse({"detail": "wrong token or key"}, 401))
             return
-        visit = reception.admit(who, region, frame)
-        del frame
+        region, data_center = self._leadership.region, self._data_center
+        if region is None or (who and not enrolment.invitations.is_loaded):
+            await socket.send_denial_response(JSONResponse({"detail": "not leading"}, 503))
+            return
+        await socket.accept()
+        # With the data center down from the start, nothing else has told this yet.
+        data_center.own_url = data_center.own_url or self._listener.url_at(
+            socket.scope["server"][0]
+        )
+        code, reason, last_frame = 1000, "", None
+        # Starlette raises RuntimeError for a send on a socket that the other end has closed.
+        with contextlib.suppress(WebSocketDisconnect, RuntimeError, TimeoutError):
+            try:
+                if who:
+                    await self._with_invitee(region, socket, who)
+                else:
+                    await self._with_member(region, socket)
+            except DismissedError as error:
+                last_frame = TO_EDGE.dump_json([error.dismissal])
+            except InputError as error:
+                log.warning("an edge was turned away", extra={"why": str(error)})
+                code, reason = _POLICY_VIOLATION, str(error).encode()[:120].decode(errors="ignore")
+            except (ValueError, LookupError) as error:
+                log.warning("an edge broke the protocol", extra={"why": repr(error)})
+                code, reason = _POLICY_VIOLATION, ascii(error)[:120]
+            async with asyncio.timeout(_FAREWELL_SECONDS):
+                if last_frame:
+                    await socket.send_bytes(last_frame)
+                await socket.close(code, reason)
+
+    async def _with_member(self, region: Region, socket: WebSocket) -> None:
+        hello = hello_in(await _first_frame(socket))
+        if self._leadership.region is not region:
+            return
+        node = region.edges.join(hello)
+
+        def hear(frame: bytes) -> None:
+            for message in FROM_EDGE.validate_json(frame):
+                region.edges.receive(node, message)
+
         try:
-            await _converse(coordinator, socket, visit.node, hear)
+            await self._converse(socket, node, hear)
         finally:
-            reception.see_off(visit)
-    except WebSocketDisconnect as closed:
-        guest.is_capped = closed.code == CAPPED
-        raise
-    except InputError:
-        raise
-    except (UnrulyError, ValueError, LookupError) as error:
-        why = str(error) if isinstance(error, UnrulyError) else "it broke the protocol"
-        raise DismissedError(guest.set_aside(Fault(UNRULY, why))) from None
-    if visit.dismissal:
-        raise DismissedError(visit.dismissal)
+            region.edges.leave(node)
+
+    async def _with_invitee(self, region: Region, socket: WebSocket, who: Identity) -> None:
+        enrolment = self._enrolment
+        invitee = enrolment.expect(who, region)
+
+        def hear(frame: bytes) -> None:
+            session.hear(frame)
+            enrolment.health_checks.offer(session)
+
+        try:
+            frame = await _first_frame(socket)
+            if self._leadership.region is not region:
+                return
+            session = enrolment.admit(who, region, frame)
+            del frame
+            try:
+                await self._converse(socket, session.node, hear)
+            finally:
+                enrolment.see_off(session)
+        except WebSocketDisconnect as closed:
+            invitee.is_capped = closed.code == CAPPED
+            raise
+        except InputError:
+            raise
+        except (UnrulyError, ValueError, LookupError) as error:
+            why = str(error) if isinstance(error, UnrulyError) else "it broke the protocol"
+            raise DismissedError(invitee.set_aside(Fault(UNRULY, why))) from None
+        if session.dismissal:
+            raise DismissedError(session.dismissal)
+
+    async def _converse(
+        self, socket: WebSocket, node: RemoteEdge, hear: Callable[[bytes], None]
+    ) -> None:
+        def hear_if_present(frame: bytes) -> None:
+            if not node.gone.is_set():
+                hear(frame)
+
+        async def listen() -> None:
+            while True:
+                hear_if_present(await socket.receive_bytes())
+
+        line = LinkProtocol.under(socket.scope)
+        await race(
+            *([line.tap(hear_if_present)] if line else []),
+            listen(),
+            until_silent(
+                node, self._data_center, line.send_at_once if line else lambda frame: False
+            ),
+            node.outbox.pump(socket.send_bytes),
+            node.gone.wait(),
+        )
 
 
 async def _first_frame(socket: WebSocket) -> bytes:
     async with asyncio.timeout(_HELLO_SECONDS):
         return await socket.receive_bytes()
-
-
-async def _converse(
-    coordinator: Coordinator, socket: WebSocket, node: Node, hear: Callable[[bytes], None]
-) -> None:
-    def hear_if_present(frame: bytes) -> None:
-        if not node.gone.is_set():
-            hear(frame)
-
-    async def listen() -> None:
-        while True:
-            hear_if_present(await socket.receive_bytes())
-
-    line = Line.under(socket.scope)
-    await race(
-        *([line.tap(hear_if_present)] if line else []),
-        listen(),
-        until_silent(node, coordinator.origin, line.send_at_once if line else lambda frame: False),
-        node.outbox.pump(socket.send_bytes),
-        node.gone.wait(),
-    )

@@ -1,1 +1,1 @@
-"""A region in memory: its edges and its catalog, tickets for requests, and orders for moves."""
+"""The second step of a request: a region's edges, tickets for viewers, and orders for replicas."""

@@ -5,18 +5,19 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from cdn_core.protocol.keys import Identity
-from cdn_core.protocol.messages import TO_EDGE, Hello, Outbox, Seat
+from cdn_core.protocol.edge_keys import Identity
+from cdn_core.protocol.edge_link import TO_EDGE, Hello, Seat
+from cdn_core.protocol.outbox import Outbox
 from cdn_core.protocol.tickets import COPY, Signer, clock_ms
-from coordinator.routing.clocks import RemoteClock
-from coordinator.routing.entries import Entry
+from coordinator.catalog.catalog import Entry
+from coordinator.remote_clock import RemoteClock
 
 
 class Lease(NamedTuple):
     """One stream of a server, for the holder of one ticket."""
 
     serial: int
-    server: "Server"
+    server: "RemoteServer"
     content: int | None
     """None only if it was inherited, and is an upload or of a content that is gone."""
     purpose: str
@@ -27,13 +28,16 @@ class Lease(NamedTuple):
     claim_by: float
     """On the edge's clock."""
 
+    def uncounted(self) -> "Lease":
+        return self._replace(asked=0, started=None)
+
     @property
     def viewed(self) -> int | None:
         """What the engine takes the stream to carry."""
         return None if self.purpose == COPY else self.content
 
 
-class Terms(NamedTuple):
+class Quota(NamedTuple):
     """What an invitation allows, for all the servers of its edge together."""
 
     who: Identity
@@ -41,19 +45,19 @@ class Terms(NamedTuple):
     storage: int
 
 
-class Node:
+class RemoteEdge:
     """One edge process, for as long as its link lasts."""
 
-    def __init__(self, hello: Hello, signer: Signer, terms: Terms | None = None) -> None:
+    def __init__(self, hello: Hello, signer: Signer, quota: Quota | None = None) -> None:
         self.name, self.url, self.session = hello.node, hello.url, hello.session
-        self.signer, self.terms = signer, terms
+        self.signer, self.quota = signer, quota
         self.last_serial = 0
         """Each has its own series, so that what one announces cannot spoil another's."""
         self.asked_at: float | None = None
         """When it was last given a ticket that counts."""
         self.on_ticket: Callable[[Lease, Entry, float], None] | None = None
         """It also takes the service time, in milliseconds."""
-        self.servers: list[Server] = []
+        self.servers: list[RemoteServer] = []
         self.leases: dict[int, Lease] = {}
         self.outbox = Outbox(TO_EDGE)
         self.clock = RemoteClock()
@@ -63,7 +67,7 @@ class Node:
 
 
 @dataclass(slots=True)
-class ClassTally:
+class ClassTotals:
     """The servers of one class that are present."""
 
     name: str
@@ -74,17 +78,19 @@ class ClassTally:
 
 
 @dataclass(eq=False, slots=True)
-class Server:
-    node: Node
+class RemoteServer:
+    node: RemoteEdge
     index: int
     """Its number in its process."""
     id: int
     """Its number in the engine, which is reused once it has left."""
     seat: Seat
-    tally: ClassTally
+    totals: ClassTotals
     leases: dict[int, Lease] = field(default_factory=dict)
     leased: dict[int | None, int] = field(default_factory=dict)
     """How many of those are for each content."""
+    fills: dict[int, int] = field(default_factory=dict)
+    """For each content that it is pulling through, the serial of the ticket that began the fill."""
     name: str = field(init=False)
 
     def __post_init__(self) -> None:
@@ -94,13 +100,17 @@ class Server:
     def present(self) -> bool:
         return not self.node.gone.is_set()
 
+    @property
+    def has_free_stream(self) -> bool:
+        return len(self.leases) < self.seat.streams
+
     def add(self, lease: Lease) -> None:
         self.leases[lease.serial] = self.node.leases[lease.serial] = lease
         self.leased[lease.content] = self.leased.get(lease.content, 0) + 1
-        self.tally.busy_streams += 1
+        self.totals.busy_streams += 1
 
     def remove(self, lease: Lease) -> None:
         del self.leases[lease.serial], self.node.leases[lease.serial]
         if (others := self.leased.pop(lease.content) - 1) > 0:
             self.leased[lease.content] = others
-        self.tally.busy_streams -= 1
+        self.totals.busy_streams -= 1

@@ -64,7 +64,7 @@ def revoke(
     as_json: AsJson = False,
 ) -> None:
     """Void an invited edge's key. It gets no more traffic."""
-    from cdn_core.protocol.messages import NAME_PATTERN
+    from cdn_core.protocol.edge_link import NAME_PATTERN
 
     if not re.fullmatch(NAME_PATTERN, name):
         raise InputError(f"no edge is invited as {name!r}")

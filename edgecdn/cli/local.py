@@ -26,6 +26,7 @@ from edgecdn.cli.options import (
     set_up_tls,
     with_origin,
 )
+from edgecdn.cli.services import IdleSeconds, StallSeconds, TicketSeconds
 
 if TYPE_CHECKING:
     from edgecdn.live.cluster import LocalCluster
@@ -43,6 +44,18 @@ def up(
     edge_processes: Annotated[
         int, typer.Option(min=1, max=256, help="Processes that share the servers.")
     ] = 2,
+    edge_port: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            max=65535,
+            help="The first of the ports for the edge processes, which the data center's follows."
+            " Default: free ones.",
+        ),
+    ] = None,
+    ticket_seconds: TicketSeconds = 2,
+    stall_seconds: StallSeconds = 10,
+    idle_seconds: IdleSeconds = 300,
     access_log: AccessLogFile = None,
     state: Annotated[
         Path | None,
@@ -69,6 +82,10 @@ def up(
         port=port,
         redis_url=redis,
         edge_processes=edge_processes,
+        edge_port=edge_port,
+        ticket_seconds=ticket_seconds,
+        stall_seconds=stall_seconds,
+        idle_seconds=idle_seconds,
         access_log=access_log,
         folder=state,
         certificate=set_up_tls(tls_cert, tls_key, tls_ca),

@@ -24,6 +24,33 @@ from edgecdn.cli.options import (
     with_origin,
 )
 
+TicketSeconds = Annotated[
+    float,
+    typer.Option(
+        envvar="EDGECDN_TICKET_SECONDS",
+        min=0.01,
+        max=60,
+        help="How long a stream is reserved for a viewer who has been redirected.",
+    ),
+]
+IdleSeconds = Annotated[
+    float,
+    typer.Option(
+        envvar="EDGECDN_IDLE_SECONDS",
+        min=1,
+        max=86_400,
+        help="How long a viewer may pause and keep its connection.",
+    ),
+]
+StallSeconds = Annotated[
+    float,
+    typer.Option(
+        envvar="EDGECDN_STALL_SECONDS",
+        min=0.1,
+        max=3600,
+        help="How long a viewer may pause and keep its stream at an edge.",
+    ),
+]
 Advertise = Annotated[
     str | None,
     typer.Option(envvar="EDGECDN_ADVERTISE", help="The URL at which clients reach this service."),
@@ -57,21 +84,14 @@ def coordinator(
     region: Annotated[
         str, typer.Option(envvar="EDGECDN_REGION", help="One coordinator leads each region.")
     ] = "default",
-    ticket_seconds: Annotated[
-        float,
-        typer.Option(
-            envvar="EDGECDN_TICKET_SECONDS",
-            min=0.01,
-            max=60,
-            help="How long a server waits for a client to follow its redirect.",
-        ),
-    ] = 2,
+    ticket_seconds: TicketSeconds = 2,
+    idle_seconds: IdleSeconds = 300,
     access_log: AccessLogFile = None,
     log_level: LogLevel = "info",
     log_format: LogFormat = "auto",
 ) -> None:
     """Route a region's requests and move its replicas."""
-    from cdn_core.protocol.messages import NAME_PATTERN
+    from cdn_core.protocol.edge_link import NAME_PATTERN
     from cdn_core.web.addresses import checked_url, listen
 
     if not re.fullmatch(NAME_PATTERN, region):
@@ -81,11 +101,12 @@ def coordinator(
     center = checked_url(data_center, "--data-center")
     listener = listen(host, port, advertise, set_up_tls(tls_cert, tls_key, tls_ca))
 
+    from cdn_core.web.response_writer import Timeouts
     from coordinator.app import run_coordinator
-    from coordinator.service import Settings
+    from coordinator.settings import Settings
 
     settings = Settings(find_token(), redis, center, region, ticket_seconds, access_log)
-    run_coordinator(loaded, settings, listener)
+    run_coordinator(loaded, settings, listener, Timeouts(idle_seconds=idle_seconds))
 
 
 def edge_server(
@@ -154,6 +175,8 @@ def edge_server(
             envvar="EDGECDN_MONTHLY_CAP", help="The most to send in a month (UTC), like 500GB."
         ),
     ] = None,
+    stall_seconds: StallSeconds = 10,
+    idle_seconds: IdleSeconds = 300,
     host: Annotated[
         str | None,
         typer.Option(
@@ -178,12 +201,13 @@ def edge_server(
     log_format: LogFormat = "auto",
 ) -> None:
     """Store replicas, and serve the viewers that the coordinator sends."""
-    from cdn_core.protocol.keys import identity_in
+    from cdn_core.protocol.edge_keys import identity_in
     from cdn_core.web.addresses import checked_url, listen
+    from cdn_core.web.response_writer import Timeouts
     from edge_server.app import run_edge_server
     from edge_server.credentials import Credentials, check_against, place_for
     from edge_server.offer import read_cap, read_memory, read_offer
-    from edge_server.store import Store, first_free_store
+    from edge_server.storage.store import Store, first_free_store
 
     count, offer = read_offer(servers, server_class, storage, upload, streams)
     memory_bytes, cap = read_memory(memory), read_cap(monthly_cap)
@@ -199,7 +223,8 @@ def edge_server(
     usual = state_directory() / f"edge-{listener.socket.getsockname()[1]}"
     opened = Store(store, count, name) if store else first_free_store(usual, count, name)
     credentials = Credentials(key, key) if key else Credentials.of_member(find_token(), opened.node)
-    run_edge_server(opened, offer, memory_bytes, cap, coordinators, credentials, listener)
+    timeouts = Timeouts(stall_seconds, idle_seconds)
+    run_edge_server(opened, offer, memory_bytes, cap, coordinators, credentials, listener, timeouts)
 
 
 def data_center(
@@ -209,6 +234,7 @@ def data_center(
     host: Host = "127.0.0.1",
     port: Port = 8001,
     advertise: Advertise = None,
+    idle_seconds: IdleSeconds = 300,
     tls_cert: TlsCertificate = None,
     tls_key: TlsKey = None,
     tls_ca: TlsAuthority = None,
@@ -217,9 +243,10 @@ def data_center(
 ) -> None:
     """Serve the losses and seed the copies, from the whole catalog or from an origin."""
     from cdn_core.web.addresses import listen
+    from cdn_core.web.response_writer import Timeouts
     from data_center.app import run_data_center
 
     configure_logs("data-center", log_level, log_format)
     loaded = scenario_from(scenario, with_origin(overrides, origin))
     listener = listen(host, port, advertise, set_up_tls(tls_cert, tls_key, tls_ca))
-    run_data_center(loaded, find_token(), listener)
+    run_data_center(loaded, find_token(), listener, Timeouts(idle_seconds=idle_seconds))

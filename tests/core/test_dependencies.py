@@ -16,6 +16,7 @@ BOUNDS = {
 }
 # Numba pins the first to one minor version, and the second comes with the extra `dask`.
 BOUNDED_ELSEWHERE = {"llvmlite", "distributed"}
+SMALL = ("serving", "web", "storage", "protocol", "http_caching", "terminal")
 INTERNALS = ("numba.core", "numba.np", "uvicorn.protocols")
 
 
@@ -48,6 +49,6 @@ def test_the_small_install_has_what_an_edge_imports_within_the_same_bounds():
         }
 
     small = tomllib.loads((ROOT / "deploy/edge/pyproject.toml").read_text())["project"]
-    used = imports(["edge_server", "cdn_core/web", "cdn_core/protocol", "cdn_core/terminal"])
+    used = imports(["edge_server", *(f"cdn_core/{name}" for name in SMALL)])
     assert bounds(small) == {library: bounds(PROJECT["project"])[library] for _, library in used}
     assert small["version"] == PROJECT["project"]["version"]

@@ -15,8 +15,8 @@ from pydantic import BaseModel
 import edgecdn.cli
 import loadgen.cli
 from cdn_core.scenario.schema import Scenario
-from coordinator.routes import api, content_routes, invitation_routes
-from coordinator.routes.schemas import Stats
+from coordinator.api import content_routes, invitation_routes, region_routes
+from coordinator.api.schemas import Stats
 from edgecdn.studies.policies import NAMED
 
 ROOT = Path(__file__).parents[2]
@@ -84,7 +84,11 @@ def commands():
 
 
 def routes():
-    every = (*content_routes.described.routes, *api.routes.routes, *invitation_routes.routes.routes)
+    every = (
+        *content_routes.routes.routes,
+        *region_routes.routes.routes,
+        *invitation_routes.routes.routes,
+    )
     rows = [(f"`{min(r.methods)} {r.path.replace(':path', '')}`", r.description) for r in every]
     return table(("Route", "Answer"), rows)
 

@@ -7,11 +7,11 @@ import pytest
 
 from benchmarks.live import simulated_offloads
 from cdn_core.errors import InputError
-from cdn_core.protocol.messages import Hello, Offer
+from cdn_core.protocol.edge_link import PROTOCOL, Hello, Offer
 from cdn_core.protocol.tickets import Signer
 from cdn_core.scenario.file import load_scenario
-from coordinator.routing.fleet import Node
-from coordinator.routing.roster import Roster
+from coordinator.routing.fleet import RemoteEdge
+from coordinator.routing.membership import Membership
 from edge_server.offer import read_offer
 from tests.clusters import loadgen, metrics, running, wait_for
 
@@ -127,9 +127,9 @@ def test_a_viewer_whose_edge_cannot_store_is_served_by_the_data_center(cluster):
     assert grown == [1, 1, 1]
 
 
-def seated(roster, name, servers=1, earlier=None, **offer):
+def seated(membership, name, servers=1, earlier=None, **offer):
     hello = Hello(
-        protocol=2,
+        protocol=PROTOCOL,
         node=name,
         url="http://x",
         session="0",
@@ -137,31 +137,31 @@ def seated(roster, name, servers=1, earlier=None, **offer):
         offer=Offer(**offer),
         inventories=[{}] * servers,
     )
-    seats, node = roster.seats_for(hello, earlier or {}), Node(hello, Signer(""))
+    seats, node = membership.seats_for(hello, earlier or {}), RemoteEdge(hello, Signer(""))
     for seat in seats:
-        roster.add(node, len(roster.servers), seat)
+        membership.add(node, len(membership.servers), seat)
     return [(seat.server_class, seat.storage, seat.streams) for seat in seats]
 
 
 def test_processes_that_each_host_a_part_make_up_the_fleet():
-    roster = Roster(load_scenario("mixed"), 10)
-    assert [len(seated(roster, f"e{i}", 0, parts=3)) for i in range(4)] == [118, 118, 116, 0]
-    assert [each.servers for each in roster.classes.values()] == [300, 50, 2]
+    membership = Membership(load_scenario("mixed"), 10)
+    assert [len(seated(membership, f"e{i}", 0, parts=3)) for i in range(4)] == [118, 118, 116, 0]
+    assert [each.servers for each in membership.classes.values()] == [300, 50, 2]
 
 
 def test_a_server_has_its_class_and_what_its_flags_say():
-    roster = Roster(load_scenario("demo", FLEET), 10)
-    assert seated(roster, "a", earlier={"a/0": "rack"}) == [("rack", 6_000_000, 20)]
-    assert seated(roster, "b", server_class="rack", storage=5) == [("rack", 5, 20)]
-    assert seated(roster, "c", storage=7, upload=900_000) == [("other", 7, 2)]
+    membership = Membership(load_scenario("demo", FLEET), 10)
+    assert seated(membership, "a", earlier={"a/0": "rack"}) == [("rack", 6_000_000, 20)]
+    assert seated(membership, "b", server_class="rack", storage=5) == [("rack", 5, 20)]
+    assert seated(membership, "c", storage=7, upload=900_000) == [("other", 7, 2)]
     for offer, cause in (
         ({"server_class": "hut"}, "only home, rack"),
         ({"upload": 9}, "one stream"),
     ):
         with pytest.raises(InputError, match=cause):
-            seated(roster, "d", **offer)
+            seated(membership, "d", **offer)
     with pytest.raises(InputError, match=r"cluster\.fleet"):
-        seated(Roster(load_scenario("demo"), 10), "e", storage=7)
+        seated(Membership(load_scenario("demo"), 10), "e", storage=7)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
 from cdn_core.protocol.cluster_token import bearer
-from cdn_core.protocol.messages import PROTOCOL
+from cdn_core.protocol.edge_link import PROTOCOL
 from cdn_core.protocol.tickets import Signer, ticket_in
 from tests.clusters import STATIC, TOKEN, running, wait_for
 from tests.compatibility.commands import output
@@ -147,7 +147,7 @@ def test_reports_count_for_no_more_than_was_given(cluster):
         link.say(
             *[{"kind": "copied", "server": 0, "content": "0", "arrived": False}] * 10,
             {"kind": "dropped", "server": 0, "content": "0"},
-            *[{"kind": "released", "serial": serial, **served, "is_detour": True}] * 2,
+            *[{"kind": "released", "serial": serial, **served}] * 2,
         )
         wait_for(lambda: cluster.stats()["classes"][0]["bytes"] > before["classes"][0]["bytes"])
         after = cluster.stats()

@@ -5,7 +5,7 @@ import socket
 import pytest
 
 from cdn_core.protocol.cluster_token import bearer
-from cdn_core.protocol.keys import Identity, key_of
+from cdn_core.protocol.edge_keys import Identity, key_of
 from cdn_core.protocol.tickets import Signer
 from tests.clusters import STATIC, TOKEN, running, wait_for
 
@@ -62,8 +62,8 @@ def test_an_edge_refuses_a_second_request_and_sends_it_to_the_data_center(cluste
     name = next(each["name"] for each in cluster.servers() if url.startswith(each["url"] + "/"))
     edge = Signer(key_of(Identity(name.partition("/")[0]), Signer(TOKEN)))
     ticket = edge.verify(text, "0")
-    _, session, issued, *_ = ticket.spare.split(".")
-    twin = Signer(TOKEN).sign_for(edge, (session, int(issued)), ticket._replace(serial=0)[:-1], "0")
+    _, session, issued, *_ = ticket.fallback.split(".")
+    twin = Signer(TOKEN).sign_for(edge, session, int(issued), ticket._replace(serial=0)[:-1], "0")
     with cluster.http.stream("GET", url) as first:
         second = cluster.get(f"{base}?ticket={twin}")
         assert second.headers["cache-status"].endswith("detail=refused")
@@ -71,11 +71,17 @@ def test_an_edge_refuses_a_second_request_and_sends_it_to_the_data_center(cluste
 
 
 @pytest.mark.parametrize("content", [0, 2])
-def test_a_spent_or_missing_ticket_leads_back_to_the_coordinator(cluster, content):
+def test_a_spent_or_missing_ticket_is_routed_anew_and_never_sent_back(cluster, content):
     url = cluster.redirect_for(content)
-    assert cluster.http.get(url).status_code == 200
+    body = cluster.http.get(url).content
     for again in (url, url.partition("?")[0]):
-        assert cluster.http.get(again).headers["location"] == f"{cluster.url}/content/{content}"
+        before, response = cluster.stats()["requests"], cluster.get(again)
+        assert (response.content, cluster.stats()["requests"]) == (body, before + 1)
+        assert len(response.history) <= 1
+        assert response.url.port != cluster.port
+    head = cluster.http.head(url)
+    assert (head.status_code, head.headers["content-length"]) == (200, str(len(body)))
+    assert cluster.http.get(url.partition("/content/")[0] + "/content/9").status_code == 404
 
 
 def test_a_ticket_is_good_for_no_other_content(cluster):
@@ -91,7 +97,8 @@ def test_a_redirect_that_is_never_followed_frees_its_server(cluster):
     assert cluster.stats()["busy_servers"] == 1
     cluster.wait_until_idle()
     assert cluster.stats()["unclaimed_tickets"] == before + 1
-    assert cluster.http.get(url).status_code == 307
+    late = cluster.http.get(url)
+    assert (late.status_code, late.headers["cache-status"]) == (200, "edgecdn; hit")
 
 
 def test_a_client_that_hangs_up_frees_its_server(cluster):

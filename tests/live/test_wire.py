@@ -85,16 +85,14 @@ def test_a_file_that_changes_under_a_response_changes_none_of_it_and_is_found_ou
     assert edge_stats(cluster)["damaged_replicas"] == damaged + 1
 
 
-def test_damage_further_on_cuts_the_body_before_it(cluster):
+def test_after_damage_further_on_the_rest_comes_from_the_data_center(cluster):
     spoil(replica(cluster, "clip"), 2_000_000)
-    received = bytearray()
-    with (
-        pytest.raises(httpx.RemoteProtocolError),
-        cluster.http.stream("GET", cluster.redirect_for("clip")) as response,
-    ):
-        for piece in response.iter_raw():
-            received += piece
-    assert CLIP[:2_000_000].startswith(received)
+    before, damaged = cluster.stats(), edge_stats(cluster)["damaged_replicas"]
+    assert cluster.get("/content/clip").content == CLIP
+    assert edge_stats(cluster)["damaged_replicas"] == damaged + 1
+    cluster.wait_until_idle()
+    grown = [cluster.stats()[key] - before[key] for key in ("requests", "losses", "bytes")]
+    assert grown == [1, 1, len(CLIP)]
 
 
 @pytest.mark.parametrize("name", ["clip", "huge"])
@@ -114,7 +112,8 @@ def test_a_reused_url_gets_no_stream_beyond_the_servers(cluster):
     url = cluster.redirect_for("film")
     with cluster.http.stream("GET", url):
         again = cluster.http.get(url, headers=RANGE)
-        assert again.headers["location"] == f"{cluster.url}/content/film"
+        assert (again.status_code, again.content) == (206, FILM[1_000_000:1_000_100])
+        assert again.headers["cache-status"].endswith("detail=busy")
         assert cluster.stats()["busy_streams"] == 1
 
 
@@ -132,7 +131,8 @@ def test_a_player_stays_with_an_edge_that_has_lost_the_content(cluster):
     before = cluster.stats()["origin_bytes"]
     response = cluster.http.get(url, headers=RANGE | {"User-Agent": "Mozilla/5.0"})
     assert (response.status_code, response.content) == (206, FILM[1_000_000:1_000_100])
-    wait_for(lambda: cluster.stats()["origin_bytes"] == before + 100)
+    wait_for(lambda: cluster.placement() == {"edge-0/0": ["clip", "film"]})
+    assert cluster.stats()["origin_bytes"] == before + len(CLIP)
 
 
 @pytest.mark.parametrize("name", ["film", "huge"])

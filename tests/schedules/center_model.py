@@ -8,13 +8,13 @@ from typing import Any, Self
 from pydantic import BaseModel
 
 from cdn_core.protocol.contents import Content
-from cdn_core.protocol.editions import FINDING_BYTES, Edition, Finding, Look, Purge
-from cdn_core.protocol.labels import pack
-from cdn_core.protocol.messages import DataCenterStatus, Introduction, Manifest
+from cdn_core.protocol.data_center_link import FINDING_BYTES, Edition, Finding, Look, Purge
+from cdn_core.protocol.edge_link import DataCenterStatus, Introduction, Manifest
+from cdn_core.protocol.packed_headers import pack
 from cdn_core.protocol.tickets import clock_ms
 from cdn_core.scenario.origin import catalog_version
 from cdn_core.scenario.schema import Scenario
-from data_center.bulletin import Bulletin
+from data_center.gateway.event_outbox import Bulletin
 from data_center.leaders import Leaders
 from tests.schedules.timeline import Process
 from tests.schedules.world import CENTER, World, generation_of

@@ -4,11 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from cdn_core.protocol.editions import Purge
-from cdn_core.protocol.labels import version_in
-from cdn_core.scenario.schema import Scenario
 from cdn_core.web.replies import CONTENT, Refusal
 from coordinator.caching import purging
+
+from cdn_core.protocol.data_center_link import Purge
+from cdn_core.protocol.packed_headers import version_in
+from cdn_core.scenario.schema import Scenario
 from coordinator.routing.region import Region
 from tests.schedules.center_model import Center
 from tests.schedules.edge_model import Disk, Edge, Visit

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from cdn_core.protocol import messages
 from cdn_core.protocol.contents import Content
-from cdn_core.protocol.keys import Identity, key_of
-from cdn_core.protocol.labels import version_in
+from cdn_core.protocol.edge_keys import Identity, key_of
+from cdn_core.protocol.packed_headers import version_in
 from cdn_core.protocol.tickets import COPY, HIT, LOSS_REASONS, Doorkeeper, Signer, Ticket, clock_ms
 from edge_server.link import _SILENCE_SECONDS
 from tests.schedules.server_model import Copy, Server

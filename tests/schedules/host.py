@@ -7,13 +7,14 @@ from types import SimpleNamespace
 from typing import Any
 from unittest import mock
 
+from cdn_core.web.replies import CONTENT
+
 from cdn_core.errors import InputError
 from cdn_core.scenario.schema import Scenario
-from cdn_core.web.replies import CONTENT
 from coordinator import service
 from coordinator.links.link import serve_link
-from coordinator.routes.content_routes import ContentRoutes, shortcut_for
 from coordinator.routing.region import Region
+from coordinator.serving.viewers import ContentRoutes, shortcut_for
 from coordinator.state import redis_client
 from tests.schedules.center_model import URL, Center, Session
 from tests.schedules.redis_model import Client, Redis

@@ -8,8 +8,8 @@ from collections import Counter
 
 import pytest
 
-from coordinator.caching.open_entries import OpenEntries
-from coordinator.routing.moves import Mover
+from coordinator.catalog.version_table import OpenEntries
+from coordinator.routing.replication import Mover
 from coordinator.routing.router import Router
 from coordinator.service import Coordinator
 from tests.schedules.cluster import KINDS, POLICIES, Cluster

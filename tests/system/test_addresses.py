@@ -34,8 +34,9 @@ def test_every_hop_is_at_the_address_that_the_viewer_came_to(open_cluster, targe
     response = open_cluster.get(f"http://127.0.0.2:{open_cluster.port}/content/{target}")
     assert (response.status_code, response.url.host) == (200, "127.0.0.2")
     assert ("hit" in response.headers["cache-status"]) == target.startswith("0")
-    way_back = open_cluster.http.get(response.url).headers["location"]
-    assert way_back == f"http://127.0.0.2:{open_cluster.port}/content/{target[0]}"
+    other = 1 - int(target[0])  # A relative link, to a content that another holder has.
+    onward = open_cluster.http.get(response.url.join(str(other))).headers["location"]
+    assert urlsplit(onward).hostname == "127.0.0.2"
 
 
 @pytest.mark.parametrize(

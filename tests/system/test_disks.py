@@ -9,7 +9,7 @@ import time
 import httpx
 import pytest
 
-from edge_server.shelf import _key
+from edge_server.storage.disk_cache import _key
 from tests.clusters import running, wait_for
 
 SIZE = 2_000_000

@@ -10,7 +10,7 @@ import trustme
 
 from cdn_core.web import trust_store
 from cdn_core.web.certificate import Certificate
-from cdn_core.web.outlet import STALL_SECONDS
+from cdn_core.web.response_writer import Timeouts
 from edgecdn.live.processes import free_port, stop
 from tests.clusters import STATIC, running, wait_for
 from tests.live.test_tls import CA, issue
@@ -49,7 +49,7 @@ def test_a_viewer_who_stalls_loses_the_stream(cluster):
     ):
         secured.sendall(b"GET %b HTTP/1.1\r\nHost: x\r\n\r\n" % url.raw_path)
         assert secured.recv(12) == b"HTTP/1.1 200"
-        wait_for(lambda: cluster.stats()["abandoned"] > before, 2 * STALL_SECONDS)
+        wait_for(lambda: cluster.stats()["abandoned"] > before, 2 * Timeouts().stall_seconds)
 
 
 def test_an_edge_whose_certificate_is_refused_is_set_aside(cluster, tmp_path):

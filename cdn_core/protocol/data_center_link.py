@@ -1,0 +1,143 @@
+"""What a coordinator and the data center say to each other, over HTTP."""
+
+import functools
+from typing import Annotated
+from urllib.parse import unquote
+
+from pydantic import BaseModel, ConfigDict, Field, StringConstraints
+
+from cdn_core.http_caching.cache_keys import split_key
+from cdn_core.http_caching.fields import Fields
+from cdn_core.protocol.contents import Content
+from cdn_core.protocol.edge_link import Name, Session, Url
+
+LOOKUP = "/internal/lookup"
+FOUND = "x-edgecdn-found"
+"""Marks an answer to a Lookup whose body is a Found. Any other answer is the viewer's response."""
+EVENT_POLL_SECONDS = 1.0
+"""The longest that the data center keeps a coordinator waiting for events."""
+
+
+class Introduction(BaseModel):
+    """A coordinator tells the data center where it is, and how lately it has led its region."""
+
+    region: Name
+    url: Url
+    holder: Session | None = None
+    """The name under which it takes the region's lock."""
+    lock_age: float = Field(default=0, ge=0)
+    """Seconds since it last had that lock."""
+
+
+class ByteCorrection(BaseModel):
+    """By how much the data center's bodies were shorter than the coordinator has counted them."""
+
+    bytes: int = 0
+    origin_bytes: int = 0
+
+
+class DataCenterStatus(BaseModel):
+    protocol: int = 2
+    url: Url
+    session: Session
+    now: float
+    catalog_version: str
+    leader: Session | None = None
+    """The holder that had the region's lock last."""
+    leader_url: Url | None = None
+    correction: ByteCorrection | None = None
+    """It covers the time since the leader last asked."""
+
+
+class Manifest(BaseModel):
+    """The contents that are known in advance. A web server has none."""
+
+    version: str
+    contents: list[Content]
+
+
+class StoredResponse(BaseModel):
+    """One version of a web server's content, as Redis also keeps it. Times are in seconds."""
+
+    version: str
+    size: int
+    digest: str = ""
+    head: str
+    """The packed header fields."""
+    age: float
+    """Its age when the origin was last asked."""
+    lifetime: float
+    grace: float = 0
+
+
+class Lookup(BaseModel):
+    """A viewer's request that the coordinator cannot answer from what it knows."""
+
+    region: Name
+    catalog_version: str
+    method: str
+    path: str
+    query: str
+    fields: Fields
+    may_store: bool = True
+    known: StoredResponse | None = None
+    """The stale response to revalidate."""
+
+
+class Found(BaseModel):
+    """The version that answers a Lookup, and that any viewer may be given."""
+
+    content: Content
+    spelled: str
+    """The content's id, as it is written in a URL."""
+    response: StoredResponse | None = None
+
+
+class DownloadEvent(BaseModel):
+    """What the gateway has learnt by downloading a version."""
+
+    id: str
+    version: str
+    digest: str | None
+    """None if the origin no longer has this version."""
+
+
+class EventBatch(BaseModel):
+    receipt: str
+    """The batch is sent again until the coordinator asks for the next with this receipt."""
+    origin_bytes: int = 0
+    events: list[DownloadEvent] = []
+
+
+class Purge(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        use_attribute_docstrings=True,
+        json_schema_extra={"examples": [{"ids": ["index.html"], "prefixes": ["films/"]}]},
+    )
+
+    ids: list[Annotated[str, StringConstraints(max_length=4096)]] = []
+    """Paths below `/content/`. A path without a query stands for all its queries too."""
+    prefixes: list[Annotated[str, StringConstraints(max_length=4096)]] = Field([], max_length=100)
+    """The beginnings of such paths. `/` is everything."""
+
+    def covers(self, key: str) -> bool:
+        keys = self.keys
+        return key in keys or split_key(key)[0] in keys or key.startswith(self._key_prefixes)
+
+    @functools.cached_property
+    def keys(self) -> frozenset[str]:
+        return frozenset(_readings(self.ids))
+
+    @functools.cached_property
+    def _key_prefixes(self) -> tuple[str, ...]:
+        return tuple(_readings(self.prefixes))
+
+
+def _readings(names: list[str]) -> set[str]:
+    """Each name as it stands and as a URL, since to purge too much costs less than to miss one."""
+    readings = set()
+    for name in {*names, *(name.removeprefix("/") for name in names)}:
+        path, mark, query = name.partition("?")
+        readings |= {name, unquote(path) + mark + query.replace("?", "%3F")}
+    return readings

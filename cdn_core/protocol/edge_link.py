@@ -1,0 +1,186 @@
+"""What an edge and its coordinator say to each other. A frame is a JSON list of messages."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, Field, TypeAdapter
+
+from cdn_core.errors import InputError
+from cdn_core.protocol.contents import Content
+
+PROTOCOL = 3
+HEARTBEAT_SECONDS = 0.5
+MAX_FRAME_BYTES = 64 * 2**20
+MAX_SERVERS_PER_PROCESS = 20_000
+CAPPED = 4001
+"""The code with which an edge closes its link at its monthly cap."""
+MAX_OFFERED_STORAGE, MAX_OFFERED_STREAMS = 10**15, 1_000_000
+
+NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,79}$"
+Name = Annotated[str, Field(pattern=NAME_PATTERN)]
+Url = Annotated[str, Field(pattern=r"^https?://[!-~]{1,255}$")]
+Session = Annotated[str, Field(pattern=r"^[0-9a-f]{1,32}$")]
+Index = Annotated[int, Field(ge=0)]
+Serial = Annotated[int, Field(ge=0, lt=2**53)]
+Time = Annotated[float, Field(gt=-(2**53), lt=2**53)]
+"""Milliseconds. The bounds also keep out what is not a number."""
+
+_MODEST_ITEMS, _MODEST_BYTES = 200_000, 32 * 2**20
+
+
+class BusyStream(BaseModel):
+    server: Index
+    serial: Serial
+    content: str | None
+    """None for an upload to a peer."""
+
+
+class Offer(BaseModel):
+    """What each server of a process has. The coordinator's scenario supplies what is left out."""
+
+    server_class: str | None = None
+    storage: int | None = Field(default=None, ge=1, le=MAX_OFFERED_STORAGE)
+    upload: int | None = Field(default=None, ge=1)
+    streams: int | None = Field(default=None, ge=1, le=MAX_OFFERED_STREAMS)
+    parts: int | None = Field(default=None, ge=1)
+    """The process hosts one of so many parts of the scenario's servers, or of their class."""
+
+
+class Hello(BaseModel):
+    """An edge's whole state. Later fields have defaults, so that an old edge gets an answer."""
+
+    kind: Literal["hello"] = "hello"
+    protocol: int
+    node: Name
+    url: Url
+    session: Session
+    now: Time
+    offer: Offer = Offer()
+    inventories: list[dict[str, str]] = Field(default=[], max_length=MAX_SERVERS_PER_PROCESS)
+    """For each server, the version of each stored content by id."""
+    services: list[BusyStream] = []
+
+
+class Pong(BaseModel):
+    kind: Literal["pong"] = "pong"
+    ping_sent: Time
+    now: Time
+    busy: list[Serial]
+    """The tickets that are being served."""
+
+
+class Released(BaseModel):
+    kind: Literal["released"] = "released"
+    serial: Serial
+    outcome: Literal["served", "abandoned", "refused", "failed"]
+    """A refused viewer goes to the data center. After a failure, a new route is asked for."""
+    planned_seconds: float = Field(default=0.0, ge=0, allow_inf_nan=False)
+    sent_bytes: int = Field(default=0, ge=0)
+
+
+class Copied(BaseModel):
+    kind: Literal["copied"] = "copied"
+    server: Index
+    content: str
+    arrived: bool
+    version: str = ""
+
+
+class Dropped(BaseModel):
+    kind: Literal["dropped"] = "dropped"
+    server: Index
+    content: str
+
+
+class Seat(BaseModel):
+    """The class and the limits that the coordinator gives one server."""
+
+    server_class: str
+    storage: int
+    streams: int
+    upload: int | None = None
+    """The class's upload in bytes a second, unless pacing keeps the server within it already."""
+
+
+class Welcome(BaseModel):
+    kind: Literal["welcome"] = "welcome"
+    seats: list[Seat]
+    is_sized: bool
+    """Whether storage is counted in bytes. Otherwise it is counted in slots."""
+    coordinator_url: Url
+    data_center_seconds: float = 5.0
+    """How long the data center may be silent, which allows for its origin."""
+    is_trial: bool = False
+    """The edge was set aside, and gets only probes on this link."""
+
+
+class Dismissal(BaseModel):
+    """The last message of a link: why an invited edge is to get no traffic."""
+
+    kind: Literal["dismissal"] = "dismissal"
+    standing: Literal["revoked", "set aside", "not admitted"]
+    why: str
+    retry_seconds: float
+    trial_seconds: float | None = None
+    """If the edge is set aside, the time until it is tried again."""
+
+
+class Ping(BaseModel):
+    kind: Literal["ping"] = "ping"
+    sent: float
+    data_center_url: str
+    quiet_seconds: int | None = None
+    """The time since the edge was last sent a viewer, or None if it never was on this link."""
+
+
+class Evict(BaseModel):
+    """An order to drop a replica, which also calls off a copy of it that is under way."""
+
+    kind: Literal["evict"] = "evict"
+    server: Index
+    content: str
+    linger_seconds: float = 0.0
+    """How long tickets for it that were issued before may still arrive."""
+
+
+class Fetch(BaseModel):
+    kind: Literal["fetch"] = "fetch"
+    server: Index
+    content: Content
+    url: str
+    for_ticket: Serial = 0
+    """For a pull-through, the ticket of its first viewer. Only such a fill may be followed."""
+
+
+class LateDigest(BaseModel):
+    """The digest of a content that was ordered before the origin had sent all of it."""
+
+    kind: Literal["digest"] = "digest"
+    server: Index
+    content: Content
+
+
+FromEdge = Annotated[Hello | Pong | Released | Copied | Dropped, Field(discriminator="kind")]
+ToEdge = Annotated[
+    Welcome | Dismissal | Ping | Evict | Fetch | LateDigest, Field(discriminator="kind")
+]
+FROM_EDGE = TypeAdapter[list[FromEdge]](Annotated[list[FromEdge], Field(fail_fast=True)])
+TO_EDGE = TypeAdapter(list[ToEdge])
+
+
+def hello_in(frame: bytes) -> Hello:
+    """Raises ValueError if the frame is no hello, and InputError if it is of another protocol."""
+    hello, *rest = FROM_EDGE.validate_json(frame)
+    if isinstance(hello, Hello) and hello.protocol != PROTOCOL:
+        older = "edge" if hello.protocol < PROTOCOL else "coordinator"
+        raise InputError(
+            f"the edge speaks protocol {hello.protocol} and the coordinator {PROTOCOL};"
+            f" upgrade edgecdn on the {older}"
+        )
+    if rest or not isinstance(hello, Hello):
+        raise ValueError("expected a hello")
+    return hello
+
+
+def is_modest(hello: bytes) -> bool:
+    """Whether a hello is short enough for an invited edge, since viewers wait while it is read."""
+    return len(hello) <= _MODEST_BYTES and hello.count(b",") <= _MODEST_ITEMS

@@ -1,0 +1,33 @@
+"""How a service asks the coordinator for a route, and how it follows one."""
+
+from typing import Annotated
+
+from pydantic import BaseModel, Field
+
+ASKED_BY = "x-edgecdn-asked-by"
+"""Marks a request that a holder makes in a viewer's place. The value is the server that should
+serve it if it can, DATA_CENTER, or ANYWHERE. It needs no token, since it grants nothing."""
+DATA_CENTER, ANYWHERE = "data-center", "anywhere"
+
+PEER = "x-edgecdn-peer"
+"""Marks a request from another service, which finds a new route by itself if this one fails."""
+EXACT, CURRENT = "exact", "current"
+"""The values of PEER: send the ticket's version or nothing, or else whatever the origin has now."""
+VERSION = "x-edgecdn-version"
+"""In the answer to a peer, the version of the body. Without it, nobody else can send the rest."""
+
+REROUTE = "/internal/reroute"
+MAX_FAILURES = 4
+"""A response is given up once so many sources in a row have failed."""
+
+
+class Reroute(BaseModel):
+    """A request for the route of what is left of a response. The answer is a URL, or empty."""
+
+    url: str
+    """The response's latest route. Its ticket proves that the viewer may have this version."""
+    rest: Annotated[int, Field(ge=1)] | None = None
+    """The number of bytes that are missing, or None if the response has not begun."""
+    failed: list[str] = Field(default=[], max_length=MAX_FAILURES)
+    """The sessions of the holders that have failed. There are none if the viewer had paused."""
+    near: str = ANYWHERE

@@ -1,0 +1,130 @@
+"""What an edge and the data center do with a request, so that neither sends a viewer back.
+
+A request with a good ticket is served. For any other, the holder asks the coordinator for a route.
+It serves the request if that route leads to itself. Otherwise it redirects the viewer onwards, once,
+or proxies the route for a viewer who cannot be redirected. So no viewer sees a URL twice.
+"""
+
+from abc import ABC, abstractmethod
+
+from cdn_core.http_caching.errors import HttpError
+from cdn_core.protocol.routes import ANYWHERE, PEER
+from cdn_core.protocol.tickets import ForgedError, Ticket, TicketVerifier
+from cdn_core.protocol.urls import ONWARD, RELAY, Target, parse_target
+from cdn_core.serving.delivery import Response
+from cdn_core.serving.failover import Failover
+from cdn_core.serving.remote import Peers, is_route, passed_on
+from cdn_core.serving.route_client import RouteClient
+from cdn_core.web.connection import Work, answer_other_method
+from cdn_core.web.request import Request
+from cdn_core.web.response_writer import ResponseWriter
+
+MAX_PROXIED = 4096
+"""The most responses that one process proxies at once."""
+
+
+class ViewerRequest:
+    """One request at a holder, with what is known of it so far."""
+
+    __slots__ = ("may_redirect", "request", "server", "target", "url", "writer")
+
+    def __init__(self, request: Request, writer: ResponseWriter, target: Target) -> None:
+        self.request, self.writer, self.target, self.url = request, writer, target, request.target
+        self.may_redirect = not target.is_onward
+        self.server: int | None = None
+        """The server of this process that the viewer was last sent to."""
+
+
+class Holder(ABC):
+    def __init__(self, verifier: TicketVerifier, peers: Peers) -> None:
+        self.verifier, self.peers = verifier, peers
+        self._proxied = 0
+
+    def handle(self, request: Request, writer: ResponseWriter) -> Work | None:
+        if request.method not in ("GET", "HEAD"):
+            answer_other_method(request, writer)
+            return None
+        try:
+            viewer = ViewerRequest(request, writer, target := parse_target(request.target))
+            if target.ticket is None:
+                return self._find_route(viewer)
+            ticket = self.verifier.verify(target.ticket, target.content_id)
+        except ValueError:
+            raise HttpError(404, "no such content") from None
+        except ForgedError:
+            raise HttpError(403, "this ticket was not issued for this content") from None
+        viewer.server = ticket.server
+        if request.method == "GET" and self.verifier.admit(ticket, target.ticket):
+            return self.serve(viewer, ticket)
+        if PEER in request.headers:
+            raise HttpError(503, "this ticket is no longer good")
+        # A plain <video> comes back to this URL for its later ranges, and fails if it is sent to
+        # another origin. A request under CORS states its origin, and may be redirected anywhere.
+        viewer.may_redirect &= "range" not in request.headers or "origin" in request.headers
+        return self._find_route(viewer)
+
+    @abstractmethod
+    def serve(self, viewer: ViewerRequest, ticket: Ticket) -> Work:
+        """Answer a request whose ticket has been admitted."""
+
+    @abstractmethod
+    def routes(self, region: str) -> RouteClient: ...
+
+    @abstractmethod
+    def near(self, viewer: ViewerRequest) -> str:
+        """Where the coordinator should route a viewer who has been sent here before."""
+
+    @abstractmethod
+    async def pass_on(self, viewer: ViewerRequest, response: Response) -> bool:
+        """Deliver another service's response, or return False if this holder may not."""
+
+    def admit_own(self, url: str) -> Ticket | None:
+        """Spend the ticket of a route that leads to this process, or return None if it does not."""
+        target = parse_target(url)
+        try:
+            ticket = self.verifier.verify(text := target.ticket or "", target.content_id)
+        except ForgedError:
+            return None
+        return ticket if self.verifier.admit(ticket, text) else None
+
+    async def hand_on(self, viewer: ViewerRequest, url: str) -> None:
+        """Have the viewer served by another holder, at this URL."""
+        if not viewer.may_redirect and self._proxied < MAX_PROXIED:
+            failover = Failover(url, self.routes(viewer.target.region).reroute, self.peers.open)
+            if await self._proxy(viewer, await failover.proxy(viewer.request, self.peers)):
+                return
+        self._redirect(viewer, url + ONWARD)
+
+    async def _find_route(self, viewer: ViewerRequest) -> None:
+        routes, spelled = self.routes(viewer.target.region), viewer.target.spelled
+        near = ANYWHERE if viewer.server is None else self.near(viewer)
+        answer = await routes.route(viewer.request, spelled, near)
+        if is_route(answer):
+            answer.release()
+            url = routes.located(answer.headers["location"])
+            if (ticket := self.admit_own(url)) is None:
+                return await self.hand_on(viewer, url)
+            viewer.url, viewer.target = url, parse_target(url)._replace(region=viewer.target.region)
+            return await self.serve(viewer, ticket)
+        # The answer needs no holder, or is for this viewer alone. If the origin wants credentials,
+        # the viewer has them only for the coordinator's host, and `/relay` sends nobody back here.
+        wants_credentials = answer.status in (401, 403) and viewer.may_redirect
+        if wants_credentials or not await self._proxy(
+            viewer, passed_on(answer, viewer.request.method)
+        ):
+            answer.release()
+            self._redirect(viewer, f"{routes.coordinator()}{RELAY}{spelled}")
+        return None
+
+    async def _proxy(self, viewer: ViewerRequest, response: Response) -> bool:
+        self._proxied += 1
+        try:
+            return self._proxied <= MAX_PROXIED and await self.pass_on(viewer, response)
+        finally:
+            self._proxied -= 1
+            response.leg.source.close()
+
+    def _redirect(self, viewer: ViewerRequest, url: str) -> None:
+        if viewer.target.is_onward:
+            raise HttpError(503, "this server cannot serve that now", ("retry-after", "1"))
+        viewer.writer.redirect(viewer.request.reachable(url))

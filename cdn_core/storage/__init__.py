@@ -1,0 +1,1 @@
+"""Bytes on a disk: files that never block the event loop, checked blocks, and downloads."""

@@ -1,0 +1,33 @@
+"""A request on a content route."""
+
+from cdn_core.http_caching.fields import Fields, end_to_end, without
+from cdn_core.web.addresses import for_client
+
+
+class Request:
+    __slots__ = ("_local_host", "_raw_fields", "body", "headers", "method", "target")
+
+    def __init__(
+        self,
+        method: str,
+        target: str,
+        raw_fields: list[tuple[bytes, bytes]],
+        local_host: str,
+        body: bytes = b"",
+    ) -> None:
+        """The target is the path and the query, as the client has spelled them."""
+        self.method, self.target, self.body = method, target, body
+        self._raw_fields, self._local_host = raw_fields, local_host
+        self.headers: dict[str, str] = {}
+        for raw_name, raw_value in raw_fields:
+            name, value = raw_name.decode("latin-1"), raw_value.decode("latin-1")
+            self.headers[name] = f"{self.headers[name]}, {value}" if name in self.headers else value
+
+    @property
+    def fields(self) -> Fields:
+        """The fields to send in the viewer's place, without those that services tell each other."""
+        return without(end_to_end(self._raw_fields), "content-length", "expect", "x-edgecdn-")
+
+    def reachable(self, url: str) -> str:
+        """The URL as this client can reach it, if it is that of a service on this machine."""
+        return for_client(url, self.headers.get("host"), self._local_host)

@@ -1,0 +1,191 @@
+"""Writing one HTTP/1.1 response to its connection, and noticing when the viewer stops reading."""
+
+import asyncio
+import contextlib
+import fcntl
+import functools
+import os
+import termios
+from collections.abc import Callable
+from email.utils import formatdate
+from http.client import responses
+from typing import Any, NamedTuple
+
+from cdn_core import clock
+from cdn_core.http_caching.errors import HttpError
+from cdn_core.http_caching.fields import ANY_ORIGIN, Fields
+from cdn_core.storage.source import FileSlice, Piece
+
+_NOT_TO_BE_STORED = (("cache-control", "no-store"), ANY_ORIGIN)
+_LOOKS_FOR_PROGRESS = 10
+"""How often a blocked connection is looked at before its viewer counts as not reading."""
+
+
+class Timeouts(NamedTuple):
+    stall_seconds: float = 10.0
+    """A viewer who takes no bytes for this long gives its stream back."""
+    idle_seconds: float = 300.0
+    """A viewer who takes no bytes for this long loses its connection."""
+
+
+class ResponseWriter:
+    """No method blocks. A body is written piece by piece, each once the writer `is_writable`."""
+
+    def __init__(
+        self,
+        transport: asyncio.Transport,
+        timeouts: Timeouts,
+        on_complete: Callable[[], None],
+        *,
+        is_head: bool = False,
+        can_chunk: bool = True,
+        keep_alive: bool = True,
+    ) -> None:
+        self.timeouts, self.keep_alive = timeouts, keep_alive
+        self.response_started = self.response_complete = False
+        self.sent_bytes = 0
+        self.delivery: asyncio.Task[Any] | None = None
+        """The task to cancel if the viewer leaves."""
+        self._transport, self._on_complete = transport, on_complete
+        self._is_head, self._can_chunk = is_head, can_chunk
+        self._unsent_head, self._is_chunked, self._is_socket_full = b"", False, False
+        self._waiter: asyncio.Future[None] | None = None
+
+    @property
+    def is_gone(self) -> bool:
+        return self._transport.is_closing()
+
+    @property
+    def is_writable(self) -> bool:
+        return not (self._is_socket_full or self._transport.get_write_buffer_size())
+
+    def redirect(self, location: str) -> None:
+        self.start(307, (("location", location), ("content-length", "0"), *_NOT_TO_BE_STORED))
+        self.finish()
+
+    def refuse(self, error: HttpError) -> None:
+        body = f"{error.reason}\n".encode()
+        described = (
+            ("content-type", "text/plain; charset=utf-8"),
+            ("content-length", str(len(body))),
+        )
+        self.start(error.status, (*described, *_NOT_TO_BE_STORED, *error.fields))
+        if not self._is_head:
+            self.write(body)
+        self.finish()
+
+    def start(self, status: int, fields: Fields) -> None:
+        """Prepare the head, which leaves together with the first piece of the body."""
+        lines = "".join([f"\r\n{name}: {value}" for name, value in fields])
+        if not lines.count("\n") == lines.count("\r") == len(fields):
+            raise HttpError(502, "a header field contains a line break")
+        if "\ncontent-length:" not in lines and not (self._is_head or status in (204, 304)):
+            self._is_chunked = self._can_chunk
+            self.keep_alive &= self._can_chunk
+            lines += "\r\ntransfer-encoding: chunked" * self._can_chunk
+        end = "\r\n\r\n" if self.keep_alive else "\r\nconnection: close\r\n\r\n"
+        head = f"{_first_lines(status, int(clock.wall()))}{lines}{end}"
+        self._unsent_head, self.response_started = head.encode("latin-1"), True
+
+    def flush_head(self) -> None:
+        if self._unsent_head:
+            self._send()
+
+    def write(self, piece: Piece) -> int:
+        """Return how many bytes were taken, which is all of them unless the piece is a file."""
+        if isinstance(piece, FileSlice):
+            count = self._send_file(piece)
+        else:
+            count = len(piece)
+            self._send(*((b"%x\r\n" % count, piece, b"\r\n") if self._is_chunked else (piece,)))
+        self.sent_bytes += count
+        return count
+
+    def finish(self) -> None:
+        if self._is_chunked or self._unsent_head:
+            self._send(b"0\r\n\r\n" * self._is_chunked)
+        self.response_complete = True
+        if not self.keep_alive:
+            self._transport.close()
+        self._on_complete()
+
+    def cut_short(self, *, flush: bool = True) -> None:
+        """Close the connection before the body is complete, which is how the viewer learns."""
+        if flush:
+            self._transport.close()
+        else:
+            self._transport.abort()
+
+    async def until_writable(self, patience: float) -> bool:
+        """Wait for room, or return False once the viewer has read nothing for `patience` seconds.
+
+        A slow viewer may take minutes over what the kernel holds, so that is watched too.
+        """
+        loop, idle_looks, backlog = asyncio.get_running_loop(), 0, None
+        while not self.is_writable:
+            self._waiter = loop.create_future()
+            timer = loop.call_later(patience / _LOOKS_FOR_PROGRESS, self.wake)
+            try:
+                await (self._until_socket_has_room() if self._is_socket_full else self._waiter)
+            finally:
+                timer.cancel()
+            if not self.is_writable:
+                backlog, before = self._backlog(), backlog
+                idle_looks = idle_looks + 1 if backlog == before else 0
+                if idle_looks == _LOOKS_FOR_PROGRESS:
+                    return False
+        return True
+
+    def wake(self) -> None:
+        """The connection calls this when its buffer has drained."""
+        if self._waiter is not None and not self._waiter.done():
+            self._waiter.set_result(None)
+
+    def _send(self, *pieces: bytes | memoryview) -> None:
+        head, self._unsent_head = self._unsent_head, b""
+        if not self.is_gone:
+            self._transport.writelines((head, *pieces))
+
+    def _send_file(self, piece: FileSlice) -> int:
+        self.flush_head()
+        if not self.is_writable:
+            return 0
+        try:
+            count = os.sendfile(self._socket(), piece.descriptor, piece.offset, piece.length)
+        except BlockingIOError:
+            count = 0
+        self._is_socket_full = count < piece.length
+        return count
+
+    async def _until_socket_has_room(self) -> None:
+        def on_room() -> None:
+            self._is_socket_full = False
+            self.wake()
+
+        # The loop lets nobody else watch a transport's own descriptor.
+        loop, twin = asyncio.get_running_loop(), os.dup(self._socket())
+        try:
+            loop.add_writer(twin, on_room)
+            assert self._waiter is not None
+            await self._waiter
+        finally:
+            loop.remove_writer(twin)
+            os.close(twin)
+
+    def _backlog(self) -> tuple[int, bytes]:
+        """A value that changes whenever the viewer takes bytes."""
+        in_kernel = b""
+        with contextlib.suppress(OSError):
+            in_kernel = fcntl.ioctl(self._socket(), termios.TIOCOUTQ, bytes(4))
+        return self._transport.get_write_buffer_size(), in_kernel
+
+    def _socket(self) -> int:
+        if self.is_gone or (socket := self._transport.get_extra_info("socket")) is None:
+            raise ConnectionResetError  # The descriptor may be another connection's by now.
+        number: int = socket.fileno()
+        return number
+
+
+@functools.lru_cache(maxsize=16)
+def _first_lines(status: int, now: int) -> str:
+    return f"HTTP/1.1 {status} {responses.get(status, '')}\r\ndate: {formatdate(now, usegmt=True)}"

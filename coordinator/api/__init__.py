@@ -1,0 +1,1 @@
+"""The coordinator's JSON API, its metrics and its dashboard."""

@@ -1,0 +1,140 @@
+"""What the dashboard shows, at a size that does not grow with the catalog."""
+
+import asyncio
+import math
+from collections import deque
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdn_core import clock
+from cdn_core.model import chain
+from cdn_core.model.bound import offload_bound
+from cdn_core.model.erlang import erlang_b
+from cdn_core.model.losses import System, averaged
+from cdn_core.model.placements import place
+from cdn_core.scenario.cluster import Group, ServerClass
+from cdn_core.scenario.schema import Scenario
+from cdn_core.terminal.console import to_json
+from cdn_core.workload.demand import Demand
+from coordinator.api import reports
+from coordinator.routing.region import Region
+from coordinator.service import Coordinator
+
+MAX_CELLS = 10_000
+
+_FRESH_SECONDS = 1.0
+_BUSY_SHARE = 0.02
+"""A large catalog is refreshed less often, so that overviews take about this share of the time."""
+_RANK_GROUPS = 100
+_LRL_ENDS = 8
+_SET_ASIDE_SHOWN = 20
+_MARK_SECONDS, _MARKS = 15, 4
+_STEADY = 1e3, 1e4
+"""The span, in mean services, over which generated traffic is bounded."""
+_UNKNOWN = {"predicted": None, "bound": None}
+
+
+class DashboardData:
+    """All viewers share one, and the work on long arrays is done off the event loop."""
+
+    def __init__(self, coordinator: Coordinator) -> None:
+        self._coordinator, self._lock = coordinator, asyncio.Lock()
+        self._json, self._stale_at, self._cost = "", 0.0, 0.0
+        self._region: Region | None = None
+        self._marks: deque[tuple[float, NDArray[np.int64]]] = deque(maxlen=_MARKS)
+        self._expected: tuple[object, dict[str, Any]] = None, _UNKNOWN
+        chain.load_code()
+
+    async def json(self) -> str:
+        async with self._lock:
+            if (began := clock.monotonic()) >= self._stale_at:
+                self._json = to_json(await self._gather())
+                self._stale_at = began + max(_FRESH_SECONDS, min(self._cost / _BUSY_SHARE, 10))
+        return self._json
+
+    async def _gather(self) -> dict[str, Any]:
+        coordinator, region = self._coordinator, self._coordinator.leadership.region
+        if region is None:
+            return {"problems": coordinator.leadership.why_not_ready()}
+        if region is not self._region:
+            self._region, self._expected = region, (None, _UNKNOWN)
+            self._marks = deque([region.losses_at_start], _MARKS)
+        engine, expected, now = region.engine, await self._expectations(region), clock.monotonic()
+        catalog, known = region.catalog, len(region.catalog.by_number)
+        requests, replicas, losses, lost_at = (
+            engine.column(name)[: max(known, 1)].copy()
+            for name in ("requests", "replicas", "losses", "lost_at")
+        )
+        since, earlier = self._marks[0]
+        if now > self._marks[-1][0] + _MARK_SECONDS:
+            self._marks.append((now, engine.column("losses").copy()))
+        recent = np.maximum(losses - earlier[: len(losses)], 0)
+        columns = {"replicas": replicas, "loss_rates": recent / (now - since)}
+        ranks = await asyncio.to_thread(_by_rank, requests, columns)
+        order = await asyncio.to_thread(_both_ends, lost_at)
+        idle = engine.open_servers()[:MAX_CELLS].astype(np.uint8)
+        shown, self._cost = region.catalog.public_id, clock.monotonic() - now
+        return {
+            "problems": coordinator.leadership.why_not_ready(),
+            "stats": reports.stats(coordinator, region).model_dump(),
+            "policy": region.scenario.policy.model_dump(),
+            "contents": len(catalog.by_id),
+            "set_aside": [
+                (name, fault.why)
+                for name, fault in coordinator.enrolment.set_aside()[:_SET_ASIDE_SHOWN]
+            ],
+            "is_fleet": region.membership.is_sized,
+            **expected,
+            "history": [(round(at - now, 1), *rest) for at, *rest in coordinator.history.samples],
+            "ranks": ranks | {"seconds": now - since},
+            "idle": (idle + ord("0")).tobytes().decode(),
+            "lrl": [
+                [(shown(catalog.id_of(c)), replicas[c]) for c in end if c < known] for end in order
+            ],
+        }
+
+    async def _expectations(self, region: Region) -> dict[str, Any]:
+        """For the servers that are present."""
+        engine, scenario, demand = region.engine, region.scenario, region.catalog.demand
+        key = engine.streams, engine.storage, scenario.policy.placement
+        if engine.servers and demand is not None and key != self._expected[0]:
+            figure = _bound if region.membership.is_sized else _predict
+            groups = list(region.membership.groups())
+            self._expected = key, await asyncio.to_thread(figure, scenario, demand, groups)
+        return _UNKNOWN | self._expected[1]
+
+
+def _predict(scenario: Scenario, demand: Demand, groups: list[Group]) -> dict[str, Any]:
+    """The paper's model is of equal servers with slots. Its floor is their bound."""
+    servers = groups[0].servers
+    rate = demand.request_rate(scenario, servers)
+    system = System(demand.shares * rate, servers, scenario.cluster.slots)
+    static = averaged(system, place(scenario, demand, groups)[0])
+    return {"predicted": {"inefficiency": static.inefficiency, "floor": erlang_b(servers, rate)}}
+
+
+def _bound(scenario: Scenario, demand: Demand, groups: list[Group]) -> dict[str, Any]:
+    fleet = tuple(
+        ServerClass(name=g.name, count=g.servers, storage=g.storage, streams=g.streams)
+        for g in groups
+    )
+    cluster = scenario.cluster.model_copy(update={"fleet": fleet, "churn": None})
+    span = (0.0, math.inf) if scenario.traffic.is_replay else _STEADY
+    return {"bound": offload_bound(scenario.model_copy(update={"cluster": cluster}), demand, *span)}
+
+
+def _by_rank(requests: NDArray[np.int64], columns: dict[str, NDArray[Any]]) -> dict[str, Any]:
+    """The means over groups of ranks that widen geometrically."""
+    order = np.argsort(-requests, kind="stable")
+    starts = np.unique(np.geomspace(1, len(order), _RANK_GROUPS).astype(np.int64)) - 1
+    sizes = np.diff(starts, append=len(order))
+    means = {name: np.add.reduceat(v[order] * 1.0, starts) / sizes for name, v in columns.items()}
+    return {"rank": starts + (sizes + 1) / 2, **means}
+
+
+def _both_ends(lost_at: NDArray[np.int64]) -> tuple[list[int], list[int]]:
+    """The contents that were lost longest ago, and those that were lost last."""
+    order = lost_at.argsort()
+    return order[:_LRL_ENDS].tolist(), order[lost_at[order] > 0][::-1][:_LRL_ENDS].tolist()

@@ -1,0 +1,51 @@
+"""The part of the API that invites edges, lists them and revokes their keys."""
+
+import contextlib
+from collections.abc import Iterator
+
+from fastapi import APIRouter, HTTPException
+
+from coordinator.api.region_routes import GUARDED, TheCoordinator, Window, problems
+from coordinator.api.reports import invited_edge
+from coordinator.api.schemas import InvitedEdge, Issued, NewInvitation, Page
+from coordinator.state.redis_client import RedisProblem
+
+routes = APIRouter(
+    prefix="/api/v1/invitations", dependencies=GUARDED, responses=problems(401, 422, 503)
+)
+
+
+@routes.get("")
+async def invitations(coordinator: TheCoordinator, window: Window) -> Page[InvitedEdge]:
+    """Each invited edge, and why it gets no traffic, if so. This too needs the token."""
+    book = coordinator.enrolment.invitations
+    if not book.is_loaded:
+        raise HTTPException(503, "the invitations have not been read from Redis yet")
+    names = sorted(book.by_name)[window.offset : window.offset + window.limit]
+    items = [invited_edge(coordinator, book.by_name[name]) for name in names]
+    return Page(total=len(book.by_name), offset=window.offset, items=items)
+
+
+@routes.post("", responses=problems(400, 409, 413))
+async def invite(asked: NewInvitation, coordinator: TheCoordinator) -> Issued:
+    """Issue the `key` for one `name` at one `address`. It voids that name's earlier key."""
+    with _explained():
+        key = await coordinator.enrolment.invite(coordinator.leadership.region, **dict(asked))
+    return Issued(**dict(asked), key=key)
+
+
+@routes.delete("/{name}", responses=problems(404))
+async def revoke(name: str, coordinator: TheCoordinator) -> InvitedEdge:
+    """Void that name's key. Once this answers, Redis has it."""
+    with _explained():
+        return invited_edge(coordinator, await coordinator.enrolment.revoke(name))
+
+
+@contextlib.contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except RedisProblem as problem:
+        raise HTTPException(
+            503, f"this might not outlast a restart, so repeat it: {problem}"
+        ) from None

@@ -1,0 +1,53 @@
+"""The routes that each coordinator answers for itself, whether or not it leads."""
+
+from fastapi import FastAPI, Request, Response
+from fastapi.responses import PlainTextResponse
+
+from cdn_core.http_caching.errors import HttpError
+from cdn_core.protocol.cluster_token import is_authorized
+from cdn_core.protocol.routes import REROUTE, Reroute
+from cdn_core.protocol.tickets import ForgedError
+from cdn_core.web.metrics import MetricsPage
+from coordinator.api.metrics import metrics_of
+from coordinator.api.schemas import Health, Readiness
+from coordinator.leading.leader_client import NOT_LEADING, PASSED_ON, WHO_LEADS
+from coordinator.service import Coordinator
+
+
+def add_to(app: FastAPI, coordinator: Coordinator) -> None:
+    leadership, metrics_page = coordinator.leadership, MetricsPage(lambda: metrics_of(coordinator))
+    app.add_api_websocket_route("/internal/link", coordinator.links.serve)
+
+    @app.get("/healthz")
+    async def health() -> Health:
+        """Answers while the process runs."""
+        return Health(alive=True)
+
+    @app.get("/readyz", responses={503: {"model": Readiness}})
+    async def readiness(response: Response) -> Readiness:
+        """200 once the initial placement is done and all is well. Otherwise it says why not."""
+        reasons = leadership.why_not_ready()
+        response.status_code = 503 if reasons else 200
+        return Readiness(ready=not reasons, reasons=reasons)
+
+    @app.get("/metrics", response_class=PlainTextResponse)
+    async def metrics() -> Response:
+        """Prometheus text."""
+        return metrics_page.render()
+
+    @app.get(WHO_LEADS, include_in_schema=False)
+    async def who_leads() -> Response:
+        return PlainTextResponse(coordinator.store.holder if leadership.region else "")
+
+    @app.post(REROUTE, include_in_schema=False)
+    async def reroute(asked: Reroute, request: Request) -> Response:
+        offered = request.headers.get("authorization")
+        is_member = is_authorized(offered, coordinator.settings.token)
+        if not (is_member or coordinator.enrolment.is_invited(offered)):
+            raise HttpError(401, "this needs the cluster token, or an edge's key")
+        if PASSED_ON in request.headers and not leadership.region:
+            raise HttpError(*NOT_LEADING)
+        try:
+            return PlainTextResponse(await coordinator.viewers.reroute(asked) or "")
+        except (ForgedError, ValueError):
+            raise HttpError(403, "this cluster has issued no such ticket") from None

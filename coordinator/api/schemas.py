@@ -1,0 +1,280 @@
+"""The shapes of the API's answers."""
+
+import contextlib
+import ipaddress
+import re
+from typing import Any, Generic, TypeVar
+from urllib.parse import urlsplit
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from cdn_core.protocol.contents import Content
+from cdn_core.protocol.edge_link import MAX_OFFERED_STORAGE, MAX_OFFERED_STREAMS, Name
+from cdn_core.web.addresses import checked_url
+from coordinator.invited.invited_edge import Standing
+
+_HOST_AND_PORT = re.compile(r"https?://((?:[\w-]{1,63}\.)*[\w-]{1,63}|\[[0-9a-f:.]+\])(:\d+)?")
+
+T = TypeVar("T")
+
+
+def _example(**values: Any) -> ConfigDict:
+    return ConfigDict(use_attribute_docstrings=True, json_schema_extra={"examples": [values]})
+
+
+class Problem(BaseModel):
+    model_config = _example(detail="no such content")
+    detail: str
+
+
+class Health(BaseModel):
+    model_config = _example(alive=True)
+    alive: bool
+
+
+class Readiness(BaseModel):
+    model_config = _example(ready=False, reasons=["no edge server has joined"])
+    ready: bool
+    reasons: list[str]
+
+
+class Page(BaseModel, Generic[T]):
+    total: int
+    offset: int
+    items: list[T]
+
+
+class ClassState(BaseModel):
+    model_config = _example(
+        name="home",
+        servers=50,
+        storage=10**11,
+        streams=200,
+        busy_streams=160,
+        utilisation=0.8,
+        bytes=16_138_240,
+    )
+    name: str
+    servers: int
+    storage: int
+    """Of them all: bytes in a fleet, and otherwise slots."""
+    streams: int
+    busy_streams: int
+    utilisation: float
+    """`busy_streams` / `streams`, now."""
+    bytes: int
+    """What they have sent for hits."""
+
+
+class Stats(BaseModel):
+    model_config = _example(
+        requests=1000,
+        edge_served=985,
+        losses=15,
+        losses_by_reason={"busy": 15, "not_stored": 0, "refused": 0},
+        virtual_losses=21,
+        origin_copies=15,
+        peer_copies=21,
+        placement_copies=1200,
+        failed_copies=0,
+        unclaimed_tickets=0,
+        abandoned=0,
+        inefficiency=0.015,
+        origin_load=0.03,
+        bytes=16_384_000,
+        origin_bytes=491_520,
+        peer_bytes=344_064,
+        byte_offload=0.97,
+        servers=200,
+        busy_servers=160,
+        streams=200,
+        busy_streams=160,
+        classes=[],
+        set_aside=0,
+        policy_failure=None,
+        filling=0,
+        theta=3.33,
+        mean_hold_seconds=0.501,
+        mean_service_seconds=0.5,
+        region="default",
+        data_center_url="http://127.0.0.1:8001",
+    )
+    requests: int
+    """Requests routed, which is `edge_served` + `losses`."""
+    edge_served: int
+    """Requests given to an edge that stores the content."""
+    losses: int
+    """Requests given to the data center, directly or through an edge."""
+    losses_by_reason: dict[str, int]
+    """`busy`: all holders were. `not_stored`: no edge has it. `refused`: the edge could not."""
+    virtual_losses: int
+    """Near misses that the policy treated as losses."""
+    origin_copies: int
+    """Copies that the policy took from the data center."""
+    peer_copies: int
+    """Copies that the policy took from another edge."""
+    placement_copies: int
+    """Copies that filled joining servers or replaced damaged files. Not in `origin_load`."""
+    failed_copies: int
+    """Copies of any kind that did not arrive."""
+    unclaimed_tickets: int
+    """Reservations that ran out because nobody followed the redirect."""
+    abandoned: int
+    """Services that the client left or stalled."""
+    inefficiency: float
+    """`losses` / `requests`."""
+    origin_load: float
+    """(`losses` + `origin_copies`) / `requests`."""
+    bytes: int
+    """What those requests were sent. A response under way counts as all that it asked for."""
+    origin_bytes: int
+    """What the data center sent for losses and `origin_copies`. A pull-through takes it whole.
+
+    In front of an origin, it is every body byte that the gateway has read from there.
+    """
+    peer_bytes: int
+    """The size of `peer_copies`."""
+    byte_offload: float
+    """1 − `origin_bytes` / `bytes`."""
+    servers: int
+    """Servers that have joined."""
+    busy_servers: int
+    """Those that have no free stream now."""
+    streams: int
+    """Of all those servers."""
+    busy_streams: int
+    """Those that are reserved now."""
+    classes: list[ClassState]
+    """Each class's `name`, `servers`, `storage`, `streams`, `utilisation` now, and hit `bytes`."""
+    set_aside: int
+    """Invited edges that have failed their probes, and get no traffic."""
+    policy_failure: str | None
+    """What your own policy did wrong, while a static one stands in for it."""
+    filling: int
+    """Zero once every server that joined has its starting contents."""
+    theta: float
+    """θ, from the busy count."""
+    mean_hold_seconds: float
+    """From reservation to release, over completed services."""
+    mean_service_seconds: float
+    """The service time drawn for those same services."""
+    region: str
+    """The region's name."""
+    data_center_url: str
+    """Where losses are sent."""
+
+
+class ContentState(Content):
+    model_config = _example(
+        id="7",
+        size=16384,
+        digest="5f" * 32,
+        type="application/octet-stream",
+        replicas=30,
+        available=5,
+        in_service=4,
+        losses=2,
+        z_star=7.8,
+        virtual_loss_probability=0.03,
+    )
+    replicas: int
+    available: int
+    in_service: int
+    losses: int
+    z_star: float
+    virtual_loss_probability: float
+
+
+class ServerState(BaseModel):
+    model_config = _example(
+        name="edge-0/3",
+        url="http://127.0.0.1:8100",
+        server_class="server",
+        storage=6,
+        used=3,
+        streams=1,
+        busy_streams=1,
+        replicas=2,
+        busy=True,
+        serving="0",
+        contents=["0", "4"],
+        incoming=["9"],
+    )
+    name: str
+    url: str
+    server_class: str
+    storage: int
+    """Bytes in a fleet, and otherwise slots."""
+    used: int
+    streams: int
+    busy_streams: int
+    busy: bool
+    """It has no free stream."""
+    serving: str | None
+    """A content that a viewer is being sent."""
+    replicas: int
+    contents: list[str]
+    incoming: list[str]
+
+
+class LrlEntry(BaseModel):
+    model_config = _example(id="7", lost_at=312)
+    id: str
+    lost_at: int
+    """The sequence number of its last loss, real or virtual. Negative if it has had none."""
+
+
+class Purged(BaseModel):
+    model_config = _example(purged=3)
+    purged: int
+    """The contents that were known, stored or not."""
+
+
+_INVITED = {"name": "ann", "address": "https://ann.example:8100", "streams": 256, "storage": 10**12}
+
+
+class NewInvitation(BaseModel):
+    model_config = _example(**_INVITED) | ConfigDict(extra="forbid")
+    name: Name
+    address: str
+    """The only URL to which its viewers, peers and probes are sent."""
+    streams: int = Field(default=256, ge=1, le=MAX_OFFERED_STREAMS)
+    """The most that its servers may have together."""
+    storage: int = Field(default=10**12, ge=1, le=MAX_OFFERED_STORAGE)
+    """Likewise, in bytes."""
+
+    @field_validator("address")
+    @classmethod
+    def _is_a_place(cls, text: str) -> str:
+        parts = urlsplit(url := checked_url(text, "it must be where the edge listens").lower())
+        is_wildcard = False
+        with contextlib.suppress(ValueError):
+            is_wildcard = ipaddress.ip_address(parts.hostname or "").is_unspecified
+        if is_wildcard or not _HOST_AND_PORT.fullmatch(url):
+            raise ValueError(f"{text!r} must be a host that viewers can reach, and a port at most")
+        return url
+
+
+class Issued(NewInvitation):
+    model_config = _example(**_INVITED, key="edge.YW5u.5f5f")
+    key: str
+    """It is shown only this once."""
+
+
+class InvitedEdge(BaseModel):
+    model_config = _example(**_INVITED, standing="joined", why="", probes=12, probe_bytes=786_432)
+    name: str
+    address: str
+    streams: int
+    storage: int
+    standing: Standing
+    why: str
+    """It is set aside."""
+    probes: int
+    probe_bytes: int
+    """The most that those can have cost it. Both count from this coordinator's start."""
+
+
+class CatalogSummary(BaseModel):
+    model_config = _example(contents=60)
+    contents: int

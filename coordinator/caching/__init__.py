@@ -1,1 +1,0 @@
-"""An origin's open catalog: looking contents up, passing them through, and purging them."""

@@ -1,0 +1,138 @@
+"""The interface behind which a list of contents and a web server's cached contents differ."""
+
+import enum
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+from cdn_core.engine import Engine
+from cdn_core.model.chain import Counts
+from cdn_core.protocol.contents import Content
+from cdn_core.protocol.data_center_link import EventBatch, Lookup, Purge
+from cdn_core.protocol.urls import before_ticket
+from cdn_core.serving.delivery import Response
+from cdn_core.workload.demand import Demand
+from coordinator.state.changes import Changes, Snapshot
+
+
+@dataclass(eq=False, slots=True)
+class Entry:
+    """One version of a content, with what routing needs of it worked out in advance."""
+
+    content: Content
+    spelled: str
+    """The content's id, as it is written in a URL."""
+    number: int = -1
+    """The content's number in the engine, or -1 if this entry is for one ticket only."""
+    service_ms: float = 0.0
+    """The mean time that a paced response takes for all of the content."""
+    packed_headers: str = ""
+    age: int = 0
+    is_outdated: bool = False
+    """Whether the origin has another version by now."""
+    size: int = field(init=False)
+    version: str = field(init=False)
+    target: str = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.size, self.version = self.content.size, self.content.version
+        self.target = before_ticket(self.spelled)
+
+
+class Outcome(enum.StrEnum):
+    HIT = "hit"
+    """A fresh version was known."""
+    MISS = "miss"
+    """The origin was asked, and had a version that was not known."""
+    REVALIDATED = "revalidated"
+    """The origin has confirmed the known version."""
+    STALE = "stale"
+    """The origin has failed, and allows the known version to be used meanwhile."""
+    BYPASS = "bypass"
+    """The response is for this viewer alone."""
+
+
+class LookupResult(NamedTuple):
+    outcome: Outcome
+    found: Entry | Response
+
+
+class Replicas(Protocol):
+    """What a catalog may ask of the edges."""
+
+    def withdraw(self, entry: Entry) -> None:
+        """Have every server drop this version, and call off its copies."""
+
+    def announce_digest(self, entry: Entry) -> None:
+        """Tell the servers that are fetching this version what its digest is."""
+
+
+class Catalog(ABC):
+    """The contents that a region knows, each with a number in the engine."""
+
+    demand: Demand | None
+    """How popular each content is, if that is known in advance. Only then are contents placed."""
+    footprints: Counts
+    """The storage that each of the engine's contents takes at the start."""
+    typical_size: float
+    mean_service_ms: float
+    """The engine's unit of time."""
+    by_id: Mapping[str, Entry]
+    by_number: Sequence[Entry]
+
+    @staticmethod
+    def public_id(content_id: str, /) -> str:
+        """The id as it is shown to those who have no token."""
+        return content_id
+
+    @abstractmethod
+    def bind(self, engine: Engine, replicas: Replicas, saved: Snapshot) -> None:
+        """Take up what an earlier leader has saved. This is called once, before anything else."""
+
+    @abstractmethod
+    def find_fresh(self, spelled: str, headers: Mapping[str, str]) -> Entry | None:
+        """The entry for a request, if that takes no more than a glance. Otherwise `look_up`."""
+
+    @abstractmethod
+    async def look_up(self, lookup: Lookup) -> LookupResult:
+        """Raises HttpError if the request cannot be answered."""
+
+    @abstractmethod
+    async def purge(self, purge: Purge) -> tuple[int, float]:
+        """Withdraw these contents, or raise HttpError.
+
+        Return how many were known, and the time of the last ticket for any withdrawn version.
+        """
+
+    @abstractmethod
+    def forecast(self, origin_bytes: int) -> int:
+        """How many of the bytes that are ordered from the data center to count as the origin's now."""
+
+    @abstractmethod
+    def take_events(self, batch: EventBatch) -> None:
+        """Act on what the data center has learnt by downloading."""
+
+    @abstractmethod
+    def note_replicas(self, entries: Iterable[Entry]) -> None:
+        """These contents have gained or lost a replica, or a copy."""
+
+    @abstractmethod
+    def add_changes(self, changes: Changes, most: int) -> None:
+        """Add what Redis has yet to be told of the catalog itself, for at most so many contents."""
+
+    @abstractmethod
+    def start_over(self) -> None:
+        """Save everything anew, since Redis may lack any of it."""
+
+    def id_of(self, number: int) -> str:
+        return self.by_number[number].content.id
+
+    def is_current(self, entry: Entry) -> bool:
+        """If an entry is not current, its number may be another content's by now."""
+        return self.by_id.get(entry.content.id) is entry
+
+    def routable(self, content_id: str, version: str) -> Entry | None:
+        """The entry of this version, if edges may still serve it."""
+        entry = self.by_id.get(content_id)
+        return entry if entry and entry.version == version and not entry.is_outdated else None

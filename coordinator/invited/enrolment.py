@@ -1,0 +1,196 @@
+"""Inviting edges, letting them in, and sending them away."""
+
+import asyncio
+import functools
+import secrets
+import time
+from typing import Literal
+
+from yarl import URL
+
+from cdn_core import clock
+from cdn_core.http_caching.errors import HttpError
+from cdn_core.protocol.edge_keys import Identity, invited_by, key_of
+from cdn_core.protocol.edge_link import Dismissal, hello_in, is_modest
+from cdn_core.protocol.tickets import Signer
+from cdn_core.tasks import race
+from cdn_core.web.addresses import at_host
+from coordinator.invited.health_checks import HealthChecks
+from coordinator.invited.invitations import SPREAD_SECONDS, Invitation, Invitations
+from coordinator.invited.invited_edge import Invitee, Standing
+from coordinator.invited.message_validation import UnrulyError
+from coordinator.invited.probe import Fault
+from coordinator.invited.sessions import EdgeSession, TrialSession
+from coordinator.routing.region import Region
+from coordinator.routing.ticket_issuer import TicketIssuer
+from coordinator.state.redis_client import RedisClient, RedisProblem
+
+_JOIN_SECONDS = 0.1
+"""The least that a join is charged. An empty edge that joins is filled anew."""
+_RETRY_SECONDS, _SOON_SECONDS = 30, 2
+
+
+class DismissedError(Exception):
+    def __init__(self, dismissal: Dismissal) -> None:
+        self.dismissal = dismissal
+
+
+class Enrolment:
+    def __init__(self, client: RedisClient, region: str, token: str, issuer: TicketIssuer) -> None:
+        self.signer = Signer(token)
+        self.invitations = Invitations(client, region, self._on_change)
+        self.invitees: dict[str, Invitee] = {}
+        """Those whose invitations are in force."""
+        self.sessions: dict[str, EdgeSession] = {}
+        self.health_checks = HealthChecks(issuer, self.sessions.values())
+        self._issuer, self._changing = issuer, asyncio.Lock()
+
+    async def run(self) -> None:
+        await race(self.invitations.keep_current(), self.health_checks.run())
+
+    async def invite(
+        self, region: Region | None, name: str, address: str, streams: int, storage: int
+    ) -> str:
+        """The key, once Redis has the invitation. Raises HttpError or RedisProblem."""
+        async with self._changing:
+            await self.invitations.sync()
+            self._check_unused(region, name, address)
+            voids_a_key = name in self.invitees
+            invitation = Invitation(
+                name=name,
+                address=address,
+                serial=secrets.token_hex(8),
+                streams=streams,
+                storage=storage,
+                changed_ms=self._next_ms(name),
+            )
+            await self.invitations.save(invitation)
+        await asyncio.sleep(SPREAD_SECONDS * voids_a_key)
+        return key_of(invitation.quota.who, self.signer)
+
+    async def revoke(self, name: str) -> Invitation:
+        """Raises HttpError, or RedisProblem if it counts here but might not outlast a restart."""
+        async with self._changing:
+            try:
+                await self.invitations.sync()
+            except RedisProblem:
+                if name not in self.invitations.by_name:
+                    raise
+            if (known := self.invitations.by_name.get(name)) is None:
+                raise HttpError(404, f"no edge is invited as {name!r:.80}")
+            changes = {"is_revoked": True, "changed_ms": self._next_ms(name)}
+            await self.invitations.save(revoked := known.model_copy(update=changes))
+        await asyncio.sleep(SPREAD_SECONDS)
+        return revoked
+
+    def is_invited(self, authorization: str | None) -> bool:
+        """Whether this is the key of an invitation that is in force."""
+        who = invited_by(authorization, self.signer)
+        return who is not None and _objection(self.invitations.by_name.get(who.name), who) is None
+
+    def expect(self, who: Identity, region: Region) -> Invitee:
+        """Before a word of its is read. Raises DismissedError."""
+        invitee = self._guest_for(who, region)
+        if invitee.patience.level < _JOIN_SECONDS:
+            raise DismissedError(_notice("not admitted", "it has joined too often; it must wait"))
+        invitee.patience.take(_JOIN_SECONDS)
+        return invitee
+
+    def admit(self, who: Identity, region: Region, frame: bytes) -> EdgeSession:
+        """Its name and address are the invitation's, whatever its hello says."""
+        invitee, began = self._guest_for(who, region), time.thread_time()
+        if not is_modest(frame):
+            raise UnrulyError("it announced too many replicas")
+        try:
+            hello = hello_in(frame)
+            hello.node, hello.url = who.name, who.address
+            if earlier := self.sessions.pop(who.name, None):
+                earlier.end(_notice("not admitted", "another process has joined with its key"))
+            if invitee.fault:
+                session: EdgeSession = TrialSession(invitee, region, self._issuer, hello)
+            else:
+                session = EdgeSession(invitee, region, region.edges.join(hello, invitee.quota))
+        finally:
+            invitee.patience.take(time.thread_time() - began)
+        self.sessions[who.name], invitee.is_capped = session, False
+        return session
+
+    def see_off(self, session: EdgeSession) -> None:
+        session.end()
+        if self.sessions.get(session.node.name) is session:
+            del self.sessions[session.node.name]
+
+    def standing_of(self, name: str) -> Standing:
+        if (invitee := self.invitees.get(name)) is None:
+            return "revoked"
+        if invitee.fault:
+            return "set aside"
+        return (
+            "joined" if name in self.sessions else "capped" if invitee.is_capped else "not joined"
+        )
+
+    def set_aside(self) -> list[tuple[str, Fault]]:
+        return [(name, invitee.fault) for name, invitee in self.invitees.items() if invitee.fault]
+
+    def _guest_for(self, who: Identity, region: Region) -> Invitee:
+        if dismissal := _objection(self.invitations.by_name.get(who.name), who):
+            raise DismissedError(dismissal)
+        invitee, namesake = self.invitees[who.name], region.membership.nodes.get(who.name)
+        if namesake and not namesake.quota:
+            raise DismissedError(_notice("not admitted", "an edge of the operator's has its name"))
+        if invitee.seconds_to_trial:
+            raise DismissedError(invitee.dismissal())
+        return invitee
+
+    def _on_change(self, invitation: Invitation) -> None:
+        name = invitation.name
+        if invitee := self.invitees.pop(name, None):
+            dismissal = _objection(invitation, invitee.quota.who)
+            if session := self.sessions.get(name):
+                session.end(dismissal)
+        if not invitation.is_revoked:
+            self.invitees[name] = Invitee(invitation.quota)
+
+    def _next_ms(self, name: str) -> int:
+        known = self.invitations.by_name.get(name)
+        return max(round(clock.wall() * 1000), known.changed_ms + 1 if known else 0)
+
+    def _check_unused(self, region: Region | None, name: str, address: str) -> None:
+        data_center, nodes = self._issuer.data_center, region.membership.nodes if region else {}
+        was_here = region and f"{name}/0" in region.unsaved.classes
+        if (name in nodes and not nodes[name].quota) or (
+            was_here and name not in self.invitations.by_name
+        ):
+            raise HttpError(409, f"an edge that has the token is named {name}; pick another name")
+        owners = {data_center.status.url: "the data center", data_center.own_url: "the coordinator"}
+        owners |= {node.url: node.name for node in nodes.values() if not node.quota}
+        owners |= {
+            g.quota.who.address: other for other, g in self.invitees.items() if other != name
+        }
+        wanted = _place(address)
+        for url, owner in owners.items():
+            if url and _place(url) == wanted:
+                raise HttpError(409, f"{address} is the address of {owner}")
+
+
+@functools.lru_cache(maxsize=2**16)
+def _place(url: str) -> tuple[str | None, int | None]:
+    parsed = URL(at_host(url))
+    return parsed.host, parsed.port
+
+
+def _objection(invitation: Invitation | None, who: Identity) -> Dismissal | None:
+    if invitation is None:
+        why = "this coordinator knows no invitation for its key; ask the operator for a new one"
+        return Dismissal(standing="not admitted", why=why, retry_seconds=_SOON_SECONDS)
+    if invitation.serial != who.serial:
+        # Or this is the later one, which another coordinator has only just issued.
+        why = "a later invitation has replaced its key"
+        return Dismissal(standing="revoked", why=why, retry_seconds=_SOON_SECONDS)
+    if invitation.is_revoked:
+        return _notice("revoked", "the operator has withdrawn its invitation")
+    return None
+
+
+def _notice(standing: Literal["revoked", "not admitted"], why: str) -> Dismissal:
+    return Dismissal(standing=standing, why=why, retry_seconds=_RETRY_SECONDS)

@@ -1,0 +1,125 @@
+"""Who is invited, and who no longer is. In Redis, under `edgecdn:REGION:`, and never a key:
+
+invitations         hash of name to JSON: its latest invitation, revoked or not
+invitations-stamp   changes with each write
+
+Every coordinator, leading or not, keeps them all, and of two for one name the later counts. So one
+that still runs mends a Redis that was emptied or has fallen behind. A key that none knows is void.
+"""
+
+import asyncio
+import contextlib
+import secrets
+from collections.abc import Callable, Iterable
+from typing import Any, NoReturn
+
+from pydantic import BaseModel, ValidationError
+from redis.exceptions import ResponseError
+
+from cdn_core.errors import InputError
+from cdn_core.protocol.edge_keys import Identity
+from coordinator.routing.fleet import Quota
+from coordinator.state.redis_client import RedisClient, RedisProblem
+
+FORMAT = 1
+
+_SYNC_SECONDS = 0.25
+SPREAD_SECONDS = 2 * _SYNC_SECONDS
+"""By then the other coordinators have read a change, and no longer need Redis to keep it."""
+_REPLICA_MS = 1000
+_WRITE_IF_LATER = """
+local stamp, length = redis.call('get', KEYS[2]), redis.call('hlen', KEYS[1])
+for i = 2, #ARGV, 3 do
+  local known = redis.call('hget', KEYS[1], ARGV[i])
+  if not known or cjson.decode(known).changed_ms < tonumber(ARGV[i + 1]) then
+    redis.call('hset', KEYS[1], ARGV[i], ARGV[i + 2])
+  end
+end
+redis.call('set', KEYS[2], ARGV[1])
+return {{stamp, length}, {ARGV[1], redis.call('hlen', KEYS[1])}}"""
+
+
+class Invitation(BaseModel):
+    format: int = FORMAT
+    name: str
+    address: str
+    serial: str
+    streams: int
+    storage: int
+    changed_ms: int
+    is_revoked: bool = False
+
+    @property
+    def quota(self) -> Quota:
+        return Quota(Identity(self.name, self.address, self.serial), self.streams, self.storage)
+
+
+class Invitations:
+    def __init__(
+        self, client: RedisClient, region: str, on_change: Callable[[Invitation], None]
+    ) -> None:
+        self.by_name: dict[str, Invitation] = {}
+        self.is_loaded = False
+        self._client, self._on_change = client, on_change
+        self._keys = f"edgecdn:{region}:invitations", f"edgecdn:{region}:invitations-stamp"
+        self._seen: object = None
+        """The stamp and the length at which Redis had just what is known here."""
+
+    async def keep_current(self) -> NoReturn:
+        while True:
+            with contextlib.suppress(RedisProblem):
+                await self.sync()
+            await asyncio.sleep(_SYNC_SECONDS)
+
+    async def sync(self) -> None:
+        table, stamp = self._keys
+        async with self._client.asking() as redis:
+            async with redis.pipeline(transaction=False) as batch:
+                state = await batch.get(stamp).hlen(table).execute()
+            if state == self._seen:
+                return
+            stored = {each.name: each for each in map(self._read, await redis.hvals(table))}
+            for invitation in stored.values():
+                self._learn(invitation)
+            self.is_loaded = True
+            if missing := [each for each in self.by_name.values() if each != stored.get(each.name)]:
+                await self._write(redis, missing)
+            else:
+                self._seen = state
+
+    async def save(self, invitation: Invitation) -> None:
+        """Raises RedisProblem unless Redis and its replicas have it. A revocation counts anyway."""
+        if invitation.is_revoked:
+            self._learn(invitation)
+        seen, self._seen = self._seen, None
+        async with self._client.asking() as redis:
+            try:
+                replicas = (await redis.info("replication")).get("connected_slaves", 0)
+            except ResponseError:
+                replicas = 0  # Hosted servers may forbid INFO.
+            async with redis.pipeline(transaction=False) as batch:
+                self._write(batch, [invitation])
+                if replicas:
+                    batch.wait(replicas, _REPLICA_MS)
+                (before, after), *acknowledged = await batch.execute()
+        self._learn(invitation)
+        self._seen = after if before == seen else None
+        if sum(acknowledged) < replicas:
+            raise RedisProblem(f"Redis at {self._client.address} has a replica that lags")
+
+    def _learn(self, invitation: Invitation) -> None:
+        known = self.by_name.get(invitation.name)
+        # Of two that were made in one millisecond, Redis has kept the first that it got.
+        if known != invitation and (known is None or known.changed_ms <= invitation.changed_ms):
+            self.by_name[invitation.name] = invitation
+            self._on_change(invitation)
+
+    def _write(self, redis: Any, invitations: Iterable[Invitation]) -> Any:
+        rows = (v for i in invitations for v in (i.name, i.changed_ms, i.model_dump_json()))
+        return redis.eval(_WRITE_IF_LATER, 2, *self._keys, secrets.token_hex(8), *rows)
+
+    def _read(self, text: str) -> Invitation:
+        with contextlib.suppress(ValidationError):
+            if (invitation := Invitation.model_validate_json(text)).format == FORMAT:
+                return invitation
+        raise InputError(f"{self._keys[0]} in Redis is damaged, or needs a later edgecdn")

@@ -1,0 +1,155 @@
+"""The leader as another coordinator sees it: where it is, whether it answers, and asking it."""
+
+import asyncio
+import contextlib
+import dataclasses
+from typing import NamedTuple
+
+import aiohttp
+from yarl import URL
+
+from cdn_core.http_caching.fields import Fields, without
+from cdn_core.tasks import race
+from cdn_core.web.addresses import Listener, at_host
+from cdn_core.web.client import NETWORK_ERRORS, HttpClient
+from coordinator.data_center_client import DataCenterClient
+from coordinator.state.redis_client import RedisProblem
+from coordinator.state.region_store import Address, RegionStore
+
+WHO_LEADS = "/internal/leader"
+"""A leader answers with its holder's name. So no other is sent a viewer's request, or the token."""
+PASSED_ON = "x-edgecdn-passed-on"
+"""Such a request is never passed on again, so that none can go round in a circle."""
+NOT_LEADING = 421, "this coordinator does not lead", (PASSED_ON, "1")
+"""The answer to a request that was passed on to a coordinator which does not lead either."""
+
+_GAP_SECONDS = 0.2
+_ANSWER_SECONDS = 1.0
+"""Viewers wait this long for a leader that is frozen. Less would pass over one that is busy."""
+_LOOPBACK = ("127.0.0.1", "::1", "localhost")
+
+
+class _Call(NamedTuple):
+    holder: str
+    is_patient: bool
+
+
+class LeaderClient:
+    def __init__(self, store: RegionStore, data_center: DataCenterClient, http: HttpClient) -> None:
+        self.address: Address | None = None
+        """Only while it answers there."""
+        self._store, self._data_center, self._http = store, data_center, http
+        self._in_redis: list[Address] = []
+        self._calls: dict[asyncio.Timeout, _Call] = {}
+
+    async def watch(self) -> None:
+        """For as long as this coordinator does not lead."""
+        try:
+            await race(self._ask_redis(), self._keep_calling())
+        finally:
+            self._settle_on(None, is_gone=True)
+
+    async def publish_own_addresses(self, listener: Listener) -> None:
+        """The socket's own comes first, since the advertised one may be a proxy's before them all."""
+        store, data_center = self._store, self._data_center
+        names = listener.certificate.names if listener.certificate else []
+        name = names[0].replace("*", "any") if names else None
+        bare, direct = dataclasses.replace(listener, advertised=None), ""
+        while True:
+            with contextlib.suppress(OSError):
+                direct = direct or await asyncio.to_thread(bare.url, data_center.url)
+            urls = {data_center.own_url: None, direct: name}
+            store.addresses = [
+                Address(holder=store.holder, url=url, certified_name=urls[url])
+                for url in reversed(urls)
+                if url
+            ]
+            if direct and data_center.own_url:
+                break
+            await asyncio.sleep(_GAP_SECONDS)
+        await asyncio.Future()
+
+    async def pass_on(
+        self, method: str, target: str, fields: Fields, seconds: float, body: bytes | None = None
+    ) -> aiohttp.ClientResponse | None:
+        """Repeat a client's request. A request with a body waits out a leader's silence."""
+        # Edges on the leader's machine are named after the Host, which is right only if it is ours.
+        if self.address and URL(self.address.url).host not in _LOOPBACK:
+            fields = without(fields, "host")
+        return await self.ask(method, target, fields, seconds, body, is_patient=body is not None)
+
+    async def ask(
+        self,
+        method: str,
+        target: str,
+        fields: Fields,
+        seconds: float,
+        body: bytes | None = None,
+        *,
+        is_patient: bool = False,
+    ) -> aiohttp.ClientResponse | None:
+        """None as soon as it turns out not to lead, or, unless `is_patient`, not to answer."""
+        if (address := self.address) is None:
+            return None
+        patience = asyncio.timeout(None)
+        try:
+            async with patience:
+                self._calls[patience] = _Call(address.holder, is_patient)
+                response = await self._http.request(
+                    method,
+                    address.url + target,
+                    [*fields, (PASSED_ON, "1")],
+                    body,
+                    timeout=aiohttp.ClientTimeout(sock_connect=_ANSWER_SECONDS, sock_read=seconds),
+                    server_hostname=address.certified_name,
+                )
+        except NETWORK_ERRORS:
+            return None
+        finally:
+            self._calls.pop(patience, None)
+        if response.status == NOT_LEADING[0] and PASSED_ON in response.headers:
+            response.release()
+            return None
+        return response
+
+    async def _ask_redis(self) -> None:
+        while True:
+            with contextlib.suppress(RedisProblem):
+                self._in_redis = await self._store.leaders_addresses() or self._in_redis
+            await asyncio.sleep(_GAP_SECONDS)
+
+    async def _keep_calling(self) -> None:
+        while True:
+            host, status = URL(self._data_center.url).host, self._data_center.status
+            known = self._in_redis[:]
+            is_news = status.leader not in [each.holder for each in known]
+            if status.leader and status.leader_url and is_news:  # Redis may be out of reach.
+                known.append(Address(holder=status.leader, url=status.leader_url))
+            addresses = [
+                each.model_copy(update={"url": at_host(each.url, host)})
+                for each in known
+                if each.holder != self._store.holder
+            ]
+            self._settle_on(next(filter(None, await self._answering(addresses)), None))
+            await asyncio.sleep(_GAP_SECONDS)
+
+    async def _answering(self, addresses: list[Address]) -> list[Address | None]:
+        async def call(address: Address) -> Address | None:
+            url, name = address.url + WHO_LEADS, address.certified_name
+            with contextlib.suppress(*NETWORK_ERRORS):
+                async with (
+                    asyncio.timeout(_ANSWER_SECONDS),
+                    await self._http.request("GET", url, (), server_hostname=name) as response,
+                ):
+                    if await response.content.read(64) == address.holder.encode():
+                        return address
+            return None
+
+        return await asyncio.gather(*map(call, addresses))
+
+    def _settle_on(self, address: Address | None, *, is_gone: bool = False) -> None:
+        self.address = address
+        for patience, call in list(self._calls.items()):
+            if address.holder != call.holder if address else is_gone or not call.is_patient:
+                del self._calls[patience]
+                patience.reschedule(0)

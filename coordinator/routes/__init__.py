@@ -1,1 +1,0 @@
-"""What the coordinator serves over HTTP: contents, the API and the dashboard."""

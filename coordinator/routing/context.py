@@ -1,0 +1,28 @@
+"""What the parts of a region's routing share."""
+
+from dataclasses import dataclass, field
+
+from cdn_core.engine import Engine
+from cdn_core.protocol.tickets import clock_ms
+from coordinator.catalog.catalog import Catalog
+from coordinator.routing.membership import Membership
+from coordinator.routing.ticket_issuer import TicketIssuer
+from coordinator.routing.unsaved_changes import UnsavedChanges
+from coordinator.state.counters import Counters
+
+
+@dataclass(frozen=True, slots=True)
+class RoutingContext:
+    engine: Engine
+    catalog: Catalog
+    membership: Membership
+    issuer: TicketIssuer
+    unsaved: UnsavedChanges
+    counters: Counters
+    began_ms: float = field(default_factory=clock_ms)
+
+    def engine_time(self, now_ms: float) -> float:
+        return (now_ms - self.began_ms) / self.catalog.mean_service_ms
+
+    def count_ordered_from_origin(self, size: int) -> None:
+        self.counters.origin_bytes += self.catalog.forecast(size)

@@ -1,0 +1,165 @@
+"""Who is present, and which class of the scenario each server that joins belongs to."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+from cdn_core.errors import InputError
+from cdn_core.protocol.edge_link import (
+    MAX_OFFERED_STREAMS,
+    MAX_SERVERS_PER_PROCESS,
+    Hello,
+    Offer,
+    Seat,
+)
+from cdn_core.scenario.cluster import Group
+from cdn_core.scenario.schema import Scenario
+from coordinator.routing.fleet import ClassTotals, Quota, RemoteEdge, RemoteServer
+
+OTHER = "other"
+"""The class of servers that state all that they have, and name no class."""
+
+
+class Membership:
+    def __init__(self, scenario: Scenario, contents: int) -> None:
+        self.is_sized = scenario.cluster.fleet is not None
+        self.servers: dict[int, RemoteServer] = {}
+        self.nodes: dict[str, RemoteEdge] = {}
+        self.by_session: dict[str, RemoteEdge] = {}
+        self.classes = {group.name: ClassTotals(group.name) for group in scenario.groups}
+        self._invited = Counter[str]()
+        """By class. They come on top of the scenario's servers, and take none of their places."""
+        self._stream_rate = scenario.traffic.stream_rate
+        unpaced = () if scenario.is_paced else scenario.cluster.fleet or ()
+        self._uploads = {each.name: each.upload for each in unpaced}
+        self._planned = {
+            g.name: g if self.is_sized else g._replace(storage=min(g.storage, contents))
+            for g in scenario.groups
+        }
+
+    def seats_for(
+        self, hello: Hello, earlier: Mapping[str, str], quota: Quota | None = None
+    ) -> list[Seat]:
+        """`earlier` has the class that each server had before. Raises InputError to refuse."""
+        offer, streams = hello.offer, self._streams_of(hello.offer)
+        groups = self._groups_for(offer, streams)
+        if quota:
+            return self._seats_within(quota, hello, streams, groups)
+        known = [name for name in groups if name in self.classes]
+        present = Counter({n: self.classes[n].servers - self._invited[n] for n in known})
+        planned, count = sum(group.servers for group in groups.values()), len(hello.inventories)
+        if offer.parts:
+            part = -(-planned // offer.parts)
+            count = max(min(part, planned - present.total(), MAX_SERVERS_PER_PROCESS), 0)
+        names: dict[int, str] = {}
+        for index in range(count):
+            name = earlier.get(f"{hello.node}/{index}", "")
+            if name in groups and (
+                present[name] < groups[name].servers or present.total() >= planned
+            ):
+                names[index] = name
+                present[name] += 1
+        for index in range(count):
+            if index not in names:
+                # Sainte-Laguë's rule: the scenario's mix at any size, and its counts at its own.
+                names[index] = min(
+                    groups, key=lambda n: (present[n] + 0.5) / (groups[n].servers or 1e-9)
+                )
+                present[names[index]] += 1
+        return [
+            Seat(
+                server_class=group.name,
+                storage=offer.storage or group.storage,
+                streams=streams or group.streams,
+                upload=None if streams else self._uploads.get(group.name),
+            )
+            for group in (groups[names[index]] for index in range(count))
+        ]
+
+    def server_named(self, name: str) -> RemoteServer | None:
+        node_name, _, index = name.partition("/")
+        servers = node.servers if (node := self.nodes.get(node_name)) else []
+        is_known = index.isdecimal() and len(index) < 10 and int(index) < len(servers)
+        return servers[int(index)] if is_known else None
+
+    def add_node(self, node: RemoteEdge) -> None:
+        self.nodes[node.name] = node
+        self.by_session.setdefault(node.session, node)
+
+    def add(self, node: RemoteEdge, number: int, seat: Seat) -> RemoteServer:
+        totals = self.classes.setdefault(seat.server_class, ClassTotals(seat.server_class))
+        server = self.servers[number] = RemoteServer(node, len(node.servers), number, seat, totals)
+        node.servers.append(server)
+        self._count(server, 1)
+        return server
+
+    def remove_node(self, node: RemoteEdge) -> None:
+        for server in node.servers:
+            del self.servers[server.id]
+            server.totals.busy_streams -= len(server.leases)
+            self._count(server, -1)
+        del self.nodes[node.name]
+        if self.by_session.get(node.session) is node:
+            del self.by_session[node.session]
+
+    def groups(self) -> dict[Group, list[RemoteServer]]:
+        """Those that are present, with equal servers together."""
+        equal: dict[tuple[int, int], list[RemoteServer]] = {}
+        for server in self.servers.values():
+            equal.setdefault((server.seat.storage, server.seat.streams), []).append(server)
+        return {
+            Group(servers[0].seat.server_class, len(servers), *shape): servers
+            for shape, servers in sorted(equal.items())
+        }
+
+    def _seats_within(
+        self, quota: Quota, hello: Hello, streams: int | None, groups: Mapping[str, Group]
+    ) -> list[Seat]:
+        """What it leaves unsaid comes from the smallest class, as far as the quota allow."""
+        offer, count = hello.offer, len(hello.inventories)
+        if offer.parts or not count:
+            raise InputError("--servers: an invited edge hosts a number of servers, not a part")
+        if count * (streams or 1) > quota.streams:
+            raise InputError(
+                f"its invitation is for {quota.streams:,} streams; lower --servers or --streams"
+            )
+        if count * (offer.storage or 1) > quota.storage:
+            raise InputError(f"its invitation is for {quota.storage:,} bytes; lower --storage")
+        if offer.upload and (streams or 0) * self._stream_rate > offer.upload:
+            raise InputError(f"--upload is less than --streams of {8 * self._stream_rate:,} bit/s")
+        group = min(groups.values(), key=lambda each: (each.streams, each.storage))
+        seat = Seat(
+            server_class=group.name,
+            storage=offer.storage or min(group.storage, quota.storage // count),
+            streams=streams or min(group.streams, quota.streams // count),
+            upload=None if streams else self._uploads.get(group.name),
+        )
+        return [seat] * count
+
+    def _count(self, server: RemoteServer, change: int) -> None:
+        server.totals.servers += change
+        server.totals.storage += change * server.seat.storage
+        server.totals.streams += change * server.seat.streams
+        if server.node.quota:
+            self._invited[server.totals.name] += change
+
+    def _streams_of(self, offer: Offer) -> int | None:
+        if not self.is_sized and (offer.storage or offer.upload or offer.streams):
+            raise InputError("--storage, --upload and --streams need a scenario with cluster.fleet")
+        if offer.streams or offer.upload is None:
+            return offer.streams
+        if offer.upload < self._stream_rate:
+            raise InputError(f"--upload is less than one stream of {8 * self._stream_rate:,} bit/s")
+        return min(offer.upload // self._stream_rate, MAX_OFFERED_STREAMS)
+
+    def _groups_for(self, offer: Offer, streams: int | None) -> Mapping[str, Group]:
+        if offer.server_class in self._planned:
+            return {offer.server_class: self._planned[offer.server_class]}
+        if offer.server_class is not None:
+            known = ", ".join(self._planned)
+            raise InputError(
+                f"--class: the scenario has no {offer.server_class!r:.30}, only {known}"
+            )
+        if offer.storage and streams:
+            planned = sum(group.servers for group in self._planned.values())
+            return {OTHER: Group(OTHER, planned, offer.storage, streams)}
+        return self._planned

@@ -1,0 +1,144 @@
+"""What Redis has yet to be told. A save costs what has changed, and never what is stored."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdn_core import clock
+from cdn_core.engine import Engine
+from coordinator.catalog.catalog import Catalog, Entry
+from coordinator.routing.fleet import RemoteServer
+from coordinator.routing.policy_checkpoint import PolicyCheckpoint
+from coordinator.state.changes import Changes, Snapshot
+
+_ITEMS_PER_SAVE = 5000
+"""What has to be written anew is spread over saves. Larger ones would hold up viewers."""
+_ITEMS_PER_SERVER = 5
+"""What the command that clears a server's replicas counts as."""
+_ITEMS_PER_VERSION = 5
+_REMEMBER_SECONDS = 600
+"""How long an absent server's class and inventory are kept, to be put back if it returns."""
+
+
+class UnsavedChanges:
+    def __init__(self, engine: Engine, catalog: Catalog) -> None:
+        self.touched: set[int] = set()
+        """The contents that may have been asked for, or had a virtual loss, since the last save."""
+        self.classes: dict[str, str] = {}
+        """By server name, also for those that have been away for a while."""
+        self.checkpoint = PolicyCheckpoint(engine, catalog)
+        self._engine, self._catalog = engine, catalog
+        self._absent_since: dict[str, float] = {}
+        self._recorded: set[RemoteServer] = set()
+        self._to_rewrite: dict[RemoteServer, None] = {}
+        self._replicas: dict[str, dict[str, bool]] = {}
+        self._new_classes: dict[str, str] = {}
+        self._unwritten: NDArray[np.int64] = np.zeros(0, np.int64)
+        self._retired: list[str] = []
+        self._has_saved = False
+        """Until then Redis has the catalog that was read from it."""
+        self._saved_up_to = 0
+
+    def restore(self, saved: Snapshot) -> None:
+        """Take up the servers' classes, and give the engine back the losses that were saved."""
+        engine, catalog = self._engine, self._catalog
+        self.classes.update(saved.classes)
+        self._absent_since = dict.fromkeys(self.classes, clock.monotonic())
+        lost_at, losses = engine.column("lost_at"), engine.column("losses")
+        for name, stamp in saved.lrl.items():
+            if entry := catalog.by_id.get(name):
+                lost_at[entry.number], losses[entry.number] = stamp, saved.losses.get(name, 0)
+            else:
+                self._retired.append(name)
+        self._saved_up_to = engine.last_loss = max(int(lost_at.max()), 0)
+
+    def arrive(self, server: RemoteServer) -> None:
+        self._absent_since.pop(server.name, None)
+        self.classes[server.name] = self._new_classes[server.name] = server.seat.server_class
+
+    def depart(self, server: RemoteServer) -> None:
+        self._absent_since[server.name] = clock.monotonic()
+        self._recorded.discard(server)
+        self._to_rewrite.pop(server, None)
+
+    def record(self, server: RemoteServer) -> None:
+        """From now on, Redis is to have what this server stores, and not what it had before."""
+        self._recorded.add(server)
+        self._to_rewrite[server] = None
+
+    def note(self, server: RemoteServer, entry: Entry, *, is_stored: bool) -> None:
+        self._replicas.setdefault(server.name, {})[entry.content.id] = is_stored
+        self._catalog.note_replicas([entry])
+
+    def start_over(self) -> None:
+        """Redis may lack anything."""
+        self._unwritten = np.arange(len(self._catalog.by_number))
+        self.checkpoint.start_over(clear=self._has_saved)
+        if self._has_saved:
+            self._catalog.start_over()
+        self._to_rewrite = dict.fromkeys(self._recorded)
+        self._new_classes = dict(self.classes)
+
+    def take_changes(self) -> Changes:
+        changes = Changes(classes=self._new_classes, forgotten=self._forget_absentees())
+        self._new_classes = {}
+        changes.retired = self._retired[-_ITEMS_PER_SAVE:]
+        del self._retired[-_ITEMS_PER_SAVE:]
+        self.checkpoint.add_changes(changes, self.touched)
+        self._take_losses(changes)
+        self._take_replicas(changes)
+        self._catalog.add_changes(changes, _ITEMS_PER_SAVE // _ITEMS_PER_VERSION)
+        self._has_saved = True
+        return changes
+
+    def everything(self) -> Snapshot:
+        """For the region of the next catalog. Another thread may call it."""
+        names, column = list(self._catalog.by_id), self._engine.column
+        saved = Snapshot(
+            lrl=dict(zip(names, column("lost_at").tolist(), strict=True)),
+            losses=dict(zip(names, column("losses").tolist(), strict=True)),
+            classes=self.classes.copy(),
+        )
+        self.checkpoint.copy_into(saved)
+        return saved
+
+    def _take_losses(self, changes: Changes) -> None:
+        lost_at, losses = self._engine.column("lost_at"), self._engine.column("losses")
+        touched = np.fromiter(self.touched, np.int64, len(self.touched))
+        owed, self._unwritten = np.split(self._unwritten, [_ITEMS_PER_SAVE])
+        contents = np.concatenate([touched[lost_at[touched] > self._saved_up_to], owed])
+        self.touched.clear()
+        self._saved_up_to = self._engine.last_loss
+        by_number, is_current = self._catalog.by_number, self._catalog.is_current
+        contents = contents[[is_current(by_number[c]) for c in contents.tolist()]]
+        names = [self._catalog.id_of(c) for c in contents.tolist()]
+        changes.lrl = dict(zip(names, lost_at[contents].tolist(), strict=True))
+        changes.losses = dict(zip(names, losses[contents].tolist(), strict=True))
+
+    def _take_replicas(self, changes: Changes) -> None:
+        left = _ITEMS_PER_SAVE
+        while left > 0 and (self._replicas or self._to_rewrite):
+            if not self._replicas:
+                server, _ = self._to_rewrite.popitem()
+                held = map(self._catalog.id_of, self._engine.inventory(server.id))
+                changes.cleared.append(server.name)
+                changes.replicas.pop(server.name, None)
+                self._replicas[server.name] = dict.fromkeys(held, True)
+                left -= _ITEMS_PER_SERVER
+            name, pending = self._replicas.popitem()
+            taken = [pending.popitem() for _ in range(min(max(left, 0), len(pending)))]
+            changes.replicas[name] = dict(taken)
+            left -= len(taken)
+            if pending:
+                self._replicas[name] = pending
+
+    def _forget_absentees(self) -> list[str]:
+        forgotten, horizon = list[str](), clock.monotonic() - _REMEMBER_SECONDS
+        for name, since in self._absent_since.items():
+            if since > horizon or len(forgotten) * _ITEMS_PER_SERVER >= _ITEMS_PER_SAVE:
+                break
+            forgotten.append(name)
+        for name in forgotten:
+            del self._absent_since[name], self.classes[name]
+            self._new_classes.pop(name, None)
+            self._replicas.pop(name, None)
+        return forgotten

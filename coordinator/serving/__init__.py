@@ -1,0 +1,1 @@
+"""Answering viewers at `/content` and `/relay`, as the leader or as a follower."""

@@ -1,0 +1,14 @@
+"""What a coordinator is told on its command line."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Settings:
+    token: str
+    redis_url: str
+    data_center_url: str
+    region: str
+    ticket_seconds: float
+    access_log: Path | None = None

@@ -1,0 +1,282 @@
+"""A region's state in Redis, under `edgecdn:REGION:`.
+
+format      the version of this layout
+lock        the coordinator that leads the region; it expires unless renewed
+lrl         sorted set of content ids, scored by the sequence number of their last loss
+losses      hash of content id to its number of losses
+servers     hash of server name to its class
+replicas    sorted set of "SERVER ID", all scored 0, so that one server's are a range
+contents    hash of id to JSON: the edition of each of an origin's contents that an edge stores
+policy      hash with the policy in force and the scenario's own, as JSON
+lessons     what the policy has learnt: a digest of its layout and version, a space, and base 64
+lessons_by  hash of content id to base 64: the same for each content, in that layout
+counters    JSON
+catalog     the version of the catalog in force; may be absent
+leader      JSON: the addresses at which a standby may reach the leader; it expires with the lock
+writer      the holder that last wrote the state whole, and how often it has; may be absent
+revision    the number of writes, by which a leader sees that some are missing; may be absent
+
+Format 1 had, in place of `servers` and `replicas`, a hash `placement` of server name to a JSON list
+of ids. The first coordinator that leads converts it.
+"""
+
+import contextlib
+import json
+import math
+import secrets
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import BaseModel, TypeAdapter
+from redis.exceptions import WatchError
+
+from cdn_core import clock
+from cdn_core.errors import InputError
+from cdn_core.scenario.policy import Policy
+from coordinator.state.changes import Changes, Snapshot
+from coordinator.state.counters import Counters
+from coordinator.state.redis_client import RedisClient
+
+FORMAT = 2
+LOCK_SECONDS = 2.5
+
+_LOCK_MS = int(LOCK_SECONDS * 1000)
+_COUNTERS = TypeAdapter(Counters)
+_STATE = ("format", "lrl", "losses", "servers", "replicas", "contents", "policy", "counters")
+_LESSONS = ("lessons", "lessons_by")
+_PAGE = 20_000
+"""Catalog read at once. Redis answers nobody else meanwhile."""
+# It tries a write first, so that a standby too learns of a Redis that takes none.
+_TAKE = """
+if redis.call('set', KEYS[1], ARGV[1], 'nx', 'px', ARGV[2]) then return 1 end
+if redis.call('get', KEYS[1]) == ARGV[1] then return redis.call('pexpire', KEYS[1], ARGV[2]) end"""
+_GIVE_UP = "if redis.call('get', KEYS[1]) == ARGV[1] then redis.call('del', KEYS[1]) end"
+
+
+class LockLostError(Exception):
+    """Another coordinator leads the region."""
+
+
+class StateLostError(Exception):
+    """Redis no longer has what was last written, so an update of it would not be whole."""
+
+
+class Address(BaseModel):
+    """Where a leader may be reached."""
+
+    holder: str
+    url: str
+    certified_name: str | None = None
+    """The name to expect in its certificate, if not the URL's."""
+
+
+_ADDRESSES = TypeAdapter(list[Address])
+
+
+class RegionStore:
+    """Any call may raise RedisProblem."""
+
+    def __init__(self, url: str, region: str) -> None:
+        self.client, self.region = RedisClient(url), region
+        self.holder = secrets.token_hex(8)
+        self.addresses: list[Address] = []
+        self.catalog_version = ""
+        """This coordinator's, which go with every write."""
+        self.took_over_at = -math.inf
+        """The last write that did not follow on from its own, so that another may have led."""
+        self._predecessor: str | None = None
+        self._takeovers = 0
+        self._prefix = f"edgecdn:{region}:"
+        self._lock = self._prefix + "lock"
+        self._locked_at = -math.inf
+        self._left_behind = 0, 0
+        """The number of keys and the revision, after the last write."""
+
+    @property
+    def lock_age(self) -> float:
+        """Seconds since the lock was last known to be this coordinator's."""
+        return clock.monotonic() - self._locked_at
+
+    async def has_state(self) -> bool:
+        async with self.client.asking() as redis:
+            version = await redis.get(self._prefix + "format")
+        if version not in (None, "1", str(FORMAT)):
+            raise InputError(f"Redis holds state of format {version}; upgrade edgecdn to open it")
+        return version is not None
+
+    async def lock(self, *, resumes: bool = False) -> bool:
+        """Take or renew the lock. False if another holds it.
+
+        One that `resumes` with what it has loaded also fails if another has written since.
+        """
+        asked_at = clock.monotonic()
+        async with self.client.asking() as redis:
+            if not await redis.eval(_TAKE, 1, self._lock, self.holder, _LOCK_MS):
+                return False
+            if resumes and self._is_successor(await redis.get(self._prefix + "writer")):
+                return False
+        self._locked_at = asked_at
+        return True
+
+    async def unlock(self) -> None:
+        async with self.client.asking() as redis:
+            await redis.eval(_GIVE_UP, 1, self._lock, self.holder)
+
+    async def leaders_addresses(self) -> list[Address]:
+        async with self.client.asking() as redis:
+            text = await redis.get(self._prefix + "leader")
+        with contextlib.suppress(ValueError):
+            return _ADDRESSES.validate_json(text or "[]")
+        return []
+
+    async def load(self) -> Snapshot | None:
+        """Under the lock, which it renews as it goes. None if that was lost."""
+        key, lrl, losses = self._prefix, dict[str, int](), dict[str, int]()
+        try:
+            async with self.client.asking() as redis:
+                if await redis.get(key + "format") == "1":
+                    await self._convert_format_1(redis)
+                async with redis.pipeline() as batch:
+                    batch.get(key + "counters").hgetall(key + "servers").hgetall(key + "policy")
+                    batch.get(key + "catalog").get(key + "writer")
+                    counters, classes, policy, catalog, self._predecessor = await batch.execute()
+                while page := await redis.zrange(
+                    key + "lrl", len(lrl), len(lrl) + _PAGE - 1, withscores=True
+                ):
+                    lrl |= {name: int(score) for name, score in page}
+                    counts = await redis.hmget(key + "losses", names := [name for name, _ in page])
+                    losses |= {n: int(c) for n, c in zip(names, counts, strict=True) if c}
+                    if not await self.lock(resumes=True):
+                        return None
+                contents, by_content = dict[str, str](), dict[str, str]()
+                for name, found in (("contents", contents), ("lessons_by", by_content)):
+                    cursor = None
+                    while cursor != 0:
+                        cursor, some = await redis.hscan(key + name, cursor or 0, count=_PAGE)
+                        found |= some
+                        if not await self.lock(resumes=True):
+                            return None
+                lessons = await redis.get(key + "lessons")
+            policies = {name: Policy.model_validate_json(text) for name, text in policy.items()}
+            totals = _COUNTERS.validate_json(counters or "{}")
+        except ValueError as error:
+            raise InputError(f"the state under {key}* in Redis is damaged: {error}") from None
+        in_force, configured = policies.get("in_force"), policies.get("configured")
+        learnt = catalog, lessons or "", by_content
+        return Snapshot(in_force, configured, totals, lrl, losses, classes, contents, *learnt)
+
+    async def recall(self, replicas: Mapping[str, int]) -> dict[str, list[str]]:
+        """The inventories of those of these servers for which Redis has more replicas."""
+        key = self._prefix + "replicas"
+        async with self.client.asking() as redis, redis.pipeline(transaction=False) as batch:
+            for name in replicas:
+                batch.zlexcount(key, *_range_of(name))
+            counts = zip(replicas, await batch.execute(), strict=True)
+            return {
+                name: [m[len(name) + 1 :] for m in await redis.zrangebylex(key, *_range_of(name))]
+                for name, count in counts
+                if count > replicas[name]
+            }
+
+    async def save(self, changes: Changes, *, is_first: bool) -> None:
+        """Write in one transaction that also renews the lock, and fails if another has taken it.
+
+        The first of a series assumes nothing of what Redis holds.
+        """
+        key, asked_at = self._prefix, clock.monotonic()
+        state = [key + name for name in _STATE + _LESSONS]
+        async with self.client.asking() as redis, redis.pipeline() as batch:
+            await batch.watch(self._lock)
+            holder, version, writer = await batch.mget(self._lock, key + "format", key + "writer")
+            if holder not in (None, self.holder) or self._is_successor(writer):
+                raise LockLostError
+            if not is_first and (holder is None or version is None):
+                raise StateLostError
+            batch.multi()
+            batch.exists(*state)
+            batch.set(self._lock, self.holder, px=_LOCK_MS)
+            batch.set(key + "leader", _ADDRESSES.dump_json(self.addresses), px=_LOCK_MS)
+            batch.set(key + "catalog", self.catalog_version)
+            if is_first:
+                self._takeovers += 1
+                batch.unlink(key + "placement").set(key + "format", FORMAT)
+                batch.set(key + "writer", f"{self.holder} {self._takeovers}")
+            self._queue_writes(batch, changes)
+            batch.exists(*state).incr(key + "revision")
+            try:
+                keys_found, *_, keys_left, revision = await batch.execute()
+            except WatchError:
+                raise StateLostError from None
+        # Eviction takes single keys, and a promoted replica may lack the last writes.
+        was_intact = (keys_found, revision - 1) == self._left_behind
+        self._locked_at, self._left_behind = asked_at, (keys_left, revision)
+        if is_first:
+            self.took_over_at = clock.monotonic()
+        elif not was_intact:
+            raise StateLostError
+
+    async def lrl_page(self, offset: int, limit: int) -> tuple[int, list[tuple[str, float]]]:
+        key = self._prefix + "lrl"
+        async with self.client.asking() as redis, redis.pipeline() as batch:
+            batch.zcard(key).zrange(key, offset, offset + limit - 1, withscores=True)
+            total, items = await batch.execute()
+        return total, items
+
+    def _is_successor(self, writer: str | None) -> bool:
+        """Its state is the later one, and may lack what it has purged."""
+        return writer not in (None, self._predecessor) and not str(writer).startswith(self.holder)
+
+    async def _convert_format_1(self, redis: Any) -> None:
+        old = await redis.hgetall(self._prefix + "placement")
+        replicas = {name: dict.fromkeys(json.loads(ids), True) for name, ids in old.items()}
+        async with redis.pipeline() as batch:
+            self._queue_writes(batch, Changes(classes=dict.fromkeys(old, ""), replicas=replicas))
+            batch.unlink(self._prefix + "placement").set(self._prefix + "format", FORMAT)
+            await batch.execute()
+
+    def _queue_writes(self, batch: Any, changes: Changes) -> None:
+        key = self._prefix
+        if changes.counters:
+            batch.set(key + "counters", _COUNTERS.dump_json(changes.counters))
+        if policies := {name: each.model_dump_json() for name, each in changes.policies.items()}:
+            batch.hset(key + "policy", mapping=policies)
+        if changes.retired:
+            batch.zrem(key + "lrl", *changes.retired).hdel(key + "losses", *changes.retired)
+        if changes.lrl:
+            batch.zadd(key + "lrl", changes.lrl)
+        if losses := {name: count for name, count in changes.losses.items() if count}:
+            batch.hset(key + "losses", mapping=losses)
+        if changes.clears_contents:
+            batch.unlink(key + "contents")
+        if changes.dropped_contents:
+            batch.hdel(key + "contents", *changes.dropped_contents)
+        if changes.contents:
+            batch.hset(key + "contents", mapping=changes.contents)
+        if changes.clears_checkpoint:
+            batch.unlink(*(key + name for name in _LESSONS))
+        if unlearnt := changes.retired + changes.dropped_rows:
+            batch.hdel(key + "lessons_by", *unlearnt)
+        if changes.checkpoint:
+            batch.set(key + "lessons", changes.checkpoint)
+        if changes.checkpoint_rows:
+            batch.hset(key + "lessons_by", mapping=changes.checkpoint_rows)
+        if changes.classes:
+            batch.hset(key + "servers", mapping=changes.classes)
+        if changes.forgotten:
+            batch.hdel(key + "servers", *changes.forgotten)
+        for name in (*changes.forgotten, *changes.cleared):
+            batch.zremrangebylex(key + "replicas", *_range_of(name))
+        members = {
+            f"{name} {content}": is_stored
+            for name, contents in changes.replicas.items()
+            for content, is_stored in contents.items()
+        }
+        if gone := [member for member, is_stored in members.items() if not is_stored]:
+            batch.zrem(key + "replicas", *gone)
+        if new := {member: 0 for member, is_stored in members.items() if is_stored}:
+            batch.zadd(key + "replicas", new)
+
+
+def _range_of(server: str) -> tuple[str, str]:
+    """A server's name has no space, and `!` is the next character."""
+    return f"[{server} ", f"({server}!"

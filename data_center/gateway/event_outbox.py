@@ -1,0 +1,40 @@
+"""What the gateway has yet to tell one region's coordinator, which collects it in a long poll."""
+
+import asyncio
+import contextlib
+import secrets
+
+from cdn_core.protocol.data_center_link import EVENT_POLL_SECONDS, DownloadEvent, EventBatch
+
+_MOST_EVENTS = 10_000
+"""While no coordinator asks, later events are dropped. That costs only copies."""
+
+
+class EventOutbox:
+    def __init__(self) -> None:
+        self._next, self._sent = _blank(), _blank()
+        self._has_events = asyncio.Event()
+
+    def count(self, origin_bytes: int) -> None:
+        self._next.origin_bytes += origin_bytes
+        self._has_events.set()
+
+    def report(self, content_id: str, version: str, digest: str | None) -> None:
+        if len(self._next.events) < _MOST_EVENTS:
+            self._next.events.append(DownloadEvent(id=content_id, version=version, digest=digest))
+            self._has_events.set()
+
+    async def collect(self, receipt: str | None) -> EventBatch:
+        """A coordinator that has no receipt has just begun to lead."""
+        sent = self._sent
+        if receipt in (None, sent.receipt):
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._has_events.wait(), EVENT_POLL_SECONDS)
+            if sent is self._sent:
+                self._has_events.clear()
+                self._sent, self._next = self._next, _blank()
+        return self._sent
+
+
+def _blank() -> EventBatch:
+    return EventBatch(receipt=secrets.token_hex(8))

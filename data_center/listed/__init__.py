@@ -1,0 +1,1 @@
+"""The origins whose contents are known in advance: generated contents, and a directory."""

@@ -1,0 +1,101 @@
+"""The files of a directory as contents."""
+
+import asyncio
+import contextlib
+import logging
+import mimetypes
+from pathlib import Path
+from typing import NamedTuple
+
+from cdn_core.errors import InputError
+from cdn_core.http_caching.errors import HttpError
+from cdn_core.protocol.contents import Content
+from cdn_core.protocol.tickets import Ticket
+from cdn_core.protocol.urls import Target
+from cdn_core.serving.delivery import Response
+from cdn_core.storage.blocks import FileSource, Fingerprint, StoredFile
+from cdn_core.storage.source import BLOCK_BYTES, Source
+from cdn_core.web.request import Request
+from cdn_core.workload.directory import list_files
+from data_center.listed.listed_origin import ListedOrigin
+
+log = logging.getLogger(__name__)
+
+# Python's own table, which unlike the system's is the same everywhere, and what it lacks.
+_TYPES = mimetypes.MimeTypes().types_map[True] | {
+    ".flac": "audio/flac",
+    ".m3u8": "application/vnd.apple.mpegurl",
+    ".m4a": "audio/mp4",
+    ".m4s": "video/iso.segment",
+    ".m4v": "video/mp4",
+    ".mkv": "video/x-matroska",
+    ".mpd": "application/dash+xml",
+    ".ogg": "audio/ogg",
+    ".ts": "video/mp2t",
+    ".vtt": "text/vtt",
+    ".webp": "image/webp",
+}
+
+
+class _File(NamedTuple):
+    stored: StoredFile
+    stamp: tuple[int, ...]
+
+
+class DirectoryOrigin(ListedOrigin):
+    def __init__(self, directory: Path) -> None:
+        self._directory, self._reloading = directory, asyncio.Lock()
+        self._files: dict[str, _File] = {}
+        self._files = self._scan()
+        super().__init__(self._contents_of_files())
+
+    async def reload(self) -> None:
+        async with self._reloading:
+            self._files = await asyncio.to_thread(self._scan)
+            self._list(self._contents_of_files())
+
+    async def open(self, request: Request, target: Target, ticket: Ticket, exact: bool) -> Response:
+        file = self._files.get(target.content_id)
+        if file and _stamp(file.stored.path) != file.stamp:
+            try:
+                await self.reload()
+            except InputError as error:
+                log.warning("the directory cannot be read", extra={"why": str(error)})
+                raise HttpError(
+                    503, "this content is being changed", ("retry-after", "1")
+                ) from None
+        return await super().open(request, target, ticket, exact)
+
+    def _source(self, content: Content) -> Source:
+        return FileSource(self._files[content.id].stored)
+
+    def _contents_of_files(self) -> dict[str, Content]:
+        return {name: file.stored.content for name, file in self._files.items()}
+
+    def _scan(self) -> dict[str, _File]:
+        """A file that has not changed since the last scan is not read again."""
+        files = {}
+        for name, path in list_files(self._directory).items():
+            known, stamp = self._files.get(name), _stamp(path)
+            is_known = known is not None and (known.stored.path, known.stamp) == (path, stamp)
+            with contextlib.suppress(FileNotFoundError):
+                files[name] = known if known and is_known else _File(_read(name, path), stamp)
+        return files
+
+
+def _stamp(path: Path) -> tuple[int, ...]:
+    try:
+        status = path.lstat()
+    except OSError:
+        return ()
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def _read(name: str, path: Path) -> StoredFile:
+    fingerprint = Fingerprint()
+    with path.open("rb") as file:
+        while block := file.read(BLOCK_BYTES):
+            fingerprint.update(block)
+    kind = _TYPES.get(Path(name).suffix.lower(), "application/octet-stream")
+    content = Content(id=name, size=fingerprint.size, digest=fingerprint.digest, type=kind)
+    return StoredFile(content, path, fingerprint.checksums)
