@@ -12,10 +12,10 @@ if TYPE_CHECKING:
     from cdn_core.scenario.file import load_scenario
     from cdn_core.scenario.schema import Scenario
     from cdn_core.traces.reading import read_trace
+    from edgecdn.paper.reproducing import reproduce
     from edgecdn.planner.planning import plan
     from edgecdn.studies.comparing import compare
     from edgecdn.studies.predicting import predict
-    from edgecdn.studies.reproducing import reproduce
     from edgecdn.studies.simulating import simulate
     from edgecdn.studies.sizing import size
 
@@ -40,7 +40,7 @@ _HOMES = {
     "plan": "edgecdn.planner.planning",
     "predict": "edgecdn.studies.predicting",
     "read_trace": "cdn_core.traces.reading",
-    "reproduce": "edgecdn.studies.reproducing",
+    "reproduce": "edgecdn.paper.reproducing",
     "simulate": "edgecdn.studies.simulating",
     "size": "edgecdn.studies.sizing",
 }

@@ -56,7 +56,7 @@ def _play(
             store.room += kept[c]
         if following[i] != _NEVER and wanted[following[i]] > 0:
             if store.entries == len(heap):
-                _forget_the_past(store, heap, i)
+                _drop_ended_spans(store, heap, i)
             _keep(store, kept, heap, c, wanted[following[i]], following[i])
 
 
@@ -79,7 +79,7 @@ def _keep(store: Any, kept: Any, heap: Any, c: int, amount: float, until: int) -
 
 
 @outlined
-def _forget_the_past(store: Any, heap: Any, now: int) -> None:
+def _drop_ended_spans(store: Any, heap: Any, now: int) -> None:
     count, store.entries = store.entries, 0
     for i in range(count):
         if -heap[i].priority > now:

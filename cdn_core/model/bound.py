@@ -10,18 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cdn_core.model.erlang import blocking
-from cdn_core.model.log_bound import of_a_log
+from cdn_core.model.log_bound import replay_bound
 from cdn_core.scenario.schema import Scenario
-from cdn_core.workload.changes import Changes, mean_levels
 from cdn_core.workload.demand import Demand, Floats
+from cdn_core.workload.modulation import TrafficModulator, mean_levels
 from cdn_core.workload.seeds import generator
 
-_MOMENTS = 2048
+_LOAD_SAMPLES = 2048
 """At which a load that changes is looked at."""
-_RESPONSE = 10
+_SMOOTHING_SERVICES = 10
 """Streams feel the load of about so many residual service times, so faster changes average out."""
 _FEWEST_RANKINGS, _MOST_RANKINGS, _RANKED_IN_ALL = 8, 128, 2_000_000
-_STEPS = 1000
+_INTEGRATION_STEPS = 1000
 
 Span = tuple[float, float]
 
@@ -33,7 +33,7 @@ def offload_bound(
     largest = max(group.storage for group in scenario.groups if group.servers)
     fits = demand.footprints(scenario) <= largest
     if scenario.traffic.is_replay:
-        return of_a_log(scenario, demand, fits, start, end)
+        return replay_bound(scenario, demand, fits, start, end)
     return _of_drawn_traffic(scenario, demand, fits, (start, end), run)
 
 
@@ -56,8 +56,8 @@ def _of_drawn_traffic(
     kept_bytes, kept_load = np.mean(kept, axis=0)
 
     residual = _residual_service(scenario, shares, lengths)
-    moments = _moments(span, _MOMENTS if scenario.traffic.changes else 1)
-    usual, crowd = mean_levels(scenario.traffic, moments, _RESPONSE * residual)
+    moments = _moments(span, _LOAD_SAMPLES if scenario.traffic.changes else 1)
+    usual, crowd = mean_levels(scenario.traffic, moments, _SMOOTHING_SERVICES * residual)
     cold = slice(demand.contents // 2, None)
     asked = usual.mean() * (shares @ sent) + crowd.mean() * sent[cold].mean()
     crowd_bytes = crowd.mean() * (sent * fits)[cold].mean()
@@ -69,7 +69,10 @@ def _of_drawn_traffic(
         loads = usual * kept_load + crowd * (lengths * fits)[cold].mean()
         by_streams = worth.max() * np.mean(loads * (1 - blocking(streams, rate * loads)))
     else:
-        order, steps = np.argsort(-worth), np.linspace(0, usual.mean() * kept_load, _STEPS + 1)
+        order, steps = (
+            np.argsort(-worth),
+            np.linspace(0, usual.mean() * kept_load, _INTEGRATION_STEPS + 1),
+        )
         spent, gained = (
             np.append(0, usual.mean() * (shares * x)[order].cumsum()) for x in (lengths, sent)
         )
@@ -95,7 +98,7 @@ def _popularities(scenario: Scenario, demand: Demand, span: Span, run: int) -> I
     if not (traffic.drift or traffic.releases) or np.ptp(demand.sent) == np.ptp(demand.sizes) == 0:
         yield demand.shares
         return
-    changes = Changes(traffic, contents, generator(scenario.seed, "bound", run))
+    changes = TrafficModulator(traffic, contents, generator(scenario.seed, "bound", run))
     count = min(max(_RANKED_IN_ALL // contents, _FEWEST_RANKINGS), _MOST_RANKINGS)
     for moment in _moments(span, count):
         shares = np.empty(contents)

@@ -7,13 +7,13 @@ from cdn_core.model.belady import Clairvoyant
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
 
-_LAYERS = 32
+_SIZE_LEVELS = 32
 """Each costs a pass over the log, and more make the bound in slots a little tighter."""
-_SAMPLE = 100_000
+_SAMPLED_REQUESTS = 100_000
 _BINS_PER_SERVICE, _MOST_BINS = 8, 2**20
 
 
-def of_a_log(
+def replay_bound(
     scenario: Scenario, demand: Demand, fits: NDArray[np.bool_], start: float, end: float
 ) -> float:
     trace = demand.trace
@@ -26,7 +26,7 @@ def of_a_log(
     sent *= fits[contents]
     future = Clairvoyant(contents, demand.contents)
     if scenario.cluster.fleet:
-        beyond = _beyond(scenario.streams, times[window], sent / demand.mean_sent)
+        beyond = _excess_stream_time(scenario.streams, times[window], sent / demand.mean_sent)
         missed = max(future.missed(sent, scenario.storage), beyond * demand.mean_sent)
     else:
         missed = _missed_in_slots(future, sent, scenario.storage)
@@ -37,9 +37,9 @@ def _missed_in_slots(future: Clairvoyant, sent: Floats, slots: int) -> float:
     """Belady's rule counts requests here. The bytes missed are the sum, over each size, of the
     requests missed that are at least so large, and none of those counts can be below Belady's.
     """
-    sample = np.sort(np.append(sent[:: 1 + len(sent) // _SAMPLE], sent.max()))
+    sample = np.sort(np.append(sent[:: 1 + len(sent) // _SAMPLED_REQUESTS], sent.max()))
     least = sample[sample.cumsum().searchsorted(sample.sum() / 100)]
-    places = sample.searchsorted(np.geomspace(least, sample[-1], _LAYERS))
+    places = sample.searchsorted(np.geomspace(least, sample[-1], _SIZE_LEVELS))
     missed, below = 0.0, 0.0
     for size in np.unique(sample[np.minimum(places, len(sample) - 1)]):
         if not (count := future.missed((sent >= size).astype(np.float64), slots)):
@@ -48,7 +48,7 @@ def _missed_in_slots(future: Clairvoyant, sent: Floats, slots: int) -> float:
     return missed
 
 
-def _beyond(streams: int, times: Floats, lengths: Floats) -> float:
+def _excess_stream_time(streams: int, times: Floats, lengths: Floats) -> float:
     """The stream time for which more responses would be under way than there are streams."""
     span = times[-1] - times[0] + 1
     bins = min(int(span * _BINS_PER_SERVICE), _MOST_BINS, 8 * len(times))

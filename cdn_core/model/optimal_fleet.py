@@ -10,7 +10,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from cdn_core.engine.state import records
-from cdn_core.model.bidding import BID, BUNDLE, MARKET, STIFFNESS, bid_in_turn
+from cdn_core.model.best_response import (
+    ALLOCATION,
+    BUCKET,
+    GROUP_STATE,
+    PRICE_SENSITIVITY,
+    choose_replicas,
+)
 from cdn_core.model.chain import Counts
 from cdn_core.model.erlang import blocking
 from cdn_core.model.rounding import usable_storage, while_they_fit
@@ -18,101 +24,103 @@ from cdn_core.scenario.cluster import Group
 from cdn_core.workload.demand import Floats
 
 _SWEEPS = 60
-_TURNS = 8
+_UPDATES_PER_SWEEP = 8
 """The prices of streams are renewed this often in a sweep over the contents."""
 _FIRST_STEP, _LAST_STEP = 0.08, 0.01
 """How far those prices move each time. If it stayed large, contents would flock to and fro."""
-_BANDS = 1000
+_BUCKETS = 1000
 """Similar contents bid as one bundle, which is at most about one such part of their bytes."""
-_LIGHT = 0.02
+_LIGHT_LOAD = 0.02
 """A load, in streams, below which a content does not fill its own holders."""
-_RAREST = 1e-9
+_LEAST_BLOCKING = 1e-9
 """No server is taken to be full less often."""
 
 
 def fewest_lost_bytes(loads: Floats, sizes: Counts, groups: Sequence[Group]) -> Counts:
     """`loads` are the streams that each content would keep busy, and `sizes` its storage."""
-    markets = records(len(groups), MARKET)
-    for market, group in zip(markets, groups, strict=True):
+    states = records(len(groups), GROUP_STATE)
+    for state, group in zip(states, groups, strict=True):
         fitting = sizes[sizes <= group.storage]
-        market["servers"], market["storage"], market["streams"] = group[1:]
-        market["capacity"] = usable_storage(group, fitting) if len(fitting) else 0
+        state["servers"], state["storage"], state["streams"] = group[1:]
+        state["capacity"] = usable_storage(group, fitting) if len(fitting) else 0
     replicas, lost = np.zeros((len(groups), len(sizes)), np.int64), loads / sizes
-    bidders, bundle_of = _bundled(loads, sizes, markets)
-    if len(bidders):
-        bundles = records(int(bundle_of.max()) + 1, BUNDLE)
-        bundles["load"] = np.bincount(bundle_of, loads[bidders])
-        bundles["bytes"] = np.bincount(bundle_of, sizes[bidders])
-        bundles["members"] = np.bincount(bundle_of)
-        np.maximum.at(bundles["largest"], bundle_of, sizes[bidders])
-        replicas[:, bidders] = _settle(bundles, markets)[bundle_of].T
-        lost[bidders] *= bundles["unavailable"][bundle_of]
-    for row, market in zip(replicas, markets, strict=True):
+    candidates, bucket_of = _bucketed(loads, sizes, states)
+    if len(candidates):
+        buckets = records(int(bucket_of.max()) + 1, BUCKET)
+        buckets["load"] = np.bincount(bucket_of, loads[candidates])
+        buckets["bytes"] = np.bincount(bucket_of, sizes[candidates])
+        buckets["members"] = np.bincount(bucket_of)
+        np.maximum.at(buckets["largest"], bucket_of, sizes[candidates])
+        replicas[:, candidates] = _iterate_prices(buckets, states)[bucket_of].T
+        lost[candidates] *= buckets["unavailable"][bucket_of]
+    for row, state in zip(replicas, states, strict=True):
         before = row.copy()
-        _fit(row, sizes, np.argsort(-lost, kind="stable"), market)
-        lost *= max(market["full"], 0.01) ** np.clip(row - before, -8, 8)
+        _fit(row, sizes, np.argsort(-lost, kind="stable"), state)
+        lost *= max(state["full"], 0.01) ** np.clip(row - before, -8, 8)
     return replicas
 
 
-def _bundled(loads: Floats, sizes: Counts, markets: np.ndarray) -> tuple[Counts, Counts]:
+def _bucketed(loads: Floats, sizes: Counts, states: np.ndarray) -> tuple[Counts, Counts]:
     """The contents that may be worth a replica, and the number of each one's bundle."""
-    density, limits = loads / sizes, np.unique(markets["storage"])
+    density, limits = loads / sizes, np.unique(states["storage"])
     order = np.argsort(-density, kind="stable")[: np.count_nonzero(density)]
-    tiers, bidders, numbers, first = np.searchsorted(limits, sizes[order]), [], [], 0
+    tiers, candidates, numbers, first = np.searchsorted(limits, sizes[order]), [], [], 0
     for tier, limit in enumerate(limits):
-        room, members = markets["capacity"][markets["storage"] >= limit].sum(), order[tiers == tier]
+        room, members = states["capacity"][states["storage"] >= limit].sum(), order[tiers == tier]
         before = sizes[members].cumsum() - sizes[members]
         members, before = members[before < room], before[before < room]
-        bands = before * (_BANDS / (before.max(initial=0) + 1)) - 10 * np.log(density[members])
-        heat = np.floor(2 * np.log2(np.maximum(loads[members] / _LIGHT, 1)))
-        kinds, which = np.unique(np.floor(bands) * 256 + heat, return_inverse=True)
-        bidders.append(members)
+        positions = before * (_BUCKETS / (before.max(initial=0) + 1)) - 10 * np.log(
+            density[members]
+        )
+        heat = np.floor(2 * np.log2(np.maximum(loads[members] / _LIGHT_LOAD, 1)))
+        kinds, which = np.unique(np.floor(positions) * 256 + heat, return_inverse=True)
+        candidates.append(members)
         numbers.append(first + which)
         first += len(kinds)
-    return np.concatenate(bidders), np.concatenate(numbers)
+    return np.concatenate(candidates), np.concatenate(numbers)
 
 
-def _settle(bundles: np.ndarray, markets: np.ndarray) -> Counts:
+def _iterate_prices(buckets: np.ndarray, states: np.ndarray) -> Counts:
     """Each bundle's replicas in each group, once the prices have settled."""
-    bids = records(len(bundles) * len(markets), BID).reshape(len(bundles), -1)
-    servers, streams = markets["servers"], markets["streams"]
-    density = bundles["load"] / bundles["bytes"]
-    markets["rent"] = density.min()
-    markets["full"] = blocking(streams, streams * bundles["load"].sum() / (servers @ streams))
-    markets["full"], markets["spare"] = np.clip(markets["full"], _RAREST, 0.999), 0.5
-    turns = np.array_split(np.random.default_rng(0).permutation(len(bundles)), _TURNS)
+    allocations = records(len(buckets) * len(states), ALLOCATION).reshape(len(buckets), -1)
+    servers, streams = states["servers"], states["streams"]
+    density = buckets["load"] / buckets["bytes"]
+    states["base_price"] = density.min()
+    states["full"] = blocking(streams, streams * buckets["load"].sum() / (servers @ streams))
+    states["full"], states["spare"] = np.clip(states["full"], _LEAST_BLOCKING, 0.999), 0.5
+    turns = np.array_split(np.random.default_rng(0).permutation(len(buckets)), _UPDATES_PER_SWEEP)
     for sweep, step in enumerate(np.geomspace(_FIRST_STEP, _LAST_STEP, _SWEEPS)):
         for turn in turns:
-            bid_in_turn(turn, bundles, bids, markets)
+            choose_replicas(turn, buckets, allocations, states)
             if sweep:
-                _price_streams(markets, step)
-        excess = np.minimum(markets["used"] / np.maximum(markets["capacity"], 1) - 1, 1)
-        rent = markets["rent"] * np.exp(STIFFNESS * excess / 2)
-        markets["rent"] = np.maximum(rent, density.min() * _RAREST)
-    return np.asarray(bids["replicas"])
+                _price_streams(states, step)
+        excess = np.minimum(states["used"] / np.maximum(states["capacity"], 1) - 1, 1)
+        base_price = states["base_price"] * np.exp(PRICE_SENSITIVITY * excess / 2)
+        states["base_price"] = np.maximum(base_price, density.min() * _LEAST_BLOCKING)
+    return np.asarray(allocations["replicas"])
 
 
-def _price_streams(markets: np.ndarray, step: float) -> None:
+def _price_streams(states: np.ndarray, step: float) -> None:
     """Each server is an Erlang system. The toll is Kelly's implied cost of a busy stream."""
-    servers, streams = markets["servers"], markets["streams"]
-    offered = np.maximum(markets["offered"] / servers, 1e-9)
-    full = np.clip(blocking(streams, offered), _RAREST, 0.999)
+    servers, streams = states["servers"], states["streams"]
+    offered = np.maximum(states["offered"] / servers, 1e-9)
+    full = np.clip(blocking(streams, offered), _LEAST_BLOCKING, 0.999)
     # With the offered load: how fast ln(full) rises, and how fast the carried load does.
     steepness = np.maximum(streams / offered - 1 + full, 1e-9)
     carrying = servers * np.maximum(1 - full - offered * full * steepness, 1e-6)
-    harm = np.maximum(markets["exposed"], 0) * steepness / carrying
+    harm = np.maximum(states["exposed"], 0) * steepness / carrying
     spare = np.maximum(1 - offered * (1 - full) / streams, 1e-3)
-    for name, value in (("full", full), ("toll", harm / (1 + harm)), ("spare", spare)):
-        markets[name] += step * (value - markets[name])
+    for name, value in (("full", full), ("stream_price", harm / (1 + harm)), ("spare", spare)):
+        states[name] += step * (value - states[name])
 
 
-def _fit(row: Counts, sizes: Counts, neediest: Counts, market: np.void) -> None:
+def _fit(row: Counts, sizes: Counts, neediest: Counts, state: np.void) -> None:
     """Prices fill a group only roughly. Take what is over, and give out what is left."""
-    servers, capacity = int(market["servers"]), int(market["capacity"])
+    servers, capacity = int(state["servers"]), int(state["capacity"])
     while (excess := int(row @ sizes) - capacity) > 0:
         holders = neediest[row[neediest] > 0][::-1]
         row[holders[: np.searchsorted(sizes[holders].cumsum(), excess) + 1]] -= 1
-    wanting = neediest[sizes[neediest] <= market["storage"]]
+    wanting = neediest[sizes[neediest] <= state["storage"]]
     while len(wanting := wanting[row[wanting] < servers]):
         room = capacity - int(row @ sizes)
         each = room // int(sizes[wanting].sum())

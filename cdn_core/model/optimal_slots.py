@@ -20,11 +20,11 @@ def fewest_losses(system: System, theta: float, total: int) -> Counts:
     """
     rates, cap = system.rates, system.servers
     replicas, unavailable = np.zeros(len(rates), np.int64), np.ones(len(rates))
-    bar, fall = float(rates.max()), 16.0
-    while fall > 1.05 and bar > 1e-60:
+    threshold, fall = float(rates.max()), 16.0
+    while fall > 1.05 and threshold > 1e-60:
         more, then = replicas.copy(), unavailable.copy()
-        if _give_above(rates, theta, cap, bar / fall, total - replicas.sum(), more, then):
-            replicas, unavailable, bar = more, then, bar / fall
+        if _give_above(rates, theta, cap, threshold / fall, total - replicas.sum(), more, then):
+            replicas, unavailable, threshold = more, then, threshold / fall
         else:
             fall = math.sqrt(fall)
     heap = records(len(rates), ENTRY)
@@ -41,11 +41,17 @@ def _change(rate: float, replicas: int, unavailable: float, theta: float, cap: i
 
 @compiled
 def _give_above(
-    rates: Any, theta: float, cap: int, bar: float, slots: int, replicas: Any, unavailable: Any
+    rates: Any,
+    theta: float,
+    cap: int,
+    threshold: float,
+    slots: int,
+    replicas: Any,
+    unavailable: Any,
 ) -> bool:
     """False if there are not enough slots."""
     for c in range(len(rates)):
-        while -_change(rates[c], replicas[c], unavailable[c], theta, cap) > bar:
+        while -_change(rates[c], replicas[c], unavailable[c], theta, cap) > threshold:
             unavailable[c] = with_one_more(unavailable[c], rates[c], replicas[c], theta)
             replicas[c] += 1
             slots -= 1

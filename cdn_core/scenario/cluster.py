@@ -10,7 +10,7 @@ from pydantic import (
     model_validator,
 )
 
-from cdn_core.scenario.section import Rate, Real, Section, Size, UploadRate, Whole, tidy_key
+from cdn_core.scenario.section import Rate, Real, Section, Size, UploadRate, Whole, normalised_key
 
 MAX_SERVERS = 2_000_000
 MAX_SLOTS_IN_ALL = 200_000_000
@@ -91,7 +91,7 @@ class Cluster(Section):
             return self
         if given := sorted({"servers", "slots"} & self.model_fields_set):
             raise ValueError(f"fleet and {given[0]} exclude each other; keep one")
-        names = [tidy_key(each.name) for each in self.fleet]
+        names = [normalised_key(each.name) for each in self.fleet]
         if twice := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"two classes of the fleet are named {twice[0]!r}")
         servers = sum(each.count for each in self.fleet)

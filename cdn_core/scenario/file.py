@@ -14,8 +14,8 @@ from pydantic import ValidationError
 from cdn_core.errors import InputError, explain
 from cdn_core.scenario.origin import with_origins_defaults
 from cdn_core.scenario.policy import Policy, changed_table, overruled
-from cdn_core.scenario.schema import History, Scenario
-from cdn_core.scenario.section import place_of, tidy_key
+from cdn_core.scenario.schema import Provenance, Scenario
+from cdn_core.scenario.section import index_by_name, normalised_key
 from cdn_core.text import detect_encoding
 
 MAX_FILE_BYTES = 16 * 2**20
@@ -56,32 +56,35 @@ def load_scenario(
     if isinstance(source, Scenario):
         if not overrides:
             return source
-        data, history = source.model_dump(exclude_none=True), source.history
+        data, provenance = source.model_dump(exclude_none=True), source.provenance
         if source.catalog.origin:
             data["catalog"]["origin"] = source.catalog.origin
     else:
         data = read_table(source)
         empty = f"{source} sets no key, so this is the demo scenario, but for any overrides."
-        history = History(notes=() if any(v != {} for v in data.values()) else (empty,))
+        provenance = Provenance(notes=() if any(v != {} for v in data.values()) else (empty,))
     # The demo is what a command runs when it is given no scenario.
-    return from_table(data, overrides or {}, history, is_default=source == "demo")
+    return from_table(data, overrides or {}, provenance, is_default=source == "demo")
 
 
 def from_table(
-    data: dict[str, Any], overrides: Mapping[str, Any], history: History, is_default: bool = False
+    data: dict[str, Any],
+    overrides: Mapping[str, Any],
+    provenance: Provenance,
+    is_default: bool = False,
 ) -> Scenario:
-    changes = {tidy_key(key): value for key, value in overrides.items()}
-    overridden, notes = history.overridden.union(changes), list(history.notes)
+    changes = {normalised_key(key): value for key, value in overrides.items()}
+    overridden, notes = provenance.overridden.union(changes), list(provenance.notes)
     for key in changes:
-        for retired in _REPLACES.get(key, ()):
-            section, name = retired.split(".")
+        for replaced in _REPLACES.get(key, ()):
+            section, name = replaced.split(".")
             if isinstance(data.get(section), dict):
                 data[section].pop(name, None)
     catalog = changes.get("catalog", data.get("catalog"))
     if changes.get("catalog.origin") or (isinstance(catalog, dict) and catalog.get("origin")):
         data = with_origins_defaults({} if is_default else data, changes)
     if "policy" in changes:
-        data["policy"] = _tidy(changes.pop("policy"))
+        data["policy"] = _with_normalised_keys(changes.pop("policy"))
     if isinstance(policy := data.get("policy", {}), Policy):
         policy = policy.model_dump()
     if isinstance(policy, dict):
@@ -92,12 +95,14 @@ def from_table(
         if key == "policy.preset" and isinstance(policy, dict):
             continue
         is_path = tuple(key.split(".")) in _PATH_KEYS
-        _assign(data, key, _under(Path.cwd(), value) if is_path else _tidy(value))
+        _assign(
+            data, key, _resolved(Path.cwd(), value) if is_path else _with_normalised_keys(value)
+        )
     try:
         scenario = Scenario.model_validate(data)
     except ValidationError as error:
         raise InputError(explain(error.errors())) from None
-    return scenario.with_history(History(overridden, tuple(dict.fromkeys(notes))))
+    return scenario.with_provenance(Provenance(overridden, tuple(dict.fromkeys(notes))))
 
 
 def _refuse_slots_on_a_fleet(data: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
@@ -136,7 +141,7 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
         key, equals, text = assignment.partition("=")
         if not equals or not key.strip():
             raise InputError(f"expected key=value, like policy.eviction=lrl, not {assignment!r}")
-        is_path = tuple(tidy_key(key).split(".")) in _PATH_KEYS and text[:1] not in "\"'["
+        is_path = tuple(normalised_key(key).split(".")) in _PATH_KEYS and text[:1] not in "\"'["
         overrides[key.strip()] = text if is_path else parse_value(text)
     return overrides
 
@@ -175,11 +180,11 @@ def read_table(source: str | Path) -> dict[str, Any]:
         built_in = resources.files("cdn_core.scenario") / "built_in" / f"{source.lower()}.toml"
         return tomllib.loads(built_in.read_text(encoding="utf-8"))
     path = Path(source)
-    data: dict[str, Any] = _tidy(_parse(_text_of(path), path))
+    data: dict[str, Any] = _with_normalised_keys(_parse(_text_of(path), path))
     for section, key in _PATH_KEYS:
         table = data.get(section)
         if isinstance(table, dict) and key in table:
-            table[key] = _under(path.absolute().parent, table[key])
+            table[key] = _resolved(path.absolute().parent, table[key])
     return data
 
 
@@ -217,26 +222,26 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
     return data
 
 
-def _under(folder: Path, value: Any) -> Any:
+def _resolved(folder: Path, value: Any) -> Any:
     """Paths in a file are relative to that file, and overrides to the working directory."""
     if isinstance(value, list | tuple):
-        return [_under(folder, item) for item in value]
+        return [_resolved(folder, item) for item in value]
     if isinstance(value, str | Path) and value != "-":
         return str(folder / Path(value).expanduser())
     return value
 
 
-def _tidy(value: Any) -> Any:
+def _with_normalised_keys(value: Any) -> Any:
     """The same data with its keys in one spelling."""
     if isinstance(value, list | tuple):
-        return [_tidy(item) for item in value]
+        return [_with_normalised_keys(item) for item in value]
     if not isinstance(value, dict):
         return value
     table = {}
     for key, item in value.items():
-        if tidy_key(key) in table:
-            raise InputError(f"the key {tidy_key(key)!r} is given twice")
-        table[tidy_key(key)] = _tidy(item)
+        if normalised_key(key) in table:
+            raise InputError(f"the key {normalised_key(key)!r} is given twice")
+        table[normalised_key(key)] = _with_normalised_keys(item)
     return table
 
 
@@ -262,7 +267,7 @@ def _assign(data: dict[str, Any], key: str, value: Any) -> None:
 
 def _member(tables: Sequence[Any], wanted: str, key: str) -> Any:
     names = [str(each.get("name", "")) if isinstance(each, dict) else "" for each in tables]
-    if (place := place_of(wanted, names)) is not None:
+    if (place := index_by_name(wanted, names)) is not None:
         return tables[place]
     known = ", ".join(name or str(number) for number, name in enumerate(names))
     raise InputError(f"unknown key {key!r}: there is no {wanted!r} among {known}")

@@ -15,12 +15,12 @@ from pydantic import (
     model_validator,
 )
 
-from cdn_core.scenario.changes import Daily, Drift, Flash, Releases
 from cdn_core.scenario.cluster import MAX_STREAMS, Cluster, Group
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.scenario.origin import checked_origin, without_credentials
 from cdn_core.scenario.policy import Policy
 from cdn_core.scenario.section import AnyCase, PlainSize, Rate, Real, Section, Share, Whole
+from cdn_core.scenario.traffic_changes import Daily, Drift, Flash, Releases
 
 MAX_CONTENTS = 50_000_000
 MAX_SIZE = 2**40
@@ -150,7 +150,7 @@ class Traffic(Section):
 
 
 @dataclass(frozen=True)
-class History:
+class Provenance:
     """How a scenario came about. Two scenarios that differ only in this are equal."""
 
     overridden: frozenset[str] = field(default=frozenset(), compare=False)
@@ -164,11 +164,11 @@ class Scenario(Section):
     catalog: Catalog = Catalog()
     traffic: Traffic = Traffic()
     policy: Policy = Policy()
-    _history: History = PrivateAttr(History())
+    _provenance: Provenance = PrivateAttr(Provenance())
 
     @property
-    def history(self) -> History:
-        return self._history
+    def provenance(self) -> Provenance:
+        return self._provenance
 
     @property
     def groups(self) -> list[Group]:
@@ -191,9 +191,9 @@ class Scenario(Section):
     def storage(self) -> int:
         return sum(group.servers * group.storage for group in self.groups)
 
-    def with_history(self, history: History) -> Self:
+    def with_provenance(self, provenance: Provenance) -> Self:
         copy = self.model_copy()
-        copy._history = history
+        copy._provenance = provenance
         return copy
 
     @model_validator(mode="after")

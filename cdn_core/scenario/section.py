@@ -10,16 +10,20 @@ from cdn_core.errors import InputError
 from cdn_core.scenario import units
 
 
-def tidy_key(key: object) -> str:
+def normalised_key(key: object) -> str:
     if not isinstance(key, str):
         raise InputError(f'a key is text like "traffic.load", not {key!r:.80}')
     return key.strip().lower().replace("-", "_")
 
 
-def place_of(wanted: str, names: Sequence[str]) -> int | None:
+def index_by_name(wanted: str, names: Sequence[str]) -> int | None:
     """Of a table in a list, which a key gives by its name or by its number from 0."""
-    known = [*map(tidy_key, names), *map(str, range(len(names)))]
-    return known.index(tidy_key(wanted)) % len(names) if tidy_key(wanted) in known else None
+    known = [*map(normalised_key, names), *map(str, range(len(names)))]
+    return (
+        known.index(normalised_key(wanted)) % len(names)
+        if normalised_key(wanted) in known
+        else None
+    )
 
 
 def _lowered(value: Any) -> Any:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from cdn_core.traces.sources import MAX_LINE_BYTES, line_too_long
+from cdn_core.traces.decoding import MAX_LINE_BYTES, line_too_long
 
 _BLANK = r'^[\s,;|"]*$'
 

@@ -26,12 +26,12 @@ _MISSING = -1
 def trace_of(scenario: Scenario) -> Trace:
     """A comparison asks for the same log many times, and standard input can be read only once."""
     paths = scenario.traffic.trace or ()
-    editions = tuple(path.stat().st_mtime_ns if path.is_file() else 0 for path in paths)
-    return _read_once(paths, scenario.traffic.log, editions)
+    modified = tuple(path.stat().st_mtime_ns if path.is_file() else 0 for path in paths)
+    return _read_once(paths, scenario.traffic.log, modified)
 
 
 @functools.lru_cache(maxsize=2)
-def _read_once(paths: tuple[Path, ...], options: LogOptions, editions: tuple[int, ...]) -> Trace:
+def _read_once(paths: tuple[Path, ...], options: LogOptions, modified: tuple[int, ...]) -> Trace:
     return read_logs(paths, options)
 
 

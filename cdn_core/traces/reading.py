@@ -15,15 +15,15 @@ from pydantic import ValidationError
 
 from cdn_core.errors import InputError, explain
 from cdn_core.scenario.log_options import LogOptions
-from cdn_core.traces import sources
-from cdn_core.traces.assembly import Assembly
+from cdn_core.traces import decoding
 from cdn_core.traces.block import Block
+from cdn_core.traces.builder import TraceBuilder
+from cdn_core.traces.filtering import NO_TIME, UNREADABLE, keep_requests
 from cdn_core.traces.formats import oracle_general
 from cdn_core.traces.formats.delimited import Delimited
 from cdn_core.traces.formats.detection import layout_of
-from cdn_core.traces.formats.layouts import Layout
+from cdn_core.traces.formats.layout import Layout
 from cdn_core.traces.plausibility import doubts
-from cdn_core.traces.sifting import NO_TIME, UNREADABLE, sift
 from cdn_core.traces.times import TimeReader
 from cdn_core.traces.trace import Trace
 
@@ -45,7 +45,7 @@ def read_trace(*paths: str | Path, **options: Any) -> Trace:
 
 
 def read_logs(paths: Sequence[Path], options: LogOptions) -> Trace:
-    reading = _Reading(options)
+    reading = _LogReader(options)
     for path in paths:
         try:
             reading.add_file(path)
@@ -54,9 +54,9 @@ def read_logs(paths: Sequence[Path], options: LogOptions) -> Trace:
     return reading.finish()
 
 
-class _Reading:
+class _LogReader:
     def __init__(self, options: LogOptions) -> None:
-        self._options, self._assembly = options, Assembly(options.date_order)
+        self._options, self._builder = options, TraceBuilder(options.date_order)
         self._skipped: Counter[str] = Counter()
         self._formats: dict[str, None] = {}
         self._columns: dict[str, str] = {}
@@ -65,14 +65,14 @@ class _Reading:
         self._openings: dict[int, Path] = {}
 
     def add_file(self, path: Path) -> None:
-        notes, before = self._assembly.notes, self._assembly.requests
+        notes, before = self._builder.notes, self._builder.requests
         if (identity := _identity(path)) in self._files:
             notes.append(f"{path} was given twice, and is read once.")
             return
         self._files.add(identity)
-        blocks = sources.byte_blocks(path, self._options, notes)
+        blocks = decoding.byte_blocks(path, self._options, notes)
         self._add_blocks(head := next(blocks, b""), blocks)
-        if self._assembly.requests > before:
+        if self._builder.requests > before:
             twin = self._openings.setdefault(hash(head[:_OPENING_BYTES]), path)
             if twin != path:
                 notes.append(f"{path} begins like {twin}. If it is a copy, requests count twice.")
@@ -84,22 +84,22 @@ class _Reading:
             for records in oracle_general.records(itertools.chain([head], blocks)):
                 self._keep(records.with_columns(dmy="time", mdy="time"))
         else:
-            self._add_text(map(Block, sources.text_blocks(head, blocks, self._assembly.notes)))
+            self._add_text(map(Block, decoding.text_blocks(head, blocks, self._builder.notes)))
 
     def finish(self) -> Trace:
-        assembly, skipped = self._assembly, dict(self._skipped.most_common())
-        if not assembly.requests:
+        builder, skipped = self._builder, dict(self._skipped.most_common())
+        if not builder.requests:
             reasons = ", ".join(f"{count:,} {reason}" for reason, count in skipped.items())
             hint = f"; skipped: {reasons}. See the options methods and statuses" if reasons else ""
-            raise InputError(". ".join([f"the log has no requests{hint}", *assembly.notes[:1]]))
-        times, codes, sent, start, seconds, resolution = assembly.timeline()
-        contents, ids, sizes = assembly.ranked(codes)
+            raise InputError(". ".join([f"the log has no requests{hint}", *builder.notes[:1]]))
+        times, codes, sent, start, seconds, resolution = builder.timeline()
+        contents, ids, sizes = builder.ranked(codes)
         trace = Trace(
             *(times, contents, ids, sizes, seconds, resolution, "+".join(self._formats)),
             skipped=skipped,
             other_lines=max(self._other_lines, 0),
             columns=self._columns,
-            notes=tuple(dict.fromkeys(assembly.notes)),
+            notes=tuple(dict.fromkeys(builder.notes)),
             sent=sent,
             start=start,
         )
@@ -121,7 +121,7 @@ class _Reading:
         total, before, example = 0, self._unreadable(), ""
         timeless = self._skipped[NO_TIME]
 
-        def digest(records: pl.DataFrame) -> None:
+        def process(records: pl.DataFrame) -> None:
             nonlocal total, example
             unreadable, records = self._unreadable(), records.hstack(times.read(records["time"]))
             self._keep(records)
@@ -131,14 +131,14 @@ class _Reading:
 
         # Polars releases the GIL, so one block is digested while the next is cut into fields.
         with ThreadPoolExecutor(1) as worker:
-            digesting = worker.submit(lambda: None)
+            processing = worker.submit(lambda: None)
             for records in self._records(layout, itertools.chain([first], blocks)):
-                digesting.result()
+                processing.result()
                 if total > 1000 and self._unreadable() - before > 0.9 * total:
                     break
                 if not records.is_empty():
-                    digesting = worker.submit(digest, records)
-            digesting.result()
+                    processing = worker.submit(process, records)
+            processing.result()
         if self._unreadable() - before > total / 2:
             raise InputError(f"most of it cannot be read as {layout.format}: {example}")
         if self._skipped[NO_TIME] - timeless > max(total / 10, 3):
@@ -157,7 +157,7 @@ class _Reading:
             yield records
 
     def _keep(self, records: pl.DataFrame) -> None:
-        self._assembly.add(sift(records, self._options, self._skipped))
+        self._builder.add(keep_requests(records, self._options, self._skipped))
 
     def _unreadable(self) -> int:
         return sum(self._skipped[reason] for reason in UNREADABLE)

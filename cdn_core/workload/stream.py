@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cdn_core.scenario.schema import Scenario
-from cdn_core.workload.alias import AliasSampler
-from cdn_core.workload.changes import Changes, Contents
+from cdn_core.workload.alias_method import AliasSampler
 from cdn_core.workload.demand import Demand, Floats
 from cdn_core.workload.exponential import arrivals
+from cdn_core.workload.modulation import ContentNumbers, TrafficModulator
 from cdn_core.workload.seeds import generator
 from cdn_core.workload.services import draw_services
 
@@ -21,7 +21,7 @@ class Requests(NamedTuple):
     """Times are in mean services."""
 
     times: Floats
-    contents: Contents
+    contents: ContentNumbers
     services: Floats
     sent: Floats
     """The bytes that each asks for."""
@@ -49,10 +49,12 @@ def request_stream(
 
 def _drawn(
     scenario: Scenario, demand: Demand, rate: float, run: int
-) -> Iterator[tuple[Floats, Contents, Floats]]:
+) -> Iterator[tuple[Floats, ContentNumbers, Floats]]:
     rng, now = generator(scenario.seed, "requests", run), 0.0
     popularity = AliasSampler(demand.shares, rng)
-    changes = Changes(scenario.traffic, demand.contents, generator(scenario.seed, "changes", run))
+    changes = TrafficModulator(
+        scenario.traffic, demand.contents, generator(scenario.seed, "changes", run)
+    )
     equal = np.full(BATCH, demand.sent[0]) if (demand.sent == demand.sent[0]).all() else None
     while True:
         times = arrivals(rng, BATCH, now, rate * changes.peak)
@@ -63,7 +65,7 @@ def _drawn(
             yield times, contents, demand.sent[contents] if equal is None else equal[: len(times)]
 
 
-def _replayed(demand: Demand, rate: float) -> Iterator[tuple[Floats, Contents, Floats]]:
+def _replayed(demand: Demand, rate: float) -> Iterator[tuple[Floats, ContentNumbers, Floats]]:
     trace = demand.trace
     assert trace is not None
     scale = trace.rate / rate

@@ -89,7 +89,7 @@ def trace(
     files: LogFiles, figure: Figure = None, as_json: AsJson = False, **log_options: Any
 ) -> None:
     """Describe an access log: its size, its rate and its popularities."""
-    from edgecdn.studies.describing import describe
+    from edgecdn.studies.trace_statistics import describe
 
     check_figure(figure)
     log = edgecdn.read_trace(*files, **log_options)

@@ -62,7 +62,7 @@ def with_origin(overrides: list[str] | None, origin: str | None) -> list[str]:
 
 def scenario_for_a_service(name: str, overrides: list[str] | None) -> "Scenario":
     """A service has no result to carry the scenario's notes, so it logs them."""
-    from cdn_core.scenario.effects import notes_on
+    from cdn_core.scenario.unused_keys import notes_on
 
     scenario = scenario_from(name, overrides)
     for note in notes_on(scenario):

@@ -17,7 +17,7 @@ from edgecdn.cli.saving import check_writable
 from edgecdn.cli.studies import Workers
 
 if TYPE_CHECKING:
-    from edgecdn.planner.result import Plan
+    from edgecdn.planner.result import PlanResult
 
 
 def _share(meaning: str) -> Any:
@@ -51,8 +51,8 @@ def plan(
 ) -> None:
     """Find the cheapest fleet for an access log, and save it as plan.toml or beside the report."""
     from cdn_core.scenario.file import parse_overrides
-    from edgecdn.planner.pace import step_at
-    from edgecdn.planner.scenario_file import free_name, is_among, is_untouched
+    from edgecdn.planner.output.scenario_file import free_name, is_among, is_untouched
+    from edgecdn.planner.progress import step_at
 
     inputs = [*files, *([Path(scenario)] if scenario else [])]
     check_writable(output, ".html", ".htm")
@@ -91,8 +91,8 @@ def plan(
         err.print(printable(f"Saved {output}"))
 
 
-def _print(result: "Plan") -> None:
-    from edgecdn.planner import wording
+def _print(result: "PlanResult") -> None:
+    from edgecdn.planner.output import wording
 
     out.print(f"{wording.headline(result)}.", style="bold")
     out.print(textwrap.fill(wording.explanation(result), min(out.width, 100)))

@@ -8,9 +8,9 @@ from cdn_core.scenario.units import spell_size
 from cdn_core.terminal.console import err, out, print_facts, print_table, printable, share
 
 if TYPE_CHECKING:
+    from edgecdn.paper.reproducing import Reproduction
     from edgecdn.studies.comparing import Comparison
     from edgecdn.studies.predicting import Prediction
-    from edgecdn.studies.reproducing import Reproduction
     from edgecdn.studies.results import Contents, SimulationResult
     from edgecdn.studies.sizing import Sizing
 
@@ -105,7 +105,7 @@ def sizing(result: "Sizing") -> None:
 
 
 def reproduction(result: "Reproduction") -> None:
-    from edgecdn.studies.reproducing import cell
+    from edgecdn.paper.reproducing import cell
 
     headings = "", "paper", "simulated", "its model", "mean field"
     print_table(headings, [[*map(cell, line[:5])] for line in result.table])

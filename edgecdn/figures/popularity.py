@@ -6,7 +6,7 @@ import numpy as np
 
 from cdn_core.traces.trace import Trace
 from edgecdn.figures.style import COLOURS, panels
-from edgecdn.studies.describing import fit_zipf, fitted_ranks
+from edgecdn.studies.trace_statistics import fit_zipf, fitted_ranks
 
 _UNITS = (("days", 86_400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
 

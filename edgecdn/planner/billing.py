@@ -36,7 +36,7 @@ def percentile_95(samples: Floats) -> float:
 
 
 @dataclass(frozen=True)
-class Meter:
+class BillingIntervals:
     """The five-minute intervals of the clock, from a log's first request to its last.
 
     A *series* has the bytes of each. A response counts in the interval in which it was asked for.
@@ -75,8 +75,8 @@ class Meter:
     def series(self, demand: Demand) -> Floats:
         """Of what viewers ask for."""
         assert demand.trace is not None
-        intervals = self.marks.searchsorted(demand.trace.times, "right")
-        return np.asarray(np.bincount(intervals, demand.logged_bytes(), len(self.marks) + 1), float)
+        indices = self.marks.searchsorted(demand.trace.times, "right")
+        return np.asarray(np.bincount(indices, demand.logged_bytes(), len(self.marks) + 1), float)
 
     def rates(self, series: Floats) -> Floats:
         """In bits a second, once the traffic has grown."""

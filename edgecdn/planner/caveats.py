@@ -8,12 +8,12 @@ import numpy as np
 from cdn_core.scenario.units import spell_size
 from cdn_core.workload.demand import Floats
 from edgecdn.planner.billing import DAY, INTERVAL
-from edgecdn.planner.menu import Menu
-from edgecdn.planner.replays import Replays
-from edgecdn.planner.result import Sample
-from edgecdn.planner.wording import duration, is_dated, money, percent
+from edgecdn.planner.output.wording import duration, is_dated, money, percent
+from edgecdn.planner.result import SampleSummary
+from edgecdn.planner.search.replays import LogReplayer
+from edgecdn.planner.server_options import ServerOptions
 
-_NEARLY = 0.95
+_NEARLY_WHOLE = 0.95
 """A log that lacks its last few minutes still counts as a day, or a week."""
 _STILL_WARMING = 0.02
 _MOSTLY_FIRST_COPIES = 0.5
@@ -21,19 +21,19 @@ _MANY_WITHOUT_BYTES = 0.25
 _MANY_EMPTY = 0.25
 
 
-def of_menu(menu: Menu) -> Iterator[str]:
-    if menu.is_typical:
+def of_server_options(server_options: ServerOptions) -> Iterator[str]:
+    if server_options.is_typical:
         yield (
             "The classes of servers and their prices are assumptions, in US dollars. Replace them"
             " with your own, with --scenario."
         )
-    if not all(map(Path.is_file, menu.scenario.traffic.trace or ())):
+    if not all(map(Path.is_file, server_options.scenario.traffic.trace or ())):
         yield "The log came through a pipe. To run the plan, set traffic.trace to a file of it."
-    yield from menu.notes
+    yield from server_options.notes
 
 
-def of_sizes(whole: Replays) -> Iterator[str]:
-    trace, catalog = whole.trace, whole.scenario.catalog
+def of_sizes(whole_log: LogReplayer) -> Iterator[str]:
+    trace, catalog = whole_log.trace, whole_log.scenario.catalog
     if not trace.sizes.any():
         yield (
             f"The log has no sizes, so contents are taken to have {spell_size(catalog.size)}. The"
@@ -52,20 +52,20 @@ def of_sizes(whole: Replays) -> Iterator[str]:
         )
 
 
-def of_times(whole: Replays) -> Iterator[str]:
-    trace, seconds = whole.trace, whole.meter.seconds
+def of_times(whole_log: LogReplayer) -> Iterator[str]:
+    trace, seconds = whole_log.trace, whole_log.intervals.seconds
     if not is_dated(trace.start):
         yield (
             f"The log's times are not dates. They were read as {duration(seconds)} in all; if they"
             " only number the requests, no rate or cost here means anything."
         )
-    if seconds < _NEARLY * DAY:
+    if seconds < _NEARLY_WHOLE * DAY:
         yield (
             f"The log covers only {duration(seconds)}, so it may miss the daily peak, and a month"
             " of such hours may be far from a real one. Treat the costs as rough. A week of log"
             " would settle it."
         )
-    elif seconds < _NEARLY * 7 * DAY:
+    elif seconds < _NEARLY_WHOLE * 7 * DAY:
         yield (
             f"The log covers {duration(seconds)}, so it may miss the week's busiest day. A month"
             " will also bring more contents, which may need more storage."
@@ -77,7 +77,7 @@ def of_times(whole: Replays) -> Iterator[str]:
             f"The log's times are no finer than {duration(trace.resolution)}. Peaks within that"
             " are lost, so the 95th percentile and the servers needed may be higher."
         )
-    if (empty := float(np.mean(whole.asked == 0))) > _MANY_EMPTY:
+    if (empty := float(np.mean(whole_log.asked == 0))) > _MANY_EMPTY:
         yield (
             f"{empty:.0%} of the five-minute intervals have no traffic. They count as quiet time;"
             " if part of the log is missing instead, the costs are too low."
@@ -101,7 +101,7 @@ def of_warming(asked: Floats, origin: Floats, overall: float, ceiling: float) ->
         )
 
 
-def of_sample(sample: Sample | None) -> Iterator[str]:
+def of_sample(sample: SampleSummary | None) -> Iterator[str]:
     if sample:
         yield (
             f"The search used a sample of {sample.requests:,} requests. For the best fleet, it was"

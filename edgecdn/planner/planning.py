@@ -11,23 +11,37 @@ from pydantic import Field
 from cdn_core.errors import InputError
 from cdn_core.scenario.section import Real, Share, Whole
 from cdn_core.workload.demand import load_demand
-from edgecdn.planner import caveats, sampling
-from edgecdn.planner.billing import Meter, Tariff
-from edgecdn.planner.choosing import choose
-from edgecdn.planner.curve import curve_of
-from edgecdn.planner.menu import Counts, Menu, load_menu, with_counts
-from edgecdn.planner.pace import Pace
-from edgecdn.planner.question import Question, Trial, ample_counts, offload_ceiling
-from edgecdn.planner.replays import Estimates, Replays
-from edgecdn.planner.result import Assumptions, Change, Content, Log, Order, Plan, Sample
+from edgecdn.planner import caveats
+from edgecdn.planner.billing import BillingIntervals, Tariff
+from edgecdn.planner.inputs import Candidate, PlanInputs, ample_counts, offload_ceiling
+from edgecdn.planner.plan import Plan
+from edgecdn.planner.progress import PlanProgress
+from edgecdn.planner.result import (
+    Assumptions,
+    BeforeAfter,
+    FleetEntry,
+    LogSummary,
+    SampleSummary,
+    TopContent,
+)
+from edgecdn.planner.search import sampling
+from edgecdn.planner.search.curve import curve_of
+from edgecdn.planner.search.replays import LogReplayer, SampleReplayer
+from edgecdn.planner.search.selection import choose
+from edgecdn.planner.server_options import (
+    ServerCounts,
+    ServerOptions,
+    load_server_options,
+    with_counts,
+)
 from edgecdn.studies.arguments import ScenarioLike, checked
 from edgecdn.studies.caveats import of_fit
+from edgecdn.studies.execution.workers import Progress, thread_count
 from edgecdn.studies.policies import name_of
-from edgecdn.studies.workers import Progress, thread_count
 
 Price = Annotated[Real, Field(ge=0, le=1e15)]
 
-_HEAVIEST = 8
+_TOP_CONTENTS = 8
 
 
 @checked
@@ -48,68 +62,74 @@ def plan(
 
     The `log_options` are those of `read_trace`.
     """
-    _check_terms(price_per_gb, price_per_mbit, target, reserve)
+    _check_prices_and_shares(price_per_gb, price_per_mbit, target, reserve)
     threads = thread_count(workers)
-    menu = load_menu(scenario, overrides or {}, _traffic_keys(logs, log_options, growth))
-    base, pace = menu.scenario, Pace(progress)
+    server_options = load_server_options(
+        scenario, overrides or {}, _traffic_keys(logs, log_options, growth)
+    )
+    base, tracker = server_options.scenario, PlanProgress(progress)
     demand = load_demand(base)
     assert demand.trace is not None
-    whole = Replays(base, demand, Meter.of(demand.trace, base.traffic.growth), threads, pace)
-    question = Question(
-        prices=tuple(each.price or 0.0 for each in menu.classes),
+    whole_log = LogReplayer(
+        base, demand, BillingIntervals.of(demand.trace, base.traffic.growth), threads, tracker
+    )
+    inputs = PlanInputs(
+        prices=tuple(each.price or 0.0 for each in server_options.classes),
         tariff=Tariff(price_per_gb or 0.0, price_per_mbit or 0.0),
-        before=whole.meter.usage(whole.asked),
+        before=whole_log.intervals.usage(whole_log.asked),
         target=target,
         reserve=reserve,
         ceiling=offload_ceiling(base, demand),
         most=ample_counts(base, demand),
     )
-    if target and target > question.ceiling:
+    if target and target > inputs.ceiling:
         raise InputError(
-            f"the target of {target:.2%} is out of reach: no fleet can pass {question.ceiling:.2%}"
+            f"the target of {target:.2%} is out of reach: no fleet can pass {inputs.ceiling:.2%}"
             " on this log, since the origin sends each content at least once, and always if it fits"
             " on no server"
         )
     sample = sampling.sample_of(base, demand, sampling.REQUESTS)
-    estimates = Estimates(whole, sample) if sample else None
-    best, _, series = choose(question, whole, estimates)
-    curve = curve_of(question, best, whole, estimates)
-    pace.finish()
+    sampled_log = SampleReplayer(whole_log, sample) if sample else None
+    best, _, series = choose(inputs, whole_log, sampled_log)
+    curve = curve_of(inputs, best, whole_log, sampled_log)
+    tracker.finish()
 
-    asked, before = sum(map(int, whole.asked)), question.before
+    asked, before = sum(map(int, whole_log.asked)), inputs.before
     running = with_counts(base, best.counts)
-    sampled = _sample(question, best, estimates) if estimates else None
+    sampled = _sample(inputs, best, sampled_log) if sampled_log else None
     found = Plan(
-        fleet=_orders(menu, question, best.counts),
-        monthly_cost=Change(question.tariff.bill(before), best.cost),
+        fleet=_fleet_entries(server_options, inputs, best.counts),
+        monthly_cost=BeforeAfter(inputs.tariff.bill(before), best.cost),
         server_cost=best.server_cost,
-        monthly_bytes=Change(before.monthly_bytes, best.usage.monthly_bytes),
-        p95_bits_per_second=Change(before.p95, best.usage.p95),
+        monthly_bytes=BeforeAfter(before.monthly_bytes, best.usage.monthly_bytes),
+        p95_bits_per_second=BeforeAfter(before.p95, best.usage.p95),
         bytes=asked,
         origin_bytes=round(asked * (1 - best.offload)),
         byte_offload=best.offload,
         curve=curve,
-        bits_per_second=Change(whole.meter.rates(whole.asked), whole.meter.rates(series)),
-        log=_log(whole),
+        bits_per_second=BeforeAfter(
+            whole_log.intervals.rates(whole_log.asked), whole_log.intervals.rates(series)
+        ),
+        log=_log(whole_log),
         assumptions=Assumptions(
             price_per_gb=price_per_gb,
             price_per_mbit=price_per_mbit,
             target=target,
             growth=base.traffic.growth,
             reserve=reserve,
-            typical_classes=menu.is_typical,
+            typical_classes=server_options.is_typical,
             stream_bits_per_second=8 * base.traffic.stream_rate,
             policy=name_of(base.policy).replace(",placement=empty", ""),
         ),
         sample=sampled,
         notes=[
-            *caveats.of_sizes(whole),
-            *caveats.of_times(whole),
-            *caveats.of_warming(whole.asked, series, best.offload, question.ceiling),
+            *caveats.of_sizes(whole_log),
+            *caveats.of_times(whole_log),
+            *caveats.of_warming(whole_log.asked, series, best.offload, inputs.ceiling),
             *of_fit(running, demand),
-            *caveats.of_menu(menu),
+            *caveats.of_server_options(server_options),
             *caveats.of_sample(sampled),
-            *whole.trace.remarks(),
+            *whole_log.trace.remarks(),
         ],
         scenario=running,
     )
@@ -117,8 +137,8 @@ def plan(
 
 
 def _without_edges(closest: Plan) -> Plan:
-    def undone(change: Change[Any]) -> Change[Any]:
-        return Change(change.before, change.before)
+    def undone(change: BeforeAfter[Any]) -> BeforeAfter[Any]:
+        return BeforeAfter(change.before, change.before)
 
     return replace(
         closest,
@@ -135,7 +155,7 @@ def _without_edges(closest: Plan) -> Plan:
     )
 
 
-def _check_terms(
+def _check_prices_and_shares(
     per_gb: float | None, per_mbit: float | None, target: float | None, reserve: float
 ) -> None:
     if per_gb is None and per_mbit is None:
@@ -158,37 +178,39 @@ def _traffic_keys(
     return {f"traffic.{key}": value for key, value in keys.items() if value is not None}
 
 
-def _orders(menu: Menu, question: Question, counts: Counts) -> list[Order]:
-    stream_rate = menu.scenario.traffic.stream_rate
+def _fleet_entries(
+    server_options: ServerOptions, inputs: PlanInputs, counts: ServerCounts
+) -> list[FleetEntry]:
+    stream_rate = server_options.scenario.traffic.stream_rate
     return [
-        Order(
+        FleetEntry(
             name=each.name,
-            count=question.bought(count),
-            spare=question.bought(count) - count,
+            count=inputs.with_reserve(count),
+            spare=inputs.with_reserve(count) - count,
             price=price,
             storage=each.storage,
             upload_bits_per_second=8 * (each.upload or (each.streams or 0) * stream_rate),
         )
-        for each, price, count in zip(menu.classes, question.prices, counts, strict=True)
+        for each, price, count in zip(server_options.classes, inputs.prices, counts, strict=True)
     ]
 
 
-def _sample(question: Question, best: Trial, estimates: Estimates) -> Sample:
-    said = question.trial(best.counts, estimates.uncorrected(best.counts))
+def _sample(inputs: PlanInputs, best: Candidate, sampled_log: SampleReplayer) -> SampleSummary:
+    said = inputs.candidate(best.counts, sampled_log.uncorrected(best.counts))
     errors = said.offload - best.offload, said.cost - best.cost
-    return Sample(estimates.trace.requests, estimates.demand.contents, *errors)
+    return SampleSummary(sampled_log.trace.requests, sampled_log.demand.contents, *errors)
 
 
-def _log(whole: Replays) -> Log:
-    trace, demand, counts = whole.trace, whole.demand, whole.trace.counts()
+def _log(whole_log: LogReplayer) -> LogSummary:
+    trace, demand, counts = whole_log.trace, whole_log.demand, whole_log.trace.counts()
     asked = counts * demand.sent
-    heaviest = np.argsort(-asked, kind="stable")[:_HEAVIEST]
-    return Log(
-        files=[str(path) for path in whole.scenario.traffic.trace or ()],
-        start=whole.meter.start,
-        seconds=whole.meter.seconds,
+    heaviest = np.argsort(-asked, kind="stable")[:_TOP_CONTENTS]
+    return LogSummary(
+        files=[str(path) for path in whole_log.scenario.traffic.trace or ()],
+        start=whole_log.intervals.start,
+        seconds=whole_log.intervals.seconds,
         requests=trace.requests,
         contents=demand.contents,
         catalog_bytes=int(demand.sizes.sum()),
-        heaviest=[Content(trace.ids[c], int(counts[c]), round(asked[c])) for c in heaviest],
+        heaviest=[TopContent(trace.ids[c], int(counts[c]), round(asked[c])) for c in heaviest],
     )

@@ -1,8 +1,7 @@
 """What `plan` returns."""
 
 from dataclasses import asdict, dataclass, replace
-from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Floats
@@ -12,7 +11,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Change(Generic[T]):
+class BeforeAfter(Generic[T]):
     """Without edges, and with the plan. Both are for the traffic once it has grown."""
 
     before: T
@@ -20,7 +19,7 @@ class Change(Generic[T]):
 
 
 @dataclass(frozen=True)
-class Order:
+class FleetEntry:
     """One class of the menu, and how many of it to pay for."""
 
     name: str
@@ -33,7 +32,7 @@ class Order:
 
 
 @dataclass(frozen=True)
-class Point:
+class CurvePoint:
     servers: int
     server_cost: float
     monthly_cost: float
@@ -43,14 +42,14 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Content:
+class TopContent:
     id: str
     requests: int
     bytes: int
 
 
 @dataclass(frozen=True)
-class Log:
+class LogSummary:
     files: list[str]
     start: float
     """Of the first five-minute interval, on the log's clock."""
@@ -58,7 +57,7 @@ class Log:
     requests: int
     contents: int
     catalog_bytes: int
-    heaviest: list[Content]
+    heaviest: list[TopContent]
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,7 @@ class Assumptions:
 
 
 @dataclass(frozen=True)
-class Sample:
+class SampleSummary:
     """The errors are what it said of the chosen fleet, less what the whole log says."""
 
     requests: int
@@ -84,27 +83,27 @@ class Sample:
 
 
 @dataclass(frozen=True)
-class Plan:
-    fleet: list[Order]
-    monthly_cost: Change[float]
+class PlanResult:
+    fleet: list[FleetEntry]
+    monthly_cost: BeforeAfter[float]
     server_cost: float
     """The servers' part of the cost after."""
-    monthly_bytes: Change[float]
-    p95_bits_per_second: Change[float]
+    monthly_bytes: BeforeAfter[float]
+    p95_bits_per_second: BeforeAfter[float]
     bytes: int
     """Asked for in the log."""
     origin_bytes: int
     byte_offload: float
-    curve: list[Point]
-    bits_per_second: Change[Floats]
+    curve: list[CurvePoint]
+    bits_per_second: BeforeAfter[Floats]
     """The origin's, in each five-minute interval. With edges, those of a typical run."""
-    log: Log
+    log: LogSummary
     assumptions: Assumptions
-    sample: Sample | None
+    sample: SampleSummary | None
     notes: list[str]
     scenario: Scenario | None
     """The fleet at work on the log, unless it has no servers."""
-    runner_up: "Plan | None" = None
+    runner_up: Self | None = None
     """Where no fleet pays, the plan for the one that came closest."""
 
     @property
@@ -116,15 +115,3 @@ class Plan:
         data["runner_up"] = self.runner_up and self.runner_up.to_dict()
         data["bits_per_second"] = {k: v.tolist() for k, v in data["bits_per_second"].items()}
         return data | header("plan", self.scenario)
-
-    def save_scenario(self, path: str | Path) -> None:
-        """As a file that `simulate` and `up` run from any directory."""
-        from edgecdn.planner.scenario_file import scenario_text
-
-        Path(path).write_text(scenario_text(self), encoding="utf-8")
-
-    def save_report(self, path: str | Path, scenario_file: str | Path | None = None) -> None:
-        """As one HTML page, which ends with the commands that run `scenario_file`."""
-        from edgecdn.planner.report import report_text
-
-        Path(path).write_text(report_text(self, scenario_file), "utf-8", "backslashreplace")

@@ -15,7 +15,7 @@ from cdn_core.scenario.schema import Scenario
 
 P = ParamSpec("P")
 R = TypeVar("R")
-_GATHERING = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
+_VARIADIC = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
 
 
 def _plain(value: Any) -> Any:
@@ -48,7 +48,7 @@ def checked(function: Callable[P, R]) -> Callable[P, R]:
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         call = signature.bind(*args, **kwargs)
         for name, value in call.arguments.items():
-            if name in ("self", "scenario") or signature.parameters[name].kind in _GATHERING:
+            if name in ("self", "scenario") or signature.parameters[name].kind in _VARIADIC:
                 continue  # These become a scenario or its keys, and are checked as such.
             try:
                 call.arguments[name] = adapter(name).validate_python(_plain(value))

@@ -12,7 +12,7 @@ _FEW_LOSSES = 100
 _FEW_REPLICAS = 5
 _TOLERANCE = 1.25
 """A simpler model is out of its range where it is further than this factor from the default."""
-_STRETCHES = 20
+_LOG_PARTS = 20
 
 
 def of_traffic(scenario: Scenario, demand: Demand) -> Iterator[str]:
@@ -20,10 +20,10 @@ def of_traffic(scenario: Scenario, demand: Demand) -> Iterator[str]:
     if trace is None:
         return
     yield from trace.remarks()
-    if traffic.is_replay and trace.requests >= 100 * _STRETCHES:
-        busiest = np.histogram(trace.times, _STRETCHES)[0].max() * _STRETCHES / trace.requests
+    if traffic.is_replay and trace.requests >= 100 * _LOG_PARTS:
+        busiest = np.histogram(trace.times, _LOG_PARTS)[0].max() * _LOG_PARTS / trace.requests
         if busiest > 1.2:
-            yield f"The log's busiest {1 / _STRETCHES:.0%} has {busiest:.1f} times its mean load."
+            yield f"The log's busiest {1 / _LOG_PARTS:.0%} has {busiest:.1f} times its mean load."
     knows_all = traffic.learn in (None, 1) and scenario.policy.placement not in ("uniform", "empty")
     if traffic.is_replay and knows_all:
         yield "The placement knows the whole log in advance. traffic.learn=0.25 makes it fair."

@@ -6,22 +6,22 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from cdn_core.errors import InputError
-from cdn_core.scenario.effects import idle_keys, unmet_need, value_of
 from cdn_core.scenario.file import load_scenario
 from cdn_core.scenario.policy import PRESETS, Policy
-from cdn_core.scenario.schema import History, Scenario
-from cdn_core.scenario.section import Real, Whole, tidy_key
+from cdn_core.scenario.schema import Provenance, Scenario
+from cdn_core.scenario.section import Real, Whole, normalised_key
+from cdn_core.scenario.unused_keys import unmet_need, unused_keys, value_of
 from cdn_core.workload.demand import load_demand
 from edgecdn.studies.arguments import Names, ScenarioLike, Values, checked
+from edgecdn.studies.execution.experiment import make_experiment
+from edgecdn.studies.execution.run_lengths import choose_run_lengths
+from edgecdn.studies.execution.workers import Progress
 from edgecdn.studies.policies import USUAL, USUAL_ON_A_FLEET, policy_overrides
 from edgecdn.studies.results import SimulationResult, header
-from edgecdn.studies.runs import timed
-from edgecdn.studies.simulating import carry_out
-from edgecdn.studies.timing import plan
-from edgecdn.studies.workers import Progress
+from edgecdn.studies.simulating import run_experiments
 
 MAX_ROWS = 10_000
-FAIR_SHARE = 0.25
+LEARNING_SHARE = 0.25
 
 _FIGURES = (
     *("origin_load", "origin_load_interval", "inefficiency", "interval", "floor"),
@@ -79,12 +79,12 @@ def compare(
     base, sweep, notes = load_scenario(scenario), sweep or {}, []
     asked = base
     if base.traffic.is_replay and base.traffic.learn is None:
-        base = load_scenario(base, {"traffic.learn": FAIR_SHARE})
+        base = load_scenario(base, {"traffic.learn": LEARNING_SHARE})
         notes.append(
-            f"Placements learn from the first {FAIR_SHARE:.0%} of the log (traffic.learn)."
+            f"Placements learn from the first {LEARNING_SHARE:.0%} of the log (traffic.learn)."
         )
     names = policies or (() if sweep else USUAL_ON_A_FLEET if base.cluster.fleet else USUAL)
-    bare = base.with_history(History())
+    bare = base.with_provenance(Provenance())
     variants = {
         name: load_scenario(bare, policy_overrides(name, base.policy)) for name in names
     } or {"scenario": bare}
@@ -98,17 +98,20 @@ def compare(
         scenarios = [load_scenario(variant, point) for variant in variants.values()]
         # All get the longest timing that any needs, so that they see the same requests.
         demand = load_demand(scenarios[0])
-        timings = [plan(each, demand, warmup, duration, runs) for each in scenarios]
-        longest = max(each.warmup for each in timings), max(each.duration for each in timings)
-        count = min(each.runs for each in timings)
-        notes += [note for each in timings for note in each.notes if base.traffic.is_replay]
-        experiments += [timed(s, demand, plan(s, demand, *longest, count)) for s in scenarios]
-    results = iter(carry_out(experiments, workers, scheduler, progress))
+        wanted = [choose_run_lengths(each, demand, warmup, duration, runs) for each in scenarios]
+        longest = max(each.warmup for each in wanted), max(each.duration for each in wanted)
+        count = min(each.runs for each in wanted)
+        notes += [note for each in wanted for note in each.notes if base.traffic.is_replay]
+        experiments += [
+            make_experiment(s, demand, choose_run_lengths(s, demand, *longest, count))
+            for s in scenarios
+        ]
+    results = iter(run_experiments(experiments, workers, scheduler, progress))
     rows: list[Row] = []
     for point in points:
         unranked = [_row(name, each, point, next(results)) for name, each in variants.items()]
         rows += sorted(unranked, key=_cost)
-    notes = [*asked.history.notes, *_unused(asked, rows, sweep), *notes]
+    notes = [*asked.provenance.notes, *_unused(asked, rows, sweep), *notes]
     notes += [note for row in rows for note in _notes_of(row)]
     return Comparison(base, rows, list(dict.fromkeys(notes)))
 
@@ -125,7 +128,7 @@ def _row(name: str, variant: Scenario, point: dict[str, Any], result: Simulation
     if (is_replaced and name != "scenario") or (names_preset and not ran.preset):
         name = result.policy
     # A share that was written as 80% is a number like any other.
-    understood = {key: value_of(result.scenario, tidy_key(key)) for key in point}
+    understood = {key: value_of(result.scenario, normalised_key(key)) for key in point}
     numbers = {
         k: v for k, v in understood.items() if isinstance(point[k], str) and type(v) in (int, float)
     }
@@ -134,23 +137,23 @@ def _row(name: str, variant: Scenario, point: dict[str, Any], result: Simulation
 
 def _unused(asked: Scenario, rows: Sequence[Row], sweep: Mapping[str, Any]) -> Iterator[str]:
     """The keys of the scenario itself that no row felt."""
-    ran, swept = [row.result.scenario for row in rows], {tidy_key(key) for key in sweep}
-    for key, need in idle_keys(asked):
+    ran, swept = [row.result.scenario for row in rows], {normalised_key(key) for key in sweep}
+    for key, need in unused_keys(asked):
         if all(unmet_need(each, key) for each in ran):
             yield f"{key} has no effect here: it needs {need}."
     usual = Policy.model_validate({"preset": asked.policy.preset})
     for name, value in asked.policy:
         key = f"policy.{name}"
-        is_set = key in asked.history.overridden or value != getattr(usual, name)
-        is_felt = any(value_of(s, key) == value and not unmet_need(s, key) for s in ran)
-        if is_set and not (is_felt or key in swept or unmet_need(asked, key)):
+        is_set = key in asked.provenance.overridden or value != getattr(usual, name)
+        has_effect = any(value_of(s, key) == value and not unmet_need(s, key) for s in ran)
+        if is_set and not (has_effect or key in swept or unmet_need(asked, key)):
             yield f"The scenario's {key} has no effect: no policy compared here takes it."
 
 
 def _notes_of(row: Row) -> Iterator[str]:
     scenario = row.result.scenario
-    yield from scenario.history.notes
-    for key, need in idle_keys(scenario):
-        if key in scenario.history.overridden:
+    yield from scenario.provenance.notes
+    for key, need in unused_keys(scenario):
+        if key in scenario.provenance.overridden:
             yield f"{key} has no effect under {row.result.policy}: it needs {need}."
     yield from (note for note in row.result.notes if not note.startswith("Only"))

@@ -4,10 +4,10 @@ import json
 from typing import Any
 
 from cdn_core.errors import InputError
-from cdn_core.scenario.effects import unmet_need
 from cdn_core.scenario.file import parse_overrides
 from cdn_core.scenario.policy import LASTING, Policy
 from cdn_core.scenario.schema import Scenario
+from cdn_core.scenario.unused_keys import unmet_need
 
 _REAL_LOSSES = {"virtual_losses": False}
 _CACHE = {"matching": "least-loaded", "copy_source": "through"}
@@ -68,7 +68,9 @@ def name_of(policy: Policy) -> str:
         words = {k: v if isinstance(v, str) else json.dumps(v) for k, v in values.items()}
         return [*([name] if name else []), *(f"{key}={word}" for key, word in words.items())]
 
-    kin = [name for name, table in NAMED.items() if table.get("eviction") == policy.eviction]
-    names = [policy.preset] if policy.preset else kin or [""]
+    same_eviction = [
+        name for name, table in NAMED.items() if table.get("eviction") == policy.eviction
+    ]
+    names = [policy.preset] if policy.preset else same_eviction or [""]
     shortest = min([spelled(name) for name in names], key=len)
     return ",".join(shortest)

@@ -11,15 +11,15 @@ from cdn_core.model.bound import offload_bound
 from cdn_core.model.erlang import erlang_b
 from cdn_core.model.losses import MODELS, Estimate, System
 from cdn_core.model.placements import place
-from cdn_core.scenario.effects import notes_on
 from cdn_core.scenario.file import load_scenario
 from cdn_core.scenario.schema import Scenario
 from cdn_core.scenario.section import Whole
+from cdn_core.scenario.unused_keys import notes_on
 from cdn_core.workload.demand import Demand, Floats, load_demand
 from edgecdn.studies import caveats
 from edgecdn.studies.arguments import ScenarioLike, checked
+from edgecdn.studies.execution.run_lengths import choose_run_lengths
 from edgecdn.studies.results import Contents, header
-from edgecdn.studies.timing import plan
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def predict(scenario: ScenarioLike = "demo", *, model: str = "averaged") -> Pred
     began, scenario = time.perf_counter(), load_scenario(scenario)
     demand = load_demand(scenario)
     if scenario.cluster.fleet:
-        warmup, duration, *_ = plan(scenario, demand)
+        warmup, duration, *_ = choose_run_lengths(scenario, demand)
         raise InputError(
             "the model is of equal servers with slots and one stream, so it cannot predict a"
             " fleet's losses; use simulate or compare. It can only say that no policy offloads"

@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 
 from cdn_core.model.erlang import erlang_b
-from cdn_core.scenario.effects import notes_on
 from cdn_core.scenario.file import load_scenario
 from cdn_core.scenario.section import Real, Whole
+from cdn_core.scenario.unused_keys import notes_on
 from cdn_core.workload.demand import Floats
 from edgecdn.simulator.simulation import Totals
 from edgecdn.studies import caveats
 from edgecdn.studies.arguments import ScenarioLike, checked
-from edgecdn.studies.bounds import Bounds
+from edgecdn.studies.execution.bound_cache import BoundCache
+from edgecdn.studies.execution.experiment import STEPS, Experiment, Measurements, prepare
+from edgecdn.studies.execution.workers import Progress, measure_all
 from edgecdn.studies.intervals import Interval, has_trend, likely_burst, share_interval
 from edgecdn.studies.policies import name_of
 from edgecdn.studies.results import ClassUse, Contents, Series, SimulationResult
-from edgecdn.studies.runs import STEPS, Experiment, Measurements, prepare
-from edgecdn.studies.workers import Progress, measure_all
 
 _BATCHES = 10
 """A single run is cut into this many stretches, which stand in for independent runs."""
@@ -42,11 +42,11 @@ def simulate(
     """Simulate `duration` mean service times after `warmup`, `runs` times over."""
     began = time.perf_counter()
     experiment = prepare(load_scenario(scenario), warmup, duration, runs)
-    (result,) = carry_out([experiment], workers, scheduler, progress, began)
+    (result,) = run_experiments([experiment], workers, scheduler, progress, began)
     return dataclasses.replace(result, notes=[*notes_on(result.scenario), *result.notes])
 
 
-def carry_out(
+def run_experiments(
     experiments: Sequence[Experiment],
     workers: int | None = None,
     scheduler: str | None = None,
@@ -56,7 +56,7 @@ def carry_out(
     began = began or time.perf_counter()
     jobs = [(each, run) for each in experiments for run in range(each.runs)]
     measured = measure_all(jobs, workers, scheduler, progress)
-    bounds = Bounds()
+    bounds = BoundCache()
     with contextlib.closing(measured):
         return [
             _summarise(each, itertools.islice(measured, each.runs), bounds, began)
@@ -65,7 +65,7 @@ def carry_out(
 
 
 def _summarise(
-    experiment: Experiment, measured: Iterable[Measurements], bounds: Bounds, began: float
+    experiment: Experiment, measured: Iterable[Measurements], bounds: BoundCache, began: float
 ) -> SimulationResult:
     scenario, rate, counts_by_run = experiment.scenario, experiment.rate, []
     sums: list[Any] = [0.0] * (len(Measurements._fields) - 1)

@@ -6,26 +6,26 @@ from typing import Any
 
 from cdn_core.errors import InputError
 from cdn_core.model.erlang import erlang_b
-from cdn_core.scenario.effects import notes_on
 from cdn_core.scenario.file import load_scenario
 from cdn_core.scenario.schema import Scenario
 from cdn_core.scenario.section import Real, Share, Whole
+from cdn_core.scenario.unused_keys import notes_on
 from cdn_core.workload.demand import Demand, load_demand
 from edgecdn.studies.arguments import ScenarioLike, checked
-from edgecdn.studies.bounds import Bounds
-from edgecdn.studies.dimensions import Dimension, dimension
+from edgecdn.studies.execution.bound_cache import BoundCache
+from edgecdn.studies.execution.experiment import Experiment, make_experiment
+from edgecdn.studies.execution.run_lengths import DEFAULT_REQUESTS, RunLengths, choose_run_lengths
+from edgecdn.studies.execution.workers import Progress
 from edgecdn.studies.predicting import estimate
 from edgecdn.studies.results import BYTE_FIGURES, SimulationResult, header
-from edgecdn.studies.runs import Experiment, timed
-from edgecdn.studies.simulating import carry_out
-from edgecdn.studies.timing import DEFAULT_REQUESTS, Timing, plan
-from edgecdn.studies.workers import Progress
+from edgecdn.studies.simulating import run_experiments
+from edgecdn.studies.size_ranges import SizeRange, size_range
 
 _LOSSES_AT_THE_TARGET = 3000
 """By default, runs are long enough to see this many if the load were just at the target."""
 _FEWEST_LOSSES = 30
 """With fewer expected at the target, the answer would be luck."""
-_LONGEST = 40 * DEFAULT_REQUESTS
+_MOST_REQUESTS = 40 * DEFAULT_REQUESTS
 _FIGURES = ("origin_load", "origin_load_interval", "inefficiency")
 
 
@@ -106,7 +106,7 @@ def size(
     if base.policy.placement == "given":
         raise InputError('a "given" placement fits one size only; set policy.placement to another')
     demand = load_demand(base)
-    rate, varied = demand.request_rate(base), dimension(base, demand, vary)
+    rate, varied = demand.request_rate(base), size_range(base, demand, vary)
     _, now, least, most, resized = varied
     is_fleet = base.cluster.fleet is not None
     unit = f"of {varied.name}" if is_fleet else vary
@@ -115,12 +115,12 @@ def size(
             f"{base.streams} servers lose {floor:.3g} of this traffic even if each stores"
             " everything, which is over the target; vary the servers instead"
         )
-    timing = _timing(base, demand, allowed, warmup, duration, runs)
+    lengths = _run_lengths(base, demand, allowed, warmup, duration, runs)
     trials: dict[int, SimulationResult] = {}
 
     def confirmed(count: int) -> bool:
-        experiment = timed(resized(count), demand, timing)
-        result = trials[count] = carry_out([experiment], workers, scheduler, progress)[0]
+        experiment = make_experiment(resized(count), demand, lengths)
+        result = trials[count] = run_experiments([experiment], workers, scheduler, progress)[0]
         if result.origin_load == 0 and not _meets(result, target, offload):
             raise InputError(
                 f"{result.requests:,} requests are too few to confirm a target of {allowed:g};"
@@ -136,7 +136,7 @@ def size(
     if predicted and (base.policy.eviction == "none" or predicted < start):
         start = predicted  # Adaptation can do with far fewer than its starting placement needs.
     if offload:
-        least = _fewest_by_the_bound(varied, unit, demand, timing, offload)
+        least = _fewest_by_the_bound(varied, unit, demand, lengths, offload)
     found = _fewest(confirmed, max(start, least), least, most, 50 if predicted else 8)
     if found is None:
         last = trials[most]
@@ -175,35 +175,35 @@ def _meets(result: SimulationResult, target: float | None, offload: float | None
     return target is not None and result.origin_load_interval[1] <= target
 
 
-def _timing(
+def _run_lengths(
     base: Scenario,
     demand: Demand,
     allowed: float,
     warmup: float | None,
     duration: float | None,
     runs: int | None,
-) -> Timing:
-    budget = min(max(_LOSSES_AT_THE_TARGET / allowed, DEFAULT_REQUESTS / 2), _LONGEST)
+) -> RunLengths:
+    budget = min(max(_LOSSES_AT_THE_TARGET / allowed, DEFAULT_REQUESTS / 2), _MOST_REQUESTS)
     each_run = max(budget / runs, DEFAULT_REQUESTS / 2) if runs else budget
-    timing = plan(base, demand, warmup, duration, runs, each_run)
-    requests = demand.request_rate(base) * timing.duration * timing.runs
+    lengths = choose_run_lengths(base, demand, warmup, duration, runs, each_run)
+    requests = demand.request_rate(base) * lengths.duration * lengths.runs
     if requests * allowed < _FEWEST_LOSSES:
         raise InputError(
             f"a target of {allowed:g} for the origin is too small to measure in {requests:,.0f}"
             f" requests; raise it to {_FEWEST_LOSSES / requests * 1.05:.2g}, or lengthen the"
             f" duration or add runs until there are {_FEWEST_LOSSES / allowed:.2g}"
         )
-    return timing
+    return lengths
 
 
 def _fewest_by_the_bound(
-    varied: Dimension, unit: str, demand: Demand, timing: Timing, offload: float
+    varied: SizeRange, unit: str, demand: Demand, lengths: RunLengths, offload: float
 ) -> int:
     """Smaller sizes need no simulation."""
-    bounds, (_, now, least, most, resized) = Bounds(), varied
+    bounds, (_, now, least, most, resized) = BoundCache(), varied
 
     def bound(count: int) -> float:
-        return bounds.of(Experiment(resized(count), demand, None, *timing))
+        return bounds.of(Experiment(resized(count), demand, None, *lengths))
 
     if bound(most) < offload:
         raise InputError(

@@ -1,10 +1,10 @@
 import pytest
 
 from cdn_core.errors import InputError
-from cdn_core.scenario.effects import NEEDS, notes_on
 from cdn_core.scenario.file import BUILT_IN, load_scenario, parse_overrides, to_toml
 from cdn_core.scenario.policy import Policy
 from cdn_core.scenario.schema import Scenario
+from cdn_core.scenario.unused_keys import NEEDS, notes_on
 
 PRESET = "policy.preset=recommended"
 

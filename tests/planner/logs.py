@@ -1,4 +1,4 @@
-"""Made-up logs and menus for plans."""
+"""Made-up logs and classes of servers for plans."""
 
 import numpy as np
 
@@ -28,6 +28,6 @@ DISK = server("disk", "2 GB", 1, 22)
 PIPE = server("pipe", "200 MB", 8, 16)
 
 
-def menu(*classes):
+def server_options(*classes):
     """As the arguments of `plan`."""
     return {"overrides": {"cluster.fleet": list(classes)}}

@@ -8,21 +8,21 @@ import edgecdn
 from edgecdn.cli import app
 from tests.planner.logs import write_log
 
-MENU = """
+SERVERS = """
 [[cluster.fleet]]
 name = "box"
 storage = "600 MB"
 upload = "10 Mbit/s"
 price = 10
 """
-SAVED = "--price-per-gb 0.2 --scenario menu.toml"
+SAVED = "--price-per-gb 0.2 --scenario servers.toml"
 
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_log(Path("log.csv"), requests=600, contents=100)
-    Path("menu.toml").write_text(MENU)
+    Path("servers.toml").write_text(SERVERS)
 
 
 def run(line):
@@ -55,8 +55,8 @@ def test_only_an_unedited_plan_is_overwritten():
     assert saved("--price-per-gb 0.2 --scenario plan.toml") == "plan-2.toml"
     Path("plan.toml").write_text(Path("plan.toml").read_text().replace("10.0", "11.0"))
     assert saved(SAVED) == "plan-2.toml"
-    assert saved(f"{SAVED} -o menu.html") == "menu-2.toml"
-    assert Path("menu.toml").read_text() == MENU
+    assert saved(f"{SAVED} -o servers.html") == "servers-2.toml"
+    assert Path("servers.toml").read_text() == SERVERS
 
 
 def test_typical_classes_are_assumptions_that_can_be_replaced():
@@ -69,8 +69,8 @@ def test_typical_classes_are_assumptions_that_can_be_replaced():
 
 def test_what_a_plan_leaves_out_of_a_scenario_is_named():
     others = '[traffic]\nload = 0.8\ndrift = {}\n[policy]\nplacement = "optimal"\neviction = "lru"'
-    Path("menu.toml").write_text(f"{MENU}count = 1\n[catalog]\nsize = 5\n{others}")
-    plan = edgecdn.plan(["log.csv"], price_per_gb=0.5, scenario="menu.toml")
+    Path("servers.toml").write_text(f"{SERVERS}count = 1\n[catalog]\nsize = 5\n{others}")
+    plan = edgecdn.plan(["log.csv"], price_per_gb=0.5, scenario="servers.toml")
     notes = " ".join(plan.notes)
     for key in ("traffic.load", "traffic.drift", "policy.placement", "catalog.size", "not limits"):
         assert key in notes

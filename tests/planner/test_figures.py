@@ -8,7 +8,7 @@ import pytest
 
 import edgecdn
 from edgecdn.planner.billing import percentile_95
-from tests.planner.logs import BOX, DISK, START, menu, server, write_log
+from tests.planner.logs import BOX, DISK, START, server, server_options, write_log
 
 MONTH = 30 * 86_400
 ROOMY = server("roomy", "1 TB", 1000, 5)
@@ -55,14 +55,14 @@ def test_the_percentile_drops_the_highest_twentieth(samples, billed):
 
 def test_growth_takes_more_streams(log):
     write_log(log, requests=1000, contents=5)
-    terms = {"price_per_gb": 0, "target": "90%", **menu(server("thin", "1 GB", 1, 1))}
+    terms = {"price_per_gb": 0, "target": "90%", **server_options(server("thin", "1 GB", 1, 1))}
     now, later = (edgecdn.plan(log, growth=growth, **terms) for growth in (0, "200%"))
     assert later.fleet[0].count > 1.5 * now.fleet[0].count
 
 
 def test_a_reserve_is_paid_for_and_does_no_work(log):
     write_log(log, requests=1000)
-    plan = edgecdn.plan(log, price_per_gb=0.5, reserve="25%", **menu(BOX))
+    plan = edgecdn.plan(log, price_per_gb=0.5, reserve="25%", **server_options(BOX))
     (order,), working = plan.fleet, plan.scenario.cluster.servers
     assert order.count == working + order.spare == math.ceil(working / 0.75)
     assert plan.server_cost == 10 * order.count
@@ -70,7 +70,7 @@ def test_a_reserve_is_paid_for_and_does_no_work(log):
 
 def test_edges_that_do_not_pay_are_not_bought(log):
     write_log(log, requests=1000)
-    plan = edgecdn.plan(log, price_per_gb=0.001, **menu(BOX, DISK))
+    plan = edgecdn.plan(log, price_per_gb=0.001, **server_options(BOX, DISK))
     assert [each.count for each in plan.fleet] == [0, 0]
     assert (plan.byte_offload, plan.saving, plan.scenario) == (0, 0, None)
     assert plan.p95_bits_per_second.after == plan.p95_bits_per_second.before
@@ -79,7 +79,7 @@ def test_edges_that_do_not_pay_are_not_bought(log):
 
 def test_the_curve_stays_under_its_bound_and_passes_through_the_plan(log):
     write_log(log, requests=1000)
-    plan = edgecdn.plan(log, price_per_gb=0.2, **menu(BOX))
+    plan = edgecdn.plan(log, price_per_gb=0.2, **server_options(BOX))
     costs = {point.servers: point.monthly_cost for point in plan.curve}
     assert (costs[0], costs[plan.fleet[0].count]) == tuple(vars(plan.monthly_cost).values())
     assert len(costs) >= 5
@@ -122,5 +122,5 @@ def test_a_target_that_the_policy_cannot_reach_is_refused(log):
 )
 def test_a_poor_log_says_how_far_to_trust_it(log, text, doubts):
     log.write_text(text)
-    notes = " ".join(edgecdn.plan(log, price_per_gb=1, **menu(BOX)).notes)
+    notes = " ".join(edgecdn.plan(log, price_per_gb=1, **server_options(BOX)).notes)
     assert [doubt for doubt in doubts if doubt not in notes] == []

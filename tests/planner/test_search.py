@@ -8,11 +8,11 @@ import pytest
 
 from cdn_core.workload.demand import load_demand
 from edgecdn.planner.billing import Tariff, Usage
-from edgecdn.planner.menu import load_menu
-from edgecdn.planner.question import Question
-from edgecdn.planner.sampling import sample_of
-from edgecdn.planner.search import Search
-from tests.planner.logs import menu, server, write_log
+from edgecdn.planner.inputs import PlanInputs
+from edgecdn.planner.search.fleet_search import FleetSearch
+from edgecdn.planner.search.sampling import sample_of
+from edgecdn.planner.server_options import load_server_options
+from tests.planner.logs import server, server_options, write_log
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -25,35 +25,35 @@ def test_the_search_finds_the_best_mix_of_storage_and_streams(seed):
     def usages(fleets):
         return [Usage(1e9 * math.exp(-min(storage @ c, streams @ c)), 0) for c in fleets]
 
-    question = Question(prices, Tariff(200, 0), Usage(1e9, 0), target, 0, 1, (16,) * classes)
-    search = Search(question, usages)
+    inputs = PlanInputs(prices, Tariff(200, 0), Usage(1e9, 0), target, 0, 1, (16,) * classes)
+    search = FleetSearch(inputs, usages)
     search.survey((1,) * classes)
     search.descend()
-    search.rule_out(400)
+    search.branch_and_bound(400)
 
     every = list(itertools.product(range(17), repeat=classes))
-    best = min(map(question.trial, every, usages(every)), key=lambda trial: trial.rank)
+    best = min(map(inputs.candidate, every, usages(every)), key=lambda candidate: candidate.rank)
     assert search.best.shortfall == best.shortfall
     assert search.best.cost <= 1.02 * best.cost or not any(best.counts)
-    assert len(search.trials) < 404
+    assert len(search.candidates) < 404
 
 
 def test_a_sample_keeps_the_bytes_the_storage_and_every_heavy_content(tmp_path):
     write_log(log := tmp_path / "log.csv", requests=60_000, contents=20_000, zipf=1.2, spread=1.5)
-    classes = menu(server("big", "1 TB", 9, 1))["overrides"]
-    scenario = load_menu(None, classes, {"traffic.trace": log}).scenario
-    whole = load_demand(scenario)
-    sample = sample_of(scenario, whole, 5000)
+    classes = server_options(server("big", "1 TB", 9, 1))["overrides"]
+    scenario = load_server_options(None, classes, {"traffic.trace": log}).scenario
+    whole_log = load_demand(scenario)
+    sample = sample_of(scenario, whole_log, 5000)
 
     def asked(demand):
         return dict(zip(demand.trace.ids, demand.trace.counts() * demand.sent, strict=True))
 
-    true, found = asked(whole), asked(sample)
+    true, found = asked(whole_log), asked(sample)
     total = sum(true.values())
     heavy = {name: size for name, size in true.items() if size > total / 1000}
     assert sum(heavy.values()) > total / 2
     assert {name: found[name] for name in heavy} == pytest.approx(heavy)
-    assert sample.trace.requests < whole.trace.requests / 2
+    assert sample.trace.requests < whole_log.trace.requests / 2
     # Each of the other contents stands for under 0.1% of the bytes, and there are hundreds.
     assert sum(found.values()) == pytest.approx(total, rel=0.02)
-    assert sample.sizes.sum() == pytest.approx(whole.sizes.sum(), rel=0.05)
+    assert sample.sizes.sum() == pytest.approx(whole_log.sizes.sum(), rel=0.05)

@@ -11,7 +11,7 @@ from cdn_core.model.belady import Clairvoyant
 from cdn_core.model.bound import offload_bound
 from cdn_core.model.erlang import blocking, erlang_b
 from cdn_core.workload.demand import load_demand
-from edgecdn.studies import bounds
+from edgecdn.studies.execution import bound_cache
 from tests.studies.fleets import CLASSES, SHORT, fleet, write_log
 
 POLICIES = "optimal,matching=least-loaded", "lru", "hashing", "lrl-peer", "recommended"
@@ -98,7 +98,9 @@ def test_a_content_that_fits_on_no_server_is_a_loss():
 @pytest.mark.parametrize("is_fleet", [True, False])
 def test_no_run_of_a_log_beats_it_and_it_is_found_once(is_fleet, load, tmp_path, monkeypatch):
     calls = []
-    monkeypatch.setattr(bounds, "offload_bound", lambda *a: calls.append(a) or offload_bound(*a))
+    monkeypatch.setattr(
+        bound_cache, "offload_bound", lambda *a: calls.append(a) or offload_bound(*a)
+    )
     keys = {"traffic.trace": write_log(tmp_path / "log.csv"), "traffic.load": load}
     slots = keys | {"cluster.servers": 20, "cluster.slots": 10}
     scenario = fleet(keys) if is_fleet else edgecdn.load_scenario("demo", slots)

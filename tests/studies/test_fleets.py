@@ -12,7 +12,7 @@ from cdn_core.model.erlang import erlang_b
 from cdn_core.scenario.file import to_toml
 from cdn_core.workload.demand import load_demand
 from edgecdn.cli import app
-from edgecdn.studies.timing import plan
+from edgecdn.studies.execution.run_lengths import choose_run_lengths
 from tests.studies.fleets import CLASSES, SHORT, fleet, write_log
 
 STATIC = {"policy": {"placement": "optimal", "eviction": "none", "matching": "least-loaded"}}
@@ -116,7 +116,7 @@ def test_each_run_draws_its_sizes_and_the_first_has_the_live_catalog():
 def test_the_default_warm_up_grows_with_a_fleets_catalog():
     def requests(contents):
         demand = load_demand(s := edgecdn.load_scenario("homes", {"catalog.contents": contents}))
-        return plan(s, demand).warmup * demand.request_rate(s)
+        return choose_run_lengths(s, demand).warmup * demand.request_rate(s)
 
     assert 3e6 < requests(50_000) < 5e6
     assert requests(1_000_000) == pytest.approx(2e7, rel=0.05)

@@ -5,8 +5,8 @@ import pytest
 
 import edgecdn
 from cdn_core.workload.demand import load_demand
+from edgecdn.studies.execution.run_lengths import DEFAULT_REQUESTS, choose_run_lengths
 from edgecdn.studies.intervals import share_interval
-from edgecdn.studies.timing import DEFAULT_REQUESTS, plan
 from tests.clusters import STATIC
 
 SMALL = {"cluster.servers": 30, "cluster.slots": 3, "catalog.contents": 20, "traffic.load": 0.6}
@@ -35,16 +35,16 @@ def test_one_run_says_what_its_interval_leaves_out():
 @pytest.mark.parametrize("policy", ["none", "lrl"])
 def test_the_default_runs_share_the_default_requests(policy):
     loaded = scenario({"policy.eviction": policy})
-    _, duration, runs, notes = plan(loaded, load_demand(loaded))
+    _, duration, runs, notes = choose_run_lengths(loaded, load_demand(loaded))
     assert (runs >= 4, notes) == (True, ())
     assert runs * duration * 160 == pytest.approx(DEFAULT_REQUESTS, rel=0.1)
 
 
 def test_default_runs_outwait_a_drift_and_span_whole_days():
     loaded = scenario(STATIC | {"traffic.drift.time": 300, "traffic.daily.period": 777})
-    timing = plan(loaded, load_demand(loaded))
-    assert (timing.warmup, timing.duration % 777) == (1500, 0)
-    assert "short beside" in plan(loaded, load_demand(loaded), duration=100).notes[0]
+    lengths = choose_run_lengths(loaded, load_demand(loaded))
+    assert (lengths.warmup, lengths.duration % 777) == (1500, 0)
+    assert "short beside" in choose_run_lengths(loaded, load_demand(loaded), duration=100).notes[0]
 
 
 def test_a_policy_that_has_not_settled_gets_a_note():

@@ -8,8 +8,8 @@ import pytest
 import edgecdn
 from cdn_core.model.erlang import erlang_b
 from cdn_core.workload.demand import load_demand
+from edgecdn.paper.reproducing import adaptation_time
 from edgecdn.simulator.simulation import Simulation
-from edgecdn.studies.reproducing import adaptation_time
 from tests.clusters import STATIC, run
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import edgecdn
 from edgecdn.live.processes import free_port
-from edgecdn.studies import dask_workers
+from edgecdn.studies.execution import dask_workers
 
 
 @contextlib.contextmanager

@@ -12,12 +12,12 @@ import pytest
 
 import edgecdn
 from cdn_core.workload.demand import load_demand
-from edgecdn.planner import sampling
-from edgecdn.planner.billing import Meter, Tariff
-from edgecdn.planner.pace import Pace
-from edgecdn.planner.replays import Replays
+from edgecdn.planner.billing import BillingIntervals, Tariff
+from edgecdn.planner.progress import PlanProgress
+from edgecdn.planner.search import sampling
+from edgecdn.planner.search.replays import LogReplayer
 from tests.clusters import command
-from tests.planner.logs import BOX, DISK, PIPE, menu, server, write_log
+from tests.planner.logs import BOX, DISK, PIPE, server, server_options, write_log
 
 CASES = {
     "one class": ((BOX,), {"price_per_gb": 0.05}, (20,), 1),
@@ -29,19 +29,19 @@ CASES = {
     "a target": ((DISK, PIPE), {"price_per_gb": 0.002, "target": 0.75}, (7, 7), 2),
     "that of three": ((BOX, DISK, PIPE), {"price_per_gb": 0.002, "target": 0.6}, (8, 4, 4), None),
 }
-"""The menu, the terms, the counts to go through, and how many classes the best fleet has."""
+"""The classes, the prices, the counts to go through, and how many classes the best fleet has."""
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_plan_costs_within_two_percent_of_an_exhaustive_search(tmp_path, name):
     classes, terms, limits, kinds = CASES[name]
     write_log(log := tmp_path / "log.csv", seed=list(CASES).index(name))
-    plan = edgecdn.plan(log, **menu(*classes), **terms)
+    plan = edgecdn.plan(log, **server_options(*classes), **terms)
 
     scenario = (plan.runner_up or plan).scenario
     demand = load_demand(scenario)
-    meter = Meter.of(demand.trace, 0)
-    replays = Replays(scenario, demand, meter, 1, Pace(None))
+    intervals = BillingIntervals.of(demand.trace, 0)
+    replays = LogReplayer(scenario, demand, intervals, 1, PlanProgress(None))
     tariff = Tariff(terms.get("price_per_gb", 0), terms.get("price_per_mbit", 0))
 
     def cost_of(counts):
@@ -50,7 +50,7 @@ def test_a_plan_costs_within_two_percent_of_an_exhaustive_search(tmp_path, name)
         runs = replays.all_runs(counts) if any(counts) else [replays.asked]
         if 1 - np.mean(runs, axis=0).sum() / plan.bytes < terms.get("target", -1):
             return math.inf
-        return servers + np.mean([tariff.bill(meter.usage(series)) for series in runs])
+        return servers + np.mean([tariff.bill(intervals.usage(series)) for series in runs])
 
     chosen = tuple(each.count for each in plan.fleet)
     costs = {
@@ -71,7 +71,7 @@ def test_a_plan_costs_within_two_percent_of_an_exhaustive_search(tmp_path, name)
 def test_a_sample_leads_to_as_good_a_plan_and_states_its_error(tmp_path, monkeypatch, terms):
     shape = {"requests": 200_000, "contents": 30_000, "size": 2e6, "spread": 1.5, "zipf": 1.1}
     rows = write_log(log := tmp_path / "log.csv", **shape)
-    classes = menu(server("box", "1 GB", 2, 3), server("disk", "8 GB", 3, 11))
+    classes = server_options(server("box", "1 GB", 2, 3), server("disk", "8 GB", 3, 11))
     exact = edgecdn.plan(log, **classes, **terms)
     monkeypatch.setattr(sampling, "REQUESTS", 20_000)
     plan = edgecdn.plan(log, **classes, **terms)

@@ -4,7 +4,7 @@ import pytest
 from playwright.sync_api import expect
 
 import edgecdn
-from tests.planner.logs import BOX, menu, write_log
+from tests.planner.logs import BOX, server_options, write_log
 from tests.system.test_dashboard import browser, opened, photograph  # noqa: F401
 from tests.traces.samples import NASA, needs_real_logs
 
@@ -26,7 +26,9 @@ def test_the_report_needs_no_network_and_shows_users_text_as_text(browser, tmp_p
     for number, path in enumerate(PATHS):
         text = text.replace(f"/v/{number},", f"{path},")
     log.write_text(text)
-    plan = edgecdn.plan(log, price_per_gb=0.1, target=0.5, **menu({**BOX, "name": MARKUP}))
+    plan = edgecdn.plan(
+        log, price_per_gb=0.1, target=0.5, **server_options({**BOX, "name": MARKUP})
+    )
     plan.save_report(report := tmp_path / "report.html", f"{MARKUP}.toml")
 
     with opened(browser, report.as_uri(), width, offline=True) as page:

@@ -3,7 +3,7 @@
 import random
 
 from cdn_core.traces.catalog import onto_catalog
-from edgecdn.studies.describing import describe
+from edgecdn.studies.trace_statistics import describe
 from tests.traces.samples import START, clf_line
 
 

@@ -8,8 +8,8 @@ import pytest
 import zstandard
 
 import edgecdn
-from cdn_core.traces import sources
-from edgecdn.studies.describing import fit_zipf
+from cdn_core.traces import decoding
+from edgecdn.studies.trace_statistics import fit_zipf
 from tests.clusters import run
 from tests.traces.samples import (
     FORMATS,
@@ -34,7 +34,7 @@ def test_each_format_is_detected_and_gives_the_same_requests(read, name, pack):
 
 @pytest.mark.parametrize("name", FORMATS)
 def test_blocks_may_end_anywhere(read, monkeypatch, name):
-    monkeypatch.setattr(sources, "BLOCK_BYTES", 1)
+    monkeypatch.setattr(decoding, "BLOCK_BYTES", 1)
     format, data = FORMATS[name]
     pieces = (gzip.compress(data[i : i + 1001]) for i in range(0, len(data), 1001))
     assert_is_the_sample(read(b"".join(pieces), format=format))
@@ -42,7 +42,7 @@ def test_blocks_may_end_anywhere(read, monkeypatch, name):
 
 @pytest.mark.parametrize("name", [name for name in FORMATS if name != "libcachesim"])
 def test_a_block_may_be_blank(read, monkeypatch, name):
-    monkeypatch.setattr(sources, "BLOCK_BYTES", 1)
+    monkeypatch.setattr(decoding, "BLOCK_BYTES", 1)
     pieces = b"\n\n", FORMATS[name][1], b"\n", b" \n\n", b"\n"
     assert_is_the_sample(read(b"".join(map(gzip.compress, pieces))))
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import edgecdn
-from edgecdn.studies.describing import describe
+from edgecdn.studies.trace_statistics import describe
 
 LOGS = Path(__file__).parent / "logs"
 EXPECTED = json.loads((LOGS / "expected.json").read_text())

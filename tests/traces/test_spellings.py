@@ -6,7 +6,7 @@ import random
 import pytest
 import zstandard
 
-from cdn_core.traces import sources
+from cdn_core.traces import decoding
 from edgecdn import InputError, read_trace
 from tests.traces.samples import FORMATS, START, assert_is_the_sample, moment, table
 
@@ -154,7 +154,7 @@ def test_a_file_given_twice_is_read_once_and_a_copy_is_noted(read, tmp_path):
     "cell", ['"a\nb"', '"a\n\n"', '"\n1,/x,2\n""b"""', '"' + "line\n" * 70 + '"'], ids=range(4)
 )
 def test_a_cell_of_several_lines_may_fall_across_blocks(read, monkeypatch, cell):
-    monkeypatch.setattr(sources, "BLOCK_BYTES", 1)
+    monkeypatch.setattr(decoding, "BLOCK_BYTES", 1)
     rows = table(header=("time", "url", "bytes")).splitlines()
     data = "\n".join([f'"a\nnote",{rows[0]}', *(f"{cell},{row}" for row in rows[1:])]).encode()
     trace = read(b"".join(gzip.compress(data[i : i + 997]) for i in range(0, len(data), 997)))

@@ -7,10 +7,10 @@ import polars as pl
 from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.block import Block, is_blank
-from cdn_core.traces.formats import dialect
+from cdn_core.traces.formats import csv_dialect
 from cdn_core.traces.formats.headerless import known_table
 from cdn_core.traces.roles import values
-from cdn_core.traces.roles.columns import assign_roles, by_role, describe
+from cdn_core.traces.roles.assignment import assign_roles, by_role, describe
 
 _SAMPLE_ROWS = 300
 
@@ -18,19 +18,19 @@ _SAMPLE_ROWS = 300
 class Delimited:
     def __init__(self, sample: Sequence[str], options: LogOptions) -> None:
         delimiter = options.delimiter or ("\t" if options.format == "tsv" else "")
-        self._delimiter = delimiter = delimiter or dialect.delimiter_of(sample)
+        self._delimiter = delimiter = delimiter or csv_dialect.delimiter_of(sample)
         self.format = "tsv" if delimiter == "\t" else "csv"
-        records = dialect.sample_records(sample, delimiter)[:_SAMPLE_ROWS]
-        rows = [dialect.split(record, delimiter) for record in records]
-        if options.delimiter and not dialect.usual_width(rows):
+        records = csv_dialect.sample_records(sample, delimiter)[:_SAMPLE_ROWS]
+        rows = [csv_dialect.split(record, delimiter) for record in records]
+        if options.delimiter and not csv_dialect.usual_width(rows):
             raise InputError(f"the delimiter {delimiter!r} is not in its lines")
-        self._preamble, names = dialect.find_header(rows)
+        self._preamble, names = csv_dialect.find_header(rows)
         self._header = records[self._preamble - 1] if names else ""
         if not (body := rows[self._preamble :]):
             raise InputError("it has a header and no requests")
         if not names and (known := known_table(body)):
             self.format, names = known
-        usual = dialect.usual_width(body)
+        usual = csv_dialect.usual_width(body)
         names = _distinct([*names, *[""] * (usual - len(names))])
         body = [row for row in body if len(row) >= min(usual, 3)] or body
         cells = {n: [row[i] if i < len(row) else "" for row in body] for i, n in enumerate(names)}
@@ -46,7 +46,7 @@ class Delimited:
         quotes = lines.str.count_matches('"', literal=True)
         is_quoted = bool(quotes.sum() or self._unfinished)
         if self._unfinished or (quotes % 2).sum():
-            whole, self._unfinished = dialect.whole_records(
+            whole, self._unfinished = csv_dialect.whole_records(
                 [*self._unfinished, *lines], self._delimiter, more_follow=True
             )
             lines = pl.Series(whole, dtype=pl.String)
@@ -54,7 +54,7 @@ class Delimited:
 
     def last_records(self) -> pl.DataFrame:
         """Those that were held back after a quote which the file never closed."""
-        whole, _ = dialect.whole_records(self._unfinished, self._delimiter)
+        whole, _ = csv_dialect.whole_records(self._unfinished, self._delimiter)
         return self._parse(pl.Series(whole, dtype=pl.String), is_quoted=True)
 
     def _parse(self, lines: pl.Series, is_quoted: bool) -> pl.DataFrame:

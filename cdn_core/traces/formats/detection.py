@@ -10,15 +10,15 @@ from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.block import Block
 from cdn_core.traces.formats import wrapped
-from cdn_core.traces.formats.access_lines import access_layout, common
+from cdn_core.traces.formats.common_log import common_log_layout, detect_common_log
 from cdn_core.traces.formats.delimited import Delimited
-from cdn_core.traces.formats.fielded import FIELDS, Fielded
 from cdn_core.traces.formats.headerless import known_table
 from cdn_core.traces.formats.json_lines import JsonLines
 from cdn_core.traces.formats.labelled import Labelled, labelled_format
-from cdn_core.traces.formats.layouts import Layout
+from cdn_core.traces.formats.layout import Layout
 from cdn_core.traces.formats.line_format import LineFormat
 from cdn_core.traces.formats.vendor_lines import CADDY, SQUID, TIME_ID_SIZE, VENDOR_LINES
+from cdn_core.traces.formats.w3c import FIELDS, W3cLayout
 from cdn_core.traces.roles import values
 from cdn_core.traces.roles.names import is_heading, rank
 
@@ -31,7 +31,7 @@ def layout_of(block: Block, options: LogOptions, depth: int = 0) -> Layout:
     records = [line for line in sample if not line.startswith("#")]
     has_fields = any(re.match(FIELDS, line) for line in sample)
     if not options.line_format and (wanted == "cloudfront" or (not wanted and has_fields)):
-        return Fielded(options)
+        return W3cLayout(options)
     if not wanted and not options.delimiter:
         _refuse_other_files(sample, records)
     is_json = JsonLines.fits(records) and not _is_table(records) and not CADDY.fits(records)
@@ -94,7 +94,7 @@ def _lines(records: Sequence[str], options: LogOptions) -> Layout | None:
                 raise InputError(f"the {wanted} format has no columns to choose")
             return fixed
     if wanted == "clf":
-        return access_layout(records, options) or common()
+        return detect_common_log(records, options) or common_log_layout()
     if not records or _is_table(records):
         return None
     if not chosen and (known := next((row for row in VENDOR_LINES if row.fits(records)), None)):
@@ -103,13 +103,13 @@ def _lines(records: Sequence[str], options: LogOptions) -> Layout | None:
         return Labelled(format, records, options)
     if chosen & {"time", "id"}:
         return None
-    is_spaced = not values.mostly(r".*(\t| \| ).*", records) or common().fits(records)
-    if is_spaced and (access := access_layout(records, options)):
+    is_spaced = not values.mostly(r".*(\t| \| ).*", records) or common_log_layout().fits(records)
+    if is_spaced and (access := detect_common_log(records, options)):
         return access
     if chosen:
         return None
-    if common().fits(records):
-        return common()
+    if common_log_layout().fits(records):
+        return common_log_layout()
     return TIME_ID_SIZE if _is_time_id_size(records) else None
 
 

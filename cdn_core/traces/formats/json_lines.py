@@ -9,7 +9,7 @@ import polars as pl
 from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.block import Block
-from cdn_core.traces.roles.columns import assign_roles, by_role, describe
+from cdn_core.traces.roles.assignment import assign_roles, by_role, describe
 
 KeyPath = tuple[str, ...]
 

@@ -7,8 +7,8 @@ import polars as pl
 
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.block import Block
-from cdn_core.traces.formats.layouts import QUOTED
-from cdn_core.traces.roles.columns import assign_roles, by_role, describe
+from cdn_core.traces.formats.layout import QUOTED
+from cdn_core.traces.roles.assignment import assign_roles, by_role, describe
 
 _KEY = r"[A-Za-z_@][\w.@-]*"
 _LOGFMT_VALUE = rf"{QUOTED}|\[[^\]]*\]|\S*"

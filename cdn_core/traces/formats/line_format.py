@@ -8,7 +8,7 @@ import polars as pl
 from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.block import Block
-from cdn_core.traces.roles.columns import by_role, chosen_roles, describe, without_unwanted
+from cdn_core.traces.roles.assignment import by_role, chosen_roles, describe, without_unwanted
 from cdn_core.traces.roles.vendor_columns import NGINX, roles_of
 
 # httpd.apache.org/docs/2.4/mod/mod_log_config.html, under the names that nginx has for them.

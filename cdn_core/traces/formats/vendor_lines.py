@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from cdn_core.traces.formats.layouts import QUOTED, REQUEST, Patterned, Words, is_number
+from cdn_core.traces.formats.layout import QUOTED, REQUEST, FastPath, RegexLayout, is_number
 
 _NUMBER = r"[0-9]+(?:[.,][0-9]+)?(?:[eE]\+?[0-9]+)?"
 _ISO = r"[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9:.]+(?:Z|[+-][0-9:]+)"
@@ -11,24 +11,26 @@ _STATUS = r"(?<status>-?[0-9]{1,3}|-)"
 _SIZE = r"(?<size>[0-9]+|-)"
 _CELL = r"[^\t]*\t"
 
-SQUID = Patterned(
+SQUID = RegexLayout(
     "squid",  # wiki.squid-cache.org/Features/LogFormat
     rf"^\s*(?<time>{_NUMBER})\s+(?<taken>-?[0-9]+)\s+\S+\s+[A-Za-z_]+/(?<status>[0-9]{{3}})\s+"
     r"(?<size>[0-9]+)\s+(?<method>\S+)\s+(?<id>\S+)\s",
     pl.col("taken").cast(pl.Float64, strict=False) / 1000,
-    words=Words(
+    words=FastPath(
         "time taken client status size method id user",
         is_number("time") & is_number("taken") & is_number("size") & pl.col("user").is_not_null(),
         [pl.col("status").str.tail(3)],
         padded=True,
     ),
 )
-TIME_ID_SIZE = Patterned(
+TIME_ID_SIZE = RegexLayout(
     "time-id-size",  # github.com/sunnyszy/lrb
     rf"^\s*(?<time>{_NUMBER})[ \t]+(?<id>\S+)[ \t]+(?<size>[0-9]+)(?:\s|$)",
-    words=Words("time id size", is_number("time") & pl.col("id").is_not_null() & is_number("size")),
+    words=FastPath(
+        "time id size", is_number("time") & pl.col("id").is_not_null() & is_number("size")
+    ),
 )
-CADDY = Patterned(
+CADDY = RegexLayout(
     "caddy",  # caddyserver.com/docs/caddyfile/directives/log, the console encoder
     r'^(?<time>[0-9][0-9/:. ]+)\t.*\thandled request\t.*?"method": ?"(?<method>[^"]*)",'
     r' ?"host": ?"(?<host>[^"]*)", ?"uri": ?"(?<id>[^"]*)".*"size": ?(?<size>[0-9]+),'
@@ -36,25 +38,25 @@ CADDY = Patterned(
 )
 VENDOR_LINES = (
     SQUID,
-    Patterned(
+    RegexLayout(
         "s3",  # docs.aws.amazon.com/AmazonS3/latest/userguide/LogFormat.html
         rf"^\S+ (?<host>\S+) \[(?<time>{_LOCAL})\] \S+ \S+ \S+ (?<method>[A-Z0-9]+\.[\w.]+)"
         rf' (?<id>\S+) (?:"[^"?]*(?:\?(?<query>[^" ]*))?[^"]*"|-) {_STATUS} \S+ {_SIZE}'
         r" (?<object_size>[0-9]+|-)",
     ),
-    Patterned(
+    RegexLayout(
         # docs.aws.amazon.com/elasticloadbalancing/latest/application/load-balancer-access-logs.html
         # A Classic Load Balancer writes the same without the first field.
         "alb",
         rf"^(?:[a-z0-9]+ )?(?<time>{_ISO}) \S+ \S+ \S+ (?:-?[0-9.]+ ){{3}}{_STATUS} \S+ \S+"
         rf" {_SIZE} {REQUEST}",
     ),
-    Patterned(
+    RegexLayout(
         "haproxy",  # docs.haproxy.org/3.0/configuration.html, "HTTP log format"
         rf"\[(?<time>{_LOCAL})\] \S+ \S+ (?:-?[0-9]+/){{4}}\+?-?[0-9]+ {_STATUS} \+?{_SIZE}"
         rf' [^"]*{REQUEST}',
     ),
-    Patterned(
+    RegexLayout(
         # envoyproxy.io/docs/envoy/latest/configuration/observability/access_log/usage
         # Istio adds details after the flags: istio.io/latest/docs/tasks/observability/logs
         "envoy",
@@ -63,13 +65,13 @@ VENDOR_LINES = (
         rf' {QUOTED}(?: {QUOTED} {QUOTED} "(?<host>[^"]*)")?',
     ),
     CADDY,
-    Patterned(
+    RegexLayout(
         "iis",  # learn.microsoft.com/windows/win32/http/iis-logging
         r"^[^,]*, ?[^,]*, ?(?<time>[0-9/.-]+, ?[0-9:]+), ?W3SVC[0-9]*,(?:[^,]*,){4}"
         rf" ?{_SIZE}, ?{_STATUS},[^,]*, ?(?<method>[^,]*), ?(?<id>.*?), ?(?<query>[^ ]*?),?\s*$",
         pl.col("time").str.replace(", ?", " "),
     ),
-    Patterned(
+    RegexLayout(
         # techdocs.akamai.com/datastream2/docs/log-format, with the fields in their default order
         "akamai",
         rf"^[0-9] (?:\S+ ){{1,3}}(?<time>[0-9]{{10}}(?:\.?[0-9]+)?) (?:[0-9]+ )*?"
@@ -77,7 +79,7 @@ VENDOR_LINES = (
         r" (?i:HTTP)\S* (?<host>\S+) (?<method>[A-Z]+) (?<id>\S+)(?: [0-9]+ \S+ \S+ \S+ \S+"
         r" (?:TLS\S*|QUIC|-) (?<object_size>[0-9]+|-)(?: \S+ \S+ [0-9]+ (?<query>\S+))?)?",
     ),
-    Patterned(
+    RegexLayout(
         # docs.aws.amazon.com/AmazonCloudFront/latest/DeveloperGuide/standard-logs-reference.html
         "cloudfront-bare",
         rf"^(?<time>[0-9-]{{10}}\t[0-9:]{{8}})\t[A-Z]{{3}}[\w-]*\t{_SIZE}\t{_CELL}"
@@ -86,13 +88,13 @@ VENDOR_LINES = (
         rf"(?:\t(?:{_CELL}){{11}}(?<length>[^\t]*)\t{_CELL}(?<range_end>[^\t]*))?)?)?",
         pl.col("time").str.replace("\t", " "),
     ),
-    Patterned(
+    RegexLayout(
         # docs.aws.amazon.com/AmazonCloudFront/latest/DeveloperGuide/real-time-logs.html
         "cloudfront-real-time",
         rf"^(?<time>[0-9]{{10}}\.[0-9]{{3}})\t(?:{_CELL}){{1,2}}[0-9]+\.[0-9]+\t{_STATUS}\t{_SIZE}"
         r"\t(?<method>[A-Z]+)\t(?:https?|wss?|grpcs)\t(?<host>[^\t]*)\t(?<id>/[^\t]*)",
     ),
-    Patterned(
+    RegexLayout(
         "ibm",  # iotta.snia.org/traces/key-value, IBM's object store, in milliseconds
         r"^(?<time>[0-9]+) (?<method>REST\.[A-Z]+\.OBJECT) (?<id>\S+)"
         r"(?: (?<object_size>[0-9]+)(?: (?<first>[0-9]+) (?<size>[0-9]+))?)?",

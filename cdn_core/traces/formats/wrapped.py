@@ -7,7 +7,7 @@ import polars as pl
 
 from cdn_core.traces.block import Block
 from cdn_core.traces.formats.json_lines import JsonFields, leaves, object_in
-from cdn_core.traces.formats.layouts import Layout
+from cdn_core.traces.formats.layout import Layout
 from cdn_core.traces.roles.values import PATH, mostly
 
 _LINE_KEYS = (

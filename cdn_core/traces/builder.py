@@ -1,0 +1,175 @@
+"""Gathering requests in a few bytes each, and putting them in order."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from cdn_core.errors import InputError
+from cdn_core.traces.hosts import Hosts
+from cdn_core.traces.times import ORDERS
+
+_RESOLUTIONS = (86_400, 3600, 60, 1, 0.1, 0.01, 0.001)
+_CHUNK_ROWS = 2**18
+
+
+class Timeline(NamedTuple):
+    """As in `Trace`, with the contents not yet ranked."""
+
+    times: NDArray[np.float64]
+    codes: NDArray[np.uint32]
+    sent: NDArray[np.unsignedinteger[Any]] | None
+    start: float
+    seconds: float
+    resolution: float
+
+
+class TraceBuilder:
+    def __init__(self, date_order: str | None) -> None:
+        self._categories = pl.Categories.random()
+        self._kind = pl.Categorical(self._categories)
+        self._ids = pl.Series([], dtype=self._kind)  # Keeps the categories alive.
+        self._times: dict[str, list[NDArray[np.float64]]] = {
+            order: [] for order in ORDERS if date_order in (None, order)
+        }
+        self._codes: list[NDArray[np.uint32]] = []
+        self._sent: list[NDArray[np.unsignedinteger[Any]]] = []
+        self._taken: list[NDArray[np.float32]] = []
+        self._sizes, self._hosts = np.zeros(1024), Hosts()
+        self._ambiguous = self._settled_by = ""
+        self.notes: list[str] = []
+
+    @property
+    def requests(self) -> int:
+        return sum(map(len, self._codes))
+
+    def add(self, kept: pl.DataFrame) -> None:
+        if kept.is_empty():
+            return
+        self._add_times(kept)
+        ids = self._hosts.qualified(kept)
+        codes = ids.cast(self._kind).to_physical().to_numpy().astype(np.uint32)
+        if codes.max() >= len(self._sizes):
+            self._sizes = np.append(
+                self._sizes, np.zeros(2 * int(codes.max()) - len(self._sizes) + 1)
+            )
+        np.maximum.at(self._sizes, codes, kept["whole"].to_numpy())
+        sent = kept["size"].to_numpy()
+        self._sent.append(sent.astype(np.uint32 if sent.max() < 2**32 else np.uint64))
+        if "taken" in kept:
+            if not self._taken:
+                self._taken.append(np.zeros(self.requests, np.float32))
+            taken = kept["taken"].cast(pl.Float64, strict=False)
+            taken = taken.fill_nan(0).fill_null(0).clip(0, 86_400)
+            self._taken.append(taken.to_numpy().astype(np.float32))
+        elif self._taken:
+            self._taken.append(np.zeros(len(kept), np.float32))
+        self._codes.append(codes)
+
+    def timeline(self) -> Timeline:
+        times = self._settled_times()
+        columns = {"codes": _drain(self._codes), "sent": _drain(self._sent)}
+        if not columns["sent"].any():
+            del columns["sent"]
+        if self._taken:
+            columns["taken"] = _drain(self._taken)
+        _sort(times, columns)
+        start, span, resolution = float(times[0]), float(times[-1] - times[0]), _resolution(times)
+        times -= start
+        if resolution:
+            # Poisson arrivals are uniform within a stamp. Sorting them keeps the log's order.
+            rng = np.random.default_rng(0)
+            for first in range(0, len(times), _CHUNK_ROWS):
+                part = times[first : first + _CHUNK_ROWS]
+                part += resolution * rng.random(len(part))
+            times.sort()
+        if "taken" in columns:
+            times -= columns.pop("taken")
+            _sort(times, columns)
+        start += float(times[0])
+        times -= times[0]
+        return Timeline(times, columns["codes"], columns.get("sent"), start, span, resolution)
+
+    def ranked(
+        self, codes: NDArray[np.uint32]
+    ) -> tuple[NDArray[np.uint32], NDArray[Any], NDArray[np.float64]]:
+        """Contents numbered by popularity and then by id, with their ids and sizes."""
+        names = self._categories.to_series()
+        counts = np.zeros(len(names), np.int64)
+        np.add.at(counts, codes, 1)
+        used = np.flatnonzero(counts)
+        table = self._hosts.named(names.gather(used))
+        table = table.with_columns(code=used, count=counts[used], size=self._sizes[used])
+        ranks, order = np.zeros(len(names), np.uint32), ["count", "id"]
+        if "key" in table and table["key"].n_unique() < len(table):
+            merged = pl.col("id").min(), pl.col("count").sum(), pl.col("size").max(), pl.col("code")
+            table = table.group_by("key").agg(merged).sort(order, descending=[True, False])
+            spellings = table.select("code").with_row_index().explode("code")
+        else:
+            table = table.sort(order, descending=[True, False])
+            spellings = table.select("code").with_row_index()
+        ranks[spellings["code"].to_numpy()] = spellings["index"].to_numpy()
+        ids = np.empty(len(table), np.dtypes.StringDType())
+        for start in range(0, len(ids), _CHUNK_ROWS):
+            ids[start : start + _CHUNK_ROWS] = table["id"][start : start + _CHUNK_ROWS].to_list()
+        return ranks[codes], ids, table["size"].to_numpy().copy()
+
+    def _add_times(self, kept: pl.DataFrame) -> None:
+        """Both readings of dates like 03/04 are kept, until one like 25/04 rules out either."""
+        for order in list(self._times):
+            if kept[order].has_nulls():
+                example = kept.filter(pl.col(order).is_null())["time"][0]
+                if len(self._times) == 1:
+                    why = f"{self._settled_by!r} is" if self._settled_by else "date_order says"
+                    raise InputError(f"the date {example!r} is not in {order} order, as {why}")
+                del self._times[order]
+                self._settled_by = example
+        shared = kept["dmy"].to_numpy().copy() if kept["dmy"].equals(kept["mdy"]) else None
+        if shared is None and not self._ambiguous and len(self._times) > 1:
+            self._ambiguous = kept.filter(pl.col("dmy") != pl.col("mdy"))["time"][0]
+        for order, parts in self._times.items():
+            parts.append(kept[order].to_numpy().copy() if shared is None else shared)
+
+    def _settled_times(self) -> NDArray[np.float64]:
+        readings = list(self._times.values())
+        if self._ambiguous and len(readings) > 1:
+            shifts = [np.unique((a - b).round()) for a, b in zip(*readings, strict=True)]
+            if np.ptp(np.concatenate(shifts)):
+                raise InputError(
+                    f"the date {self._ambiguous!r} may have its day or its month first;"
+                    " set date_order to dmy or mdy"
+                )
+            self.notes.append("Day and month cannot be told apart, which makes no difference here.")
+        for other in readings[1:]:
+            other.clear()
+        return _drain(readings[0])
+
+
+def _drain(parts: list[NDArray[Any]]) -> NDArray[Any]:
+    whole = np.concatenate(parts)
+    parts.clear()
+    return whole
+
+
+def _sort(times: NDArray[np.float64], columns: dict[str, NDArray[Any]]) -> None:
+    """In place, and a column at a time, to spare memory."""
+    if (times[1:] < times[:-1]).any():
+        order = times.argsort(kind="stable")
+        for name in columns:
+            columns[name] = columns[name][order]
+        del order
+        times.sort()
+
+
+def _resolution(times: NDArray[np.float64]) -> float:
+    """The step of the timestamps if some are shared, and otherwise 0."""
+    if not (times[1:] == times[:-1]).any():
+        return 0.0
+    sample = times[:: len(times) // _CHUNK_ROWS + 1]
+    sample = sample - sample[0] // 60 * 60  # Not every zone is a whole hour from UTC.
+    for step in _RESOLUTIONS:
+        is_seen = step <= 1 or sample[-1] >= step
+        if is_seen and np.abs(sample - (sample / step).round() * step).max() < 1e-5:
+            return float(step)
+    return 0.0

@@ -1,0 +1,121 @@
+"""Keeping the records that are requests, and counting the others by reason."""
+
+import contextlib
+import re
+from collections import Counter
+
+import numpy as np
+import polars as pl
+
+from cdn_core.errors import InputError
+from cdn_core.scenario.log_options import LogOptions
+from cdn_core.scenario.units import parse_size
+
+MALFORMED, NO_TIME = UNREADABLE = ("malformed", "unreadable time")
+
+_GROUPED = re.compile(r"\d{1,3}([.,' \u00a0\u202f]\d{3})+")
+_OPERATION = re.compile(r"(?:REST|WEBSITE)\.(\w+)\.OBJECT|(GET)(?:S|_LEASE)")
+"""How object stores and key-value caches spell a method."""
+_MOST_REPEATS = 10**7
+
+
+def keep_requests(
+    records: pl.DataFrame, options: LogOptions, skipped: Counter[str]
+) -> pl.DataFrame:
+    """`records` has a layout's columns, and the times as `TimeReader` gives them.
+
+    In what is kept, `size` is the bytes sent and `whole` the least that the content has.
+    """
+    unwanted = {*options.roles_turned_off, *(() if options.keep_query else ("query",))}
+    records = records.drop(unwanted, strict=False)
+    name = pl.col("id")
+    if records["id"].head(20).str.contains(r"^[A-Z]+ (?:\S+ HTTP/|/|https?://)").any():
+        parts = name.str.extract_groups(r"^(?:([A-Z]+) )?(.*?)(?: HTTP/\S+)?$").struct
+        method = pl.coalesce(parts[0], "method") if "method" in records else parts[0]
+        records = records.with_columns(method=method, id=parts[1])
+    if "query" in records:
+        query = pl.col("query").str.strip_prefix("?")
+        is_apart = ~query.is_in(["", "-"]) & ~name.str.contains("?", literal=True)
+        name = pl.when(is_apart).then(name + "?" + query).otherwise(name)
+    if not options.keep_query and records["id"].str.contains("?", literal=True).any():
+        is_url = name.str.contains(r"^(?:/|\w+://|[^\s?]*\.\w+\?)")
+        name = pl.when(is_url).then(name.str.splitn("?", 2).struct[0]).otherwise(name)
+    reason = (
+        pl.when(pl.col("time").is_null())
+        .then(pl.lit(MALFORMED))
+        .when(pl.col("dmy").is_null() & pl.col("mdy").is_null())
+        .then(pl.lit(NO_TIME))
+        .when(pl.col("id").fill_null("").is_in(["", "-"]))
+        .then(pl.lit("no content id"))
+    )
+    if "method" in records and "ALL" not in options.methods and "method" not in unwanted:
+        spellings = records["method"].unique().drop_nulls()
+        refused = [m for m in spellings if m and _method(m) not in options.methods]
+        reason = reason.when(pl.col("method").is_in(refused)).then(pl.lit("other method"))
+    if "status" in records and "all" not in options.statuses:
+        spellings = records["status"].unique().drop_nulls()
+        refused = [s for s in spellings if s.strip("- ") and not _is_wanted(s.strip(), options)]
+        reason = reason.when(pl.col("status").is_in(refused)).then(pl.lit("other status"))
+    kept = records.with_columns(id=name)
+    reasons = kept.select(reason).to_series()
+    if reasons.count():
+        skipped.update(dict(sorted(reasons.drop_nulls().value_counts().iter_rows())))
+        kept = kept.filter(reasons.is_null())
+    if "repeats" in kept:
+        kept = _repeated(kept)
+    return _with_sizes(kept)
+
+
+def _method(spelling: str) -> str:
+    operation = _OPERATION.fullmatch(spelling := spelling.strip().upper())
+    return operation[1] or operation[2] if operation else spelling
+
+
+def _repeated(kept: pl.DataFrame) -> pl.DataFrame:
+    repeats = kept["repeats"].cast(pl.UInt32, strict=False).fill_null(1).cast(pl.Int64)
+    if repeats.sum() > _MOST_REPEATS:
+        raise InputError(f"a few of its lines stand for over {_MOST_REPEATS:,} requests")
+    return kept[np.repeat(np.arange(len(kept)), repeats.to_numpy())]
+
+
+def _with_sizes(kept: pl.DataFrame) -> pl.DataFrame:
+    if "object_size" in kept:
+        stated = _bytes(kept["object_size"].str.replace(r"^bytes .*/", ""))
+        kept = kept.with_columns(object_size=stated)
+    sent = next((kept[role] for role in ("size", "length", "object_size") if role in kept), None)
+    kept = kept.with_columns(size=0.0 if sent is None else _bytes(sent))
+    least = [pl.col("size")]
+    for role, extra in (("length", 0), ("range_end", 1)):
+        if role in kept:
+            least.append(pl.col(role).cast(pl.UInt64, strict=False).cast(pl.Float64) + extra)
+    whole = pl.max_horizontal(least)
+    if "object_size" in kept:
+        whole = pl.when(pl.col("object_size") > 0).then("object_size").otherwise(whole)
+    return kept.with_columns(whole=whole)
+
+
+def _is_wanted(status: str, options: LogOptions) -> bool:
+    with contextlib.suppress(ValueError):
+        status = f"{float(status.replace(',', '.')):03.0f}"
+    return status[:3] in options.statuses or f"{status[0]}xx" in options.statuses
+
+
+def _bytes(sizes: pl.Series) -> pl.Series:
+    """Zero where the size is not known."""
+    if sizes.dtype == pl.Float64:
+        return sizes
+    plain = sizes.cast(pl.Int64, strict=False).clip(0).cast(pl.Float64)
+    if not plain.has_nulls():
+        return plain
+    spelled = {text: _spelled_size(text) for text in sizes.filter(plain.is_null()).unique() if text}
+    return plain.fill_null(sizes.replace_strict(spelled, default=0.0, return_dtype=pl.Float64))
+
+
+def _spelled_size(text: str) -> float:
+    if _GROUPED.fullmatch(text := text.strip()):  # Bytes are whole, so these are not decimals.
+        return float(re.sub(r"\D", "", text))
+    text = text.replace(",", "" if "." in text else ".")
+    for parse in (float, parse_size):
+        with contextlib.suppress(ValueError, OverflowError):
+            return float(size) if 0 <= (size := round(parse(text.lower()))) < 2**63 else 0.0
+    return 0.0

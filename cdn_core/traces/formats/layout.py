@@ -1,0 +1,82 @@
+"""What all text formats have in common, and the ones that a pattern describes."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+import polars as pl
+
+from cdn_core.traces.block import Block, is_blank
+
+QUOTED = r'"(?:[^"\\]|\\.)*"'
+REQUEST = r'"(?:(?<method>[A-Za-z]+) +)?(?<id>(?:[^"\\]|\\.)*?)(?i: +HTTP/[0-9.]+)?"'
+
+
+class Layout(Protocol):
+    format: str
+
+    @property
+    def columns(self) -> Mapping[str, str]:
+        """The name of each role's column, unless the format itself fixes them."""
+
+    def records(self, block: Block) -> pl.DataFrame:
+        """A row of text for each record. Its time is null if the line is malformed.
+
+        Lines that are not meant as records get no row. The columns are time and id, and any of
+        method, status, host, query and these:
+
+        size         the bytes sent
+        object_size  the content's whole size, or a Content-Range
+        length       the bytes that were to be sent
+        range_end    the offset of the last of them
+        taken        the seconds from the request to its timestamp
+        repeats      how many requests the record stands for
+        """
+
+
+class FastPath(NamedTuple):
+    """The usual shape of a line, which is read several times faster than by a pattern."""
+
+    names: str
+    is_usual: pl.Expr
+    fields: Sequence[pl.Expr] = ()
+    padded: bool = False
+
+
+class RegexLayout:
+    """The pattern's groups are named for their roles."""
+
+    def __init__(
+        self, format: str, pattern: str, *derived: pl.Expr, words: FastPath | None = None
+    ) -> None:
+        self.format, self._pattern, self._words, self._derived = format, pattern, words, derived
+        self.columns: Mapping[str, str] = {}
+        self._roles = re.findall(r"\?<(\w+)>", pattern)
+
+    def fits(self, sample: Sequence[str]) -> bool:
+        matches = pl.Series(sample, dtype=pl.String).str.contains(self._pattern)
+        return bool(matches.sum() >= max(len(sample) / 3, 1))
+
+    def records(self, block: Block) -> pl.DataFrame:
+        if self._words is None:
+            lines = block.lines.filter(~block.lines.str.starts_with("#"))
+            return self._by_pattern(lines).with_columns(self._derived)
+        words = block.words(self._words.names, padded=self._words.padded)
+        is_usual = words.select(self._words.is_usual.fill_null(False)).to_series()
+        records = words.with_columns(self._words.fields).select(self._roles)
+        if not is_usual.all():
+            lines = block.all_lines.filter(~is_usual)
+            others = self._by_pattern(lines).with_columns(index=(~is_usual).arg_true())
+            parts = (
+                records.with_row_index().filter(is_usual),
+                others.filter(~is_blank(lines) & ~lines.str.starts_with("#")),
+            )
+            records = pl.concat(parts, how="diagonal").sort("index").drop("index")
+        return records.with_columns(self._derived)
+
+    def _by_pattern(self, lines: pl.Series) -> pl.DataFrame:
+        return lines.str.extract_groups(self._pattern).struct.unnest()
+
+
+def is_number(name: str) -> pl.Expr:
+    return pl.col(name).cast(pl.Float64, strict=False).is_not_null()

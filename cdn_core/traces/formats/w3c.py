@@ -1,0 +1,77 @@
+"""Logs whose columns a `#Fields` line names."""
+
+import itertools
+import re
+from collections.abc import Mapping
+
+import polars as pl
+
+from cdn_core.scenario.log_options import LogOptions
+from cdn_core.traces.block import Block, cells_at
+from cdn_core.traces.roles.assignment import assign_roles, by_role, describe
+from cdn_core.traces.roles.guessing import Roles
+
+FIELDS = r"(?i)^\"?#\s*fields:"
+
+_SPACED_CELL = r'"(?:[^"\\]|\\.|"")*"|\[[0-9][^\]]* [^\]]*\]|\S+'
+_NEEDED = ("time", "id", "size", "method", "status")
+
+
+class W3cLayout:
+    """CloudFront's standard log, and others in the W3C format. The fields may change midway."""
+
+    format = "cloudfront"
+
+    def __init__(self, options: LogOptions) -> None:
+        self.columns: Mapping[str, str] = {}
+        self._options, self._names = options, tuple[str, ...]()
+        self._roles: dict[tuple[str, ...], Roles] = {}
+
+    def records(self, block: Block) -> pl.DataFrame:
+        lines = block.lines
+        starts, parts = lines.str.contains(FIELDS).arg_true().to_list(), []
+        for start, end in itertools.pairwise(sorted({0, *starts, len(lines)})):
+            if start in starts:
+                names = lines[start].partition(":")[2].replace(self._options.delimiter or " ", " ")
+                self._names = tuple(re.findall(r'[^\s",;]+', names.lower()))
+            part = lines[start:end]
+            if len(part := part.filter(~part.str.contains('^"?#'))):
+                parts.append(self._parse(part))
+        empty = pl.DataFrame(schema={"time": pl.String, "id": pl.String})
+        return pl.concat([empty, *parts], how="diagonal_relaxed")
+
+    def _parse(self, lines: pl.Series) -> pl.DataFrame:
+        if not self._names:  # A title above the #Fields line.
+            return pl.DataFrame({"time": [None] * len(lines)}, {"time": pl.String})
+        has_tabs = lines.head(20).str.contains("\t").any()
+        delimiter = self._options.delimiter or ("\t" if has_tabs else " ")
+        places = {name: i for i, name in enumerate(self._names)}
+        if self._names not in self._roles:
+            sample = (
+                _cells(lines.head(200), delimiter, places).fill_null("").to_dict(as_series=False)
+            )
+            roles = assign_roles(sample, self._options)
+            if has_tabs and "time-taken" in places:  # IIS, with spaces, counts milliseconds.
+                roles["taken"] = ["time-taken"]
+            self._roles[self._names] = roles
+        roles = self._roles[self._names]
+        self.columns = describe(roles)
+        wanted = {name: places[name] for names in roles.values() for name in names}
+        last = max((n for role in _NEEDED for n in roles.get(role, ())), key=places.__getitem__)
+        texts = {name: pl.col(f"_{place}") for name, place in wanted.items()}
+        return (
+            _cells(lines, delimiter, {f"_{place}": place for place in wanted.values()})
+            .select(*by_role(roles, texts), is_whole=texts[last].is_not_null())
+            .with_columns(time=pl.when("is_whole").then("time"))
+            .drop("is_whole")
+        )
+
+
+def _cells(lines: pl.Series, delimiter: str, places: Mapping[str, int]) -> pl.DataFrame:
+    if delimiter == " " and lines.str.contains(r'["\[\u00a0]|  ').any():
+        rows = lines.str.extract_all(_SPACED_CELL)
+        cells = pl.DataFrame({k: rows.list.get(i, null_on_oob=True) for k, i in places.items()})
+    else:
+        cells = cells_at(lines, delimiter, places)
+    is_padded = lines.str.contains('[ "]').any()
+    return cells.select(pl.all().str.strip_chars(' "')) if is_padded else cells

@@ -1,0 +1,100 @@
+"""The charts of a plan's report, as SVG. They hold no text of the user's."""
+
+import datetime
+import io
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib import dates, ticker
+
+from edgecdn.figures.style import COLOURS, GREY, panels
+from edgecdn.planner.billing import INTERVAL
+from edgecdn.planner.output.wording import figure, money, rate, with_edges
+from edgecdn.planner.result import CurvePoint, PlanResult
+
+_BLUE, _ORANGE, _PALE = COLOURS[0], COLOURS[1], "#A3ADB7"
+_FEW_POINTS = 12
+
+
+def traffic(plan: PlanResult, began: datetime.datetime | None) -> str:
+    shown = plan.runner_up or plan
+    rates, p95 = shown.bits_per_second, shown.p95_bits_per_second
+    seconds = INTERVAL * (np.arange(len(rates.before)) + 0.5)
+    times = dates.date2num(began) + seconds / 86_400 if began else seconds / 3600  # type: ignore[no-untyped-call]
+    lines = (
+        ("Without edges", rates.before, p95.before, _PALE, GREY),
+        (with_edges(plan).capitalize(), rates.after, p95.after, _BLUE, _BLUE),
+    )
+
+    def draw(axes: Any) -> None:
+        marker = "o" if len(times) <= _FEW_POINTS else ""
+        for label, values, level, colour, dark in lines:
+            axes.fill_between(times, values, color=colour, alpha=0.25, linewidth=0)
+            axes.plot(times, values, color=colour, linewidth=1.2, marker=marker, label=label)
+            text = f"95th percentile: {rate(level)}"
+            axes.axhline(level, color=dark, linewidth=1, linestyle="--", label=text, zorder=3)
+        if began:
+            axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(tz=datetime.UTC))  # type: ignore[no-untyped-call]
+            formatter = dates.ConciseDateFormatter(locator, datetime.UTC, show_offset=False)  # type: ignore[no-untyped-call]
+            axes.xaxis.set_major_formatter(formatter)
+        axes.set_xlabel("Time (UTC)" if began else "Hours from the start of the log")
+        axes.yaxis.set_major_formatter(lambda value, _: rate(value) if value else "0")
+        axes.margins(x=0.05 if marker else 0)
+        axes.set_ylim(bottom=0)
+
+    return _svg(draw, columns=2)
+
+
+def cost(plan: PlanResult, best: CurvePoint) -> str:
+    def draw(axes: Any) -> None:
+        places, totals = range(len(plan.curve)), [point.monthly_cost for point in plan.curve]
+        servers = [point.server_cost for point in plan.curve]
+        bills = np.subtract(totals, servers)
+        axes.bar(places, servers, 0.6, color=_BLUE, label="Edge servers")
+        tops = axes.bar(places, bills, 0.6, servers, color=_PALE, label="The origin's bill")
+        labels = axes.bar_label(tops, [money(total) for total in totals], padding=2)
+        chosen = 0 if plan.runner_up else plan.curve.index(best)
+        names = [f"{point.servers:,}" for point in plan.curve]
+        names[chosen] += "\ncheapest" if plan.runner_up else "\nthis plan"
+        axes.set_xticks(places, names)
+        for text in (labels[chosen], axes.get_xticklabels()[chosen]):
+            text.set_fontweight("bold")
+        axes.set(xlabel="Edge servers", ylabel="Monthly cost", ylim=(0, 1.15 * max(totals) or 1))
+        axes.yaxis.set_major_formatter(lambda value, _: figure(value))
+        axes.grid(visible=False, axis="x")
+
+    return _svg(draw, columns=2)
+
+
+def offload(plan: PlanResult, best: CurvePoint) -> str:
+    def draw(axes: Any) -> None:
+        servers = [point.servers for point in plan.curve]
+        for name, label, style in (
+            ("byte_offload", "edgecdn", {"color": _BLUE, "marker": "o", "markersize": 4}),
+            ("lru_byte_offload", "Plain LRU caches", {"color": _ORANGE, "linewidth": 3.5}),
+            ("byte_offload_bound", "The most possible", {"color": "black", "linestyle": ":"}),
+        ):
+            values = [getattr(point, name) for point in plan.curve]
+            axes.plot(servers, values, label=label, zorder=2 if "lru" in name else 3, **style)
+        if not plan.runner_up:
+            ring = {"color": _BLUE, "markersize": 12, "fillstyle": "none"}
+            axes.plot(best.servers, best.byte_offload, "o", label="This plan", **ring)
+        if target := plan.assumptions.target:
+            axes.axhline(target, color=GREY, linewidth=1, linestyle="--", label="Target")
+        lowest = min(min(point.byte_offload, point.lru_byte_offload) for point in plan.curve)
+        axes.set(xlabel="Edge servers", ylabel="Byte offload", ylim=(lowest, 1.05))
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_formatter("{x:,.0f}")
+        axes.yaxis.set_major_formatter(ticker.PercentFormatter(1, 0))
+        axes.set_xlim(left=0)
+
+    return _svg(draw, columns=5)
+
+
+def _svg(draw: Callable[[Any], None], columns: int) -> str:
+    with panels(text := io.StringIO(), height=2.6, width=7.4) as axes:
+        draw(axes)
+        above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
+        axes.legend(ncols=columns, columnspacing=1, handletextpad=0.5, **above)
+    return text.getvalue()[text.getvalue().index("<svg") :]

@@ -1,0 +1,77 @@
+"""A plan as a scenario file for people to read and edit, and where it may be written."""
+
+import contextlib
+import hashlib
+import itertools
+from collections.abc import Collection, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from cdn_core.errors import InputError
+from cdn_core.scenario.file import MAX_FILE_BYTES, toml_value
+from cdn_core.scenario.policy import PRESETS
+from cdn_core.scenario.units import parse_rate, parse_size, spell_size
+from edgecdn.planner.output.wording import percent, rate
+from edgecdn.planner.result import PlanResult
+
+_CHECKSUM_LINE = "# Written by edgecdn plan, which replaces it unless it has been edited ({}).\n"
+
+
+def scenario_text(plan: PlanResult) -> str:
+    if plan.scenario is None:
+        raise InputError("the plan has no servers, so there is no scenario to save")
+    tables = plan.scenario.model_dump(mode="json", exclude_defaults=True, exclude_none=True)
+    for key in PRESETS.get(plan.scenario.policy.preset or "", ()):
+        tables["policy"].pop(key, None)
+    if not plan.scenario.policy.preset:
+        # As a menu, this file would otherwise stand for the preset.
+        tables["policy"] |= plan.scenario.policy.model_dump(include={"eviction", "copy_source"})
+    lines = [f"# Its byte offload on this log is {percent(plan.byte_offload)}."]
+    lines += [f"seed = {tables.pop('seed')}"] if "seed" in tables else []
+    classes = tables["cluster"].pop("fleet")
+    for name, table in tables.items():
+        lines += ["", f"[{name}]", *_assignments(table)] if table else []
+    for table, entry in zip(classes, plan.fleet, strict=True):
+        lines += ["", "[[cluster.fleet]]", *_assignments(table)]
+        if entry.spare:
+            lines.append(f"# The plan pays for {entry.spare:,} more, which it takes to be offline.")
+    return _with_checksum("\n".join(lines) + "\n")
+
+
+def free_name(wanted: Path, inputs: Collection[Path]) -> Path:
+    """`wanted`, or a numbered name beside it if that would overwrite anything of the user's."""
+    numbered = (wanted.with_stem(f"{wanted.stem}-{number}") for number in itertools.count(2))
+    return next(
+        path
+        for path in itertools.chain([wanted], numbered)
+        if not path.exists() or (is_untouched(path) and not is_among(path, inputs))
+    )
+
+
+def is_among(path: Path, files: Collection[Path]) -> bool:
+    return path.exists() and any(each.exists() and path.samefile(each) for each in files)
+
+
+def is_untouched(path: Path) -> bool:
+    """Whether this is an earlier plan's scenario, just as it was written."""
+    if not path.is_file() or path.stat().st_size > MAX_FILE_BYTES:
+        return False
+    text = path.read_text(encoding="utf-8", errors="replace")
+    return text == _with_checksum(text.partition("\n")[2])
+
+
+def _with_checksum(body: str) -> str:
+    return (
+        _CHECKSUM_LINE.format(hashlib.sha256(body.encode(errors="replace")).hexdigest()[:8]) + body
+    )
+
+
+def _assignments(table: Mapping[str, Any]) -> Iterator[str]:
+    """Sizes and rates get their units, wherever that loses nothing."""
+    for key, value in table.items():
+        with contextlib.suppress(ValueError):  # Exabytes are spelled, but not read.
+            if key in ("storage", "size") and parse_size(spell_size(value)) == value:
+                value = spell_size(value)
+            elif key in ("upload", "stream_rate") and parse_rate(rate(8 * value)) == value:
+                value = rate(8 * value)
+        yield f"{key} = {toml_value(value)}"

@@ -1,0 +1,125 @@
+"""From a search, on a sample if the log is long, to one fleet that the whole log confirms."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cdn_core.errors import InputError
+from cdn_core.workload.demand import Floats
+from edgecdn.planner.billing import Usage
+from edgecdn.planner.inputs import Candidate, PlanInputs
+from edgecdn.planner.progress import CHECKING, SEARCHING
+from edgecdn.planner.search.fleet_search import TOLERANCE, FleetSearch
+from edgecdn.planner.search.replays import LogReplayer, SampleReplayer
+from edgecdn.planner.server_options import ServerCounts
+
+_REQUEST_BUDGET = 40_000_000
+"""The requests that a step may replay, beyond those that it must. More is slower, and surer."""
+_MOST_CANDIDATES = 400
+_CORRECTIONS = 2
+_RESIZING_SHARES = (1 / 8, 1 / 16, 1 / 32, 1 / 64)
+_MOST_FINALISTS = 30
+_NOISE_DEVIATIONS = 3
+"""A fleet that lost by fewer standard deviations of one run may only have been unlucky."""
+
+
+class Finalist(NamedTuple):
+    """A fleet after all the runs that `simulate` would make of it."""
+
+    candidate: Candidate
+    """Their mean."""
+    runs: list[Candidate]
+    series: Floats
+    """Of the run whose percentile is nearest to the mean."""
+
+
+def choose(
+    inputs: PlanInputs, whole_log: LogReplayer, sampled_log: SampleReplayer | None
+) -> Finalist:
+    """The best fleet that has a server, whether or not it pays."""
+    quick = sampled_log or whole_log
+    budget = min(_REQUEST_BUDGET // quick.trace.requests, _MOST_CANDIDATES)
+    whole_log.progress.begin(SEARCHING, max(budget, 100) * quick.trace.requests)
+    search = FleetSearch(inputs, quick.usages)
+    search.survey(tuple(group.servers for group in whole_log.scenario.groups))
+    if not search.best.shortfall:
+        search.descend()
+        search.branch_and_bound(budget)
+    whole_log.progress.begin(CHECKING, 10 * whole_log.trace.requests)
+    if sampled_log:
+        search = _on_the_whole_log(inputs, search, whole_log, sampled_log)
+    best = _best_finalist(inputs, search, whole_log, tries_neighbours=not sampled_log)
+    return _grown_to_the_target(inputs, best, whole_log)
+
+
+def _on_the_whole_log(
+    inputs: PlanInputs, rough: FleetSearch, whole_log: LogReplayer, sampled_log: SampleReplayer
+) -> FleetSearch:
+    """Measure the sample's error at its best fleet, and search again with that taken out."""
+    exact = FleetSearch(inputs, whole_log.usages)
+    for _ in range(_CORRECTIONS):
+        counts, tried = rough.best.counts, rough.candidates
+        exact.evaluate([counts])
+        sampled_log.correct(counts, exact.candidates[counts].usage)
+        rough = FleetSearch(inputs, sampled_log.usages)
+        rough.evaluate(tried)
+        if not rough.best.shortfall:
+            rough.descend()
+    exact.evaluate([rough.best.counts])
+    exact.descend(
+        exact.resizings, _RESIZING_SHARES, max(_REQUEST_BUDGET / whole_log.trace.requests, 5)
+    )
+    return exact
+
+
+def _best_finalist(
+    inputs: PlanInputs, search: FleetSearch, whole_log: LogReplayer, tries_neighbours: bool
+) -> Finalist:
+    """One run cannot settle a close call, so the fleets that might be better get all runs too."""
+    best = _finalist(inputs, search.best.counts, whole_log)
+    cost_noise = _NOISE_DEVIATIONS * np.std([run.cost for run in best.runs])
+    offload_noise = _NOISE_DEVIATIONS * np.std([run.offload for run in best.runs])
+    judged = {best.candidate.counts}
+    for _ in range(
+        1, min(_REQUEST_BUDGET // (len(best.runs) * whole_log.trace.requests), _MOST_FINALISTS)
+    ):
+        if tries_neighbours:
+            search.evaluate(search.neighbours(best.candidate.counts, 0))
+        threshold = math.inf if best.candidate.shortfall else best.candidate.cost * (1 - TOLERANCE)
+        hopeful = [
+            candidate
+            for counts, candidate in search.candidates.items()
+            if counts not in judged
+            and candidate.shortfall <= offload_noise
+            and candidate.cost - cost_noise < threshold
+        ]
+        if not hopeful:
+            break
+        judged.add(counts := min(hopeful, key=lambda candidate: candidate.rank).counts)
+        best = min(best, _finalist(inputs, counts, whole_log), key=lambda each: each.candidate.rank)
+    return best
+
+
+def _grown_to_the_target(inputs: PlanInputs, best: Finalist, whole_log: LogReplayer) -> Finalist:
+    """A fleet that still misses the target grows, by ever larger steps."""
+    share = _RESIZING_SHARES[-1]
+    while best.candidate.shortfall:
+        if (counts := best.candidate.counts) == inputs.most:
+            raise InputError(
+                f"the target of {inputs.target:.2%} is out of reach: with more servers of every"
+                f" class than the log can use, the byte offload is {best.candidate.offload:.2%}"
+            )
+        grown = inputs.capped(tuple(math.ceil(count * (1 + share)) for count in counts))
+        best = _finalist(inputs, inputs.most if grown == counts else grown, whole_log)
+        share *= 2
+    return best
+
+
+def _finalist(inputs: PlanInputs, counts: ServerCounts, whole_log: LogReplayer) -> Finalist:
+    series = whole_log.all_runs(counts)
+    runs = [inputs.candidate(counts, whole_log.intervals.usage(each)) for each in series]
+    # The percentile of the mean series would be too low, since a mean evens out the peaks.
+    mean = Usage(*np.mean([run.usage for run in runs], axis=0).tolist())
+    typical = np.argmin([abs(run.usage.p95 - mean.p95) for run in runs])
+    return Finalist(inputs.candidate(counts, mean), runs, series[typical])

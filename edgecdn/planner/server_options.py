@@ -1,0 +1,131 @@
+"""What a plan takes from a scenario: the classes to choose from, and how they would run."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cdn_core.errors import InputError
+from cdn_core.scenario.cluster import Cluster, ServerClass
+from cdn_core.scenario.file import from_table, load_scenario, read_table
+from cdn_core.scenario.origin import with_usual_policy
+from cdn_core.scenario.schema import Provenance, Scenario
+from cdn_core.scenario.section import normalised_key
+from cdn_core.scenario.unused_keys import notes_on, value_of
+from edgecdn.studies.arguments import ScenarioLike
+
+ServerCounts = tuple[int, ...]
+"""A fleet: the servers at work in each class of the menu."""
+
+_TYPICAL = Path(__file__).with_name("typical.toml")
+_KEYS_USED = {
+    "cluster": {"fleet", "copy_time", "churn"},
+    "catalog": {"size", "size_cv"},
+    "traffic": {"trace", "log", "stream_rate", "growth"},
+    "policy": True,
+    "seed": True,
+}
+_KEYS_FIXED = {"traffic.replay": "real-time", "policy.placement": "empty"}
+
+
+@dataclass(frozen=True)
+class ServerOptions:
+    scenario: Scenario
+    """It replays the log in real time, on servers that start empty."""
+    is_typical: bool
+    """Whether the classes are ours, and not the user's."""
+    notes: list[str]
+
+    @property
+    def classes(self) -> tuple[ServerClass, ...]:
+        return self.scenario.cluster.fleet or ()
+
+
+def load_server_options(
+    source: ScenarioLike | None, overrides: Mapping[str, Any], logs: Mapping[str, Any]
+) -> ServerOptions:
+    """`logs` has the keys that name the log and say how to read it, which go over the rest."""
+    table, keys = _table_of(source), {normalised_key(key) for key in overrides}
+    cluster = table.setdefault("cluster", {})
+    if not isinstance(cluster, dict) or {"servers", "slots"} & {*cluster}:
+        raise InputError(
+            "a plan needs classes of servers with bytes and prices; describe them with"
+            " [[cluster.fleet]] instead of cluster.servers and cluster.slots"
+        )
+    is_typical = "fleet" not in cluster and keys.isdisjoint(("cluster", "cluster.fleet"))
+    if is_typical:
+        cluster |= read_table(_TYPICAL)["cluster"]
+    has_counts = _fill_in_counts(cluster.get("fleet"))
+    given = from_table(with_usual_policy(table, keys), overrides, Provenance())
+
+    taken = given.model_dump(include=_KEYS_USED, exclude_unset=True, exclude_none=True)  # type: ignore[arg-type]
+    scenario = from_table(taken, {**_KEYS_FIXED, **logs}, Provenance())
+    _check(scenario)
+    notes = [*given.provenance.notes, *notes_on(scenario), *_left_out(given, scenario)]
+    if has_counts or any(key.endswith(".count") for key in keys):
+        notes.append("The scenario's counts were tried as one candidate. They are not limits.")
+    return ServerOptions(scenario, is_typical, list(dict.fromkeys(notes)))
+
+
+def with_counts(scenario: Scenario, counts: ServerCounts) -> Scenario:
+    cluster = scenario.cluster
+    fleet = tuple(
+        each.model_copy(update={"count": count})
+        for each, count in zip(cluster.fleet or (), counts, strict=True)
+    )
+    resized = Cluster(fleet=fleet, copy_time=cluster.copy_time, churn=cluster.churn)
+    return scenario.model_copy(update={"cluster": resized})
+
+
+def _table_of(source: ScenarioLike | None) -> dict[str, Any]:
+    if source is None:
+        return {}
+    if isinstance(source, str | Path):
+        return read_table(source)
+    scenario = load_scenario(source)
+    table = scenario.model_dump(mode="json", exclude_defaults=True, exclude_none=True)
+    return table | {"policy": scenario.policy.model_dump(exclude_unset=True, exclude_none=True)}
+
+
+def _fill_in_counts(classes: Any) -> bool:
+    """A menu needs no counts, but a valid fleet has a server. Says whether it had any."""
+    tables = [c for c in classes if isinstance(c, dict)] if isinstance(classes, list) else []
+    has_counts = any([each.setdefault("count", 0) for each in tables])  # noqa: C419
+    if tables and not has_counts:
+        tables[0]["count"] = 1
+    return has_counts
+
+
+def _check(scenario: Scenario) -> None:
+    if not scenario.traffic.trace:
+        raise InputError("a plan needs an access log")
+    if not scenario.cluster.fleet:
+        raise InputError("a plan needs classes of servers; describe them with [[cluster.fleet]]")
+    for each in scenario.cluster.fleet:
+        if each.price is None:
+            raise InputError(
+                f"the class {each.name!r} has no price; give it one for a server and a month,"
+                " like price = 3.0"
+            )
+    if scenario.policy.eviction == "none" and not scenario.policy.file:
+        raise InputError(
+            "a plan's servers start empty, and a static policy never fills them; leave out"
+            " policy.eviction, or choose another"
+        )
+
+
+def _left_out(given: Scenario, scenario: Scenario) -> Iterator[str]:
+    tables = given.model_dump(exclude_unset=True, exclude_none=True, exclude={"seed"})
+    unused = [
+        f"{section}.{name}"
+        for section, table in tables.items()
+        for name in table
+        if isinstance(taken := _KEYS_USED[section], set) and name not in taken
+    ]
+    unused += ["traffic.trace"] * (given.traffic.trace not in (None, scenario.traffic.trace))
+    unused += ["policy.placement"]
+    if keys := [key for key in unused if value_of(given, key) != _KEYS_FIXED.get(key)]:
+        yield (
+            "A plan replays its log at the log's own pace, on servers that start empty, so it"
+            f" leaves out the scenario's {', '.join(keys)}."
+        )

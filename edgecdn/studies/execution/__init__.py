@@ -1,0 +1,1 @@
+"""Carries out simulation runs: chooses their lengths, measures them and spreads them over cores."""

@@ -1,0 +1,111 @@
+"""One run of a simulation, measured in steps. It is the unit of work for a core or a machine."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdn_core.errors import InputError
+from cdn_core.model.chain import Counts
+from cdn_core.model.placements import place
+from cdn_core.scenario.cluster import MAX_SLOTS_IN_ALL
+from cdn_core.scenario.schema import Scenario
+from cdn_core.workload.demand import Demand, Floats, load_demand
+from edgecdn.simulator.simulation import Simulation
+from edgecdn.studies.execution.run_lengths import RunLengths, choose_run_lengths
+from edgecdn.studies.results import popularity_order
+
+STEPS = 100
+"""After the warm-up, which has about as many."""
+_MANY_CONTENTS, _STEPS_PER_COUNT = 100_000, 10
+"""With more contents, their replicas are counted only once in so many steps."""
+
+
+@dataclass(frozen=True)
+class Experiment:
+    scenario: Scenario
+    demand: Demand
+    replicas: Counts | None
+    """The placement, unless it follows sizes that each run draws."""
+    warmup: float
+    duration: float
+    runs: int
+    notes: tuple[str, ...] = ()
+
+    @property
+    def rate(self) -> float:
+        return self.demand.request_rate(self.scenario)
+
+    @property
+    def step_ends(self) -> Floats:
+        steps = min(math.ceil(STEPS * self.warmup / self.duration), STEPS)
+        warming = np.linspace(0, self.warmup, steps + 1)[1:]
+        return np.concatenate([warming, self.warmup + np.linspace(0, self.duration, STEPS + 1)[1:]])
+
+
+class Measurements(NamedTuple):
+    counts: Floats
+    """The `Totals` of each step. Bytes can outgrow an integer."""
+    groups: Floats
+    """The bytes and the stream time of each group, after the warm-up."""
+    levels: Floats
+    """At the end of each step: busy servers, and the replicas of the top and the bottom tenth."""
+    replicas: Floats
+    losses: NDArray[np.int64]
+    mean_available: Floats
+
+
+def prepare(
+    scenario: Scenario, warmup: float | None, duration: float | None, runs: int | None
+) -> Experiment:
+    demand = load_demand(scenario)
+    return make_experiment(
+        scenario, demand, choose_run_lengths(scenario, demand, warmup, duration, runs)
+    )
+
+
+def make_experiment(scenario: Scenario, demand: Demand, lengths: RunLengths) -> Experiment:
+    replicas = demand.most_replicas(scenario)
+    if scenario.policy.placement != "empty" and replicas > MAX_SLOTS_IN_ALL:
+        raise InputError(
+            f"the placement would fill the servers with {replicas:,} replicas, and the limit is"
+            f' {MAX_SLOTS_IN_ALL:,}; set policy.placement = "empty"'
+        )
+    each_its_own = demand.has_drawn_sizes and scenario.cluster.fleet
+    return Experiment(scenario, demand, None if each_its_own else place(scenario, demand), *lengths)
+
+
+def measure(
+    experiment: Experiment, run: int, report: Callable[[float], None] = lambda done: None
+) -> Measurements:
+    """`report` is told the share done."""
+    demand, ends = experiment.demand.in_run(experiment.scenario, run), experiment.step_ends
+    simulation = Simulation(experiment.scenario, demand, run, replicas=experiment.replicas)
+    engine, order, tenth = simulation.engine, popularity_order(demand), -(-demand.contents // 10)
+    replicas, losses = engine.column("replicas"), engine.column("losses")
+    totals, levels = [simulation.totals()], []
+    replica_sum, earlier_losses = np.zeros(demand.contents), losses.copy()
+    earlier_groups = simulation.group_totals()
+    stride = 1 if demand.contents <= _MANY_CONTENTS else _STEPS_PER_COUNT
+    for step, end in enumerate(ends.tolist(), start=STEPS - len(ends)):
+        if step == 0:
+            simulation.forget_samples()
+            earlier_losses, earlier_groups = losses.copy(), simulation.group_totals()
+        simulation.advance(end, lambda now: report(now / ends[-1]))
+        totals.append(simulation.totals())
+        levels.append(
+            (engine.busy, replicas[order[:tenth]].mean(), replicas[order[-tenth:]].mean())
+        )
+        if step >= 0 and step % stride == stride // 2:
+            replica_sum += replicas
+    return Measurements(
+        counts=np.diff(np.array(totals, np.float64), axis=0),
+        groups=simulation.group_totals() - earlier_groups,
+        levels=np.array(levels),
+        replicas=replica_sum / (STEPS // stride),
+        losses=losses - earlier_losses,
+        mean_available=simulation.mean_available(),
+    )

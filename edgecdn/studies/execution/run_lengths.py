@@ -1,0 +1,140 @@
+"""How long to warm up, how long to measure, and how many runs to make."""
+
+import math
+from typing import NamedTuple
+
+from cdn_core.errors import InputError
+from cdn_core.scenario.schema import Scenario
+from cdn_core.workload.demand import Demand
+
+DEFAULT_REQUESTS = 5_000_000
+MAX_REQUESTS = 10**13
+MAX_RUNS = 10_000
+
+_FEWEST_RUNS, _MOST_RUNS = 4, 24
+"""By default. Runs differ in placement and drift, and a few cannot show how skewed those are."""
+_SHORTEST_WARMUP = 50.0
+"""The time in which servers forget that they started idle."""
+_ADAPTIVE_WARMUP = 5000.0
+"""A policy gets at least this long to adapt, unless that is more than the default requests."""
+_ADAPTIVE_WARMUP_ON_A_FLEET = 3000.0
+_WARMUP_REQUESTS_PER_CONTENT, _MOST_WARMUP_REQUESTS = 20, 100_000_000
+"""A fleet's caches learn the catalog from so many requests, however short a time those take."""
+_TIME_CONSTANTS = 5
+"""What is forgotten exponentially is gone after this many time constants."""
+_SETUP_REQUESTS, _SETUP_PER_ITEM = 30_000, 3
+"""What starting a run costs, in requests: in any case, and for each slot and content."""
+
+
+class RunLengths(NamedTuple):
+    warmup: float
+    duration: float
+    """Of each run."""
+    runs: int
+    notes: tuple[str, ...] = ()
+
+
+def choose_run_lengths(
+    scenario: Scenario,
+    demand: Demand,
+    warmup: float | None = None,
+    duration: float | None = None,
+    runs: int | None = None,
+    requests: float = DEFAULT_REQUESTS,
+) -> RunLengths:
+    """Fill in what is not given. With neither duration nor runs, the runs share `requests`."""
+    if warmup is not None and not 0 <= warmup < math.inf:
+        raise InputError(f"warmup must be zero or a positive number, not {warmup:g}")
+    if duration is not None and not 0 < duration < math.inf:
+        raise InputError(f"duration must be a positive number, not {duration:g}")
+    if runs is not None and not 1 <= runs <= MAX_RUNS:
+        raise InputError(f"runs must be from 1 to {MAX_RUNS:,}, not {runs}")
+    rate, notes = demand.request_rate(scenario), list[str]()
+    setup = _SETUP_REQUESTS + _SETUP_PER_ITEM * (demand.most_replicas(scenario) + demand.contents)
+
+    def affordable(time_each: float, share: float) -> int:
+        count = int(share * requests / (time_each * rate + setup))
+        return min(max(count - count % 2, _FEWEST_RUNS), _MOST_RUNS)
+
+    if scenario.traffic.is_replay:
+        warmup, duration, notes = _within_the_log(scenario, demand, rate, warmup, duration)
+    else:
+        usual, whole = _time_for(DEFAULT_REQUESTS, rate), _time_for(requests, rate)
+        settling, cycle = _time_scales(scenario, demand)
+        adapts, least = scenario.policy.eviction != "none" or scenario.policy.file, 0.0
+        if warmup is None:
+            adapting = _ADAPTIVE_WARMUP_ON_A_FLEET if scenario.cluster.fleet else _ADAPTIVE_WARMUP
+            warmup = min(
+                max(_SHORTEST_WARMUP, max(usual / 3, adapting) if adapts else 0, settling), usual
+            )
+            if adapts and scenario.cluster.fleet:
+                seeing = (
+                    min(_WARMUP_REQUESTS_PER_CONTENT * demand.contents, _MOST_WARMUP_REQUESTS)
+                    / rate
+                )
+                warmup = max(warmup, float(f"{seeing:.2g}"))
+                least = float(f"{warmup / 4:.2g}")
+        if duration is None:
+            if runs is None:
+                runs = affordable(max(3 * warmup, cycle), 1)
+                # Where the traffic is slower than the whole time, a part would see other traffic.
+                is_slow = cycle > whole or settling > usual
+                duration = whole if is_slow else float(f"{whole / runs:.2g}")
+            else:
+                duration = whole
+            duration = max(duration, least)
+            if 0 < cycle <= whole:
+                duration = max(round(duration / cycle), 1) * cycle
+        if warmup < settling or duration < cycle:
+            notes.append(
+                "The runs are short beside the changes in this scenario, so the figures hold for"
+                f" times {warmup:,.6g} to {warmup + duration:,.6g} only. For the long run, use a"
+                f" warm-up of at least {max(settling, warmup):,.6g} and a duration of at least"
+                f" {max(cycle, duration):,.6g}."
+            )
+    if (warmup + duration) * rate > MAX_REQUESTS:
+        raise InputError(f"warmup and duration come to over {MAX_REQUESTS:.0e} requests a run")
+    runs = runs or affordable(warmup + duration, 1 / 2)
+    return RunLengths(float(warmup), float(duration), runs, tuple(notes))
+
+
+def length_of_the_log(scenario: Scenario, demand: Demand) -> float:
+    """Until just after its last request."""
+    assert demand.trace is not None
+    return demand.trace.requests / demand.request_rate(scenario) * (1 + 1e-9)
+
+
+def _time_for(requests: float, rate: float) -> float:
+    return float(f"{min(max(requests / rate, 20), requests / 5):.0e}")
+
+
+def _time_scales(scenario: Scenario, demand: Demand) -> tuple[float, float]:
+    """How long the scenario takes to forget its start, and its longest period."""
+    traffic, churn = scenario.traffic, scenario.cluster.churn
+    memories = (
+        traffic.drift.time if traffic.drift else 0.0,
+        1 / (1 / churn.uptime + 1 / churn.downtime) if churn else 0.0,
+    )
+    # A static placement sees the releases repeat only once they have gone round the catalog.
+    turns = demand.contents if scenario.policy.eviction == "none" else 1
+    periods = (
+        traffic.daily.period if traffic.daily else 0.0,
+        traffic.flash.every if traffic.flash else 0.0,
+        traffic.releases.every * turns if traffic.releases else 0.0,
+    )
+    return float(f"{_TIME_CONSTANTS * max(memories):.2g}"), max(periods)
+
+
+def _within_the_log(
+    scenario: Scenario, demand: Demand, rate: float, warmup: float | None, duration: float | None
+) -> tuple[float, float, list[str]]:
+    trace, learn, notes = demand.trace, scenario.traffic.learn or 1, []
+    assert trace is not None
+    length, scale = length_of_the_log(scenario, demand), trace.rate / rate
+    if warmup is None:
+        warmup = trace.times[trace.boundary(learn) - 1] * scale if learn < 1 else 0.0
+    if warmup >= length:
+        raise InputError(f"the warm-up of {warmup:g} outlasts the log, which takes {length:.4g}")
+    if duration is not None and warmup + duration > length:
+        notes.append(f"The log ends at time {length:.4g}, so the duration is cut to fit.")
+    return warmup, min(duration or length, length - warmup), notes
