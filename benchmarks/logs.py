@@ -1,6 +1,6 @@
-"""Reading a long access log, beside a plain Python loop.
+"""Measures how fast a long access log is read, beside a plain Python loop.
 
-Given the folder of another checkout, it compares the common formats with that one instead.
+Given the folder of another checkout, it instead compares the two on each of the common formats.
 """
 
 import datetime
@@ -39,11 +39,11 @@ OTHER_FORMATS = {
         " 54298 0.017 Hit video/mp2t {size} - -".replace(" ", "\t"),
     ),
 }
-"""The header and a line of each."""
+"""The header of each format, and the template of its lines."""
 
 
 def write_log(path: Path, lines: int) -> None:
-    """Combined Log Format at 200 requests a second, a little out of order."""
+    """Write Combined Log Format at 200 requests a second, slightly out of order."""
     rng, weights = np.random.default_rng(1), np.arange(1, CONTENTS + 1) ** -0.8
     stamps = [
         time.strftime("%d/%b/%Y:%H:%M:%S +0000", time.gmtime(1_736_000_000 + second))
@@ -61,7 +61,7 @@ def write_log(path: Path, lines: int) -> None:
 
 
 def plain_loop(path: Path) -> list[tuple[float, int, int]]:
-    """What one would write by hand, with the usual cache for timestamps."""
+    """Read the log as a simple script would, with a cache for the timestamps."""
 
     @functools.lru_cache(64)
     def seconds(stamp: str) -> float:

@@ -1,4 +1,4 @@
-"""Planning a long access log, and a tenth of it, with the report."""
+"""Measures the time and the memory of `edgecdn plan` on a long log, and on a tenth of it."""
 
 import json
 import os
@@ -18,7 +18,7 @@ DAY = 86_400
 
 
 def write_log(path: Path, lines: int) -> None:
-    """Combined Log Format: two days with evening peaks, Zipf 0.9, and lognormal sizes of 4 MB."""
+    """Write two days of Combined Log Format, with evening peaks, Zipf 0.9 and sizes around 4 MB."""
     rng, contents = np.random.default_rng(1), lines // LINES_PER_CONTENT
     weights = np.arange(1, contents + 1) ** -0.9
     sizes = np.ceil(4e6 * rng.lognormal(-0.5, 1, contents)).astype(int).tolist()
@@ -39,7 +39,7 @@ def write_log(path: Path, lines: int) -> None:
 
 
 def measure(card: Scorecard, folder: Path, lines: int) -> tuple[float, float]:
-    """The seconds and the peak GB of the whole command."""
+    """Run the whole command on a log of this length, and return its seconds and its peak GB."""
     write_log(log := folder / "access.log", lines)
     options = "--price-per-gb", "0.02", "-o", folder / "plan.html", "--json"
     began = time.perf_counter()

@@ -1,20 +1,20 @@
-"""The one error that users are meant to read."""
+"""The exception for bad input, which commands show as one message instead of a traceback."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 
 class InputError(ValueError):
-    """Something the user supplied cannot be used. The message names the cause."""
+    """Something that the user supplied cannot be used. The message names the cause."""
 
 
-def explain(findings: Iterable[Mapping[str, Any]]) -> str:
-    """Pydantic's findings as one line that names each key and the value it was given."""
+def explain(errors: Iterable[Mapping[str, Any]]) -> str:
+    """Turn Pydantic's validation errors into one line that names each key and its value."""
     lines = []
-    for finding in findings:
-        key = ".".join(str(part) for part in finding["loc"])
-        message = finding["msg"].removeprefix("Value error, ")
-        if finding["type"] not in ("value_error", "missing"):
-            message = f"{message[0].lower()}{message[1:]}, not {finding['input']!r:.80}"
+    for error in errors:
+        key = ".".join(str(part) for part in error["loc"])
+        message = error["msg"].removeprefix("Value error, ")
+        if error["type"] not in ("value_error", "missing"):
+            message = f"{message[0].lower()}{message[1:]}, not {error['input']!r:.80}"
         lines.append(f"{key}: {message}" if key else message)
     return "; ".join(lines).encode(errors="backslashreplace").decode()

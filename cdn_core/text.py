@@ -1,4 +1,4 @@
-"""How a text file marks its encoding."""
+"""Detects the encoding of a text file, such as a scenario or a log, from its first bytes."""
 
 import codecs
 
@@ -9,10 +9,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+"""Byte order marks and their codecs. UTF-32 comes first, because its mark begins like UTF-16's."""
 
 
 def detect_encoding(head: bytes) -> str:
-    """The codec that a file's first bytes call for; UTF-8 when nothing says otherwise."""
+    """Return the codec for a file that begins with `head`. The default is UTF-8."""
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding

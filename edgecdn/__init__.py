@@ -32,7 +32,7 @@ __all__ = [
     "size",
 ]
 
-_HOMES = {
+_MODULES = {
     "InputError": "cdn_core.errors",
     "Scenario": "cdn_core.scenario.schema",
     "compare": "edgecdn.studies.comparing",
@@ -47,9 +47,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module 'edgecdn' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    return getattr(importlib.import_module(_MODULES[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -1,6 +1,7 @@
-"""`python -m edgecdn.example_log` prints a made-up access log, to try the commands on.
+"""`python -m edgecdn.example_log` prints a made-up access log, on which to try the commands.
 
-It has three days of 800 videos, with evening peaks and a new hit each day.
+The log has three days of requests for 800 videos, with evening peaks and a new hit each day. It is
+the same every time, and the manual's examples show what it gives.
 """
 
 import itertools
@@ -9,7 +10,10 @@ import random
 import time
 from collections.abc import Iterator
 
-_START, _DAY, _VIDEOS = 1_736_726_400, 86_400, 800
+_START = 1_736_726_400
+"""Midnight UTC on Monday 13 January 2025, in Unix time."""
+_DAY = 86_400
+_VIDEOS = 800
 
 
 def lines() -> Iterator[str]:

@@ -1,4 +1,11 @@
-"""Belady's rule, for a store that may keep part of a content and starts with what it likes."""
+"""Computes the fewest bytes that a cache could miss if it knew all future requests.
+
+This is Belady's rule, for a cache that may keep part of a content and may start with any contents.
+To hit, a request needs its bytes to have been kept over a span: from the previous request for that
+content, or from the start. Fetching them within the span would cost the origin as much as the miss.
+So the best cache keeps as many spans as fit, and whenever it is overfull it gives up the span that
+ends last.
+"""
 
 from typing import Any
 
@@ -12,15 +19,11 @@ from cdn_core.workload.demand import Floats
 
 _STORE = layout(room=np.float64, missed=np.float64, entries=np.int64)
 _NEVER = 0
-"""No request is followed by the first."""
+"""Marks a request that has no next one. Index 0 is free for this, since it follows no request."""
 
 
 class Clairvoyant:
-    """A hit needs its bytes kept since the last request for that content, or since the start.
-
-    Fetching them in between would cost the origin as much as the miss. So the most hits are the
-    most of these spans that fit, and giving up the one that ends last finds them.
-    """
+    """The optimal cache for one sequence of requests, which can be tried at several sizes."""
 
     def __init__(self, asked: NDArray[np.uint32], contents: int) -> None:
         self._asked, self._next = np.ascontiguousarray(asked), np.empty(len(asked), np.uint32)
@@ -28,7 +31,10 @@ class Clairvoyant:
         _link(self._asked, self._next, self._first)
 
     def missed(self, wanted: Floats, storage: float) -> float:
-        """The least that is missed, in the units of `storage`, if each request wants so much."""
+        """Return the least amount that a cache of size `storage` must miss.
+
+        `wanted` has the amount that each request asks for, in the same unit as `storage`.
+        """
         store, contents = records(1, _STORE)[0], len(self._first)
         store["room"] = storage
         kept, heap = np.zeros(contents), records(2 * contents + 1, ENTRY)
@@ -38,6 +44,7 @@ class Clairvoyant:
 
 @compiled
 def _link(asked: Any, following: Any, first: Any) -> None:
+    """Record the index of each content's first request, and of each request's successor."""
     for i in range(len(asked) - 1, -1, -1):
         following[i] = max(first[asked[i]], _NEVER)
         first[asked[i]] = i
@@ -62,7 +69,11 @@ def _play(
 
 @inlined
 def _keep(store: Any, kept: Any, heap: Any, c: int, amount: float, until: int) -> None:
-    """Spans that are over stay in the heap, below all that are not."""
+    """Keep `amount` of content `c` for request `until`, and evict whatever no longer fits.
+
+    The top of the heap is the span that ends last. Spans that have ended stay in the heap, where
+    they lie below all the others.
+    """
     rise(heap, store.entries, -float(until), c)
     kept[c] = amount
     store.entries += 1
@@ -80,6 +91,7 @@ def _keep(store: Any, kept: Any, heap: Any, c: int, amount: float, until: int) -
 
 @outlined
 def _drop_ended_spans(store: Any, heap: Any, now: int) -> None:
+    """Rebuild the full heap without the spans that have ended."""
     count, store.entries = store.entries, 0
     for i in range(count):
         if -heap[i].priority > now:

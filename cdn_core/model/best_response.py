@@ -1,4 +1,9 @@
-"""The replicas that pay best for a content, at given prices of storage and streams."""
+"""Chooses the most profitable replicas for contents, at given prices of storage and streams.
+
+This is the inner step of `optimal_fleet`. A content's profit is the load that its replicas serve,
+less the price of the streams and the storage that they use. Replicas are added greedily, one at a
+time, for as long as the profit rises.
+"""
 
 import math
 from typing import Any
@@ -9,7 +14,10 @@ from cdn_core.compiled.jit import compiled, outlined
 from cdn_core.engine.state import layout
 
 PRICE_SENSITIVITY = 10.0
-"""A group's rent rises by this many percent for each percent that its storage is overbooked."""
+"""The percent by which a group's storage price rises for each percent that it is overbooked.
+
+A higher value keeps closer to the capacity, but makes the prices swing more.
+"""
 
 GROUP_STATE = layout(
     servers=np.int64,
@@ -17,25 +25,32 @@ GROUP_STATE = layout(
     streams=np.int64,
     capacity=np.int64,
     full=np.float64,  # The chance that a server has no free stream.
-    spare=np.float64,  # The share of streams that are free, which is what draws requests.
-    base_price=np.float64,  # For a byte, when the storage is just used up.
-    price=np.float64,  # For a byte, now.
-    stream_price=np.float64,  # For a busy stream.
-    used=np.float64,
-    offered=np.float64,
+    spare=np.float64,  # The share of free streams. Requests go to holders in proportion to it.
+    base_price=np.float64,  # The price of a byte when the storage is exactly full.
+    price=np.float64,  # The price of a byte at the present use of the storage.
+    stream_price=np.float64,  # The load that other contents lose for each busy stream.
+    used=np.float64,  # The bytes that are allocated.
+    offered=np.float64,  # The load that is offered to the group, in streams.
     exposed=np.float64,  # How much more load is lost when ln(full) rises by one.
 )
+"""One group of equal servers, with its prices and what has been allocated on it."""
 BUCKET = layout(
     load=np.float64, bytes=np.float64, members=np.int64, largest=np.int64, unavailable=np.float64
 )
+"""Similar contents that all get the same replicas. `load` and `bytes` are their sums."""
 ALLOCATION = layout(replicas=np.int64, offered=np.float64, exposed=np.float64)
+"""The replicas of each content of one bucket in one group, and what they add to its state."""
 
 _NONE = -1
 
 
 @compiled
 def choose_replicas(turn: Any, buckets: Any, allocations: Any, states: Any) -> None:
-    """Each bundle starts with the group that would serve it best alone, and adds from any."""
+    """Let each bucket in `turn` give up its replicas, and choose anew at the present prices.
+
+    A bucket starts with the group that would serve it best alone, and then adds replicas in any
+    group.
+    """
     for b in turn:
         for g in range(len(states)):
             state = states[g]
@@ -53,6 +68,7 @@ def choose_replicas(turn: Any, buckets: Any, allocations: Any, states: Any) -> N
 
 @outlined
 def _count(bucket: Any, allocations: Any, states: Any, sign: int) -> None:
+    """Add a bucket's allocations to the totals of the groups, or subtract them if `sign` is -1."""
     for g in range(len(states)):
         states[g].used += sign * allocations[g].replicas * bucket.bytes
         states[g].offered += sign * allocations[g].offered
@@ -61,10 +77,11 @@ def _count(bucket: Any, allocations: Any, states: Any, sign: int) -> None:
 
 @outlined
 def _add_replicas(bucket: Any, allocations: Any, states: Any, first: int, mixes: bool) -> float:
-    """Add replicas while they pay: from the group `first`, and then, if it `mixes`, from any.
+    """Add replicas for as long as they raise the profit, and return that profit.
 
-    The chance that all holders are full follows `with_one_more`, with the load spread over their
-    streams. Requests go to the holders in proportion to their spare shares.
+    They come from the group `first`, and afterwards, if `mixes` is true, from any group. The chance
+    that all holders are full follows the recursion of `with_one_more`, with the load spread over
+    the holders' streams.
     """
     for g in range(len(states)):
         allocations[g].replicas = 0

@@ -1,6 +1,8 @@
-"""The byte offload that no policy can beat: that of one server with all storage and all streams.
+"""Computes an upper bound on the byte offload, which no policy can beat.
 
-It may keep part of a content, and it starts the measured time with whatever it likes.
+The bound is the offload of one ideal server that has all the storage and all the streams. That
+server may keep part of a content, and may start the measured time with any contents. This module
+handles drawn traffic, and `log_bound` handles a replayed log.
 """
 
 import math
@@ -17,11 +19,20 @@ from cdn_core.workload.modulation import TrafficModulator, mean_levels
 from cdn_core.workload.seeds import generator
 
 _LOAD_SAMPLES = 2048
-"""At which a load that changes is looked at."""
+"""The number of times at which a changing load is evaluated. More are slower and more exact."""
 _SMOOTHING_SERVICES = 10
-"""Streams feel the load of about so many residual service times, so faster changes average out."""
-_FEWEST_RANKINGS, _MOST_RANKINGS, _RANKED_IN_ALL = 8, 128, 2_000_000
+"""The load is averaged over this many residual service times, because the number of busy streams
+cannot follow faster changes.
+"""
+_FEWEST_RANKINGS = 8
+"""The fewest times at which a changing ranking is sampled, however large the catalog is."""
+_MOST_RANKINGS = 128
+"""The most times at which it is sampled, however small the catalog is."""
+_RANKED_IN_ALL = 2_000_000
+"""Between those limits, the samples rank this many contents in all. More cost time in proportion.
+"""
 _INTEGRATION_STEPS = 1000
+"""The steps of the integral over the load, where large contents get the streams first."""
 
 Span = tuple[float, float]
 
@@ -29,7 +40,7 @@ Span = tuple[float, float]
 def offload_bound(
     scenario: Scenario, demand: Demand, start: float, end: float, run: int = 0
 ) -> float:
-    """For the requests from `start` to `end`, in mean services."""
+    """Return the bound for the requests from `start` to `end`, which are in mean service times."""
     largest = max(group.storage for group in scenario.groups if group.servers)
     fits = demand.footprints(scenario) <= largest
     if scenario.traffic.is_replay:
@@ -40,9 +51,10 @@ def offload_bound(
 def _of_drawn_traffic(
     scenario: Scenario, demand: Demand, fits: NDArray[np.bool_], span: Span, run: int
 ) -> float:
-    """The most popular bytes of each moment, and then Erlang B.
+    """Store the most requested bytes at each moment, and lose Erlang B of the load on them.
 
-    Both are concave, so means over the ranking and over the servers present can only raise them.
+    Both steps are concave, so using the mean ranking and the mean number of servers present can
+    only raise the result, which therefore remains an upper bound.
     """
     (start, end), rate = span, demand.request_rate(scenario)
     sizes, sent, lengths = demand.footprints(scenario), demand.sent, demand.lengths(scenario)
@@ -63,7 +75,7 @@ def _of_drawn_traffic(
     crowd_bytes = crowd.mean() * (sent * fits)[cold].mean()
     by_storage = usual.mean() * kept_bytes + crowd_bytes
 
-    # Streams may be kept for the requests that send most in their time, so those are served first.
+    # The ideal server gives its streams first to the requests that send most bytes per unit time.
     worth = sent / np.maximum(lengths, 1e-300)
     if scenario.cluster.fleet or math.isclose(worth.min(), worth.max()):
         loads = usual * kept_load + crowd * (lengths * fits)[cold].mean()
@@ -78,13 +90,13 @@ def _of_drawn_traffic(
         )
         served = np.diff(steps * (1 - blocking(streams, rate * steps))) / steps[1]
         by_streams = served @ np.diff(np.interp(steps, spent, gained)) + crowd_bytes
-    # Streams that start idle take one round of requests more.
+    # All streams are idle at time 0, so a short warm-up lets them serve one extra round.
     by_streams += demand.mean_sent * streams * math.exp(-start / residual) / (rate * (end - start))
     return min(float(min(by_storage, by_streams) / asked), 1.0) if asked else 1.0
 
 
 def _best_fill(values: Floats, sizes: NDArray[np.int64], storage: float) -> float:
-    """The most value that `storage` holds, where part of a content has that part of its value."""
+    """Solve the fractional knapsack problem: the most value that fits in `storage`."""
     if sizes.sum() <= storage:
         return float(values.sum())
     order = np.argsort(-values / sizes, kind="stable")
@@ -93,7 +105,10 @@ def _best_fill(values: Floats, sizes: NDArray[np.int64], storage: float) -> floa
 
 
 def _popularities(scenario: Scenario, demand: Demand, span: Span, run: int) -> Iterator[Floats]:
-    """Each content's share of the requests, at several times if ranks move over unequal sizes."""
+    """Yield each content's share of the requests, at several times if that can change the bound.
+
+    It can when the ranking changes and the contents differ in size.
+    """
     traffic, contents = scenario.traffic, demand.contents
     if not (traffic.drift or traffic.releases) or np.ptp(demand.sent) == np.ptp(demand.sizes) == 0:
         yield demand.shares
@@ -107,13 +122,17 @@ def _popularities(scenario: Scenario, demand: Demand, span: Span, run: int) -> I
 
 
 def _moments(span: Span, count: int) -> Floats:
-    """Evenly spread, by the golden ratio, so that they fall in step with no period."""
+    """Spread times over the span by the golden ratio, so that they resonate with no period."""
     shares = np.sort((0.5 + np.arange(count) * 0.6180339887) % 1)
     return np.asarray(np.interp(shares, (0, 1), span))
 
 
 def _share_present(scenario: Scenario, span: Span) -> float:
-    """All servers are there at first, and the share that is away rises to its lasting value."""
+    """Return the mean share of the servers that are present during the span.
+
+    All are present at time 0, and under churn the share decays exponentially to its stationary
+    value.
+    """
     if (churn := scenario.cluster.churn) is None:
         return 1.0
     memory, (start, end) = 1 / (1 / churn.uptime + 1 / churn.downtime), span
@@ -122,7 +141,7 @@ def _share_present(scenario: Scenario, span: Span) -> float:
 
 
 def _residual_service(scenario: Scenario, shares: Floats, lengths: Floats) -> float:
-    """The mean time left of a service under way, taken to be at least one mean service."""
+    """Estimate the mean time that a service under way has left, as at least one mean service."""
     traffic = scenario.traffic
     is_lognormal = traffic.service == "lognormal" and not scenario.cluster.fleet
     square = 1 + traffic.service_cv**2 if is_lognormal else float(shares @ lengths**2)

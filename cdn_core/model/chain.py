@@ -1,6 +1,8 @@
-"""The mean-field chain of Z, the idle holders of a content with rate λ and D replicas.
+"""Solves the mean-field Markov chain of Z, the number of idle holders of one content.
 
-π(z + 1)/π(z) = (D − z)/(λ + (z + 1)θ)
+For a content with request rate λ and D replicas, the stationary distribution π satisfies π(z +
+1)/π(z) = (D − z)/(λ + (z + 1)θ), where θ is the rate at which other contents take an idle holder.
+π(0) is the chance that a request is lost.
 """
 
 from typing import Any
@@ -18,14 +20,14 @@ _NEGLIGIBLE = 1e-250
 
 
 def unavailability(rates: Floats, replicas: Counts, thetas: Floats, weights: Floats) -> Floats:
-    """π(0) of each content, averaged over `thetas`."""
+    """Return π(0) for each content, averaged over `thetas` with these `weights`."""
     return _solved(rates, replicas, thetas, weights, rates)[0]
 
 
 def summed_unavailability(
     rates: Floats, replicas: Counts, thetas: Floats, factors: Floats
 ) -> Floats:
-    """Σ factor · π(0) over the contents, at each of `thetas`."""
+    """Return Σ factor · π(0) over the contents, for each of `thetas`."""
     return _solved(rates, replicas, thetas, np.zeros(len(thetas)), factors)[1]
 
 
@@ -38,7 +40,7 @@ def _solved(
 
 
 def load_code() -> None:
-    """Compile or load it now, so that nothing has to wait for it later."""
+    """Compile or load this module's code now, so that a later caller does not have to wait."""
     unavailability(np.ones(1), np.ones(1, np.int64), np.ones(1), np.ones(1))
 
 
@@ -68,7 +70,7 @@ def _unavailability(
 
 
 def distribution(rate: float, replicas: int, theta: float) -> Floats:
-    """π(0), …, π(D), normalised in logarithms."""
+    """Return π(0), …, π(D). The products are taken in logarithms, so that they cannot overflow."""
     z = np.arange(replicas)
     steps = np.log(replicas - z) - np.log(np.maximum(rate + (z + 1) * theta, _NEGLIGIBLE))
     logs = np.concatenate([[0.0], steps.cumsum()])

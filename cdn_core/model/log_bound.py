@@ -1,4 +1,8 @@
-"""The bound on the byte offload for a replayed log, whose future the best policy would know."""
+"""Computes the bound on the byte offload for a replayed log, whose future an ideal cache knows.
+
+Belady's rule gives the bytes that must be missed for lack of storage. On a fleet, bytes must also
+be missed whenever more responses are under way than there are streams, and the larger loss counts.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,14 +12,21 @@ from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
 
 _SIZE_LEVELS = 32
-"""Each costs a pass over the log, and more make the bound in slots a little tighter."""
+"""The sizes at which `_missed_in_slots` counts. More tighten the bound a little, but each costs a
+pass over the log.
+"""
 _SAMPLED_REQUESTS = 100_000
-_BINS_PER_SERVICE, _MOST_BINS = 8, 2**20
+"""Those sizes are chosen from about this many requests, to avoid sorting a whole long log."""
+_BINS_PER_SERVICE = 8
+"""Busy streams are averaged over this many bins per mean service. Finer bins see shorter peaks."""
+_MOST_BINS = 2**20
+"""The limit on the number of bins, which keeps the memory for a long log small."""
 
 
 def replay_bound(
     scenario: Scenario, demand: Demand, fits: NDArray[np.bool_], start: float, end: float
 ) -> float:
+    """Return the bound from `start` to `end`. `fits` marks the contents that fit on some server."""
     trace = demand.trace
     assert trace is not None
     times = trace.times * (trace.rate / demand.request_rate(scenario))
@@ -34,8 +45,11 @@ def replay_bound(
 
 
 def _missed_in_slots(future: Clairvoyant, sent: Floats, slots: int) -> float:
-    """Belady's rule counts requests here. The bytes missed are the sum, over each size, of the
-    requests missed that are at least so large, and none of those counts can be below Belady's.
+    """Return a lower bound on the bytes missed by a cache in which every content takes one slot.
+
+    There Belady's rule minimises the requests missed, and not the bytes. But the bytes missed are
+    the integral, over all sizes, of the number of missed requests of at least that size. The rule
+    gives a lower bound on each of those numbers.
     """
     sample = np.sort(np.append(sent[:: 1 + len(sent) // _SAMPLED_REQUESTS], sent.max()))
     least = sample[sample.cumsum().searchsorted(sample.sum() / 100)]
@@ -49,12 +63,12 @@ def _missed_in_slots(future: Clairvoyant, sent: Floats, slots: int) -> float:
 
 
 def _excess_stream_time(streams: int, times: Floats, lengths: Floats) -> float:
-    """The stream time for which more responses would be under way than there are streams."""
+    """Integrate over time the number of responses under way that exceeds `streams`."""
     span = times[-1] - times[0] + 1
     bins = min(int(span * _BINS_PER_SERVICE), _MOST_BINS, 8 * len(times))
 
     def under_way(moments: Floats) -> Floats:
-        """The mean number in each bin, of responses that begin at these moments and never end."""
+        """Return the mean number of responses in each bin, if they began then and never ended."""
         into, whole = np.modf(np.minimum((moments - times[0]) * (bins / span), bins))
         index = whole.astype(np.int64)
         counts = np.bincount(index, minlength=bins + 1).cumsum()

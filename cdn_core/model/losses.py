@@ -1,4 +1,10 @@
-"""Three estimates of the loss rates under a static placement and random matching."""
+"""Predicts the loss rates of a static placement under random matching, by three models.
+
+`mean_field` solves each content's chain with the number of busy servers held at its mean.
+`closed_form` replaces the chain with the paper's formula for many replicas. `averaged`, the
+default, also allows for the swings of the number of busy servers, which cause most of the rare
+losses.
+"""
 
 import functools
 from collections.abc import Callable
@@ -14,11 +20,13 @@ from cdn_core.model.erlang import busy_law, busy_nodes, idle_among
 from cdn_core.workload.demand import Floats
 
 _ALL_BUSY = 1e15
-"""Stands for θ = ∞."""
+"""The value that stands for θ = ∞, when every server is busy."""
 _ONE = np.ones(1)
 
 
 class System(NamedTuple):
+    """The paper's CDN: each content's request rate, and equal servers with one stream each."""
+
     rates: Floats
     servers: int
     slots: int
@@ -28,7 +36,7 @@ class System(NamedTuple):
         return min(self.slots, len(self.rates))
 
     def theta(self, busy: float) -> float:
-        """θ = ρ_eff/(1 − ρ_eff) · (d − 1)/d, where ρ_eff is the share of servers that are busy."""
+        """Return θ = b/(1 − b) · (d − 1)/d, where b is the share of servers that are busy."""
         if self.usable_slots == 1:
             return 0.0
         if busy >= self.servers:
@@ -38,12 +46,15 @@ class System(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimate:
+    """A model's prediction for one placement."""
+
     system: System
     replicas: Counts
     unavailable: Floats
+    """For each content, the chance that none of its holders is idle."""
     thetas: Floats
     weights: Floats
-    """The model takes θ to be `thetas[j]` for this share of the time."""
+    """The share of the time for which the model takes θ to be each of `thetas`."""
 
     @property
     def loss_rates(self) -> Floats:
@@ -59,7 +70,7 @@ class Estimate:
 
     @property
     def mean_available(self) -> Floats:
-        """In the chain, D − E[Z] = λ(1 − π(0)) + θ E[Z]."""
+        """E[Z] for each content, from the chain's balance D − E[Z] = λ(1 − π(0)) + θ E[Z]."""
         rates, weights = self.system.rates, self.weights / (1 + self.thetas)
         lost = chain.unavailability(rates, self.replicas, self.thetas, weights)
         mean: Floats = np.maximum((self.replicas - rates) * weights.sum() + rates * lost, 0.0)
@@ -78,9 +89,9 @@ def mean_field(system: System, replicas: Counts) -> Estimate:
 
 
 def closed_form(system: System, replicas: Counts) -> Estimate:
-    """π(0) ≈ (1 + 1/θ)^−D · D^a / ((1 + θ)^a Γ(1 + a)), with a = λ/θ.
+    """Approximate π(0) by (1 + 1/θ)^−D · D^a / ((1 + θ)^a Γ(1 + a)), with a = λ/θ.
 
-    The paper's constant has a further factor e^(−0.577a), which its own Table I does not use.
+    The paper prints a further factor e^(−0.577a), which its own Table I does not use.
     """
 
     def unavailable(theta: float) -> Floats:
@@ -97,14 +108,16 @@ def closed_form(system: System, replicas: Counts) -> Estimate:
 
 @dataclass(frozen=True)
 class Averaged(Estimate):
-    """Z follows the chain, or with weight D/m the law of a random set of D servers.
+    """An estimate that mixes two distributions of Z.
 
-    The chain takes a content's holders to be few, so that the busy count says little about them.
-    Holders that are the whole pool are idle exactly as it is.
+    The chain assumes that a content's holders are a small part of the pool, so that the busy count
+    says little about them. If they were the whole pool, the busy count would fix Z exactly. So with
+    weight D/m, Z is taken to be the number of idle servers among D random ones, and otherwise to
+    follow the chain.
     """
 
     busy: Counts
-    """The busy count at each of `thetas`."""
+    """The number of busy servers that gives each of `thetas`."""
 
     @property
     def mean_available(self) -> Floats:
@@ -120,7 +133,7 @@ class Averaged(Estimate):
 
 
 def averaged(system: System, replicas: Counts) -> Estimate:
-    """The mean field, averaged over the busy count, which only served requests raise."""
+    """Average the mean field over the distribution of the number of busy servers."""
     rates, servers, steady = system.rates, system.servers, mean_field(system, replicas)
     if system.usable_slots == 1:
         return steady  # Each content has servers of its own, and the chain is Erlang's.
@@ -144,8 +157,9 @@ MODELS = {"averaged": averaged, "mean-field": mean_field, "closed-form": closed_
 def _at_fixed_point(
     system: System, replicas: Counts, unavailable: Callable[[float], Floats]
 ) -> Estimate:
-    """Find where the busy count equals the rate of served requests, by Little's law."""
-    from scipy.optimize import brentq  # Half a second that a restarting coordinator can save.
+    """Solve for the busy count that equals the rate of served requests, as Little's law demands."""
+    # This import takes half a second, which a restarting coordinator should not have to wait.
+    from scipy.optimize import brentq
 
     @functools.cache
     def estimate(busy: float) -> Estimate:

@@ -1,8 +1,11 @@
-"""The static placement that loses the fewest bytes on unequal servers, found through prices.
+"""Finds a static placement on unequal servers that loses few bytes, by iterating on prices.
 
-A group's storage has a price, which rises until it suffices. So have its streams: the bytes that
-others lose when one more is sent from there. Each content in turn takes the replicas that pay
-best at these prices: hot contents go where streams abound, and cold ones where storage does.
+Each group of servers has two prices. The price of its storage rises until the replicas that are
+wanted there fit. The price of its streams is the load that other contents lose when one more stream
+is busy. In each sweep, every content takes the replicas that are most profitable at these prices
+(see `best_response`), and the prices are updated. Popular contents end up where streams are
+plentiful, and unpopular ones where storage is. The result is a local optimum of an approximate
+model.
 """
 
 from collections.abc import Sequence
@@ -24,20 +27,32 @@ from cdn_core.scenario.cluster import Group
 from cdn_core.workload.demand import Floats
 
 _SWEEPS = 60
+"""The passes over all contents. More let the prices settle further, and cost time in proportion."""
 _UPDATES_PER_SWEEP = 8
-"""The prices of streams are renewed this often in a sweep over the contents."""
-_FIRST_STEP, _LAST_STEP = 0.08, 0.01
-"""How far those prices move each time. If it stayed large, contents would flock to and fro."""
+"""How often the prices of streams are updated in one sweep. Rarer updates overshoot more."""
+_FIRST_STEP = 0.08
+"""The share of the way to its new value that a stream price moves, in the first sweep."""
+_LAST_STEP = 0.01
+"""That share in the last sweep. If it stayed large, contents would oscillate between groups."""
 _BUCKETS = 1000
-"""Similar contents bid as one bundle, which is at most about one such part of their bytes."""
+"""Similar contents are placed together, in buckets of at most about 1/`_BUCKETS` of the bytes.
+
+More buckets give a finer placement, and cost time in proportion.
+"""
 _LIGHT_LOAD = 0.02
-"""A load, in streams, below which a content does not fill its own holders."""
+"""Below this load, in streams, a content does not keep its own holders busy. Such contents need not
+be put into separate buckets by their load.
+"""
 _LEAST_BLOCKING = 1e-9
-"""No server is taken to be full less often."""
+"""The lowest chance that a server is full, which keeps the prices from vanishing."""
 
 
 def fewest_lost_bytes(loads: Floats, sizes: Counts, groups: Sequence[Group]) -> Counts:
-    """`loads` are the streams that each content would keep busy, and `sizes` its storage."""
+    """Return the replicas of each content, in one row for each group.
+
+    `loads` has the streams that each content would keep busy, and `sizes` the storage that it
+    takes.
+    """
     states = records(len(groups), GROUP_STATE)
     for state, group in zip(states, groups, strict=True):
         fitting = sizes[sizes <= group.storage]
@@ -61,7 +76,7 @@ def fewest_lost_bytes(loads: Floats, sizes: Counts, groups: Sequence[Group]) -> 
 
 
 def _bucketed(loads: Floats, sizes: Counts, states: np.ndarray) -> tuple[Counts, Counts]:
-    """The contents that may be worth a replica, and the number of each one's bundle."""
+    """Return the contents that may be worth a replica, and the number of the bucket of each."""
     density, limits = loads / sizes, np.unique(states["storage"])
     order = np.argsort(-density, kind="stable")[: np.count_nonzero(density)]
     tiers, candidates, numbers, first = np.searchsorted(limits, sizes[order]), [], [], 0
@@ -81,7 +96,7 @@ def _bucketed(loads: Floats, sizes: Counts, states: np.ndarray) -> tuple[Counts,
 
 
 def _iterate_prices(buckets: np.ndarray, states: np.ndarray) -> Counts:
-    """Each bundle's replicas in each group, once the prices have settled."""
+    """Run the sweeps, and return the replicas that each bucket then has in each group."""
     allocations = records(len(buckets) * len(states), ALLOCATION).reshape(len(buckets), -1)
     servers, streams = states["servers"], states["streams"]
     density = buckets["load"] / buckets["bytes"]
@@ -101,11 +116,14 @@ def _iterate_prices(buckets: np.ndarray, states: np.ndarray) -> Counts:
 
 
 def _price_streams(states: np.ndarray, step: float) -> None:
-    """Each server is an Erlang system. The toll is Kelly's implied cost of a busy stream."""
+    """Move each group's stream price towards Kelly's implied cost of a busy stream.
+
+    Each server is treated as an Erlang loss system.
+    """
     servers, streams = states["servers"], states["streams"]
     offered = np.maximum(states["offered"] / servers, 1e-9)
     full = np.clip(blocking(streams, offered), _LEAST_BLOCKING, 0.999)
-    # With the offered load: how fast ln(full) rises, and how fast the carried load does.
+    # These are the derivatives of ln(full) and of the carried load by the offered load.
     steepness = np.maximum(streams / offered - 1 + full, 1e-9)
     carrying = servers * np.maximum(1 - full - offered * full * steepness, 1e-6)
     harm = np.maximum(states["exposed"], 0) * steepness / carrying
@@ -115,7 +133,10 @@ def _price_streams(states: np.ndarray, step: float) -> None:
 
 
 def _fit(row: Counts, sizes: Counts, neediest: Counts, state: np.void) -> None:
-    """Prices fill a group only roughly. Take what is over, and give out what is left."""
+    """Adjust a group's replicas to its capacity, which the prices meet only roughly.
+
+    Any excess is taken from the least needy contents, and any room left goes to the neediest.
+    """
     servers, capacity = int(state["servers"]), int(state["capacity"])
     while (excess := int(row @ sizes) - capacity) > 0:
         holders = neediest[row[neediest] > 0][::-1]

@@ -1,4 +1,10 @@
-"""The best static placement on the paper's equal servers, under the mean-field model."""
+"""Finds the best static placement on the paper's equal servers, under the mean-field model.
+
+Each slot in turn goes to the content whose loss rate it cuts most. This greedy rule is optimal
+because a loss rate is convex in the number of replicas. For speed, most slots are given out in
+sweeps, to every content that gains more than a falling threshold. Only the last ones go through a
+heap.
+"""
 
 import math
 from typing import Any
@@ -14,10 +20,7 @@ from cdn_core.model.recursion import with_one_more
 
 
 def fewest_losses(system: System, theta: float, total: int) -> Counts:
-    """Each slot goes to the content whose loss rate it cuts most, which is optimal by convexity.
-
-    Most slots are given in sweeps, to all that gain more than a falling bar, and the rest singly.
-    """
+    """Return each content's replicas when `total` slots are shared out at this θ."""
     rates, cap = system.rates, system.servers
     replicas, unavailable = np.zeros(len(rates), np.int64), np.ones(len(rates))
     threshold, fall = float(rates.max()), 16.0
@@ -34,7 +37,11 @@ def fewest_losses(system: System, theta: float, total: int) -> Counts:
 
 @inlined
 def _change(rate: float, replicas: int, unavailable: float, theta: float, cap: int) -> float:
-    """In the loss rate, with one more replica. Once it is too small to tell, fewest go first."""
+    """Return the change in a content's loss rate from one more replica. Lower is better.
+
+    A change that rounds to zero is replaced by the number of replicas, so that the contents with
+    the fewest then go first.
+    """
     change = rate * (with_one_more(unavailable, rate, replicas, theta) - unavailable)
     return (change or float(replicas)) if replicas < cap else np.inf
 
@@ -49,7 +56,7 @@ def _give_above(
     replicas: Any,
     unavailable: Any,
 ) -> bool:
-    """False if there are not enough slots."""
+    """Add every replica that gains more than `threshold`. Return False if the slots run out."""
     for c in range(len(rates)):
         while -_change(rates[c], replicas[c], unavailable[c], theta, cap) > threshold:
             unavailable[c] = with_one_more(unavailable[c], rates[c], replicas[c], theta)

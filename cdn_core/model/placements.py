@@ -1,4 +1,8 @@
-"""Static placements: how many replicas each content gets, on each group of servers."""
+"""Computes static placements: how many replicas each content gets on each group of servers.
+
+The engine then decides which servers of the group hold them. docs/model.md describes each
+placement.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,13 +21,17 @@ from cdn_core.workload.demand import Demand, Floats
 from cdn_core.workload.seeds import generator
 
 CAP = 0.95
-"""The paper keeps every content off at least 5% of the servers."""
+"""The largest share of the servers that may hold one content, as in the paper."""
 
 _ROUNDS = 12
+"""The most iterations in which a placement and its θ may come to agree."""
 
 
 def place(scenario: Scenario, demand: Demand, groups: Sequence[Group] | None = None) -> Counts:
-    """Each content's replicas, in a row for each of `groups`, by default the scenario's own."""
+    """Return each content's replicas, in one row for each of `groups`.
+
+    The groups default to the scenario's own. A live cluster passes the servers that have joined.
+    """
     groups = scenario.groups if groups is None else groups
     replicas = np.zeros((len(groups), demand.contents), np.int64)
     rows = [g for g, group in enumerate(groups) if group.servers]
@@ -35,7 +43,8 @@ def place(scenario: Scenario, demand: Demand, groups: Sequence[Group] | None = N
     if demand.trace is None or scenario.traffic.learn is None:
         replicas[rows] = _place(scenario, demand.shares * rate * lengths, sizes, groups)
         return replicas
-    # Contents are numbered by the whole log, so ties must not be broken by number.
+    # Contents are numbered by their popularity in the whole log. Breaking ties by number would
+    # tell the placement about the part of the log that it must not see.
     order = generator(scenario.seed, "ties").permutation(demand.contents)
     seen = demand.trace.counts(scenario.traffic.learn)
     loads = seen * (rate / seen.sum()) * lengths
@@ -44,7 +53,7 @@ def place(scenario: Scenario, demand: Demand, groups: Sequence[Group] | None = N
 
 
 def _place(scenario: Scenario, loads: Floats, sizes: Counts, groups: Sequence[Group]) -> Counts:
-    """`loads` are the streams that each content would keep busy, and `sizes` its storage."""
+    """Place contents that would keep `loads` streams busy, and that take `sizes` of storage."""
     placement, first = scenario.policy.placement, groups[0]
     if placement == "given":
         return _given(scenario, sizes, groups)
@@ -68,18 +77,20 @@ def _place(scenario: Scenario, loads: Floats, sizes: Counts, groups: Sequence[Gr
         else:
             weights = np.ones(len(held)) if placement == "uniform" else loads[fits] / held
             exact = capped_shares(weights, held, total, cap)
-        # What one group rounds away the next makes up, or all would leave out the same contents.
+        # Each group makes up for what the earlier ones rounded down. Otherwise they would all
+        # leave out the same contents.
         row[fits] = rounded(exact, total, held, owed[fits])
         owed[fits] += exact - row[fits]
     return replicas
 
 
 def _cap(servers: int, total: int, sizes: Counts) -> int:
+    """Return the most replicas for one content. It exceeds `CAP` if storage would stay empty."""
     return max(int(CAP * servers), -(-total // int(sizes.sum())))
 
 
 def _given(scenario: Scenario, sizes: Counts, groups: Sequence[Group]) -> Counts:
-    """Scaled to the servers that are there, and shared between the groups as their storage is."""
+    """Scale the given replicas to the servers present, and split them by the groups' storage."""
     classes = scenario.traffic.classes or ()
     given = np.repeat([g.replicas or 0 for g in classes], [g.contents for g in classes])
     servers, planned = sum(group.servers for group in groups), scenario.cluster.servers
@@ -108,7 +119,7 @@ def _by_the_mean_field(placement: str, system: System) -> Counts:
 
 
 def _self_consistent(system: System, place_at: Callable[[float], Counts]) -> Counts:
-    """Place at some θ, take the θ that this placement leads to, and repeat until it stays."""
+    """Place at some θ, compute the θ that this placement leads to, and repeat until they agree."""
     total = system.servers * system.usable_slots
     theta = mean_field(system, apportion(system.rates, total, system.servers)).theta
     for _ in range(_ROUNDS):
@@ -120,7 +131,11 @@ def _self_consistent(system: System, place_at: Callable[[float], Counts]) -> Cou
 
 
 def _asymptotic(rates: Floats, sizes: Counts, theta: float, total: int, cap: int) -> Floats:
-    """D_c = D̄ + (λ_c − λ̄) ln D̄ / (θ ln(1 + 1/θ)). What clipping frees is shared out evenly."""
+    """Apply the paper's formula D_c = D̄ + (λ_c − λ̄) ln D̄ / (θ ln(1 + 1/θ)).
+
+    The result is clipped to between 0 and `cap`. Bisection finds the constant term for which the
+    clipped replicas fill `total`.
+    """
     theta, weights = max(theta, 1e-6), sizes.astype(np.float64)
     slope = max(math.log(total / weights.sum()), 1e-6) / (theta * math.log1p(1 / theta))
     low, high = -slope * rates.max(), float(cap)

@@ -1,14 +1,17 @@
-"""The step of the mean-field chain from D replicas to D + 1, which compiled code shares."""
+"""The recursion that takes the mean-field chain from D replicas to D + 1.
+
+It has a module of its own because the compiled code of both the model and the policies inlines it.
+"""
 
 from cdn_core.compiled.jit import inlined
 
 
 @inlined
 def with_one_more(unavailable: float, rate: float, replicas: int, theta: float) -> float:
-    """π(0) with D + 1 replicas, from π(0) with D.
+    """Return π(0) with D + 1 replicas, given that π(0) with D `replicas` is `unavailable`.
 
-    Summing the chain gives this recursion, which is Erlang B's at θ = 0. It is exact, and since it
-    stays in [0, 1] it needs no logarithms.
+    The recursion comes from summing the chain, and at θ = 0 it is Erlang B's. It is exact, and it
+    stays within [0, 1], so it needs no logarithms.
     """
     more = replicas + 1
     result = unavailable * (rate + more * theta) / (more * (1 + theta) + rate * unavailable)

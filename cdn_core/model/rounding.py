@@ -1,4 +1,4 @@
-"""From shares of storage to whole replicas."""
+"""Rounds fractional numbers of replicas to whole ones that fit in the storage."""
 
 import numpy as np
 
@@ -8,18 +8,18 @@ from cdn_core.workload.demand import Floats
 
 
 def usable_storage(group: Group, sizes: Counts) -> int:
-    """What the group can fill with contents of these sizes, each at most once on a server."""
+    """Return the storage that a group can fill with these contents, at most once on each server."""
     odd = group.storage % int(sizes[0]) if sizes.min() == sizes.max() else 0
     return group.servers * min(group.storage - odd, int(sizes.sum()))
 
 
 def apportion(weights: Floats, total: int, cap: int) -> Counts:
-    """Whole numbers up to `cap` that add up to `total`, otherwise in proportion to `weights`."""
+    """Split `total` into whole numbers of at most `cap`, in proportion to `weights`."""
     return rounded(capped_shares(weights, np.ones(len(weights), np.int64), total, cap), total)
 
 
 def capped_shares(weights: Floats, sizes: Counts, total: int, cap: int) -> Floats:
-    """Numbers up to `cap`, otherwise in proportion to `weights`, with Σ number · size = `total`."""
+    """Return numbers in proportion to `weights`, up to `cap`, with Σ number · size = total."""
     if cap * int(sizes.sum()) <= total:
         return np.full(len(weights), float(cap))
     weights = np.maximum(weights / (weights.max() or 1.0), 1e-200)
@@ -33,7 +33,10 @@ def capped_shares(weights: Floats, sizes: Counts, total: int, cap: int) -> Float
 def rounded(
     exact: Floats, total: int, sizes: Counts | None = None, owed: Floats | float = 0.0
 ) -> Counts:
-    """Round down, then up where the remainder plus `owed` is largest, while `total` lasts."""
+    """Round every number down, and then round up as many as fit in `total`.
+
+    Those with the largest remainder go first. `owed` is added to the remainders for that purpose.
+    """
     counts = np.floor(exact).astype(np.int64)
     sizes = np.ones_like(counts) if sizes is None else sizes
     order = np.argsort(counts - exact - owed, kind="stable")
@@ -43,7 +46,7 @@ def rounded(
 
 
 def while_they_fit(order: Counts, sizes: Counts, room: int) -> Counts:
-    """The contents of `order` that get into `room`. One that is too large stops no later one."""
+    """Take contents in this `order` until `room` is full, skipping any that no longer fit."""
     taken = [order[:0]]
     while len(order := order[sizes[order] <= room]):
         ends = sizes[order].cumsum()

@@ -14,13 +14,19 @@ from cdn_core.scenario.section import Rate, Real, Section, Size, UploadRate, Who
 
 MAX_SERVERS = 2_000_000
 MAX_SLOTS_IN_ALL = 200_000_000
+"""The most replicas in one placement. The engine keeps a record in memory for each."""
 MAX_STREAMS = 20_000_000
 MAX_CLASSES = 100
 MAX_STORAGE = 2**62
+"""The most bytes in a fleet, so that sums of storage fit in a 64-bit integer."""
 
 
 class Group(NamedTuple):
-    """Equal servers, in the engine's units: storage is bytes in a fleet, and otherwise slots."""
+    """A number of equal servers, as the engine and the model see them.
+
+    `storage` and `streams` are those of one server. Storage is counted in bytes in a fleet, and in
+    slots otherwise.
+    """
 
     name: str
     servers: int
@@ -32,22 +38,24 @@ class Churn(Section):
     uptime: Real = Field(1000.0, ge=0.01)
     """The mean time from a server's return to its next failure."""
     downtime: Real = Field(50.0, ge=0.01)
-    """The mean time that it stays away. It returns with what it stored."""
+    """The mean time that a failed server stays away. It returns with what it stored."""
 
 
 class ServerClass(Section):
     name: str = Field(min_length=1, max_length=64)
-    """What results call the class."""
+    """The name of the class in results and in overrides."""
     count: Whole = Field(ge=0, le=MAX_SERVERS)
-    """Its servers."""
+    """The number of servers in the class."""
     storage: Size = Field(ge=1, le=MAX_STORAGE)
-    """Bytes that each stores, like `"64 GB"`."""
+    """The bytes that each server stores, like `"64 GB"`."""
     upload: Rate | None = Field(None, gt=0)
-    """What each can send, like `"20 Mbit/s"`. Over `traffic.stream_rate`, that is its streams."""
+    """Each server's upload rate, like `"20 Mbit/s"`. Dividing it by `traffic.stream_rate` gives the
+    server's streams.
+    """
     streams: Whole | None = Field(None, ge=1, le=MAX_STREAMS)
-    """Responses that each sends at once, instead of `upload`."""
+    """The number of responses that each server can send at once. Use it instead of `upload`."""
     price: Real | None = Field(None, ge=0)
-    """Of one server for a month. Only `plan` needs it."""
+    """The price of one server for a month. Only `plan` needs it."""
 
     @model_validator(mode="after")
     def _one_bandwidth(self) -> Self:
@@ -64,17 +72,23 @@ class ServerClass(Section):
 
 class Cluster(Section):
     servers: Whole = Field(200, ge=1, le=MAX_SERVERS)
-    """Edge servers, m. Each serves one request at a time."""
+    """The number of edge servers, m. Each serves one request at a time."""
     slots: Whole = Field(6, ge=1, le=100_000)
-    """Contents that a server stores, d."""
+    """The number of contents that each server stores, d."""
     fleet: tuple[ServerClass, ...] | None = Field(None, min_length=1, max_length=MAX_CLASSES)
-    """Classes of servers with bytes and streams, instead of `servers` and `slots`."""
+    """Classes of servers that store bytes and have several streams. Use it instead of `servers` and
+    `slots`.
+    """
     upload_rate: UploadRate | None = Field(None, gt=0)
-    """An edge's upload rate, like `"20 Mbit/s"`. It times live services when `service = "size"`."""
+    """An edge's upload rate, like `"20 Mbit/s"`. With `service = "size"`, it sets how long a live
+    response takes.
+    """
     copy_time: Real = Field(0.0, ge=0, le=1000)
-    """Mean services until a copy counts. In a fleet, a peer's is no faster than a response."""
+    """The time until a new replica can serve. In a fleet, a copy from a peer takes at least as long
+    as a response.
+    """
     churn: Churn | None = None
-    """Servers fail and return at random, in the simulator."""
+    """Makes servers fail and return at random, in the simulator."""
 
     @field_validator("fleet", mode="before")
     @classmethod
@@ -104,5 +118,6 @@ class Cluster(Section):
 
     @model_serializer(mode="wrap")
     def _without_what_is_replaced(self, serialize: SerializerFunctionWrapHandler) -> Any:
+        """Leave out `servers` and `slots` for a fleet, so that the result can be loaded again."""
         replaced = ("servers", "slots") if self.fleet else ()
         return {key: value for key, value in serialize(self).items() if key not in replaced}

@@ -1,4 +1,8 @@
-"""Reading a scenario from TOML, and overriding its keys."""
+"""Loads a scenario from a built-in name or a TOML file, applies overrides, and writes TOML.
+
+Overrides are applied to the raw tables, before validation. One override can therefore replace the
+keys that it excludes, and several can together make a change that no single one could.
+"""
 
 import json
 import os
@@ -30,8 +34,8 @@ _PATH_KEYS = (
     ("policy", "rule"),
     ("policy", "file"),
 )
+"""The keys whose values are paths, which are made absolute when they are loaded."""
 
-# Overriding a key retires the keys that it stands in for.
 _REPLACES = {
     "cluster.fleet": ("cluster.servers", "cluster.slots"),
     "traffic.load": ("traffic.demand",),
@@ -43,12 +47,17 @@ _REPLACES = {
     "traffic.classes": ("traffic.zipf", "traffic.trace", "catalog.contents"),
     "traffic.trace": ("traffic.zipf", "traffic.classes", "catalog.contents"),
 }
+"""Overriding a key removes these other keys, which it excludes."""
 
 
 def load_scenario(
     source: str | Path | Scenario = "demo", overrides: Mapping[str, Any] | None = None
 ) -> Scenario:
-    """A built-in scenario or a TOML file, with dotted keys such as `policy.eviction` replaced."""
+    """Load a built-in scenario, a TOML file or another `Scenario`, and apply `overrides` to it.
+
+    `overrides` maps dotted keys, such as `policy.eviction`, to their new values. An unknown key or
+    an impossible value raises `InputError`.
+    """
     if not isinstance(source, str | os.PathLike | Scenario):
         raise InputError(f"a scenario is a name, a path or a Scenario, not {source!r:.80}")
     if overrides is not None and not isinstance(overrides, Mapping):
@@ -73,6 +82,11 @@ def from_table(
     provenance: Provenance,
     is_default: bool = False,
 ) -> Scenario:
+    """Apply `overrides` to the raw tables in `data`, which may be modified, and validate them.
+
+    `is_default` says that the user chose no scenario. If the overrides name an origin, the defaults
+    for an origin then replace `data` entirely.
+    """
     changes = {normalised_key(key): value for key, value in overrides.items()}
     overridden, notes = provenance.overridden.union(changes), list(provenance.notes)
     for key in changes:
@@ -90,7 +104,7 @@ def from_table(
     if isinstance(policy, dict):
         data["policy"] = _changed_policy(policy, changes, notes)
     _refuse_slots_on_a_fleet(data, changes)
-    # A whole table goes before a key within it.
+    # A whole table is assigned first, so that it does not overwrite an override of one of its keys.
     for key, value in sorted(changes.items(), key=lambda change: change[0].count(".")):
         if key == "policy.preset" and isinstance(policy, dict):
             continue
@@ -116,7 +130,10 @@ def _refuse_slots_on_a_fleet(data: Mapping[str, Any], changes: Mapping[str, Any]
 def _changed_policy(
     table: dict[str, Any], changes: Mapping[str, Any], notes: list[str]
 ) -> dict[str, Any]:
-    """A preset among the overrides goes first, so that the others can vary it."""
+    """Apply the overrides under `policy.` to the `[policy]` table, and add to `notes`.
+
+    A preset among the overrides is applied first, so that the other overrides can vary it.
+    """
 
     def note_overruled(table: dict[str, Any]) -> None:
         for key in overruled(table):
@@ -135,7 +152,7 @@ def _changed_policy(
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
-    """`key=value` strings as a mapping."""
+    """Parse the `key=value` strings of `--set` into a mapping."""
     overrides = {}
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
@@ -147,7 +164,7 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
 
 
 def parse_sweeps(assignments: Iterable[str]) -> dict[str, list[Any]]:
-    """`key=a,b,c` strings as a mapping."""
+    """Parse the `key=a,b,c` strings of `--sweep` into the values to try for each key."""
     sweeps = {}
     for assignment in assignments:
         key, _, text = assignment.partition("=")
@@ -162,7 +179,7 @@ def parse_sweeps(assignments: Iterable[str]) -> dict[str, list[Any]]:
 
 
 def parse_value(text: str) -> Any:
-    """A TOML value, or the text itself when it is a bare word."""
+    """Parse a TOML value. Text that is not valid TOML, such as a bare word, stays a string."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
@@ -175,7 +192,7 @@ def to_toml(scenario: Scenario) -> str:
 
 
 def read_table(source: str | Path) -> dict[str, Any]:
-    """A built-in scenario or a file, not yet checked."""
+    """Read a built-in scenario or a file into raw tables, without validating them."""
     if isinstance(source, str) and source.lower() in BUILT_IN:
         built_in = resources.files("cdn_core.scenario") / "built_in" / f"{source.lower()}.toml"
         return tomllib.loads(built_in.read_text(encoding="utf-8"))
@@ -223,7 +240,7 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
 
 
 def _resolved(folder: Path, value: Any) -> Any:
-    """Paths in a file are relative to that file, and overrides to the working directory."""
+    """Make a path, or each path in a list, absolute. `-` stays, since it means standard input."""
     if isinstance(value, list | tuple):
         return [_resolved(folder, item) for item in value]
     if isinstance(value, str | Path) and value != "-":
@@ -232,7 +249,7 @@ def _resolved(folder: Path, value: Any) -> Any:
 
 
 def _with_normalised_keys(value: Any) -> Any:
-    """The same data with its keys in one spelling."""
+    """Return the same data with the keys of all nested tables in their normal spelling."""
     if isinstance(value, list | tuple):
         return [_with_normalised_keys(item) for item in value]
     if not isinstance(value, dict):
@@ -246,7 +263,10 @@ def _with_normalised_keys(value: Any) -> Any:
 
 
 def _assign(data: dict[str, Any], key: str, value: Any) -> None:
-    """In a list of tables, such as the fleet, a part of the key is a name or a number from 0."""
+    """Set a dotted key in the raw tables, and create any table on the way.
+
+    In a list of tables, such as the fleet, a part of the key is a table's name or its index.
+    """
     *sections, name = key.split(".")
     table: Any = data
     for section in sections:

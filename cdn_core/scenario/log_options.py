@@ -1,4 +1,4 @@
-"""The `[traffic.log]` table: what to do where detection is not enough."""
+"""The `[traffic.log]` table, which says how to read a log where detection is not enough."""
 
 import re
 from typing import Annotated, Any, Literal, Self
@@ -42,17 +42,20 @@ Column = Annotated[str | None, BeforeValidator(lambda v: str(v) if type(v) is in
 
 class LogOptions(Section):
     format: Annotated[Format | None, AnyCase] = None
-    """Default: detected."""
+    """The log's format. By default it is detected."""
     line_format: str | None = Field(None, min_length=1, max_length=4000)
     """The nginx `log_format` or Apache `LogFormat` that wrote the log."""
     delimiter: Annotated[str | None, BeforeValidator(_delimiter)] = None
-    """The character between a table's columns, or `"tab"` or `"space"`. Default: detected."""
+    """The character between a table's columns, or `"tab"` or `"space"`. By default it is detected.
+    """
     time_column: Column = None
-    """A name, or a number from 1. Write `date+time` to join two. Default: detected."""
+    """The column with the time, by its name or its number from 1. Write `date+time` to join two
+    columns. By default all columns are detected.
+    """
     id_column: Column = None
     """The column that names the content."""
     size_column: Column = None
-    """The column with the bytes sent. This and the next ones may be `"none"`."""
+    """The column with the bytes sent. This column and the following ones may be `"none"`."""
     method_column: Column = None
     """The column with the HTTP method."""
     status_column: Column = None
@@ -74,11 +77,13 @@ class LogOptions(Section):
     time_format: str | None = None
     """A strftime pattern, for times that are not recognised."""
     time_unit: Annotated[Literal["days", "s", "ms", "us", "ns"] | None, AnyCase] = None
-    """The unit of numeric times. Default: by a heading like `time_ms`, or else by their size."""
+    """The unit of numeric times. By default it is taken from a heading like `time_ms`, or else from
+    the size of the numbers.
+    """
     max_gigabytes: Real = Field(100.0, gt=0)
     """Refuse a file that decompresses to more than this."""
     max_ratio: Real = Field(250.0, ge=1)
-    """Refuse a file that expands more times than this, once it is past 128 MiB."""
+    """Refuse a file that expands by more than this factor, once it is past 128 MiB."""
 
     @model_validator(mode="after")
     def _agree(self) -> Self:
@@ -92,9 +97,11 @@ class LogOptions(Section):
 
     @property
     def roles_turned_off(self) -> list[str]:
+        """The roles, such as `size` or `host`, whose column the user has set to `none`."""
         return [r for r in _ROLES[2:] if (getattr(self, f"{r}_column") or "").lower() == "none"]
 
     @property
     def chosen_columns(self) -> dict[str, str]:
+        """The column that the user has named for each role."""
         columns = {role: getattr(self, f"{role}_column") for role in _ROLES}
         return {k: v for k, v in columns.items() if v and k not in self.roles_turned_off}

@@ -1,4 +1,4 @@
-"""`catalog.origin`: its address, and what a scenario that has one starts from."""
+"""Validates the URL in `catalog.origin`, and supplies the defaults for caching an origin."""
 
 import hashlib
 import re
@@ -7,13 +7,17 @@ from typing import Any
 from urllib.parse import quote, urlsplit
 
 DEFAULT_FLEET = {"name": "edge", "count": 4, "storage": "2 GB", "streams": 256}
+"""The servers that cache an origin when the scenario describes none."""
 
 _OF_AN_ORIGIN = "origin-"
 _BUCKET = re.compile(r"[A-Za-z0-9][\w.-]{1,254}", re.ASCII)
 
 
 def checked_origin(text: str) -> str:
-    """A prefix that ends in a slash. No error repeats it, since it may hold a password."""
+    """Validate an origin's URL, and return it in a normal form that ends in a slash.
+
+    No error message repeats the URL, because it may hold a password.
+    """
     try:
         parts = urlsplit(text.strip())
         host = (parts.hostname or "").encode("idna").decode()
@@ -42,7 +46,10 @@ def without_credentials(url: str) -> str:
 
 
 def catalog_version(url: str) -> str:
-    """By this two services see that they mean the same origin, without naming it."""
+    """Return a digest by which two services can check that they cache the same origin.
+
+    It does not reveal the URL, and it does not depend on the credentials.
+    """
     return _OF_AN_ORIGIN + hashlib.sha256(without_credentials(url).encode()).hexdigest()[:16]
 
 
@@ -51,7 +58,7 @@ def is_of_an_origin(version: str) -> bool:
 
 
 def with_origins_defaults(data: Mapping[str, Any], overridden: Collection[str]) -> dict[str, Any]:
-    """A small fleet, an empty start and the recommended preset, unless something else is asked."""
+    """Add a small fleet and the default caching policy, unless the user has chosen others."""
     data = dict(data)
     if isinstance(cluster := data.get("cluster", {}), dict):
         given = {*overridden, *(f"cluster.{key}" for key in cluster)}
@@ -61,7 +68,10 @@ def with_origins_defaults(data: Mapping[str, Any], overridden: Collection[str]) 
 
 
 def with_usual_policy(data: Mapping[str, Any], overridden: Collection[str]) -> dict[str, Any]:
-    """What a cache of real traffic starts from: nothing stored, and the recommended preset."""
+    """Default to empty servers and the recommended preset, as suits a cache of real traffic.
+
+    If the user has chosen an eviction rule instead, its copies default to pull-through.
+    """
     data = dict(data)
     if isinstance(policy := data.get("policy", {}), dict):
         is_chosen = bool(policy.keys() - {"placement", "copy_budget"})

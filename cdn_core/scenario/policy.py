@@ -14,6 +14,7 @@ Eviction = Literal[
 Matching = Literal["random", "least-loaded", "scarcity", "risk", "hashing"]
 
 PAPERS = ("random", "lrl", "lfl")
+"""The eviction rules that the paper describes."""
 WITH_VIRTUAL_LOSSES = (*PAPERS, "custom")
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -24,29 +25,37 @@ PRESETS: dict[str, dict[str, Any]] = {
         "virtual_losses": False,
     },
 }
+"""The keys that each preset sets."""
 LASTING = ("placement", "copy_budget", "lfl_time_constant")
-"""These keys outlast a switch to a whole other policy: the start, and the tuning of one rule."""
+"""The keys that are kept when the user switches to an entirely different policy.
+
+They choose the starting placement or tune a single rule, so they cannot contradict the new policy.
+"""
 
 
 class Policy(Section):
     placement: Annotated[Placement, AnyCase] = "proportional"
-    """How many replicas each content starts with."""
+    """The starting placement, which decides how many replicas each content has at first."""
     preset: Annotated[Literal["recommended"] | None, AnyCase] = None
-    """Our best online policy. It sets `eviction`, `matching` and `copy_source`."""
+    """A ready-made policy, which sets `eviction`, `matching` and `copy_source`."""
     eviction: Annotated[Eviction, AnyCase] = "lrl"
-    """Which replica makes room for a new one. `none` keeps the placement static."""
+    """The rule that picks the replica to evict for a new one. `none` keeps the placement static."""
     matching: Annotated[Matching, AnyCase] = "random"
-    """Which available holder serves a request."""
+    """The rule that picks which available holder serves a request."""
     hash_weight: Annotated[Literal["streams", "storage"], AnyCase] = "streams"
-    """What a server's share of the contents follows under `hashing`."""
+    """Under `hashing`, each server gets a share of the contents in proportion to this."""
     virtual_losses: bool = True
-    """Also adapt when a content nearly runs out. For `random`, `lrl`, `lfl` and `custom`."""
+    """Also make a copy when a content nearly runs out of available holders. It applies to `random`,
+    `lrl`, `lfl` and `custom`.
+    """
     virtual_test: Annotated[Literal["request", "end"], AnyCase] = "request"
     """Test for a virtual loss at each request, or at the end of each service."""
     copy_source: Annotated[Literal["origin", "peer", "through"], AnyCase] = "origin"
-    """Where the copy after a real loss comes from. `through` keeps the miss as it passes."""
+    """Where the copy after a real loss comes from. With `through`, an edge relays the response and
+    keeps it.
+    """
     damping: Share = Field(0.0, ge=0, le=1)
-    """The share of losses, real or virtual, that are noted but move no replica."""
+    """The share of the losses, real or virtual, that are recorded but cause no copy."""
     random_slot: bool = False
     """On the victim's server, clear a random slot instead of the victim's."""
     coordinator_free: bool = False
@@ -58,11 +67,11 @@ class Policy(Section):
     lfl_time_constant: Real = Field(2000.0, gt=0)
     """How long `lfl` remembers a loss, in mean service times."""
     copy_budget: Share = Field(0.008, ge=0, le=1)
-    """The most that `value` copies from peers, as a share of what is asked for."""
+    """The most that `value` may copy between peers, as a share of what viewers ask for."""
     rule: str | None = None
-    """For `custom`: the function that scores victims, as `"file.py:function"`."""
+    """The function that scores victims under `custom`, as `"file.py:function"`."""
     file: str | None = None
-    """A policy of your own. What it leaves unanswered is left to the other keys."""
+    """A Python file with a policy of your own. The other keys decide whatever it does not."""
 
     @model_validator(mode="before")
     @classmethod
@@ -84,10 +93,11 @@ class Policy(Section):
 
 
 def changed_table(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """`table` with `changes` laid over it.
+    """Return the `[policy]` table with `changes` applied to it.
 
-    A preset lasts until a change contradicts it. Another eviction rule is another policy, which
-    starts from the defaults. Another contradiction keeps the rest of the preset, without its name.
+    A preset stays in force until a change contradicts it. Choosing another preset, or an eviction
+    rule other than the preset's, starts again from the defaults and keeps only the `LASTING` keys.
+    Any other contradiction keeps the preset's remaining keys, but drops its name.
     """
     preset = _set_by_preset(table)
     contradicted = overruled({**changes, "preset": table.get("preset")})
@@ -99,7 +109,7 @@ def changed_table(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
 
 
 def overruled(table: Mapping[str, Any]) -> list[str]:
-    """The keys of a table to which its own preset gives another value."""
+    """Return the keys of `table` to which the table's own preset gives a different value."""
     preset = _set_by_preset(table)
     return [key for key in preset if key in table and _spelled(table[key]) != preset[key]]
 

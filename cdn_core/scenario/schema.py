@@ -1,4 +1,4 @@
-"""The scenario: one description of a CDN, for the model, the simulator and the live cluster."""
+"""The `Scenario` class, its `[catalog]` and `[traffic]` tables, and the checks across tables."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -33,7 +33,7 @@ Paths = Annotated[
 
 
 def _default_unless(data: Any, key: str, *alternatives: str) -> Any:
-    """Of keys that exclude each other, drop the default of `key` when another one is given."""
+    """Of keys that exclude each other, allow only one, and drop the default of `key` for it."""
     if not isinstance(data, dict):
         return data
     given = [name for name in (key, *alternatives) if data.get(name) is not None]
@@ -46,21 +46,29 @@ def _default_unless(data: Any, key: str, *alternatives: str) -> Any:
 
 class Catalog(Section):
     contents: Whole | None = Field(60, ge=1, le=MAX_CONTENTS)
-    """Generated contents, n, with ids `"0"`, `"1"`, … by popularity."""
+    """The number of generated contents, n. Their ids are `"0"`, `"1"`, … in order of popularity."""
     size: PlainSize = Field(16 * 1024, ge=1, le=MAX_SIZE)
-    """The mean bytes of a generated content, like `"16 KiB"`."""
+    """The mean size of a generated content, in bytes or like `"16 KiB"`."""
     size_cv: Share = Field(0.0, ge=0, le=100)
-    """Standard deviation over mean of those sizes. They are lognormal, and independent of rank."""
+    """The standard deviation of those sizes, divided by their mean. Sizes are lognormal, and
+    independent of popularity.
+    """
     directory: Path | None = None
-    """Serve these files instead. Ids are relative paths, ranked in sorted order."""
+    """Serve the files in this folder instead. Their ids are their relative paths, and their sorted
+    order is their order of popularity.
+    """
     origin: Annotated[str, AfterValidator(checked_origin)] | None = Field(None, repr=False)
-    """Cache this web server or bucket instead, like `"https://files.example.org/"`. Live only."""
+    """Cache this web server or bucket instead, like `"https://files.example.org/"`. Only a live
+    cluster can do that.
+    """
     max_contents: Whole = Field(100_000, ge=100, le=MAX_CONTENTS)
-    """The most contents of an origin that are known at once, stored or not."""
+    """The most contents of an origin that the coordinator knows at once, whether stored or not."""
     default_max_age: Real | None = Field(None, ge=0)
-    """Seconds of freshness if the origin states none. Default: a tenth of the content's age."""
+    """The seconds for which a response is fresh if the origin does not say. The default is a tenth
+    of the content's age.
+    """
     origin_timeout: Real = Field(10.0, ge=0.1, le=300)
-    """Seconds that an origin may take to answer, or pause in a body."""
+    """The seconds that an origin may take to answer, or may pause within a body."""
 
     @field_serializer("origin")
     def _never_with_a_password(self, origin: str | None) -> str | None:
@@ -74,57 +82,67 @@ class Catalog(Section):
 
 class PopularityClass(Section):
     contents: Whole = Field(ge=1, le=MAX_CONTENTS)
-    """Contents in the class."""
+    """The number of contents in the class."""
     weight: Real = Field(gt=0, le=1e15)
-    """Relative request rate of each."""
+    """The request rate of each of these contents, relative to the other classes."""
     replicas: Whole | None = Field(None, ge=0)
-    """Replicas of each under `placement = "given"`."""
+    """The replicas of each of these contents under `placement = "given"`."""
 
 
 class Traffic(Section):
     load: Share = Field(0.8, ge=1e-6, le=100)
-    """Offered load, ρ: requests per mean service time, per stream."""
+    """The offered load, ρ: the requests in one mean service time, divided by the number of streams.
+    """
     demand: Rate | None = Field(None, gt=0)
-    """What viewers ask for, like `"200 Gbit/s"`, whatever the fleet. Instead of `load`."""
+    """The bandwidth that viewers ask for, like `"200 Gbit/s"`. Unlike `load`, which it replaces, it
+    does not grow with the fleet.
+    """
     stream_rate: Rate = Field(625_000, gt=0)
-    """The speed of a response in a fleet, by default `"5 Mbit/s"`."""
+    """The speed at which a fleet sends one response. The default is `"5 Mbit/s"`."""
     zipf: Real | None = Field(1.2, ge=0, le=10)
     """The content of rank i is asked for in proportion to i^−zipf."""
     classes: tuple[PopularityClass, ...] | None = Field(None, min_length=1)
-    """Groups of equally popular contents, instead of `zipf`."""
+    """Classes of equally popular contents. Use it instead of `zipf`."""
     service_seconds: Real = Field(0.5, ge=0.001, le=86_400)
-    """Wall time of one mean service in the live cluster."""
+    """The seconds that one mean service takes in the live cluster."""
     service: Annotated[Literal["exponential", "constant", "lognormal", "size"], AnyCase] = (
         "exponential"
     )
-    """The law of service times. With `size` they follow the contents' sizes."""
+    """The distribution of service times. With `size` they are in proportion to the contents' sizes.
+    """
     service_cv: Real = Field(2.0, gt=0, le=100)
-    """Standard deviation over mean of the `lognormal` law."""
+    """The standard deviation of `lognormal` service times, divided by their mean."""
     drift: Drift | None = None
-    """Contents wander through the popularity ranks."""
+    """Makes contents wander at random through the popularity ranks."""
     releases: Releases | None = None
-    """The least popular content is replaced by a new hit, and the others move down a rank."""
+    """Regularly turns the least popular content into the most popular one, and moves the others
+    down a rank.
+    """
     flash: Flash | None = None
-    """Crowds ask for one cold content, on top of the usual traffic."""
+    """Adds flash crowds, each of which asks for one unpopular content."""
     daily: Daily | None = None
-    """The load rises and falls as a sine."""
+    """Makes the load rise and fall as a sine wave."""
     trace: Paths | None = None
-    """Take the requests from this access log, or these, instead of `zipf`."""
+    """Take the requests from this access log, or from this list of logs, instead of `zipf`."""
     replay: Annotated[Literal["scaled", "real-time", "irm"], AnyCase] = "scaled"
-    """Replay the log at `load` or at its own pace, or draw Poisson traffic with its shares."""
+    """How the log is used: replayed at `load`, replayed at its own pace, or as the popularities of
+    Poisson traffic.
+    """
     growth: Share = Field(0.0, gt=-1, le=1000)
     """Under `real-time`, the log's requests come this much faster, like `"50%"`."""
     learn: Share | None = Field(None, gt=0, le=1)
-    """Placements see only this first share of the log's requests. Default: all of them."""
+    """Placements see only this first share of the log's requests. By default they see them all."""
     log: LogOptions = LogOptions()
     """How to read the log."""
 
     @property
     def is_replay(self) -> bool:
+        """Whether the requests are the log's own, and not drawn at random."""
         return self.trace is not None and self.replay != "irm"
 
     @property
     def changes(self) -> list[str]:
+        """The names of the changes over time that are turned on."""
         return [name for name in ("drift", "releases", "flash", "daily") if getattr(self, name)]
 
     @model_validator(mode="after")
@@ -151,15 +169,21 @@ class Traffic(Section):
 
 @dataclass(frozen=True)
 class Provenance:
-    """How a scenario came about. Two scenarios that differ only in this are equal."""
+    """Which keys were overridden while a scenario was loaded, and the notes that this raised.
+
+    It takes no part in comparisons, so scenarios with the same keys are equal however they were
+    made.
+    """
 
     overridden: frozenset[str] = field(default=frozenset(), compare=False)
     notes: tuple[str, ...] = field(default=(), compare=False)
 
 
 class Scenario(Section):
+    """One description of a CDN: its servers, its contents, its traffic and its policy."""
+
     seed: Whole = Field(1, ge=0, lt=2**63)
-    """Fixes the placement, the request stream and the engine's choices."""
+    """The seed of the placement, of the requests and of the engine's random choices."""
     cluster: Cluster = Cluster()
     catalog: Catalog = Catalog()
     traffic: Traffic = Traffic()
@@ -172,7 +196,7 @@ class Scenario(Section):
 
     @property
     def groups(self) -> list[Group]:
-        """The servers, class by class. The paper's are one class with one stream each."""
+        """The servers of each class. Without a fleet there is one class, with one stream each."""
         cluster = self.cluster
         if cluster.fleet is None:
             return [Group("server", cluster.servers, cluster.slots, 1)]
@@ -180,15 +204,20 @@ class Scenario(Section):
 
     @property
     def is_paced(self) -> bool:
-        """Whether live bodies take their service time. Real content takes the viewer's."""
+        """Whether a live response is slowed down to last its service time.
+
+        An origin's contents, and a directory's on a fleet, go as fast as the viewer reads them.
+        """
         return not (self.catalog.origin or (self.cluster.fleet and self.catalog.directory))
 
     @property
     def streams(self) -> int:
+        """The streams of all servers together."""
         return sum(group.servers * group.streams for group in self.groups)
 
     @property
     def storage(self) -> int:
+        """The storage of all servers together: bytes in a fleet, and slots otherwise."""
         return sum(group.servers * group.storage for group in self.groups)
 
     def with_provenance(self, provenance: Provenance) -> Self:

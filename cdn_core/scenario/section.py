@@ -1,4 +1,4 @@
-"""What every table of a scenario has in common."""
+"""The base class of a scenario's tables, and the types of the values in them."""
 
 import difflib
 from collections.abc import Callable, Sequence
@@ -11,13 +11,14 @@ from cdn_core.scenario import units
 
 
 def normalised_key(key: object) -> str:
+    """Return a key in lower case and with underscores, which is how the schema spells it."""
     if not isinstance(key, str):
         raise InputError(f'a key is text like "traffic.load", not {key!r:.80}')
     return key.strip().lower().replace("-", "_")
 
 
 def index_by_name(wanted: str, names: Sequence[str]) -> int | None:
-    """Of a table in a list, which a key gives by its name or by its number from 0."""
+    """Find a table in a list, by its name or by its index. Return None if it is not there."""
     known = [*map(normalised_key, names), *map(str, range(len(names)))]
     return (
         known.index(normalised_key(wanted)) % len(names)
@@ -51,6 +52,8 @@ UploadRate = Annotated[Whole, _spelled(units.parse_upload_rate)]
 
 
 class Section(BaseModel):
+    """An immutable table that refuses unknown keys, and suggests the nearest known one."""
+
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True
     )

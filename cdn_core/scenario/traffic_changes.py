@@ -1,4 +1,7 @@
-"""The tables under `[traffic]` that change popularity over time. Times are in mean services."""
+"""The tables under `[traffic]` that change the load or the popularities over time.
+
+All times are in mean service times.
+"""
 
 from typing import Self
 
@@ -19,11 +22,11 @@ class Releases(Section):
 
 class Flash(Section):
     every: Real = Field(500.0, ge=0.01)
-    """The time from one crowd to the next. The first comes after half of it."""
+    """The time from one flash crowd to the next. The first crowd comes after half of this time."""
     duration: Real = Field(20.0, gt=0)
     """How long a crowd stays."""
     extra: Share = Field(0.2, gt=0, le=100)
-    """Its requests, relative to the usual load."""
+    """The requests that a crowd adds, as a share of the usual load."""
 
     @model_validator(mode="after")
     def _one_at_a_time(self) -> Self:
@@ -36,4 +39,4 @@ class Daily(Section):
     period: Real = Field(1000.0, ge=0.01)
     """The length of a day."""
     swing: Share = Field(0.25, ge=0, le=1)
-    """How far the peak is above the mean load, relative to it."""
+    """How far the peak is above the mean load, as a share of the mean."""

@@ -1,4 +1,4 @@
-"""Byte sizes and shares as people write them."""
+"""Parses and prints sizes, rates and shares as people write them."""
 
 import math
 import re
@@ -13,7 +13,7 @@ _SIZE = re.compile(r"(\d+(?:_\d+)*(?:\.\d*)?(?:e[+-]?\d\d?)?|\.\d+)\s*([a-z]*)")
 
 
 def parse_size(text: str) -> int:
-    """Bytes in `16 KiB` or `1.5 MB`."""
+    """Return the bytes in a text like `16 KiB` or `1.5 MB`. An ambiguous `Gb` is refused."""
     if re.search(r"[KMGTP]i?b\s*$", text):
         raise ValueError(f"{text!r} could be bits or bytes; write bytes with a capital B, like GB")
     match = _SIZE.fullmatch(text.strip().lower())
@@ -23,24 +23,27 @@ def parse_size(text: str) -> int:
 
 
 def spell_size(count: float, unit: str = "B") -> str:
-    """To three digits, like `1.5 MB`."""
+    """Write a number with three digits and a decimal prefix, like `1.5 MB`."""
     power = min(int(math.log10(max(count, 1) / 0.9995) // 3), 6)
     return f"{count / 1000**power:.3g} {' kMGTPE'[power].strip()}{unit}"
 
 
 def parse_plain_size(text: str) -> int:
-    """The size of a content, which nobody gives in bits: `16 Kb` is bytes too."""
+    """Parse a content's size. Nobody gives that in bits, so `16 Kb` is taken as bytes too."""
     return parse_size(text.upper())
 
 
 def parse_upload_rate(text: str) -> int:
-    """`cluster.upload_rate` has always taken `MBps` for bits, and `mb/s` for bytes."""
+    """Parse `cluster.upload_rate`, which accepts spellings that `parse_rate` finds ambiguous.
+
+    Existing scenarios rely on `MBps` meaning bits, and on `mb/s` meaning bytes.
+    """
     lenient = re.sub(r"(?i)bps\s*$", "bps", text)
     return parse_rate(re.sub(r"(?<=[kmgt])(i?)b(?=\s*$)|(?<=[mgt])(i?)b(?=/s)", r"\1\2B", lenient))
 
 
 def parse_share(text: str) -> float:
-    """0.8 for `0.8` or `80%`."""
+    """Parse a share that is written like `0.8` or like `80%`."""
     number = text.strip().removesuffix("%")
     try:
         return float(Decimal(number) / (1 if number == text.strip() else 100))
@@ -49,7 +52,7 @@ def parse_share(text: str) -> float:
 
 
 def parse_rate(text: str) -> int:
-    """Bytes a second in `2 MiB/s` or `20 Mbit/s`."""
+    """Return the bytes a second in a text like `2 MiB/s` or `20 Mbit/s`."""
     amount = re.sub(r"\s*(/|per)\s*s(ec(ond)?)?$", "", text.strip(), flags=re.IGNORECASE)
     bits = re.fullmatch(r"(.*?)((?i:bits?)|bps|BPS)", amount)
     if not bits and re.search(r"(?i:[kmgtp]i?)(b|Bps)$", amount):

@@ -1,4 +1,8 @@
-"""Which key matters when, so that none is ignored in silence."""
+"""Finds the keys that a scenario sets to no effect, so that the user can be told.
+
+Many keys matter only under some policy or some kind of traffic. `NEEDS` lists those conditions,
+each with the words that describe it in a note.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -97,14 +101,16 @@ NEEDS: dict[str, list[tuple[Condition, str]]] = {
     "traffic.learn": [_LOG],
     "traffic.log": [_LOG],
 }
-"""A key has an effect only where all its conditions hold. One that is not here always has."""
+"""A key has an effect only if all of its conditions hold. Keys that are not listed always do."""
 
 
 def unmet_need(scenario: Scenario, key: str) -> str | None:
+    """Describe the first condition that keeps `key` from having an effect, if there is one."""
     return next((need for holds, need in NEEDS.get(key, ()) if not holds(scenario)), None)
 
 
 def value_of(scenario: Scenario, key: str) -> Any:
+    """Return the value of a dotted key like `cluster.fleet.home.count`, or None if it is absent."""
     value: Any = scenario
     for name in key.split("."):
         if isinstance(value, tuple):
@@ -116,18 +122,18 @@ def value_of(scenario: Scenario, key: str) -> Any:
 
 
 def unused_keys(scenario: Scenario) -> Iterator[tuple[str, str]]:
-    """The keys that were set to no effect, each with what it needs."""
+    """Yield each key that was set to no effect, with a description of what it needs."""
     usual = Scenario()
     for key in NEEDS:
         value = value_of(scenario, key)
         is_set = key in scenario.provenance.overridden or value != value_of(usual, key)
-        # To switch off what is not there asks for nothing.
+        # Switching off a feature that is inactive anyway deserves no note.
         asks = is_set and value is not None and value is not False
         if asks and (need := unmet_need(scenario, key)):
             yield key, need
 
 
 def notes_on(scenario: Scenario) -> list[str]:
-    """All that a user should hear about how the scenario was understood."""
+    """Return the notes that tell the user how the scenario was understood."""
     idle = [f"{key} has no effect here: it needs {need}." for key, need in unused_keys(scenario)]
     return [*scenario.provenance.notes, *idle]

@@ -1,4 +1,4 @@
-"""What `edgecdn` and `loadgen` have in common at the terminal."""
+"""The console output and the options that the `edgecdn` and `loadgen` commands share."""
 
 import json
 import math
@@ -31,7 +31,7 @@ TlsAuthority = Annotated[
 
 
 def run(app: typer.Typer) -> None:
-    """Run a command line on which bad input ends in one message and status 2."""
+    """Run a command line. Bad input ends it with one message and exit status 2."""
     try:
         app()
     except (InputError, OSError, MemoryError) as error:
@@ -40,7 +40,7 @@ def run(app: typer.Typer) -> None:
 
 
 def to_json(data: Any) -> str:
-    """Strict JSON: arrays become lists, and what is not a finite number becomes null."""
+    """Serialise to strict JSON. Arrays become lists, and infinities and NaN become null."""
     return json.dumps(_plain(data), allow_nan=False, default=str)
 
 
@@ -59,7 +59,7 @@ def _plain(value: Any) -> Any:
 def print_table(
     headings: Sequence[str], rows: Iterable[Sequence[str]], left: Sequence[int] = (0,)
 ) -> None:
-    """The columns in `left` are text, and the others are figures."""
+    """Print a table, with the columns in `left` aligned left and the others aligned right."""
     table = Table(box=None, pad_edge=False)
     for index, heading in enumerate(headings):
         table.add_column(heading, justify="left" if index in left else "right", overflow="fold")
@@ -69,18 +69,19 @@ def print_table(
 
 
 def print_facts(*facts: tuple[str, str]) -> None:
+    """Print each name and its value on one line, with the values aligned."""
     width = max(len(name) for name, _ in facts)
     for name, value in facts:
         out.print(f"{name:<{width}}  {printable(value)}", soft_wrap=True)
 
 
 def printable(text: str) -> str:
-    """Text from a log or a file name must not reach the terminal as control codes."""
+    """Escape control characters, so that text from a log cannot drive the terminal."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def share(value: float) -> str:
-    """A fraction as a percentage, or in scientific notation once it is small."""
+    """Write a fraction as a percentage, or in scientific notation if it is under 0.1%."""
     if value == 0:
         return "0"
     return f"{value:.2%}" if value >= 0.001 else f"{value:.2e}"

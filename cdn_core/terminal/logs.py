@@ -1,4 +1,4 @@
-"""Log records as JSON lines for machines, or as `key=value` text for a terminal."""
+"""Formats a service's own log: JSON lines for machines, or `key=value` text for a terminal."""
 
 import json
 import logging
@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 _STANDARD = {*logging.makeLogRecord({}).__dict__, "message", "color_message"}
+"""The attributes that every log record has. Any others came from `extra`, and are printed."""
 
 
 def configure_logs(service: str, level: str = "info", style: str = "auto") -> None:

@@ -1,4 +1,4 @@
-"""Progress on standard error: a bar on a terminal, and an occasional line elsewhere."""
+"""Shows progress on standard error: a bar on a terminal, and an occasional line elsewhere."""
 
 import contextlib
 import time
@@ -10,15 +10,16 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from cdn_core.terminal.console import err
 
 _LINE_EVERY_SECONDS = 10
+"""How often progress is written when there is no terminal. More often would flood a log file."""
 
 
-class Show(Protocol):
+class ShowProgress(Protocol):
     def __call__(self, done: float, note: str = "", /) -> None: ...
 
 
 @contextlib.contextmanager
-def progress_bar(title: str) -> Iterator[Show]:
-    """Yields a function that takes the share done, from 0 to 1."""
+def progress_bar(title: str) -> Iterator[ShowProgress]:
+    """Yield a function to call with the share that is done, from 0 to 1, and an optional note."""
     columns = (
         TextColumn("{task.description}", markup=False),
         BarColumn(bar_width=24),

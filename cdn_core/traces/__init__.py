@@ -1,1 +1,10 @@
-"""Reading access logs."""
+"""Reads access logs into a `Trace`, which holds the requests in arrays.
+
+`reading` drives these steps for each file:
+
+1. `decoding` decompresses the file, and cuts its text into blocks of whole lines.
+2. `formats` detects the layout, and splits each line into fields. `roles` decides which field is
+   the time, the content, the size and so on.
+3. `times` parses the timestamps, and `filtering` keeps the records that are requests.
+4. `builder` sorts the requests by time, and numbers the contents by popularity.
+"""

@@ -1,4 +1,4 @@
-"""Some megabytes of whole lines, cut up by Polars."""
+"""A block of some megabytes of whole lines, and fast ways to split it with Polars."""
 
 import functools
 from collections.abc import Mapping
@@ -25,11 +25,14 @@ class Block:
 
     @functools.cached_property
     def lines(self) -> pl.Series:
-        """Without the blank ones, and the empty rows of a spreadsheet."""
+        """The lines that are neither blank nor the empty rows of a spreadsheet."""
         return self.all_lines.filter(~is_blank(self.all_lines))
 
     def words(self, names: str, *, padded: bool) -> pl.DataFrame:
-        """The first words of every line. In a `padded` format several spaces count as one."""
+        """Split every line at spaces, and return its first words as the columns in `names`.
+
+        In a `padded` format, a run of spaces counts as one.
+        """
         data = self._data
         for run in (b"    ", b"  ", b"  ") if padded else ():
             data = data.replace(run, b" ")
@@ -46,7 +49,10 @@ class Block:
 
 
 def cells_at(lines: pl.Series, delimiter: str, places: Mapping[str, int]) -> pl.DataFrame:
-    """Some cells of lines without quoting, by name. They are null where a line is too short."""
+    """Split lines that have no quoting, and return the cells at `places` as named columns.
+
+    A cell is null if its line is too short.
+    """
     if delimiter.isascii():  # This is faster, but takes an empty cell for a missing one.
         cells = pl.read_csv(
             lines.str.join("\n").cast(pl.Binary).item(),

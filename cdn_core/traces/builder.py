@@ -1,4 +1,8 @@
-"""Gathering requests in a few bytes each, and putting them in order."""
+"""Collects the requests of a log in compact arrays, and then sorts and numbers them.
+
+Each id is replaced by an integer code as it arrives, so a request takes only a few bytes. The
+arrays are joined and sorted one at a time, which keeps the peak memory low.
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,11 +15,13 @@ from cdn_core.traces.hosts import Hosts
 from cdn_core.traces.times import ORDERS
 
 _RESOLUTIONS = (86_400, 3600, 60, 1, 0.1, 0.01, 0.001)
+"""The steps, in seconds, to which a log's timestamps may have been rounded."""
 _CHUNK_ROWS = 2**18
+"""Long arrays are processed this many rows at a time. Larger chunks need more temporary memory."""
 
 
 class Timeline(NamedTuple):
-    """As in `Trace`, with the contents not yet ranked."""
+    """The requests in order of time. It is like `Trace`, but `codes` are not yet ranks."""
 
     times: NDArray[np.float64]
     codes: NDArray[np.uint32]
@@ -45,6 +51,7 @@ class TraceBuilder:
         return sum(map(len, self._codes))
 
     def add(self, kept: pl.DataFrame) -> None:
+        """Add a block of requests, as `keep_requests` returns them."""
         if kept.is_empty():
             return
         self._add_times(kept)
@@ -68,6 +75,9 @@ class TraceBuilder:
         self._codes.append(codes)
 
     def timeline(self) -> Timeline:
+        """Sort all the requests by their arrival. This empties the builder's lists, so call it
+        once.
+        """
         times = self._settled_times()
         columns = {"codes": _drain(self._codes), "sent": _drain(self._sent)}
         if not columns["sent"].any():
@@ -78,7 +88,8 @@ class TraceBuilder:
         start, span, resolution = float(times[0]), float(times[-1] - times[0]), _resolution(times)
         times -= start
         if resolution:
-            # Poisson arrivals are uniform within a stamp. Sorting them keeps the log's order.
+            # Poisson arrivals are uniform within one step of the timestamps. Only the times are
+            # sorted again, so requests that share a timestamp keep the log's order.
             rng = np.random.default_rng(0)
             for first in range(0, len(times), _CHUNK_ROWS):
                 part = times[first : first + _CHUNK_ROWS]
@@ -94,7 +105,10 @@ class TraceBuilder:
     def ranked(
         self, codes: NDArray[np.uint32]
     ) -> tuple[NDArray[np.uint32], NDArray[Any], NDArray[np.float64]]:
-        """Contents numbered by popularity and then by id, with their ids and sizes."""
+        """Number the contents by popularity, and then by id. Spellings of one URL are merged.
+
+        Return the content of each request, and the id and the size of each content.
+        """
         names = self._categories.to_series()
         counts = np.zeros(len(names), np.int64)
         np.add.at(counts, codes, 1)
@@ -116,7 +130,7 @@ class TraceBuilder:
         return ranks[codes], ids, table["size"].to_numpy().copy()
 
     def _add_times(self, kept: pl.DataFrame) -> None:
-        """Both readings of dates like 03/04 are kept, until one like 25/04 rules out either."""
+        """Keep both readings of dates like 03/04, until a date like 25/04 rules one of them out."""
         for order in list(self._times):
             if kept[order].has_nulls():
                 example = kept.filter(pl.col(order).is_null())["time"][0]
@@ -132,6 +146,9 @@ class TraceBuilder:
             parts.append(kept[order].to_numpy().copy() if shared is None else shared)
 
     def _settled_times(self) -> NDArray[np.float64]:
+        """Return the one reading of the times, or refuse the log if two remain that differ in
+        effect.
+        """
         readings = list(self._times.values())
         if self._ambiguous and len(readings) > 1:
             shifts = [np.unique((a - b).round()) for a, b in zip(*readings, strict=True)]
@@ -147,13 +164,14 @@ class TraceBuilder:
 
 
 def _drain(parts: list[NDArray[Any]]) -> NDArray[Any]:
+    """Join the parts into one array, and empty the list so that their memory is freed."""
     whole = np.concatenate(parts)
     parts.clear()
     return whole
 
 
 def _sort(times: NDArray[np.float64], columns: dict[str, NDArray[Any]]) -> None:
-    """In place, and a column at a time, to spare memory."""
+    """Sort the requests by time, in place and one column at a time to save memory."""
     if (times[1:] < times[:-1]).any():
         order = times.argsort(kind="stable")
         for name in columns:
@@ -163,7 +181,7 @@ def _sort(times: NDArray[np.float64], columns: dict[str, NDArray[Any]]) -> None:
 
 
 def _resolution(times: NDArray[np.float64]) -> float:
-    """The step of the timestamps if some are shared, and otherwise 0."""
+    """Return the step of the timestamps if some requests share one, and otherwise 0."""
     if not (times[1:] == times[:-1]).any():
         return 0.0
     sample = times[:: len(times) // _CHUNK_ROWS + 1]

@@ -1,4 +1,4 @@
-"""From a scenario to its log, and from a log's ids to the contents of a catalog."""
+"""Finds a scenario's log, and maps the log's ids to the contents of a catalog."""
 
 import functools
 import re
@@ -20,11 +20,15 @@ from cdn_core.workload.directory import canonical_id
 from cdn_core.workload.sizes import generated_sizes
 
 _LONGEST_NAME = 1000
+"""An id with more characters is served under its rank instead, to keep URLs within limits."""
 _MISSING = -1
 
 
 def trace_of(scenario: Scenario) -> Trace:
-    """A comparison asks for the same log many times, and standard input can be read only once."""
+    """Read the scenario's log, or reuse the last reading if the files have not changed.
+
+    A comparison asks for the same log many times, and standard input can be read only once.
+    """
     paths = scenario.traffic.trace or ()
     modified = tuple(path.stat().st_mtime_ns if path.is_file() else 0 for path in paths)
     return _read_once(paths, scenario.traffic.log, modified)
@@ -36,14 +40,17 @@ def _read_once(paths: tuple[Path, ...], options: LogOptions, modified: tuple[int
 
 
 def content_sizes(scenario: Scenario, trace: Trace) -> NDArray[np.float64]:
-    """Those of a live cluster, where the log's matter only if they time the services."""
+    """Return the sizes of the contents that a live cluster generates for a log.
+
+    The log's own sizes are used only if they affect the service times.
+    """
     if scenario.cluster.fleet or scenario.traffic.service == "size":
         return logged_sizes(scenario, trace)
     return generated_sizes(scenario, len(trace.ids))
 
 
 def logged_sizes(scenario: Scenario, trace: Trace) -> NDArray[np.float64]:
-    """Unknown ones take the median. If none is known, they are generated."""
+    """Return the log's sizes, with the median for unknown ones. If none is known, draw them."""
     known = trace.sizes > 0
     if not known.any():
         if scenario.traffic.service == "size" and not scenario.cluster.fleet:
@@ -53,7 +60,10 @@ def logged_sizes(scenario: Scenario, trace: Trace) -> NDArray[np.float64]:
 
 
 def content_names(trace: Trace) -> list[str]:
-    """The ids as a cluster serves them. One that cannot be a path is named for its rank."""
+    """Return the ids under which a cluster serves the log's contents.
+
+    An id that cannot be a URL's path, or that collides with another, becomes `~rank/N`.
+    """
     names: dict[str, None] = {}
     for rank, logged in enumerate(trace.ids):
         name = canonical_id(unquote(logged)).lstrip("/")
@@ -65,7 +75,10 @@ def content_names(trace: Trace) -> list[str]:
 
 
 def onto_catalog(trace: Trace, catalog: Mapping[str, int]) -> Trace:
-    """The same requests, numbered like the catalog. Those for other contents are skipped."""
+    """Renumber a log's contents as in `catalog`, and skip the requests for any others.
+
+    Contents are matched by name. If the catalog's ids are mere numbers, they are matched by rank.
+    """
     numbers = {name: number for number, name in enumerate(catalog)}
     found = np.array([numbers.get(name, _MISSING) for name in content_names(trace)])
     if _MISSING in found and any(name != str(number) for name, number in numbers.items()):
@@ -98,7 +111,11 @@ def onto_catalog(trace: Trace, catalog: Mapping[str, int]) -> Trace:
 
 
 def _files_for(trace: Trace, numbers: Mapping[str, int]) -> list[int]:
-    """URLs may have a host, and folders above the catalog's: those that most requests agree on."""
+    """Match the log's URLs to the catalog's files, and return the number of each one's file.
+
+    A URL may have a host and leading folders that the catalog's paths lack. The prefix that matches
+    the most requests is removed from all of them.
+    """
     matches = [_matches(logged, numbers) for logged in trace.ids]
     votes: Counter[str] = Counter()
     for count, by_folder in zip(trace.counts().tolist(), matches, strict=True):
@@ -108,6 +125,7 @@ def _files_for(trace: Trace, numbers: Mapping[str, int]) -> list[int]:
 
 
 def _matches(logged: str, numbers: Mapping[str, int]) -> dict[str, int]:
+    """Return the file that a URL would name, for each prefix whose removal leaves a file's path."""
     path = re.sub(r"^(\w+://[^/]*)?/*|\?.*", "", logged)
     path += "index.html" if path.endswith("/") or not path else ""
     found = {}

@@ -1,4 +1,4 @@
-"""The words around a time of day: the date, the zone, and AM or PM."""
+"""Parses the text around a time of day: the date, the time zone, and AM or PM."""
 
 import calendar
 import datetime
@@ -26,6 +26,7 @@ _MONTHS = {
     )
     for name in names.split()
 }
+"""The number of each month, by the first three or four letters of its name in many languages."""
 _ZONE_HOURS = {
     **dict.fromkeys(("", "z", "utc", "gmt", "wet"), 0),
     **{"bst": 1, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "aest": 10, "aedt": 11},
@@ -39,19 +40,22 @@ _SUFFIX = re.compile(
 
 
 class Day(NamedTuple):
+    """The start of a day in Unix seconds, under both readings of a date like 03/04."""
+
     day_first: float | None
-    """When it begins, in Unix seconds, if the day is written before the month."""
+    """The start if the day is written before the month, or None if that gives no valid date."""
     month_first: float | None
     half: str | None
-    """`a` or `p` on a 12-hour clock."""
+    """`a` or `p` if the time is on a 12-hour clock."""
     unknown_zone: str | None
+    """The name of the time zone if its offset is not known, in which case UTC is assumed."""
 
 
 UNREADABLE = Day(None, None, None, None)
 
 
 def read_day(before: str, after: str) -> Day:
-    """From the lower-case text before and after the time of day."""
+    """Parse the lower-case text that comes before and after the time of day."""
     suffix = _SUFFIX.fullmatch(after.strip(" ]"))
     if suffix is None:
         return UNREADABLE
@@ -70,6 +74,7 @@ def read_day(before: str, after: str) -> Day:
 
 
 def _starts(text: str) -> tuple[float | None, float | None]:
+    """Return the date's midnight in UTC, read with the day first and with the month first."""
     numbers = re.findall(r"[0-9]+", text)
     words = re.findall(r"[^\W\d_]{3,}", text)
     months = [month for word in words if (month := _MONTHS.get(word[:4]) or _MONTHS.get(word[:3]))]
@@ -84,7 +89,7 @@ def _starts(text: str) -> tuple[float | None, float | None]:
     if len(first) == 4:
         return (_start(first, second, third),) * 2
     day_first, month_first = _start(third, second, first), _start(third, first, second)
-    # Whoever writes dots puts the day first.
+    # By convention, a date with dots has the day first.
     return day_first, None if re.search(r"\d\. ?\d", text) and day_first else month_first
 
 

@@ -1,4 +1,4 @@
-"""The bytes of a log, decompressed, and its text in blocks of whole lines."""
+"""Opens and decompresses a log file, and decodes its text into blocks of whole lines."""
 
 import bz2
 import codecs
@@ -21,16 +21,21 @@ from cdn_core.scenario.log_options import LogOptions
 from cdn_core.text import detect_encoding
 
 BLOCK_BYTES = 8 * 2**20
+"""The size of a block. Larger blocks need fewer calls to Polars, but more memory."""
 MAX_LINE_BYTES = 2**20
 
 _RATIO_APPLIES_FROM = 128 * 2**20
+"""`max_ratio` applies only beyond this many bytes, because a small log may compress very well."""
 
 
 class _ZstdReader(io.RawIOBase):
-    """The library's own reader ends without a word where a frame is cut short."""
+    """Decompresses zstd, and raises `EOFError` if a frame is cut short.
+
+    The library's own reader would end silently there.
+    """
 
     _STEP = 1024
-    """So many bytes expand to 32 MiB at most."""
+    """The compressed bytes that are read at a time. This many expand to at most 32 MiB."""
 
     def __init__(self, file: Any) -> None:
         self._file = file
@@ -71,7 +76,7 @@ _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
 class _CountingReader(io.RawIOBase):
-    """Counts what is read."""
+    """Counts the bytes that are read from a file, to measure its compression ratio."""
 
     def __init__(self, file: Any) -> None:
         self.count, self._file = 0, file
@@ -85,6 +90,7 @@ class _CountingReader(io.RawIOBase):
 
 
 def byte_blocks(path: Path, options: LogOptions, notes: list[str]) -> Iterator[bytes]:
+    """Yield a file's decompressed bytes in blocks, and enforce the limits on its size."""
     with contextlib.ExitStack() as cleanup:
         try:
             raw = sys.stdin.buffer if str(path) == "-" else cleanup.enter_context(path.open("rb"))
@@ -127,7 +133,10 @@ def _gathered(file: Any, notes: list[str]) -> Iterator[bytes]:
 
 
 def text_blocks(head: bytes, others: Iterable[bytes], notes: list[str]) -> Iterator[str]:
-    """Lines that are joined by a line feed, whatever the file's encoding and line ends."""
+    """Decode the block `head` and the `others` into blocks of whole lines.
+
+    The lines are separated by a line feed, whatever the file's own encoding and line ends are.
+    """
     encoding, rest = detect_encoding(head), ""
     errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"
     decoder = codecs.getincrementaldecoder(encoding)(errors)
@@ -138,7 +147,8 @@ def text_blocks(head: bytes, others: Iterable[bytes], notes: list[str]) -> Itera
             notes.append(
                 "Bytes that are not UTF-8 were read as Windows-1252, which changes no count."
             )
-        # Joined files have marks inside, and a log that was truncated in place has zeros.
+        # Concatenated files have byte order marks and end-of-file marks inside, and a log that
+        # was truncated in place has zero bytes.
         for stray in "\ufeff\0\x1a":
             text = text.replace(stray, "") if stray in text else text
         body = text.rstrip("\r") if block else text

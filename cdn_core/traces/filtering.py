@@ -1,4 +1,4 @@
-"""Keeping the records that are requests, and counting the others by reason."""
+"""Keeps the records that count as requests, and counts the others by why they are skipped."""
 
 import contextlib
 import re
@@ -14,17 +14,20 @@ from cdn_core.scenario.units import parse_size
 MALFORMED, NO_TIME = UNREADABLE = ("malformed", "unreadable time")
 
 _GROUPED = re.compile(r"\d{1,3}([.,' \u00a0\u202f]\d{3})+")
+"""A whole number with separators between its thousands."""
 _OPERATION = re.compile(r"(?:REST|WEBSITE)\.(\w+)\.OBJECT|(GET)(?:S|_LEASE)")
-"""How object stores and key-value caches spell a method."""
+"""The spellings of a method in the logs of object stores and key-value caches."""
 _MOST_REPEATS = 10**7
+"""The most requests that one block's repeat counts may expand to, which limits the memory."""
 
 
 def keep_requests(
     records: pl.DataFrame, options: LogOptions, skipped: Counter[str]
 ) -> pl.DataFrame:
-    """`records` has a layout's columns, and the times as `TimeReader` gives them.
+    """Return the records that are requests, and count the others in `skipped`.
 
-    In what is kept, `size` is the bytes sent and `whole` the least that the content has.
+    `records` has the columns of `Layout.records`, and the times from `TimeReader`. In the result,
+    `size` is the bytes sent, and `whole` is the least size that the content can have.
     """
     unwanted = {*options.roles_turned_off, *(() if options.keep_query else ("query",))}
     records = records.drop(unwanted, strict=False)
@@ -101,7 +104,7 @@ def _is_wanted(status: str, options: LogOptions) -> bool:
 
 
 def _bytes(sizes: pl.Series) -> pl.Series:
-    """Zero where the size is not known."""
+    """Parse sizes into bytes. A size that cannot be read becomes 0."""
     if sizes.dtype == pl.Float64:
         return sizes
     plain = sizes.cast(pl.Int64, strict=False).clip(0).cast(pl.Float64)

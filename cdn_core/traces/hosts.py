@@ -1,10 +1,14 @@
-"""Keeping the same path on two hosts apart, while a log of one host keeps its ids as they are."""
+"""Makes the same path on two hosts two different contents.
+
+Most logs have one host, and their ids should stay as they were logged. So ids on the first host
+stay bare while the log is read, and get their host at the end only if another host has appeared.
+"""
 
 import polars as pl
 
 _URL = r"^(?i:https?)://(?<host>[^/?]*?)(?::80|:443)?(?<path>[/?].*)?$"
 _MARK = "\0"
-"""Begins an id that was given its host here. No log's text has it."""
+"""Marks an id to which this module has added a host. Decoding removes it from a log's own text."""
 
 
 class Hosts:
@@ -12,7 +16,7 @@ class Hosts:
         self._first: str | None = None
 
     def qualified(self, records: pl.DataFrame) -> pl.Series:
-        """Ids on the first host that was seen stay bare, which costs nothing."""
+        """Return the records' ids, with the host added to those that are not on the first host."""
         ids = records["id"]
         if "host" not in records:
             return ids
@@ -27,7 +31,10 @@ class Hosts:
         return records.select(pl.coalesce(_on(_MARK + "http://" + host), "id")).to_series()
 
     def named(self, ids: pl.Series) -> pl.DataFrame:
-        """Each distinct id in full, and a `key` that is the same for the spellings of one URL."""
+        """Return the final `id` for each distinct id.
+
+        If any is a whole URL, a `key` column is added, which is equal for all spellings of one URL.
+        """
         table = pl.DataFrame({"id": ids})
         if not ids.str.contains("://", literal=True).any():
             return table
@@ -46,12 +53,13 @@ class Hosts:
 
 
 def _on(origin: pl.Expr) -> pl.Expr:
-    """Null for an id that is a whole URL already."""
+    """Prefix each id with `origin`. The result is null for an id that is already a whole URL."""
     name = pl.col("id")
     return pl.when(~name.str.contains(r"^\w+://")).then(origin + "/" + name.str.strip_prefix("/"))
 
 
 def _usual(host: str) -> str:
+    """Normalise a host's case, port and final dot. A placeholder like `-` becomes empty."""
     name, colon, port = host.strip(' "').lower().rpartition(":")
     host = (name if port in ("80", "443") else name + colon + port).removesuffix(".")
     return "" if host in ("-", "_") else host

@@ -1,4 +1,4 @@
-"""Readings that are more often a wrong column than real traffic."""
+"""Warns when a trace looks more like the result of a wrong column than like real traffic."""
 
 from collections.abc import Iterator
 
@@ -7,11 +7,15 @@ import numpy as np
 from cdn_core.traces.trace import Trace
 
 _ENOUGH_REQUESTS = 1000
+"""A shorter log can look odd by chance, so only its times are checked."""
 _FEW_CONTENTS = 5
+"""With no more contents than this, the id is probably a column like the method or the host."""
 _LONG_GAP = 30 * 86_400
+"""Stray times are reported only if they stretch the log beyond this many seconds."""
 _STRAY_SHARE = 0.01
+"""The share of the requests at each end of the log that may be strays."""
 _SMALL_BYTES = 600
-"""Statuses and most durations are below this, and few contents are."""
+"""If all sizes are below this, they are probably statuses or durations."""
 
 
 def doubts(trace: Trace) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""From log files to a trace."""
+"""Reads log files into a `Trace`, by taking each block through the steps of this package."""
 
 import contextlib
 import itertools
@@ -28,12 +28,14 @@ from cdn_core.traces.times import TimeReader
 from cdn_core.traces.trace import Trace
 
 _OPENING_BYTES = 2**16
+"""Two files that agree in this many first bytes get a note, since one may be a copy."""
 
 
 def read_trace(*paths: str | Path, **options: Any) -> Trace:
-    """Read one log from these files, where `-` is standard input.
+    """Read these files as one log. The path `-` is standard input.
 
-    The options are the keys of a scenario's `[traffic.log]` table.
+    The options are the keys of a scenario's `[traffic.log]` table. A log that cannot be read raises
+    `InputError`, whose message names the option that would help.
     """
     for path in paths:
         if not isinstance(path, str | os.PathLike):
@@ -55,6 +57,8 @@ def read_logs(paths: Sequence[Path], options: LogOptions) -> Trace:
 
 
 class _LogReader:
+    """Accumulates the requests, the skipped records and the notes of all the files of one log."""
+
     def __init__(self, options: LogOptions) -> None:
         self._options, self._builder = options, TraceBuilder(options.date_order)
         self._skipped: Counter[str] = Counter()
@@ -129,7 +133,7 @@ class _LogReader:
             if self._unreadable() > unreadable:
                 example = example or _first_problem(records)
 
-        # Polars releases the GIL, so one block is digested while the next is cut into fields.
+        # Polars releases the GIL, so one block is processed while the next is split into fields.
         with ThreadPoolExecutor(1) as worker:
             processing = worker.submit(lambda: None)
             for records in self._records(layout, itertools.chain([first], blocks)):
@@ -164,7 +168,7 @@ class _LogReader:
 
 
 def _identity(path: Path) -> object:
-    """The same under every name and link of a file."""
+    """Return a value that is equal for all the names and links of one file."""
     with contextlib.suppress(OSError):
         if str(path) != "-" and (status := path.stat()).st_ino:
             return status.st_dev, status.st_ino
@@ -172,6 +176,7 @@ def _identity(path: Path) -> object:
 
 
 def _first_problem(records: pl.DataFrame) -> str:
+    """Describe the first record that could not be read, and the option that would help."""
     bad = records.filter(pl.col("dmy").is_null() & pl.col("mdy").is_null())["time"]
     if bad.count():
         example = bad.drop_nulls()[0]

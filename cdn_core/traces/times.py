@@ -1,4 +1,8 @@
-"""Timestamps in any usual spelling, as Unix seconds."""
+"""Parses timestamps in any usual spelling into Unix seconds.
+
+Numbers are scaled by their unit. Polars parses the common spellings of dates directly. Any other
+date is split into its time of day and the text around it, which `dates` parses once for each day.
+"""
 
 import datetime
 import functools
@@ -11,8 +15,11 @@ from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.dates import read_day
 
 ORDERS = ("dmy", "mdy")
-EARLIEST, LATEST = 3e8, 5e9
-"""Numbers between these are taken for Unix times: from 1979 to 2128."""
+"""The two ways to read a date like 03/04: with the day first, or with the month first."""
+EARLIEST = 3e8
+"""The smallest number of seconds that is taken for a Unix time. It falls in 1979."""
+LATEST = 5e9
+"""The largest such number, which falls in 2128."""
 
 _UNITS = {"days": 86_400.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _NUMBER = r"^[+-]?[0-9][0-9.,' \u00a0\u202f]*(?:[eE][+-]?[0-9]+)?$"
@@ -28,13 +35,13 @@ _USUAL = {
     r"^[0-9]{4}-[0-9-]{5}T[0-9:.]+$": "%Y-%m-%dT%H:%M:%S%.f",
     r"^[0-9]{2}/[A-Z][a-z]{2}/[0-9]{4}:": "%d/%b/%Y:%H:%M:%S %z",
 }
-"""Spellings that Polars reads quickly, by how they begin."""
+"""The formats that Polars parses quickly, each under a pattern for how such a time begins."""
 _SPREADSHEET_DAYS = (25_569, 73_051)
-"""From 1970 to 2100."""
+"""The years 1970 to 2100, in the day numbers that spreadsheets use for dates."""
 
 
 class TimeReader:
-    """Reads the times of one file. The first that it sees decide what numeric ones count."""
+    """Reads the times of one file. The first block decides the unit of numeric times."""
 
     def __init__(
         self, options: LogOptions, *, heading: str = "", from_spreadsheet: bool = False
@@ -48,7 +55,7 @@ class TimeReader:
         self._unknown_zones: set[str] = set()
 
     def read(self, texts: pl.Series) -> pl.DataFrame:
-        """A column for each of `ORDERS`, with null where a time cannot be read that way."""
+        """Return a column of seconds for each of `ORDERS`, with null where that reading fails."""
         distinct, places = texts, None
         if texts.head(5000).n_unique() < len(texts.head(5000)) / 2:
             distinct = texts.unique(maintain_order=True).drop_nulls()
@@ -147,7 +154,10 @@ def _looks_like_a_date(texts: pl.Series) -> pl.Series:
 
 
 def _without_separators(texts: pl.Series) -> pl.Series:
-    """A mark that comes several times, or before the other mark, groups digits."""
+    """Remove the separators between thousands, and turn a decimal comma into a point.
+
+    A comma or a point separates thousands if another comma or point follows it.
+    """
     texts = texts.str.replace_all(r"[' \u00a0\u202f]", "")
     for mark, pattern in ((",", r",.*[.,]"), (".", r"\..*[.,]")):
         groups = texts.str.extract(f"^[^.,]*({pattern})").is_not_null()

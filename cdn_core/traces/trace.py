@@ -1,4 +1,4 @@
-"""A log once it is read."""
+"""The `Trace` class, which holds an access log once it has been read."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,30 +10,36 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True)
 class Trace:
-    """Requests in order of time. Contents are numbered by popularity."""
+    """A log's requests in order of time. The contents are numbered by popularity, from 0."""
 
     times: NDArray[np.float64]
-    """Seconds since the first request, with those that shared a coarse timestamp spread over it."""
+    """The seconds since the first request. Requests that shared a timestamp are spread over its
+    step.
+    """
     contents: NDArray[np.uint32]
+    """The number of the content that each request asks for."""
     ids: NDArray[Any]
+    """Each content's name in the log."""
     sizes: NDArray[np.float64]
-    """Each content's whole size: the most bytes logged for it, or 0."""
+    """Each content's whole size, which is the most bytes logged for it, or 0 if that is unknown."""
     seconds: float
-    """From the first timestamp to the last, as logged."""
+    """The time from the first timestamp to the last, as they were logged."""
     resolution: float
     """The step of the timestamps if requests were spread over it, and otherwise 0."""
     format: str
     skipped: Mapping[str, int] = field(default_factory=dict)
-    """Records left out, by reason."""
+    """The number of records that were left out, by reason."""
     other_lines: int = 0
-    """Blank lines, comments and headings."""
+    """The number of blank lines, comments and headings."""
     columns: Mapping[str, str] = field(default_factory=dict)
-    """The column that was read for each role, like time, id and size."""
+    """The column that was read for each role, such as time, id and size."""
     notes: Sequence[str] = ()
     sent: NDArray[np.unsignedinteger[Any]] | None = None
-    """The bytes that each request sent, if the log has sizes. 32 bits wide where they all fit."""
+    """The bytes that each request sent, if the log has sizes. They are 32 bits wide if they all
+    fit.
+    """
     start: float = 0.0
-    """When `times` is 0, in seconds of the log's clock: Unix time if it has dates."""
+    """The time on the log's clock at which `times` is 0. It is Unix time if the log has dates."""
 
     @property
     def requests(self) -> int:
@@ -41,23 +47,26 @@ class Trace:
 
     @property
     def rate(self) -> float:
-        """Requests a second."""
+        """The mean number of requests a second."""
         return self.requests / (float(self.times[-1]) or 1.0)
 
     @property
     def layout(self) -> str:
-        """The format, and the columns that were taken."""
+        """A description of the format and of the columns that were read."""
         columns = ", ".join(f"{role} = {name}" for role, name in self.columns.items())
         return f"{self.format} ({columns})" if columns else self.format
 
     def counts(self, share: float = 1.0) -> NDArray[np.int64]:
-        """Each content's requests in the first `share` of the log."""
+        """Count each content's requests in the first `share` of the log."""
         counts = np.zeros(len(self.ids), np.int64)
-        np.add.at(counts, self.contents[: self.boundary(share)], 1)  # bincount would copy them.
+        # `bincount` would first copy all the requests into a wider type.
+        np.add.at(counts, self.contents[: self.boundary(share)], 1)
         return counts
 
     def remarks(self) -> list[str]:
-        """What whoever relies on this log should be told."""
+        """Return the notes for any result that rests on this log: how it was read and what was
+        skipped.
+        """
         remarks = [f"The log was read as {self.layout}."] if self.columns else []
         remarks += self.notes
         if reasons := ", ".join(f"{count:,} {reason}" for reason, count in self.skipped.items()):
@@ -65,4 +74,5 @@ class Trace:
         return remarks
 
     def boundary(self, share: float) -> int:
+        """Return the number of requests in the first `share` of the log, which is at least 1."""
         return max(round(share * self.requests), 1)

@@ -1,4 +1,9 @@
-"""Drawing from a fixed discrete distribution in constant time, by Walker's alias method."""
+"""Draws from a fixed discrete distribution in constant time, by Walker's alias method.
+
+The table has one equally likely column for each outcome. A column holds a share of its own outcome,
+and is filled up with one other outcome, its alias. A draw picks a column, and then one of its two
+outcomes.
+"""
 
 from typing import Any
 
@@ -10,7 +15,9 @@ from cdn_core.engine.chance import index_of, nth_draw
 from cdn_core.workload.demand import Floats
 
 _KEEP, _OTHER, _ITSELF = range(3)
+"""The fields of a column: the chance of its own outcome, its alias, and its own outcome."""
 _CERTAIN = 2.0**32
+"""A chance of 1, in the 32-bit fixed point that the table uses."""
 
 
 class AliasSampler:
@@ -27,7 +34,10 @@ class AliasSampler:
 
 @compiled
 def _build(mass: Any, stacks: Any, table: Any) -> None:
-    """Top up each light column from a heavy one. The two stacks grow from opposite ends."""
+    """Fill up each column whose mass is under 1 from a column whose mass is over 1.
+
+    The stacks of light and of heavy columns share one array, and grow from its opposite ends.
+    """
     light, heavy = 0, len(mass)
     for i in range(len(mass)):
         table[i, _KEEP], table[i, _OTHER], table[i, _ITSELF] = _CERTAIN, i, i

@@ -1,4 +1,4 @@
-"""How popular and how large each content is."""
+"""Works out how popular and how large each content is, from a scenario or from its log."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -18,16 +18,19 @@ Floats = NDArray[np.float64]
 
 @dataclass(frozen=True)
 class Demand:
+    """The popularity and the size of each content, in arrays indexed by the content's number."""
+
     shares: Floats
     """Each content's share of the requests."""
     sizes: Floats
-    """Each content's bytes."""
+    """Each content's size in bytes."""
     trace: Trace | None = None
-    """The log that the shares come from, with its contents numbered like them."""
+    """The log that the shares come from, if any. It numbers the contents in the same way."""
     has_drawn_sizes: bool = False
-    """Whether each run draws its own."""
+    """Whether the sizes are random, so that each run of a simulation draws its own."""
 
     def in_run(self, scenario: Scenario, run: int) -> "Demand":
+        """Return the demand with the sizes that this run draws. Run 0 has the present ones."""
         if not (self.has_drawn_sizes and run):
             return self
         return replace(self, sizes=generated_sizes(scenario, self.contents, run))
@@ -38,12 +41,15 @@ class Demand:
 
     @cached_property
     def mean_size(self) -> float:
-        """Over requests."""
+        """The mean size of the content that a request asks for."""
         return self._mean_of(self.sizes)
 
     @cached_property
     def sent(self) -> Floats:
-        """The mean bytes of a request for each content. A log's may be for a part of it."""
+        """The mean bytes sent for one request, for each content.
+
+        This is less than the content's size if a log has requests for parts of it.
+        """
         trace = self.trace
         if trace is None or trace.sent is None:
             return self.sizes
@@ -53,14 +59,19 @@ class Demand:
 
     @cached_property
     def mean_sent(self) -> float:
+        """The mean bytes sent for one request, over all contents."""
         return self._mean_of(self.sent)
 
     def _mean_of(self, sizes: Floats) -> float:
-        """A dot product would round by the number of threads, and a seed then give other runs."""
+        """Weigh `sizes` by popularity.
+
+        A dot product is avoided because its rounding depends on the number of threads, so that one
+        seed could give different runs.
+        """
         return max(float((self.shares * sizes).sum()), 1.0)
 
     def logged_bytes(self, part: slice = slice(None)) -> Floats:
-        """What each of the log's requests asks for."""
+        """Return the bytes that each request in this part of the log asks for."""
         trace = self.trace
         assert trace is not None
         if trace.sent is None:
@@ -68,18 +79,18 @@ class Demand:
         return trace.sent[part].astype(np.float64)
 
     def footprints(self, scenario: Scenario) -> NDArray[np.int64]:
-        """The storage that each content takes: its bytes in a fleet, and otherwise one slot."""
+        """Return the storage that each content takes: its bytes in a fleet, or else one slot."""
         sizes = np.maximum(self.sizes, 1) if scenario.cluster.fleet else np.ones(self.contents)
         return sizes.astype(np.int64)
 
     def most_replicas(self, scenario: Scenario) -> int:
-        """About how many the servers hold when they are full."""
+        """Estimate how many replicas the servers hold when they are full."""
         typical = self.footprints(scenario).mean()
         each = (g.servers * min(g.storage / typical, self.contents) for g in scenario.groups)
         return round(sum(each))
 
     def lengths(self, scenario: Scenario) -> Floats:
-        """Each content's mean service time."""
+        """Return each content's mean service time, relative to the mean over all requests."""
         if scenario.cluster.fleet:
             return self.sent / self.mean_sent
         if scenario.traffic.service == "size":
@@ -87,7 +98,7 @@ class Demand:
         return np.ones(self.contents)
 
     def service_seconds(self, scenario: Scenario) -> float:
-        """The wall time of one mean service."""
+        """Return the seconds that one mean service takes."""
         if scenario.cluster.fleet:
             return self.mean_sent / scenario.traffic.stream_rate
         if scenario.traffic.service == "size" and scenario.cluster.upload_rate:
@@ -95,7 +106,11 @@ class Demand:
         return scenario.traffic.service_seconds
 
     def request_rate(self, scenario: Scenario, streams: int | None = None) -> float:
-        """Σλ: the requests in one mean service time, if there are other `streams` than it names."""
+        """Return Σλ, the number of requests in one mean service time.
+
+        `streams` replaces the scenario's own number of streams, for a cluster that has more or
+        fewer.
+        """
         traffic = scenario.traffic
         if self.trace is not None and traffic.replay == "real-time":
             return self.trace.rate * (1 + traffic.growth) * self.service_seconds(scenario)
@@ -105,7 +120,10 @@ class Demand:
 
 
 def load_demand(scenario: Scenario, catalog: Mapping[str, int] | None = None) -> Demand:
-    """`catalog` gives the sizes by id when a running cluster knows them."""
+    """Build a scenario's demand, reading its log or listing its directory if it has one.
+
+    A running cluster passes its `catalog`, which maps each id to its size.
+    """
     if catalog is None and scenario.catalog.origin:
         raise InputError(
             "catalog.origin only runs live, since nobody knows its contents in advance;"
@@ -117,11 +135,13 @@ def load_demand(scenario: Scenario, catalog: Mapping[str, int] | None = None) ->
     sizes = None if catalog is None else np.fromiter(catalog.values(), np.float64, len(catalog))
     is_drawn = sizes is None and scenario.catalog.size_cv > 0 and not scenario.traffic.is_replay
     if scenario.traffic.trace is not None:
+        # Only a log needs Polars, which is slow to import.
         from cdn_core.traces.catalog import logged_sizes, onto_catalog, trace_of
 
         trace = trace_of(scenario)
         if catalog is not None:
-            trace = replace(onto_catalog(trace, catalog), sent=None)  # It serves whole contents.
+            # A cluster is asked for whole contents, whatever part the log's requests wanted.
+            trace = replace(onto_catalog(trace, catalog), sent=None)
         elif not trace.sizes.any():
             trace = replace(trace, sent=None)
         sizes = logged_sizes(scenario, trace) if sizes is None else trace.sizes

@@ -1,4 +1,4 @@
-"""Which files of a directory make up a catalog."""
+"""Lists the files of a directory that make up a catalog."""
 
 import logging
 import os
@@ -11,12 +11,15 @@ log = logging.getLogger(__name__)
 
 
 def canonical_id(name: str) -> str:
-    """macOS and Linux spell accents differently; ids use the composed form."""
+    """Return an id with its accents composed, since macOS and Linux encode them differently."""
     return unicodedata.normalize("NFC", name)
 
 
 def list_files(directory: Path) -> dict[str, Path]:
-    """Files by id, in sorted order. Hidden ones and links that lead outside are left out."""
+    """Map each id to its file, in sorted order.
+
+    Hidden files, unreadable files and links that lead outside the directory are left out.
+    """
     if not directory.is_dir():
         raise InputError(f"catalog.directory: {directory} is not a directory")
     root = directory.resolve()
@@ -35,6 +38,7 @@ def list_files(directory: Path) -> dict[str, Path]:
 
 
 def _why_not(name: str, target: Path, root: Path) -> str | None:
+    """Return the reason why a file cannot be served, or None if it can."""
     if not target.is_relative_to(root):
         return "it links to something outside the directory"
     if not target.is_file() or not os.access(target, os.R_OK):

@@ -1,4 +1,7 @@
-"""Exponential random numbers in bulk, at a third of the cost of NumPy's."""
+"""Draws exponential random numbers in bulk, faster than NumPy's own generator does.
+
+A compiled loop fills an array with uniform numbers, and NumPy's vectorised logarithm does the rest.
+"""
 
 from typing import Any
 
@@ -10,13 +13,13 @@ from cdn_core.workload.demand import Floats
 
 
 def exponentials(rng: np.random.Generator, count: int) -> Floats:
-    """With mean 1."""
+    """Draw exponential numbers with mean 1."""
     numbers = _log_uniforms(rng, count)
     return np.negative(numbers, out=numbers)
 
 
 def arrivals(rng: np.random.Generator, count: int, start: float, rate: float) -> Floats:
-    """The next times of a Poisson process."""
+    """Draw the next `count` arrival times after `start` of a Poisson process."""
     times = _log_uniforms(rng, count)
     _accumulate(times, start, -1 / rate)
     return times

@@ -1,4 +1,9 @@
-"""Turning a steady stream of ranks into one whose load and popularity change."""
+"""Applies daily cycles, flash crowds, releases and drift to a steady stream of requests.
+
+The load changes by thinning: arrivals are drawn at the peak rate, and each is kept with the chance
+that the load at its time gives. Popularity changes by drawing a rank for each request, and looking
+up which content has that rank at that time.
+"""
 
 import math
 
@@ -12,11 +17,16 @@ from cdn_core.workload.demand import Floats
 ContentNumbers = NDArray[np.int64]
 
 _DRIFT_STEPS = 100
-"""The ranks are redrawn this many times in each drift time."""
+"""How often the ranking is updated in one drift time. More steps are smoother, but each sorts the
+whole catalog.
+"""
 
 
 def mean_levels(traffic: Traffic, times: Floats, width: float) -> tuple[Floats, Floats]:
-    """The usual requests and a crowd's, relative to the load, over `width` around each time."""
+    """Return the usual load and the crowds' load, each averaged over `width` around each time.
+
+    Both are relative to the scenario's mean load.
+    """
     usual, crowd = np.ones(len(times)), np.zeros(len(times))
     if daily := traffic.daily:
         swing = daily.swing * np.sinc(width / daily.period)
@@ -30,7 +40,10 @@ def mean_levels(traffic: Traffic, times: Floats, width: float) -> tuple[Floats, 
 
 
 class TrafficModulator:
-    """Arrivals are drawn at `peak` times the mean load, and thinned."""
+    """Applies a scenario's changes to batches of requests, which must come in order of time.
+
+    The caller draws arrivals at `peak` times the mean rate.
+    """
 
     def __init__(self, traffic: Traffic, contents: int, rng: np.random.Generator) -> None:
         self._traffic, self._contents, self._rng = traffic, contents, rng
@@ -43,6 +56,7 @@ class TrafficModulator:
             self._positions = ndtri((self._by_rank + 0.5) / contents)
 
     def apply(self, times: Floats, ranks: ContentNumbers) -> tuple[Floats, ContentNumbers]:
+        """Return the times and the contents of the arrivals that are kept."""
         daily, flash = self._traffic.daily, self._traffic.flash
         usual = 1 + daily.swing * np.sin(times * (2 * math.pi / daily.period)) if daily else 1.0
         draws = self._rng.random(len(times)) * self.peak
@@ -57,12 +71,14 @@ class TrafficModulator:
         return times[kept], contents[kept]
 
     def _wanted_by(self, crowd: int, now: Floats) -> int:
+        """Return the content that a crowd asks for. It is drawn from the less popular half."""
         if crowd != self._crowd:
             rank = self._rng.integers(self._contents // 2, self._contents, 1)
             self._crowd, self._crowd_wants = crowd, int(self.at_rank(now, rank)[0])
         return self._crowd_wants
 
     def at_rank(self, times: Floats, ranks: ContentNumbers) -> ContentNumbers:
+        """Return the content that has each rank at each time. The drift advances to those times."""
         drift, releases = self._traffic.drift, self._traffic.releases
         if releases:
             ranks = (ranks - (times // releases.every).astype(np.int64)) % self._contents
@@ -74,7 +90,11 @@ class TrafficModulator:
         return np.concatenate([self._drifted(step)[part] for step, part in parts])
 
     def _drifted(self, step: int) -> ContentNumbers:
-        """Each content's position is an Ornstein–Uhlenbeck process, and their order the ranking."""
+        """Advance the drift to `step`, and return the contents in order of rank.
+
+        Each content has a position that follows an Ornstein–Uhlenbeck process. Sorting the
+        positions gives the ranking.
+        """
         if step > self._drift_step:
             kept = math.exp((self._drift_step - step) / _DRIFT_STEPS)
             noise = self._rng.standard_normal(self._contents)

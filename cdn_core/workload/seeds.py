@@ -1,4 +1,4 @@
-"""Independent random streams from one seed."""
+"""Derives independent random generators from a scenario's one seed."""
 
 import zlib
 
@@ -6,6 +6,9 @@ import numpy as np
 
 
 def generator(seed: int, purpose: str, run: int = 0) -> np.random.Generator:
-    """Each purpose has its own stream, so a change of policy leaves the requests as they were."""
+    """Return the generator for one purpose, such as `requests`, in one run.
+
+    Purposes share no random numbers, so a change of policy leaves the requests as they were.
+    """
     sequence = np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), run))
     return np.random.Generator(np.random.SFC64(sequence))

@@ -1,4 +1,4 @@
-"""The laws of service times, all with mean 1."""
+"""Draws service times from the distribution that `traffic.service` names."""
 
 import math
 
@@ -10,7 +10,7 @@ from cdn_core.workload.exponential import exponentials
 
 
 def draw_services(traffic: Traffic, rng: np.random.Generator, count: int) -> Floats:
-    """Under the `size` law these are ones, which the caller scales by each content's size."""
+    """Draw service times with mean 1. For `size` they are all 1, and the caller scales them."""
     if traffic.service == "exponential":
         return exponentials(rng, count)
     if traffic.service == "lognormal":

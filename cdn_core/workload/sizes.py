@@ -1,4 +1,4 @@
-"""The sizes of generated contents, which the simulator and the data center must agree on."""
+"""Draws the sizes of generated contents, on which the simulator and the data center must agree."""
 
 import math
 
@@ -10,7 +10,7 @@ from cdn_core.workload.seeds import generator
 
 
 def generated_sizes(scenario: Scenario, count: int, run: int = 0) -> NDArray[np.float64]:
-    """Whole bytes, from a lognormal law with the catalog's mean. A live cluster has run 0's."""
+    """Draw lognormal sizes, in whole bytes. A live cluster uses those of run 0."""
     catalog = scenario.catalog
     if not catalog.size_cv:
         return np.full(count, float(catalog.size))

@@ -1,4 +1,4 @@
-"""The request stream, which depends on the seed and the traffic but never on the policy."""
+"""Produces the stream of requests, which depends on the seed and the traffic but not the policy."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,17 +14,17 @@ from cdn_core.workload.seeds import generator
 from cdn_core.workload.services import draw_services
 
 BATCH = 8192
-"""Small enough to stay in the processor's cache."""
+"""The requests in one batch. Larger batches need fewer calls, but outgrow the processor's cache."""
 
 
 class Requests(NamedTuple):
-    """Times are in mean services."""
+    """A batch of requests in order of arrival. `times` and `services` are in mean service times."""
 
     times: Floats
     contents: ContentNumbers
     services: Floats
     sent: Floats
-    """The bytes that each asks for."""
+    """The bytes that each request asks for."""
 
     def part(self, which: slice) -> "Requests":
         return Requests._make(column[which] for column in self)
@@ -33,7 +33,7 @@ class Requests(NamedTuple):
 def request_stream(
     scenario: Scenario, demand: Demand, streams: int | None = None, run: int = 0
 ) -> Iterator[Requests]:
-    """Batches that are never empty. Only the replay of a log comes to an end."""
+    """Yield batches of requests, none of them empty. Only the replay of a log comes to an end."""
     traffic, rng = scenario.traffic, generator(scenario.seed, "services", run)
     rate = demand.request_rate(scenario, streams)
     batches = _replayed(demand, rate) if traffic.is_replay else _drawn(scenario, demand, rate, run)

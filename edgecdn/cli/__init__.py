@@ -1,4 +1,7 @@
-"""The `edgecdn` command. Each subcommand imports what it needs, so that `--help` is instant."""
+"""The `edgecdn` command.
+
+Each subcommand imports the heavy libraries only when it runs, so that `--help` answers at once.
+"""
 
 from collections.abc import Callable
 from importlib.util import find_spec

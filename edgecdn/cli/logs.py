@@ -1,4 +1,4 @@
-"""The options for reading an access log, and the subcommand that describes one."""
+"""The options for reading an access log, and the `trace` subcommand, which describes a log."""
 
 import functools
 import inspect
@@ -39,16 +39,16 @@ def _log_options(
     ] = False,
     format: Annotated[
         str | None,
-        _option("clf, cloudfront, jsonl, squid, csv, tsv, time-id-size, oracle-general."),
+        _option("One of clf, cloudfront, jsonl, squid, csv, tsv, time-id-size, oracle-general."),
     ] = None,
     line_format: Annotated[
-        str | None, _option("The nginx log_format or Apache LogFormat that wrote it.")
+        str | None, _option("The nginx log_format or Apache LogFormat that wrote the log.")
     ] = None,
     delimiter: Annotated[
         str | None, _option("The character between columns, or tab or space.")
     ] = None,
     time_column: Annotated[
-        str | None, _option("A name or a number, or two like date+time.")
+        str | None, _option("The column with the time, by name or number, or two like date+time.")
     ] = None,
     id_column: Annotated[str | None, _option("The column that names the content.")] = None,
     size_column: Annotated[str | None, _option("The column with the bytes sent, or none.")] = None,
@@ -60,24 +60,34 @@ def _log_options(
         str | None, _option("The column with the content's whole size.")
     ] = None,
     date_order: Annotated[str | None, _option("dmy or mdy, for dates like 03/04/2025.")] = None,
-    time_format: Annotated[str | None, _option("A strftime pattern.")] = None,
-    time_unit: Annotated[str | None, _option("Of numeric times: days, s, ms, us or ns.")] = None,
+    time_format: Annotated[str | None, _option("A strftime pattern for the times.")] = None,
+    time_unit: Annotated[
+        str | None, _option("The unit of numeric times: days, s, ms, us or ns.")
+    ] = None,
     max_gigabytes: Annotated[float | None, _option("Raise the limit on a file's size.")] = None,
-    max_ratio: Annotated[float | None, _option("Raise the limit on its compression.")] = None,
+    max_ratio: Annotated[
+        float | None, _option("Raise the limit on a file's compression ratio.")
+    ] = None,
 ) -> None:
-    """Only its signature is used."""
+    """Declare the options for reading a log. `with_log_options` copies this signature."""
 
 
 def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command all options for reading a log. Its `**` gets those that the user typed."""
+    """Add the options for reading a log to a command whose last parameter is `**log_options`.
+
+    The command receives only the options that the user typed, so that defaults do not override the
+    keys of a scenario.
+    """
     *own, _ = inspect.signature(command).parameters.values()
     added = inspect.signature(_log_options).parameters
 
     @functools.wraps(command)
     def wrapper(context: typer.Context, **values: Any) -> None:
         sources = {name: context.get_parameter_source(name) for name in added}
-        untyped = {name for name, source in sources.items() if source and source.name == "DEFAULT"}
-        command(**{name: value for name, value in values.items() if name not in untyped})
+        defaulted = {
+            name for name, source in sources.items() if source and source.name == "DEFAULT"
+        }
+        command(**{name: value for name, value in values.items() if name not in defaulted})
 
     wrapper.__signature__ = inspect.Signature([*own, *added.values()])  # type: ignore[attr-defined]
     wrapper.__annotations__ = command.__annotations__ | _log_options.__annotations__

@@ -1,4 +1,4 @@
-"""Arguments that several subcommands take."""
+"""The arguments and options that several subcommands share, and the functions that load them."""
 
 import json
 import logging
@@ -25,14 +25,21 @@ ScenarioName = Annotated[
 ]
 Host = Annotated[str, typer.Option(envvar="EDGECDN_HOST", help="The address to listen on.")]
 Port = Annotated[
-    int, typer.Option(envvar="EDGECDN_PORT", min=0, max=65535, help="0 picks a free one.")
+    int,
+    typer.Option(
+        envvar="EDGECDN_PORT", min=0, max=65535, help="The port to listen on. 0 picks a free one."
+    ),
 ]
 TlsCertificate = Annotated[
     Path | None,
     typer.Option(envvar="EDGECDN_TLS_CERT", help="Speak HTTPS, with the chain in this PEM file."),
 ]
 TlsKey = Annotated[
-    Path | None, typer.Option(envvar="EDGECDN_TLS_KEY", help="Its key, unless that is in there.")
+    Path | None,
+    typer.Option(
+        envvar="EDGECDN_TLS_KEY",
+        help="The certificate's private key, unless it is in the same file.",
+    ),
 ]
 OriginUrl = Annotated[
     str | None,
@@ -45,7 +52,7 @@ AccessLogFile = Annotated[
     Path | None,
     typer.Option(envvar="EDGECDN_ACCESS_LOG", help="Append a line for each request to this file."),
 ]
-Figure = Annotated[Path | None, typer.Option(help="Also draw it, as .png, .svg or .pdf.")]
+Figure = Annotated[Path | None, typer.Option(help="Also draw the result, as .png, .svg or .pdf.")]
 
 
 def scenario_from(name: str, overrides: list[str] | None, seed: int | None = None) -> "Scenario":
@@ -56,12 +63,13 @@ def scenario_from(name: str, overrides: list[str] | None, seed: int | None = Non
 
 
 def with_origin(overrides: list[str] | None, origin: str | None) -> list[str]:
+    """Turn `--origin URL` into an override. It comes first, so that `--set` can replace it."""
     given = [] if origin is None else [f"catalog.origin={json.dumps(origin, ensure_ascii=False)}"]
     return [*given, *(overrides or ())]
 
 
 def scenario_for_a_service(name: str, overrides: list[str] | None) -> "Scenario":
-    """A service has no result to carry the scenario's notes, so it logs them."""
+    """Load a scenario and log its notes, since a service has no result that could carry them."""
     from cdn_core.scenario.unused_keys import notes_on
 
     scenario = scenario_from(name, overrides)
@@ -73,6 +81,7 @@ def scenario_for_a_service(name: str, overrides: list[str] | None) -> "Scenario"
 def set_up_tls(
     chain: Path | None, key: Path | None, authority: Path | None
 ) -> "Certificate | None":
+    """Trust `authority` in this process, and load the certificate to serve with, if any."""
     from cdn_core.web.certificate import Certificate
     from cdn_core.web.trust_store import trust
 

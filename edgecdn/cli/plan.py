@@ -1,4 +1,4 @@
-"""The subcommand that turns an access log into a costed plan."""
+"""The `plan` subcommand, which turns an access log into a costed plan."""
 
 import textwrap
 from pathlib import Path
@@ -32,16 +32,20 @@ def plan(
     ] = None,
     price_per_mbit: Annotated[
         float | None,
-        typer.Option(help="What it charges a month for each Mbit/s of the 95th percentile."),
+        typer.Option(
+            help="What the origin charges a month for each Mbit/s of the 95th percentile."
+        ),
     ] = None,
     scenario: Annotated[
         str | None,
-        typer.Option(metavar="FILE", help="Your classes of servers. Default: typical ones."),
+        typer.Option(
+            metavar="FILE", help="A file with your classes of servers. Default: typical ones."
+        ),
     ] = None,
     overrides: Overrides = None,
     target: Annotated[str | None, _share("The least byte offload to accept, like 80%.")] = None,
     growth: Annotated[str | None, _share("Plan for this much more traffic, like 50%.")] = None,
-    reserve: Annotated[str, _share("The servers that may be offline at once, like 10%.")] = "0",
+    reserve: Annotated[str, _share("The share of servers that may be offline, like 10%.")] = "0",
     workers: Workers = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Also write a report, as .html.")

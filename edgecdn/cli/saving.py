@@ -1,4 +1,4 @@
-"""Writing a result to a file or to standard output, as JSON or CSV."""
+"""Writes a result to a file, as JSON or CSV."""
 
 import csv
 import io
@@ -16,7 +16,7 @@ class Result(Protocol):
 
 
 def check_writable(path: Path | None, *suffixes: str) -> None:
-    """Before a long run, so that its result cannot be lost for want of a place to put it."""
+    """Refuse a path that cannot be written, before a long run whose result would then be lost."""
     if path is None:
         return
     if suffixes and path.suffix.lower() not in suffixes:
@@ -26,7 +26,7 @@ def check_writable(path: Path | None, *suffixes: str) -> None:
 
 
 def save(result: Result, path: Path | None, table: str) -> None:
-    """JSON holds the whole result, and CSV one of its tables."""
+    """Save the whole result as JSON, or its named `table` as CSV, by the suffix of `path`."""
     if path is None:
         return
     data = result.to_dict()
@@ -36,11 +36,14 @@ def save(result: Result, path: Path | None, table: str) -> None:
 
 
 def _csv(data: Mapping[str, Any], table: str) -> str:
-    """A plain table. The last three columns record where it came from, in the first row."""
-    origin = {key: data[key] for key in ("format", "version", "scenario")}
+    """Write one table as CSV.
+
+    The last three columns hold the format, the version and the scenario, in the first row only.
+    """
+    source = {key: data[key] for key in ("format", "version", "scenario")}
     rows = [dict(_cells(row)) for row in _rows(data, table)]
-    columns = [*dict.fromkeys(name for row in rows for name in row), *origin]
-    rows[0] |= origin | {"scenario": to_json(origin["scenario"])}
+    columns = [*dict.fromkeys(name for row in rows for name in row), *source]
+    rows[0] |= source | {"scenario": to_json(source["scenario"])}
     writer = csv.DictWriter(text := io.StringIO(), columns)
     writer.writeheader()
     writer.writerows(rows)
@@ -58,6 +61,7 @@ def _rows(data: Mapping[str, Any], table: str) -> Iterable[Mapping[str, Any]]:
 
 
 def _cells(row: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Flatten a row into columns. An interval becomes two, and a class one for each figure."""
     for name, value in row.items():
         if isinstance(value, tuple):
             yield from zip((f"{name}_low", f"{name}_high"), value, strict=True)

@@ -37,12 +37,15 @@ def predict(
     overrides: Overrides = None,
     model: Annotated[
         Literal["averaged", "mean-field", "closed-form"],
-        typer.Option(case_sensitive=False, help="averaged also allows for swings in the load."),
+        typer.Option(
+            case_sensitive=False, help="The model. Only averaged allows for swings in the load."
+        ),
     ] = "averaged",
     distribution: Annotated[
         list[int] | None,
         typer.Option(
-            metavar="CONTENT", help="Add the law of Z for this content; 0 is the top one."
+            metavar="CONTENT",
+            help="Also give the distribution of this content's idle holders. 0 is the top one.",
         ),
     ] = None,
     output: Output = None,
@@ -74,15 +77,17 @@ def simulate(
     output: Output = None,
     table: Annotated[
         Literal["summary", "contents", "series", "classes"],
-        typer.Option(help="What a .csv output holds."),
+        typer.Option(help="The table that a .csv output holds."),
     ] = "summary",
     as_json: AsJson = False,
 ) -> None:
     """Play a scenario on the coordinator's own engine, and measure it with intervals."""
     check_writable(output, ".json", ".csv")
-    how = _how(warmup, duration, runs, workers, scheduler)
+    options = _run_options(warmup, duration, runs, workers, scheduler)
     with _progress("simulating") as show:
-        result = edgecdn.simulate(scenario_from(scenario, overrides, seed), progress=show, **how)
+        result = edgecdn.simulate(
+            scenario_from(scenario, overrides, seed), progress=show, **options
+        )
     _show(result, as_json, tables.simulation)
     tables.notes(result.notes)
     save(result, output, table)
@@ -119,9 +124,9 @@ def compare(
     check_writable(output, ".json", ".csv")
     check_figure(figure)
     loaded, sweep = scenario_from(scenario, overrides, seed), parse_sweeps(sweeps or ())
-    how = _how(warmup, duration, runs, workers, scheduler)
+    options = _run_options(warmup, duration, runs, workers, scheduler)
     with _progress("comparing") as show:
-        result = edgecdn.compare(loaded, policies=policies, sweep=sweep, progress=show, **how)
+        result = edgecdn.compare(loaded, policies=policies, sweep=sweep, progress=show, **options)
     _show(result, as_json, tables.comparison)
     tables.notes(result.notes)
     save(result, output, "rows")
@@ -165,9 +170,9 @@ def size(
         "offload": _share("--offload", offload),
     }
     loaded = scenario_from(scenario, overrides, seed)
-    how = _how(warmup, duration, runs, workers, scheduler)
+    options = _run_options(warmup, duration, runs, workers, scheduler)
     with _progress("trying a size") as show:
-        result = edgecdn.size(loaded, vary=vary, progress=show, **goal, **how)
+        result = edgecdn.size(loaded, vary=vary, progress=show, **goal, **options)
     _show(result, as_json, tables.sizing)
     tables.notes(result.notes)
     save(result, output, "trials")
@@ -207,5 +212,5 @@ def _share(flag: str, text: str | None) -> float | None:
         raise InputError(f"{flag}: {error}") from None
 
 
-def _how(*values: Any) -> dict[str, Any]:
+def _run_options(*values: Any) -> dict[str, Any]:
     return dict(zip(("warmup", "duration", "runs", "workers", "scheduler"), values, strict=True))

@@ -1,4 +1,4 @@
-"""Results as they look at the terminal."""
+"""Prints the results of the studies as tables at the terminal."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -64,7 +64,7 @@ def comparison(result: "Comparison") -> None:
         else:
             cells |= {"losses": share(each.inefficiency), "peer copies": share(copied)}
         rows.append(cells)
-    # What is the same in every row is said once.
+    # A bound that is the same in every row is printed once, below the table.
     bounds = {row["bound"] for row in rows}
     headings = [name for name in rows[0] if name != "bound" or len(bounds) > 1]
     print_table(headings, [[row[name] for name in headings] for row in rows])
@@ -121,6 +121,7 @@ def notes(lines: Iterable[str]) -> None:
 
 
 def _contents(contents: "Contents") -> None:
+    """Print the contents of rank 1, 10, 100 and so on, and the least popular one."""
     count = len(contents.rates)
     places = sorted({0, count - 1, *(10**power - 1 for power in range(len(str(count))))})
     columns = contents.rates, contents.replicas, contents.mean_available, contents.loss_rates
@@ -145,7 +146,7 @@ def _classes(result: "SimulationResult") -> None:
 
 
 def _figures(result: "SimulationResult", by_bytes: bool) -> dict[str, str]:
-    """The figure that decides comes first, with its interval."""
+    """Return a result's columns. The figure that ranks it comes first, followed by its interval."""
     load = {"origin load": share(result.origin_load)}
     offload = {"byte offload": _offload(result.byte_offload)}
     bound = {"bound": _offload(result.byte_offload_bound)}
@@ -155,7 +156,7 @@ def _figures(result: "SimulationResult", by_bytes: bool) -> dict[str, str]:
 
 
 def _offload(value: float) -> str:
-    """With enough decimals to show two digits of what is left to the origin."""
+    """Write an offload with enough decimals to show two digits of the origin's share."""
     if value > 1 - 1e-8:
         return "100%"
     return f"{value:.{max(1 - math.floor(math.log10(100 * (1 - value))), 2)}%}"

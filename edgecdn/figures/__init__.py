@@ -1,1 +1,1 @@
-"""Pictures of results, drawn with Matplotlib."""
+"""Draws the results of studies with Matplotlib."""

@@ -1,4 +1,4 @@
-"""A comparison as a picture: a ranking, or a line for each policy over a sweep."""
+"""Draws a comparison: a ranking of the policies, or a line for each policy over a sweep."""
 
 import math
 from pathlib import Path
@@ -64,7 +64,7 @@ def _draw_sweep(axes: Any, rows: list[Row]) -> None:
         values = [row.settings[key] if is_numeric else literal(row.settings[key]) for row in line]
         loads, margins = _loads(line)
         drawn = axes.errorbar(values, loads, margins, fmt="o-", capsize=3, label=literal(name))
-        drawn.lines[0].set_clip_on(False)  # A zero lies on the edge.
+        drawn.lines[0].set_clip_on(False)  # Otherwise the axis would cut a marker at zero in half.
     least = np.array([1 - row.result.byte_offload_bound for row in line])
     if _by_bytes(rows) and not other_keys and least.min() > _loads(rows)[0].max() / 1e4:
         axes.plot(values, least, "--", color=GREY, label="bound")
@@ -85,7 +85,7 @@ def _by_bytes(rows: list[Row]) -> bool:
 
 
 def _loads(rows: list[Row]) -> tuple[Any, Any]:
-    """What the origin is left with, and the margins below and above."""
+    """Return the origin's share in each row, and the margins of its interval below and above."""
     if _by_bytes(rows):
         offloads = np.array([row.result.byte_offload for row in rows])
         intervals = np.array([row.result.byte_offload_interval for row in rows]).T
@@ -95,7 +95,7 @@ def _loads(rows: list[Row]) -> tuple[Any, Any]:
 
 
 def _log_scale(rows: list[Row]) -> dict[str, Any]:
-    """A logarithmic axis has no place for zero, so with one it turns linear at the bottom."""
+    """Return settings for a log axis, which turns linear near zero if a value is zero."""
     values = [*_loads(rows)[0], *(row.result.inefficiency for row in rows)]
     if min(values) > 0:
         return {"value": "log"}
@@ -104,5 +104,6 @@ def _log_scale(rows: list[Row]) -> dict[str, Any]:
 
 
 def _spans_decades(rows: list[Row]) -> bool:
+    """Tell whether the rows differ so widely that they need a logarithmic axis."""
     loads = [load for load in _loads(rows)[0].tolist() if load > 0]
     return bool(loads) and max(loads) > 30 * min(loads)

@@ -1,4 +1,4 @@
-"""A log's popularities beside the fitted law, and its rate over time."""
+"""Draws a log's popularities beside the fitted Zipf law, and its request rate over time."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""One look for all figures."""
+"""The colours and the Matplotlib settings that all figures share."""
 
 import contextlib
 from collections.abc import Iterator
@@ -34,7 +34,10 @@ _STYLE: Any = {
 def panels(
     path: Path | TextIO, count: int = 1, height: float = 4.2, width: float = 5.8
 ) -> Iterator[Any]:
-    """Axes side by side, which are saved to `path` on leaving. A stream gets SVG for a page."""
+    """Yield `count` axes side by side, and save the figure to `path` when the block ends.
+
+    If `path` is a text stream, it receives SVG that can be embedded in a page.
+    """
     with mpl.rc_context(_STYLE):
         figure = Figure(figsize=(width * count, height), layout="constrained")
         yield figure.subplots(1, count)
@@ -47,5 +50,5 @@ def panels(
 
 
 def literal(text: object) -> str:
-    """Users' text, which Matplotlib would read as mathematics between dollar signs."""
+    """Escape a user's text, which Matplotlib would read as mathematics between dollar signs."""
     return str(text).replace("$", r"\$")

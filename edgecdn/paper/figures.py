@@ -1,4 +1,4 @@
-"""The five figures of Leconte, Lelarge and Massoulié."""
+"""Draws the paper's five figures from edgecdn's own results."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,7 +17,7 @@ _DOTS: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 2.5, "alp
 
 
 class StaticCase(NamedTuple):
-    """One static scenario, simulated and predicted."""
+    """One scenario with a static placement, as simulated and as predicted by two models."""
 
     simulated: SimulationResult
     mean_field: Prediction
@@ -25,7 +25,7 @@ class StaticCase(NamedTuple):
 
 
 def class_model(path: Path, case: StaticCase, laws: Mapping[int, Floats]) -> None:
-    """`laws` has the simulated law of Z in each class, by the first content of that class."""
+    """Draw figure 1. `laws` maps the first content of each class to its simulated law of Z."""
     with panels(path, 2) as (left, right):
         for number, ((first, law), colour) in enumerate(zip(laws.items(), COLOURS, strict=False)):
             left.plot(case.mean_field.distribution(first)[: len(law)], color=colour)
@@ -39,6 +39,7 @@ def class_model(path: Path, case: StaticCase, laws: Mapping[int, Floats]) -> Non
 
 
 def zipf_models(path: Path, cases: Mapping[str, StaticCase]) -> None:
+    """Draw figure 2: available replicas and loss rates under the proportional placement."""
     with panels(path, 2) as (left, right):
         for (name, case), colour in zip(cases.items(), COLOURS, strict=False):
             simulated = case.simulated.contents.mean_available
@@ -53,6 +54,7 @@ def zipf_models(path: Path, cases: Mapping[str, StaticCase]) -> None:
 
 
 def optimized(path: Path, cases: Mapping[str, Mapping[str, StaticCase]]) -> None:
+    """Draw figure 3: the loss rates under each placement."""
     with panels(path, len(cases)) as all_axes:
         for axes, (name, placements) in zip(all_axes, cases.items(), strict=True):
             for (placement, case), colour in zip(placements.items(), COLOURS, strict=False):
@@ -62,6 +64,7 @@ def optimized(path: Path, cases: Mapping[str, Mapping[str, StaticCase]]) -> None
 
 
 def adaptive(path: Path, results: Mapping[str, SimulationResult]) -> None:
+    """Draw figure 4: the loss rates and the replicas at which the adaptive schemes settle."""
     with panels(path, 2) as (left, right):
         for name, result in results.items():
             contents, ranks = result.contents, _ranks(result.contents.rates)
@@ -78,10 +81,12 @@ def adaptive(path: Path, results: Mapping[str, SimulationResult]) -> None:
 
 
 def adaptation_speed(path: Path, results: Mapping[str, SimulationResult], until: float) -> None:
+    """Draw figure 5: the replicas of the most and the least popular contents over time."""
     with panels(path, 2) as (left, right):
         for name, result in results.items():
             series = result.series
-            line = "--" if name == "lfl" else "-"  # It follows lrl until every content is lost.
+            # LFL is dashed because it coincides with LRL until every content has had a loss.
+            line = "--" if name == "lfl" else "-"
             left.plot(series.time, series.top_replicas, line, label=name)
             right.plot(series.time, series.bottom_replicas, line, label=name)
         for axes, which in ((left, "most"), (right, "least")):

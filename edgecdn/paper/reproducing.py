@@ -1,4 +1,9 @@
-"""Table I and the five figures of Leconte, Lelarge and Massoulié, beside their numbers."""
+"""The `reproduce` study, which redoes Table I and the five figures of the paper.
+
+The paper is Leconte, Lelarge and Massoulié, "Adaptive Replication in Distributed Content Delivery
+Networks". Its static cases are both simulated and predicted. Each adaptive scheme is simulated
+twice: from its start, to see how fast it adapts, and after a long warm-up, to see where it settles.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -31,7 +36,6 @@ _ZIPFS = ("0.8", "1.2")
 _PLACEMENTS = ("proportional", "asymptotic", "optimal")
 _SCHEMES = ("random", "random-virtual", "lrl", "lrl-virtual", "lfl")
 
-# What the paper prints: simulated, and by its model.
 _PAPER: dict[str, tuple[float | None, float | None]] = {
     "E[Z], class 1": (21.7, 21.6),
     "E[Z], class 2": (7.28, 7.25),
@@ -45,9 +49,12 @@ _PAPER: dict[str, tuple[float | None, float | None]] = {
     "inefficiency, Zipf 1.2, proportional": (11.8e-3, 11.6e-3),
     "inefficiency, Zipf 1.2, asymptotic": (1.6e-6, None),
 }
+"""The figures that the paper prints for each quantity: from its simulation, and from its model."""
 
 
 class TableRow(NamedTuple):
+    """One quantity, as the paper gives it and as edgecdn finds it."""
+
     quantity: str
     paper_simulated: float | None
     simulated: float
@@ -57,10 +64,13 @@ class TableRow(NamedTuple):
 
 
 class Scheme(NamedTuple):
+    """Where one adaptive scheme settles, and how long it takes to get there."""
+
     scheme: str
     inefficiency: float
     origin_load: float
     cold_replicas: float
+    """The mean replicas of the least popular tenth of the contents."""
     adaptation_time: float
 
 
@@ -85,7 +95,7 @@ def reproduce(
     workers: Whole | None = None,
     progress: Progress | None = None,
 ) -> Reproduction:
-    """Write `report.md`, `results.json` and five figures to `folder`."""
+    """Reproduce the paper, and write `report.md`, `results.json` and five figures to `folder`."""
     folder = Path(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -131,7 +141,10 @@ def reproduce(
 
 
 def adaptation_time(result: SimulationResult, final: float, start: float) -> float:
-    """When the coldest tenth has first made 90% of its way from `start` to `final` replicas."""
+    """Return when the least popular tenth has come 90% of the way from `start` to `final` replicas.
+
+    The result is infinite if it never gets that far.
+    """
     times, levels = (
         np.append(0, result.series.time),
         np.append(start, result.series.bottom_replicas),
@@ -149,6 +162,7 @@ def _zipf_experiment(zipf: str, policy: str, warmup: float, duration: float) -> 
 
 
 def _laws_of_z(experiment: Experiment) -> dict[int, Floats]:
+    """Simulate the distribution of Z in each class. The keys are the classes' first contents."""
     simulation = Simulation(experiment.scenario, experiment.demand, histogram=64)
     simulation.advance(50)
     simulation.forget_samples()
@@ -182,6 +196,7 @@ def _scheme(name: str, starting: SimulationResult, settled: SimulationResult) ->
 
 
 def cell(value: Any) -> str:
+    """Format one value for a table, in the report or at the terminal."""
     if value is None or isinstance(value, str):
         return value or ""
     return f"{value:,.0f}" if value >= 100 else f"{value:.2e}" if 0 < value < 1 else f"{value:.3g}"

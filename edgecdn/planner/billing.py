@@ -1,4 +1,4 @@
-"""How the origin's traffic is measured and billed, with edges and without."""
+"""Measures the origin's traffic as a provider bills it: by volume, and by its 95th percentile."""
 
 import math
 from dataclasses import dataclass
@@ -13,16 +13,22 @@ from cdn_core.workload.demand import Demand, Floats
 DAY = 86_400
 MONTH = 30 * DAY
 INTERVAL = 300
+"""The seconds over which carriers average the traffic before they take its percentile."""
 _MOST_DAYS = 1000
+"""A longer log is refused. Its times are probably misread, and it would have too many intervals."""
 
 
 class Usage(NamedTuple):
+    """The two measures of the origin's traffic that can be billed."""
+
     monthly_bytes: float
     p95: float
-    """In bits a second."""
+    """The 95th percentile of the rate, in bits a second."""
 
 
 class Tariff(NamedTuple):
+    """The origin's prices: for 10⁹ bytes, and for a month of 10⁶ bit/s at the 95th percentile."""
+
     per_gb: float
     per_mbit: float
 
@@ -31,7 +37,7 @@ class Tariff(NamedTuple):
 
 
 def percentile_95(samples: Floats) -> float:
-    """As carriers take it: drop the highest twentieth, rounded down, and bill the next."""
+    """Drop the highest twentieth of the samples, rounded down, and return the highest one left."""
     return float(np.sort(samples)[-1 - len(samples) // 20])
 
 
@@ -39,21 +45,23 @@ def percentile_95(samples: Floats) -> float:
 class BillingIntervals:
     """The five-minute intervals of the clock, from a log's first request to its last.
 
-    A *series* has the bytes of each. A response counts in the interval in which it was asked for.
+    A *series* is an array with the bytes of each interval. A response counts in the interval in
+    which it was asked for.
     """
 
     start: float
-    """Of the first interval, on the log's clock."""
+    """When the first interval begins, on the log's clock."""
     marks: Floats
-    """Where each of the others begins, in the log's `times`."""
+    """When each later interval begins, on the scale of the trace's `times`."""
     width: float
+    """The seconds in one interval. A log under five minutes is a single, shorter interval."""
     seconds: float
-    """The time that the log stands for."""
+    """The time that the log covers, from which its bytes are scaled to a month."""
     growth: float
 
     @classmethod
     def of(cls, trace: Trace, growth: float) -> Self:
-        # Stamps that name only a minute or a day stand for all of it.
+        # A timestamp that names only a minute or a day covers all of that minute or day.
         seconds = trace.seconds + (trace.resolution if trace.resolution > 1 else 0)
         if not seconds:
             raise InputError(
@@ -73,13 +81,13 @@ class BillingIntervals:
         return cls(trace.start - into, marks, INTERVAL, seconds, growth)
 
     def series(self, demand: Demand) -> Floats:
-        """Of what viewers ask for."""
+        """Return the bytes that viewers ask for in each interval."""
         assert demand.trace is not None
         indices = self.marks.searchsorted(demand.trace.times, "right")
         return np.asarray(np.bincount(indices, demand.logged_bytes(), len(self.marks) + 1), float)
 
     def rates(self, series: Floats) -> Floats:
-        """In bits a second, once the traffic has grown."""
+        """Convert a series to bits a second, including the planned growth."""
         return series * (8 * (1 + self.growth) / self.width)
 
     def usage(self, series: Floats) -> Usage:

@@ -1,4 +1,4 @@
-"""How far a plan can be trusted."""
+"""Writes the notes that tell the reader of a plan how far to trust it."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,11 +14,16 @@ from edgecdn.planner.search.replays import LogReplayer
 from edgecdn.planner.server_options import ServerOptions
 
 _NEARLY_WHOLE = 0.95
-"""A log that lacks its last few minutes still counts as a day, or a week."""
+"""A log that covers this share of a day, or of a week, counts as a whole one."""
 _STILL_WARMING = 0.02
+"""The caches are still warming if the log's later half has this much more offload than the whole.
+"""
 _MOSTLY_FIRST_COPIES = 0.5
+"""If no fleet could offload even this share, the log may be too short to show what edges save."""
 _MANY_WITHOUT_BYTES = 0.25
+"""A log gets a note if more than this share of its requests have no bytes."""
 _MANY_EMPTY = 0.25
+"""A log gets a note if more than this share of its intervals have no traffic."""
 
 
 def of_server_options(server_options: ServerOptions) -> Iterator[str]:
@@ -85,7 +90,10 @@ def of_times(whole_log: LogReplayer) -> Iterator[str]:
 
 
 def of_warming(asked: Floats, origin: Floats, overall: float, ceiling: float) -> Iterator[str]:
-    """Servers fill once, but a short log that is scaled to a month pays for that many times."""
+    """Warn if the log is too short to warm the caches.
+
+    Real servers fill only once, but scaling a short log to a month counts their filling many times.
+    """
     half = int(asked.cumsum().searchsorted(asked.sum() / 2)) + 1
     later = 1 - origin[half:].sum() / asked[half:].sum() if asked[half:].any() else overall
     if later > overall + _STILL_WARMING:

@@ -1,4 +1,4 @@
-"""What a plan is asked, and what a fleet costs by its terms."""
+"""The inputs of the search for a fleet, and the costs that they give each candidate."""
 
 import math
 from dataclasses import dataclass
@@ -13,17 +13,22 @@ from edgecdn.planner.billing import Tariff, Usage
 from edgecdn.planner.server_options import ServerCounts
 
 _AMPLE_FACTOR = 4
-"""With this many times the storage and streams that the log can use, more servers gain nothing."""
+"""A class may grow to this many times the storage and the streams that the log can use. More
+servers would gain nothing, and would only widen the search.
+"""
 
 
 class Candidate(NamedTuple):
+    """A fleet that has been replayed, with its monthly costs."""
+
     counts: ServerCounts
     usage: Usage
     offload: float
     shortfall: float
-    """By how much the offload misses the target."""
+    """How far the offload is below the target, or 0 if it meets the target."""
     server_cost: float
     bill: float
+    """What the origin still charges."""
 
     @property
     def cost(self) -> float:
@@ -31,28 +36,31 @@ class Candidate(NamedTuple):
 
     @property
     def rank(self) -> tuple[float, float, int]:
-        """The lower, the better."""
+        """The key that sorts the best candidate first. The target matters more than the cost."""
         return self.shortfall, self.cost, sum(self.counts)
 
 
 @dataclass(frozen=True)
 class PlanInputs:
     prices: tuple[float, ...]
+    """The monthly price of one server of each class."""
     tariff: Tariff
     before: Usage
+    """The origin's traffic without edges."""
     target: float | None
     reserve: float
     ceiling: float
-    """The offload that no fleet can pass."""
+    """The byte offload that no fleet can exceed."""
     most: ServerCounts
-    """In each class, the servers beyond which more are of no use."""
+    """For each class, the number of servers beyond which more are of no use."""
 
     @property
     def least_bill(self) -> float:
+        """A lower bound on the origin's bill, whatever the fleet."""
         return self.tariff.bill(Usage(self.before.monthly_bytes * (1 - self.ceiling), 0))
 
     def with_reserve(self, count: int) -> int:
-        """The servers to pay for, so that `count` are left when the reserve is offline."""
+        """Return how many servers to pay for, so that `count` remain with the reserve offline."""
         return math.ceil(round(count / (1 - self.reserve), 9))
 
     def capped(self, counts: ServerCounts) -> ServerCounts:
@@ -71,7 +79,10 @@ class PlanInputs:
 
 
 def offload_ceiling(scenario: Scenario, demand: Demand) -> float:
-    """Servers start empty, so the origin sends each content once, and always if it fits on none."""
+    """Return the byte offload of unlimited servers that start empty.
+
+    The origin still sends each content once, and sends it every time if it fits on no server.
+    """
     asked, largest = demand.shares * demand.sent, max(group.storage for group in scenario.groups)
     assert demand.trace is not None
     once = np.minimum(demand.sizes / demand.trace.requests, asked)
@@ -79,6 +90,7 @@ def offload_ceiling(scenario: Scenario, demand: Demand) -> float:
 
 
 def ample_counts(scenario: Scenario, demand: Demand) -> ServerCounts:
+    """Return, for each class, a number of servers that could amply serve the whole log alone."""
     assert demand.trace is not None
     times, traffic, groups = demand.trace.times, scenario.traffic, scenario.groups
     ends = times + demand.logged_bytes() * ((1 + traffic.growth) / traffic.stream_rate)

@@ -1,4 +1,4 @@
-"""The `plan` function: it reads the log, has a fleet chosen, and gathers the figures."""
+"""The `plan` function, which reads the log, has a fleet selected and gathers the plan's figures."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -42,6 +42,7 @@ from edgecdn.studies.policies import name_of
 Price = Annotated[Real, Field(ge=0, le=1e15)]
 
 _TOP_CONTENTS = 8
+"""The number of contents that a plan lists as having sent the most bytes."""
 
 
 @checked
@@ -58,9 +59,12 @@ def plan(
     progress: Progress | None = None,
     **log_options: Any,
 ) -> Plan:
-    """The cheapest fleet for this log, counting both the servers and the origin's bill.
+    """Find the fleet for which the servers and the origin's bill together cost least on this log.
 
-    The `log_options` are those of `read_trace`.
+    Give `price_per_gb`, `price_per_mbit` or both. `scenario` and `overrides` describe the classes
+    of servers to choose from. `target` is the lowest byte offload to accept, `growth` the extra
+    traffic to plan for, and `reserve` the share of the servers that may be offline. The
+    `log_options` are those of `read_trace`.
     """
     _check_prices_and_shares(price_per_gb, price_per_mbit, target, reserve)
     threads = thread_count(workers)
@@ -137,6 +141,8 @@ def plan(
 
 
 def _without_edges(closest: Plan) -> Plan:
+    """Return the plan to buy nothing, with the closest fleet as its runner-up."""
+
     def undone(change: BeforeAfter[Any]) -> BeforeAfter[Any]:
         return BeforeAfter(change.before, change.before)
 

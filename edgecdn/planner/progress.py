@@ -1,4 +1,8 @@
-"""Telling how far a plan has come, though the number of its replays is not known in advance."""
+"""Reports a plan's progress, although the number of its replays is not known in advance.
+
+Each step owns a fixed part of the progress bar. Within a step, the bar approaches the end of that
+part exponentially as requests are replayed, so it keeps moving and never overshoots.
+"""
 
 from typing import NamedTuple
 
@@ -6,6 +10,8 @@ from edgecdn.studies.execution.workers import Progress
 
 
 class Step(NamedTuple):
+    """A step of planning, and the part of the progress bar that it owns."""
+
     name: str
     begins: float
     ends: float
@@ -27,12 +33,12 @@ class PlanProgress:
         self.begin(READING, 1)
 
     def begin(self, step: Step, likely: float) -> None:
-        """`likely` is about how many requests the step will replay."""
+        """Begin a step, which is expected to replay about `likely` requests."""
         self._step, self._likely, self.replayed = step, likely, 0.0
         self.show(0)
 
     def show(self, replayed: float) -> None:
-        """It slows down towards the end of a step, and so never passes it."""
+        """Report that the present step has replayed this many requests so far."""
         self.replayed, (_, begins, ends) = replayed, self._step
         self._progress(ends - (ends - begins) * 0.2 ** min(replayed / self._likely, 10))
 

@@ -1,4 +1,4 @@
-"""What `plan` returns."""
+"""The figures of a plan. docs/planning.md describes the public fields."""
 
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Generic, Self, TypeVar
@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class BeforeAfter(Generic[T]):
-    """Without edges, and with the plan. Both are for the traffic once it has grown."""
+    """A figure without edges, and with the plan. Both include the planned growth of the traffic."""
 
     before: T
     after: T
@@ -20,12 +20,12 @@ class BeforeAfter(Generic[T]):
 
 @dataclass(frozen=True)
 class FleetEntry:
-    """One class of the menu, and how many of it to pay for."""
+    """One class of servers, and how many of them to pay for."""
 
     name: str
     count: int
     spare: int
-    """Those of `count` that are taken to be offline."""
+    """How many of `count` are the reserve, which is assumed to be offline."""
     price: float
     storage: int
     upload_bits_per_second: int
@@ -33,6 +33,8 @@ class FleetEntry:
 
 @dataclass(frozen=True)
 class CurvePoint:
+    """The chosen mix of servers at one size."""
+
     servers: int
     server_cost: float
     monthly_cost: float
@@ -43,6 +45,8 @@ class CurvePoint:
 
 @dataclass(frozen=True)
 class TopContent:
+    """One of the contents that sent the most bytes in the log."""
+
     id: str
     requests: int
     bytes: int
@@ -52,7 +56,7 @@ class TopContent:
 class LogSummary:
     files: list[str]
     start: float
-    """Of the first five-minute interval, on the log's clock."""
+    """When the first five-minute interval begins, on the log's clock."""
     seconds: float
     requests: int
     contents: int
@@ -74,7 +78,10 @@ class Assumptions:
 
 @dataclass(frozen=True)
 class SampleSummary:
-    """The errors are what it said of the chosen fleet, less what the whole log says."""
+    """The size of the sample that the search used, and its errors at the chosen fleet.
+
+    An error is the sample's estimate minus the figure from the whole log.
+    """
 
     requests: int
     contents: int
@@ -87,24 +94,25 @@ class PlanResult:
     fleet: list[FleetEntry]
     monthly_cost: BeforeAfter[float]
     server_cost: float
-    """The servers' part of the cost after."""
+    """The servers' part of `monthly_cost.after`."""
     monthly_bytes: BeforeAfter[float]
     p95_bits_per_second: BeforeAfter[float]
     bytes: int
-    """Asked for in the log."""
+    """The bytes that the log asks for."""
     origin_bytes: int
     byte_offload: float
     curve: list[CurvePoint]
     bits_per_second: BeforeAfter[Floats]
-    """The origin's, in each five-minute interval. With edges, those of a typical run."""
+    """The origin's rate in each five-minute interval. `after` is from a typical run."""
     log: LogSummary
     assumptions: Assumptions
     sample: SampleSummary | None
     notes: list[str]
     scenario: Scenario | None
-    """The fleet at work on the log, unless it has no servers."""
+    """The scenario that replays the log on the planned fleet, or None if the plan buys no servers.
+    """
     runner_up: Self | None = None
-    """Where no fleet pays, the plan for the one that came closest."""
+    """If no fleet pays, the plan for the fleet that came closest."""
 
     @property
     def saving(self) -> float:

@@ -1,4 +1,8 @@
-"""What a plan takes from a scenario: the classes to choose from, and how they would run."""
+"""Loads the classes of servers that a plan may choose from, and the scenario in which they run.
+
+A plan uses only some keys of the user's scenario, because the log supplies the traffic and the
+search supplies the numbers of servers. A note names any key that is left out.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -15,7 +19,7 @@ from cdn_core.scenario.unused_keys import notes_on, value_of
 from edgecdn.studies.arguments import ScenarioLike
 
 ServerCounts = tuple[int, ...]
-"""A fleet: the servers at work in each class of the menu."""
+"""A fleet, given as the number of online servers in each class."""
 
 _TYPICAL = Path(__file__).with_name("typical.toml")
 _KEYS_USED = {
@@ -25,15 +29,20 @@ _KEYS_USED = {
     "policy": True,
     "seed": True,
 }
+"""The keys that a plan takes from each table of the user's scenario. True stands for all of them.
+"""
 _KEYS_FIXED = {"traffic.replay": "real-time", "policy.placement": "empty"}
+"""The keys that a plan sets itself."""
 
 
 @dataclass(frozen=True)
 class ServerOptions:
     scenario: Scenario
-    """It replays the log in real time, on servers that start empty."""
+    """A scenario with these classes, which replays the log in real time on servers that start
+    empty.
+    """
     is_typical: bool
-    """Whether the classes are ours, and not the user's."""
+    """Whether the classes are the built-in typical ones, because the user gave none."""
     notes: list[str]
 
     @property
@@ -44,7 +53,10 @@ class ServerOptions:
 def load_server_options(
     source: ScenarioLike | None, overrides: Mapping[str, Any], logs: Mapping[str, Any]
 ) -> ServerOptions:
-    """`logs` has the keys that name the log and say how to read it, which go over the rest."""
+    """Load the user's scenario, if there is one, and reduce it to the keys that a plan uses.
+
+    `logs` has the keys that name the log and say how to read it. They override everything else.
+    """
     table, keys = _table_of(source), {normalised_key(key) for key in overrides}
     cluster = table.setdefault("cluster", {})
     if not isinstance(cluster, dict) or {"servers", "slots"} & {*cluster}:
@@ -68,6 +80,7 @@ def load_server_options(
 
 
 def with_counts(scenario: Scenario, counts: ServerCounts) -> Scenario:
+    """Return the scenario with these numbers of servers in its classes."""
     cluster = scenario.cluster
     fleet = tuple(
         each.model_copy(update={"count": count})
@@ -88,7 +101,7 @@ def _table_of(source: ScenarioLike | None) -> dict[str, Any]:
 
 
 def _fill_in_counts(classes: Any) -> bool:
-    """A menu needs no counts, but a valid fleet has a server. Says whether it had any."""
+    """Add the counts that a valid fleet needs, and return whether the user had given any."""
     tables = [c for c in classes if isinstance(c, dict)] if isinstance(classes, list) else []
     has_counts = any([each.setdefault("count", 0) for each in tables])  # noqa: C419
     if tables and not has_counts:
@@ -115,6 +128,7 @@ def _check(scenario: Scenario) -> None:
 
 
 def _left_out(given: Scenario, scenario: Scenario) -> Iterator[str]:
+    """Yield a note that names the user's keys which a plan ignores, if there are any."""
     tables = given.model_dump(exclude_unset=True, exclude_none=True, exclude={"seed"})
     unused = [
         f"{section}.{name}"

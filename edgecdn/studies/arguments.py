@@ -1,4 +1,4 @@
-"""Checking what Python callers pass, so that a wrong type is an InputError like any bad input."""
+"""Validates the arguments of the public functions, so that a wrong type raises `InputError`."""
 
 import functools
 import inspect
@@ -36,7 +36,7 @@ Names = Annotated[
 
 
 def checked(function: Callable[P, R]) -> Callable[P, R]:
-    """Convert each argument to its annotated type, by the rules of a scenario's keys."""
+    """Make a function convert its arguments to their annotated types, as a scenario's keys are."""
     signature = inspect.signature(function)
 
     @functools.cache

@@ -1,4 +1,7 @@
-"""What a reader of a figure should know about the scenario behind it."""
+"""Writes the notes that tell the reader of a result how far to trust its figures.
+
+Each function looks at one aspect of a study, and yields a sentence for each doubt that it finds.
+"""
 
 from collections.abc import Iterator
 
@@ -9,10 +12,14 @@ from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand
 
 _FEW_LOSSES = 100
+"""A result with fewer losses gets a note, because its interval may be too narrow."""
 _FEW_REPLICAS = 5
+"""With fewer replicas per content, the asymptotic placement is outside its range."""
 _TOLERANCE = 1.25
-"""A simpler model is out of its range where it is further than this factor from the default."""
+"""A simpler model gets a note if it differs from the default model by more than this factor."""
 _LOG_PARTS = 20
+"""A log is cut into this many equal times to find its busiest part. More would find shorter peaks.
+"""
 
 
 def of_traffic(scenario: Scenario, demand: Demand) -> Iterator[str]:
@@ -30,7 +37,7 @@ def of_traffic(scenario: Scenario, demand: Demand) -> Iterator[str]:
 
 
 def of_model(scenario: Scenario, demand: Demand) -> Iterator[str]:
-    """The ways in which a scenario lies outside what the model describes."""
+    """Yield the ways in which a scenario lies outside what the model describes."""
     cluster, traffic, policy = scenario.cluster, scenario.traffic, scenario.policy
     if policy.eviction != "none":
         yield (
@@ -52,7 +59,7 @@ def of_model(scenario: Scenario, demand: Demand) -> Iterator[str]:
 
 
 def of_formula(model: str, found: Estimate) -> Iterator[str]:
-    """The simpler models approximate the default one, which shows where they fail."""
+    """Warn if a simpler model is far from the averaged one, of which it is an approximation."""
     if model == "averaged":
         return
     ours, better = found.inefficiency, averaged(found.system, found.replicas).inefficiency
@@ -93,6 +100,7 @@ def of_storage(scenario: Scenario, demand: Demand, warmup: float) -> Iterator[st
 
 
 def of_fit(scenario: Scenario, demand: Demand) -> Iterator[str]:
+    """Warn of contents that fit on no server, and of servers on which no content fits."""
     sizes = demand.footprints(scenario)
     too_large = sizes > max(group.storage for group in scenario.groups if group.servers)
     if too_large.any():

@@ -1,4 +1,4 @@
-"""Several policies, or values of one key, on common request streams."""
+"""The `compare` study, which ranks policies or sweeps keys on the same requests."""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -22,6 +22,9 @@ from edgecdn.studies.simulating import run_experiments
 
 MAX_ROWS = 10_000
 LEARNING_SHARE = 0.25
+"""The share of a log that placements learn from by default. The rest is measured, so a larger share
+gives better placements but fewer requests to judge them by.
+"""
 
 _FIGURES = (
     *("origin_load", "origin_load_interval", "inefficiency", "interval", "floor"),
@@ -30,8 +33,11 @@ _FIGURES = (
 
 
 class Row(NamedTuple):
+    """One policy at one combination of the swept values."""
+
     policy: str
-    """As it was asked for, unless a key replaced it. `result.policy` is always what ran."""
+    """The name that was asked for, unless a key replaced it. `result.policy` always names what ran.
+    """
     settings: dict[str, Any]
     """The swept keys and their values."""
     result: SimulationResult
@@ -51,7 +57,10 @@ class Row(NamedTuple):
 class Comparison:
     scenario: Scenario
     rows: list[Row]
-    """In the order of the sweep, and at each point the best first: by bytes on a fleet."""
+    """The rows in the order of the sweep, with the best policy first at each point.
+
+    The best has the highest byte offload on a fleet, and otherwise the lowest origin load.
+    """
     notes: list[str]
 
     def to_dict(self) -> dict[str, Any]:
@@ -72,9 +81,10 @@ def compare(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Comparison:
-    """Each policy at each combination of the swept values.
+    """Simulate each of `policies` at each combination of the values in `sweep`.
 
-    With no policies, a sweep uses the scenario's own, and a plain comparison the usual ones.
+    If no policies are given, a sweep uses the scenario's own policy, and a comparison without a
+    sweep uses a standard selection. The other arguments are those of `simulate`.
     """
     base, sweep, notes = load_scenario(scenario), sweep or {}, []
     asked = base
@@ -96,7 +106,8 @@ def compare(
     experiments = []
     for point in points:
         scenarios = [load_scenario(variant, point) for variant in variants.values()]
-        # All get the longest timing that any needs, so that they see the same requests.
+        # Every policy gets the longest warm-up and duration that any of them needs, so that they
+        # are all measured on the same requests.
         demand = load_demand(scenarios[0])
         wanted = [choose_run_lengths(each, demand, warmup, duration, runs) for each in scenarios]
         longest = max(each.warmup for each in wanted), max(each.duration for each in wanted)
@@ -127,7 +138,7 @@ def _row(name: str, variant: Scenario, point: dict[str, Any], result: Simulation
     is_replaced = (before.preset, before.eviction) != (ran.preset, ran.eviction)
     if (is_replaced and name != "scenario") or (names_preset and not ran.preset):
         name = result.policy
-    # A share that was written as 80% is a number like any other.
+    # A swept value like "80%" or "2 GB" is reported as the number that it was parsed to.
     understood = {key: value_of(result.scenario, normalised_key(key)) for key in point}
     numbers = {
         k: v for k, v in understood.items() if isinstance(point[k], str) and type(v) in (int, float)
@@ -136,7 +147,7 @@ def _row(name: str, variant: Scenario, point: dict[str, Any], result: Simulation
 
 
 def _unused(asked: Scenario, rows: Sequence[Row], sweep: Mapping[str, Any]) -> Iterator[str]:
-    """The keys of the scenario itself that no row felt."""
+    """Yield a note for each key of the scenario that had no effect in any row."""
     ran, swept = [row.result.scenario for row in rows], {normalised_key(key) for key in sweep}
     for key, need in unused_keys(asked):
         if all(unmet_need(each, key) for each in ran):

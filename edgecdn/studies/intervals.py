@@ -1,4 +1,4 @@
-"""95% confidence intervals."""
+"""Computes the 95% confidence intervals of a simulation's figures."""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ _LEVEL = 0.95
 
 
 def half_width(samples: Sequence[float] | NDArray[np.float64]) -> float:
-    """Student's t, for the mean of independent samples."""
+    """Return half the width of Student's t interval for the mean of independent samples."""
     count = len(samples)
     if count < 2:
         return math.inf
@@ -22,11 +22,11 @@ def half_width(samples: Sequence[float] | NDArray[np.float64]) -> float:
 
 
 def share_interval(events: NDArray[Any], requests: NDArray[Any], burst: float) -> Interval:
-    """For Σ events / Σ requests, from independent runs or from long stretches of one.
+    """Return the interval for Σ events / Σ requests, from independent runs or long parts of one.
 
-    Losses have a long upper tail, which a sample tends to miss, so the upper end is Student's on a
-    log scale. It is also at least the rule of three above the share, counted in bursts of `burst`
-    events, because losses come when the whole pool is busy.
+    Losses have a long upper tail, which a small sample tends to miss. The upper end is therefore
+    Student's t on a log scale. It also allows for at least three unseen bursts of `burst` events
+    each (the rule of three), because losses come together, when the whole pool is busy.
     """
     total = max(int(requests.sum()), 1)
     share, unseen = float(events.sum() / total), -math.log(1 - _LEVEL) * burst / total
@@ -34,17 +34,21 @@ def share_interval(events: NDArray[Any], requests: NDArray[Any], burst: float) -
         return 0.0, min(unseen, 1.0)
     margin = half_width((events - share * requests) * (len(events) / total))
     above = max(share * math.expm1(min(margin / share, 1)), margin, unseen)
-    # Only an origin load passes 1, where a request costs both a loss and a copy.
+    # The interval ends at 1 unless the share itself is higher. An origin load can be, because one
+    # request can cost both a loss and a copy.
     return max(share - margin, 0.0), min(share + above, max(math.ceil(share), 1.0))
 
 
 def has_trend(events: NDArray[Any], requests: NDArray[Any], interval: Interval) -> bool:
-    """Whether the second half of the runs, which are the rows, clearly differs from the first."""
+    """Tell whether the share in the second half of the runs clearly differs from the first half.
+
+    `events` and `requests` have a row for each run, and a column for each step of time.
+    """
     halves = [part.reshape(len(part), 2, -1).sum(axis=2) for part in (events, requests)]
     changes = np.diff(halves[0] / np.maximum(halves[1], 1))[:, 0]
     return bool(abs(changes.mean()) > max(1.5 * half_width(changes), interval[1] - interval[0]))
 
 
 def likely_burst(load: float, streams: int) -> float:
-    """The mean number of losses in a row in an Erlang system: 1/(1 − ρ), and at most about √m."""
+    """Estimate the losses in one burst of an Erlang system: 1/(1 − ρ), and at most √streams."""
     return 1 / max(1 - load, 1 / math.sqrt(streams))

@@ -1,4 +1,4 @@
-"""Short names for policies."""
+"""Translates between the short names of policies, such as `lrl-virtual`, and `[policy]` tables."""
 
 import json
 from typing import Any
@@ -29,11 +29,13 @@ NAMED: dict[str, dict[str, Any]] = {
     "hashing-storage": {**_HASHING, "hash_weight": "storage"},
     "recommended": {"preset": "recommended"},
 }
+"""The keys that each name sets. All other keys keep their defaults."""
 
 USUAL = (
     *("proportional", "optimal", "lru", "lfu", "sieve", "s3-fifo", "hashing", "myopic"),
     *("random", "lrl", "lrl-virtual", "lrl-peer", "recommended"),
 )
+"""The policies that `compare` ranks when it is given none."""
 USUAL_ON_A_FLEET = (
     *("optimal,matching=least-loaded", "lru", "lfu", "sieve", "s3-fifo"),
     *("hashing", "hashing-storage", "recommended"),
@@ -41,9 +43,10 @@ USUAL_ON_A_FLEET = (
 
 
 def policy_overrides(text: str, start: Policy) -> dict[str, Any]:
-    """A whole `[policy]` table, from a name, `key=value` pairs, or both, with commas between.
+    """Return the overrides that replace a scenario's policy with the one that `text` describes.
 
-    It keeps the lasting keys of `start`.
+    `text` has a name, `key=value` pairs, or both, separated by commas. Only the `LASTING` keys are
+    kept from the policy `start`.
     """
     table: dict[str, Any] = start.model_dump(include=set(LASTING))
     pairs = []
@@ -58,7 +61,10 @@ def policy_overrides(text: str, start: Policy) -> dict[str, Any]:
 
 
 def name_of(policy: Policy) -> str:
-    """The nearest name, followed by the keys that differ from it to some effect."""
+    """Describe a policy as `compare` takes it: the nearest name, and the keys that differ from it.
+
+    Keys that have no effect under this policy are left out.
+    """
     scenario, ours = Scenario.model_construct(policy=policy), policy.model_dump()
     keys = [key for key in ours if not unmet_need(scenario, f"policy.{key}")]
 

@@ -1,4 +1,4 @@
-"""The analytic answer for a scenario."""
+"""The `predict` study, which computes a scenario's losses with the analytic model."""
 
 import time
 from dataclasses import dataclass, field
@@ -24,6 +24,8 @@ from edgecdn.studies.results import Contents, header
 
 @dataclass(frozen=True)
 class Prediction:
+    """What `predict` returns. docs/python.md describes the fields."""
+
     scenario: Scenario
     model: str
     inefficiency: float
@@ -37,7 +39,10 @@ class Prediction:
 
     @checked
     def distribution(self, content: Whole) -> Floats:
-        """P(Z = 0), …, P(Z = D) for the content in this place of `contents`."""
+        """Return P(Z = 0), …, P(Z = D) for the content at this index of `contents`.
+
+        Z is the number of the content's D holders that are idle.
+        """
         rates = self.contents.rates
         if not 0 <= content < len(rates):
             raise InputError(f"there is no content {content}; they go from 0 to {len(rates) - 1}")
@@ -50,7 +55,11 @@ class Prediction:
 
 @checked
 def predict(scenario: ScenarioLike = "demo", *, model: str = "averaged") -> Prediction:
-    """The losses of the scenario's starting placement under random matching."""
+    """Predict the losses of the scenario's starting placement, under random matching.
+
+    `model` is `averaged`, `mean-field` or `closed-form`. None of them describes a fleet, so a
+    scenario with a fleet raises `InputError`.
+    """
     began, scenario = time.perf_counter(), load_scenario(scenario)
     demand = load_demand(scenario)
     if scenario.cluster.fleet:

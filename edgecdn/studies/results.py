@@ -1,4 +1,4 @@
-"""What a simulation returns."""
+"""The classes that hold a simulation's result. docs/python.md describes their public fields."""
 
 from dataclasses import asdict, dataclass
 from importlib.metadata import version
@@ -12,7 +12,7 @@ from cdn_core.workload.demand import Demand, Floats
 from edgecdn.studies.intervals import Interval
 
 FORMAT = 1
-"""The version of the JSON and CSV that results are saved as."""
+"""The version of the JSON and CSV formats in which results are saved."""
 
 BYTE_FIGURES = (
     *("bytes", "origin_bytes", "peer_bytes"),
@@ -21,6 +21,7 @@ BYTE_FIGURES = (
 
 
 def header(kind: str, scenario: Scenario | None) -> dict[str, Any]:
+    """Return the keys with which every saved result says where it came from."""
     return {
         "format": FORMAT,
         "kind": kind,
@@ -31,14 +32,14 @@ def header(kind: str, scenario: Scenario | None) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Contents:
-    """One value for each content, in order of popularity."""
+    """Arrays with one value for each content, in order of popularity."""
 
     rates: Floats
     replicas: NDArray[Any]
     loss_rates: Floats
     mean_available: Floats
     ids: list[str] | None = None
-    """Their names in the log, if there is one."""
+    """The contents' names in the log, if the traffic comes from one."""
 
     @classmethod
     def ranked(cls, demand: Demand, rate: float, *columns: NDArray[Any]) -> "Contents":
@@ -57,38 +58,40 @@ def popularity_order(demand: Demand) -> NDArray[np.intp]:
 
 @dataclass(frozen=True)
 class Series:
-    """One value for each step of time, the warm-up included, as the mean of the runs."""
+    """Arrays with one value for each step of time, the warm-up included, averaged over the runs."""
 
     time: Floats
-    """When the step ends."""
+    """The time at which the step ends."""
     requests: Floats
     inefficiency: Floats
     origin_load: Floats
     busy_servers: Floats
     top_replicas: Floats
-    """The mean for the most popular tenth of the contents, at the end of the step."""
+    """The mean replicas of the most popular tenth of the contents, at the end of the step."""
     bottom_replicas: Floats
-    """And for the least popular tenth."""
+    """The mean replicas of the least popular tenth."""
     bytes: Floats
     byte_offload: Floats
 
 
 @dataclass(frozen=True)
 class ClassUse:
+    """How much one class of servers was used."""
+
     name: str
     utilisation: float
-    """The share of its streams that were busy: with hits, misses passing through, or uploads."""
+    """The mean share of its streams that were busy with hits, pull-throughs or copies to peers."""
     bytes: int
-    """What it sent to viewers from its stores."""
+    """The bytes that it sent to viewers from its own replicas."""
 
 
 @dataclass(frozen=True)
 class SimulationResult:
-    """Counts are totals over the runs, and cover the time after the warm-up."""
+    """What `simulate` returns. Counts cover the time after the warm-up, summed over the runs."""
 
     scenario: Scenario
     policy: str
-    """What ran, as `compare` would take it."""
+    """The policy that ran, spelled as `compare` takes it."""
     warmup: float
     duration: float
     runs: int
@@ -98,7 +101,7 @@ class SimulationResult:
     origin_copies: int
     peer_copies: int
     interrupted: int
-    """Those of the losses that were services cut short by a failing server."""
+    """How many of the losses were services that a failing server cut short."""
     bytes: int
     origin_bytes: int
     peer_bytes: int

@@ -1,4 +1,4 @@
-"""From scenarios to results with intervals."""
+"""The `simulate` study, and the step that sums up any experiment's runs into a result."""
 
 import contextlib
 import dataclasses
@@ -25,7 +25,9 @@ from edgecdn.studies.policies import name_of
 from edgecdn.studies.results import ClassUse, Contents, Series, SimulationResult
 
 _BATCHES = 10
-"""A single run is cut into this many stretches, which stand in for independent runs."""
+"""A single run is cut into this many batches, which stand in for independent runs. More batches
+would be shorter, and so less independent.
+"""
 
 
 @checked
@@ -39,7 +41,12 @@ def simulate(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> SimulationResult:
-    """Simulate `duration` mean service times after `warmup`, `runs` times over."""
+    """Simulate a scenario `runs` times, each for `duration` mean service times after `warmup`.
+
+    Lengths that are left out are chosen to suit the scenario. The runs are spread over `workers`
+    threads, or over the workers of a Dask `scheduler`. `progress` is called with the share that is
+    done.
+    """
     began = time.perf_counter()
     experiment = prepare(load_scenario(scenario), warmup, duration, runs)
     (result,) = run_experiments([experiment], workers, scheduler, progress, began)
@@ -53,6 +60,7 @@ def run_experiments(
     progress: Progress | None = None,
     began: float | None = None,
 ) -> list[SimulationResult]:
+    """Carry out all the runs of these experiments in one pool, and return a result for each."""
     began = began or time.perf_counter()
     jobs = [(each, run) for each in experiments for run in range(each.runs)]
     measured = measure_all(jobs, workers, scheduler, progress)
@@ -139,7 +147,7 @@ def _summarise(
 
 
 def _shares(steps: Mapping[str, Floats], part: str, whole: str, axis: int) -> Floats:
-    """For each step along axis 0, and for each run along axis 1."""
+    """Divide one count by another. `axis` 0 gives a share for each step, and 1 for each run."""
     return np.asarray(steps[part].sum(axis) / np.maximum(steps[whole].sum(axis), 1))
 
 

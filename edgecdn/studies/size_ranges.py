@@ -1,4 +1,7 @@
-"""What `size` can vary: the servers, their slots, or the servers of one class of a fleet."""
+"""Defines what `size` can vary, and between which limits.
+
+It can vary the number of servers, the slots of each server, or the servers in one class of a fleet.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,16 +14,20 @@ from cdn_core.scenario.section import index_by_name
 from cdn_core.workload.demand import Demand
 
 _AMPLE_FACTOR = 10
-"""A class grows until it has so many times the traffic in streams, and the catalog in storage."""
+"""A class may grow until it has this many times the streams that the traffic needs, and the storage
+that the catalog needs. A larger factor only makes a hopeless search longer.
+"""
 
 
 class SizeRange(NamedTuple):
+    """The quantity that is varied, with its present value and the limits of the search."""
+
     name: str
     now: int
     least: int
     most: int
     resized: Callable[[int], Scenario]
-    """The scenario with that many, and with the same traffic."""
+    """Returns the scenario with the quantity set to a value, and with the traffic unchanged."""
 
 
 def size_range(base: Scenario, demand: Demand, vary: str) -> SizeRange:

@@ -1,4 +1,9 @@
-"""The fewest servers or slots that meet a target for the origin load or the byte offload."""
+"""The `size` study, which finds the fewest servers or slots that meet a target.
+
+The target is for the origin load or for the byte offload. The analytic model suggests where to
+start, and the bound rules out sizes that are too small. The search then simulates sizes in growing
+strides until one passes and one fails, and bisects between them.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,27 +27,34 @@ from edgecdn.studies.simulating import run_experiments
 from edgecdn.studies.size_ranges import SizeRange, size_range
 
 _LOSSES_AT_THE_TARGET = 3000
-"""By default, runs are long enough to see this many if the load were just at the target."""
+"""By default, the runs are long enough to see this many losses at a size that just meets the
+target. More give narrower intervals, and take longer in proportion.
+"""
 _FEWEST_LOSSES = 30
-"""With fewer expected at the target, the answer would be luck."""
+"""A target at which fewer losses are expected is refused, because chance would decide the answer.
+"""
 _MOST_REQUESTS = 40 * DEFAULT_REQUESTS
+"""The limit on the default requests for each size, however small the target is."""
 _FIGURES = ("origin_load", "origin_load_interval", "inefficiency")
 
 
 @dataclass(frozen=True)
 class Sizing:
+    """What `size` returns."""
+
     scenario: Scenario
-    """The one that was asked about, with the answer filled in."""
+    """The scenario that was asked about, resized to the answer."""
     vary: str
     target: float | None
     offload: float | None
     count: int
-    """The answer: so many of what was varied."""
+    """The answer: the fewest servers or slots that meet the target."""
     rate: float
-    """The traffic, which is the same at every size: requests per mean service time."""
+    """The requests in one mean service time, which is the same at every size."""
     predicted: int | None
-    """The model's answer for the starting placement. It has none for a fleet."""
+    """The model's answer for the starting placement, if it has one. It has none for a fleet."""
     trials: dict[int, SimulationResult]
+    """The simulation of each size that was tried."""
     notes: list[str]
 
     @property
@@ -63,7 +75,7 @@ class Sizing:
         return self.rate / self.scenario.streams
 
     def __getattr__(self, name: str) -> Any:
-        """The answer's figures in bytes are those of its simulation."""
+        """Take the figures in bytes from the simulation that confirms the answer."""
         if name not in (*BYTE_FIGURES, "classes"):
             raise AttributeError(f"a sizing has no attribute {name!r}")
         return getattr(self.result, name)
@@ -98,9 +110,11 @@ def size(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Sizing:
-    """`target` is the most origin load, or `offload` the least byte offload, to accept.
+    """Find the fewest of `vary` that meet a target, while the traffic stays as it is.
 
-    The traffic stays as it is. A size passes if its whole interval does.
+    Give either `target`, the highest origin load to accept, or `offload`, the lowest byte offload.
+    A size passes only if its whole confidence interval does. The other arguments are those of
+    `simulate`.
     """
     base, allowed = load_scenario(scenario), _allowed(target, offload)
     if base.policy.placement == "given":
@@ -157,7 +171,7 @@ def size(
 
 
 def _allowed(target: float | None, offload: float | None) -> float:
-    """The origin's share, of the requests or of the bytes."""
+    """Return the share of the requests, or of the bytes, that may be left to the origin."""
     if target is not None and offload is None:
         if not 0 < target < 1:
             raise InputError(f"target is a share of the requests, like 0.01 or 1%, not {target:g}")
@@ -199,7 +213,7 @@ def _run_lengths(
 def _fewest_by_the_bound(
     varied: SizeRange, unit: str, demand: Demand, lengths: RunLengths, offload: float
 ) -> int:
-    """Smaller sizes need no simulation."""
+    """Return the smallest size whose bound reaches `offload`. Smaller ones need no simulation."""
     bounds, (_, now, least, most, resized) = BoundCache(), varied
 
     def bound(count: int) -> float:
@@ -217,7 +231,11 @@ def _fewest_by_the_bound(
 def _fewest(
     passes: Callable[[int], bool], start: int, least: int, most: int, fineness: int = 50
 ) -> int | None:
-    """Step away from `start` by growing strides until the answer changes, and then bisect."""
+    """Return the smallest count from `least` to `most` that passes, or None if none does.
+
+    The first stride away from `start` is `start / fineness`. Strides triple until the answer
+    changes, and bisection does the rest.
+    """
     failing, passing = least - 1, most + 1
     count, stride = start, max(start // fineness, 1)
     while passing - failing > 1:

@@ -1,4 +1,4 @@
-"""What a log says about its traffic."""
+"""Computes the statistics that `edgecdn trace` prints, among them a fitted Zipf exponent."""
 
 from typing import Any
 
@@ -9,8 +9,13 @@ from scipy.optimize import brentq
 from cdn_core.traces.trace import Trace
 
 _RELIABLE_COUNT = 5
+"""Only contents with this many requests are fitted. Lower counts are mostly chance, and ranking
+contents by them would flatten the tail.
+"""
 _FEWEST_RANKS = 10
+"""At least this many of the most popular contents are fitted, even if their counts are lower."""
 _LARGEST_EXPONENT = 10.0
+"""The fit stops here, which is also the largest `traffic.zipf` that a scenario accepts."""
 
 
 def describe(trace: Trace) -> dict[str, Any]:
@@ -36,12 +41,15 @@ def describe(trace: Trace) -> dict[str, Any]:
 
 
 def fitted_ranks(counts: NDArray[np.int64]) -> int:
-    """Lower counts are mostly luck, and ranking by them would flatten the tail."""
+    """Return how many of the most popular contents take part in the fit."""
     return min(max(int((counts >= _RELIABLE_COUNT).sum()), _FEWEST_RANKS), len(counts))
 
 
 def fit_zipf(counts: NDArray[np.int64]) -> float:
-    """By maximum likelihood: the exponent at which the mean log rank is the one seen."""
+    """Fit the Zipf exponent by maximum likelihood, to `counts` in descending order.
+
+    At that exponent, the expected logarithm of a request's rank equals the observed mean.
+    """
     head = counts[: fitted_ranks(counts)]
     logs = np.log(np.arange(1, len(head) + 1))
 

@@ -1,1 +1,4 @@
-"""The ways in which logs are written, and how to tell them apart."""
+"""The layouts in which logs are written, with a module for each family.
+
+`layout` defines the interface that the text formats implement, and `detection` chooses among them.
+"""

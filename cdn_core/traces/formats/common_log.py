@@ -1,4 +1,9 @@
-"""Common Log Format, and the lines of nginx and Apache that add fields to it or move them."""
+"""Reads Common Log Format, and the variants in which nginx and Apache add or move fields.
+
+The time is found by its shape. The fields after it are numbered, and their roles are inferred from
+a sample of the lines. The result is a regular expression for the layout, or the faster standard
+layout if the fields turn out to be in their usual places.
+"""
 
 import re
 from collections import Counter
@@ -20,12 +25,14 @@ _FIELD = rf'(?:[\w-]+=)?{QUOTED}|\[[^\]]*\]|[^\s"]+'
 _LABEL = r"[A-Za-z][\w-]*=|\[[A-Za-z-]+ "
 _WRAPPING = rf'(?:{_LABEL})?["\[]?'
 _LONGEST_REQUEST = 1000
-"""The length of a request also keeps to its URL, but is seldom more bytes than this."""
+"""A request's own length is also the same for each URL, but seldom exceeds this. Only a field with
+larger numbers can displace the size in its usual place.
+"""
 _VALUES = {"status": "[0-9]{3}|-", "size": "[0-9]+|-"}
 
 
 def common_log_layout(host_before: int = 0) -> RegexLayout:
-    """The virtual host, if there is one, is so many words before the time."""
+    """Return the standard layout. Any virtual host is `host_before` words before the time."""
     head = ["client", "identity", "user"] if host_before <= 3 else ["_", "client", "_2", "user"]
     if host_before:
         head[-host_before] = "host"
@@ -50,7 +57,11 @@ def common_log_layout(host_before: int = 0) -> RegexLayout:
 
 
 def detect_common_log(lines: Sequence[str], options: LogOptions) -> RegexLayout | None:
-    """Fields are numbered as in a table with spaces between its columns."""
+    """Return the layout of these lines, or None if they are no variant of Common Log Format.
+
+    The user's options number the fields as if the line were a table with spaces between its
+    columns.
+    """
     for stamp in (_BRACKETED, _BARE):
         pattern = re.compile(rf"(?:^|(?<=\s)){stamp.replace('?<', '?P<')}(?=\s)")
         found = [match for match in map(pattern.search, lines) if match]
@@ -85,7 +96,7 @@ def detect_common_log(lines: Sequence[str], options: LogOptions) -> RegexLayout 
 
 
 def _fields(tails: Sequence[str], first: int) -> tuple[Sample, dict[str, str]]:
-    """The fields after the time by their numbers, and the labels of those like `bytes=12`."""
+    """Return the fields after the time by number, and the labels of those like `bytes=12`."""
     rows = [re.findall(_FIELD, tail)[:60] for tail in tails]
     fields, labels = {}, {}
     for i in range(max(map(len, rows))):
@@ -135,7 +146,10 @@ def _roles(
 def _size(
     free: Sample, labels: Mapping[str, str], contents: list[str], usual: str, codes: list[str]
 ) -> dict[str, str]:
-    """It usually follows the status. Elsewhere it must have a label, or behave as sizes do."""
+    """Find the field with the bytes sent, which is usually the one after the status.
+
+    A field anywhere else must have a fitting label, or must be the same for each content.
+    """
     numbers = [n for n in matching(values.WHOLE, free, 0.9) if n == usual or n not in codes]
     steady = {n: values.is_steady(free[n], contents) for n in numbers if n not in labels}
     labelled = {labels[name]: name for name in numbers if name in labels}
@@ -171,7 +185,11 @@ def _size(
 
 
 def _host_before(heads: Sequence[list[str]], fields: Sample, roles: Mapping[str, str]) -> int:
-    """A name is the site's if the client has a field too, or if contents differ by it."""
+    """Return how many words before the time the site's name is, or 0 if there is none.
+
+    A host name there may be the client's. It is taken as the site's if the client has another
+    field, or if the same path has different sizes under different names.
+    """
     last: dict[str, list[str]] = {}
     for back in range(1, 6):
         words = [head[-back].strip('"') if len(head) >= back else "" for head in heads]

@@ -1,4 +1,4 @@
-"""How a table is written: its delimiter, its quoted cells and its header."""
+"""Works out how a table is written: its delimiter, its quoted cells and its header."""
 
 import csv
 import re
@@ -10,6 +10,8 @@ from cdn_core.traces.roles.names import is_heading
 
 _DELIMITERS = "\t;,| "
 _LINES_IN_A_CELL = 1000
+"""The most lines that a quoted cell may span. A quote that stays open longer is taken as a stray.
+"""
 _DATUM = re.compile(r"[-+\[]?\d[\d.,:/ TZ+-]*|.*\d:\d\d.*|/.*|\w+://.*")
 _ONE_DATUM = re.compile(r"[-+]?\d+([.,]\d+)?|\[?\d[\w./:+ -]+\]?|(/|\w+://)[^\s,;|]*")
 
@@ -28,9 +30,9 @@ def split(line: str, delimiter: str) -> list[str]:
 def whole_records(
     lines: Sequence[str], delimiter: str, *, more_follow: bool = False
 ) -> tuple[list[str], list[str]]:
-    """Join the lines of a quoted cell. A quote that is never properly closed swallows nothing.
+    """Join the lines that a quoted cell spans. A quote that is never properly closed joins none.
 
-    Also gives the last lines, if their cell may be closed by those that follow.
+    Return the records, and the last lines if `more_follow` that may yet close their open cell.
     """
     mark, i, records = re.escape(delimiter), 0, list[str]()
     opens = re.compile(rf'(?:^|{mark}) *"(?:[^"]|"")*$')
@@ -57,12 +59,16 @@ def sample_records(sample: Sequence[str], delimiter: str) -> list[str]:
 
 
 def usual_width(rows: Sequence[Sequence[str]]) -> int:
+    """Return the most common number of cells in a row."""
     widths = Counter(len(row) for row in rows if len(row) > 1)
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
 def delimiter_of(sample: Sequence[str]) -> str:
-    """Of those that split most lines, the one that gives a header, or else the most clean cells."""
+    """Choose among the delimiters that split most lines.
+
+    The best one yields a header, or else the most cells that hold exactly one number, date or URL.
+    """
     scores = {}
     for delimiter in _DELIMITERS:
         rows = [split(line, delimiter) for line in sample_records(sample, delimiter)[:100]]
@@ -79,7 +85,9 @@ def delimiter_of(sample: Sequence[str]) -> str:
 def _score(rows: Sequence[list[str]], delimiter: str) -> tuple[float, ...]:
     names = find_header(rows)[1]
     if any(re.search(r"\d{5}|\d[.:]\d+[.:]\d|://", name) for name in names):
-        names = []  # Split at the wrong mark, a record has no clean cell and passes for a header.
+        # A record that is split at the wrong character has no clean cell, so it can pass for a
+        # header.
+        names = []
     headings = 0 if delimiter == " " else sum(map(is_heading, names))
     clean = sum(bool(_ONE_DATUM.fullmatch(cell)) for row in rows for cell in row)
     widths = Counter(map(len, rows))
@@ -94,7 +102,7 @@ def _score(rows: Sequence[list[str]], delimiter: str) -> tuple[float, ...]:
 
 
 def find_header(rows: Sequence[list[str]]) -> tuple[int, list[str]]:
-    """How many rows come before the records, and the names in the header if there is one."""
+    """Return the number of rows before the first record, and the header's names if there is one."""
     width = usual_width(rows)
     wordy = [len(row) > 1 and not any(map(_DATUM.fullmatch, row)) for row in rows[:50]]
     candidates = [

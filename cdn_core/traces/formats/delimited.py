@@ -1,4 +1,4 @@
-"""CSV and TSV as people save them."""
+"""Reads CSV and TSV tables, including the irregular ones that spreadsheets and people save."""
 
 from collections.abc import Mapping, Sequence
 
@@ -13,9 +13,12 @@ from cdn_core.traces.roles import values
 from cdn_core.traces.roles.assignment import assign_roles, by_role, describe
 
 _SAMPLE_ROWS = 300
+"""The rows from which the header and the roles are inferred. More are surer, but slower."""
 
 
 class Delimited:
+    """The layout of a table. It keeps state between blocks, since a quoted cell may span them."""
+
     def __init__(self, sample: Sequence[str], options: LogOptions) -> None:
         delimiter = options.delimiter or ("\t" if options.format == "tsv" else "")
         self._delimiter = delimiter = delimiter or csv_dialect.delimiter_of(sample)
@@ -53,7 +56,7 @@ class Delimited:
         return self._parse(lines, is_quoted)
 
     def last_records(self) -> pl.DataFrame:
-        """Those that were held back after a quote which the file never closed."""
+        """Return the records that were held back after a quote which the file never closed."""
         whole, _ = csv_dialect.whole_records(self._unfinished, self._delimiter)
         return self._parse(pl.Series(whole, dtype=pl.String), is_quoted=True)
 
@@ -70,7 +73,8 @@ class Delimited:
         texts = {name: _cell(row, i, is_quoted) for i, name in enumerate(self._names)}
         is_whole = row.list.len() >= self._last_needed()
         if not self._may_run_on and (rows["cells"].list.len() > width).any():
-            # An unquoted delimiter shifts the cells. A remark beside the table does not.
+            # A row that is too long is malformed if an unquoted delimiter has shifted its cells,
+            # but not if someone has only typed a remark beside the table.
             beside = _cell(row, width, is_quoted).fill_null("")
             is_remark = beside == ""
             if self._roles.get("size") == self._names[-1:]:
@@ -86,19 +90,20 @@ class Delimited:
         )
 
     def _runs_on(self, cells: values.Sample) -> bool:
-        """Whether rows are expected to be longer than the header."""
+        """Tell whether rows may be longer than the header without their cells having shifted."""
         is_padded = self._header.rstrip(' "').endswith(self._delimiter)
         last = max(self._names.index(name) for names in self._roles.values() for name in names)
         ends_in_text = any(" " in cell for name in self._names[last + 1 :] for cell in cells[name])
         return is_padded or ends_in_text
 
     def _last_needed(self) -> int:
+        """Return how many cells a row must have to be read."""
         roles = ("time", "id", "method", "status")
         return max(self._names.index(n) for role in roles for n in self._roles.get(role, ())) + 1
 
 
 def _as_time_id_size(cells: values.Sample, options: LogOptions) -> LogOptions:
-    """Three columns without a header are those by custom, unless their values say otherwise."""
+    """Take three columns without a header as time, id and size, unless their values disagree."""
     has_statuses = "200" in cells["3"] and values.mostly(values.STATUS, cells["3"], 0.9)
     has_sizes = values.mostly(r"\d.*", cells["3"]) and not (
         has_statuses and values.varies(cells["3"])
@@ -136,4 +141,5 @@ def _quoted_cells(delimiter: str) -> pl.Expr:
 
 
 def _distinct(names: Sequence[str]) -> list[str]:
+    """Replace each empty or repeated name with the number of its column."""
     return [n if n and n not in names[:i] else str(i + 1) for i, n in enumerate(names)]

@@ -1,4 +1,8 @@
-"""Which layout a log's first lines have."""
+"""Detects a log's layout from its first lines, unless the user's options name one.
+
+The more distinctive layouts are tried first: a `#Fields` line, JSON, the lines of known vendors,
+labelled fields and Common Log Format. Whatever is left is read as a table.
+"""
 
 import contextlib
 import re
@@ -23,10 +27,13 @@ from cdn_core.traces.roles import values
 from cdn_core.traces.roles.names import is_heading, rank
 
 _SAMPLE_LINES = 300
+"""The lines from which the layout is detected. More are surer, but slow the start of each file."""
 _DEEPEST_WRAPPING = 3
+"""The most layers of JSON that are unwrapped to find a record."""
 
 
 def layout_of(block: Block, options: LogOptions, depth: int = 0) -> Layout:
+    """Return the layout of the log that begins with `block`. `depth` counts JSON wrappers."""
     sample, wanted = block.lines.head(_SAMPLE_LINES).to_list(), options.format
     records = [line for line in sample if not line.startswith("#")]
     has_fields = any(re.match(FIELDS, line) for line in sample)
@@ -87,6 +94,7 @@ def _json(block: Block, records: Sequence[str], options: LogOptions, depth: int)
 
 
 def _lines(records: Sequence[str], options: LogOptions) -> Layout | None:
+    """Return a layout for lines that are neither JSON nor a table, or None if none fits."""
     wanted, chosen = options.format, {*options.chosen_columns}
     for fixed in (SQUID, TIME_ID_SIZE):
         if wanted == fixed.format:
@@ -114,7 +122,10 @@ def _lines(records: Sequence[str], options: LogOptions) -> Layout | None:
 
 
 def _is_time_id_size(records: Sequence[str]) -> bool:
-    """Other tables of numbers begin like it, with a status or a method among the three."""
+    """Tell whether the lines hold a time, an id and a size, in that order.
+
+    Other tables of numbers match the same pattern, but have a status or a method among the three.
+    """
     is_bare = TIME_ID_SIZE.fits(records[:1]) or "\t" not in "".join(records)
     if not (is_bare and TIME_ID_SIZE.fits(records)):
         return False
@@ -134,7 +145,7 @@ def _is_time_id_size(records: Sequence[str]) -> bool:
 
 
 def _is_table(records: Sequence[str]) -> bool:
-    """Whether it begins with a header of several names: one for a time, or one for each cell."""
+    """Tell whether the first line is a header: it names a time, or has a name for each cell."""
     if not records or re.search(r"[{\d]", records[0]):
         return False
     names, *rows = (re.split(r"[\s,;|]+", line.strip()) for line in records[:6])

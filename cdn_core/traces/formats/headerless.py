@@ -1,4 +1,4 @@
-"""Known tables that come without a header. Each is given the names that its vendor documents."""
+"""Recognises known tables that have no header, and supplies their vendors' column names."""
 
 from collections.abc import Sequence
 
@@ -33,7 +33,7 @@ _TABLES = {
 
 
 def known_table(rows: Sequence[Sequence[str]]) -> tuple[str, list[str]] | None:
-    """The format and the names of its first columns."""
+    """Return the table's format and the names of its first columns, or None if it is not known."""
     for format, shapes in _TABLES.items():
         whole = [row for row in rows if len(row) >= len(shapes)]
         if len(whole) > len(rows) / 2 and all(

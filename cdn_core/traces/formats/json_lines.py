@@ -1,4 +1,4 @@
-"""One JSON object on each line, perhaps after a syslog prefix."""
+"""Reads logs with one JSON object on each line, perhaps after a syslog prefix."""
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,9 +14,12 @@ from cdn_core.traces.roles.assignment import assign_roles, by_role, describe
 KeyPath = tuple[str, ...]
 
 _FEW_LINES = 64
+"""A batch that Polars refuses is halved down to this size, and then parsed line by line in Python.
+"""
 _MOST_KEYS = 2000
+"""Sampling stops after this many distinct keys, since some logs make up new keys on every line."""
 _FIRST = "[0]"
-"""Ends the path of a header that is given as a list, as Caddy does."""
+"""The last part of the path to a header whose value is a list, as in Caddy's logs."""
 
 
 class JsonLines:
@@ -41,7 +44,7 @@ class JsonLines:
         self._roles = assign_roles(values, options)
         wanted = {name for names in self._roles.values() for name in names}
         self._paths = {path: name for path, name in paths.items() if name in wanted}
-        """Keys that differ only in case are one column."""
+        """The column for each path that is read. Keys that differ only in case share a column."""
         self.columns: Mapping[str, str] = describe(self._roles)
 
     @staticmethod
@@ -60,7 +63,7 @@ class JsonLines:
 
 
 class JsonFields:
-    """The text at some paths in each line, as the columns `_0`, `_1` and so on."""
+    """Extracts the text at some key paths from each line, as the columns `_0`, `_1` and so on."""
 
     def __init__(self, paths: Sequence[KeyPath]) -> None:
         self._paths = paths
@@ -73,7 +76,7 @@ class JsonFields:
         return self._decode(objects)
 
     def _decode(self, objects: pl.Series) -> pl.DataFrame:
-        """Polars refuses a whole batch for one bad line, so halve the batch until it is found."""
+        """Decode a batch. Polars refuses it whole for one bad line, and it is then halved."""
         names = [f"_{i}" for i in range(len(self._paths))]
         try:
             decoded = objects.str.json_decode(_struct_of(self._paths))
@@ -91,6 +94,7 @@ class JsonFields:
 
 
 def object_in(line: str) -> Mapping[str, Any]:
+    """Return the JSON object in a line, with numbers kept as text. It is empty if there is none."""
     text = line[line.find("{") : line.rfind("}") + 1]
     try:
         found = json.loads(text, parse_float=str, parse_int=str, strict=False)
@@ -100,6 +104,7 @@ def object_in(line: str) -> Mapping[str, Any]:
 
 
 def leaves(table: Mapping[str, Any], path: KeyPath = ()) -> Iterator[tuple[KeyPath, str]]:
+    """Yield the key path and the text of each value in nested objects."""
     for key, value in table.items():
         if isinstance(value, dict) and len(path) < 4:
             yield from leaves(value, (*path, key))

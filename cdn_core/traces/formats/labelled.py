@@ -1,4 +1,4 @@
-"""Lines whose every field has a label: logfmt's `key=value`, and LTSV's `key:value`."""
+"""Reads lines in which every field has a label: logfmt's `key=value`, and LTSV's `key:value`."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -21,7 +21,7 @@ _PREFIX_TIME = r"^(?:[^=]*? )?([0-9]{4}[-/][0-9]{2}[-/][0-9]{2}[T ][0-9:.]+(?:Z|
 
 
 def labelled_format(sample: Sequence[str]) -> str | None:
-    """Labelled fields must make up most of a line, and not merely end it."""
+    """Return `logfmt` or `ltsv` if such fields make up most of each line, and otherwise None."""
     for format, pairs in reversed(_PAIRS.items()):
         fitting = 0
         for line in sample:

@@ -1,4 +1,4 @@
-"""What all text formats have in common, and the ones that a pattern describes."""
+"""The `Layout` interface of all text formats, and its implementation by a regular expression."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -13,29 +13,35 @@ REQUEST = r'"(?:(?<method>[A-Za-z]+) +)?(?<id>(?:[^"\\]|\\.)*?)(?i: +HTTP/[0-9.]
 
 
 class Layout(Protocol):
+    """Splits the lines of one file into fields. It is given the file's blocks in order."""
+
     format: str
 
     @property
     def columns(self) -> Mapping[str, str]:
-        """The name of each role's column, unless the format itself fixes them."""
+        """The name of the column for each role. It is empty if the format fixes the columns."""
 
     def records(self, block: Block) -> pl.DataFrame:
-        """A row of text for each record. Its time is null if the line is malformed.
+        """Return a row of text for each record. The time is null if the line is malformed.
 
-        Lines that are not meant as records get no row. The columns are time and id, and any of
-        method, status, host, query and these:
+        Lines that are not meant as records, such as comments, get no row. The columns are named
+        for their roles: always time and id, and any of method, status, host, query and these:
 
         size         the bytes sent
         object_size  the content's whole size, or a Content-Range
         length       the bytes that were to be sent
-        range_end    the offset of the last of them
+        range_end    the offset of the last byte that was to be sent
         taken        the seconds from the request to its timestamp
         repeats      how many requests the record stands for
         """
 
 
 class FastPath(NamedTuple):
-    """The usual shape of a line, which is read several times faster than by a pattern."""
+    """Reads a line of the usual shape by splitting it at spaces, which is faster than a pattern.
+
+    `names` names the words, `is_usual` tells which lines have that shape, and `fields` derives the
+    roles that are not simply one word. With `padded`, a run of spaces counts as one.
+    """
 
     names: str
     is_usual: pl.Expr
@@ -44,7 +50,11 @@ class FastPath(NamedTuple):
 
 
 class RegexLayout:
-    """The pattern's groups are named for their roles."""
+    """A layout given by a regular expression whose groups are named for their roles.
+
+    The `derived` expressions are applied to the fields afterwards. If there is a fast path in
+    `words`, the pattern is used only for the lines that it cannot read.
+    """
 
     def __init__(
         self, format: str, pattern: str, *derived: pl.Expr, words: FastPath | None = None

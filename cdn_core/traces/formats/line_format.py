@@ -1,4 +1,7 @@
-"""Lines that the user describes with an nginx `log_format` or an Apache `LogFormat`."""
+"""Reads lines that the user describes with an nginx `log_format` or an Apache `LogFormat`.
+
+The format is translated into one regular expression, with a group for each field that has a role.
+"""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -73,7 +76,7 @@ class LineFormat:
 
 
 def _unquoted(text: str) -> str:
-    """The format alone, even if the server's whole directive is given."""
+    """Extract the format string, in case the user has pasted the server's whole directive."""
     if directive := re.match(r"\s*(log_format\s+\w+(\s+escape=\w+)?|LogFormat)\s", text):
         strings = re.findall(r"""(['"])((?:\\.|(?!\1).)*)\1""", text[directive.end() :], re.DOTALL)
         text = "".join(string for _, string in strings)
@@ -83,7 +86,7 @@ def _unquoted(text: str) -> str:
 
 
 def _nginx(text: str) -> Iterator[tuple[str, str]]:
-    """Each field's name and pattern. The text between them has no name."""
+    """Yield the name and the pattern of each field. Literal text has an empty name."""
     end = 0
     for match in _VARIABLE.finditer(text):
         yield "", pl.escape_regex(text[end : match.start()])
@@ -93,6 +96,7 @@ def _nginx(text: str) -> Iterator[tuple[str, str]]:
 
 
 def _apache(text: str) -> Iterator[tuple[str, str]]:
+    """Yield the same as `_nginx` for an Apache format, with nginx's names for the fields."""
     end = 0
     for match in _DIRECTIVE.finditer(text):
         yield "", pl.escape_regex(text[end : match.start()])

@@ -1,4 +1,4 @@
-"""libCacheSim's binary format."""
+"""Reads oracleGeneral, the binary trace format of libCacheSim."""
 
 from collections.abc import Iterable, Iterator
 
@@ -9,7 +9,11 @@ RECORD = np.dtype([("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i
 
 
 def fits(head: bytes) -> bool:
-    """There is no header, but text does not have a plausible next access in every record."""
+    """Tell whether a file that begins with `head` has this format.
+
+    The format has no header. It is recognised by a plausible index of the next access in every
+    record, which text never has.
+    """
     records = np.frombuffer(head, RECORD, min(len(head) // RECORD.itemsize, 1000))
     following = records["next"]
     plausible = (following >= -2) & (following < 2**36) | (following == np.iinfo(np.int64).max)
@@ -22,7 +26,7 @@ def fits(head: bytes) -> bool:
 
 
 def records(blocks: Iterable[bytes]) -> Iterator[pl.DataFrame]:
-    """A record that is cut short at the end becomes a row of nulls."""
+    """Yield the records of each block. One that is cut short at the end becomes a row of nulls."""
     rest = b""
     for block in blocks:
         data = rest + block

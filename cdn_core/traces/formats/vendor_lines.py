@@ -1,4 +1,4 @@
-"""Known logs whose fields have no names, each with the source that gives their order."""
+"""The table of known logs whose fields have no names, each with the source for their order."""
 
 import polars as pl
 

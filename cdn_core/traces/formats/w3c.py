@@ -1,4 +1,4 @@
-"""Logs whose columns a `#Fields` line names."""
+"""Reads the W3C extended log format, in which a `#Fields` line names the columns."""
 
 import itertools
 import re
@@ -18,7 +18,7 @@ _NEEDED = ("time", "id", "size", "method", "status")
 
 
 class W3cLayout:
-    """CloudFront's standard log, and others in the W3C format. The fields may change midway."""
+    """The layout of CloudFront's and IIS's logs. A later `#Fields` line may change the columns."""
 
     format = "cloudfront"
 
@@ -51,7 +51,8 @@ class W3cLayout:
                 _cells(lines.head(200), delimiter, places).fill_null("").to_dict(as_series=False)
             )
             roles = assign_roles(sample, self._options)
-            if has_tabs and "time-taken" in places:  # IIS, with spaces, counts milliseconds.
+            # CloudFront uses tabs and counts seconds. IIS uses spaces and counts milliseconds.
+            if has_tabs and "time-taken" in places:
                 roles["taken"] = ["time-taken"]
             self._roles[self._names] = roles
         roles = self._roles[self._names]

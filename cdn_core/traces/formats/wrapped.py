@@ -1,4 +1,4 @@
-"""Records that a collector has put inside JSON objects of its own."""
+"""Reads records that a log collector has wrapped in JSON objects of its own."""
 
 import json
 from collections.abc import Callable, Mapping, Sequence
@@ -20,8 +20,10 @@ _LINE_KEYS = (
     ("_raw",),  # Splunk
     ("msg",),
 )
+"""The key paths under which collectors keep the original line."""
 
 Unwrap = Callable[[pl.Series], list[str]]
+"""A function that extracts the inner log's lines from the collector's lines."""
 
 
 class Wrapped:
@@ -37,7 +39,7 @@ class Wrapped:
 
 
 def batches(sample: Sequence[str]) -> Unwrap | None:
-    """Several records in a list, like Azure's `records` and CloudWatch's `logEvents`."""
+    """Return an `Unwrap` if the lines hold lists of records, as Azure's and CloudWatch's do."""
     objects = [found for found in map(object_in, sample[:20]) if found]
     for key in ("records", "Records", "logEvents", "events", "entries", "logs", "data"):
         lists = [found[key] for found in objects if isinstance(found.get(key), list)]
@@ -52,7 +54,7 @@ def _batch(line: str, key: str) -> list[str]:
 
 
 def inner_lines(sample: Sequence[str]) -> Unwrap | None:
-    """A whole line of another log, kept as one string."""
+    """Return an `Unwrap` if each object holds a whole line of another log as one string."""
     rows = [dict(leaves(object_in(line))) for line in sample[:50]]
     for path in _LINE_KEYS:
         lines = [row.get(path, "") for row in rows]
@@ -63,5 +65,5 @@ def inner_lines(sample: Sequence[str]) -> Unwrap | None:
 
 
 def _tidied(lines: pl.Series) -> list[str]:
-    """An object without its line leaves one that is malformed, so that it is counted."""
+    """Remove line breaks. A missing line becomes `?`, so that it is counted as malformed."""
     return lines.fill_null("?").str.strip_chars_end().str.replace_all("[\r\n]", " ").to_list()

@@ -1,4 +1,4 @@
-"""Which column is which: by the user's choice, else by the table of vendors, else by a guess."""
+"""Assigns columns to roles: by the user's choice, else by a vendor's names, else by a guess."""
 
 import re
 from collections.abc import Mapping
@@ -13,6 +13,7 @@ from cdn_core.traces.roles.vendor_columns import Vendor, roles_of, vendor_of
 
 
 def assign_roles(sample: Sample, options: LogOptions, vendor: Vendor | None = None) -> Roles:
+    """Return the columns for each role. Raise `InputError` if the time or the id is not found."""
     roles = chosen_roles(list(sample), options)
     if vendor := vendor or vendor_of(sample):
         taken = {name for names in roles.values() for name in names}
@@ -26,7 +27,7 @@ def assign_roles(sample: Sample, options: LogOptions, vendor: Vendor | None = No
 
 
 def chosen_roles(names: list[str], options: LogOptions) -> Roles:
-    """A role that the user has turned off has no columns."""
+    """Return the columns that the user chose. A role that was turned off gets an empty list."""
     roles: Roles = {role: [] for role in options.roles_turned_off}
     for role, chosen in options.chosen_columns.items():
         parts = [chosen] if chosen in names else chosen.split("+")
@@ -42,7 +43,10 @@ def without_unwanted(roles: Roles, options: LogOptions) -> Roles:
 
 
 def by_role(roles: Roles, cells: Mapping[str, pl.Expr]) -> list[pl.Expr]:
-    """`cells` has the text of each column. A size's heading may give its unit."""
+    """Return an expression for each role's text, given one for each column's text in `cells`.
+
+    If the heading of a size names a unit, such as KB, that unit is appended to its values.
+    """
     joined = {
         role: pl.concat_str([cells[name] for name in names], separator=" ")
         if len(names) > 1

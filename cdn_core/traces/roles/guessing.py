@@ -1,7 +1,8 @@
-"""The columns of a log that no vendor's layout describes.
+"""Guesses the roles of the columns in a log that matches no known vendor.
 
-A column is taken if its name and its values both fit. One whose name says nothing is taken only
-if its values are unmistakable, and no other column has such values. A tie is refused.
+A column gets a role if both its name and its values fit that role. A column whose name says nothing
+gets a role only if its values are unmistakable, and no other column has such values. If two columns
+fit equally well, the log is refused, and the message names the option that settles it.
 """
 
 import re
@@ -14,7 +15,7 @@ from cdn_core.traces.roles.time_columns import time_candidates
 from cdn_core.traces.roles.values import Sample, matching, mostly, present, varies
 
 Roles = dict[str, list[str]]
-"""The columns that make up each of the fields that `Layout.records` gives."""
+"""The columns that make up each role. There may be several, as for a date and a time of day."""
 
 _MEANINGS = {"id": "content id", "size": "bytes sent"}
 _MEDIA_TYPE = r"(?:text|image|video|audio|application|font)/(?:[\w+-]+|vnd\.[\w.+-]+)(?:;.*)?"
@@ -22,12 +23,18 @@ _NOT_A_CONTENT = rf"{values.METHOD}|(?:\d+\.){{3}}\d+(?::\d+)?|https?|HTTP/[\d.]
 _LOG_FILE = r"/var/log/.*|.*[._]log(?:\.\d+)?"
 _OPERATION = rf"{values.METHOD}|(?i:gets|set|add|\w+_lease)|(?:REST|WEBSITE)\.[\w.]+"
 _SHIPPERS = {"source_type", "agent.type", "log.file.path", "file", "tag", "stream", "ident"}
-"""Beside these, `host` is the machine that wrote the log."""
+"""Fields that log shippers add. Beside them, `host` names the machine that wrote the log."""
 _FEW_HOSTS = 5
+"""A `host` column with more distinct names than this in a sample may name clients, and not sites.
+"""
 _LARGE = 1000
+"""An unnamed column can be the size only if its median is at least this. Smaller numbers are more
+often durations or codes.
+"""
 
 
 def cannot_tell(role: str, sample: Sample, among: Sequence[str] = ()) -> InputError:
+    """Build the error for a role that is not settled. It shows the columns that might fill it."""
     examples = {name: present(sample[name])[:1] for name in among or list(sample)[:30]}
     shown = ", ".join(f"{k} ({v[0]:.40})" if v else k for k, v in examples.items())
     also = {"time": " or time_format", "id": ""}.get(role, ", to none if the log lacks it")
@@ -39,6 +46,8 @@ def cannot_tell(role: str, sample: Sample, among: Sequence[str] = ()) -> InputEr
 
 
 class Guesser:
+    """Fills in the roles that are not yet `settled`, one at a time, from the unused columns."""
+
     def __init__(self, sample: Sample, options: LogOptions, settled: Roles) -> None:
         self._sample, self._options, self._roles = sample, options, dict(settled)
 
@@ -68,10 +77,12 @@ class Guesser:
         return self._roles
 
     def _free(self) -> Sample:
+        """Return the columns that have values and no role yet."""
         taken = {name for found in self._roles.values() for name in found}
         return {k: v for k, v in self._sample.items() if k not in taken and any(v)}
 
     def _best(self, role: str, ranks: Mapping[str, int]) -> list[str]:
+        """Return the column with the lowest rank. Refuse a tie between different columns."""
         best = [name for name, rank in ranks.items() if rank == min(ranks.values())]
         if len({tuple(self._sample[name]) for name in best}) > 1:
             raise cannot_tell(role, self._sample, best)
@@ -100,7 +111,7 @@ class Guesser:
         numbers = matching(r"\d[\d.,' \u00a0\u202f]*(?:[eE]\+?\d+)?\s*(?i:[kmgt]?i?b|bytes)?", free)
         blank = [name for name in free if not present(free[name])]
         ranks = names.ranked("size", numbers) or names.ranked("size", blank)
-        # A video's length is in seconds.
+        # A name like `video_length` is more likely a duration than a size.
         is_length = re.compile(r"(?!.*(content|body|resp|byte|sent)).+len(gth)?", re.IGNORECASE)
         return self._best("size", {k: v for k, v in ranks.items() if not is_length.fullmatch(k)})
 
@@ -142,7 +153,8 @@ class Guesser:
         files = [name for name in others if name in urls]
         if found := self._best("id", dict.fromkeys(ids or files, 0)):
             return found
-        # The last one left will do, unless a column that was ruled out has more that repeats.
+        # The only unnamed column left is taken, unless a column that was ruled out by its name has
+        # more distinct values that repeat, and so looks more like contents.
         kinds = {name: len({*fit[name]}) for name in fit if not names.is_of_people(name)}
         most = max((n for name, n in kinds.items() if n < 0.8 * len(fit[name])), default=0)
         is_only_one = len(others) == 1 and (not others[0].isdecimal() or len(self._free()) == 1)
@@ -168,7 +180,7 @@ class Guesser:
         return []
 
     def _size_beside_bytes(self) -> list[str]:
-        """Where another column has the bytes sent, a plain `size` may be the content's."""
+        """Find the content's whole size in a column named `size`, if another has the bytes sent."""
         sent = self._roles.get("size")
         ids = values.whole_responses(self._sample[self._roles["id"][0]], None)
         return [
@@ -213,5 +225,5 @@ def _filled(found: Sequence[str]) -> int:
 
 
 def _never_repeats(found: Sequence[str]) -> bool:
-    """Such a column numbers the rows, unless it has URLs."""
+    """Tell whether a column seems to identify the rows: all its values differ, and are not URLs."""
     return len(set(found)) >= max(len(found), 20) and not mostly(values.URL, found)

@@ -1,4 +1,8 @@
-"""What a column's name says that it holds."""
+"""Ranks how well a column's name fits each role.
+
+A usual name for the role ranks best, then a nested key that ends in a usual name, and then a name
+that only contains a suggestive word.
+"""
 
 import re
 from collections.abc import Iterable
@@ -7,11 +11,11 @@ from typing import NamedTuple
 
 class _Vocabulary(NamedTuple):
     usual: str
-    """Whole names without their punctuation, best first."""
+    """The usual names for the role, without their punctuation, the best first."""
     hints: str = ""
     """Words that suggest the role within a longer name, best first."""
     against: str = ""
-    """Words that make it a name for something else."""
+    """Words that show a name to mean something else."""
 
 
 _ELSEWHERE = "upstream origin backend target proxy"
@@ -73,10 +77,11 @@ _OTHER_THINGS = (
     " bitrate port offset width height count version protocol level code ttl pid"
 )
 EXACT = 100
-"""Ranks below this are of usual names."""
+"""Usual names have ranks below this, and names that only hint at a role have this or more."""
 
 
 def words(name: str) -> list[str]:
+    """Split a name into lower-case words, at punctuation and at the capitals of camel case."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", name)
     return re.findall(r"[^\W_]+", spaced.lower())
 
@@ -86,7 +91,7 @@ def plain(name: str) -> str:
 
 
 def rank(role: str, name: str) -> int | None:
-    """Lower is better. None if the name does not fit the role."""
+    """Return how well a name fits a role, where lower is better, or None if it does not fit."""
     usual, hints, against = (text.split() for text in _VOCABULARIES[role])
     parts = words(name)
     if "".join(parts) in usual:
@@ -108,12 +113,13 @@ def rank(role: str, name: str) -> int | None:
 
 
 def ranked(role: str, names: Iterable[str]) -> dict[str, int]:
-    """The names that fit, best first."""
+    """Return the names that fit a role with their ranks, the best first."""
     ranks = {name: found for name in names if (found := rank(role, name)) is not None}
     return dict(sorted(ranks.items(), key=lambda item: item[1]))
 
 
 def is_heading(name: str) -> bool:
+    """Tell whether a name fits any role."""
     return any(rank(role, name) is not None for role in _VOCABULARIES)
 
 
@@ -122,5 +128,5 @@ def is_of_people(name: str) -> bool:
 
 
 def says_nothing(name: str) -> bool:
-    """Whether it is a mere number, or has no word that is known to mean anything."""
+    """Tell whether a name gives no hint of its meaning, as a mere column number does."""
     return not is_heading(name) and not {*words(name)} & {*_OTHER_THINGS.split()}

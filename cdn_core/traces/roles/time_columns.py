@@ -1,4 +1,4 @@
-"""Which columns could say when a request came, as opposed to how long it took."""
+"""Finds the columns that could say when a request came, as opposed to how long it took."""
 
 import itertools
 
@@ -11,11 +11,15 @@ from cdn_core.traces.times import EARLIEST, LATEST, TimeReader
 
 _CLOCK_ALONE = r"(?i)\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m|z|[+-][\d:]+)?"
 _AFTERWARDS = {"end", "ended", "finish", "finished", "stop", "receive", "ingested", "updated"}
+"""Words that mark a time later than the request's arrival. Such a column is the second choice."""
 _YEAR = 366 * 86_400
 
 
 def time_candidates(sample: Sample, options: LogOptions) -> tuple[dict[str, int], list[str]]:
-    """The best kind of candidates with their ranks, and the clock's column if they are days."""
+    """Return the candidates of the most convincing kind, with their ranks.
+
+    If the candidates hold only days, the second result names the column with the time of day.
+    """
     times = {name: found for name in sample if (found := _times(name, sample, options))}
     ranks = {
         name: rank + names.EXACT * bool(_AFTERWARDS & {*names.words(name)})
@@ -46,6 +50,7 @@ def time_candidates(sample: Sample, options: LogOptions) -> tuple[dict[str, int]
 
 
 def _times(name: str, sample: Sample, options: LogOptions) -> list[float]:
+    """Parse a column's values as times. The list is empty unless most of them can be parsed."""
     texts = present(sample[name])
     if not mostly(r".{0,60}\d.{0,60}", texts) or mostly(r"(\w+ )?(/|\w+://).*", texts):
         return []
@@ -55,7 +60,10 @@ def _times(name: str, sample: Sample, options: LogOptions) -> list[float]:
 
 
 def _are_dates(times: list[float], sample: Sample, name: str, is_named: bool) -> bool:
-    """Hashes and sizes can be as large as Unix times, but they lie far apart."""
+    """Tell whether these times are dates.
+
+    Hashes and sizes can be as large as Unix times, but unlike a log's times they lie far apart.
+    """
     low, middle, high = (sorted(times)[len(times) * quarter // 4] for quarter in (1, 2, 3))
     is_spelled = not mostly(r"[\d.]+", sample[name])
     is_close = high - low < _YEAR or is_ordered(times)

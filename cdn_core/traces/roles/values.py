@@ -1,4 +1,4 @@
-"""What a sample of a column's values says that it holds."""
+"""Tests what a column holds, by looking at a sample of its values."""
 
 import itertools
 import re
@@ -6,7 +6,7 @@ import statistics
 from collections.abc import Mapping, Sequence
 
 Sample = Mapping[str, Sequence[str]]
-"""Each column's text in the same few records, with "" where it has none."""
+"""The text of each column in the same few records, with "" where a record has none."""
 
 METHOD = r"(?i:GET|HEAD|POST|PUT|DELETE|OPTIONS|PATCH|CONNECT|PURGE|PROPFIND|TRACE)"
 STATUS = r"(?:101|20[0-7]|30[0-8]|4[0-2]\d|44\d|49\d|5[0-3]\d)(?:[.,]0+| \D.*)?"
@@ -19,9 +19,10 @@ DOMAIN = r"(?:[\w-]+\.)+[A-Za-z][\w-]+\.?(?::\d+)?|[A-Za-z][\w-]*:\d+|localhost"
 WHOLE = r"\d{1,15}"
 
 _MOST_SITES = 20
-"""A sample with more names than this has those of clients."""
+"""A column with more distinct host names than this in a sample names clients, and not sites."""
 _HEADER_SLACK = 0.01
-"""Two responses with one body differ by this share, since some servers count their headers."""
+"""The share by which two sizes of one content may differ, since some servers count their headers.
+"""
 
 
 def present(values: Sequence[str]) -> list[str]:
@@ -29,11 +30,13 @@ def present(values: Sequence[str]) -> list[str]:
 
 
 def mostly(pattern: str, values: Sequence[str], share: float = 0.6) -> bool:
+    """Tell whether more than `share` of the values that are present match the pattern in full."""
     known, matches = present(values), re.compile(pattern).fullmatch
     return sum(bool(matches(value)) for value in known) > share * len(known)
 
 
 def matching(pattern: str, sample: Sample, share: float = 0.6) -> list[str]:
+    """Return the names of the columns whose values mostly match the pattern."""
     return [name for name, values in sample.items() if mostly(pattern, values, share)]
 
 
@@ -42,7 +45,7 @@ def varies(values: Sequence[str]) -> bool:
 
 
 def is_ordered(numbers: Sequence[float]) -> bool:
-    """Nearly always rising, or nearly always falling."""
+    """Tell whether the numbers nearly always rise, or nearly always fall."""
     rises = [b > a for a, b in itertools.pairwise(numbers) if a != b]
     return bool(rises) and max(sum(rises), len(rises) - sum(rises)) >= 0.85 * len(rises)
 
@@ -52,11 +55,15 @@ def wholes(values: Sequence[str]) -> list[int]:
 
 
 def typical(values: Sequence[str]) -> float:
+    """Return the median of the whole numbers other than 0 among the values."""
     return statistics.median([number for number in wholes(values) if number] or [0])
 
 
 def is_steady(values: Sequence[str], contents: Sequence[str]) -> bool | None:
-    """Whether each content keeps a number of its own, as with sizes. None if too few repeat."""
+    """Tell whether each content always has the same number, and its own, as it would with sizes.
+
+    The answer is None if too few contents repeat to tell.
+    """
     last: dict[str, int] = {}
     agreements = []
     for content, value in zip(contents, values, strict=True):
@@ -72,7 +79,7 @@ def is_steady(values: Sequence[str], contents: Sequence[str]) -> bool | None:
 
 
 def whole_responses(ids: Sequence[str], statuses: Sequence[str] | None) -> list[str]:
-    """Each record's content, or "" where the response was not all of it."""
+    """Return each record's content, or "" if its status shows that not all of it was sent."""
     contents = [re.sub(r"\?.*| HTTP/.*", "", content) for content in ids]
     if statuses is None:
         return contents
@@ -80,7 +87,10 @@ def whole_responses(ids: Sequence[str], statuses: Sequence[str] | None) -> list[
 
 
 def tells_sizes_apart(hosts: Sequence[str], ids: Sequence[str], sizes: Sequence[str]) -> bool:
-    """Whether one path has a size of its own on each host, which it has not on two mirrors."""
+    """Tell whether one path has different sizes on different hosts.
+
+    If it has, the hosts are different sites, and not mirrors or clients.
+    """
     urls = [content and f"{host} {content}" for host, content in zip(hosts, ids, strict=True)]
     by_path: dict[str, list[int]] = {}
     for url, size in dict(zip(urls, sizes, strict=True)).items():

@@ -1,4 +1,4 @@
-"""Known logs whose columns have names, be they JSON keys, headings or a `#Fields` line."""
+"""The table of known logs whose columns have names: JSON keys, headings or a `#Fields` line."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -7,11 +7,15 @@ from cdn_core.traces.roles.names import plain
 
 
 class Vendor(NamedTuple):
-    """Each role has the names that may fill it, best first. Case and punctuation do not count."""
+    """One vendor's column names. Each role lists the names that may fill it, the best first.
+
+    Case and punctuation are ignored, and `a+b` stands for two columns together.
+    """
 
     source: str
+    """The page that documents these names."""
     marks: str
-    """Names that no other log has. Any one will do, and `a+b` needs both."""
+    """Names that no other vendor uses. Any one of them identifies the log as this vendor's."""
     time: str = ""
     id: str = ""
     size: str = ""
@@ -50,7 +54,7 @@ NGINX = Vendor(
     object_size="sent_http_content_range",
     length="sent_http_content_length",
 )
-"""For a line format that the user gives. In a table's header these names prove nothing."""
+"""The variables of a `line_format`. They have no marks, since any table may use such headings."""
 
 VENDORS = {
     "CloudFront": _W3C._replace(

@@ -1,4 +1,7 @@
-"""The charts of a plan's report, as SVG. They hold no text of the user's."""
+"""Draws the charts of a plan's report as SVG.
+
+The report embeds them without escaping, so they must never contain text from the user or the log.
+"""
 
 import datetime
 import io
@@ -15,6 +18,7 @@ from edgecdn.planner.result import CurvePoint, PlanResult
 
 _BLUE, _ORANGE, _PALE = COLOURS[0], COLOURS[1], "#A3ADB7"
 _FEW_POINTS = 12
+"""A series with at most this many points gets markers, since a single point draws no line."""
 
 
 def traffic(plan: PlanResult, began: datetime.datetime | None) -> str:

@@ -1,4 +1,4 @@
-"""A plan as one HTML page, which loads nothing and runs no script."""
+"""Renders a plan as one HTML page, which loads nothing and runs no script."""
 
 import datetime
 import shlex

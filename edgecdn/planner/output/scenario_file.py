@@ -1,4 +1,8 @@
-"""A plan as a scenario file for people to read and edit, and where it may be written."""
+"""Writes a plan as a scenario file that people can read and edit, and chooses the file's name.
+
+The first line holds a checksum of the rest. A later plan can thus tell a file that it may overwrite
+from one that the user has written or edited.
+"""
 
 import contextlib
 import hashlib
@@ -24,7 +28,7 @@ def scenario_text(plan: PlanResult) -> str:
     for key in PRESETS.get(plan.scenario.policy.preset or "", ()):
         tables["policy"].pop(key, None)
     if not plan.scenario.policy.preset:
-        # As a menu, this file would otherwise stand for the preset.
+        # Without these keys, `plan --scenario` would give this file the recommended preset.
         tables["policy"] |= plan.scenario.policy.model_dump(include={"eviction", "copy_source"})
     lines = [f"# Its byte offload on this log is {percent(plan.byte_offload)}."]
     lines += [f"seed = {tables.pop('seed')}"] if "seed" in tables else []
@@ -39,7 +43,7 @@ def scenario_text(plan: PlanResult) -> str:
 
 
 def free_name(wanted: Path, inputs: Collection[Path]) -> Path:
-    """`wanted`, or a numbered name beside it if that would overwrite anything of the user's."""
+    """Return `wanted`, or a numbered name beside it if that would overwrite a user's file."""
     numbered = (wanted.with_stem(f"{wanted.stem}-{number}") for number in itertools.count(2))
     return next(
         path
@@ -53,7 +57,7 @@ def is_among(path: Path, files: Collection[Path]) -> bool:
 
 
 def is_untouched(path: Path) -> bool:
-    """Whether this is an earlier plan's scenario, just as it was written."""
+    """Tell whether a file is an earlier plan's scenario that nobody has edited."""
     if not path.is_file() or path.stat().st_size > MAX_FILE_BYTES:
         return False
     text = path.read_text(encoding="utf-8", errors="replace")
@@ -67,9 +71,9 @@ def _with_checksum(body: str) -> str:
 
 
 def _assignments(table: Mapping[str, Any]) -> Iterator[str]:
-    """Sizes and rates get their units, wherever that loses nothing."""
+    """Yield a table's `key = value` lines. Sizes and rates get units wherever that is exact."""
     for key, value in table.items():
-        with contextlib.suppress(ValueError):  # Exabytes are spelled, but not read.
+        with contextlib.suppress(ValueError):  # `parse_size` does not read exabytes.
             if key in ("storage", "size") and parse_size(spell_size(value)) == value:
                 value = spell_size(value)
             elif key in ("upload", "stream_rate") and parse_rate(rate(8 * value)) == value:

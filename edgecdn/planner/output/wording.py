@@ -1,4 +1,4 @@
-"""A plan in words, the same at the terminal and in the report."""
+"""Puts a plan into words and formats its figures, for both the terminal and the report."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from edgecdn.planner.billing import DAY
 from edgecdn.planner.result import FleetEntry, PlanResult
 
 _DATES = 315_532_800, 7_258_118_400
-"""Times from 1980 to 2200 are taken for dates."""
+"""Times in this range, from 1980 to 2200, are taken to be Unix times and not mere counters."""
 
 
 def headline(plan: PlanResult) -> str:
@@ -46,7 +46,7 @@ def explanation(plan: PlanResult) -> str:
 
 
 def comparison(plan: PlanResult) -> list[tuple[str, str, str]]:
-    """Rows with a name, the figure without edges, and the one with the best fleet."""
+    """Return rows with a name, the figure without edges, and the figure with the best fleet."""
     plan = plan.runner_up or plan
     cost, sent, p95 = plan.monthly_cost, plan.monthly_bytes, plan.p95_bits_per_second
     return [
@@ -71,14 +71,14 @@ def counted(count: int, noun: str) -> str:
 
 
 def money(amount: float) -> str:
-    """In whatever currency the prices were given."""
+    """Format an amount without a currency sign, since the prices may be in any currency."""
     if abs(amount) >= 1000 or abs(amount) < 1e-9:
         return f"{round(amount):,}"
     return f"{amount:.2f}" if abs(amount) >= 0.1 else figure(amount)
 
 
 def figure(value: float) -> str:
-    """Three digits, or all before the point, and never an exponent."""
+    """Format a number to three significant digits or to a whole number, never with an exponent."""
     decimals = max(2 - math.floor(math.log10(abs(value) or 1)), 0)
     text = f"{value:,.{decimals}f}"
     return text.rstrip("0").removesuffix(".") if decimals else text

@@ -1,4 +1,4 @@
-"""The chosen mix at other sizes, beside a plain LRU cache and the bound."""
+"""Evaluates the chosen mix of servers at other sizes, beside plain LRU caches and the bound."""
 
 from cdn_core.model.bound import offload_bound
 from cdn_core.scenario.policy import Policy
@@ -13,8 +13,9 @@ from edgecdn.studies.policies import NAMED
 
 _LRU = Policy(placement="empty", **NAMED["lru"])
 _FACTORS = (0.25, 0.5, 0.75, 1.5, 2)
+"""The sizes on the curve, relative to the chosen fleet. Each costs two replays and a bound."""
 _FACTORS_OF_FEW = (0.5, 2, 3, 4)
-"""For up to two servers, which cannot be cut so finely."""
+"""The sizes for a fleet of one or two servers, which cannot be divided so finely."""
 
 
 def curve_of(
@@ -23,7 +24,10 @@ def curve_of(
     whole_log: LogReplayer,
     sampled_log: SampleReplayer | None,
 ) -> list[CurvePoint]:
-    """From no servers up. With a sample, only the chosen size and the bounds are exact."""
+    """Return the points of the curve, from no servers upwards.
+
+    If there is a sample, only the chosen size and the bounds come from the whole log.
+    """
     quick = sampled_log or whole_log
     factors = _FACTORS if sum(chosen.counts) > 2 else _FACTORS_OF_FEW
     resized = {scaled(chosen.counts, factor) for factor in factors} - {chosen.counts}

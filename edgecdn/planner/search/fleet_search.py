@@ -1,4 +1,9 @@
-"""Looking for the cheapest fleet, where each look costs a replay."""
+"""Searches for the cheapest fleet with few evaluations, because each one replays the log.
+
+A fleet is a number of servers for each class. `survey` tries each class alone at sizes far apart.
+`descend` is a local search from the best fleet so far, with ever smaller steps. `branch_and_bound`
+then looks for cheaper fleets elsewhere, for as long as its budget lasts.
+"""
 
 import heapq
 import itertools
@@ -10,38 +15,46 @@ from edgecdn.planner.inputs import Candidate, PlanInputs
 from edgecdn.planner.server_options import ServerCounts
 
 _SURVEY_FACTOR = 3
-"""The factor between the sizes at which each class is first tried alone."""
+"""The ratio between the sizes in the survey. A larger one saves replays, but leaves `descend`
+further to go.
+"""
 _STEP_SHARES = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32, 1 / 64)
-"""Of a class's servers: the sizes of the steps, from coarse to fine."""
+"""The steps of the local search, from coarse to fine, as shares of a class's servers."""
 TOLERANCE = 0.003
-"""A saving under this share of the cost is not pursued. Runs differ by about as much."""
+"""A saving under this share of the cost is not pursued, since runs differ by about as much."""
 _BATCH_SIZE = 4
-"""Fleets tried side by side. It is fixed, so that the answer does not depend on the cores."""
+"""The fleets that are replayed in parallel. It is fixed, so that the answer does not depend on the
+number of cores. A larger batch would replay more fleets that an earlier result rules out.
+"""
 
 Moves = Callable[[ServerCounts, float], Iterable[ServerCounts]]
+"""A function that gives the fleets one step away from a fleet, for a step of a given share."""
 
 
 class FleetSearch:
+    """Collects evaluated fleets. `usages` gives the origin's usage for each fleet of a batch."""
+
     def __init__(
         self, inputs: PlanInputs, usages: Callable[[Sequence[ServerCounts]], list[Usage]]
     ) -> None:
         self._inputs, self._usages = inputs, usages
         self._none = (0,) * len(inputs.prices)
         self.candidates: dict[ServerCounts, Candidate] = {}
-        """They all have a server. No edges at all is the rival that the best has to beat."""
+        """The fleets evaluated so far. The empty fleet is never among them."""
 
     @property
     def best(self) -> Candidate:
         return min(self.candidates.values(), key=lambda candidate: candidate.rank)
 
     def evaluate(self, fleets: Iterable[ServerCounts]) -> None:
+        """Replay the fleets that are new and not empty, and add them to the candidates."""
         useful = dict.fromkeys(map(self._inputs.capped, fleets))
         new = [counts for counts in useful if any(counts) and counts not in self.candidates]
         for counts, usage in zip(new, self._usages(new), strict=True):
             self.candidates[counts] = self._inputs.candidate(counts, usage)
 
     def survey(self, guess: ServerCounts) -> None:
-        """Each class alone at sizes far apart, the cheapest first, and the user's own guess."""
+        """Try the user's `guess`, and each class alone at sizes far apart, the cheapest first."""
         most, fleets = self._inputs.most, [guess]
         self.evaluate(_changed(self._none, i, 1) for i in range(len(most)))
         for i, top in enumerate(most):
@@ -62,7 +75,10 @@ class FleetSearch:
         shares: Sequence[float] = _STEP_SHARES,
         budget: float = math.inf,
     ) -> None:
-        """Go to the best neighbour while one is better, and then look closer."""
+        """Move to the best neighbour for as long as that helps, and repeat with each smaller step.
+
+        The search stops early once there are `budget` candidates.
+        """
         for share in shares:
             while len(self.candidates) < budget:
                 here = self.best
@@ -72,10 +88,12 @@ class FleetSearch:
                     break
 
     def branch_and_bound(self, budget: int) -> None:
-        """Branch and bound, which in a small case leaves no cheaper fleet untried.
+        """Try the fleets that could still be cheaper, until there are `budget` candidates.
 
-        No fleet in a box of counts has cheaper servers than its lowest corner, or a lower bill
-        than its highest.
+        A box is all the fleets between a low and a high count for each class. No fleet in a box has
+        cheaper servers than its lowest corner, or a lower bill than its highest corner. The sum of
+        those two bounds the box's cost. Boxes that might beat the best fleet are halved, and the
+        rest are dropped.
         """
         inputs, boxes = self._inputs, [(0.0, self._none, self._inputs.most)]
         while boxes and len(self.candidates) < budget:
@@ -94,14 +112,14 @@ class FleetSearch:
                         heapq.heappush(boxes, (inputs.server_cost(part[0]) + top.bill, *part))
 
     def resizings(self, counts: ServerCounts, share: float) -> Iterator[ServerCounts]:
-        """The same mix, smaller and larger by at least one server."""
+        """Yield the same mix, smaller and larger by `share` and by at least one server."""
         cheapest = min((i for i, n in enumerate(counts) if n), key=self._inputs.prices.__getitem__)
         for sign in (-1, 1):
             resized = scaled(counts, 1 + sign * share)
             yield resized if resized != counts else _changed(counts, cheapest, sign)
 
     def neighbours(self, counts: ServerCounts, share: float) -> Iterator[ServerCounts]:
-        """More or fewer of one class, and swaps between two that cost no more."""
+        """Yield the resizings, more or fewer of each class, and swaps from one class to another."""
         prices, money = self._inputs.prices, self._inputs.server_cost(counts)
         yield from self.resizings(counts, share)
         steps = [
@@ -118,20 +136,22 @@ class FleetSearch:
 
     @property
     def _cost_to_beat(self) -> float:
-        """The cost to beat."""
+        """The cost of the best acceptable choice so far. Without a target, no edges is a choice
+        too.
+        """
         inputs, best = self._inputs, self.best
         if inputs.target:
             return math.inf if best.shortfall else best.cost
         return min(best.cost, inputs.tariff.bill(inputs.before))
 
     def _consider(self, fleets: Iterable[ServerCounts]) -> None:
-        """Try those whose servers alone do not cost too much."""
+        """Evaluate the fleets whose servers are cheap enough to beat the best cost."""
         inputs = self._inputs
         left, useful = self._cost_to_beat - inputs.least_bill, map(inputs.capped, fleets)
         self.evaluate(counts for counts in useful if inputs.server_cost(counts) < left)
 
     def _affordable(self, low: ServerCounts, high: ServerCounts, threshold: float) -> ServerCounts:
-        """`high`, less what no fleet above `low` could pay for."""
+        """Lower a box's `high` corner to the counts that could still beat `threshold`."""
         inputs = self._inputs
         left = max(threshold - inputs.least_bill - inputs.server_cost(low), 0)
         return tuple(
@@ -142,6 +162,7 @@ class FleetSearch:
     def _halves(
         self, low: ServerCounts, high: ServerCounts
     ) -> Iterator[tuple[ServerCounts, ServerCounts]]:
+        """Split a box in two, along the class in which it spans the most money."""
         widths = [top - bottom for bottom, top in zip(low, high, strict=True)]
         i = max(range(len(low)), key=lambda i: (widths[i] * self._inputs.prices[i], widths[i]))
         yield low, _changed(high, i, widths[i] // 2 - widths[i])

@@ -1,4 +1,4 @@
-"""Playing the log, or a sample of it, on fleets."""
+"""Replays the log, or a sample of it, on candidate fleets to find what the origin still sends."""
 
 import contextlib
 import functools
@@ -18,11 +18,13 @@ from edgecdn.studies.execution.run_lengths import choose_run_lengths, length_of_
 from edgecdn.studies.execution.workers import Progress, on_threads
 
 _SMOOTHED_REQUESTS = 3000
-"""A sample tells the origin's share over about so many requests. Fewer would invent peaks."""
+"""A sample's origin share is averaged over about this many requests. Fewer would turn noise into
+peaks, and more would flatten the real peaks.
+"""
 
 
 class LogReplayer:
-    """Of the whole log. Each fleet is played once, and its usage is remembered."""
+    """Replays the whole log, and remembers each fleet's usage to avoid replaying it."""
 
     def __init__(
         self,
@@ -44,6 +46,7 @@ class LogReplayer:
         self._known: dict[tuple[ServerCounts, Policy], Usage] = {}
 
     def usages(self, fleets: Sequence[ServerCounts], policy: Policy | None = None) -> list[Usage]:
+        """Return the origin's usage with each fleet, from one run under `policy` if given."""
         policy = policy or self.scenario.policy
         new = [counts for counts in dict.fromkeys(fleets) if (counts, policy) not in self._known]
         scenario = self.scenario.model_copy(update={"policy": policy})
@@ -53,7 +56,7 @@ class LogReplayer:
         return [self._known[counts, policy] for counts in fleets]
 
     def all_runs(self, counts: ServerCounts) -> list[Floats]:
-        """The origin's series in the very runs that `simulate` makes of this fleet."""
+        """Return the origin's series in each run that `simulate` would make of this fleet."""
         scenario = with_counts(self.scenario, counts)
         runs = choose_run_lengths(scenario, self.demand).runs
         return self._play([(scenario, run) for run in range(runs)])
@@ -76,7 +79,11 @@ class LogReplayer:
 
 
 class SampleReplayer(LogReplayer):
-    """What a sample says of the whole log."""
+    """Replays a sample, and estimates from it the usage that the whole log would give.
+
+    The sample gives the origin's share of the bytes in each interval. That share is applied to the
+    bytes that the whole log asks for in the interval.
+    """
 
     def __init__(self, whole_log: LogReplayer, sample: Demand) -> None:
         scenario = _in_longer_services(
@@ -95,7 +102,7 @@ class SampleReplayer(LogReplayer):
         return super().usages([counts])[0]
 
     def correct(self, counts: ServerCounts, truth: Usage) -> None:
-        """Scale all estimates, so that the one for this fleet is right."""
+        """Scale all later estimates by the factors that make the estimate for this fleet exact."""
         pairs = zip(truth, self.uncorrected(counts), strict=True)
         self._factors = np.array([true / found if found else 1 for true, found in pairs])
 
@@ -108,7 +115,7 @@ class SampleReplayer(LogReplayer):
 
 
 def _in_longer_services(scenario: Scenario, factor: float) -> Scenario:
-    """The same seconds for the keys that count in mean services."""
+    """Preserve the seconds of churn and copies when a mean service is `factor` times as long."""
     cluster = scenario.cluster
     churn = cluster.churn and cluster.churn.model_copy(
         update={name: time / factor for name, time in cluster.churn}

@@ -1,9 +1,9 @@
-"""A short log that stands for a long one, on the same servers and in the same time.
+"""Shrinks a long log to a sample that needs the same servers and covers the same time.
 
-A content is kept with a chance p, and then made 1/p times as large, to stand for those left out. So
-the sample needs as much storage and as many streams as the whole, and no fleet has to be scaled.
-Contents that are large, or that carry many of the bytes, are always kept. The requests for a
-popular content are thinned, and those that remain carry the bytes of the others.
+A content is kept with a chance p, and is then made 1/p times as large, to stand for those that were
+left out. The sample therefore needs as much storage and as many streams as the whole log, and no
+fleet has to be scaled. Contents that are large, or that carry many of the bytes, are always kept.
+The requests for a popular content are thinned, and those that remain carry the bytes of the others.
 """
 
 from dataclasses import replace
@@ -15,17 +15,23 @@ from cdn_core.workload.demand import Demand
 from cdn_core.workload.seeds import generator
 
 REQUESTS = 250_000
-"""Aimed at, besides those for the contents that must be kept. The search's time follows it."""
+"""The requests that a sample aims at, besides those for the contents that must be kept. A larger
+sample is more exact, and slows the search in proportion.
+"""
 _MOST_SHARE_OF_BYTES = 1 / 1000
-"""No content stands for others beyond this share of the bytes."""
+"""A content is not enlarged beyond this share of the bytes asked for. A higher limit gives a
+shorter sample, in which single contents weigh more.
+"""
 _MOST_SHARE_OF_SERVER = 1 / 20
-"""Nor beyond this share of the smallest server that could store it."""
+"""A content is not enlarged beyond this share of the smallest server that could store it, so that
+it still packs into servers as the real contents do.
+"""
 _THINNING_STARTS_AT = 100
-"""Past so many requests for one content, those kept grow only as their logarithm."""
+"""Beyond this many requests for one content, the number that is kept grows only logarithmically."""
 
 
 def sample_of(scenario: Scenario, demand: Demand, requests: int) -> Demand | None:
-    """None if the log is short, or if a sample would not be much shorter."""
+    """Draw a sample that aims at `requests`. Return None if it would not be under half the log."""
     trace, sizes = demand.trace, demand.sizes
     assert trace is not None
     if trace.requests <= 2 * requests:
@@ -45,7 +51,7 @@ def sample_of(scenario: Scenario, demand: Demand, requests: int) -> Demand | Non
     if (chances * thinned).sum() > trace.requests / 2:
         return None
 
-    # Even steps through the contents, by popularity and then size, keep a fair share of each kind.
+    # Systematic sampling, in order of popularity and then size, keeps a fair share of each kind.
     rng, order = generator(scenario.seed, "sample"), np.lexsort((sizes, counts))
     steps = np.floor(chances[order].cumsum() + rng.random())
     is_chosen = np.zeros(demand.contents, bool)

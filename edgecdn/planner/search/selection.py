@@ -1,4 +1,12 @@
-"""From a search, on a sample if the log is long, to one fleet that the whole log confirms."""
+"""Selects the fleet of a plan, by directing the search and confirming its result.
+
+1. `FleetSearch` looks for the cheapest fleet with one replay for each candidate. It uses a sample
+   if the log is long.
+2. If it used a sample, the sample's error is measured on the whole log, and the search is repeated
+   with the error corrected.
+3. The best fleet and its close rivals become finalists, which get several runs each.
+4. If the winner misses the target on average, it is enlarged until it meets it.
+"""
 
 import math
 from typing import NamedTuple
@@ -15,29 +23,39 @@ from edgecdn.planner.search.replays import LogReplayer, SampleReplayer
 from edgecdn.planner.server_options import ServerCounts
 
 _REQUEST_BUDGET = 40_000_000
-"""The requests that a step may replay, beyond those that it must. More is slower, and surer."""
+"""The requests that each step may replay, beyond those that it must. A larger budget makes a plan
+slower, and less likely to miss a cheaper fleet.
+"""
 _MOST_CANDIDATES = 400
+"""Branch and bound stops at this many fleets, even if a short log leaves budget for more."""
 _CORRECTIONS = 2
+"""How often the sample's error is measured and corrected. Each time costs a replay of the whole
+log.
+"""
 _RESIZING_SHARES = (1 / 8, 1 / 16, 1 / 32, 1 / 64)
+"""The steps by which the sample's best fleet is resized on the whole log, from coarse to fine."""
 _MOST_FINALISTS = 30
+"""The most fleets that get several runs, even if a short log leaves budget for more."""
 _NOISE_DEVIATIONS = 3
-"""A fleet that lost by fewer standard deviations of one run may only have been unlucky."""
+"""A fleet that lost by fewer standard deviations of one run may have been unlucky, and becomes a
+finalist. A higher value admits more of them.
+"""
 
 
 class Finalist(NamedTuple):
-    """A fleet after all the runs that `simulate` would make of it."""
+    """A fleet that has had all the runs that `simulate` would make of it."""
 
     candidate: Candidate
-    """Their mean."""
+    """The fleet's costs and offload, from the mean usage of the runs."""
     runs: list[Candidate]
     series: Floats
-    """Of the run whose percentile is nearest to the mean."""
+    """The origin's bytes in each interval, in the run whose percentile is nearest to the mean."""
 
 
 def choose(
     inputs: PlanInputs, whole_log: LogReplayer, sampled_log: SampleReplayer | None
 ) -> Finalist:
-    """The best fleet that has a server, whether or not it pays."""
+    """Return the best fleet with at least one server, even if no edges at all would be cheaper."""
     quick = sampled_log or whole_log
     budget = min(_REQUEST_BUDGET // quick.trace.requests, _MOST_CANDIDATES)
     whole_log.progress.begin(SEARCHING, max(budget, 100) * quick.trace.requests)
@@ -56,7 +74,10 @@ def choose(
 def _on_the_whole_log(
     inputs: PlanInputs, rough: FleetSearch, whole_log: LogReplayer, sampled_log: SampleReplayer
 ) -> FleetSearch:
-    """Measure the sample's error at its best fleet, and search again with that taken out."""
+    """Correct the sample by its error at the best fleet, search again, and verify the result.
+
+    The search that is returned holds only candidates that were replayed on the whole log.
+    """
     exact = FleetSearch(inputs, whole_log.usages)
     for _ in range(_CORRECTIONS):
         counts, tried = rough.best.counts, rough.candidates
@@ -76,7 +97,7 @@ def _on_the_whole_log(
 def _best_finalist(
     inputs: PlanInputs, search: FleetSearch, whole_log: LogReplayer, tries_neighbours: bool
 ) -> Finalist:
-    """One run cannot settle a close call, so the fleets that might be better get all runs too."""
+    """Give all runs to each fleet that might be the best, as one run cannot settle a close call."""
     best = _finalist(inputs, search.best.counts, whole_log)
     cost_noise = _NOISE_DEVIATIONS * np.std([run.cost for run in best.runs])
     offload_noise = _NOISE_DEVIATIONS * np.std([run.offload for run in best.runs])
@@ -102,7 +123,7 @@ def _best_finalist(
 
 
 def _grown_to_the_target(inputs: PlanInputs, best: Finalist, whole_log: LogReplayer) -> Finalist:
-    """A fleet that still misses the target grows, by ever larger steps."""
+    """Enlarge a fleet that misses the target, in doubling steps, until it meets the target."""
     share = _RESIZING_SHARES[-1]
     while best.candidate.shortfall:
         if (counts := best.candidate.counts) == inputs.most:

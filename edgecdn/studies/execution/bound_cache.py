@@ -1,4 +1,4 @@
-"""The bound on an experiment's byte offload, which is the same under every policy."""
+"""Computes the bound on an experiment's byte offload, once for all the policies compared."""
 
 import numpy as np
 
@@ -7,6 +7,8 @@ from edgecdn.studies.execution.experiment import Experiment
 
 
 class BoundCache:
+    """Remembers bounds by everything that they depend on, which does not include the policy."""
+
     def __init__(self) -> None:
         self._known: dict[tuple[str, float, float, int], float] = {}
 
@@ -19,7 +21,7 @@ class BoundCache:
 
 
 def _over_the_runs(experiment: Experiment) -> float:
-    """Runs that draw their own sizes count by their bytes, as in the offload itself."""
+    """Average the bound over runs with different sizes, weighted by bytes as the offload is."""
     scenario, start = experiment.scenario, experiment.warmup
     bounds, weights = [], []
     for run in range(experiment.runs if experiment.demand.has_drawn_sizes else 1):

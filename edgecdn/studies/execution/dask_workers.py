@@ -1,4 +1,4 @@
-"""Runs on a Dask cluster, which must have workers, and this edgecdn everywhere."""
+"""Carries out runs on a Dask cluster, whose machines must all have this version of edgecdn."""
 
 import time
 from collections.abc import Callable, Generator, Sequence
@@ -9,13 +9,18 @@ from cdn_core.errors import InputError
 from edgecdn.studies.execution.experiment import Experiment, Measurements, measure
 
 PATIENCE_SECONDS = 15.0
-"""With no worker. An adaptive cluster starts its first one only once there is work."""
+"""How long a scheduler may have no workers before the study fails.
+
+An adaptive cluster starts its first worker only once there is work, so it needs some time.
+"""
 _POLL_SECONDS = 0.5
+"""How often the workers are checked while a run is awaited."""
 
 
 def on_dask(
     jobs: Sequence[tuple[Experiment, int]], scheduler: str, report: Callable[[float], None]
 ) -> Generator[Measurements]:
+    """Submit all the jobs, and yield their measurements in the order of `jobs`."""
     try:
         from distributed import Client, KilledWorker
     except ImportError:
@@ -47,8 +52,10 @@ def on_dask(
 
 
 class _WorkerMonitor:
+    """Raises `InputError` if the cluster has no workers for too long, or one lacks edgecdn."""
+
     def __init__(self, client: Any, address: str) -> None:
-        # Nested, so that it travels by value to machines that cannot import this module.
+        # Dask pickles a nested function by value, so it runs even where edgecdn is not installed.
         def installed() -> str | None:
             from importlib import metadata, util
 

@@ -1,4 +1,8 @@
-"""One run of a simulation, measured in steps. It is the unit of work for a core or a machine."""
+"""Prepares an experiment, and measures one run of it in steps of time.
+
+An experiment is a scenario together with the lengths of its runs. One run is the unit of work that
+is given to a thread or to a Dask worker.
+"""
 
 import math
 from collections.abc import Callable
@@ -19,9 +23,14 @@ from edgecdn.studies.execution.run_lengths import RunLengths, choose_run_lengths
 from edgecdn.studies.results import popularity_order
 
 STEPS = 100
-"""After the warm-up, which has about as many."""
-_MANY_CONTENTS, _STEPS_PER_COUNT = 100_000, 10
-"""With more contents, their replicas are counted only once in so many steps."""
+"""The steps into which the measured time is cut. The warm-up has up to as many again.
+
+More steps give a finer time series, but each one pauses the simulator.
+"""
+_MANY_CONTENTS = 100_000
+"""In a catalog larger than this, summing the replicas at every step would slow the run down."""
+_STEPS_PER_COUNT = 10
+"""The replicas of such a catalog are therefore summed only once in this many steps."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +38,8 @@ class Experiment:
     scenario: Scenario
     demand: Demand
     replicas: Counts | None
-    """The placement, unless it follows sizes that each run draws."""
+    """The starting placement. It is None if each run draws its own sizes, and so places for itself.
+    """
     warmup: float
     duration: float
     runs: int
@@ -47,12 +57,17 @@ class Experiment:
 
 
 class Measurements(NamedTuple):
+    """What one run measured."""
+
     counts: Floats
-    """The `Totals` of each step. Bytes can outgrow an integer."""
+    """A row of the simulator's `Totals` for each step. They are floats, since bytes could overflow.
+    """
     groups: Floats
-    """The bytes and the stream time of each group, after the warm-up."""
+    """The bytes that each group sent after the warm-up, and the time that its streams were busy."""
     levels: Floats
-    """At the end of each step: busy servers, and the replicas of the top and the bottom tenth."""
+    """A row for the end of each step: the busy servers, and the mean replicas of the most and of
+    the least popular tenth of the contents.
+    """
     replicas: Floats
     losses: NDArray[np.int64]
     mean_available: Floats
@@ -61,6 +76,7 @@ class Measurements(NamedTuple):
 def prepare(
     scenario: Scenario, warmup: float | None, duration: float | None, runs: int | None
 ) -> Experiment:
+    """Build the experiment for a scenario, with defaults for the lengths that are None."""
     demand = load_demand(scenario)
     return make_experiment(
         scenario, demand, choose_run_lengths(scenario, demand, warmup, duration, runs)
@@ -68,6 +84,7 @@ def prepare(
 
 
 def make_experiment(scenario: Scenario, demand: Demand, lengths: RunLengths) -> Experiment:
+    """Build an experiment, and compute the starting placement if all of its runs share one."""
     replicas = demand.most_replicas(scenario)
     if scenario.policy.placement != "empty" and replicas > MAX_SLOTS_IN_ALL:
         raise InputError(
@@ -81,7 +98,7 @@ def make_experiment(scenario: Scenario, demand: Demand, lengths: RunLengths) -> 
 def measure(
     experiment: Experiment, run: int, report: Callable[[float], None] = lambda done: None
 ) -> Measurements:
-    """`report` is told the share done."""
+    """Simulate run number `run`, and call `report` now and then with the share that is done."""
     demand, ends = experiment.demand.in_run(experiment.scenario, run), experiment.step_ends
     simulation = Simulation(experiment.scenario, demand, run, replicas=experiment.replicas)
     engine, order, tenth = simulation.engine, popularity_order(demand), -(-demand.contents // 10)

@@ -1,4 +1,10 @@
-"""How long to warm up, how long to measure, and how many runs to make."""
+"""Chooses how long to warm up, how long to measure, and how many runs to make.
+
+The defaults spend a fixed budget of requests. The warm-up must outlast whatever the scenario is
+slow to forget, such as its starting placement or a drift, and the measured time should span whole
+periods of the traffic. All times are in mean service times. docs/python.md states the resulting
+rules.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,28 +14,39 @@ from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand
 
 DEFAULT_REQUESTS = 5_000_000
+"""The requests that a simulation measures by default. More narrow the intervals, and take longer.
+"""
 MAX_REQUESTS = 10**13
 MAX_RUNS = 10_000
 
-_FEWEST_RUNS, _MOST_RUNS = 4, 24
-"""By default. Runs differ in placement and drift, and a few cannot show how skewed those are."""
+_FEWEST_RUNS = 4
+"""The fewest runs by default. Fewer could not show how much placements and drifts differ."""
+_MOST_RUNS = 24
+"""The most runs by default. Each further run pays for another warm-up."""
 _SHORTEST_WARMUP = 50.0
-"""The time in which servers forget that they started idle."""
+"""The time that the servers need to forget that they all started idle."""
 _ADAPTIVE_WARMUP = 5000.0
-"""A policy gets at least this long to adapt, unless that is more than the default requests."""
+"""The least warm-up for a policy that adapts, unless that takes more than the default requests."""
 _ADAPTIVE_WARMUP_ON_A_FLEET = 3000.0
-_WARMUP_REQUESTS_PER_CONTENT, _MOST_WARMUP_REQUESTS = 20, 100_000_000
-"""A fleet's caches learn the catalog from so many requests, however short a time those take."""
+"""The same on a fleet, where the size of the catalog may lengthen it."""
+_WARMUP_REQUESTS_PER_CONTENT = 20
+"""A fleet's caches learn from requests, so its warm-up has at least this many for each content."""
+_MOST_WARMUP_REQUESTS = 100_000_000
+"""The limit on that rule, which keeps the warm-up for a huge catalog affordable."""
 _TIME_CONSTANTS = 5
-"""What is forgotten exponentially is gone after this many time constants."""
-_SETUP_REQUESTS, _SETUP_PER_ITEM = 30_000, 3
-"""What starting a run costs, in requests: in any case, and for each slot and content."""
+"""The warm-up lasts this many time constants of a drift or of churn, after which less than 1% of
+the starting state remains.
+"""
+_SETUP_REQUESTS = 30_000
+"""Starting a run takes about as long as simulating this many requests."""
+_SETUP_PER_ITEM = 3
+"""Each replica and each content adds the time of this many requests to that."""
 
 
 class RunLengths(NamedTuple):
     warmup: float
     duration: float
-    """Of each run."""
+    """The measured time of each run."""
     runs: int
     notes: tuple[str, ...] = ()
 
@@ -42,7 +59,11 @@ def choose_run_lengths(
     runs: int | None = None,
     requests: float = DEFAULT_REQUESTS,
 ) -> RunLengths:
-    """Fill in what is not given. With neither duration nor runs, the runs share `requests`."""
+    """Validate the lengths that are given, and choose those that are None.
+
+    If neither `duration` nor `runs` is given, the runs share `requests` between them. If only
+    `runs` is given, each run measures that many.
+    """
     if warmup is not None and not 0 <= warmup < math.inf:
         raise InputError(f"warmup must be zero or a positive number, not {warmup:g}")
     if duration is not None and not 0 < duration < math.inf:
@@ -53,6 +74,7 @@ def choose_run_lengths(
     setup = _SETUP_REQUESTS + _SETUP_PER_ITEM * (demand.most_replicas(scenario) + demand.contents)
 
     def affordable(time_each: float, share: float) -> int:
+        """Return how many runs of this length fit in a `share` of the requests."""
         count = int(share * requests / (time_each * rate + setup))
         return min(max(count - count % 2, _FEWEST_RUNS), _MOST_RUNS)
 
@@ -77,7 +99,8 @@ def choose_run_lengths(
         if duration is None:
             if runs is None:
                 runs = affordable(max(3 * warmup, cycle), 1)
-                # Where the traffic is slower than the whole time, a part would see other traffic.
+                # If the traffic changes too slowly for the whole budget, a share of the budget
+                # would see even less of it, so each run gets the whole.
                 is_slow = cycle > whole or settling > usual
                 duration = whole if is_slow else float(f"{whole / runs:.2g}")
             else:
@@ -99,17 +122,18 @@ def choose_run_lengths(
 
 
 def length_of_the_log(scenario: Scenario, demand: Demand) -> float:
-    """Until just after its last request."""
+    """Return the time just after the log's last request."""
     assert demand.trace is not None
     return demand.trace.requests / demand.request_rate(scenario) * (1 + 1e-9)
 
 
 def _time_for(requests: float, rate: float) -> float:
+    """Return the time that these requests take, rounded to one digit."""
     return float(f"{min(max(requests / rate, 20), requests / 5):.0e}")
 
 
 def _time_scales(scenario: Scenario, demand: Demand) -> tuple[float, float]:
-    """How long the scenario takes to forget its start, and its longest period."""
+    """Return how long the scenario takes to forget its start, and the longest period in it."""
     traffic, churn = scenario.traffic, scenario.cluster.churn
     memories = (
         traffic.drift.time if traffic.drift else 0.0,
@@ -128,6 +152,10 @@ def _time_scales(scenario: Scenario, demand: Demand) -> tuple[float, float]:
 def _within_the_log(
     scenario: Scenario, demand: Demand, rate: float, warmup: float | None, duration: float | None
 ) -> tuple[float, float, list[str]]:
+    """Fit the warm-up and the duration into a replayed log.
+
+    By default the warm-up is the part that placements learn from, and all the rest is measured.
+    """
     trace, learn, notes = demand.trace, scenario.traffic.learn or 1, []
     assert trace is not None
     length, scale = length_of_the_log(scenario, demand), trace.rate / rate

@@ -1,4 +1,4 @@
-"""Spreading runs over this machine's cores, or over a Dask cluster."""
+"""Spreads simulation runs over this machine's cores, or hands them to a Dask cluster."""
 
 import contextlib
 import functools
@@ -14,18 +14,28 @@ from edgecdn.studies.execution.dask_workers import on_dask
 from edgecdn.studies.execution.experiment import Experiment, Measurements, measure
 
 Progress = Callable[[float], None]
-"""Is told the share done, from 0 to 1."""
+"""A function that is called with the share of the work that is done, from 0 to 1."""
 Job = tuple[Experiment, int]
+"""An experiment, and the number of one of its runs."""
 T = TypeVar("T")
 
 _REPORT_SECONDS = 0.2
-_BYTES_PER_REPLICA, _BYTES_PER_CONTENT = 32, 300
+"""How often progress is reported while a run is awaited."""
+_BYTES_PER_REPLICA = 32
+"""The memory that a run is assumed to need for each replica."""
+_BYTES_PER_CONTENT = 300
+"""The same for each content. Estimates that are too high leave cores idle, and ones that are too
+low risk running out of memory.
+"""
 
 
 def measure_all(
     jobs: Sequence[Job], workers: int | None, scheduler: str | None, progress: Progress | None
 ) -> Generator[Measurements]:
-    """In the order of `jobs`. A run depends on its seed and number alone, never on who did it."""
+    """Yield the measurements in the order of `jobs`.
+
+    A run depends only on the seed and on its number, so the result is the same with any workers.
+    """
     threads = thread_count(workers)
     report = progress or (lambda done: None)
     if scheduler is not None:
@@ -35,7 +45,7 @@ def measure_all(
 
 
 def thread_count(workers: int | None) -> int:
-    """As many as were asked for, or else one for each core."""
+    """Return `workers`, or by default the number of cores that this process may use."""
     if workers is not None and workers < 1:
         raise InputError(f"workers must be at least 1, not {workers}")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -43,7 +53,7 @@ def thread_count(workers: int | None) -> int:
 
 
 def _runs_in_memory(jobs: Sequence[Job]) -> int:
-    """How many of the largest run fit in half of the memory, or in a container's half."""
+    """Return how many copies of the largest run fit in half the machine's or container's memory."""
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     with contextlib.suppress(OSError, ValueError):
         memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
@@ -59,7 +69,11 @@ def _runs_in_memory(jobs: Sequence[Job]) -> int:
 def on_threads(
     jobs: Sequence[Callable[[Progress], T]], workers: int, report: Progress
 ) -> Generator[T]:
-    """Compiled code releases the GIL, so threads scale, and they share one copy of a long log."""
+    """Run the jobs on a pool of threads, and yield their results in order.
+
+    Threads use all the cores because compiled code releases the GIL, and they share one copy of a
+    long log. Closing the generator cancels each running job when it next reports its progress.
+    """
     done, abandoned = [0.0] * len(jobs), threading.Event()
 
     def work(index: int) -> T:
