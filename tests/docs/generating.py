@@ -1,5 +1,6 @@
-"""The parts of the manual that come from the code. `make docs` writes them."""
+"""Generates the manual's reference tables and the output that it shows. `make docs` runs this."""
 
+import contextlib
 import json
 import os
 import re
@@ -109,35 +110,38 @@ def with_fresh_parts(text):
 
 
 def shape(text):
-    """Another processor may round a logarithm differently, which gives another random run."""
+    """Reduce a page to its distinct lines without their numbers.
+
+    This is for installs with other versions of the libraries, which may draw other random numbers.
+    """
     lines = (re.sub(r"\d[\d.,e%-]*|\b(yes|no)$", "#", line) for line in text.splitlines())
     return sorted({" ".join(line.split()) for line in lines})
 
 
-def with_fresh_output(text, commands=Path(sys.executable).parent):
-    """Run the page's `console` blocks in one folder, with the files that it shows."""
-    path = f"{commands}{os.pathsep}{os.environ['PATH']}"
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "docs").symlink_to(DOCS)
+def in_a_shell(line, commands):
+    """Run a command line with the programs in `commands`, and return its output and its errors."""
+    environment = {"PATH": f"{commands}{os.pathsep}{os.environ['PATH']}", "COLUMNS": "100"}
+    done = subprocess.run(
+        line, shell=True, env=os.environ | environment, capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout, done.stderr
+
+
+def with_fresh_output(text, commands=Path(sys.executable).parent, run=in_a_shell):
+    """Run the page's `console` blocks in one folder, with the files that the page shows."""
+
+    def renewed(found):
+        output, errors = run(found[2], commands)
+        notes = [line for line in errors.splitlines() if line.startswith("note:")]
+        lines = (*output.splitlines(), *notes)
+        return found[1] + "".join(line.rstrip() + "\n" for line in lines) + found[4]
+
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        Path("docs").symlink_to(DOCS)
         for content, name in re.findall(r"```\w+\n(# (\S+\.\w+)\n(?s:.*?))```", text):
-            Path(folder, name).write_text(content)
-
-        def run(found):
-            done = subprocess.run(
-                found[2],
-                shell=True,
-                cwd=folder,
-                env=os.environ | {"PATH": path, "COLUMNS": "100"},
-                capture_output=True,
-                text=True,
-                timeout=600,
-            )
-            assert done.returncode == 0, done.stderr
-            notes = [line for line in done.stderr.splitlines() if line.startswith("note:")]
-            lines = (*done.stdout.splitlines(), *notes)
-            return found[1] + "".join(line.rstrip() + "\n" for line in lines) + found[4]
-
-        return SESSION.sub(run, text)
+            Path(name).write_text(content)
+        return SESSION.sub(renewed, text)
 
 
 if __name__ == "__main__":
