@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import edgecdn
 from cdn_core.workload.demand import load_demand
-from edgecdn.cli import app
+from edgecdn.cli import app, main
 from tests.clusters import STATIC, run
 from tests.traces.samples import NASA, needs_real_logs
 
@@ -95,13 +95,22 @@ def test_the_size_found_passes_and_one_less_does_not(vary, target):
         ("compare -p best", "no policy 'best'"),
         ("compare --sweep cluster.slot=1,2", "did you mean 'slots'"),
         ("simulate -o nowhere/result.json", "cannot write"),
-        ("predict --set traffic.trace=missing.log", "missing.log: cannot read"),
     ],
 )
-def test_bad_input_gets_one_message(arguments, cause):
-    done = run("edgecdn", *arguments.split(), "--json")
+def test_bad_input_gets_one_message(arguments, cause, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["edgecdn", *arguments.split(), "--json"])
+    monkeypatch.setattr(sys, "excepthook", sys.excepthook)  # Typer replaces it.
+    with pytest.raises(SystemExit) as ended:
+        main()
+    output, errors = capsys.readouterr()
+    assert (ended.value.code, output, len(errors.splitlines())) == (2, "", 1)
+    assert cause in errors
+
+
+def test_a_new_process_prints_nothing_but_that_message():
+    done = run("edgecdn", "predict", "--set", "traffic.trace=missing.log", "--json")
     assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (2, "", 1)
-    assert cause in done.stderr
+    assert "missing.log: cannot read" in done.stderr
 
 
 @pytest.fixture

@@ -4,10 +4,12 @@ import itertools
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import edgecdn
 from cdn_core.model.erlang import erlang_b
 from cdn_core.workload.demand import load_demand
+from edgecdn.cli import app
 from edgecdn.paper.reproducing import adaptation_time
 from edgecdn.simulator.simulation import Simulation
 from tests.clusters import STATIC, run
@@ -67,7 +69,7 @@ def test_the_seed_alone_decides_the_result():
 def test_uncompiled_code_gives_the_same_result(monkeypatch):
     arguments = "simulate", "--set", "policy.preset=recommended", "--warmup", 0, "--duration", 8
     arguments += "--runs", 1
-    compiled = run("edgecdn", *arguments).stdout
+    compiled = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False).stdout
     monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
     assert run("edgecdn", *arguments).stdout.split("took")[0] == compiled.split("took")[0] != ""
 

@@ -1,9 +1,10 @@
 import json
 
 import pytest
+from typer.testing import CliRunner
 
 from edgecdn import InputError
-from tests.clusters import run
+from edgecdn.cli import app
 from tests.traces.layouts import COMBINED, PLAIN, Layout
 from tests.traces.samples import assert_is_the_sample, table
 
@@ -76,7 +77,7 @@ def test_any_character_may_be_the_delimiter(read, given, mark):
 
 def test_the_command_takes_a_line_format():
     log = Layout(COMBINED).log()
-    done = run("edgecdn", "trace", "-", "--json", "--line-format", NGINX, input=log)
+    done = CliRunner().invoke(app, ["trace", "-", "--json", "--line-format", NGINX], input=log)
     facts = json.loads(done.stdout)
     assert facts["bytes"] == sum(request.whole for request in PLAIN)
     assert facts["columns"]["size"] == "body_bytes_sent"

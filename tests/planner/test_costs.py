@@ -1,4 +1,4 @@
-"""The figures of a plan, beside counts that share no code with it."""
+"""Checks a plan's bytes and costs against counts that share no code with the planner."""
 
 import math
 from collections import Counter
