@@ -94,23 +94,16 @@ def _add_replicas(bucket: Any, allocations: Any, states: Any, first: int, mixes:
             if allocations[g].replicas < state.servers and bucket.largest <= state.storage:
                 own = load / (streams + state.streams) * (1 - state.full)
                 after = unavailable * (own + state.full) / (1 + own * unavailable)
-                stream_price = (stream_costs + state.spare * state.stream_price) / (
-                    draw + state.spare
-                )
-                gain = (
-                    bucket.load * (1 - after) * (1 - stream_price)
-                    - storage_costs
-                    - state.price * bucket.bytes
-                )
+                price = (stream_costs + state.spare * state.stream_price) / (draw + state.spare)
+                income = bucket.load * (1 - after) * (1 - price)
+                gain = income - storage_costs - state.price * bucket.bytes
                 if gain > profit:
                     best, chance, profit = g, after, gain
         if best != _NONE:
             state, unavailable = states[best], chance
             allocations[best].replicas += 1
-            streams, storage_costs = (
-                streams + state.streams,
-                storage_costs + state.price * bucket.bytes,
-            )
+            streams += state.streams
+            storage_costs += state.price * bucket.bytes
             draw, stream_costs = draw + state.spare, stream_costs + state.spare * state.stream_price
         elif mixes and high - low < len(states):
             low, high = 0, len(states)

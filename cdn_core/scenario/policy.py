@@ -96,8 +96,9 @@ def changed_table(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
     """Return the `[policy]` table with `changes` applied to it.
 
     A preset stays in force until a change contradicts it. Choosing another preset, or an eviction
-    rule other than the preset's, starts again from the defaults and keeps only the `LASTING` keys.
-    Any other contradiction keeps the preset's remaining keys, but drops its name.
+    rule other than the preset's, starts again from the defaults, except for the keys
+    in `LASTING`. Any other contradiction keeps the preset's remaining keys, but drops
+    its name.
     """
     preset = _set_by_preset(table)
     contradicted = overruled({**changes, "preset": table.get("preset")})

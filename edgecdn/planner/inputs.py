@@ -18,7 +18,7 @@ servers would gain nothing, and would only widen the search.
 """
 
 
-class Candidate(NamedTuple):
+class CandidateFleet(NamedTuple):
     """A fleet that has been replayed, with its monthly costs."""
 
     counts: ServerCounts
@@ -71,11 +71,11 @@ class PlanInputs:
             self.with_reserve(n) * price for n, price in zip(counts, self.prices, strict=True)
         )
 
-    def candidate(self, counts: ServerCounts, usage: Usage) -> Candidate:
+    def candidate(self, counts: ServerCounts, usage: Usage) -> CandidateFleet:
         offload = 1 - usage.monthly_bytes / self.before.monthly_bytes
         shortfall = max(self.target - offload, 0) if self.target else 0
         bill = self.tariff.bill(usage)
-        return Candidate(counts, usage, offload, shortfall, self.server_cost(counts), bill)
+        return CandidateFleet(counts, usage, offload, shortfall, self.server_cost(counts), bill)
 
 
 def offload_ceiling(scenario: Scenario, demand: Demand) -> float:

@@ -13,7 +13,7 @@ from cdn_core.scenario.section import Real, Share, Whole
 from cdn_core.workload.demand import load_demand
 from edgecdn.planner import caveats
 from edgecdn.planner.billing import BillingIntervals, Tariff
-from edgecdn.planner.inputs import Candidate, PlanInputs, ample_counts, offload_ceiling
+from edgecdn.planner.inputs import CandidateFleet, PlanInputs, ample_counts, offload_ceiling
 from edgecdn.planner.plan import Plan
 from edgecdn.planner.progress import PlanProgress
 from edgecdn.planner.result import (
@@ -201,7 +201,7 @@ def _fleet_entries(
     ]
 
 
-def _sample(inputs: PlanInputs, best: Candidate, sampled_log: SampleReplayer) -> SampleSummary:
+def _sample(inputs: PlanInputs, best: CandidateFleet, sampled_log: SampleReplayer) -> SampleSummary:
     said = inputs.candidate(best.counts, sampled_log.uncorrected(best.counts))
     errors = said.offload - best.offload, said.cost - best.cost
     return SampleSummary(sampled_log.trace.requests, sampled_log.demand.contents, *errors)

@@ -45,8 +45,8 @@ USUAL_ON_A_FLEET = (
 def policy_overrides(text: str, start: Policy) -> dict[str, Any]:
     """Return the overrides that replace a scenario's policy with the one that `text` describes.
 
-    `text` has a name, `key=value` pairs, or both, separated by commas. Only the `LASTING` keys are
-    kept from the policy `start`.
+    `text` has a name, `key=value` pairs, or both, separated by commas. Of the policy `start`,
+    only the keys in `LASTING` are kept.
     """
     table: dict[str, Any] = start.model_dump(include=set(LASTING))
     pairs = []

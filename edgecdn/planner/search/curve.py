@@ -2,7 +2,7 @@
 
 from cdn_core.model.bound import offload_bound
 from cdn_core.scenario.policy import Policy
-from edgecdn.planner.inputs import Candidate, PlanInputs
+from edgecdn.planner.inputs import CandidateFleet, PlanInputs
 from edgecdn.planner.progress import COMPARING
 from edgecdn.planner.result import CurvePoint
 from edgecdn.planner.search.fleet_search import scaled
@@ -20,7 +20,7 @@ _FACTORS_OF_FEW = (0.5, 2, 3, 4)
 
 def curve_of(
     inputs: PlanInputs,
-    chosen: Candidate,
+    chosen: CandidateFleet,
     whole_log: LogReplayer,
     sampled_log: SampleReplayer | None,
 ) -> list[CurvePoint]:

@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from edgecdn.planner.billing import Usage
-from edgecdn.planner.inputs import Candidate, PlanInputs
+from edgecdn.planner.inputs import CandidateFleet, PlanInputs
 from edgecdn.planner.server_options import ServerCounts
 
 _SURVEY_FACTOR = 3
@@ -39,11 +39,11 @@ class FleetSearch:
     ) -> None:
         self._inputs, self._usages = inputs, usages
         self._none = (0,) * len(inputs.prices)
-        self.candidates: dict[ServerCounts, Candidate] = {}
+        self.candidates: dict[ServerCounts, CandidateFleet] = {}
         """The fleets evaluated so far. The empty fleet is never among them."""
 
     @property
-    def best(self) -> Candidate:
+    def best(self) -> CandidateFleet:
         return min(self.candidates.values(), key=lambda candidate: candidate.rank)
 
     def evaluate(self, fleets: Iterable[ServerCounts]) -> None:

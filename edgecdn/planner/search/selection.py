@@ -16,7 +16,7 @@ import numpy as np
 from cdn_core.errors import InputError
 from cdn_core.workload.demand import Floats
 from edgecdn.planner.billing import Usage
-from edgecdn.planner.inputs import Candidate, PlanInputs
+from edgecdn.planner.inputs import CandidateFleet, PlanInputs
 from edgecdn.planner.progress import CHECKING, SEARCHING
 from edgecdn.planner.search.fleet_search import TOLERANCE, FleetSearch
 from edgecdn.planner.search.replays import LogReplayer, SampleReplayer
@@ -29,9 +29,7 @@ slower, and less likely to miss a cheaper fleet.
 _MOST_CANDIDATES = 400
 """Branch and bound stops at this many fleets, even if a short log leaves budget for more."""
 _CORRECTIONS = 2
-"""How often the sample's error is measured and corrected. Each time costs a replay of the whole
-log.
-"""
+"""How often the sample's error is measured and corrected. Each time replays the whole log."""
 _RESIZING_SHARES = (1 / 8, 1 / 16, 1 / 32, 1 / 64)
 """The steps by which the sample's best fleet is resized on the whole log, from coarse to fine."""
 _MOST_FINALISTS = 30
@@ -45,9 +43,9 @@ finalist. A higher value admits more of them.
 class Finalist(NamedTuple):
     """A fleet that has had all the runs that `simulate` would make of it."""
 
-    candidate: Candidate
+    candidate: CandidateFleet
     """The fleet's costs and offload, from the mean usage of the runs."""
-    runs: list[Candidate]
+    runs: list[CandidateFleet]
     series: Floats
     """The origin's bytes in each interval, in the run whose percentile is nearest to the mean."""
 
@@ -102,9 +100,8 @@ def _best_finalist(
     cost_noise = _NOISE_DEVIATIONS * np.std([run.cost for run in best.runs])
     offload_noise = _NOISE_DEVIATIONS * np.std([run.offload for run in best.runs])
     judged = {best.candidate.counts}
-    for _ in range(
-        1, min(_REQUEST_BUDGET // (len(best.runs) * whole_log.trace.requests), _MOST_FINALISTS)
-    ):
+    affordable = _REQUEST_BUDGET // (len(best.runs) * whole_log.trace.requests)
+    for _ in range(1, min(affordable, _MOST_FINALISTS)):
         if tries_neighbours:
             search.evaluate(search.neighbours(best.candidate.counts, 0))
         threshold = math.inf if best.candidate.shortfall else best.candidate.cost * (1 - TOLERANCE)
