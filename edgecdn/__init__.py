@@ -12,10 +12,10 @@ if TYPE_CHECKING:
     from cdn_core.scenario.file import load_scenario
     from cdn_core.scenario.schema import Scenario
     from cdn_core.traces.reading import read_trace
+    from edgecdn.paper.reproducing import reproduce
     from edgecdn.planner.planning import plan
     from edgecdn.studies.comparing import compare
     from edgecdn.studies.predicting import predict
-    from edgecdn.studies.reproducing import reproduce
     from edgecdn.studies.simulating import simulate
     from edgecdn.studies.sizing import size
 
@@ -32,7 +32,7 @@ __all__ = [
     "size",
 ]
 
-_HOMES = {
+_MODULES = {
     "InputError": "cdn_core.errors",
     "Scenario": "cdn_core.scenario.schema",
     "compare": "edgecdn.studies.comparing",
@@ -40,16 +40,16 @@ _HOMES = {
     "plan": "edgecdn.planner.planning",
     "predict": "edgecdn.studies.predicting",
     "read_trace": "cdn_core.traces.reading",
-    "reproduce": "edgecdn.studies.reproducing",
+    "reproduce": "edgecdn.paper.reproducing",
     "simulate": "edgecdn.studies.simulating",
     "size": "edgecdn.studies.sizing",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module 'edgecdn' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    return getattr(importlib.import_module(_MODULES[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -1,4 +1,8 @@
-"""Reading a scenario from TOML, and overriding its keys."""
+"""Loads a scenario from a built-in name or a TOML file, applies overrides, and writes TOML.
+
+Overrides are applied to the raw tables, before validation. One override can therefore replace the
+keys that it excludes, and several can together make a change that no single one could.
+"""
 
 import json
 import os
@@ -14,8 +18,8 @@ from pydantic import ValidationError
 from cdn_core.errors import InputError, explain
 from cdn_core.scenario.origin import with_origins_defaults
 from cdn_core.scenario.policy import Policy, changed_table, overruled
-from cdn_core.scenario.schema import History, Scenario
-from cdn_core.scenario.section import place_of, tidy_key
+from cdn_core.scenario.schema import Provenance, Scenario
+from cdn_core.scenario.section import index_by_name, normalised_key
 from cdn_core.text import detect_encoding
 
 MAX_FILE_BYTES = 16 * 2**20
@@ -30,8 +34,8 @@ _PATH_KEYS = (
     ("policy", "rule"),
     ("policy", "file"),
 )
+"""The keys whose values are paths, which are made absolute when they are loaded."""
 
-# Overriding a key retires the keys that it stands in for.
 _REPLACES = {
     "cluster.fleet": ("cluster.servers", "cluster.slots"),
     "traffic.load": ("traffic.demand",),
@@ -43,12 +47,17 @@ _REPLACES = {
     "traffic.classes": ("traffic.zipf", "traffic.trace", "catalog.contents"),
     "traffic.trace": ("traffic.zipf", "traffic.classes", "catalog.contents"),
 }
+"""Overriding a key removes these other keys, which it excludes."""
 
 
 def load_scenario(
     source: str | Path | Scenario = "demo", overrides: Mapping[str, Any] | None = None
 ) -> Scenario:
-    """A built-in scenario or a TOML file, with dotted keys such as `policy.eviction` replaced."""
+    """Load a built-in scenario, a TOML file or another `Scenario`, and apply `overrides` to it.
+
+    `overrides` maps dotted keys, such as `policy.eviction`, to their new values. An unknown key or
+    an impossible value raises `InputError`.
+    """
     if not isinstance(source, str | os.PathLike | Scenario):
         raise InputError(f"a scenario is a name, a path or a Scenario, not {source!r:.80}")
     if overrides is not None and not isinstance(overrides, Mapping):
@@ -56,48 +65,58 @@ def load_scenario(
     if isinstance(source, Scenario):
         if not overrides:
             return source
-        data, history = source.model_dump(exclude_none=True), source.history
+        data, provenance = source.model_dump(exclude_none=True), source.provenance
         if source.catalog.origin:
             data["catalog"]["origin"] = source.catalog.origin
     else:
         data = read_table(source)
         empty = f"{source} sets no key, so this is the demo scenario, but for any overrides."
-        history = History(notes=() if any(v != {} for v in data.values()) else (empty,))
+        provenance = Provenance(notes=() if any(v != {} for v in data.values()) else (empty,))
     # The demo is what a command runs when it is given no scenario.
-    return from_table(data, overrides or {}, history, is_default=source == "demo")
+    return from_table(data, overrides or {}, provenance, is_default=source == "demo")
 
 
 def from_table(
-    data: dict[str, Any], overrides: Mapping[str, Any], history: History, is_default: bool = False
+    data: dict[str, Any],
+    overrides: Mapping[str, Any],
+    provenance: Provenance,
+    is_default: bool = False,
 ) -> Scenario:
-    changes = {tidy_key(key): value for key, value in overrides.items()}
-    overridden, notes = history.overridden.union(changes), list(history.notes)
+    """Apply `overrides` to the raw tables in `data`, which may be modified, and validate them.
+
+    `is_default` says that the user chose no scenario. If the overrides name an origin, the defaults
+    for an origin then replace `data` entirely.
+    """
+    changes = {normalised_key(key): value for key, value in overrides.items()}
+    overridden, notes = provenance.overridden.union(changes), list(provenance.notes)
     for key in changes:
-        for retired in _REPLACES.get(key, ()):
-            section, name = retired.split(".")
+        for replaced in _REPLACES.get(key, ()):
+            section, name = replaced.split(".")
             if isinstance(data.get(section), dict):
                 data[section].pop(name, None)
     catalog = changes.get("catalog", data.get("catalog"))
     if changes.get("catalog.origin") or (isinstance(catalog, dict) and catalog.get("origin")):
         data = with_origins_defaults({} if is_default else data, changes)
     if "policy" in changes:
-        data["policy"] = _tidy(changes.pop("policy"))
+        data["policy"] = _with_normalised_keys(changes.pop("policy"))
     if isinstance(policy := data.get("policy", {}), Policy):
         policy = policy.model_dump()
     if isinstance(policy, dict):
         data["policy"] = _changed_policy(policy, changes, notes)
     _refuse_slots_on_a_fleet(data, changes)
-    # A whole table goes before a key within it.
+    # A whole table is assigned first, so that it does not overwrite an override of one of its keys.
     for key, value in sorted(changes.items(), key=lambda change: change[0].count(".")):
         if key == "policy.preset" and isinstance(policy, dict):
             continue
         is_path = tuple(key.split(".")) in _PATH_KEYS
-        _assign(data, key, _under(Path.cwd(), value) if is_path else _tidy(value))
+        _assign(
+            data, key, _resolved(Path.cwd(), value) if is_path else _with_normalised_keys(value)
+        )
     try:
         scenario = Scenario.model_validate(data)
     except ValidationError as error:
         raise InputError(explain(error.errors())) from None
-    return scenario.with_history(History(overridden, tuple(dict.fromkeys(notes))))
+    return scenario.with_provenance(Provenance(overridden, tuple(dict.fromkeys(notes))))
 
 
 def _refuse_slots_on_a_fleet(data: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
@@ -111,7 +130,10 @@ def _refuse_slots_on_a_fleet(data: Mapping[str, Any], changes: Mapping[str, Any]
 def _changed_policy(
     table: dict[str, Any], changes: Mapping[str, Any], notes: list[str]
 ) -> dict[str, Any]:
-    """A preset among the overrides goes first, so that the others can vary it."""
+    """Apply the overrides under `policy.` to the `[policy]` table, and add to `notes`.
+
+    A preset among the overrides is applied first, so that the other overrides can vary it.
+    """
 
     def note_overruled(table: dict[str, Any]) -> None:
         for key in overruled(table):
@@ -130,19 +152,19 @@ def _changed_policy(
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
-    """`key=value` strings as a mapping."""
+    """Parse the `key=value` strings of `--set` into a mapping."""
     overrides = {}
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
         if not equals or not key.strip():
             raise InputError(f"expected key=value, like policy.eviction=lrl, not {assignment!r}")
-        is_path = tuple(tidy_key(key).split(".")) in _PATH_KEYS and text[:1] not in "\"'["
+        is_path = tuple(normalised_key(key).split(".")) in _PATH_KEYS and text[:1] not in "\"'["
         overrides[key.strip()] = text if is_path else parse_value(text)
     return overrides
 
 
 def parse_sweeps(assignments: Iterable[str]) -> dict[str, list[Any]]:
-    """`key=a,b,c` strings as a mapping."""
+    """Parse the `key=a,b,c` strings of `--sweep` into the values to try for each key."""
     sweeps = {}
     for assignment in assignments:
         key, _, text = assignment.partition("=")
@@ -157,7 +179,7 @@ def parse_sweeps(assignments: Iterable[str]) -> dict[str, list[Any]]:
 
 
 def parse_value(text: str) -> Any:
-    """A TOML value, or the text itself when it is a bare word."""
+    """Parse a TOML value. Text that is not valid TOML, such as a bare word, stays a string."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
@@ -170,16 +192,16 @@ def to_toml(scenario: Scenario) -> str:
 
 
 def read_table(source: str | Path) -> dict[str, Any]:
-    """A built-in scenario or a file, not yet checked."""
+    """Read a built-in scenario or a file into raw tables, without validating them."""
     if isinstance(source, str) and source.lower() in BUILT_IN:
         built_in = resources.files("cdn_core.scenario") / "built_in" / f"{source.lower()}.toml"
         return tomllib.loads(built_in.read_text(encoding="utf-8"))
     path = Path(source)
-    data: dict[str, Any] = _tidy(_parse(_text_of(path), path))
+    data: dict[str, Any] = _with_normalised_keys(_parse(_text_of(path), path))
     for section, key in _PATH_KEYS:
         table = data.get(section)
         if isinstance(table, dict) and key in table:
-            table[key] = _under(path.absolute().parent, table[key])
+            table[key] = _resolved(path.absolute().parent, table[key])
     return data
 
 
@@ -217,31 +239,34 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
     return data
 
 
-def _under(folder: Path, value: Any) -> Any:
-    """Paths in a file are relative to that file, and overrides to the working directory."""
+def _resolved(folder: Path, value: Any) -> Any:
+    """Make a path, or each path in a list, absolute. `-` stays, since it means standard input."""
     if isinstance(value, list | tuple):
-        return [_under(folder, item) for item in value]
+        return [_resolved(folder, item) for item in value]
     if isinstance(value, str | Path) and value != "-":
         return str(folder / Path(value).expanduser())
     return value
 
 
-def _tidy(value: Any) -> Any:
-    """The same data with its keys in one spelling."""
+def _with_normalised_keys(value: Any) -> Any:
+    """Return the same data with the keys of all nested tables in their normal spelling."""
     if isinstance(value, list | tuple):
-        return [_tidy(item) for item in value]
+        return [_with_normalised_keys(item) for item in value]
     if not isinstance(value, dict):
         return value
     table = {}
     for key, item in value.items():
-        if tidy_key(key) in table:
-            raise InputError(f"the key {tidy_key(key)!r} is given twice")
-        table[tidy_key(key)] = _tidy(item)
+        if normalised_key(key) in table:
+            raise InputError(f"the key {normalised_key(key)!r} is given twice")
+        table[normalised_key(key)] = _with_normalised_keys(item)
     return table
 
 
 def _assign(data: dict[str, Any], key: str, value: Any) -> None:
-    """In a list of tables, such as the fleet, a part of the key is a name or a number from 0."""
+    """Set a dotted key in the raw tables, and create any table on the way.
+
+    In a list of tables, such as the fleet, a part of the key is a table's name or its index.
+    """
     *sections, name = key.split(".")
     table: Any = data
     for section in sections:
@@ -262,7 +287,7 @@ def _assign(data: dict[str, Any], key: str, value: Any) -> None:
 
 def _member(tables: Sequence[Any], wanted: str, key: str) -> Any:
     names = [str(each.get("name", "")) if isinstance(each, dict) else "" for each in tables]
-    if (place := place_of(wanted, names)) is not None:
+    if (place := index_by_name(wanted, names)) is not None:
         return tables[place]
     known = ", ".join(name or str(number) for number, name in enumerate(names))
     raise InputError(f"unknown key {key!r}: there is no {wanted!r} among {known}")

@@ -1,4 +1,4 @@
-"""The request stream, which depends on the seed and the traffic but never on the policy."""
+"""Produces the stream of requests, which depends on the seed and the traffic but not the policy."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,25 +6,25 @@ from typing import NamedTuple
 import numpy as np
 
 from cdn_core.scenario.schema import Scenario
-from cdn_core.workload.alias import AliasSampler
-from cdn_core.workload.changes import Changes, Contents
+from cdn_core.workload.alias_method import AliasSampler
 from cdn_core.workload.demand import Demand, Floats
 from cdn_core.workload.exponential import arrivals
+from cdn_core.workload.modulation import ContentNumbers, TrafficModulator
 from cdn_core.workload.seeds import generator
 from cdn_core.workload.services import draw_services
 
 BATCH = 8192
-"""Small enough to stay in the processor's cache."""
+"""The requests in one batch. Larger batches need fewer calls, but outgrow the processor's cache."""
 
 
 class Requests(NamedTuple):
-    """Times are in mean services."""
+    """A batch of requests in order of arrival. `times` and `services` are in mean service times."""
 
     times: Floats
-    contents: Contents
+    contents: ContentNumbers
     services: Floats
     sent: Floats
-    """The bytes that each asks for."""
+    """The bytes that each request asks for."""
 
     def part(self, which: slice) -> "Requests":
         return Requests._make(column[which] for column in self)
@@ -33,7 +33,7 @@ class Requests(NamedTuple):
 def request_stream(
     scenario: Scenario, demand: Demand, streams: int | None = None, run: int = 0
 ) -> Iterator[Requests]:
-    """Batches that are never empty. Only the replay of a log comes to an end."""
+    """Yield batches of requests, none of them empty. Only the replay of a log comes to an end."""
     traffic, rng = scenario.traffic, generator(scenario.seed, "services", run)
     rate = demand.request_rate(scenario, streams)
     batches = _replayed(demand, rate) if traffic.is_replay else _drawn(scenario, demand, rate, run)
@@ -49,10 +49,12 @@ def request_stream(
 
 def _drawn(
     scenario: Scenario, demand: Demand, rate: float, run: int
-) -> Iterator[tuple[Floats, Contents, Floats]]:
+) -> Iterator[tuple[Floats, ContentNumbers, Floats]]:
     rng, now = generator(scenario.seed, "requests", run), 0.0
     popularity = AliasSampler(demand.shares, rng)
-    changes = Changes(scenario.traffic, demand.contents, generator(scenario.seed, "changes", run))
+    changes = TrafficModulator(
+        scenario.traffic, demand.contents, generator(scenario.seed, "changes", run)
+    )
     equal = np.full(BATCH, demand.sent[0]) if (demand.sent == demand.sent[0]).all() else None
     while True:
         times = arrivals(rng, BATCH, now, rate * changes.peak)
@@ -63,7 +65,7 @@ def _drawn(
             yield times, contents, demand.sent[contents] if equal is None else equal[: len(times)]
 
 
-def _replayed(demand: Demand, rate: float) -> Iterator[tuple[Floats, Contents, Floats]]:
+def _replayed(demand: Demand, rate: float) -> Iterator[tuple[Floats, ContentNumbers, Floats]]:
     trace = demand.trace
     assert trace is not None
     scale = trace.rate / rate

@@ -1,4 +1,4 @@
-"""The subcommand that turns an access log into a costed plan."""
+"""The `plan` subcommand, which turns an access log into a costed plan."""
 
 import textwrap
 from pathlib import Path
@@ -17,7 +17,7 @@ from edgecdn.cli.saving import check_writable
 from edgecdn.cli.studies import Workers
 
 if TYPE_CHECKING:
-    from edgecdn.planner.result import Plan
+    from edgecdn.planner.result import PlanResult
 
 
 def _share(meaning: str) -> Any:
@@ -32,16 +32,20 @@ def plan(
     ] = None,
     price_per_mbit: Annotated[
         float | None,
-        typer.Option(help="What it charges a month for each Mbit/s of the 95th percentile."),
+        typer.Option(
+            help="What the origin charges a month for each Mbit/s of the 95th percentile."
+        ),
     ] = None,
     scenario: Annotated[
         str | None,
-        typer.Option(metavar="FILE", help="Your classes of servers. Default: typical ones."),
+        typer.Option(
+            metavar="FILE", help="A file with your classes of servers. Default: typical ones."
+        ),
     ] = None,
     overrides: Overrides = None,
     target: Annotated[str | None, _share("The least byte offload to accept, like 80%.")] = None,
     growth: Annotated[str | None, _share("Plan for this much more traffic, like 50%.")] = None,
-    reserve: Annotated[str, _share("The servers that may be offline at once, like 10%.")] = "0",
+    reserve: Annotated[str, _share("The share of servers that may be offline, like 10%.")] = "0",
     workers: Workers = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Also write a report, as .html.")
@@ -51,8 +55,8 @@ def plan(
 ) -> None:
     """Find the cheapest fleet for an access log, and save it as plan.toml or beside the report."""
     from cdn_core.scenario.file import parse_overrides
-    from edgecdn.planner.pace import step_at
-    from edgecdn.planner.scenario_file import free_name, is_among, is_untouched
+    from edgecdn.planner.output.scenario_file import free_name, is_among, is_untouched
+    from edgecdn.planner.progress import step_at
 
     inputs = [*files, *([Path(scenario)] if scenario else [])]
     check_writable(output, ".html", ".htm")
@@ -91,8 +95,8 @@ def plan(
         err.print(printable(f"Saved {output}"))
 
 
-def _print(result: "Plan") -> None:
-    from edgecdn.planner import wording
+def _print(result: "PlanResult") -> None:
+    from edgecdn.planner.output import wording
 
     out.print(f"{wording.headline(result)}.", style="bold")
     out.print(textwrap.fill(wording.explanation(result), min(out.width, 100)))

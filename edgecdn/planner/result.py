@@ -1,8 +1,7 @@
-"""What `plan` returns."""
+"""The figures of a plan. docs/planning.md describes the public fields."""
 
 from dataclasses import asdict, dataclass, replace
-from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Floats
@@ -12,28 +11,30 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Change(Generic[T]):
-    """Without edges, and with the plan. Both are for the traffic once it has grown."""
+class BeforeAfter(Generic[T]):
+    """A figure without edges, and with the plan. Both include the planned growth of the traffic."""
 
     before: T
     after: T
 
 
 @dataclass(frozen=True)
-class Order:
-    """One class of the menu, and how many of it to pay for."""
+class FleetEntry:
+    """One class of servers, and how many of them to pay for."""
 
     name: str
     count: int
     spare: int
-    """Those of `count` that are taken to be offline."""
+    """How many of `count` are the reserve, which is assumed to be offline."""
     price: float
     storage: int
     upload_bits_per_second: int
 
 
 @dataclass(frozen=True)
-class Point:
+class CurvePoint:
+    """The chosen mix of servers at one size."""
+
     servers: int
     server_cost: float
     monthly_cost: float
@@ -43,22 +44,24 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Content:
+class TopContent:
+    """One of the contents that sent the most bytes in the log."""
+
     id: str
     requests: int
     bytes: int
 
 
 @dataclass(frozen=True)
-class Log:
+class LogSummary:
     files: list[str]
     start: float
-    """Of the first five-minute interval, on the log's clock."""
+    """When the first five-minute interval begins, on the log's clock."""
     seconds: float
     requests: int
     contents: int
     catalog_bytes: int
-    heaviest: list[Content]
+    heaviest: list[TopContent]
 
 
 @dataclass(frozen=True)
@@ -74,8 +77,11 @@ class Assumptions:
 
 
 @dataclass(frozen=True)
-class Sample:
-    """The errors are what it said of the chosen fleet, less what the whole log says."""
+class SampleSummary:
+    """The size of the sample that the search used, and its errors at the chosen fleet.
+
+    An error is the sample's estimate minus the figure from the whole log.
+    """
 
     requests: int
     contents: int
@@ -84,28 +90,29 @@ class Sample:
 
 
 @dataclass(frozen=True)
-class Plan:
-    fleet: list[Order]
-    monthly_cost: Change[float]
+class PlanResult:
+    fleet: list[FleetEntry]
+    monthly_cost: BeforeAfter[float]
     server_cost: float
-    """The servers' part of the cost after."""
-    monthly_bytes: Change[float]
-    p95_bits_per_second: Change[float]
+    """The servers' part of `monthly_cost.after`."""
+    monthly_bytes: BeforeAfter[float]
+    p95_bits_per_second: BeforeAfter[float]
     bytes: int
-    """Asked for in the log."""
+    """The bytes that the log asks for."""
     origin_bytes: int
     byte_offload: float
-    curve: list[Point]
-    bits_per_second: Change[Floats]
-    """The origin's, in each five-minute interval. With edges, those of a typical run."""
-    log: Log
+    curve: list[CurvePoint]
+    bits_per_second: BeforeAfter[Floats]
+    """The origin's rate in each five-minute interval. `after` is from a typical run."""
+    log: LogSummary
     assumptions: Assumptions
-    sample: Sample | None
+    sample: SampleSummary | None
     notes: list[str]
     scenario: Scenario | None
-    """The fleet at work on the log, unless it has no servers."""
-    runner_up: "Plan | None" = None
-    """Where no fleet pays, the plan for the one that came closest."""
+    """The scenario that replays the log on the planned fleet, or None if the plan buys no servers.
+    """
+    runner_up: Self | None = None
+    """If no fleet pays, the plan for the fleet that came closest."""
 
     @property
     def saving(self) -> float:
@@ -116,15 +123,3 @@ class Plan:
         data["runner_up"] = self.runner_up and self.runner_up.to_dict()
         data["bits_per_second"] = {k: v.tolist() for k, v in data["bits_per_second"].items()}
         return data | header("plan", self.scenario)
-
-    def save_scenario(self, path: str | Path) -> None:
-        """As a file that `simulate` and `up` run from any directory."""
-        from edgecdn.planner.scenario_file import scenario_text
-
-        Path(path).write_text(scenario_text(self), encoding="utf-8")
-
-    def save_report(self, path: str | Path, scenario_file: str | Path | None = None) -> None:
-        """As one HTML page, which ends with the commands that run `scenario_file`."""
-        from edgecdn.planner.report import report_text
-
-        Path(path).write_text(report_text(self, scenario_file), "utf-8", "backslashreplace")

@@ -1,4 +1,4 @@
-"""Checking what Python callers pass, so that a wrong type is an InputError like any bad input."""
+"""Validates the arguments of the public functions, so that a wrong type raises `InputError`."""
 
 import functools
 import inspect
@@ -15,7 +15,7 @@ from cdn_core.scenario.schema import Scenario
 
 P = ParamSpec("P")
 R = TypeVar("R")
-_GATHERING = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
+_VARIADIC = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
 
 
 def _plain(value: Any) -> Any:
@@ -36,7 +36,7 @@ Names = Annotated[
 
 
 def checked(function: Callable[P, R]) -> Callable[P, R]:
-    """Convert each argument to its annotated type, by the rules of a scenario's keys."""
+    """Make a function convert its arguments to their annotated types, as a scenario's keys are."""
     signature = inspect.signature(function)
 
     @functools.cache
@@ -48,7 +48,7 @@ def checked(function: Callable[P, R]) -> Callable[P, R]:
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         call = signature.bind(*args, **kwargs)
         for name, value in call.arguments.items():
-            if name in ("self", "scenario") or signature.parameters[name].kind in _GATHERING:
+            if name in ("self", "scenario") or signature.parameters[name].kind in _VARIADIC:
                 continue  # These become a scenario or its keys, and are checked as such.
             try:
                 call.arguments[name] = adapter(name).validate_python(_plain(value))

@@ -1,13 +1,13 @@
-"""Short names for policies."""
+"""Translates between the short names of policies, such as `lrl-virtual`, and `[policy]` tables."""
 
 import json
 from typing import Any
 
 from cdn_core.errors import InputError
-from cdn_core.scenario.effects import unmet_need
 from cdn_core.scenario.file import parse_overrides
 from cdn_core.scenario.policy import LASTING, Policy
 from cdn_core.scenario.schema import Scenario
+from cdn_core.scenario.unused_keys import unmet_need
 
 _REAL_LOSSES = {"virtual_losses": False}
 _CACHE = {"matching": "least-loaded", "copy_source": "through"}
@@ -29,11 +29,13 @@ NAMED: dict[str, dict[str, Any]] = {
     "hashing-storage": {**_HASHING, "hash_weight": "storage"},
     "recommended": {"preset": "recommended"},
 }
+"""The keys that each name sets. All other keys keep their defaults."""
 
 USUAL = (
     *("proportional", "optimal", "lru", "lfu", "sieve", "s3-fifo", "hashing", "myopic"),
     *("random", "lrl", "lrl-virtual", "lrl-peer", "recommended"),
 )
+"""The policies that `compare` ranks when it is given none."""
 USUAL_ON_A_FLEET = (
     *("optimal,matching=least-loaded", "lru", "lfu", "sieve", "s3-fifo"),
     *("hashing", "hashing-storage", "recommended"),
@@ -41,9 +43,10 @@ USUAL_ON_A_FLEET = (
 
 
 def policy_overrides(text: str, start: Policy) -> dict[str, Any]:
-    """A whole `[policy]` table, from a name, `key=value` pairs, or both, with commas between.
+    """Return the overrides that replace a scenario's policy with the one that `text` describes.
 
-    It keeps the lasting keys of `start`.
+    `text` has a name, `key=value` pairs, or both, separated by commas. Of the policy `start`,
+    only the keys in `LASTING` are kept.
     """
     table: dict[str, Any] = start.model_dump(include=set(LASTING))
     pairs = []
@@ -58,7 +61,10 @@ def policy_overrides(text: str, start: Policy) -> dict[str, Any]:
 
 
 def name_of(policy: Policy) -> str:
-    """The nearest name, followed by the keys that differ from it to some effect."""
+    """Describe a policy as `compare` takes it: the nearest name, and the keys that differ from it.
+
+    Keys that have no effect under this policy are left out.
+    """
     scenario, ours = Scenario.model_construct(policy=policy), policy.model_dump()
     keys = [key for key in ours if not unmet_need(scenario, f"policy.{key}")]
 
@@ -68,7 +74,9 @@ def name_of(policy: Policy) -> str:
         words = {k: v if isinstance(v, str) else json.dumps(v) for k, v in values.items()}
         return [*([name] if name else []), *(f"{key}={word}" for key, word in words.items())]
 
-    kin = [name for name, table in NAMED.items() if table.get("eviction") == policy.eviction]
-    names = [policy.preset] if policy.preset else kin or [""]
+    same_eviction = [
+        name for name, table in NAMED.items() if table.get("eviction") == policy.eviction
+    ]
+    names = [policy.preset] if policy.preset else same_eviction or [""]
     shortest = min([spelled(name) for name in names], key=len)
     return ",".join(shortest)

@@ -1,4 +1,4 @@
-"""The analytic answer for a scenario."""
+"""The `predict` study, which computes a scenario's losses with the analytic model."""
 
 import time
 from dataclasses import dataclass, field
@@ -11,19 +11,21 @@ from cdn_core.model.bound import offload_bound
 from cdn_core.model.erlang import erlang_b
 from cdn_core.model.losses import MODELS, Estimate, System
 from cdn_core.model.placements import place
-from cdn_core.scenario.effects import notes_on
 from cdn_core.scenario.file import load_scenario
 from cdn_core.scenario.schema import Scenario
 from cdn_core.scenario.section import Whole
+from cdn_core.scenario.unused_keys import notes_on
 from cdn_core.workload.demand import Demand, Floats, load_demand
 from edgecdn.studies import caveats
 from edgecdn.studies.arguments import ScenarioLike, checked
+from edgecdn.studies.execution.run_lengths import choose_run_lengths
 from edgecdn.studies.results import Contents, header
-from edgecdn.studies.timing import plan
 
 
 @dataclass(frozen=True)
 class Prediction:
+    """What `predict` returns. docs/python.md describes the fields."""
+
     scenario: Scenario
     model: str
     inefficiency: float
@@ -37,7 +39,10 @@ class Prediction:
 
     @checked
     def distribution(self, content: Whole) -> Floats:
-        """P(Z = 0), …, P(Z = D) for the content in this place of `contents`."""
+        """Return P(Z = 0), …, P(Z = D) for the content at this index of `contents`.
+
+        Z is the number of the content's D holders that are idle.
+        """
         rates = self.contents.rates
         if not 0 <= content < len(rates):
             raise InputError(f"there is no content {content}; they go from 0 to {len(rates) - 1}")
@@ -50,11 +55,15 @@ class Prediction:
 
 @checked
 def predict(scenario: ScenarioLike = "demo", *, model: str = "averaged") -> Prediction:
-    """The losses of the scenario's starting placement under random matching."""
+    """Predict the losses of the scenario's starting placement, under random matching.
+
+    `model` is `averaged`, `mean-field` or `closed-form`. None of them describes a fleet, so a
+    scenario with a fleet raises `InputError`.
+    """
     began, scenario = time.perf_counter(), load_scenario(scenario)
     demand = load_demand(scenario)
     if scenario.cluster.fleet:
-        warmup, duration, *_ = plan(scenario, demand)
+        warmup, duration, *_ = choose_run_lengths(scenario, demand)
         raise InputError(
             "the model is of equal servers with slots and one stream, so it cannot predict a"
             " fleet's losses; use simulate or compare. It can only say that no policy offloads"

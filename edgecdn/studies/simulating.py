@@ -1,4 +1,4 @@
-"""From scenarios to results with intervals."""
+"""The `simulate` study, and the step that sums up any experiment's runs into a result."""
 
 import contextlib
 import dataclasses
@@ -10,22 +10,24 @@ from typing import Any
 import numpy as np
 
 from cdn_core.model.erlang import erlang_b
-from cdn_core.scenario.effects import notes_on
 from cdn_core.scenario.file import load_scenario
 from cdn_core.scenario.section import Real, Whole
+from cdn_core.scenario.unused_keys import notes_on
 from cdn_core.workload.demand import Floats
 from edgecdn.simulator.simulation import Totals
 from edgecdn.studies import caveats
 from edgecdn.studies.arguments import ScenarioLike, checked
-from edgecdn.studies.bounds import Bounds
+from edgecdn.studies.execution.bound_cache import BoundCache
+from edgecdn.studies.execution.experiment import STEPS, Experiment, Measurements, prepare
+from edgecdn.studies.execution.workers import Progress, measure_all
 from edgecdn.studies.intervals import Interval, has_trend, likely_burst, share_interval
 from edgecdn.studies.policies import name_of
 from edgecdn.studies.results import ClassUse, Contents, Series, SimulationResult
-from edgecdn.studies.runs import STEPS, Experiment, Measurements, prepare
-from edgecdn.studies.workers import Progress, measure_all
 
 _BATCHES = 10
-"""A single run is cut into this many stretches, which stand in for independent runs."""
+"""A single run is cut into this many batches, which stand in for independent runs. More batches
+would be shorter, and so less independent.
+"""
 
 
 @checked
@@ -39,24 +41,30 @@ def simulate(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> SimulationResult:
-    """Simulate `duration` mean service times after `warmup`, `runs` times over."""
+    """Simulate a scenario `runs` times, each for `duration` mean service times after `warmup`.
+
+    Lengths that are left out are chosen to suit the scenario. The runs are spread over `workers`
+    threads, or over the workers of a Dask `scheduler`. `progress` is called with the share that is
+    done.
+    """
     began = time.perf_counter()
     experiment = prepare(load_scenario(scenario), warmup, duration, runs)
-    (result,) = carry_out([experiment], workers, scheduler, progress, began)
+    (result,) = run_experiments([experiment], workers, scheduler, progress, began)
     return dataclasses.replace(result, notes=[*notes_on(result.scenario), *result.notes])
 
 
-def carry_out(
+def run_experiments(
     experiments: Sequence[Experiment],
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
     began: float | None = None,
 ) -> list[SimulationResult]:
+    """Carry out all the runs of these experiments in one pool, and return a result for each."""
     began = began or time.perf_counter()
     jobs = [(each, run) for each in experiments for run in range(each.runs)]
     measured = measure_all(jobs, workers, scheduler, progress)
-    bounds = Bounds()
+    bounds = BoundCache()
     with contextlib.closing(measured):
         return [
             _summarise(each, itertools.islice(measured, each.runs), bounds, began)
@@ -65,7 +73,7 @@ def carry_out(
 
 
 def _summarise(
-    experiment: Experiment, measured: Iterable[Measurements], bounds: Bounds, began: float
+    experiment: Experiment, measured: Iterable[Measurements], bounds: BoundCache, began: float
 ) -> SimulationResult:
     scenario, rate, counts_by_run = experiment.scenario, experiment.rate, []
     sums: list[Any] = [0.0] * (len(Measurements._fields) - 1)
@@ -139,7 +147,7 @@ def _summarise(
 
 
 def _shares(steps: Mapping[str, Floats], part: str, whole: str, axis: int) -> Floats:
-    """For each step along axis 0, and for each run along axis 1."""
+    """Divide one count by another. `axis` 0 gives a share for each step, and 1 for each run."""
     return np.asarray(steps[part].sum(axis) / np.maximum(steps[whole].sum(axis), 1))
 
 

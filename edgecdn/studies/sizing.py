@@ -1,4 +1,9 @@
-"""The fewest servers or slots that meet a target for the origin load or the byte offload."""
+"""The `size` study, which finds the fewest servers or slots that meet a target.
+
+The target is for the origin load or for the byte offload. The analytic model suggests where to
+start, and the bound rules out sizes that are too small. The search then simulates sizes in growing
+strides until one passes and one fails, and bisects between them.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,43 +11,50 @@ from typing import Any
 
 from cdn_core.errors import InputError
 from cdn_core.model.erlang import erlang_b
-from cdn_core.scenario.effects import notes_on
 from cdn_core.scenario.file import load_scenario
 from cdn_core.scenario.schema import Scenario
 from cdn_core.scenario.section import Real, Share, Whole
+from cdn_core.scenario.unused_keys import notes_on
 from cdn_core.workload.demand import Demand, load_demand
 from edgecdn.studies.arguments import ScenarioLike, checked
-from edgecdn.studies.bounds import Bounds
-from edgecdn.studies.dimensions import Dimension, dimension
+from edgecdn.studies.execution.bound_cache import BoundCache
+from edgecdn.studies.execution.experiment import Experiment, make_experiment
+from edgecdn.studies.execution.run_lengths import DEFAULT_REQUESTS, RunLengths, choose_run_lengths
+from edgecdn.studies.execution.workers import Progress
 from edgecdn.studies.predicting import estimate
 from edgecdn.studies.results import BYTE_FIGURES, SimulationResult, header
-from edgecdn.studies.runs import Experiment, timed
-from edgecdn.studies.simulating import carry_out
-from edgecdn.studies.timing import DEFAULT_REQUESTS, Timing, plan
-from edgecdn.studies.workers import Progress
+from edgecdn.studies.simulating import run_experiments
+from edgecdn.studies.size_ranges import SizeRange, size_range
 
 _LOSSES_AT_THE_TARGET = 3000
-"""By default, runs are long enough to see this many if the load were just at the target."""
+"""By default, the runs are long enough to see this many losses at a size that just meets the
+target. More give narrower intervals, and take longer in proportion.
+"""
 _FEWEST_LOSSES = 30
-"""With fewer expected at the target, the answer would be luck."""
-_LONGEST = 40 * DEFAULT_REQUESTS
+"""A target at which fewer losses are expected is refused, because chance would decide the answer.
+"""
+_MOST_REQUESTS = 40 * DEFAULT_REQUESTS
+"""The limit on the default requests for each size, however small the target is."""
 _FIGURES = ("origin_load", "origin_load_interval", "inefficiency")
 
 
 @dataclass(frozen=True)
 class Sizing:
+    """What `size` returns."""
+
     scenario: Scenario
-    """The one that was asked about, with the answer filled in."""
+    """The scenario that was asked about, resized to the answer."""
     vary: str
     target: float | None
     offload: float | None
     count: int
-    """The answer: so many of what was varied."""
+    """The answer: the fewest servers or slots that meet the target."""
     rate: float
-    """The traffic, which is the same at every size: requests per mean service time."""
+    """The requests in one mean service time, which is the same at every size."""
     predicted: int | None
-    """The model's answer for the starting placement. It has none for a fleet."""
+    """The model's answer for the starting placement, if it has one. It has none for a fleet."""
     trials: dict[int, SimulationResult]
+    """The simulation of each size that was tried."""
     notes: list[str]
 
     @property
@@ -63,7 +75,7 @@ class Sizing:
         return self.rate / self.scenario.streams
 
     def __getattr__(self, name: str) -> Any:
-        """The answer's figures in bytes are those of its simulation."""
+        """Take the figures in bytes from the simulation that confirms the answer."""
         if name not in (*BYTE_FIGURES, "classes"):
             raise AttributeError(f"a sizing has no attribute {name!r}")
         return getattr(self.result, name)
@@ -98,15 +110,17 @@ def size(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Sizing:
-    """`target` is the most origin load, or `offload` the least byte offload, to accept.
+    """Find the fewest of `vary` that meet a target, while the traffic stays as it is.
 
-    The traffic stays as it is. A size passes if its whole interval does.
+    Give either `target`, the highest origin load to accept, or `offload`, the lowest byte offload.
+    A size passes only if its whole confidence interval does. The other arguments are those of
+    `simulate`.
     """
     base, allowed = load_scenario(scenario), _allowed(target, offload)
     if base.policy.placement == "given":
         raise InputError('a "given" placement fits one size only; set policy.placement to another')
     demand = load_demand(base)
-    rate, varied = demand.request_rate(base), dimension(base, demand, vary)
+    rate, varied = demand.request_rate(base), size_range(base, demand, vary)
     _, now, least, most, resized = varied
     is_fleet = base.cluster.fleet is not None
     unit = f"of {varied.name}" if is_fleet else vary
@@ -115,12 +129,12 @@ def size(
             f"{base.streams} servers lose {floor:.3g} of this traffic even if each stores"
             " everything, which is over the target; vary the servers instead"
         )
-    timing = _timing(base, demand, allowed, warmup, duration, runs)
+    lengths = _run_lengths(base, demand, allowed, warmup, duration, runs)
     trials: dict[int, SimulationResult] = {}
 
     def confirmed(count: int) -> bool:
-        experiment = timed(resized(count), demand, timing)
-        result = trials[count] = carry_out([experiment], workers, scheduler, progress)[0]
+        experiment = make_experiment(resized(count), demand, lengths)
+        result = trials[count] = run_experiments([experiment], workers, scheduler, progress)[0]
         if result.origin_load == 0 and not _meets(result, target, offload):
             raise InputError(
                 f"{result.requests:,} requests are too few to confirm a target of {allowed:g};"
@@ -136,7 +150,7 @@ def size(
     if predicted and (base.policy.eviction == "none" or predicted < start):
         start = predicted  # Adaptation can do with far fewer than its starting placement needs.
     if offload:
-        least = _fewest_by_the_bound(varied, unit, demand, timing, offload)
+        least = _fewest_by_the_bound(varied, unit, demand, lengths, offload)
     found = _fewest(confirmed, max(start, least), least, most, 50 if predicted else 8)
     if found is None:
         last = trials[most]
@@ -157,7 +171,7 @@ def size(
 
 
 def _allowed(target: float | None, offload: float | None) -> float:
-    """The origin's share, of the requests or of the bytes."""
+    """Return the share of the requests, or of the bytes, that may be left to the origin."""
     if target is not None and offload is None:
         if not 0 < target < 1:
             raise InputError(f"target is a share of the requests, like 0.01 or 1%, not {target:g}")
@@ -175,35 +189,35 @@ def _meets(result: SimulationResult, target: float | None, offload: float | None
     return target is not None and result.origin_load_interval[1] <= target
 
 
-def _timing(
+def _run_lengths(
     base: Scenario,
     demand: Demand,
     allowed: float,
     warmup: float | None,
     duration: float | None,
     runs: int | None,
-) -> Timing:
-    budget = min(max(_LOSSES_AT_THE_TARGET / allowed, DEFAULT_REQUESTS / 2), _LONGEST)
+) -> RunLengths:
+    budget = min(max(_LOSSES_AT_THE_TARGET / allowed, DEFAULT_REQUESTS / 2), _MOST_REQUESTS)
     each_run = max(budget / runs, DEFAULT_REQUESTS / 2) if runs else budget
-    timing = plan(base, demand, warmup, duration, runs, each_run)
-    requests = demand.request_rate(base) * timing.duration * timing.runs
+    lengths = choose_run_lengths(base, demand, warmup, duration, runs, each_run)
+    requests = demand.request_rate(base) * lengths.duration * lengths.runs
     if requests * allowed < _FEWEST_LOSSES:
         raise InputError(
             f"a target of {allowed:g} for the origin is too small to measure in {requests:,.0f}"
             f" requests; raise it to {_FEWEST_LOSSES / requests * 1.05:.2g}, or lengthen the"
             f" duration or add runs until there are {_FEWEST_LOSSES / allowed:.2g}"
         )
-    return timing
+    return lengths
 
 
 def _fewest_by_the_bound(
-    varied: Dimension, unit: str, demand: Demand, timing: Timing, offload: float
+    varied: SizeRange, unit: str, demand: Demand, lengths: RunLengths, offload: float
 ) -> int:
-    """Smaller sizes need no simulation."""
-    bounds, (_, now, least, most, resized) = Bounds(), varied
+    """Return the smallest size whose bound reaches `offload`. Smaller ones need no simulation."""
+    bounds, (_, now, least, most, resized) = BoundCache(), varied
 
     def bound(count: int) -> float:
-        return bounds.of(Experiment(resized(count), demand, None, *timing))
+        return bounds.of(Experiment(resized(count), demand, None, *lengths))
 
     if bound(most) < offload:
         raise InputError(
@@ -217,7 +231,11 @@ def _fewest_by_the_bound(
 def _fewest(
     passes: Callable[[int], bool], start: int, least: int, most: int, fineness: int = 50
 ) -> int | None:
-    """Step away from `start` by growing strides until the answer changes, and then bisect."""
+    """Return the smallest count from `least` to `most` that passes, or None if none does.
+
+    The first stride away from `start` is `start / fineness`. Strides triple until the answer
+    changes, and bisection does the rest.
+    """
     failing, passing = least - 1, most + 1
     count, stride = start, max(start // fineness, 1)
     while passing - failing > 1:

@@ -1,4 +1,4 @@
-"""CSV and TSV as people save them."""
+"""Reads CSV and TSV tables, including the irregular ones that spreadsheets and people save."""
 
 from collections.abc import Mapping, Sequence
 
@@ -7,30 +7,33 @@ import polars as pl
 from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.block import Block, is_blank
-from cdn_core.traces.formats import dialect
+from cdn_core.traces.formats import csv_dialect
 from cdn_core.traces.formats.headerless import known_table
 from cdn_core.traces.roles import values
-from cdn_core.traces.roles.columns import assign_roles, by_role, describe
+from cdn_core.traces.roles.assignment import assign_roles, by_role, describe
 
 _SAMPLE_ROWS = 300
+"""The rows from which the header and the roles are inferred. More are surer, but slower."""
 
 
 class Delimited:
+    """The layout of a table. It keeps state between blocks, since a quoted cell may span them."""
+
     def __init__(self, sample: Sequence[str], options: LogOptions) -> None:
         delimiter = options.delimiter or ("\t" if options.format == "tsv" else "")
-        self._delimiter = delimiter = delimiter or dialect.delimiter_of(sample)
+        self._delimiter = delimiter = delimiter or csv_dialect.delimiter_of(sample)
         self.format = "tsv" if delimiter == "\t" else "csv"
-        records = dialect.sample_records(sample, delimiter)[:_SAMPLE_ROWS]
-        rows = [dialect.split(record, delimiter) for record in records]
-        if options.delimiter and not dialect.usual_width(rows):
+        records = csv_dialect.sample_records(sample, delimiter)[:_SAMPLE_ROWS]
+        rows = [csv_dialect.split(record, delimiter) for record in records]
+        if options.delimiter and not csv_dialect.usual_width(rows):
             raise InputError(f"the delimiter {delimiter!r} is not in its lines")
-        self._preamble, names = dialect.find_header(rows)
+        self._preamble, names = csv_dialect.find_header(rows)
         self._header = records[self._preamble - 1] if names else ""
         if not (body := rows[self._preamble :]):
             raise InputError("it has a header and no requests")
         if not names and (known := known_table(body)):
             self.format, names = known
-        usual = dialect.usual_width(body)
+        usual = csv_dialect.usual_width(body)
         names = _distinct([*names, *[""] * (usual - len(names))])
         body = [row for row in body if len(row) >= min(usual, 3)] or body
         cells = {n: [row[i] if i < len(row) else "" for row in body] for i, n in enumerate(names)}
@@ -46,15 +49,15 @@ class Delimited:
         quotes = lines.str.count_matches('"', literal=True)
         is_quoted = bool(quotes.sum() or self._unfinished)
         if self._unfinished or (quotes % 2).sum():
-            whole, self._unfinished = dialect.whole_records(
+            whole, self._unfinished = csv_dialect.whole_records(
                 [*self._unfinished, *lines], self._delimiter, more_follow=True
             )
             lines = pl.Series(whole, dtype=pl.String)
         return self._parse(lines, is_quoted)
 
     def last_records(self) -> pl.DataFrame:
-        """Those that were held back after a quote which the file never closed."""
-        whole, _ = dialect.whole_records(self._unfinished, self._delimiter)
+        """Return the records that were held back after a quote which the file never closed."""
+        whole, _ = csv_dialect.whole_records(self._unfinished, self._delimiter)
         return self._parse(pl.Series(whole, dtype=pl.String), is_quoted=True)
 
     def _parse(self, lines: pl.Series, is_quoted: bool) -> pl.DataFrame:
@@ -70,7 +73,8 @@ class Delimited:
         texts = {name: _cell(row, i, is_quoted) for i, name in enumerate(self._names)}
         is_whole = row.list.len() >= self._last_needed()
         if not self._may_run_on and (rows["cells"].list.len() > width).any():
-            # An unquoted delimiter shifts the cells. A remark beside the table does not.
+            # A row that is too long is malformed if an unquoted delimiter has shifted its cells,
+            # but not if someone has only typed a remark beside the table.
             beside = _cell(row, width, is_quoted).fill_null("")
             is_remark = beside == ""
             if self._roles.get("size") == self._names[-1:]:
@@ -86,19 +90,20 @@ class Delimited:
         )
 
     def _runs_on(self, cells: values.Sample) -> bool:
-        """Whether rows are expected to be longer than the header."""
+        """Tell whether rows may be longer than the header without their cells having shifted."""
         is_padded = self._header.rstrip(' "').endswith(self._delimiter)
         last = max(self._names.index(name) for names in self._roles.values() for name in names)
         ends_in_text = any(" " in cell for name in self._names[last + 1 :] for cell in cells[name])
         return is_padded or ends_in_text
 
     def _last_needed(self) -> int:
+        """Return how many cells a row must have to be read."""
         roles = ("time", "id", "method", "status")
         return max(self._names.index(n) for role in roles for n in self._roles.get(role, ())) + 1
 
 
 def _as_time_id_size(cells: values.Sample, options: LogOptions) -> LogOptions:
-    """Three columns without a header are those by custom, unless their values say otherwise."""
+    """Take three columns without a header as time, id and size, unless their values disagree."""
     has_statuses = "200" in cells["3"] and values.mostly(values.STATUS, cells["3"], 0.9)
     has_sizes = values.mostly(r"\d.*", cells["3"]) and not (
         has_statuses and values.varies(cells["3"])
@@ -136,4 +141,5 @@ def _quoted_cells(delimiter: str) -> pl.Expr:
 
 
 def _distinct(names: Sequence[str]) -> list[str]:
+    """Replace each empty or repeated name with the number of its column."""
     return [n if n and n not in names[:i] else str(i + 1) for i, n in enumerate(names)]

@@ -1,4 +1,8 @@
-"""Which layout a log's first lines have."""
+"""Detects a log's layout from its first lines, unless the user's options name one.
+
+The more distinctive layouts are tried first: a `#Fields` line, JSON, the lines of known vendors,
+labelled fields and Common Log Format. Whatever is left is read as a table.
+"""
 
 import contextlib
 import re
@@ -10,28 +14,31 @@ from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.block import Block
 from cdn_core.traces.formats import wrapped
-from cdn_core.traces.formats.access_lines import access_layout, common
+from cdn_core.traces.formats.common_log import common_log_layout, detect_common_log
 from cdn_core.traces.formats.delimited import Delimited
-from cdn_core.traces.formats.fielded import FIELDS, Fielded
 from cdn_core.traces.formats.headerless import known_table
 from cdn_core.traces.formats.json_lines import JsonLines
 from cdn_core.traces.formats.labelled import Labelled, labelled_format
-from cdn_core.traces.formats.layouts import Layout
+from cdn_core.traces.formats.layout import Layout
 from cdn_core.traces.formats.line_format import LineFormat
 from cdn_core.traces.formats.vendor_lines import CADDY, SQUID, TIME_ID_SIZE, VENDOR_LINES
+from cdn_core.traces.formats.w3c import FIELDS, W3cLayout
 from cdn_core.traces.roles import values
 from cdn_core.traces.roles.names import is_heading, rank
 
 _SAMPLE_LINES = 300
+"""The lines from which the layout is detected. More are surer, but slow the start of each file."""
 _DEEPEST_WRAPPING = 3
+"""The most layers of JSON that are unwrapped to find a record."""
 
 
 def layout_of(block: Block, options: LogOptions, depth: int = 0) -> Layout:
+    """Return the layout of the log that begins with `block`. `depth` counts JSON wrappers."""
     sample, wanted = block.lines.head(_SAMPLE_LINES).to_list(), options.format
     records = [line for line in sample if not line.startswith("#")]
     has_fields = any(re.match(FIELDS, line) for line in sample)
     if not options.line_format and (wanted == "cloudfront" or (not wanted and has_fields)):
-        return Fielded(options)
+        return W3cLayout(options)
     if not wanted and not options.delimiter:
         _refuse_other_files(sample, records)
     is_json = JsonLines.fits(records) and not _is_table(records) and not CADDY.fits(records)
@@ -87,6 +94,7 @@ def _json(block: Block, records: Sequence[str], options: LogOptions, depth: int)
 
 
 def _lines(records: Sequence[str], options: LogOptions) -> Layout | None:
+    """Return a layout for lines that are neither JSON nor a table, or None if none fits."""
     wanted, chosen = options.format, {*options.chosen_columns}
     for fixed in (SQUID, TIME_ID_SIZE):
         if wanted == fixed.format:
@@ -94,7 +102,7 @@ def _lines(records: Sequence[str], options: LogOptions) -> Layout | None:
                 raise InputError(f"the {wanted} format has no columns to choose")
             return fixed
     if wanted == "clf":
-        return access_layout(records, options) or common()
+        return detect_common_log(records, options) or common_log_layout()
     if not records or _is_table(records):
         return None
     if not chosen and (known := next((row for row in VENDOR_LINES if row.fits(records)), None)):
@@ -103,18 +111,21 @@ def _lines(records: Sequence[str], options: LogOptions) -> Layout | None:
         return Labelled(format, records, options)
     if chosen & {"time", "id"}:
         return None
-    is_spaced = not values.mostly(r".*(\t| \| ).*", records) or common().fits(records)
-    if is_spaced and (access := access_layout(records, options)):
+    is_spaced = not values.mostly(r".*(\t| \| ).*", records) or common_log_layout().fits(records)
+    if is_spaced and (access := detect_common_log(records, options)):
         return access
     if chosen:
         return None
-    if common().fits(records):
-        return common()
+    if common_log_layout().fits(records):
+        return common_log_layout()
     return TIME_ID_SIZE if _is_time_id_size(records) else None
 
 
 def _is_time_id_size(records: Sequence[str]) -> bool:
-    """Other tables of numbers begin like it, with a status or a method among the three."""
+    """Tell whether the lines hold a time, an id and a size, in that order.
+
+    Other tables of numbers match the same pattern, but have a status or a method among the three.
+    """
     is_bare = TIME_ID_SIZE.fits(records[:1]) or "\t" not in "".join(records)
     if not (is_bare and TIME_ID_SIZE.fits(records)):
         return False
@@ -134,7 +145,7 @@ def _is_time_id_size(records: Sequence[str]) -> bool:
 
 
 def _is_table(records: Sequence[str]) -> bool:
-    """Whether it begins with a header of several names: one for a time, or one for each cell."""
+    """Tell whether the first line is a header: it names a time, or has a name for each cell."""
     if not records or re.search(r"[{\d]", records[0]):
         return False
     names, *rows = (re.split(r"[\s,;|]+", line.strip()) for line in records[:6])

@@ -1,0 +1,72 @@
+"""Assigns columns to roles: by the user's choice, else by a vendor's names, else by a guess."""
+
+import re
+from collections.abc import Mapping
+
+import polars as pl
+
+from cdn_core.errors import InputError
+from cdn_core.scenario.log_options import LogOptions
+from cdn_core.traces.roles.guessing import Guesser, Roles, cannot_tell
+from cdn_core.traces.roles.values import Sample
+from cdn_core.traces.roles.vendor_columns import Vendor, roles_of, vendor_of
+
+
+def assign_roles(sample: Sample, options: LogOptions, vendor: Vendor | None = None) -> Roles:
+    """Return the columns for each role. Raise `InputError` if the time or the id is not found."""
+    roles = chosen_roles(list(sample), options)
+    if vendor := vendor or vendor_of(sample):
+        taken = {name for names in roles.values() for name in names}
+        known = roles_of(vendor, sample).items()
+        roles = {role: names for role, names in known if not taken & {*names}} | roles
+    roles = Guesser(sample, options, roles).complete()
+    for role in ("time", "id"):
+        if role not in roles:
+            raise cannot_tell(role, sample)
+    return without_unwanted(roles, options)
+
+
+def chosen_roles(names: list[str], options: LogOptions) -> Roles:
+    """Return the columns that the user chose. A role that was turned off gets an empty list."""
+    roles: Roles = {role: [] for role in options.roles_turned_off}
+    for role, chosen in options.chosen_columns.items():
+        parts = [chosen] if chosen in names else chosen.split("+")
+        roles[role] = [_chosen(role, part.strip(), names) for part in parts]
+    return roles
+
+
+def without_unwanted(roles: Roles, options: LogOptions) -> Roles:
+    unwanted = {*options.roles_turned_off, *(() if options.keep_query else ("query",))}
+    if "size" in unwanted:
+        unwanted |= {"object_size", "length", "range_end"} - {*options.chosen_columns}
+    return {role: names for role, names in roles.items() if names and role not in unwanted}
+
+
+def by_role(roles: Roles, cells: Mapping[str, pl.Expr]) -> list[pl.Expr]:
+    """Return an expression for each role's text, given one for each column's text in `cells`.
+
+    If the heading of a size names a unit, such as KB, that unit is appended to its values.
+    """
+    joined = {
+        role: pl.concat_str([cells[name] for name in names], separator=" ")
+        if len(names) > 1
+        else cells[names[0]]
+        for role, names in roles.items()
+    }
+    for role in ("size", "object_size"):
+        if unit := re.search(r"(?i)(?<![a-z])[kmg]i?b(?![a-z])", "".join(roles.get(role, ()))):
+            joined[role] += f" {unit[0]}"
+    return [text.alias(role) for role, text in joined.items()]
+
+
+def describe(roles: Roles) -> dict[str, str]:
+    return {role: "+".join(names) for role, names in roles.items()}
+
+
+def _chosen(role: str, wanted: str, names: list[str]) -> str:
+    for name in sorted(names, key=lambda name: name != wanted):
+        if name.lower() == wanted.lower():
+            return name
+    if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+        return names[int(wanted) - 1]
+    raise InputError(f"{role}_column: no column {wanted!r}; there are {', '.join(names[:40])}")

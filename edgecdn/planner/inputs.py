@@ -1,0 +1,104 @@
+"""The inputs of the search for a fleet, and the costs that they give each candidate."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cdn_core.scenario.cluster import MAX_SERVERS, MAX_STORAGE, MAX_STREAMS
+from cdn_core.scenario.schema import Scenario
+from cdn_core.workload.demand import Demand
+from edgecdn.planner.billing import Tariff, Usage
+from edgecdn.planner.server_options import ServerCounts
+
+_AMPLE_FACTOR = 4
+"""A class may grow to this many times the storage and the streams that the log can use. More
+servers would gain nothing, and would only widen the search.
+"""
+
+
+class CandidateFleet(NamedTuple):
+    """A fleet that has been replayed, with its monthly costs."""
+
+    counts: ServerCounts
+    usage: Usage
+    offload: float
+    shortfall: float
+    """How far the offload is below the target, or 0 if it meets the target."""
+    server_cost: float
+    bill: float
+    """What the origin still charges."""
+
+    @property
+    def cost(self) -> float:
+        return self.server_cost + self.bill
+
+    @property
+    def rank(self) -> tuple[float, float, int]:
+        """The key that sorts the best candidate first. The target matters more than the cost."""
+        return self.shortfall, self.cost, sum(self.counts)
+
+
+@dataclass(frozen=True)
+class PlanInputs:
+    prices: tuple[float, ...]
+    """The monthly price of one server of each class."""
+    tariff: Tariff
+    before: Usage
+    """The origin's traffic without edges."""
+    target: float | None
+    reserve: float
+    ceiling: float
+    """The byte offload that no fleet can exceed."""
+    most: ServerCounts
+    """For each class, the number of servers beyond which more are of no use."""
+
+    @property
+    def least_bill(self) -> float:
+        """A lower bound on the origin's bill, whatever the fleet."""
+        return self.tariff.bill(Usage(self.before.monthly_bytes * (1 - self.ceiling), 0))
+
+    def with_reserve(self, count: int) -> int:
+        """Return how many servers to pay for, so that `count` remain with the reserve offline."""
+        return math.ceil(round(count / (1 - self.reserve), 9))
+
+    def capped(self, counts: ServerCounts) -> ServerCounts:
+        return tuple(map(min, counts, self.most))
+
+    def server_cost(self, counts: ServerCounts) -> float:
+        return sum(
+            self.with_reserve(n) * price for n, price in zip(counts, self.prices, strict=True)
+        )
+
+    def candidate(self, counts: ServerCounts, usage: Usage) -> CandidateFleet:
+        offload = 1 - usage.monthly_bytes / self.before.monthly_bytes
+        shortfall = max(self.target - offload, 0) if self.target else 0
+        bill = self.tariff.bill(usage)
+        return CandidateFleet(counts, usage, offload, shortfall, self.server_cost(counts), bill)
+
+
+def offload_ceiling(scenario: Scenario, demand: Demand) -> float:
+    """Return the byte offload of unlimited servers that start empty.
+
+    The origin still sends each content once, and sends it every time if it fits on no server.
+    """
+    asked, largest = demand.shares * demand.sent, max(group.storage for group in scenario.groups)
+    assert demand.trace is not None
+    once = np.minimum(demand.sizes / demand.trace.requests, asked)
+    return 1 - float(np.where(demand.sizes <= largest, once, asked).sum() / asked.sum())
+
+
+def ample_counts(scenario: Scenario, demand: Demand) -> ServerCounts:
+    """Return, for each class, a number of servers that could amply serve the whole log alone."""
+    assert demand.trace is not None
+    times, traffic, groups = demand.trace.times, scenario.traffic, scenario.groups
+    ends = times + demand.logged_bytes() * ((1 + traffic.growth) / traffic.stream_rate)
+    ends.sort()
+    at_once = int((np.arange(1, len(times) + 1) - ends.searchsorted(times)).max())
+    counts = []
+    for _, _, storage, streams in groups:
+        needed = demand.sizes[demand.sizes <= storage].sum() / storage + at_once / streams
+        allowed = min(MAX_SERVERS, MAX_STREAMS // streams, MAX_STORAGE // storage) // len(groups)
+        counts.append(max(min(math.ceil(_AMPLE_FACTOR * needed), allowed), 1))
+    return tuple(counts)

@@ -1,0 +1,74 @@
+"""Shrinks a long log to a sample that needs the same servers and covers the same time.
+
+A content is kept with a chance p, and is then made 1/p times as large, to stand for those that were
+left out. The sample therefore needs as much storage and as many streams as the whole log, and no
+fleet has to be scaled. Contents that are large, or that carry many of the bytes, are always kept.
+The requests for a popular content are thinned, and those that remain carry the bytes of the others.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cdn_core.scenario.schema import Scenario
+from cdn_core.workload.demand import Demand
+from cdn_core.workload.seeds import generator
+
+REQUESTS = 250_000
+"""The requests that a sample aims at, besides those for the contents that must be kept. A larger
+sample is more exact, and slows the search in proportion.
+"""
+_MOST_SHARE_OF_BYTES = 1 / 1000
+"""A content is not enlarged beyond this share of the bytes asked for. A higher limit gives a
+shorter sample, in which single contents weigh more.
+"""
+_MOST_SHARE_OF_SERVER = 1 / 20
+"""A content is not enlarged beyond this share of the smallest server that could store it, so that
+it still packs into servers as the real contents do.
+"""
+_THINNING_STARTS_AT = 100
+"""Beyond this many requests for one content, the number that is kept grows only logarithmically."""
+
+
+def sample_of(scenario: Scenario, demand: Demand, requests: int) -> Demand | None:
+    """Draw a sample that aims at `requests`. Return None if it would not be under half the log."""
+    trace, sizes = demand.trace, demand.sizes
+    assert trace is not None
+    if trace.requests <= 2 * requests:
+        return None
+    counts, popular = trace.counts(), max(_THINNING_STARTS_AT, requests / demand.contents)
+    thinned = np.minimum(counts, popular * (1 + np.log(np.maximum(counts / popular, 1))))
+
+    asked, weights = counts * demand.sent, np.maximum(sizes / sizes.mean(), 1)
+    rooms = np.sort([*(group.storage for group in scenario.groups), np.inf])
+    chances = np.maximum.reduce(
+        [
+            weights * (requests / (weights * thinned).sum()),
+            asked / (_MOST_SHARE_OF_BYTES * asked.sum()),
+            sizes / (_MOST_SHARE_OF_SERVER * rooms[rooms.searchsorted(sizes)]),
+        ]
+    ).clip(max=1)
+    if (chances * thinned).sum() > trace.requests / 2:
+        return None
+
+    # Systematic sampling, in order of popularity and then size, keeps a fair share of each kind.
+    rng, order = generator(scenario.seed, "sample"), np.lexsort((sizes, counts))
+    steps = np.floor(chances[order].cumsum() + rng.random())
+    is_chosen = np.zeros(demand.contents, bool)
+    is_chosen[order] = np.diff(steps, prepend=0) > 0
+    kept = np.flatnonzero(
+        (thinned / counts * is_chosen)[trace.contents] > rng.random(trace.requests)
+    )
+
+    chosen, contents = np.unique(trace.contents[kept], return_inverse=True)
+    sent = demand.logged_bytes()[kept]
+    stretch = (asked / chances)[chosen] / np.maximum(np.bincount(contents, sent), 1)
+    short = replace(
+        trace,
+        times=trace.times[kept],
+        contents=contents.astype(np.uint32),
+        ids=trace.ids[chosen],
+        sizes=np.round((sizes / chances)[chosen]),
+        sent=np.round(sent * stretch[contents]).astype(np.uint64),
+    )
+    return Demand(short.counts() / short.requests, short.sizes, short)

@@ -1,0 +1,143 @@
+"""Selects the fleet of a plan, by directing the search and confirming its result.
+
+1. `FleetSearch` looks for the cheapest fleet with one replay for each candidate. It uses a sample
+   if the log is long.
+2. If it used a sample, the sample's error is measured on the whole log, and the search is repeated
+   with the error corrected.
+3. The best fleet and its close rivals become finalists, which get several runs each.
+4. If the winner misses the target on average, it is enlarged until it meets it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cdn_core.errors import InputError
+from cdn_core.workload.demand import Floats
+from edgecdn.planner.billing import Usage
+from edgecdn.planner.inputs import CandidateFleet, PlanInputs
+from edgecdn.planner.progress import CHECKING, SEARCHING
+from edgecdn.planner.search.fleet_search import TOLERANCE, FleetSearch
+from edgecdn.planner.search.replays import LogReplayer, SampleReplayer
+from edgecdn.planner.server_options import ServerCounts
+
+_REQUEST_BUDGET = 40_000_000
+"""The requests that each step may replay, beyond those that it must. A larger budget makes a plan
+slower, and less likely to miss a cheaper fleet.
+"""
+_MOST_CANDIDATES = 400
+"""Branch and bound stops at this many fleets, even if a short log leaves budget for more."""
+_CORRECTIONS = 2
+"""How often the sample's error is measured and corrected. Each time replays the whole log."""
+_RESIZING_SHARES = (1 / 8, 1 / 16, 1 / 32, 1 / 64)
+"""The steps by which the sample's best fleet is resized on the whole log, from coarse to fine."""
+_MOST_FINALISTS = 30
+"""The most fleets that get several runs, even if a short log leaves budget for more."""
+_NOISE_DEVIATIONS = 3
+"""A fleet that lost by fewer standard deviations of one run may have been unlucky, and becomes a
+finalist. A higher value admits more of them.
+"""
+
+
+class Finalist(NamedTuple):
+    """A fleet that has had all the runs that `simulate` would make of it."""
+
+    candidate: CandidateFleet
+    """The fleet's costs and offload, from the mean usage of the runs."""
+    runs: list[CandidateFleet]
+    series: Floats
+    """The origin's bytes in each interval, in the run whose percentile is nearest to the mean."""
+
+
+def choose(
+    inputs: PlanInputs, whole_log: LogReplayer, sampled_log: SampleReplayer | None
+) -> Finalist:
+    """Return the best fleet with at least one server, even if no edges at all would be cheaper."""
+    quick = sampled_log or whole_log
+    budget = min(_REQUEST_BUDGET // quick.trace.requests, _MOST_CANDIDATES)
+    whole_log.progress.begin(SEARCHING, max(budget, 100) * quick.trace.requests)
+    search = FleetSearch(inputs, quick.usages)
+    search.survey(tuple(group.servers for group in whole_log.scenario.groups))
+    if not search.best.shortfall:
+        search.descend()
+        search.branch_and_bound(budget)
+    whole_log.progress.begin(CHECKING, 10 * whole_log.trace.requests)
+    if sampled_log:
+        search = _on_the_whole_log(inputs, search, whole_log, sampled_log)
+    best = _best_finalist(inputs, search, whole_log, tries_neighbours=not sampled_log)
+    return _grown_to_the_target(inputs, best, whole_log)
+
+
+def _on_the_whole_log(
+    inputs: PlanInputs, rough: FleetSearch, whole_log: LogReplayer, sampled_log: SampleReplayer
+) -> FleetSearch:
+    """Correct the sample by its error at the best fleet, search again, and verify the result.
+
+    The search that is returned holds only candidates that were replayed on the whole log.
+    """
+    exact = FleetSearch(inputs, whole_log.usages)
+    for _ in range(_CORRECTIONS):
+        counts, tried = rough.best.counts, rough.candidates
+        exact.evaluate([counts])
+        sampled_log.correct(counts, exact.candidates[counts].usage)
+        rough = FleetSearch(inputs, sampled_log.usages)
+        rough.evaluate(tried)
+        if not rough.best.shortfall:
+            rough.descend()
+    exact.evaluate([rough.best.counts])
+    exact.descend(
+        exact.resizings, _RESIZING_SHARES, max(_REQUEST_BUDGET / whole_log.trace.requests, 5)
+    )
+    return exact
+
+
+def _best_finalist(
+    inputs: PlanInputs, search: FleetSearch, whole_log: LogReplayer, tries_neighbours: bool
+) -> Finalist:
+    """Give all runs to each fleet that might be the best, as one run cannot settle a close call."""
+    best = _finalist(inputs, search.best.counts, whole_log)
+    cost_noise = _NOISE_DEVIATIONS * np.std([run.cost for run in best.runs])
+    offload_noise = _NOISE_DEVIATIONS * np.std([run.offload for run in best.runs])
+    judged = {best.candidate.counts}
+    affordable = _REQUEST_BUDGET // (len(best.runs) * whole_log.trace.requests)
+    for _ in range(1, min(affordable, _MOST_FINALISTS)):
+        if tries_neighbours:
+            search.evaluate(search.neighbours(best.candidate.counts, 0))
+        threshold = math.inf if best.candidate.shortfall else best.candidate.cost * (1 - TOLERANCE)
+        hopeful = [
+            candidate
+            for counts, candidate in search.candidates.items()
+            if counts not in judged
+            and candidate.shortfall <= offload_noise
+            and candidate.cost - cost_noise < threshold
+        ]
+        if not hopeful:
+            break
+        judged.add(counts := min(hopeful, key=lambda candidate: candidate.rank).counts)
+        best = min(best, _finalist(inputs, counts, whole_log), key=lambda each: each.candidate.rank)
+    return best
+
+
+def _grown_to_the_target(inputs: PlanInputs, best: Finalist, whole_log: LogReplayer) -> Finalist:
+    """Enlarge a fleet that misses the target, in doubling steps, until it meets the target."""
+    share = _RESIZING_SHARES[-1]
+    while best.candidate.shortfall:
+        if (counts := best.candidate.counts) == inputs.most:
+            raise InputError(
+                f"the target of {inputs.target:.2%} is out of reach: with more servers of every"
+                f" class than the log can use, the byte offload is {best.candidate.offload:.2%}"
+            )
+        grown = inputs.capped(tuple(math.ceil(count * (1 + share)) for count in counts))
+        best = _finalist(inputs, inputs.most if grown == counts else grown, whole_log)
+        share *= 2
+    return best
+
+
+def _finalist(inputs: PlanInputs, counts: ServerCounts, whole_log: LogReplayer) -> Finalist:
+    series = whole_log.all_runs(counts)
+    runs = [inputs.candidate(counts, whole_log.intervals.usage(each)) for each in series]
+    # The percentile of the mean series would be too low, since a mean evens out the peaks.
+    mean = Usage(*np.mean([run.usage for run in runs], axis=0).tolist())
+    typical = np.argmin([abs(run.usage.p95 - mean.p95) for run in runs])
+    return Finalist(inputs.candidate(counts, mean), runs, series[typical])
