@@ -1,1 +1,1 @@
-"""An open-loop load generator: it sends on schedule, however the cluster answers."""
+"""An open-loop load generator: it sends each request on schedule, without waiting for others."""

@@ -56,14 +56,14 @@ def loadgen(
     changes = parse_overrides(overrides or ()) | ({} if seed is None else {"seed": seed})
     changes |= {"traffic.trace": list(map(str, trace))} if trace else {}
     options = Options(duration, rate, relay, retries, timeout, record)
-    tally = drive(checked_url(url, "--url"), changes, options)
+    results = drive(checked_url(url, "--url"), changes, options)
     if as_json:
-        print(console.to_json(tally.summary()))
+        print(console.to_json(results.summary()))
     else:
-        print_summary(tally)
-    for warning in tally.warnings():
+        print_summary(results)
+    for warning in results.warnings():
         console.err.print(f"warning: {warning}", style="yellow")
-    raise typer.Exit(130 if tally.interrupted else 1 if tally.warnings() else 0)
+    raise typer.Exit(130 if results.interrupted else 1 if results.warnings() else 0)
 
 
 def main() -> None:

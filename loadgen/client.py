@@ -1,78 +1,62 @@
-"""Fetching one content and checking every byte of it."""
+"""Fetches one content as a viewer would, checks its digest, and counts the outcome."""
 
 import asyncio
 import hashlib
-import time
+import json
 from urllib.parse import quote
 
-import aiohttp
-from yarl import URL
-
 from cdn_core.protocol.contents import Content
-from cdn_core.web.client import open_session
-from loadgen.tally import Tally
+from loadgen.connection import FetchError
+from loadgen.pool import ConnectionPool
+from loadgen.results import Results
 
 _FIRST_RETRY_SECONDS = 0.25
+"""The pause before the first retry. Each later pause is twice as long as the one before."""
 
 
 class Client:
-    def __init__(self, url: str, tally: Tally, retries: int, timeout: float) -> None:
-        self._url = url
-        self._route = f"{url}/{'relay' if tally.relayed else 'content'}/"
-        self._tally, self._retries = tally, retries
-        self._http = open_session(
-            aiohttp.ClientTimeout(sock_connect=timeout, sock_read=timeout),
-            skip_auto_headers=("Accept", "Accept-Encoding"),
-        )
-
-    async def close(self) -> None:
-        await self._http.close()
+    def __init__(self, url: str, pool: ConnectionPool, results: Results, retries: int) -> None:
+        self._url, self._pool = url, pool
+        self._route = f"{url}/{'relay' if results.relayed else 'content'}/"
+        self._results, self._retries = results, retries
 
     async def fetch(self, content: Content, due: float) -> None:
-        """Latency runs from `due`, so a generator that falls behind cannot hide the wait."""
+        """Fetch the content, with retries, and count what happened.
+
+        Latency is measured from `due`, the time at which the request should have left. So a
+        generator that falls behind cannot hide the wait.
+        """
         for attempt in range(self._retries + 1):
             if attempt:
-                self._tally.retries += 1
+                self._results.retries += 1
                 await asyncio.sleep(_FIRST_RETRY_SECONDS * 2 ** (attempt - 1))
             try:
                 return await self._attempt(content, due)
-            except aiohttp.TooManyRedirects:
-                failure = "too many redirects"
-            except aiohttp.ClientResponseError as error:
-                failure = f"status {error.status}"
-            except TimeoutError:
-                failure = "timed out"
-            except aiohttp.ClientPayloadError:
-                failure = "body cut short"
-            except (aiohttp.ClientError, OSError):
-                failure = "connection failed"
-        self._tally.errors[failure] += 1
+            except FetchError as error:
+                failure = str(error)
+        self._results.errors[failure] += 1
         return None
 
     async def _attempt(self, content: Content, due: float) -> None:
-        digest, url = hashlib.sha256(), URL(self._route + quote(content.id), encoded=True)
-        async with self._http.get(url, raise_for_status=True) as response:
-            first_byte, size = time.monotonic(), 0
-            async for piece in response.content.iter_any():
-                digest.update(piece)
-                size += len(piece)
-        received, tally = digest.hexdigest(), self._tally
+        digest, results = hashlib.sha256(), self._results
+        response = await self._pool.get(self._route + quote(content.id), digest.update)
+        received = digest.hexdigest()
         if received != content.digest and await self._current_digest(content) not in (received, ""):
-            tally.corrupt += 1
-        elif "fwd=" in response.headers.get("Cache-Status", ""):
-            tally.data_center += 1
-            tally.bytes += size
-            tally.origin_bytes += size
+            results.corrupt += 1
+        elif b"fwd=" in response.headers.get(b"cache-status", b""):
+            results.data_center += 1
+            results.bytes += response.size
+            results.origin_bytes += response.size
         else:
-            tally.edge += 1
-            tally.bytes += size
-        tally.latencies.add(first_byte - due)
+            results.edge += 1
+            results.bytes += response.size
+        results.latencies.add(response.began_at - due)
 
     async def _current_digest(self, content: Content) -> str:
-        """The catalog may have been reloaded since the run began."""
-        url = URL(f"{self._url}/api/v1/contents/{quote(content.id)}", encoded=True)
+        """Ask the coordinator again, because the catalog may have changed since the run began."""
+        body = bytearray()
         try:
-            async with self._http.get(url, raise_for_status=True) as response:
-                return str((await response.json())["digest"])
-        except (aiohttp.ClientError, OSError):
+            await self._pool.get(f"{self._url}/api/v1/contents/{quote(content.id)}", body.extend)
+            return str(json.loads(body)["digest"])
+        except (FetchError, ValueError, KeyError, TypeError):
             return content.digest

@@ -1,4 +1,4 @@
-"""Writing what was sent as a log that `traffic.trace` reads."""
+"""Records the requests that were sent, as a log that `traffic.trace` can replay."""
 
 import contextlib
 import time
@@ -16,7 +16,10 @@ Record = Callable[[float, Content], None]
 
 @contextlib.contextmanager
 def recording(path: Path | None) -> Iterator[Record]:
-    """A CSV file. Ids are quoted as in a URL, so no cell needs quotes or can be a formula."""
+    """Yield a function that adds a request to this CSV file, or does nothing if there is no path.
+
+    Ids are escaped as in a URL, so no cell needs quotes and no spreadsheet reads one as a formula.
+    """
     if path is None:
         yield lambda offset, content: None
         return

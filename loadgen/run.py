@@ -1,4 +1,4 @@
-"""Sending a request stream on schedule."""
+"""Sends a scenario's requests, each at the time at which it is due."""
 
 import asyncio
 import itertools
@@ -13,13 +13,15 @@ from cdn_core.tasks import race
 from cdn_core.workload.demand import load_demand
 from cdn_core.workload.stream import request_stream
 from loadgen.client import Client
+from loadgen.pool import ConnectionPool
 from loadgen.recording import Record, recording
-from loadgen.tally import LATE_SECONDS, Tally
+from loadgen.results import LATE_SECONDS, Results
 from loadgen.target import Target
 
-MAX_OPEN = 20_000
+MAX_OPEN_REQUESTS = 20_000
+"""Further requests are counted as unsent, so that a stuck cluster cannot exhaust the memory."""
 _GIVE_UP_SECONDS = 5
-"""How far past its end a run that has fallen behind may go on sending."""
+"""A run that has fallen behind stops sending this long after its planned end."""
 
 
 @dataclass(frozen=True)
@@ -40,28 +42,26 @@ class Run:
         self._is_replay = scenario.traffic.is_replay
         self._rate = demand.request_rate(scenario, target.streams)
         stream = request_stream(scenario, demand, target.streams)
-        self._batches = itertools.chain([next(stream)], stream)  # Loads compiled code now.
+        # Drawing the first batch loads compiled code, which must not delay the first request.
+        self._batches = itertools.chain([next(stream)], stream)
         natural_rate = self._rate / demand.service_seconds(target.scenario)
-        self.tally = Tally(options.rate or natural_rate, options.relay)
+        self.results = Results(options.rate or natural_rate, options.relay)
         self._stop = asyncio.Event()
 
     def interrupt(self) -> None:
-        self.tally.interrupted = True
+        self.results.interrupted = True
         self._stop.set()
 
-    async def execute(self) -> Tally:
+    async def execute(self) -> Results:
         options = self._options
-        client = Client(self._target.url, self.tally, options.retries, options.timeout)
-        try:
-            with recording(options.record) as record:
-                await race(self._send_all(client, record), self._stop.wait())
-        finally:
-            await client.close()
-        return self.tally
+        with ConnectionPool(options.timeout) as pool, recording(options.record) as record:
+            client = Client(self._target.url, pool, self.results, options.retries)
+            await race(self._send_all(client, record), self._stop.wait())
+        return self.results
 
     def schedule(self) -> Iterator[tuple[float, Content]]:
-        """Each request's content, and when it is due in seconds from the start."""
-        scale = self._rate / self.tally.offered_rate
+        """Yield when each request is due, in seconds from the start, and its content."""
+        scale = self._rate / self.results.offered_rate
         for batch in self._batches:
             for at, content in zip(batch.times.tolist(), batch.contents.tolist(), strict=True):
                 if at * scale >= self._options.seconds:
@@ -69,28 +69,28 @@ class Run:
                 yield at * scale, self._target.contents[content]
 
     async def _send_all(self, client: Client, record: Record) -> None:
-        tally, seconds, start = self.tally, self._options.seconds, time.monotonic()
+        results, seconds, start = self.results, self._options.seconds, time.monotonic()
         if self._is_replay and self.demand.trace:
-            seconds = min(seconds, self.demand.trace.requests / tally.offered_rate)
+            seconds = min(seconds, self.demand.trace.requests / results.offered_rate)
         open_requests: set[asyncio.Task[None]] = set()
         async with asyncio.TaskGroup() as group:
             for offset, content in self.schedule():
-                overdue = tally.seconds > seconds + _GIVE_UP_SECONDS
+                overdue = results.seconds > seconds + _GIVE_UP_SECONDS
                 if not overdue:
                     await asyncio.sleep(start + offset - time.monotonic())
-                    tally.seconds = time.monotonic() - start
-                if overdue or len(open_requests) >= MAX_OPEN:
-                    tally.unsent += 1
+                    results.seconds = time.monotonic() - start
+                if overdue or len(open_requests) >= MAX_OPEN_REQUESTS:
+                    results.unsent += 1
                     continue
-                tally.sent += 1
+                results.sent += 1
                 record(offset, content)
-                tally.late += tally.seconds - offset > LATE_SECONDS
+                results.late += results.seconds - offset > LATE_SECONDS
                 task = group.create_task(
                     client.fetch(content, min(start + offset, time.monotonic()))
                 )
                 open_requests.add(task)
                 task.add_done_callback(open_requests.discard)
             await asyncio.sleep(start + seconds - time.monotonic())
-            tally.seconds = max(tally.seconds, seconds)
+            results.seconds = max(results.seconds, seconds)
             if self._is_replay:  # A part of a log need not have the rate of the whole.
-                tally.offered_rate = (tally.sent + tally.unsent) / seconds
+                results.offered_rate = (results.sent + results.unsent) / seconds

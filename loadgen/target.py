@@ -1,4 +1,4 @@
-"""Finding out what a cluster serves, and whether its edges can be reached from here."""
+"""Finds out what a cluster serves, and whether its edges can be reached from this machine."""
 
 import asyncio
 import time
@@ -16,8 +16,10 @@ from cdn_core.web.client import open_session
 from cdn_core.web.trust_store import why_unreachable
 
 _PAGE = 1000
-_REFUSALS_SECONDS = 3
+_CONNECT_SECONDS = 3
+"""A coordinator that is just starting may refuse connections for this long."""
 _READY_SECONDS = 300
+"""A cluster that answers may take this long to become ready and to fill its servers."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Target:
 
 
 async def discover(url: str, say: Callable[[str], None]) -> Target:
+    """Wait until the cluster is ready, and read its catalog. `say` is told why it is not yet."""
     async with open_session(aiohttp.ClientTimeout(total=30, connect=5)) as http:
 
         async def get(path: str) -> Any:
@@ -61,12 +64,12 @@ async def _wait_until_ready(get: Callable[[str], Any], say: Callable[[str], None
             reasons = (await get("/readyz"))["reasons"]
             stats = await get("/api/v1/stats")
         except aiohttp.ClientConnectionError:
-            if time.monotonic() > began + _REFUSALS_SECONDS:
+            if time.monotonic() > began + _CONNECT_SECONDS:
                 raise
         else:
-            # With Redis down a cluster is not ready, but it still routes. So does a standby.
-            passed_over = ("Redis", "standing by") if "filling" in stats else ()
-            waiting = [reason for reason in reasons if not reason.startswith(passed_over)]
+            # A standby and a leader without Redis are not ready, but both still route requests.
+            harmless = ("Redis", "standing by") if "filling" in stats else ()
+            waiting = [reason for reason in reasons if not reason.startswith(harmless)]
             if not waiting and not stats.get("filling", 1):
                 return stats
             why = "; ".join(waiting) or "servers are being filled"

@@ -1,4 +1,4 @@
-"""A run as it looks at the terminal: progress, Ctrl-C and the summary."""
+"""Runs loadgen at a terminal: it shows progress, stops at Ctrl-C and prints the summary."""
 
 import asyncio
 import gc
@@ -17,22 +17,23 @@ from cdn_core.terminal.console import err, print_facts, printable, share
 from cdn_core.terminal.progress import progress_bar
 from cdn_core.traces.catalog import content_names, content_sizes, trace_of
 from cdn_core.web.open_file_limit import raise_file_limit
+from loadgen.results import Results
 from loadgen.run import Options, Run
-from loadgen.tally import Tally
 from loadgen.target import Target, discover
 
-_THE_CLUSTERS = ("cluster", "catalog", "policy", "traffic.service", "traffic.stream_rate")
+_CLUSTER_KEYS = ("cluster", "catalog", "policy", "traffic.service", "traffic.stream_rate")
+"""The scenario keys that a running cluster has settled, which loadgen cannot override."""
 
 
-def drive(url: str, changes: Mapping[str, Any], options: Options) -> Tally:
+def drive(url: str, changes: Mapping[str, Any], options: Options) -> Results:
     for key in changes:
-        if key.lower().startswith(_THE_CLUSTERS):
+        if key.lower().startswith(_CLUSTER_KEYS):
             raise InputError(f"{key} belongs to the cluster; loadgen cannot change it")
     raise_file_limit()
     return uvloop.run(_drive(url, changes, options))
 
 
-async def _drive(url: str, changes: Mapping[str, Any], options: Options) -> Tally:
+async def _drive(url: str, changes: Mapping[str, Any], options: Options) -> Results:
     target = await discover(url, err.print)
     if not target.edges_reachable and not options.relay:
         err.print("The edges cannot be reached from here, so the coordinator will relay the bytes.")
@@ -51,12 +52,15 @@ async def _drive(url: str, changes: Mapping[str, Any], options: Options) -> Tall
     gc.freeze()
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, run.interrupt)
-    await race(run.execute(), _show_progress(run.tally, options.seconds))
-    return run.tally
+    await race(run.execute(), _show_progress(run.results, options.seconds))
+    return run.results
 
 
 def _with_contents_of_the_log(target: Target, changes: Mapping[str, Any]) -> Target:
-    """An origin has no list. Bodies are checked against the digests that the gateway has learnt."""
+    """Take the catalog from the log, because a cluster in front of an origin cannot list one.
+
+    These contents have no digests, so the client asks for those that the cluster has learnt.
+    """
     scenario = load_scenario(target.scenario, changes)
     if scenario.traffic.trace is None:
         raise InputError("this cluster caches an origin; give a log of it: --set traffic.trace=LOG")
@@ -66,27 +70,27 @@ def _with_contents_of_the_log(target: Target, changes: Mapping[str, Any]) -> Tar
     return replace(target, contents=contents)
 
 
-async def _show_progress(tally: Tally, seconds: float) -> None:
+async def _show_progress(results: Results, seconds: float) -> None:
     with progress_bar("sending") as show:
         while True:
-            failed = tally.errors.total() + tally.corrupt
-            note = f"{tally.sent:,} sent, {share(tally.inefficiency)} lost, {failed} failed"
-            show(tally.seconds / seconds, note)
+            failed = results.errors.total() + results.corrupt
+            note = f"{results.sent:,} sent, {share(results.inefficiency)} lost, {failed} failed"
+            show(results.seconds / seconds, note)
             await asyncio.sleep(0.5)
 
 
-def print_summary(tally: Tally) -> None:
-    summary = tally.summary()
+def print_summary(results: Results) -> None:
+    summary = results.summary()
     facts = [
-        ("sent", f"{tally.sent:,} in {tally.seconds:.1f} s"),
-        ("rate", f"{summary['achieved_rate']:.1f}/s of {tally.offered_rate:.1f}/s offered"),
-        ("edge", f"{tally.edge:,}"),
-        ("data center", f"{tally.data_center:,} ({share(tally.inefficiency)} lost)"),
-        ("bytes", f"{tally.bytes:,}, {share(tally.byte_offload)} from the edges' stores"),
+        ("sent", f"{results.sent:,} in {results.seconds:.1f} s"),
+        ("rate", f"{summary['achieved_rate']:.1f}/s of {results.offered_rate:.1f}/s offered"),
+        ("edge", f"{results.edge:,}"),
+        ("data center", f"{results.data_center:,} ({share(results.inefficiency)} lost)"),
+        ("bytes", f"{results.bytes:,}, {share(results.byte_offload)} from the edges' stores"),
         ("errors", f"{summary['errors']:,}"),
-        ("corrupt", f"{tally.corrupt:,}"),
+        ("corrupt", f"{results.corrupt:,}"),
     ]
-    if tally.interrupted:
+    if results.interrupted:
         facts.append(("unfinished", f"{summary['unfinished']:,}, because of the interruption"))
     if (latency := summary["latency_ms"])["p50"] is not None:
         facts.append(("first byte", f"p50 {latency['p50']:.1f} ms, p99 {latency['p99']:.1f} ms"))

@@ -1,4 +1,4 @@
-"""The demo: one unbroken load, while the policy changes under it."""
+"""The demo sends one steady load to a live cluster, and changes the policy between its phases."""
 
 import asyncio
 import gc
@@ -25,6 +25,7 @@ from loadgen.target import discover
 class Phase(NamedTuple):
     name: str
     share: float
+    """The part of the demo's length that this phase takes."""
     policy: dict[str, Any]
 
 
@@ -35,14 +36,15 @@ PHASES = (
     Phase("LRL, settled", 5 / 18, _LRL),
     Phase("recommended", 5 / 18, {"preset": "recommended"}),
 )
-_REHEARSALS = 100
+_SIMULATED_RUNS = 100
+"""More runs give a steadier range to compare with, and delay the start. A long demo has fewer."""
 _COUNTS = ("requests", "losses", "origin_copies", "peer_copies")
 
 
 def rehearse(scenario: Scenario, seconds: float) -> NDArray[np.float64]:
-    """The inefficiency of each phase, in each of many simulated runs of the same demo."""
+    """Simulate the demo many times. The inefficiencies have a row a run and a column a phase."""
     demand = load_demand(scenario)
-    runs = max(min(_REHEARSALS, int(_REHEARSALS * 90 / seconds)), 10)
+    runs = max(min(_SIMULATED_RUNS, int(_SIMULATED_RUNS * 90 / seconds)), 10)
     lost = np.empty((runs, len(PHASES)))
     for run in range(runs):
         simulation = Simulation(scenario, demand, run)
@@ -58,33 +60,37 @@ def rehearse(scenario: Scenario, seconds: float) -> NDArray[np.float64]:
 
 
 def perform(
-    cluster: LocalCluster, seconds: float, rehearsed: NDArray[np.float64]
+    cluster: LocalCluster, seconds: float, simulated: NDArray[np.float64]
 ) -> dict[str, Any]:
+    """Run the demo on the cluster, and report each phase beside its simulated losses."""
     raise_file_limit()
-    _preload(cluster)
-    report = uvloop.run(_perform(cluster, seconds))
-    for phase, lost in zip(report["phases"], rehearsed.T, strict=True):
+    _load_policies(cluster)
+    report = uvloop.run(_send_load(cluster, seconds))
+    for phase, lost in zip(report["phases"], simulated.T, strict=True):
         phase |= {"simulated": lost.mean(), "simulated_range": (lost.min(), lost.max())}
     return report
 
 
-def _preload(cluster: LocalCluster) -> None:
+def _load_policies(cluster: LocalCluster) -> None:
     """Compile each phase's policy and have the coordinator load it, so that a switch is prompt."""
     for phase in reversed(PHASES):
         load_code(cluster.scenario.policy.changed(phase.policy))
         cluster.call("/api/v1/policy", phase.policy, "PUT")
 
 
-async def _perform(cluster: LocalCluster, seconds: float) -> dict[str, Any]:
+async def _send_load(cluster: LocalCluster, seconds: float) -> dict[str, Any]:
     target = await discover(cluster.url, err.print)
     run = Run(target, cluster.scenario, Options(seconds))
     gc.freeze()
-    tally, phases = await asyncio.gather(run.execute(), _conduct(cluster, seconds))
-    return {"phases": phases, "loadgen": tally.summary()}
+    results, phases = await asyncio.gather(run.execute(), _step_through_phases(cluster, seconds))
+    return {"phases": phases, "loadgen": results.summary()}
 
 
-async def _conduct(cluster: LocalCluster, seconds: float) -> list[dict[str, Any]]:
-    """A phase is counted until the next one's policy is in force. The first one's already is."""
+async def _step_through_phases(cluster: LocalCluster, seconds: float) -> list[dict[str, Any]]:
+    """Switch the policy at the end of each phase, and return what was counted in each.
+
+    The first policy is already in force. A phase is counted until the next one's policy is.
+    """
     phases, end = [], time.monotonic()
     before = dict.fromkeys(_COUNTS, 0)
 
@@ -110,6 +116,11 @@ async def _conduct(cluster: LocalCluster, seconds: float) -> list[dict[str, Any]
     return phases
 
 
+def has_failed(report: dict[str, Any]) -> bool:
+    """Errors and corrupt bodies fail the demo. A missed request rate only shows a busy machine."""
+    return bool(report["loadgen"]["errors"] or report["loadgen"]["corrupt"])
+
+
 def print_report(report: dict[str, Any]) -> None:
     rows = [
         (
@@ -128,3 +139,8 @@ def print_report(report: dict[str, Any]) -> None:
     out.print(f"{verified:,} bodies verified, {load['corrupt']} corrupt, {load['errors']} errors")
     for warning in load["warnings"]:
         err.print(f"warning: {warning}", style="yellow")
+    if load["warnings"] and not has_failed(report):
+        err.print(
+            "note: This machine was too busy to send every request on time, so the live losses may"
+            " differ from the simulated ones. No request failed."
+        )

@@ -1,4 +1,4 @@
-"""What happened to the requests of one run."""
+"""Counts what happened to the requests of one run, and sums it up."""
 
 import math
 from collections import Counter
@@ -11,7 +11,7 @@ LATE_SHARE = 0.01
 
 
 class Latencies:
-    """Quantiles to within 1%, in memory that does not grow with the run."""
+    """A histogram that gives quantiles to within 1%, and does not grow with the run."""
 
     _STEP = math.log(1.01)
 
@@ -31,7 +31,7 @@ class Latencies:
 
 
 @dataclass
-class Tally:
+class Results:
     offered_rate: float
     relayed: bool
     seconds: float = 0.0
@@ -40,11 +40,13 @@ class Tally:
     data_center: int = 0
     bytes: int = 0
     origin_bytes: int = 0
-    """Of the losses. A client cannot see the copies that the data center sends."""
+    """The bytes of the losses. A client cannot see the copies that the data center sends."""
     corrupt: int = 0
     retries: int = 0
     late: int = 0
+    """Requests that left more than `LATE_SECONDS` after they were due."""
     unsent: int = 0
+    """Requests that never left, because too many were open or the run was too far behind."""
     interrupted: bool = False
     errors: Counter[str] = field(default_factory=Counter)
     latencies: Latencies = field(default_factory=Latencies)
@@ -58,6 +60,7 @@ class Tally:
         return 1 - self.origin_bytes / self.bytes if self.bytes else 0.0
 
     def warnings(self) -> list[str]:
+        """Describe the failed requests, the corrupt bodies, and a rate that was not held."""
         found = [f"{count} requests failed: {why}" for why, count in self.errors.most_common(5)]
         if self.corrupt:
             found.append(f"{self.corrupt} bodies did not match the catalog's digest")
