@@ -123,7 +123,7 @@ def demo(
         print(to_json(report))
     else:
         script.print_report(report)
-    raise typer.Exit(1 if report["loadgen"]["warnings"] else 0)
+    raise typer.Exit(1 if script.has_failed(report) else 0)
 
 
 @contextlib.contextmanager

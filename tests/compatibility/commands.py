@@ -31,6 +31,12 @@ TABLES = {
 
 
 def output(program, *arguments):
+    status, printed = status_and_output(program, *arguments)
+    assert status == 0, arguments
+    return printed
+
+
+def status_and_output(program, *arguments):
     """Run `python -m program` in this process, which spares the imports."""
     with (
         mock.patch.object(sys, "argv", [program, *map(str, arguments)]),
@@ -40,8 +46,8 @@ def output(program, *arguments):
         try:
             runpy.run_module(program, run_name="__main__")
         except SystemExit as ending:
-            assert not ending.code, arguments
-    return printed.getvalue()
+            return ending.code or 0, printed.getvalue()
+    return 0, printed.getvalue()
 
 
 def _help_rows(*command):

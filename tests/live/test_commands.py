@@ -3,15 +3,20 @@ import os
 import signal
 import socket
 import subprocess
+from collections import Counter
+from unittest import mock
 
 import httpx
 import psutil
 import pytest
 
 from cdn_core.scenario.file import load_scenario
+from edgecdn.live import demo
 from edgecdn.live.cluster import LocalCluster
 from edgecdn.live.processes import free_port
+from loadgen.results import Results
 from tests.clusters import STATIC, command, loadgen, run, running, wait_for
+from tests.compatibility.commands import status_and_output
 
 SMALL = ["--set", "cluster.servers=4", "--set", "catalog.contents=8"]
 
@@ -57,6 +62,29 @@ def test_a_bad_override_is_named():
 
 def test_loadgen_says_when_nobody_answers():
     assert_refused(run("loadgen", "--url", f"127.0.0.1:{free_port()}"), "cannot reach")
+
+
+@pytest.mark.parametrize(
+    ("outcome", "status", "said"),
+    [
+        ({}, 0, ""),
+        ({"late": 40}, 0, "could not hold the rate"),
+        ({"unsent": 5}, 0, "could not hold the rate"),
+        ({"late": 40, "errors": Counter({"timed out": 1})}, 1, "1 requests failed: timed out"),
+        ({"corrupt": 1}, 1, "did not match"),
+    ],
+)
+def test_the_demo_fails_for_bad_responses_but_not_for_a_missed_rate(outcome, status, said, capsys):
+    report = {"phases": [], "loadgen": Results(100, False, sent=100, **outcome).summary()}
+    with (
+        mock.patch("edgecdn.live.cluster.LocalCluster"),
+        mock.patch("signal.signal"),
+        mock.patch.multiple(demo, rehearse=mock.DEFAULT, perform=lambda *arguments: report),
+    ):
+        assert status_and_output("edgecdn", "demo")[0] == status
+    notes = capsys.readouterr().err
+    assert said in notes
+    assert ("too busy" in notes) == (said == "could not hold the rate")
 
 
 @pytest.fixture(scope="module")
