@@ -1,4 +1,4 @@
-"""Timing, and holding each figure against its target."""
+"""Times pieces of work, and prints each figure beside its target."""
 
 import os
 import subprocess
@@ -49,7 +49,7 @@ def processor_seconds(work: Callable[[], object]) -> float:
 
 
 def peak_bytes(code: str) -> int:
-    """The peak resident memory of a fresh Python that runs `code`."""
+    """Run `code` in a fresh Python, and return its peak resident memory."""
     report = "; print(next(x for x in open('/proc/self/status') if 'VmHWM' in x).split()[1])"
     return 1024 * int(subprocess.check_output([sys.executable, "-c", code + report]).split()[-1])
 

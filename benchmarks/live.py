@@ -1,4 +1,4 @@
-"""The demo scenario and a small fleet live, beside the range that the simulator gives."""
+"""Runs the demo scenario and a small fleet live, and compares each with the simulator's range."""
 
 import tempfile
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import edgecdn
-from benchmarks.clusters import drive, started
+from benchmarks.clusters import LoadRun, drive, listed, processes_of, started
 from benchmarks.harness import Scorecard
 from cdn_core.scenario.policy import Policy
 from cdn_core.scenario.schema import Scenario
@@ -26,24 +26,25 @@ FLEET = {
     "catalog.size": "100 KB",
     "traffic.stream_rate": "100 KB/s",
 }
-"""Laid over `mixed`, so that its caches fill within the run."""
+"""These keys shrink the scenario `mixed`, so that its caches fill within the run."""
 
 
-def measure(card: Scorecard, scenario: Scenario, seconds: int, hold_excess: float) -> float:
+def measure(card: Scorecard, scenario: Scenario, seconds: int, hold_excess: float) -> LoadRun:
+    """Run the scenario live, and check its losses against the middle 99% of simulated runs.
+
+    `hold_excess` is the share by which a server may be held for longer than its service time.
+    """
     duration = seconds / scenario.traffic.service_seconds
     simulated = edgecdn.simulate(scenario, warmup=0, duration=duration, runs=SIMULATED_RUNS)
     low, high = np.quantile(simulated.run_inefficiencies, [0.005, 0.995])
     with started(scenario) as cluster:
-        report, samples, requests = drive(cluster, seconds)
+        card.note("  process ids, for a profiler", listed(processes_of(cluster)))
+        report, samples, _ = run = drive(cluster.url, processes_of(cluster), seconds)
         stats = cluster.call("/api/v1/stats")
         center = cluster.call("/api/v1/stats", url=cluster.data_center_url)
     lost = float(stats["inefficiency"])
     card.check("  inefficiency", share(lost), low <= lost <= high, f"{share(low)} to {share(high)}")
-    card.at_most(
-        "  errors, corrupt bodies and warnings",
-        report["errors"] + report["corrupt"] + len(report["warnings"]),
-        0,
-    )
+    card.at_most("  errors, corrupt bodies and warnings", run.failures + len(report["warnings"]), 0)
     for warning in report["warnings"]:
         card.note("  loadgen warns", warning)
     agree = (
@@ -61,19 +62,13 @@ def measure(card: Scorecard, scenario: Scenario, seconds: int, hold_excess: floa
     card.at_most(
         "  MB in all processes, at the peak", max(s.megabytes.total() for s in samples), 2000
     )
-    costs = samples[-1].cpu_seconds - samples[0].cpu_seconds
-    card.note(
-        "  µs of CPU a request",
-        ", ".join(f"{k} {1e6 * v / requests:.0f}" for k, v in costs.items()),
-    )
-    card.note(
-        "  MB at the end", ", ".join(f"{k} {v:.0f}" for k, v in samples[-1].megabytes.items())
-    )
-    return lost
+    card.note("  µs of CPU a request", listed(run.microseconds))
+    card.note("  MB at the end", listed(samples[-1].megabytes))
+    return run
 
 
 def simulated_offloads(scenario: Scenario, recording: Path, runs: int) -> Floats:
-    """The byte offload for the very requests that loadgen sent, with other random choices."""
+    """Replay the requests that loadgen sent in the simulator, and return each run's offload."""
     replay = {"traffic.trace": recording, "traffic.replay": "real-time"}
     copy_seconds = scenario.cluster.copy_time * load_demand(scenario).service_seconds(scenario)
     demand = load_demand(edgecdn.load_scenario(scenario, replay))
@@ -93,7 +88,8 @@ def simulated_offloads(scenario: Scenario, recording: Path, runs: int) -> Floats
 
 def measure_fleet(card: Scorecard, scenario: Scenario, seconds: int) -> None:
     with started(scenario) as cluster, tempfile.TemporaryDirectory() as folder:
-        report, _, _ = drive(cluster, seconds, "--record", str(record := Path(folder, "sent.csv")))
+        record = Path(folder, "sent.csv")
+        report = drive(cluster.url, processes_of(cluster), seconds, f"--record={record}").report
         stats = cluster.call("/api/v1/stats")
         center = cluster.call("/api/v1/stats", url=cluster.data_center_url)
         simulated = simulated_offloads(scenario, record, SIMULATED_RUNS)
@@ -120,7 +116,7 @@ def main() -> None:
         for policy in ("static", "lrl-virtual", "recommended"):
             card.note(policy, "")
             scenario = edgecdn.load_scenario("demo", policy_overrides(policy, Policy()))
-            lost[policy] = measure(card, scenario, 60, 0.02)
+            lost[policy] = measure(card, scenario, 60, 0.02).report["inefficiency"]
         card.at_most("recommended / the default", lost["recommended"] / lost["lrl-virtual"], 1)
         for policy in ("lru", "recommended"):
             card.note(f"a fleet, {policy}", "")
