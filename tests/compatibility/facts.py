@@ -1,11 +1,22 @@
 """An interface as a set of lines. A version is compatible if it has every line of a release."""
 
+import json
 from pathlib import Path
 
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
 RELEASES = sorted(HERE.glob("releases/*"))
 """A folder for each, named for its commit."""
+
+
+def releases_with(name):
+    """Those whose record has this file, which an older release's may lack."""
+    return [release for release in RELEASES if (release / name).exists()]
+
+
+def read_lines(path):
+    return [json.loads(line) for line in path.read_text().splitlines()]
+
 
 _KINDS = {bool: "boolean", int: "number", float: "number", str: "text"}
 
@@ -35,3 +46,15 @@ def assert_kept(path, facts):
     assert recorded
     gone = sorted(recorded - set(facts))
     assert not gone, f"{path.parent.name} had these, and they are gone:\n" + "\n".join(gone)
+
+
+def assert_contains(now, then):
+    """Compare two values, but allow for keys that have been added since."""
+    if isinstance(then, dict):
+        for key in then:
+            assert_contains(now[key], then[key])
+    elif isinstance(then, list):
+        for new, old in zip(now, then, strict=True):
+            assert_contains(new, old)
+    else:
+        assert now == then

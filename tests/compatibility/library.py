@@ -1,6 +1,7 @@
 """The Python interface and the scenario's keys, of whichever edgecdn is imported."""
 
 import contextlib
+import importlib.util
 import inspect
 
 import edgecdn
@@ -22,6 +23,15 @@ _SPELLED = [
     {"traffic.log.time_format": "%Y-%m-%d %H:%M:%S"},
     *({f"traffic.log.{name}_column": 2} for name in ("time", "id", "size", "method", "status")),
 ]
+_SPELLED_LATER = [
+    {"cluster.fleet": [{"name": "a", "count": 2, "storage": "1 GB", "streams": 4, "price": 3}]},
+    {"cluster.fleet": [{"name": "a", "count": 2, "storage": "1 GB", "upload": "20 Mbit/s"}]}
+    | {"traffic.stream_rate": "5 Mbit/s"},
+    {"catalog.origin": "https://files.example.org/", "catalog.default_max_age": "1 h"},
+    {"catalog.origin": "s3://bucket/prefix"},
+    {"policy.file": "policy.py"},
+]
+"""Not every release takes these."""
 
 
 def signatures():
@@ -31,6 +41,10 @@ def signatures():
         if inspect.isfunction(member):
             yield from _calls(name, member)
     yield from (f"InputError is a {base.__name__}" for base in edgecdn.InputError.__mro__[1:-1])
+    if importlib.util.find_spec("edgecdn.policy"):
+        offered = importlib.import_module("edgecdn.policy")
+        for name in offered.__all__:
+            yield f"policy.{name}"
 
 
 def _calls(name, function):
@@ -82,7 +96,7 @@ def accepted_overrides():
     """Each key with its default, its bounds and all of its choices."""
     schema = edgecdn.Scenario.model_json_schema()
     yield from _SPELLED
-    for overrides in _candidates("", schema, schema["$defs"]):
+    for overrides in (*_SPELLED_LATER, *_candidates("", schema, schema["$defs"])):
         with contextlib.suppress(edgecdn.InputError):
             edgecdn.load_scenario("demo", overrides)
             yield overrides

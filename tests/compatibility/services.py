@@ -17,7 +17,7 @@ from tests.compatibility.commands import settings
 from tests.compatibility.facts import json_keys
 from tests.compatibility.library import SMALL
 
-_TOKEN = "a token for tests"
+TOKEN = "a token for tests"
 _SCENARIO = ["demo", *settings(SMALL | {"traffic.service_seconds": 0.02})]
 
 
@@ -32,28 +32,33 @@ def wait_for(condition):
 
 
 class Services(contextlib.ExitStack):
-    def __init__(self, source, folder):
+    def __init__(self, source, folder, environment=None):
         super().__init__()
+        self._environment = {"EDGECDN_TOKEN": TOKEN, **(environment or {})}
         self.source, self.folder, self.urls, self.processes = source, folder, {}, {}
-        headers = {"Authorization": f"Bearer {_TOKEN}"}
+        headers = {"Authorization": f"Bearer {TOKEN}"}
         self.http = self.enter_context(httpx.Client(headers=headers, trust_env=False, timeout=30))
         server = self.enter_context(ValkeyServer(data_dir=folder / "redis"))
         self._redis_url = f"redis://127.0.0.1:{server.port}"
         self.redis = self.enter_context(redis.from_url(self._redis_url, decode_responses=True))
 
-    def start_all(self, store):
-        self.start("data-center", "data-center", *_SCENARIO)
+    def restore(self, redis_commands):
+        for command in redis_commands:
+            self.redis.execute_command(*command)
+
+    def start_all(self, store, scenario=_SCENARIO, servers=SMALL["cluster.servers"]):
+        self.start("data-center", "data-center", *scenario)
         places = "--redis", self._redis_url, "--data-center", self.urls["data-center"]
-        self.start("coordinator", "coordinator", *_SCENARIO, *places)
-        self.start_edge("edge-server", store, "--servers", SMALL["cluster.servers"])
+        self.start("coordinator", "coordinator", *scenario, *places)
+        self.start_edge("edge-server", store, "--servers", servers)
         wait_for(self._is_ready)
 
-    def start_edge(self, name, store, *options, source=None):
+    def start_edge(self, name, store, *options, **keywords):
         places = "--coordinator", self.urls["coordinator"], "--store", store
-        return self.start(name, "edge-server", *places, *options, source=source)
+        return self.start(name, "edge-server", *places, *options, **keywords)
 
-    def start(self, name, *arguments, source=None):
-        with socket.create_server(("127.0.0.1", 0)) as probe:
+    def start(self, name, *arguments, source=None, port=0):
+        with socket.create_server(("127.0.0.1", port)) as probe:
             port = probe.getsockname()[1]
         self.urls[name] = f"http://127.0.0.1:{port}"
         with (self.folder / f"{name}.log").open("w") as log:
@@ -64,9 +69,13 @@ class Services(contextlib.ExitStack):
         return process
 
     def spawn(self, *arguments, source=None, **options):
-        ours = {"PYTHONPATH": str(source or self.source), "EDGECDN_TOKEN": _TOKEN}
+        ours = {"PYTHONPATH": str(source or self.source), **self._environment}
         command = [sys.executable, "-P", "-m", *map(str, arguments)]
         return subprocess.Popen(command, env=os.environ | ours, **options)
+
+    def stop(self, name):
+        self.processes[name].terminate()
+        self.processes[name].wait()
 
     def log(self, name):
         return (self.folder / f"{name}.log").read_text()
@@ -104,8 +113,8 @@ def answers(services):
     yield from json_keys("loadgen", services.loadgen())
     for service in ("coordinator", "data-center", "edge-server"):
         for path in _EVERYWHERE:
-            yield from _answer(f"{service} GET {path}", services.ask(path, service=service))
-        yield from _metrics(service, services.ask("/metrics", service=service).text)
+            yield from answer_facts(f"{service} GET {path}", services.ask(path, service=service))
+        yield from metric_facts(service, services.ask("/metrics", service=service).text)
     for method, path, options in (
         *(("GET", path, {}) for path in ("/", "/docs", "/content/0", "/relay/0")),
         *(("GET", f"/api/v1/{name}", {}) for name in _API),
@@ -114,14 +123,16 @@ def answers(services):
         ("PUT", "/api/v1/policy", {"json": {"damping": 0.5}}),
         ("POST", "/api/v1/catalog/reload", {}),
     ):
-        yield from _answer(f"coordinator {method} {path}", services.ask(path, method, **options))
+        yield from answer_facts(
+            f"coordinator {method} {path}", services.ask(path, method, **options)
+        )
     for path, methods in services.ask("/openapi.json").json()["paths"].items():
         for method, route in methods.items():
             yield (where := f"openapi {method.upper()} {path}")
             yield from (f"{where} takes {each['name']}" for each in route.get("parameters", ()))
 
 
-def _answer(where, response):
+def answer_facts(where, response):
     yield f"{where} answers {response.status_code}"
     if "html" not in response.headers.get("content-type", ""):
         yield from (f"{where} sends {name}" for name in _HEADERS if name in response.headers)
@@ -131,7 +142,7 @@ def _answer(where, response):
         yield from (key for key in keys if not key.endswith("serving: text"))
 
 
-def _metrics(service, text):
+def metric_facts(service, text):
     for family in text_string_to_metric_families(text):
         for sample in family.samples if family.name.startswith("edgecdn_") else ():
             yield (where := f"{service} {family.type} {sample.name}")

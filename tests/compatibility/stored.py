@@ -8,8 +8,11 @@ _COUNTERS = (
 
 
 def dump(redis):
-    """As the commands that write it again, since Redis's own dumps depend on its version."""
-    for key in sorted(redis.keys()):
+    """Yield the commands that write the state again, since Redis's dumps depend on its version.
+
+    A key that expires is left out, because it would be gone before any upgrade.
+    """
+    for key in sorted(key for key in redis.keys() if redis.ttl(key) == -1):  # noqa: SIM118
         match redis.type(key):
             case "string":
                 yield ["SET", key, redis.get(key)]
