@@ -29,6 +29,10 @@ FLEET = {
 """These keys shrink the scenario `mixed`, so that its caches fill within the run."""
 
 
+def check_agreement(card: Scorecard, name: str, *counts: int) -> None:
+    card.check(f"  {name}, by all who count them", f"{counts}", len(set(counts)) == 1, "equal")
+
+
 def measure(card: Scorecard, scenario: Scenario, seconds: int, hold_excess: float) -> LoadRun:
     """Run the scenario live, and check its losses against the middle 99% of simulated runs.
 
@@ -47,16 +51,8 @@ def measure(card: Scorecard, scenario: Scenario, seconds: int, hold_excess: floa
     card.at_most("  errors, corrupt bodies and warnings", run.failures + len(report["warnings"]), 0)
     for warning in report["warnings"]:
         card.note("  loadgen warns", warning)
-    agree = (
-        report["sent"] == stats["requests"]
-        and report["data_center"] == stats["losses"] == center["losses"]
-    )
-    card.check(
-        "  requests and losses, by all who count them",
-        f"{report['sent']:,}, {center['losses']:,}",
-        agree,
-        "equal",
-    )
+    check_agreement(card, "requests", report["sent"], stats["requests"])
+    check_agreement(card, "losses", report["data_center"], stats["losses"], center["losses"])
     excess = stats["mean_hold_seconds"] / stats["mean_service_seconds"] - 1
     card.at_most("  hold time beyond the service time, %", 100 * excess, 100 * hold_excess)
     card.at_most(
@@ -106,7 +102,7 @@ def measure_fleet(card: Scorecard, scenario: Scenario, seconds: int) -> None:
         ("origin bytes", stats["origin_bytes"], center["origin_bytes"]),
     ]
     for name, *each in counts:
-        card.check(f"  {name}, by all who count them", f"{each}", len(set(each)) == 1, "equal")
+        check_agreement(card, name, *each)
     card.note("  peer copies, share of the bytes", share(stats["peer_bytes"] / stats["bytes"]))
 
 

@@ -34,7 +34,7 @@ def test_a_released_policy_file_still_decides(release, tmp_path):
     rows = (f"{1000 * i},/{i // 3}\n" for i in range(60))
     (log := tmp_path / "log.csv").write_text("time,url\n" + "".join(rows))
     settings = {"cluster.servers": 4, "cluster.slots": 2, "policy.placement": "empty"}
-    settings |= {"traffic.trace": log, "traffic.replay": "real-time", "traffic.learn": 0}
+    settings |= {"traffic.trace": log, "traffic.replay": "real-time"}
     settings |= {"policy.eviction": "lru", "policy.virtual_losses": False}
     without, with_file = (
         edgecdn.simulate(edgecdn.load_scenario("demo", settings | file), runs=1)
