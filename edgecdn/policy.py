@@ -1,6 +1,6 @@
 """What a policy file may import. The manual's "Your own policy" describes each name."""
 
-from cdn_core.engine.facts import (
+from cdn_core.engine.accessors import (
     chance,
     free_streams,
     now,

@@ -25,22 +25,33 @@ from cdn_core.compiled.column import ColumnType
 
 _WORD = ir.IntType(64)
 _WORDS_PER_MEMBER = 3
-"""Its address, its rows and their width."""
+"""A member's row in the table holds its address, its number of rows and their width."""
 
 
 class Bundle:
-    """Its members are records, other bundles, and contiguous arrays of one or two dimensions."""
+    """A set of named members: records, other bundles, and contiguous arrays of 1 or 2 dimensions.
+
+    A record is copied into the bundle, so read and write it through the bundle's attribute. Its
+    `base` is an array of one element, which Python reads much faster than the record itself.
+    """
 
     def __init__(self, **members: Any) -> None:
         self._rows = {name: row for row, name in enumerate(members)}
-        self._table = np.ones((len(members), _WORDS_PER_MEMBER), np.int64)
-        self._address: int = self._table.ctypes.data
+        kinds = tuple((name, type_of(member)) for name, member in members.items())
+        self._numba_type_ = _BundleType(type(self).__name__, kinds, checked=False)
+        offsets, length = _record_offsets(kinds)
+        self._words = np.ones(length, np.int64)
+        self._address: int = self._words.ctypes.data
         for name, member in members.items():
-            self._rebind(name, member)
-        self._numba_type_ = _type_of_bundle(self, checked=False)
+            if name in offsets:
+                copy: Any = np.ndarray(1, member.dtype, self._words, 8 * offsets[name])
+                copy.view(np.uint8)[:] = np.frombuffer(member.tobytes(), np.uint8)
+                setattr(self, name, copy[0])
+            else:
+                self._rebind(name, member)
 
     def _rebind(self, name: str, member: Any) -> None:
-        row = self._table[self._rows[name]]
+        row = self._words[_WORDS_PER_MEMBER * self._rows[name] :]
         if isinstance(member, Bundle):
             row[0] = member._address
         else:
@@ -49,8 +60,17 @@ class Bundle:
         setattr(self, name, member)
 
 
+def _record_offsets(members: tuple[tuple[str, Any], ...]) -> tuple[dict[str, int], int]:
+    """Return where each record starts, after the table, and the whole length, both in words."""
+    offsets, end = {}, _WORDS_PER_MEMBER * len(members)
+    for name, kind in members:
+        if isinstance(kind, types.Record):
+            offsets[name], end = end, end + (kind.size + 7) // 8
+    return offsets, end
+
+
 def rebind(bundle: Bundle, name: str, array: Any) -> None:
-    """Replace an array by another of its type. The bundle keeps its address."""
+    """Replace an array by another of the same type. The bundle keeps its address."""
     bundle._rebind(name, array)
 
 
@@ -70,13 +90,13 @@ def address_of(bundle: Bundle) -> int:
 
 def type_of(member: Any, checked: bool = False) -> Any:
     if isinstance(member, Bundle):
-        return _type_of_bundle(member, checked) if checked else member._numba_type_
+        return _checked_type(member) if checked else member._numba_type_
     return _type_of_numbers(member.dtype, member.dtype.isalignedstruct, member.ndim, checked)
 
 
-def _type_of_bundle(bundle: Bundle, checked: bool) -> Any:
-    kinds = tuple((name, type_of(getattr(bundle, name), checked)) for name in bundle._rows)
-    return _BundleType(type(bundle).__name__, kinds, checked)
+def _checked_type(bundle: Bundle) -> Any:
+    kinds = tuple((name, type_of(getattr(bundle, name), checked=True)) for name in bundle._rows)
+    return _BundleType(type(bundle).__name__, kinds, checked=True)
 
 
 @functools.cache
@@ -120,6 +140,9 @@ def _member(context: Any, builder: Any, bundle: _BundleType, pointer: Any, name:
         return loaded
 
     shape = context.get_value_type(kind)
+    if isinstance(kind, types.Record):
+        offset = _record_offsets(bundle.members)[0][name]
+        return builder.bitcast(builder.gep(table, [_WORD(offset)]), shape)
     if not isinstance(kind, ColumnType):
         return builder.inttoptr(word(0), shape)
     column = shape(ir.Undefined)

@@ -6,6 +6,13 @@ import re
 from pathlib import Path
 
 _ROOT = Path(__file__).parents[2]
+_COMPILED_PACKAGES = (
+    "cdn_core/compiled",
+    "cdn_core/engine",
+    "cdn_core/policies",
+    "edgecdn/simulator",
+)
+"""Every module in these folders counts as compiled code, however deeply it is nested."""
 _IMPORT = re.compile(rb"^from ((?:cdn_core|edgecdn)[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -31,8 +38,9 @@ def _imports(source: Path) -> list[Path]:
 
 
 def _is_compiled(source: Path) -> bool:
-    folders = "compiled", "engine", "policies"
-    return source.parent.name in folders or b"cdn_core.compiled" in _text(source)
+    """Say whether compiled code may use the functions or the constants of this module."""
+    is_in_package = any(source.is_relative_to(_ROOT / each) for each in _COMPILED_PACKAGES)
+    return is_in_package or b"cdn_core.compiled" in _text(source)
 
 
 @functools.cache

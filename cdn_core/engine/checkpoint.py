@@ -7,28 +7,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cdn_core.engine.parts import PolicyModule
+from cdn_core.engine.memory import Memory
+from cdn_core.engine.policy_modules import PolicyModule
 from cdn_core.engine.state import State
 
 Bytes = NDArray[np.uint8]
 
 
 class Checkpoint:
-    """The members that these parts declare as `kept`: a row for each content, and the rest."""
+    """The members that these modules declare as `kept`: a row for each content, and the rest."""
 
-    def __init__(self, parts: Sequence[PolicyModule]) -> None:
-        memories = sorted({part.memory for part in parts}, key=lambda each: type(each).__name__)
+    def __init__(self, modules: Sequence[PolicyModule]) -> None:
+        memories = sorted({module.memory for module in modules}, key=_saved_class_name)
         self._members = [
             (memory, name, declared.scope)
             for memory in memories
             for name, declared in memory.declared().items()
             if declared.is_kept
         ]
-        shapes = [
-            (type(memory).__name__, memory.VERSION, name, np.dtype(each.kind).descr, each.width)
-            for memory, name, _ in self._members
-            for each in [memory.declared()[name]]
-        ]
+        shapes = [_saved_shape(memory, name) for memory, name, _ in self._members]
         self.format = hashlib.sha256(repr(shapes).encode()).hexdigest()[:16] if shapes else ""
         """Bytes of another format mean something else. Empty if nothing is kept."""
 
@@ -61,3 +58,20 @@ class Checkpoint:
             if (scope == "contents") == by_content
         )
         return [each.view(np.uint8).reshape(len(each), -1) for each in arrays]
+
+
+def _saved_name(memory: Memory, name: str) -> str:
+    return memory.SAVED_NAMES.get(name, name)
+
+
+def _saved_class_name(memory: Memory) -> str:
+    return _saved_name(memory, type(memory).__name__)
+
+
+def _saved_shape(memory: Memory, name: str) -> tuple[Any, ...]:
+    """Describe a member's layout. Any change in this description makes saved state unreadable."""
+    declared = memory.declared()[name]
+    described = np.dtype(declared.kind).descr
+    fields = [(_saved_name(memory, field), *kind) for field, *kind in described]
+    saved_as = _saved_name(memory, name)
+    return _saved_class_name(memory), memory.VERSION, saved_as, fields, declared.width

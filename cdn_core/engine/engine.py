@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cdn_core.compiled.bundle import lengthen
-from cdn_core.engine import entries, growth, parts, state
+from cdn_core.engine import entry_points, policy_modules, pools, state
 from cdn_core.engine.state import NOBODY, SMALL, UPLOADING
 
 _NO_MOVES: Sequence["Move"] = ()
@@ -61,28 +61,30 @@ class Engine:
         whole = np.maximum(np.asarray(sizes), 1).astype(np.int64)
         self.contents, self._smallest = len(whole), int(whole.min())
         self.state = state.allocate(whole, rng)
-        self.state.tally.typical_size, self.state.tally.is_sized = whole.mean(), is_sized
-        self.tally: NDArray[Any] = self.state.tally.base
-        """`state.tally` as an array of one. Python reads that many times faster than a record."""
-        self.modules: Sequence[parts.PolicyModule] = ()
+        self.state.config.typical_size, self.state.config.is_sized = whole.mean(), is_sized
+        # Python reads an array of one element many times faster than it reads a record.
+        self._config: NDArray[Any] = self.state.config.base
+        self._counters: NDArray[Any] = self.state.counters.base
+        self._request: NDArray[Any] = self.state.request.base
+        self.modules: Sequence[policy_modules.PolicyModule] = ()
         self.failure: str | None = None
         """What a user's policy did wrong. Until another is adopted, no replica moves."""
 
-    def plug_in(self, new: Sequence[parts.PolicyModule]) -> None:
+    def plug_in(self, new: Sequence[policy_modules.PolicyModule]) -> None:
         self.modules, self.failure = new, None
-        parts.plug_in(self.state, new)
+        policy_modules.plug_in(self.state, new)
         self.attend()
 
     def limit_moves(self, limit: int) -> None:
         """Begin no move while `limit` are under way. Zero pauses adaptation."""
-        self.state.tally.move_limit = limit
+        self.state.config.move_limit = limit
 
     def attend(self) -> None:
         """Do what compiled code has interrupted its caller for."""
-        growth.make_room(self.state)
-        parts.fit(self.state, self.modules)
+        pools.make_room(self.state)
+        policy_modules.fit(self.state, self.modules)
         self.failure = self.failure or next(filter(None, (p.failure() for p in self.modules)), None)
-        self.state.tally.interrupted = self.failure is not None
+        self.state.counters.interrupted = self.failure is not None
 
     def join(self, storage: ArrayLike, streams: ArrayLike, inventories: Inventories) -> list[int]:
         """Add one idle server for each inventory. Collect the moves that this may begin."""
@@ -100,18 +102,18 @@ class Engine:
                 lengthen(st, name, max(needed, 2 * len(getattr(st, name))))
         servers = np.flatnonzero(st.servers["streams"] == 0)[: len(lengths)]
         most = np.clip(storage // self._smallest, 1, self.contents)
-        given = {"storage": storage, "streams": streams, "most": most, "roomy_at": NOBODY}
+        given = {"storage": storage, "streams": streams, "max_replicas": most, "roomy_at": NOBODY}
         for name, values in given.items():
             st.servers[name][servers] = values
         slots = np.maximum(lengths, np.minimum(most, SMALL))
-        st.tally.most_slots = max(st.tally.most_slots, slots.max(initial=0))
-        growth.make_room(st, len(servers), int(slots.sum()), replicas)
-        parts.fit(st, self.modules)
-        for part in self.modules:
-            for column in part.memory.arrays("servers").values():
+        st.counters.most_slots = max(st.counters.most_slots, slots.max(initial=0))
+        pools.make_room(st, len(servers), int(slots.sum()), replicas)
+        policy_modules.fit(st, self.modules)
+        for module in self.modules:
+            for column in module.memory.arrays("servers").values():
                 column[servers] = 0
-            part.joined()
-        entries.join(st, servers, starts, contents)
+            module.joined()
+        entry_points.join(st, servers, starts, contents)
         self.attend()
         return [int(server) for server in servers]
 
@@ -120,7 +122,7 @@ class Engine:
         carried = np.array([self._carried(content) for content in serving], np.int64)
         if len(carried) != self.busy_streams(server):
             raise ValueError(f"server {server} has {self.busy_streams(server)} busy streams")
-        entries.leave(self.state, server, carried)
+        entry_points.leave(self.state, server, carried)
 
     def request(
         self, content: int, now: float, asked: int | None = None
@@ -130,34 +132,36 @@ class Engine:
         `asked` is how much of its size is wanted, if not all.
         """
         wanted = _ALL if asked is None else asked
-        server, orders = entries.request(self.state, self._known(content), wanted, now)
-        return server, self.collect() if orders else _NO_MOVES
+        server, count = entry_points.request(self.state, self._known(content), wanted, now)
+        return server, self.collect() if count else _NO_MOVES
 
     def release(self, server: int, content: int | None, now: float) -> Sequence[Move]:
         """A stream has finished with `content`, or with an upload."""
         if not self.busy_streams(server):
             raise ValueError(f"server {server} is not busy")
-        orders = entries.release(self.state, server, self._carried(content), now)
-        return self.collect() if orders else _NO_MOVES
+        count = entry_points.release(self.state, server, self._carried(content), now)
+        return self.collect() if count else _NO_MOVES
 
     def resume_service(self, server: int, content: int | None) -> None:
         """Record that a stream of a server which has just joined is already busy."""
         if not self.state.free[self._present(server)]:
             raise ValueError(f"server {server} is full")
-        entries.resume_service(self.state, server, self._carried(content))
+        entry_points.resume_service(self.state, server, self._carried(content))
 
     def seed(self, server: int, content: int) -> Sequence[Move]:
         """Begin to copy `content` from the data center, if the server has room and lacks it."""
         if self.room(server) >= self.column("size")[self._known(content)]:
-            entries.seed(self.state, server, content)
+            entry_points.seed(self.state, server, content)
         return self.collect()
 
     def end_move(self, server: int, content: int, *, arrived: bool) -> bool:
         """Finish or abort a move, or say that it was not under way. Collect what this begins."""
-        return entries.end_move(self.state, self._present(server), self._known(content), arrived)
+        return entry_points.end_move(
+            self.state, self._present(server), self._known(content), arrived
+        )
 
     def drop(self, server: int, content: int) -> bool:
-        return entries.remove(self.state, self._present(server), self._known(content))
+        return entry_points.remove(self.state, self._present(server), self._known(content))
 
     def define(self, content: int, size: int) -> None:
         """Give a size to a content that no server holds. The smallest must have been 1."""
@@ -166,27 +170,27 @@ class Engine:
     def forget(self, content: int) -> None:
         """Make the number of a content that no server holds like new. Its services may go on."""
         record = self.state.contents[self._unclaimed(content)]
-        for part in self.modules:
-            part.forget(content)
+        for module in self.modules:
+            module.forget(content)
         record.size, record.requests, record.losses, record.lost_at = self._smallest, 0, 0, -1
         record.awaits_peer = False
 
     def reconsider_sizes(self, defined: int) -> None:
         """Take the typical size from the first contents, as far as a server could store them."""
         st, sizes = self.state, self.column("size")[:defined]
-        servers, tally = st.servers, st.tally
+        servers = st.servers
         sizes = sizes[(sizes > 1) & (sizes <= (servers["storage"].max(initial=0) or _ALL))]
-        if not len(sizes) or abs(sizes.mean() / tally.typical_size - 1) < _SIZE_DRIFT:
+        if not len(sizes) or abs(sizes.mean() / st.config.typical_size - 1) < _SIZE_DRIFT:
             return
-        tally.typical_size = typical = int(sizes.mean())
+        st.config.typical_size = typical = int(sizes.mean())
         present = servers[servers["present"]]
-        tally.slots = np.clip(present["storage"] // typical, 1, present["most"]).sum()
+        st.counters.slots = np.clip(present["storage"] // typical, 1, present["max_replicas"]).sum()
         has_room = servers["storage"] - servers["used"] >= typical
         roomy = np.flatnonzero(servers["present"] & has_room)
-        servers["roomy_at"], tally.roomy = NOBODY, len(roomy)
+        servers["roomy_at"], st.counters.roomy_servers = NOBODY, len(roomy)
         st.roomy[: len(roomy)], servers["roomy_at"][roomy] = roomy, np.arange(len(roomy))
-        for part in self.modules:
-            part.joined()
+        for module in self.modules:
+            module.joined()
 
     def holding(self, content: int) -> list[int]:
         """The servers that store it."""
@@ -196,7 +200,7 @@ class Engine:
     def awaiting(self, content: int) -> list[int]:
         """The servers to which it is on its way."""
         record, servers = self.state.contents[self._known(content)], []
-        r = record.coming
+        r = record.first_incoming
         for _ in range(record.incoming):
             servers.append(int(self.state.replicas[r].server))
             r = self.state.replicas[r].link
@@ -204,12 +208,12 @@ class Engine:
 
     def collect(self) -> list[Move]:
         """The moves begun since the last call."""
-        st, tally, moves, start = self.state, self.tally, [], 0
-        for server, content, source, end in st.orders[: tally["orders"][0]].tolist():
+        st, counters, moves, start = self.state, self._counters, [], 0
+        for server, content, source, end in st.new_moves[: counters["new_moves"][0]].tolist():
             moves.append(Move(server, tuple(st.victims[start:end].tolist()), content, source))
             start = end
-        tally["orders"] = tally["victims"] = 0
-        if tally["interrupted"][0] and not self.failure:
+        counters["new_moves"] = counters["victims"] = 0
+        if counters["interrupted"][0] and not self.failure:
             self.attend()
         return moves
 
@@ -239,7 +243,7 @@ class Engine:
     def available(self, first: int = 0, count: int | None = None) -> NDArray[np.int64]:
         """Z, for the contents from `first` on."""
         counts = np.zeros(min(count or self.contents, self.contents - self._known(first)), np.int64)
-        entries.count_available(self.state, first, counts)
+        entry_points.count_available(self.state, first, counts)
         return counts
 
     def stored(self, server: int) -> int:
@@ -253,34 +257,34 @@ class Engine:
 
     def configure(self, *, typical_size: float, copy_time: float) -> None:
         """Set the size of an ordinary content, and the mean services that a copy takes."""
-        self.state.tally.typical_size, self.state.tally.copy_time = typical_size, copy_time
+        self.state.config.typical_size, self.state.config.copy_time = typical_size, copy_time
 
     @property
     def typical_size(self) -> int:
-        return int(self.tally["typical_size"][0])
+        return int(self._config["typical_size"][0])
 
     @property
     def now(self) -> float:
         """The time of the latest request or release."""
-        return float(self.tally["now"][0])
+        return float(self._request["now"][0])
 
     @property
     def last_loss(self) -> int:
         """The sequence number of the latest loss, real or virtual."""
-        return int(self.tally["last_loss"][0])
+        return int(self._counters["last_loss"][0])
 
     @last_loss.setter
     def last_loss(self, number: int) -> None:
-        self.state.tally.last_loss = number
+        self.state.counters.last_loss = number
 
     @property
     def replicas(self) -> int:
-        return int(self.tally["replicas"][0])
+        return int(self._counters["replicas"][0])
 
     @property
     def storage(self) -> int:
         """The storage of all the servers that are present."""
-        return int(self.tally["storage"][0])
+        return int(self._counters["storage"][0])
 
     @property
     def largest_storage(self) -> int:
@@ -288,35 +292,42 @@ class Engine:
 
     @property
     def streams_in_use(self) -> int:
-        return int(self.tally["busy"][0])
+        return int(self._counters["busy_streams"][0])
 
     @property
     def moves_under_way(self) -> int:
-        return int(self.tally["moving"][0])
+        return int(self._counters["moves_under_way"][0])
 
     @property
     def servers(self) -> int:
-        return int(self.tally["servers"][0])
+        return int(self._counters["servers"][0])
 
     @property
     def streams(self) -> int:
-        return int(self.tally["streams"][0])
+        return int(self._counters["streams"][0])
 
     @property
     def busy(self) -> int:
         """Servers with no free stream."""
-        return int(self.tally["full"][0])
+        return int(self._counters["full_servers"][0])
+
+    @property
+    def losses(self) -> int:
+        """The number of real losses so far."""
+        return int(self._counters["losses"][0])
 
     @property
     def virtual_losses(self) -> int:
-        return int(self.tally["virtual_losses"][0])
+        return int(self._counters["virtual_losses"][0])
 
     def _count(self, storage: NDArray[Any], held: Inventories) -> NDArray[np.int64]:
         starts, contents, _ = held
         if len(contents) and not 0 <= contents.min() <= contents.max() < self.contents:
             raise ValueError("an inventory names an unknown content")
         used, seen = np.zeros(len(storage), np.int64), np.zeros(self.contents, np.int32)
-        if not entries.add_up(starts, contents, self.column("size").copy(), used, seen):
+        if not entry_points.measure_inventories(
+            starts, contents, self.column("size").copy(), used, seen
+        ):
             raise ValueError("an inventory names a content twice")
         if (used > storage).any():
             raise ValueError("an inventory is larger than its server's storage")

@@ -3,7 +3,6 @@
 from typing import Any
 
 from cdn_core.compiled.jit import inlined, outlined
-from cdn_core.engine.foresight import expect_row
 from cdn_core.engine.holders import random_holder
 from cdn_core.engine.hooks import (
     CHOOSE,
@@ -16,7 +15,8 @@ from cdn_core.engine.hooks import (
     tell,
 )
 from cdn_core.engine.moves import lose, replicate
-from cdn_core.engine.replicas import drop, note_room, store
+from cdn_core.engine.prefetching import prefetch_row
+from cdn_core.engine.replicas import drop, store, update_roomy_list
 from cdn_core.engine.slots import content_of, copy_towards, replica_on, row_of, server_of
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.engine.streams import occupy, vacate
@@ -27,11 +27,11 @@ from cdn_core.engine.watches import END, chain, unchain
 def request(st: State, c: int, asked: int, now: float) -> Any:
     """Reserve a stream of a holder of `c` and return that server, or NOBODY for a loss.
 
-    After a loss, `tally.through` is the server that passes it on, if there is one.
+    After a loss, `st.request.through_server` is the server that passes it on, if there is one.
     """
-    content, tally = st.contents[c], st.tally
+    content = st.contents[c]
     content.requests += 1
-    tally.now, tally.asked = now, min(asked, content.size)
+    st.request.now, st.request.asked = now, min(asked, content.size)
     tell(st, ON_REQUEST, c)
     if is_hooked(st, CHOOSE):
         r = ask(st, CHOOSE, c)
@@ -40,13 +40,13 @@ def request(st: State, c: int, asked: int, now: float) -> Any:
         s, r = random_holder(st, c)
     if r == NOBODY:
         content.losses += 1
-        tally.losses += 1
-        tally.through = NOBODY
-        lose(st, c, tally.copy_source)
+        st.counters.losses += 1
+        st.request.through_server = NOBODY
+        lose(st, c, st.config.copy_source)
         return NOBODY
-    expect_row(st, r)
+    prefetch_row(st, r)
     occupy(st, s, c)
-    tally.carried += tally.asked
+    st.counters.carried += st.request.asked
     tell(st, ON_HIT, r)
     return s
 
@@ -55,8 +55,8 @@ def request(st: State, c: int, asked: int, now: float) -> Any:
 def release(st: State, s: int, served: int, now: float) -> None:
     """A stream of `s` has finished with this content, or with UPLOADING."""
     vacate(st, s, served)
-    st.tally.now = now
-    if st.tally.watched > 0 and st.free[s] == 1:
+    st.request.now = now
+    if st.counters.watched > 0 and st.free[s] == 1:
         wake_contents_of(st, s)
     if is_hooked(st, ON_SERVED) and served >= 0:
         _tell_served(st, s, served)
@@ -68,13 +68,13 @@ def end_move(st: State, s: int, c: int, arrived: bool) -> bool:
     r = copy_towards(st, s, c)
     if r == NOBODY:
         return False
-    st.tally.moving -= 1
+    st.counters.moves_under_way -= 1
     if arrived:
         store(st, r)
         announce(st, r)
     else:
         drop(st, r)
-        note_room(st, s)
+        update_roomy_list(st, s)
     return True
 
 
@@ -82,7 +82,7 @@ def end_move(st: State, s: int, c: int, arrived: bool) -> bool:
 def announce(st: State, r: int) -> None:
     """`r` is new among the holders of its content, for which someone may be waiting."""
     s, c = server_of(st, r), content_of(st, r)
-    if st.tally.watched > 0 and st.watched[c]:
+    if st.counters.watched > 0 and st.watched[c]:
         if st.free[s] > 0:
             _wake(st, s, c)
         else:
@@ -105,7 +105,7 @@ def wake_contents_of(st: State, s: int) -> None:
 @outlined
 def _wake(st: State, s: int, c: int) -> None:
     st.watched[c] = False
-    st.tally.watched -= 1
+    st.counters.watched -= 1
     tell(st, ON_AVAILABLE, c)
     if st.contents[c].awaits_peer and st.free[s] > 0:
         replicate(st, c, s)

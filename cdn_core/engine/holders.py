@@ -14,7 +14,7 @@ import numpy as np
 from cdn_core.compiled.bits import count_bits, lowest_bit, nth_bit
 from cdn_core.compiled.column import first
 from cdn_core.compiled.jit import inlined, outlined
-from cdn_core.engine.chance import below, draw, following, index_of
+from cdn_core.engine.random_numbers import cheap_draw, draw, index_of, random_below
 from cdn_core.engine.state import MAX_SAMPLE, NOBODY, State
 
 _ONE = np.uint64(1)
@@ -32,14 +32,14 @@ def holder_of(st: State, c: int, i: int) -> Any:
 
 
 @inlined
-def is_z_at_hand(st: State) -> bool:
-    return bool(st.tally.marks_open and st.tally.large == 0)
+def has_available_counts(st: State) -> bool:
+    return bool(st.config.marks_open and st.counters.large_servers == 0)
 
 
 @inlined
 def available_of(st: State, c: int, enough: int) -> Any:
     """Z_c, the holders with a free stream. The count may stop at `enough`."""
-    if is_z_at_hand(st):
+    if has_available_counts(st):
         return np.int64(st.available[c])
     count = 0
     for i in range(holder_count(st, c)):
@@ -58,27 +58,29 @@ def is_available(st: State, c: int) -> bool:
 def available_holders(st: State, c: int, most: int) -> Any:
     """Up to `most`, from a random one on. They last until the next call."""
     most = min(most, MAX_SAMPLE)
-    count = _find_by_bits(st, c, most) if is_z_at_hand(st) else _find_by_asking(st, c, most)
+    count = (
+        _find_by_bits(st, c, most) if has_available_counts(st) else _find_by_scanning(st, c, most)
+    )
     return first(st.found, count)
 
 
 @inlined
 def random_holder(st: State, c: int) -> tuple[Any, Any]:
     """The server and the replica, uniform among the available ones of `c`, or NOBODY twice."""
-    if not is_z_at_hand(st):
-        place = _draw_by_asking(st, c)
+    if not has_available_counts(st):
+        place = _draw_by_rejection(st, c)
     else:
         available = st.available[c]
-        place = _nth_open(st, c, below(st.tally, available)) if available > 0 else NOBODY
+        place = _nth_open(st, c, random_below(st.rng, available)) if available > 0 else NOBODY
     if place == NOBODY:
         return NOBODY, NOBODY
     return np.int64(st.holders[place].server), np.int64(st.holders[place].replica)
 
 
 @inlined
-def flip(st: State, first: int, end: int, change: int) -> None:
+def toggle_open_bits(st: State, first: int, end: int, change: int) -> None:
     """The small server of these slots has opened, for a change of 1, or filled, for -1."""
-    if not st.tally.marks_open:
+    if not st.config.marks_open:
         return
     replicas, bits, available = st.replicas, st.open_bits, st.available
     for r in range(first, end):
@@ -89,20 +91,20 @@ def flip(st: State, first: int, end: int, change: int) -> None:
 
 
 @inlined
-def enlist(st: State, s: int, r: int) -> None:
+def add_holder(st: State, s: int, r: int) -> None:
     span = st.spans[st.replicas[r].content]
     st.holders[span.end].server, st.holders[span.end].replica = s, r
     st.replicas[r].link = span.end
     span.end += 1
     if _is_marked(st, s):
-        flip(st, r, r + 1, 1)
+        toggle_open_bits(st, r, r + 1, 1)
 
 
 @inlined
-def delist(st: State, r: int) -> None:
+def remove_holder(st: State, r: int) -> None:
     span = st.spans[st.replicas[r].content]
     if _is_marked(st, st.replicas[r].server):
-        flip(st, r, r + 1, -1)
+        toggle_open_bits(st, r, r + 1, -1)
     span.end -= 1
     if st.replicas[r].link != span.end:
         _move_holder(st, span.end, st.holders, st.open_bits, st.replicas[r].link)
@@ -118,7 +120,7 @@ def move_list(st: State, c: int, pool: Any, bits: Any, start: int, capacity: int
 
 @inlined
 def _is_marked(st: State, s: int) -> bool:
-    return bool(st.tally.marks_open and st.servers[s].is_small and st.free[s] > 0)
+    return bool(st.config.marks_open and st.servers[s].is_small and st.free[s] > 0)
 
 
 @inlined
@@ -147,7 +149,7 @@ def _find_by_bits(st: State, c: int, most: int) -> Any:
     available, span = int(st.available[c]), st.spans[c]
     if min(available, most) <= 0:
         return 0
-    n = below(st.tally, available)
+    n = random_below(st.rng, available)
     place = _nth_open(st, c, n)
     for i in range(min(available, most)):
         if n + i == available:
@@ -161,9 +163,9 @@ def _find_by_bits(st: State, c: int, most: int) -> Any:
 
 
 @inlined
-def _find_by_asking(st: State, c: int, most: int) -> Any:
+def _find_by_scanning(st: State, c: int, most: int) -> Any:
     length, count = holder_count(st, c), 0
-    i = below(st.tally, length) if length > 1 else 0
+    i = random_below(st.rng, length) if length > 1 else 0
     for _ in range(length if most > 0 else 0):
         st.found[count] = holder = holder_of(st, c, i)
         count += st.free[holder.server] > 0
@@ -174,14 +176,14 @@ def _find_by_asking(st: State, c: int, most: int) -> Any:
 
 
 @inlined
-def _draw_by_asking(st: State, c: int) -> Any:
+def _draw_by_rejection(st: State, c: int) -> Any:
     """A place in the pool, or NOBODY."""
-    length, bits = holder_count(st, c), draw(st.tally)
+    length, bits = holder_count(st, c), draw(st.rng)
     for _ in range(length):
         place = np.int64(st.spans[c].first) + index_of(bits, length)
         if st.free[st.holders[place].server] > 0:
             return place
-        bits = following(bits)
+        bits = cheap_draw(bits)
     return _draw_among_all(st, c)
 
 
@@ -192,6 +194,6 @@ def _draw_among_all(st: State, c: int) -> Any:
     for place in range(np.int64(st.spans[c].first), np.int64(st.spans[c].end)):
         if st.free[st.holders[place].server] > 0:
             seen += 1
-            if seen == 1 or below(st.tally, seen) == 0:
+            if seen == 1 or random_below(st.rng, seen) == 0:
                 chosen = place
     return chosen

@@ -11,23 +11,28 @@ from cdn_core.compiled.pointers import call
 from cdn_core.engine.state import LISTENERS, State
 
 QUESTIONS = (
-    "choose",  # (c) Which available replica serves this request, or NOBODY? Unasked: any.
-    "admit",  # (c) It was lost. Should it get one more replica?
-    "target",  # (c) On which server, or NOBODY?
-    "victim",  # (s) Which replica goes next, to make room?
+    "choose",  # (c) Which available replica serves this request? Without it, a random one does.
+    "admit",  # (c) Should this content, which was just lost, get one more replica?
+    "target",  # (c) Which server gets the new replica? NOBODY calls the copy off.
+    "victim",  # (s) Which replica is evicted next to make room? NOBODY means a random one.
 )
 EVENTS = (
-    "on_request",  # (c) Before anything is decided.
-    "on_hit",  # (r) It serves the request, and its stream is taken.
-    "on_loss",  # (c) A real or a virtual one.
-    "on_served",  # (r) A service has ended, and its stream is free.
-    "on_stored",  # (r)
-    "on_dropped",  # (r) It is about to go.
+    "on_request",  # (c) A request has come, and nothing is decided yet.
+    "on_hit",  # (r) The replica serves the request, and its server's stream is taken.
+    "on_loss",  # (c) The content has had a real or a virtual loss.
+    "on_served",  # (r) A service of the replica has ended, and its stream is free.
+    "on_stored",  # (r) The replica has arrived, or was there when the policy was adopted.
+    "on_dropped",  # (r) The replica is about to be removed.
     "on_available",  # (c) A watched content has an available holder again.
 )
 NAMES = QUESTIONS + EVENTS
+"""The hooks that any policy may define, including a user's."""
+BUILT_IN_NAMES = (*NAMES, "replicate_after_loss")
+"""A built-in module that begins its own copies defines `replicate_after_loss(st, own, c)` instead
+of `admit`. The engine calls it only if no module answers `admit`."""
 CHOOSE, ADMIT, TARGET, VICTIM = range(len(QUESTIONS))
 ON_REQUEST, ON_HIT, ON_LOSS, ON_SERVED, ON_STORED, ON_DROPPED, ON_AVAILABLE = range(4, len(NAMES))
+REPLICATE_AFTER_LOSS = len(NAMES)
 
 
 @inlined

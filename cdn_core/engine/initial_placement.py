@@ -7,14 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cdn_core.compiled.jit import compiled, inlined
-from cdn_core.engine.chance import below
 from cdn_core.engine.engine import Inventories
-from cdn_core.engine.growth import touch
-from cdn_core.engine.state import SMALL, layout, records
+from cdn_core.engine.pools import prefault
+from cdn_core.engine.random_numbers import random_below
+from cdn_core.engine.state import GENERATOR, SMALL, records
 
 _SWAPS_PER_SLOT = 5
 """Each swap touches two slots, so about e^−10 of the slots are never offered one."""
-_DICE = layout(random=np.uint64)
 
 
 def deal(
@@ -34,46 +33,53 @@ def deal(
     counts = [count for count, _ in groups]
     order, totals = rng.permutation(len(sizes)), replicas.sum(axis=0)
     order = order[totals[order] > 0]
-    is_papers = sizes.max() == 1 and max(storage for _, storage in groups) <= SMALL
-    if not is_papers:
+    is_papers_case = sizes.max() == 1 and max(storage for _, storage in groups) <= SMALL
+    if not is_papers_case:
         order = order[np.argsort(-totals[order], kind="stable")]
-    seed, dice = rng.integers(2**64, dtype=np.uint64), records(1, _DICE)[0]
+    seed, generator = rng.integers(2**64, dtype=np.uint64), records(1, GENERATOR)[0]
 
     dealt = np.zeros(len(sizes), np.int64)
 
     def go_round(ends: NDArray[np.int64], contents: NDArray[np.int32]) -> None:
-        dice.random = seed
+        generator.state = seed
         for g, part in enumerate(np.split(ends, np.cumsum(counts)[:-1])):
-            deck, room = np.arange(counts[g]), np.full(counts[g], groups[g][1], np.int64)
+            turns, room = np.arange(counts[g]), np.full(counts[g], groups[g][1], np.int64)
             copies = replicas[g][order]
-            _deal(order, copies, sizes[order], deck, room, part, contents, dice)
+            _deal(order, copies, sizes[order], turns, room, part, contents, generator)
             dealt[order] += copies * bool(len(contents))
 
     # The same deal twice: once to count, and once to write each inventory from its end.
     go_round(ends := np.zeros(sum(counts), np.int64), np.zeros(0, np.int32))
     starts = np.concatenate([[0], np.cumsum(-ends)])
-    touch(contents := np.zeros(starts[-1], np.int32))
+    prefault(contents := np.zeros(starts[-1], np.int32))
     go_round(starts[1:].copy(), contents)
-    if is_papers and len(groups) == 1 and len(contents):
-        _shuffle(starts, contents, dice)
+    if is_papers_case and len(groups) == 1 and len(contents):
+        _shuffle(starts, contents, generator)
     return Inventories(starts, contents, dealt)
 
 
 @compiled
 def _deal(
-    order: Any, copies: Any, sizes: Any, deck: Any, room: Any, ends: Any, contents: Any, dice: Any
+    order: Any,
+    copies: Any,
+    sizes: Any,
+    turns: Any,
+    room: Any,
+    ends: Any,
+    contents: Any,
+    generator: Any,
 ) -> None:
     """It leaves in `copies` those that found room."""
-    servers, dealt = len(deck), 0
+    servers, dealt = len(turns), 0
     for i in range(len(order)):
         # Those that had their turn for this content at the end of a round sit out in the next.
         left, start, limit = copies[i], dealt, servers
         for _ in range(min(servers, 2 * left + 8)):
             if left == 0:
                 break
-            drawn = dealt + below(dice, limit - dealt)
-            s = deck[drawn]
-            deck[drawn], deck[dealt] = deck[dealt], s
+            drawn = dealt + random_below(generator, limit - dealt)
+            s = turns[drawn]
+            turns[drawn], turns[dealt] = turns[dealt], s
             dealt += 1
             if dealt == servers:
                 dealt, limit = 0, start
@@ -95,15 +101,15 @@ def _holds(starts: Any, contents: Any, s: int, c: int) -> bool:
 
 
 @compiled
-def _shuffle(starts: Any, contents: Any, dice: Any) -> None:
+def _shuffle(starts: Any, contents: Any, generator: Any) -> None:
     """Random swaps that keep the graph valid make it the paper's uniform one."""
     servers = len(starts) - 1
     for _ in range(_SWAPS_PER_SLOT * len(contents)):
-        s, t = below(dice, servers), below(dice, servers)
+        s, t = random_below(generator, servers), random_below(generator, servers)
         if starts[s] == starts[s + 1] or starts[t] == starts[t + 1]:
             continue
-        k = starts[s] + below(dice, starts[s + 1] - starts[s])
-        j = starts[t] + below(dice, starts[t + 1] - starts[t])
+        k = starts[s] + random_below(generator, starts[s + 1] - starts[s])
+        j = starts[t] + random_below(generator, starts[t + 1] - starts[t])
         mine, theirs = contents[k], contents[j]
         if not _holds(starts, contents, s, theirs) and not _holds(starts, contents, t, mine):
             contents[k], contents[j] = theirs, mine

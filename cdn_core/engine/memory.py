@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -63,6 +63,10 @@ class Memory(Bundle):
     VERSION = 1
     """Raise it when what is `kept` changes its meaning, but not its layout."""
 
+    SAVED_NAMES: ClassVar[Mapping[str, str]] = {}
+    """The names by which checkpoints know the class, its members and their fields, where these
+    differ from the names in the code. With an entry here, a rename leaves saved state readable."""
+
     def __init__(self, others: dict[type["Memory"], "Memory"]) -> None:
         members: dict[str, Any] = {}
         for name, (scope, kind, width, _) in self.declared().items():
@@ -95,7 +99,7 @@ class Memory(Bundle):
 
     def fit(self, st: State) -> None:
         for scope in ("contents", "servers", "replicas"):
-            keep = int(st.tally.replicas_end) if scope == "replicas" else None
+            keep = int(st.counters.replicas_end) if scope == "replicas" else None
             for name in self.arrays(scope):
                 lengthen(self, name, len(getattr(st, scope)), keep)
 

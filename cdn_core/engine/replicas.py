@@ -3,7 +3,7 @@
 from typing import Any
 
 from cdn_core.compiled.jit import inlined, outlined
-from cdn_core.engine.holders import delist, enlist, move_list
+from cdn_core.engine.holders import add_holder, move_list, remove_holder
 from cdn_core.engine.hooks import ON_DROPPED, ON_STORED, tell
 from cdn_core.engine.slots import content_of, return_slot, server_of, take_slot
 from cdn_core.engine.state import NOBODY, State
@@ -15,9 +15,13 @@ def claim(st: State, s: int, c: int) -> Any:
     server, content, r = st.servers[s], st.contents[c], take_slot(st, s)
     if content.claims == content.capacity:
         capacity = content.claims + content.claims // 2 + 1
-        move_list(st, c, st.holders, st.open_bits, st.tally.holders_end, capacity)
-        st.tally.holders_end += capacity
-    st.replicas[r].content, st.replicas[r].link, content.coming = -2 - c, content.coming, r
+        move_list(st, c, st.holders, st.open_bits, st.counters.holders_end, capacity)
+        st.counters.holders_end += capacity
+    st.replicas[r].content, st.replicas[r].link, content.first_incoming = (
+        -2 - c,
+        content.first_incoming,
+        r,
+    )
     content.claims += 1
     content.incoming += 1
     content.streams += server.streams
@@ -33,8 +37,8 @@ def store(st: State, r: int) -> None:
     st.replicas[r].content = c
     st.contents[c].replicas += 1
     st.servers[s].stored += 1
-    st.tally.replicas += 1
-    enlist(st, s, r)
+    st.counters.replicas += 1
+    add_holder(st, s, r)
     tell(st, ON_STORED, r)
 
 
@@ -45,11 +49,11 @@ def drop(st: State, r: int) -> None:
     server = st.servers[s]
     if c >= 0:
         tell(st, ON_DROPPED, r)
-        delist(st, r)
+        remove_holder(st, r)
         st.contents[c].replicas -= 1
         st.contents[c].awaits_peer &= st.contents[c].replicas > 0
         server.stored -= 1
-        st.tally.replicas -= 1
+        st.counters.replicas -= 1
     else:
         c = _stop_awaiting(st, r)
     content = st.contents[c]
@@ -63,10 +67,10 @@ def drop(st: State, r: int) -> None:
 def _stop_awaiting(st: State, r: int) -> Any:
     c = -2 - content_of(st, r)
     content = st.contents[c]
-    if content.coming == r:
-        content.coming = st.replicas[r].link
+    if content.first_incoming == r:
+        content.first_incoming = st.replicas[r].link
     else:
-        before = content.coming
+        before = content.first_incoming
         while st.replicas[before].link != r:
             before = st.replicas[before].link
         st.replicas[before].link = st.replicas[r].link
@@ -81,17 +85,17 @@ def room_on(st: State, s: int) -> Any:
 
 
 @inlined
-def note_room(st: State, s: int) -> None:
+def update_roomy_list(st: State, s: int) -> None:
     """Bring the list of roomy servers up to date for `s`."""
-    server, tally = st.servers[s], st.tally
-    is_roomy = server.present and room_on(st, s) >= tally.typical_size
+    server = st.servers[s]
+    is_roomy = server.present and room_on(st, s) >= st.config.typical_size
     if is_roomy and server.roomy_at == NOBODY:
-        st.roomy[tally.roomy] = s
-        server.roomy_at = tally.roomy
-        tally.roomy += 1
+        st.roomy[st.counters.roomy_servers] = s
+        server.roomy_at = st.counters.roomy_servers
+        st.counters.roomy_servers += 1
     elif not is_roomy and server.roomy_at != NOBODY:
-        tally.roomy -= 1
-        last = st.roomy[tally.roomy]
+        st.counters.roomy_servers -= 1
+        last = st.roomy[st.counters.roomy_servers]
         st.roomy[server.roomy_at] = last
         st.servers[last].roomy_at = server.roomy_at
         server.roomy_at = NOBODY

@@ -10,8 +10,8 @@ import numpy as np
 
 from cdn_core.compiled.column import address_in, first, prefetch
 from cdn_core.compiled.jit import inlined, outlined
-from cdn_core.engine.chance import below
 from cdn_core.engine.holders import holder_count, holder_of
+from cdn_core.engine.random_numbers import random_below
 from cdn_core.engine.state import MAX_SAMPLE, NOBODY, SMALL, State
 
 
@@ -57,7 +57,7 @@ def replica_on(st: State, s: int, c: int) -> Any:
 @inlined
 def copy_towards(st: State, s: int, c: int) -> Any:
     """The replica of `c` that `s` awaits, or NOBODY."""
-    r: Any = np.int64(st.contents[c].coming)
+    r: Any = np.int64(st.contents[c].first_incoming)
     for _ in range(st.contents[c].incoming):
         if server_of(st, r) == s:
             return r
@@ -73,7 +73,7 @@ def sample(st: State, s: int, count: int) -> Any:
     looks = server.top if takes_all else min(max(count, 1), MAX_SAMPLE)
     while found == 0 and server.stored > 0:
         for i in range(looks):
-            st.sample[i] = slot(st, s, i if takes_all else below(st.tally, server.top))
+            st.sample[i] = slot(st, s, i if takes_all else random_below(st.rng, server.top))
             prefetch(address_in(st.replicas, st.sample[i]))
         for i in range(looks):
             st.sample[found] = st.sample[i]
@@ -85,15 +85,15 @@ def sample(st: State, s: int, count: int) -> Any:
 def any_replica(st: State, s: int) -> Any:
     """`s` must have one."""
     found = sample(st, s, 1)
-    return np.int64(found[below(st.tally, len(found))])
+    return np.int64(found[random_below(st.rng, len(found))])
 
 
 @inlined
 def take_slot(st: State, s: int) -> Any:
     server = st.servers[s]
-    if server.hole != NOBODY:
-        r = np.int64(server.hole)
-        server.hole = st.replicas[r].link
+    if server.free_slot != NOBODY:
+        r = np.int64(server.free_slot)
+        server.free_slot = st.replicas[r].link
         return r
     if server.top == server.slots:
         extend(st, s, next_extent(st, s))
@@ -109,7 +109,7 @@ def take_slot(st: State, s: int) -> Any:
 def return_slot(st: State, r: int) -> None:
     replica = st.replicas[r]
     server = st.servers[replica.server]
-    replica.content, replica.link, server.hole = NOBODY, server.hole, r
+    replica.content, replica.link, server.free_slot = NOBODY, server.free_slot, r
 
 
 @inlined
@@ -117,16 +117,22 @@ def next_extent(st: State, s: int) -> Any:
     """Enough to fill `s` with replicas like those that it has, but no more than it has."""
     server = st.servers[s]
     likely = int(server.top * (server.storage / max(server.used, 1) - 1))
-    return max(min(max(likely, server.slots // 8), server.slots, server.most - server.slots), 1)
+    return max(
+        min(max(likely, server.slots // 8), server.slots, server.max_replicas - server.slots), 1
+    )
 
 
 @outlined
 def extend(st: State, s: int, length: int) -> None:
-    server, tally = st.servers[s], st.tally
-    extent = st.extents[tally.extents_end]
-    extent.first, extent.start, extent.previous = tally.replicas_end, server.slots, server.extent
-    server.extent = tally.extents_end
+    server = st.servers[s]
+    extent = st.extents[st.counters.extents_end]
+    extent.first, extent.start, extent.previous = (
+        st.counters.replicas_end,
+        server.slots,
+        server.extent,
+    )
+    server.extent = st.counters.extents_end
     server.slots += length
-    tally.extents_end += 1
-    tally.replicas_end += length
-    tally.most_slots = max(tally.most_slots, server.slots)
+    st.counters.extents_end += 1
+    st.counters.replicas_end += length
+    st.counters.most_slots = max(st.counters.most_slots, server.slots)

@@ -23,7 +23,7 @@ ORIGIN, THROUGH, PEER = -1, -2, -3
 
 SMALL = 32
 """A server that can store no more replicas than this is small: see `holders`."""
-MAX_ORDERS = 16
+MAX_NEW_MOVES = 16
 """The most moves that one event begins."""
 MAX_SAMPLE = 64
 HOOKS, LISTENERS = 16, 8
@@ -44,10 +44,10 @@ SERVER = layout(
     present=np.bool_,
     streams=np.int32,
     stored=np.int32,  # Its replicas.
-    most=np.int32,  # The most that could fit.
+    max_replicas=np.int32,  # The most that could fit.
     slots=np.int32,  # The length of its extents.
     extent=np.int32,  # The last of them.
-    hole=np.int32,  # The first of its emptied slots.
+    free_slot=np.int32,  # The first of its emptied slots.
     watched=np.uint32,  # The first in its chain of watched replicas.
     roomy_at=np.int32,  # Its place in State.roomy,
     open_at=np.int32,  # and in State.open.
@@ -76,99 +76,125 @@ CONTENT = layout(
     streams=np.int32,  # Of the servers that store or await it.
     claims=np.int32,  # Its replicas, those on their way, and those on absent servers.
     capacity=np.int32,  # Of its list of holders.
-    coming=np.int32,  # The first of those on their way.
+    first_incoming=np.int32,  # The first of those on their way.
     awaits_peer=np.bool_,
 )
 
 SPAN = layout(first=np.uint32, end=np.uint32)
 HOLDER = layout(server=np.int32, replica=np.int32)
 HOOK = layout(code=np.int64, memory=np.int64)
-ORDER = layout(server=np.int64, content=np.int64, source=np.int64, victims_end=np.int64)
+NEW_MOVE = layout(server=np.int64, content=np.int64, source=np.int64, victims_end=np.int64)
 FAULT = layout(happened=np.bool_, raised=np.bool_, hook=np.int64, x=np.int64, answer=np.int64)
 STRIDE = layout(address=np.int64, step=np.int64)
 
-TALLY = layout(
-    random=np.uint64,
-    now=np.float64,
-    asked=np.int64,  # What the current request wants of its content's size.
-    carried=np.int64,  # The sum of that, over the requests that took a stream.
-    through=np.int64,  # The server that passes the current loss through, or NOBODY.
+GENERATOR = layout(state=np.uint64)
+"""The state of a generator of `random_numbers`."""
+
+CONFIG = layout(
+    typical_size=np.int64,  # The size of an ordinary content.
+    move_limit=np.int64,  # No move begins while this many are under way.
+    copy_source=np.int64,  # Where the copy after a real loss comes from.
+    copy_time=np.float64,  # The mean services that a copy takes.
+    is_sized=np.bool_,  # Whether sizes are bytes, so that an upload takes as long as a response.
+    lists_open=np.bool_,  # Whether the policy needs `State.open` kept up to date.
+    marks_open=np.bool_,  # Whether it needs `State.open_bits` and `State.available` too.
+)
+"""The settings. Python writes them between events, and compiled code only reads them."""
+
+COUNTERS = layout(
+    # The servers that are present, and what they offer.
     servers=np.int64,
-    large=np.int64,
-    full=np.int64,  # Servers with no free stream.
+    large_servers=np.int64,
     streams=np.int64,
-    busy=np.int64,  # Streams in use.
     storage=np.int64,
-    slots=np.int64,  # The contents of typical size that all servers could store.
+    slots=np.int64,  # How many contents of typical size they could store.
+    # What they are doing now.
     replicas=np.int64,
-    open=np.int64,
-    roomy=np.int64,
-    watched=np.int64,
-    orders=np.int64,
-    victims=np.int64,
-    moving=np.int64,
-    move_limit=np.int64,
-    last_loss=np.int64,
+    full_servers=np.int64,
+    busy_streams=np.int64,
+    moves_under_way=np.int64,
+    watched=np.int64,  # The contents that are watched until they are available again.
+    # What has happened since the start.
+    carried=np.int64,  # The sum of `REQUEST.asked` over the requests that took a stream.
     losses=np.int64,
     virtual_losses=np.int64,
-    typical_size=np.int64,
-    copy_source=np.int64,  # After a real loss.
-    copy_time=np.float64,
-    is_sized=np.bool_,  # Storage is in bytes, and an upload takes as long as a response.
-    needs_stream=np.bool_,  # The copy being placed passes through its target.
-    lists_open=np.bool_,  # Whether State.open is kept up,
-    marks_open=np.bool_,  # and State.open_bits with State.available.
-    # The ends of the pools, which `growth` keeps ahead of.
+    last_loss=np.int64,  # The sequence number of the latest loss, real or virtual.
+    # How many entries of `State.open`, `roomy`, `new_moves` and `victims` are in use.
+    open_servers=np.int64,
+    roomy_servers=np.int64,
+    new_moves=np.int64,
+    victims=np.int64,
+    # How far the pools are used. `pools` lengthens them before they run out.
     replicas_end=np.int64,
     holders_end=np.int64,
     extents_end=np.int64,
-    most_slots=np.int64,
-    interrupted=np.bool_,  # Python has to step in: a pool is running out, or a policy has failed.
+    most_slots=np.int64,  # The most slots that any one server has.
+    interrupted=np.bool_,  # Whether Python must lengthen a pool or report a policy's fault.
 )
+"""The totals that the engine keeps up to date as events happen."""
+
+REQUEST = layout(
+    now=np.float64,  # The time of the current event, which may also be a release or a copy's end.
+    asked=np.int64,  # How much of its content's size the request wants.
+    through_server=np.int64,  # After a loss, the server that pulls it through, or NOBODY.
+    is_pull_through=np.bool_,  # Whether the copy being placed needs a free stream on its target.
+)
+"""The request that is being handled. The next one overwrites it."""
 
 
 class State(Bundle):
-    tally: Record
+    """All of the engine's arrays and records, which compiled code receives as one pointer."""
+
+    config: Record
+    counters: Record
+    request: Record
+    rng: Record
     servers: Records
     free: NDArray[np.int32]
-    """Each server's free streams."""
+    """The number of free streams on each server."""
     rows: Records
-    """A small server's slots are the replicas from `first` to `end`. A large one's row is empty."""
+    """A small server's slots are `replicas[first:end]`. A large server's span is empty."""
     open: NDArray[np.int32]
-    """The servers that have one."""
+    """The servers that have a free stream, in no order."""
     roomy: NDArray[np.int32]
-    """The servers with room for a content of typical size."""
+    """The servers that have room for a content of typical size, in no order."""
     extents: Records
     replicas: Records
     watch_links: NDArray[np.uint32]
+    """For each replica, the next one in its server's chain of watched replicas."""
     contents: Records
     spans: Records
     """A content's holders are `holders[first:end]`."""
     holders: Records
     open_bits: NDArray[np.uint64]
-    """Set for each place in `holders` that has an open small server."""
+    """One bit for each place in `holders`, which is set if that server is small and open."""
     available: NDArray[np.int32]
-    """How many each content has of those."""
+    """For each content, the number of its holders whose bit is set."""
     watched: NDArray[np.bool_]
+    """For each content, whether `on_available` is due once a holder has a free stream."""
     hooks: Records
     fault: Record
-    """The first thing that a user's policy did wrong."""
     strides: Records
-    """Where the policy keeps what it knows of each content,"""
+    """Where the policy's arrays with a row for each content are, so that they can be prefetched."""
     replica_stride: Record
-    """and the first of what it knows of each replica."""
-    orders: Records
-    """Moves that were begun, and that the caller has yet to collect,"""
+    """Where the policy's first array with a row for each replica is."""
+    new_moves: Records
+    """The moves that have begun and that the caller has yet to collect."""
     victims: NDArray[np.int32]
-    """and the contents that made room for them."""
+    """The contents that were evicted for the new moves, in the same order."""
     found: Records
+    """The buffer in which `available_holders` returns its result."""
     sample: NDArray[np.int32]
+    """The buffer in which `sample` returns its result."""
 
 
 def allocate(sizes: NDArray[np.int64], rng: np.random.Generator) -> State:
     count = len(sizes)
     st = State(
-        tally=records(1, TALLY)[0],
+        config=records(1, CONFIG)[0],
+        counters=records(1, COUNTERS)[0],
+        request=records(1, REQUEST)[0],
+        rng=records(1, GENERATOR)[0],
         servers=records(0, SERVER),
         free=np.zeros(0, np.int32),
         rows=records(0, SPAN),
@@ -187,13 +213,13 @@ def allocate(sizes: NDArray[np.int64], rng: np.random.Generator) -> State:
         fault=records(1, FAULT)[0],
         strides=records(LISTENERS, STRIDE),
         replica_stride=records(1, STRIDE)[0],
-        orders=records(MAX_ORDERS, ORDER),
+        new_moves=records(MAX_NEW_MOVES, NEW_MOVE),
         victims=np.zeros(0, np.int32),
         found=records(MAX_SAMPLE, HOLDER),
         sample=np.zeros(MAX_SAMPLE, np.int32),
     )
-    st.tally.random = rng.integers(2**64, dtype=np.uint64)
-    st.tally.move_limit = np.iinfo(np.int64).max
+    st.rng.state = rng.integers(2**64, dtype=np.uint64)
+    st.config.move_limit = np.iinfo(np.int64).max
     st.contents["size"] = sizes
     # Ids are in order of popularity, which a policy must not learn from the starting order.
     st.contents["lost_at"] = rng.permutation(count) - count

@@ -20,8 +20,8 @@ def watch(st: State, c: int) -> None:
     """Have `on_available` called once for `c`, which must have no available holder now."""
     if not st.watched[c]:
         st.watched[c] = True
-        st.tally.watched += 1
-        for i in range(holder_count(st, c) if st.tally.large > 0 else 0):
+        st.counters.watched += 1
+        for i in range(holder_count(st, c) if st.counters.large_servers > 0 else 0):
             chain(st, holder_of(st, c, i).replica)
 
 

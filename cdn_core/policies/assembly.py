@@ -1,4 +1,4 @@
-"""From a `[policy]` table to compiled parts that the engine can call."""
+"""From a `[policy]` table to compiled modules that the engine can call."""
 
 import sys
 from collections.abc import Sequence
@@ -6,29 +6,29 @@ from functools import partial
 
 from cdn_core.compiled.pointers import code_address
 from cdn_core.engine import Engine
-from cdn_core.engine.hooks import NAMES, QUESTIONS
+from cdn_core.engine.hooks import BUILT_IN_NAMES, QUESTIONS
 from cdn_core.engine.memory import Memory, memory_in
-from cdn_core.engine.parts import PolicyModule
+from cdn_core.engine.policy_modules import PolicyModule
 from cdn_core.engine.state import ORIGIN, PEER, THROUGH, State
-from cdn_core.policies import users
-from cdn_core.policies.table import Definitions, parts_of
+from cdn_core.policies import custom_loader
+from cdn_core.policies.registry import Definitions, modules_of
 from cdn_core.scenario.policy import Policy
 
 _SOURCES = {"origin": ORIGIN, "peer": PEER, "through": THROUGH}
 
 
-def adopt(engine: Engine, policy: Policy, parts: Sequence[PolicyModule] | None = None) -> None:
+def adopt(engine: Engine, policy: Policy, modules: Sequence[PolicyModule] | None = None) -> None:
     """Switch to `policy`, which starts with an empty memory. Replicas stay where they are."""
-    engine.plug_in(parts or assemble(engine.state, policy))
-    engine.state.tally.copy_source = _SOURCES[policy.copy_source]
+    engine.plug_in(modules or assemble(engine.state, policy))
+    engine.state.config.copy_source = _SOURCES[policy.copy_source]
 
 
 def assemble(st: State, policy: Policy) -> list[PolicyModule]:
     """This compiles what is not yet cached, and changes nothing, so a thread may do it."""
-    file = users.load_file(policy.file) if policy.file else {}
-    wanted = _with_shared(parts_of(policy, file))
+    file = custom_loader.load_file(policy.file) if policy.file else {}
+    wanted = _with_dependencies(modules_of(policy, file))
     memories: dict[type[Memory], Memory] = {}
-    parts = []
+    modules = []
     for number, (definitions, is_shared) in enumerate(wanted):
         kind = memory_in(definitions)
         own = memories[kind] = memories.get(kind) or kind(memories)
@@ -36,22 +36,22 @@ def assemble(st: State, policy: Policy) -> list[PolicyModule]:
         unasked = QUESTIONS if is_shared else [name for name in QUESTIONS if name in later]
         hooks = {
             name: code_address(definitions[name], st, own, answers=name in QUESTIONS)
-            for name in NAMES
+            for name in BUILT_IN_NAMES
             if name in definitions and name not in unasked
         }
         start, joined = (definitions.get(name, _nothing) for name in ("start", "joined"))
         forget = partial(definitions["forget"], st, own) if "forget" in definitions else own.clear
-        part = PolicyModule(
+        module = PolicyModule(
             own, hooks, partial(start, st, own, policy), partial(joined, st, own), forget
         )
-        parts.append(definitions["load"](part, st, policy) if "load" in definitions else part)
+        modules.append(definitions["load"](module, st, policy) if "load" in definitions else module)
     if policy.file:
-        parts.append(users.part_of(policy.file, st))
-    return parts
+        modules.append(custom_loader.module_of(policy.file, st))
+    return modules
 
 
-def _with_shared(chosen: list[Definitions]) -> list[tuple[Definitions, bool]]:
-    """Each part after those whose memory it shares. These hear of events, but are asked nothing."""
+def _with_dependencies(chosen: list[Definitions]) -> list[tuple[Definitions, bool]]:
+    """Each module after those whose memory it shares. These hear of events, but are asked nothing."""
     ordered: list[tuple[Definitions, bool]] = []
 
     def add(definitions: Definitions, is_shared: bool) -> None:
@@ -59,7 +59,7 @@ def _with_shared(chosen: list[Definitions]) -> list[tuple[Definitions, bool]]:
             if not any(each["__name__"] == kind.__module__ for each, _ in ordered):
                 add(vars(sys.modules[kind.__module__]), True)
         if any(each["__name__"] == definitions["__name__"] for each, _ in ordered):
-            heard = set(NAMES) - set(QUESTIONS) | {"start", "joined"}
+            heard = set(BUILT_IN_NAMES) - set(QUESTIONS) | {"start", "joined"}
             definitions = {name: each for name, each in definitions.items() if name not in heard}
         ordered.append((definitions, is_shared))
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cdn_core.engine.facts import chance
+from cdn_core.engine.accessors import chance
 from cdn_core.engine.memory import Memory, single
 from cdn_core.engine.state import State
 from cdn_core.scenario.policy import Policy

@@ -6,8 +6,9 @@ import numpy as np
 
 from cdn_core.engine import Engine
 from cdn_core.engine.initial_placement import deal
-from cdn_core.policies import adopt, virtual
-from cdn_core.policies.table import EVICTION, MATCHING
+from cdn_core.policies import virtual
+from cdn_core.policies.assembly import adopt
+from cdn_core.policies.registry import EVICTION, MATCHING
 from cdn_core.scenario.policy import Policy
 
 

@@ -1,4 +1,4 @@
-"""Virtual losses: events at a rate proportional to the loss rate, but far more frequent.
+"""VirtualLosses losses: events at a rate proportional to the loss rate, but far more frequent.
 
 Each is treated as a loss, with a copy from a peer. A server with several streams counts as busy
 when it is full, and the requests in service are counted in holders' worth of streams.
@@ -10,80 +10,87 @@ import numpy as np
 
 from cdn_core.compiled.jit import compiled, inlined, outlined
 from cdn_core.engine import Engine
-from cdn_core.engine.facts import chance
+from cdn_core.engine.accessors import chance
 from cdn_core.engine.holders import available_of
 from cdn_core.engine.memory import Memory, shared, single, table
 from cdn_core.engine.moves import lose
 from cdn_core.engine.slots import content_of, server_of
 from cdn_core.engine.state import NOBODY, PEER, State
-from cdn_core.policies.queue import Queue, random_available
+from cdn_core.policies.structures.victim_heap import VictimHeap, random_available
 from cdn_core.scenario.policy import Policy
 
 SCARCEST = 8
 """min z* is estimated as the mean over this many contents. Fewer are truer, and noisier."""
 TESTS_PER_SURVEY = 64
-SMOOTHING = 0.02
+SURVEY_SMOOTHING = 0.02
 """The weight of one survey in that estimate."""
 FAR_FROM_A_LOSS = 16
 """Where holders have to be counted one by one, a content with this many available is not tested."""
 
 
-class Terms(NamedTuple):
+class VirtualLossTerms(NamedTuple):
     theta: float
     z_star: float
     probability: float
 
 
-class Virtual(Memory):
-    queue = shared(Queue)
+class VirtualLosses(Memory):
+    victims = shared(VictimHeap)
     scarcest = table(np.int64, SCARCEST)
-    tally = single(tests=np.int64, least_surplus=np.float64)
+    survey = single(tests=np.int64, least_surplus=np.float64)
 
 
-def start(st: State, own: Virtual, policy: Policy) -> None:
+def start(st: State, own: VirtualLosses, policy: Policy) -> None:
     own.scarcest[:] = NOBODY
 
 
-def on_hit(st: State, own: Virtual, r: int) -> None:
+def on_hit(st: State, own: VirtualLosses, r: int) -> None:
     """The test is of the state that the request found."""
     c = content_of(st, r)
-    if _draws_a_loss(st, own, c, 1, 1 * (st.free[server_of(st, r)] == 0)):
+    if _draw_virtual_loss(st, own, c, 1, 1 * (st.free[server_of(st, r)] == 0)):
         lose(st, c, PEER)
 
 
-def on_served(st: State, own: Virtual, r: int) -> None:
-    if _draws_a_loss(st, own, content_of(st, r), 0, 0):
+def on_served(st: State, own: VirtualLosses, r: int) -> None:
+    if _draw_virtual_loss(st, own, content_of(st, r), 0, 0):
         lose(st, content_of(st, r), server_of(st, r))
 
 
-def report(engine: Engine, c: int) -> Terms:
+def report(engine: Engine, c: int) -> VirtualLossTerms:
     """As they stand, under any policy."""
-    tallies = (part.memory.tally for part in engine.modules if isinstance(part.memory, Virtual))
-    least = max((float(tally.least_surplus) for tally in tallies), default=0.0)
-    return Terms(*_terms(engine.state, c, least))
+    surveys = (
+        module.memory.survey
+        for module in engine.modules
+        if isinstance(module.memory, VirtualLosses)
+    )
+    least = max((float(survey.least_surplus) for survey in surveys), default=0.0)
+    return VirtualLossTerms(*_terms(engine.state, c, least))
 
 
 @compiled
 def _terms(st: State, c: int, least_surplus: float) -> tuple[float, float, float]:
-    theta = _theta(st, st.tally.full)
+    theta = _theta(st, st.counters.full_servers)
     return theta, _z_star(_surplus(st, c), theta), _probability(st, c, least_surplus, 0.0, 0, 0)
 
 
 @inlined
-def _draws_a_loss(st: State, own: Virtual, c: int, begun: int, filled: int) -> bool:
-    own.tally.tests += 1
-    if own.tally.tests % TESTS_PER_SURVEY == 1:
+def _draw_virtual_loss(st: State, own: VirtualLosses, c: int, begun: int, filled: int) -> bool:
+    own.survey.tests += 1
+    if own.survey.tests % TESTS_PER_SURVEY == 1:
         _survey(st, own)
-    is_lost = _probability(st, c, own.tally.least_surplus, chance(st), begun, filled) > 0
-    st.tally.virtual_losses += is_lost
+    is_lost = _probability(st, c, own.survey.least_surplus, chance(st), begun, filled) > 0
+    st.counters.virtual_losses += is_lost
     return is_lost
 
 
 @inlined
 def _theta(st: State, busy: int) -> Any:
     """θ = B/(m − B) · (d − 1)/d for B busy servers, with at least one counted as idle."""
-    tally = st.tally
-    return busy * (tally.slots - tally.servers) / max(max(tally.servers - busy, 1) * tally.slots, 1)
+    return (
+        busy
+        * (st.counters.slots - st.counters.servers)
+        / max(max(st.counters.servers - busy, 1) * st.counters.slots, 1)
+    )
 
 
 @inlined
@@ -114,10 +121,10 @@ def _probability(st: State, c: int, least: float, cutoff: float, begun: int, fil
     it is at most `cutoff`. At Z_c = 0 the loss is a real one.
     """
     replicas, available = st.contents[c].replicas, available_of(st, c, FAR_FROM_A_LOSS)
-    if st.tally.large > 0 and available == FAR_FROM_A_LOSS:
+    if st.counters.large_servers > 0 and available == FAR_FROM_A_LOSS:
         return 0.0
     available += filled
-    rate, theta = _in_service(st, c, begun), _theta(st, st.tally.full - filled)
+    rate, theta = _in_service(st, c, begun), _theta(st, st.counters.full_servers - filled)
     surplus = replicas - rate
     if available == 0 or available > _z_star(surplus, theta):
         return 0.0
@@ -130,13 +137,13 @@ def _probability(st: State, c: int, least: float, cutoff: float, begun: int, fil
 
 
 @outlined
-def _survey(st: State, own: Virtual) -> None:
+def _survey(st: State, own: VirtualLosses) -> None:
     """Update the estimate of min z*, as a surplus D_c − λ_c, because θ cancels in min z* / z*_c.
 
     One random content competes for a place among the scarcest, and their mean is smoothed.
     Contents without a surplus are left out: one of them would switch virtual losses off for all.
     """
-    candidate = random_available(st, own.queue)
+    candidate = random_available(st, own.victims)
     total, count, roomiest, largest = 0.0, 0, 0, 0.0
     for i in range(SCARCEST):
         c = own.scarcest[i]
@@ -152,5 +159,5 @@ def _survey(st: State, own: Virtual) -> None:
     if candidate != NOBODY and _surplus(st, candidate) < largest:
         own.scarcest[roomiest] = candidate
     if count > 0:
-        weight = SMOOTHING if own.tally.least_surplus > 0 else 1.0
-        own.tally.least_surplus += weight * (total / count - own.tally.least_surplus)
+        weight = SURVEY_SMOOTHING if own.survey.least_surplus > 0 else 1.0
+        own.survey.least_surplus += weight * (total / count - own.survey.least_surplus)

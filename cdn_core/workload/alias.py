@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cdn_core.compiled.jit import compiled
-from cdn_core.engine.chance import index_of, nth_draw
+from cdn_core.engine.random_numbers import index_of, nth_draw
 from cdn_core.workload.demand import Floats
 
 _KEEP, _OTHER, _ITSELF = range(3)

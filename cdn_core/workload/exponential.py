@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cdn_core.compiled.jit import compiled
-from cdn_core.engine.chance import nth_draw
+from cdn_core.engine.random_numbers import nth_draw
 from cdn_core.workload.demand import Floats
 
 

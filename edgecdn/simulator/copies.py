@@ -11,14 +11,14 @@ from edgecdn.simulator.world import World
 
 
 @inlined
-def work(st: State, world: World, now: float) -> float:
+def carry_out(st: State, world: World, now: float) -> float:
     """Begin the copies ordered and end those that are due. Returns when the next one is."""
-    clock, heap = world.clock, world.due
+    clock, heap = world.clock, world.copy_heap
     while True:
-        while st.tally.orders > 0:
-            st.tally.orders -= 1
-            _begin(st, world, st.tally.orders)
-        st.tally.victims = 0
+        while st.counters.new_moves > 0:
+            st.counters.new_moves -= 1
+            _begin(st, world, st.counters.new_moves)
+        st.counters.victims = 0
         due: float = heap[0].priority if clock.copies > 0 else math.inf
         if due > now:
             return due
@@ -29,7 +29,7 @@ def work(st: State, world: World, now: float) -> float:
             settle(heap, clock.copies, 0, last.priority, last.number)
         last.number = place
         copy = world.copies[place]
-        st.tally.now = due
+        st.request.now = due
         if copy.server != NOBODY:
             events.end_move(st, copy.server, copy.content, True)
         if copy.source >= 0:
@@ -38,20 +38,24 @@ def work(st: State, world: World, now: float) -> float:
 
 @inlined
 def _begin(st: State, world: World, number: int) -> None:
-    order, meter, place = st.orders[number], world.meter, world.due[world.clock.copies].number
-    copy, size, takes = world.copies[place], world.sizes[order.content], st.tally.copy_time
+    order, measured, place = (
+        st.new_moves[number],
+        world.measured,
+        world.copy_heap[world.clock.copies].number,
+    )
+    copy, size, takes = world.copies[place], world.sizes[order.content], st.config.copy_time
     copy.server, copy.content, copy.source = order.server, order.content, order.source
     if order.source == THROUGH:
         takes = 0.0  # It arrives as it passes, and later viewers can follow it as it does.
     elif order.source == ORIGIN:
-        meter.origin_copies += 1
-        meter.origin_bytes += size
+        measured.origin_copies += 1
+        measured.origin_bytes += size
     else:
         takes = max(takes, size * world.clock.service_per_byte)
-        meter.peer_copies += 1
-        meter.peer_bytes += size
+        measured.peer_copies += 1
+        measured.peer_bytes += size
         world.groups[world.group_of[order.source]].stream_time += takes
-    rise(world.due, world.clock.copies, st.tally.now + takes, place)
+    rise(world.copy_heap, world.clock.copies, st.request.now + takes, place)
     world.clock.copies += 1
 
 
@@ -59,11 +63,11 @@ def _begin(st: State, world: World, number: int) -> None:
 def cut_off(st: State, world: World, s: int, now: float) -> None:
     """`s` is about to fail, and with it every copy to or from it."""
     for i in range(world.clock.copies):
-        copy = world.copies[world.due[i].number]
+        copy = world.copies[world.copy_heap[i].number]
         if s in (copy.source, copy.server) and copy.server != NOBODY:
             events.end_move(st, copy.server, copy.content, False)
             copy.server = NOBODY
         if copy.source == s:
             vacate(st, s, UPLOADING)
-            world.groups[world.group_of[s]].stream_time -= world.due[i].priority - now
+            world.groups[world.group_of[s]].stream_time -= world.copy_heap[i].priority - now
             copy.source = NOBODY

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from cdn_core.compiled.jit import compiled, inlined, outlined
-from cdn_core.engine import events, foresight
-from cdn_core.engine.holders import available_of, is_z_at_hand
+from cdn_core.engine import events, prefetching
+from cdn_core.engine.holders import available_of, has_available_counts
 from cdn_core.engine.state import NOBODY, State
-from edgecdn.simulator import agenda, churn, copies
+from edgecdn.simulator import churn, copies, event_queue
 from edgecdn.simulator.world import LOOK_AHEAD, World
 
 _REQUESTS_PER_SAMPLE_AND_CONTENT = 2
@@ -27,78 +27,78 @@ def advance(st: State, world: World, batch: Any, first: int, until: float) -> in
     times, contents, services, sent = batch
     clock, ended, looks_ahead = world.clock, world.clock.ended, len(st.contents) > _FITS_IN_CACHE
     for i in range(first, len(times) + 1):
-        if st.tally.interrupted:
+        if st.counters.interrupted:
             return i
         now = times[np.uint64(i)] if i < len(times) else until
         while True:
-            service = world.agenda[ended]
+            service = world.services[ended]
             if service.end >= now:
                 break
-            if clock.next_chore <= service.end:
-                _do_chores(st, world, service.end)
+            if clock.next_timer <= service.end:
+                _run_timers(st, world, service.end)
             clock.ended = ended = ended + 1
-            foresight.expect_release(st, max(world.agenda[ended + LOOK_AHEAD].server, 0))
+            prefetching.prefetch_release(st, max(world.services[ended + LOOK_AHEAD].server, 0))
             if service.server != NOBODY:
-                events.release(st, service.server, agenda.content_in(service), service.end)
-                if st.tally.orders > 0:
-                    _do_chores(st, world, service.end)
-        if clock.next_chore <= now:
-            _do_chores(st, world, now)
+                events.release(st, service.server, event_queue.content_in(service), service.end)
+                if st.counters.new_moves > 0:
+                    _run_timers(st, world, service.end)
+        if clock.next_timer <= now:
+            _run_timers(st, world, now)
         if i == len(times):
             break
         clock.until_sample -= 1
         if clock.until_sample < 0:
             _sample(st, world)
         if looks_ahead and i + 3 * LOOK_AHEAD < len(times):
-            foresight.expect(st, contents[i + 3 * LOOK_AHEAD])
-            foresight.expect_holders(st, contents[i + 2 * LOOK_AHEAD])
-            foresight.expect_first_replica(st, contents[i + LOOK_AHEAD])
+            prefetching.prefetch_content(st, contents[i + 3 * LOOK_AHEAD])
+            prefetching.prefetch_holders(st, contents[i + 2 * LOOK_AHEAD])
+            prefetching.prefetch_first_replica(st, contents[i + LOOK_AHEAD])
         at = np.uint64(i)
         _serve(st, world, i, contents[at], services[at], sent[at], now)
-        if st.tally.orders > 0:
-            _do_chores(st, world, now)
-    return len(times) if st.tally.interrupted else NOBODY
+        if st.counters.new_moves > 0:
+            _run_timers(st, world, now)
+    return len(times) if st.counters.interrupted else NOBODY
 
 
 @inlined
 def _serve(st: State, world: World, i: int, c: int, takes: float, sent: float, now: float) -> None:
-    s = events.request(st, c, int(sent) if st.tally.is_sized else 1, now)
+    s = events.request(st, c, int(sent) if st.config.is_sized else 1, now)
     if s != NOBODY:
         group = world.groups[world.group_of[s]]
         group.bytes += sent
         group.stream_time += takes
-        agenda.assign(world, i, s, c)
+        event_queue.assign(world, i, s, c)
         return
-    world.meter.lost_bytes += sent
-    if st.tally.through == NOBODY:
-        world.meter.origin_bytes += sent
+    world.measured.lost_bytes += sent
+    if st.request.through_server == NOBODY:
+        world.measured.origin_bytes += sent
     else:
         # The replica is whole, however little of it the viewer wants.
-        world.meter.origin_bytes += max(sent, world.sizes[c])
-        world.groups[world.group_of[st.tally.through]].stream_time += takes
-        agenda.assign(world, i, st.tally.through, ~c)
+        world.measured.origin_bytes += max(sent, world.sizes[c])
+        world.groups[world.group_of[st.request.through_server]].stream_time += takes
+        event_queue.assign(world, i, st.request.through_server, ~c)
 
 
 @outlined
-def _do_chores(st: State, world: World, now: float) -> None:
+def _run_timers(st: State, world: World, now: float) -> None:
     """All that is neither a request nor the end of one: marks, copies, failures and returns."""
     clock = world.clock
     while world.marks[clock.marks_passed] <= now:
-        world.readings[clock.marks_passed] = world.meter.origin_bytes
+        world.readings[clock.marks_passed] = world.measured.origin_bytes
         clock.marks_passed += 1
     while True:
-        next_copy = copies.work(st, world, min(now, clock.next_churn))
+        next_copy = copies.carry_out(st, world, min(now, clock.next_churn))
         if clock.next_churn > now:
             break
         churn.step(st, world)
-    clock.next_chore = min(next_copy, clock.next_churn, world.marks[clock.marks_passed])
+    clock.next_timer = min(next_copy, clock.next_churn, world.marks[clock.marks_passed])
 
 
 @outlined
 def _sample(st: State, world: World) -> None:
     """Record Z as an arrival sees it, which for Poisson arrivals is its average over time."""
-    looks = 0 if is_z_at_hand(st) else st.tally.replicas
-    looks //= 1 if st.tally.large > 0 else _CHEAP_LOOKS_PER_REQUEST
+    looks = 0 if has_available_counts(st) else st.counters.replicas
+    looks //= 1 if st.counters.large_servers > 0 else _CHEAP_LOOKS_PER_REQUEST
     world.clock.until_sample = _REQUESTS_PER_SAMPLE_AND_CONTENT * len(st.contents) + 16 + looks
     world.clock.samples += 1
     sums, largest = world.available_sum, world.clock.histogram - 1

@@ -17,7 +17,7 @@ from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
 from cdn_core.workload.seeds import generator
 from cdn_core.workload.stream import BATCH, Requests, request_stream
-from edgecdn.simulator import agenda, loop
+from edgecdn.simulator import event_queue, loop
 from edgecdn.simulator.world import create_world, each_server
 
 _NO_MORE = Requests(np.array([np.inf]), np.zeros(1, np.int64), np.zeros(1), np.zeros(1))
@@ -53,7 +53,7 @@ class Simulation:
         seed, groups = scenario.seed, scenario.groups
         footprints, is_sized = demand.footprints(scenario), scenario.cluster.fleet is not None
         self.engine = engine = Engine(footprints, generator(seed, "engine", run), is_sized=is_sized)
-        engine.state.tally.copy_time = scenario.cluster.copy_time
+        engine.state.config.copy_time = scenario.cluster.copy_time
         if replicas is None:
             replicas = place(scenario, demand)
         shapes = [(group.servers, group.storage) for group in groups]
@@ -89,12 +89,12 @@ class Simulation:
             on_batch(self.now)
 
     def totals(self) -> Totals:
-        tally, meter = self.engine.tally, self.world.meter.base
-        origin_copies, peer_copies, interrupted, lost, origin_bytes, peer_bytes = meter.item()
+        engine, measured = self.engine, self.world.measured.base
+        origin_copies, peer_copies, interrupted, lost, origin_bytes, peer_bytes = measured.item()
         return Totals(
             self._requests,
-            tally["losses"].item() + interrupted,
-            tally["virtual_losses"].item(),
+            engine.losses + interrupted,
+            engine.virtual_losses,
             origin_copies,
             peer_copies,
             interrupted,
@@ -104,13 +104,13 @@ class Simulation:
     def origin_series(self) -> Floats:
         """The origin's bytes before the first mark, between each two, and after the last."""
         world = self.world
-        world.readings[world.clock.marks_passed :] = world.meter.origin_bytes
+        world.readings[world.clock.marks_passed :] = world.measured.origin_bytes
         return np.diff(world.readings, prepend=0)
 
     def group_totals(self) -> Floats:
         """For each group: the bytes sent from its stores, and its busy streams over time."""
         world, clock = self.world, self.world.clock
-        services, due = world.agenda[clock.ended : clock.entries], world.due[: clock.copies]
+        services, due = world.services[clock.ended : clock.entries], world.copy_heap[: clock.copies]
         servers = np.concatenate([services["server"], world.copies["source"][due["number"]]])
         left = (np.concatenate([services["end"], due["priority"]]) - self.now)[servers >= 0]
         ahead = np.bincount(world.group_of[servers[servers >= 0]], left, len(world.groups))
@@ -128,7 +128,7 @@ class Simulation:
 
     def _play(self, batch: Requests, start: float) -> None:
         engine, columns, first = self.engine, tuple(batch), 0
-        agenda.plan(self.world, batch.times, batch.services, start, self.now)
+        event_queue.schedule(self.world, batch.times, batch.services, start, self.now)
         while (first := loop.advance(engine.state, self.world, columns, first, self.now)) != NOBODY:
             engine.attend()
             if engine.failure:

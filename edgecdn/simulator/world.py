@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from cdn_core.compiled.bundle import Bundle
 from cdn_core.engine import Engine
 from cdn_core.engine.heap import ENTRY as HEAP_ENTRY
-from cdn_core.engine.state import Record, Records, layout, records
+from cdn_core.engine.state import GENERATOR, Record, Records, layout, records
 from cdn_core.scenario.cluster import Group
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
@@ -18,10 +18,9 @@ CLOCK = layout(
     entries=np.int64,
     ended=np.int64,
     first_new=np.int64,
-    next_chore=np.float64,
+    next_timer=np.float64,
     copies=np.int64,
     service_per_byte=np.float64,  # In a fleet, and otherwise 0.
-    random=np.uint64,
     failure_rate=np.float64,
     return_rate=np.float64,
     next_churn=np.float64,
@@ -31,7 +30,7 @@ CLOCK = layout(
     marks_passed=np.int64,
 )
 
-METER = layout(
+MEASURED = layout(
     origin_copies=np.int64,
     peer_copies=np.int64,
     interrupted=np.int64,
@@ -55,28 +54,29 @@ LOOK_AHEAD = 4
 
 class World(Bundle):
     clock: Record
-    meter: Record
+    churn_rng: Record
+    measured: Record
     groups: Records
     group_of: NDArray[np.uint8]
     sizes: Floats
     """Each content's bytes, even where the engine counts slots."""
-    agenda: Records
+    services: Records
     """The services under way and the requests of this batch, by their ends."""
-    drafts: Records
+    unsorted: Records
     """The same before sorting: first the old ones, then the new ones by their arrival."""
     places: NDArray[np.uint32]
-    """Where each draft went in the agenda."""
+    """Where each service went in the agenda."""
     keys: NDArray[np.int64]
     spare_keys: NDArray[np.int64]
     digit_counts: NDArray[np.uint32]
     copies: Records
-    due: Records
+    copy_heap: Records
     """A heap of the copies under way. The entries after it name the free places in `copies`."""
     available_sum: NDArray[np.int64]
     available_counts: NDArray[np.int64]
     """How often each content was seen with each Z. The last column takes all larger ones."""
     marks: Floats
-    """The times at which the origin's meter is read. The last is infinity."""
+    """The times at which the origin's measured is read. The last is infinity."""
     readings: Floats
 
 
@@ -90,14 +90,15 @@ def create_world(
     rng: np.random.Generator,
 ) -> World:
     cluster, clock = scenario.cluster, records(1, CLOCK)[0]
-    clock.random = rng.integers(2**64, dtype=np.uint64)
+    churn_rng = records(1, GENERATOR)[0]
+    churn_rng.state = rng.integers(2**64, dtype=np.uint64)
     clock.service_per_byte = 1 / demand.mean_sent if cluster.fleet else 0
     clock.next_churn, clock.histogram = math.inf, histogram
     if churn := cluster.churn:
         clock.failure_rate, clock.return_rate = 1 / churn.uptime, 1 / churn.downtime
         clock.next_churn = rng.exponential(min(churn.uptime, churn.downtime) / cluster.servers)
     rate, streams = demand.request_rate(scenario), engine.streams
-    moves = min(int(16 * rate * cluster.copy_time), 2 * int(engine.state.tally.slots))
+    moves = min(int(16 * rate * cluster.copy_time), 2 * int(engine.state.counters.slots))
     engine.limit_moves(moves + streams + 1024)
     # An upload whose target has failed is no move any more, but still holds a stream.
     due = records(moves + 2 * streams + 1025, HEAP_ENTRY)
@@ -106,18 +107,19 @@ def create_world(
     marks = np.append([] if marks is None else marks, math.inf)
     return World(
         clock=clock,
-        meter=records(1, METER)[0],
+        churn_rng=churn_rng,
+        measured=records(1, MEASURED)[0],
         groups=records(len(scenario.groups), GROUP),
         group_of=each_server(scenario.groups, range(len(scenario.groups))).astype(np.uint8),
         sizes=demand.sizes,
-        agenda=records(entries, SERVICE),
-        drafts=records(entries, SERVICE),
+        services=records(entries, SERVICE),
+        unsorted=records(entries, SERVICE),
         places=np.zeros(entries, np.uint32),
         keys=np.zeros(entries, np.int64),
         spare_keys=np.zeros(entries, np.int64),
         digit_counts=np.zeros(1 << DIGIT_BITS, np.uint32),
         copies=records(len(due), COPY),
-        due=due,
+        copy_heap=due,
         available_sum=np.zeros(engine.contents, np.int64),
         available_counts=np.zeros((engine.contents, histogram), np.int64),
         marks=marks,

@@ -1,7 +1,8 @@
 import numpy as np
 
 from cdn_core.engine import NOBODY, THROUGH, Engine, Inventories
-from cdn_core.policies import adopt, demand
+from cdn_core.policies import adopt
+from cdn_core.policies.recommended import demand_forecast
 from cdn_core.scenario.policy import Policy
 
 
@@ -15,7 +16,7 @@ def engine_with(
     engine.join(slots, streams, Inventories.of(inventories))
     if order is not None:
         engine.column("lost_at")[order] = np.arange(len(order))
-        engine.state.tally.last_loss = len(order)
+        engine.state.counters.last_loss = len(order)
     adopt(engine, Policy(**policy))
     return engine
 
@@ -38,5 +39,9 @@ def serve(engine, content, now=0):
 
 def forecasts(engine):
     """The preset's, of each content's share of the requests."""
-    own = next(part.memory for part in engine.modules if isinstance(part.memory, demand.Demand))
-    return [demand.forecast(own, c)[0] for c in range(engine.contents)]
+    own = next(
+        module.memory
+        for module in engine.modules
+        if isinstance(module.memory, demand_forecast.DemandForecast)
+    )
+    return [demand_forecast.forecast(own, c)[0] for c in range(engine.contents)]

@@ -12,7 +12,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from cdn_core.engine import NOBODY, THROUGH, Engine, Inventories
 from cdn_core.policies import adopt, virtual
 from cdn_core.policies.precompilation import built_in_policies, load_code
-from cdn_core.policies.queue import Queue
+from cdn_core.policies.structures.victim_heap import VictimHeap
 from cdn_core.scenario.policy import Eviction, Matching, Policy
 from tests.engine.building import engine_with, serve
 
@@ -156,13 +156,15 @@ class Recount(RuleBasedStateMachine):
     def contents_match(self):
         engine, state, available = self.engine, self.engine.state, self.engine.available()
         in_service = Counter(c for busy in self.serving.values() for c in busy)
-        queues = [part.memory for part in engine.modules if isinstance(part.memory, Queue)]
-        assert state.tally.watched == state.watched.sum()
+        queues = [
+            module.memory for module in engine.modules if isinstance(module.memory, VictimHeap)
+        ]
+        assert state.counters.watched == state.watched.sum()
         for c, record in enumerate(state.contents[:ASKED]):
             holders = {s for s, held in self.stored.items() if c in held}
             targets = {s for s, content in self.moving if content == c}
             marked = {s for s in holders if self.is_open(s) and state.servers[s].is_small}
-            marked = marked if state.tally.marks_open else set()
+            marked = marked if state.config.marks_open else set()
             assert listed_holders(engine, c) == sorted(holders)
             assert marked_holders(engine, c) == sorted(marked)
             assert state.available[c] == len(marked)
@@ -175,14 +177,16 @@ class Recount(RuleBasedStateMachine):
 
     @invariant()
     def servers_match(self):
-        engine, state, tally = self.engine, self.engine.state, self.engine.state.tally
+        engine, state = self.engine, self.engine.state
         is_open = {s for s in self.stored if self.is_open(s)}
         assert (engine.servers, engine.busy) == (len(self.stored), len(self.stored) - len(is_open))
-        assert (tally.moving, tally.busy) == (
+        assert (state.counters.moves_under_way, state.counters.busy_streams) == (
             len(self.moving),
             sum(map(len, self.serving.values())),
         )
-        assert not tally.lists_open or sorted(state.open[: tally.open]) == sorted(is_open)
+        assert not state.config.lists_open or sorted(
+            state.open[: state.counters.open_servers]
+        ) == sorted(is_open)
         roomy = set()
         for server, held in self.stored.items():
             promised = held | {c for s, c in self.moving if s == server}
@@ -191,9 +195,9 @@ class Recount(RuleBasedStateMachine):
             assert engine.room(server) == self.shapes[server][0] - self.size(promised) >= 0
             assert engine.busy_streams(server) == len(self.serving[server])
             assert engine.busy_streams(server) <= self.shapes[server][1]
-            if engine.room(server) >= tally.typical_size:
+            if engine.room(server) >= state.config.typical_size:
                 roomy.add(server)
-        assert set(state.roomy[: tally.roomy].tolist()) == roomy
+        assert set(state.roomy[: state.counters.roomy_servers].tolist()) == roomy
 
 
 TestRecount = Recount.TestCase

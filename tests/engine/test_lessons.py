@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from cdn_core.engine import Inventories
-from cdn_core.policies import adopt, demand
+from cdn_core.policies import adopt
+from cdn_core.policies.recommended import demand_forecast
 from cdn_core.protocol.contents import Content
 from cdn_core.scenario.file import load_scenario
 from cdn_core.scenario.policy import Policy
@@ -91,7 +92,7 @@ def test_a_changed_catalog_keeps_what_is_known_of_the_contents_that_stay(old):
 @pytest.mark.parametrize("flaw", ["another version", "damage", "a switch of policy"])
 def test_what_does_not_fit_is_dropped(old, flaw, monkeypatch):
     if flaw == "another version":
-        monkeypatch.setattr(demand.Demand, "VERSION", 0)
+        monkeypatch.setattr(demand_forecast.DemandForecast, "VERSION", 0)
     if flaw == "damage":
         old.saved.content_lessons[NAMES[3]] = "AAAA"
     new = Leader(NAMES, old.saved)

@@ -1,7 +1,7 @@
 import pytest
 
 from cdn_core.engine import NOBODY
-from cdn_core.policies.virtual import Virtual, report
+from cdn_core.policies.virtual import VirtualLosses, report
 from tests.engine.building import engine_with
 
 
@@ -11,8 +11,10 @@ def situation(servers, slots, replicas, busy_holders, serving_it, busy_others, l
     engine = engine_with(inventories, contents=slots + 1)
     for s in [*range(busy_holders), *range(replicas, replicas + busy_others)]:
         engine.resume_service(s, 0 if s < serving_it else 1)
-    (own,) = (part.memory for part in engine.modules if isinstance(part.memory, Virtual))
-    own.tally.least_surplus = least
+    (own,) = (
+        module.memory for module in engine.modules if isinstance(module.memory, VirtualLosses)
+    )
+    own.survey.least_surplus = least
     return report(engine, 0)
 
 

@@ -1,0 +1,99 @@
+"""The compiled functions that `Engine` calls."""
+
+from typing import Any
+
+from cdn_core.compiled.jit import compiled
+from cdn_core.engine import events, membership
+from cdn_core.engine.holders import available_of, toggle_open_bits
+from cdn_core.engine.hooks import ON_STORED, tell
+from cdn_core.engine.moves import begin_move, may_take
+from cdn_core.engine.replicas import drop, update_roomy_list
+from cdn_core.engine.slots import content_of, replica_on, slot
+from cdn_core.engine.state import NOBODY, ORIGIN, State
+from cdn_core.engine.streams import occupy, vacate
+
+
+@compiled
+def request(st: State, c: int, asked: int, now: float) -> tuple[int, int]:
+    """The server, and the number of orders to collect."""
+    return events.request(st, c, asked, now), st.counters.new_moves
+
+
+@compiled
+def release(st: State, s: int, served: int, now: float) -> Any:
+    events.release(st, s, served, now)
+    return st.counters.new_moves
+
+
+@compiled
+def end_move(st: State, s: int, c: int, arrived: bool) -> bool:
+    return events.end_move(st, s, c, arrived)
+
+
+@compiled
+def seed(st: State, s: int, c: int) -> None:
+    if may_take(st, s, c):
+        begin_move(st, s, c, ORIGIN)
+
+
+@compiled
+def remove(st: State, s: int, c: int) -> bool:
+    r = replica_on(st, s, c)
+    if r != NOBODY:
+        drop(st, r)
+        update_roomy_list(st, s)
+    return bool(r != NOBODY)
+
+
+@compiled
+def join(st: State, servers: Any, starts: Any, contents: Any) -> None:
+    membership.join(st, servers, starts, contents)
+
+
+@compiled
+def leave(st: State, s: int, serving: Any) -> None:
+    for served in serving:
+        vacate(st, s, served)
+    membership.leave(st, s)
+
+
+@compiled
+def resume_service(st: State, s: int, serving: int) -> None:
+    occupy(st, s, serving)
+
+
+@compiled
+def replay_stored(st: State) -> None:
+    """Tell a new policy of the replicas that exist."""
+    for s in range(len(st.servers)):
+        for k in range(st.servers[s].top):
+            r = slot(st, s, k)
+            if content_of(st, r) >= 0:
+                tell(st, ON_STORED, r)
+
+
+@compiled
+def mark_open(st: State) -> None:
+    for s in range(len(st.servers)):
+        if st.free[s] > 0:
+            toggle_open_bits(st, st.rows[s].first, st.rows[s].end, 1)
+
+
+@compiled
+def count_available(st: State, first: int, counts: Any) -> None:
+    for i in range(len(counts)):
+        counts[i] = available_of(st, first + i, len(st.servers))
+
+
+@compiled
+def measure_inventories(
+    starts: Any, contents: Any, sizes: Any, used: Any, last_seen_on: Any
+) -> bool:
+    """The size of each inventory. False if one names a content twice."""
+    for i in range(len(used)):
+        for c in contents[starts[i] : starts[i + 1]]:
+            if last_seen_on[c] == i + 1:
+                return False
+            last_seen_on[c] = i + 1
+            used[i] += sizes[c]
+    return True

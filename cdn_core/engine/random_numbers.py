@@ -1,0 +1,57 @@
+"""Random numbers from SplitMix64, whose whole state is one word of the rng."""
+
+from typing import Any
+
+import numpy as np
+
+from cdn_core.compiled.jit import inlined
+from cdn_core.engine.state import Record
+
+Bits = Any
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_MIX_1 = np.uint64(0xBF58476D1CE4E5B9)
+_MIX_2 = np.uint64(0x94D049BB133111EB)
+_MULTIPLIER, _INCREMENT = np.uint64(6364136223846793005), np.uint64(1442695040888963407)
+
+
+@inlined
+def scramble(bits: Bits) -> Bits:
+    bits = (bits ^ (bits >> np.uint64(30))) * _MIX_1
+    bits = (bits ^ (bits >> np.uint64(27))) * _MIX_2
+    return bits ^ (bits >> np.uint64(31))
+
+
+@inlined
+def draw(rng: Record) -> Bits:
+    rng.state += _GOLDEN
+    return scramble(rng.state)
+
+
+@inlined
+def nth_draw(seed: Bits, n: int) -> Bits:
+    """Draws that do not depend on each other, so that a loop over them can be vectorised."""
+    return scramble(seed + np.uint64(n) * _GOLDEN)
+
+
+@inlined
+def cheap_draw(bits: Bits) -> Bits:
+    """A cheap further draw, by Knuth's congruential generator. Only its upper half is random."""
+    return bits * _MULTIPLIER + _INCREMENT
+
+
+@inlined
+def index_of(bits: Bits, count: int) -> Any:
+    """Random bits as an index below `count`."""
+    return np.int64(((bits >> np.uint64(32)) * np.uint64(count)) >> np.uint64(32))
+
+
+@inlined
+def random_below(rng: Record, count: int) -> Any:
+    return index_of(draw(rng), count)
+
+
+@inlined
+def uniform(rng: Record) -> Any:
+    """A number in [0, 1)."""
+    return np.int64(draw(rng) >> np.uint64(11)) * 2.0**-53

@@ -1,0 +1,79 @@
+"""x"""
+
+from typing import Any
+
+import numpy as np
+
+from cdn_core.compiled.jit import inlined, outlined
+from cdn_core.engine.accessors import chance
+from cdn_core.engine.holders import random_holder
+from cdn_core.engine.memory import Memory, shared, single, table
+from cdn_core.engine.moves import may_take, must_evict
+from cdn_core.engine.slots import any_replica, content_of
+from cdn_core.engine.state import NOBODY, State
+from cdn_core.policies.lowest_score import lowest_on
+from cdn_core.policies.random_target import SEARCH_WIDTH, server_with_room
+from cdn_core.policies.structures.victim_heap import VictimHeap, dequeue, enqueue, first_available
+from cdn_core.scenario.policy import Policy
+
+_TIE_BREAK = 1e-6
+
+
+class VictimFirst(Memory):
+    victims = shared(VictimHeap)
+    passed_over = table(np.int64, SEARCH_WIDTH)
+    """Victims that one search took out of the heap, because they could not make room."""
+    choice = single(
+        chosen=np.int64,  # The replica that settled the last target, until it is evicted.
+        random_slot=np.bool_,
+    )
+
+
+def start(st: State, own: VictimFirst, policy: Policy) -> None:
+    own.choice.random_slot, own.choice.chosen = policy.random_slot, NOBODY
+
+
+def target(st: State, own: VictimFirst, c: int) -> Any:
+    return first_victims_server(st, own, c, np.inf)
+
+
+def victim(st: State, own: VictimFirst, s: int) -> Any:
+    """The one that settled the server, and then, while bytes are lacking, the lowest there."""
+    r, own.choice.chosen = own.choice.chosen, NOBODY
+    if own.choice.random_slot:
+        return any_replica(st, s)
+    return r if r != NOBODY else lowest_on(st, own.victims, s, priority_of)[0]
+
+
+@inlined
+def priority_of(st: State, own: VictimHeap, r: int) -> Any:
+    return own.priorities[content_of(st, r)] + _TIE_BREAK * chance(st)
+
+
+@outlined
+def first_victims_server(st: State, own: VictimFirst, c: int, ceiling: float) -> Any:
+    """Where `c` can replace the available content of lowest priority, if that is not too high."""
+    s, passed = server_with_room(st, c), 0
+    while s == NOBODY and passed < SEARCH_WIDTH:
+        first = first_available(st, own.victims)
+        if first == NOBODY or own.victims.priorities[first] > ceiling:
+            break
+        s = server_to_replace(st, own, first, c)
+        if s == NOBODY:
+            dequeue(own.victims, 0)
+            own.passed_over[passed] = first
+            passed += 1
+    for i in range(passed):
+        enqueue(own.victims, own.passed_over[i])
+    return s
+
+
+@inlined
+def server_to_replace(st: State, own: VictimFirst, unwanted: int, c: int) -> Any:
+    """A random available holder of `unwanted` that may take `c`."""
+    for _ in range(SEARCH_WIDTH if unwanted != c else 0):
+        s, r = random_holder(st, unwanted)
+        if may_take(st, s, c):
+            own.choice.chosen = r if must_evict(st, s, c) else NOBODY
+            return s
+    return NOBODY

@@ -1,0 +1,46 @@
+"""Evicting by a score: the lowest on one server, or the lowest on any of a few open ones."""
+
+from typing import Any
+
+import numpy as np
+
+from cdn_core.compiled.jit import outlined
+from cdn_core.engine.moves import may_take
+from cdn_core.engine.slots import sample
+from cdn_core.engine.state import NOBODY, State
+from cdn_core.policies.random_target import SEARCH_WIDTH, any_open_server, server_with_room
+
+VICTIM_SAMPLE = 32
+"""The replicas of a large server that are scored. The victim is then among its lowest 3% or so."""
+LARGE_SERVERS_SEARCHED = 2
+"""Each has so many replicas to offer that a search needs no more of them."""
+
+
+@outlined
+def lowest_on(st: State, own: Any, s: int, score: Any) -> tuple[Any, Any]:
+    """The replica, and its `score(st, own, r)`."""
+    lowest: Any = NOBODY
+    least = np.inf
+    for r in sample(st, s, VICTIM_SAMPLE):
+        found = score(st, own, r)
+        if found < least:
+            lowest, least = np.int64(r), found
+    return lowest, least
+
+
+@outlined
+def server_with_lowest(st: State, own: Any, c: int, score: Any) -> Any:
+    """One with room for `c`, if there is one."""
+    best, least, left = server_with_room(st, c), np.inf, SEARCH_WIDTH
+    for _ in range(min(4 * st.counters.open_servers, 4 * SEARCH_WIDTH) if best == NOBODY else 0):
+        s = any_open_server(st)
+        if may_take(st, s, c):
+            _, found = lowest_on(st, own, s, score)
+            if found < least:
+                best, least = s, found
+            left -= 1
+            if left == 0 or (
+                not st.servers[s].is_small and left <= SEARCH_WIDTH - LARGE_SERVERS_SEARCHED
+            ):
+                break
+    return best

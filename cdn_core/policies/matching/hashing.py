@@ -1,0 +1,67 @@
+"""Matching and placing by weighted consistent hashing with bounded loads.
+
+Each content has its own sequence of servers, in which a server comes up in proportion to its
+weight. The first one with a free stream serves it, or gets the new replica. If that one lacks the
+content while another holder is available, the holder serves: the coordinator knows who they are.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cdn_core.compiled.bundle import rebind
+from cdn_core.compiled.jit import inlined
+from cdn_core.engine.holders import holder_count, holder_of
+from cdn_core.engine.memory import Memory, single, table
+from cdn_core.engine.moves import may_take
+from cdn_core.engine.random_numbers import nth_draw, scramble
+from cdn_core.engine.slots import replica_on
+from cdn_core.engine.state import NOBODY, State
+from cdn_core.policies.matching.least_loaded import least_loaded
+from cdn_core.policies.random_target import SEARCH_WIDTH, any_open_server
+from cdn_core.policies.structures.weighted_sampling import draw_server, rebuild_table
+from cdn_core.scenario.policy import Policy
+
+SEQUENCE_LENGTH = 32
+"""How far along its sequence a content goes. Past that, nearly all are full, and any will do."""
+
+
+class Hashing(Memory):
+    owners = table(np.int32)
+    settings = single(by_storage=np.bool_)
+
+
+def start(st: State, own: Hashing, policy: Policy) -> None:
+    own.settings.by_storage = policy.hash_weight == "storage"
+
+
+def joined(st: State, own: Hashing) -> None:
+    weights = st.servers["storage" if own.settings.by_storage else "streams"]
+    rebind(own, "owners", rebuild_table(own.owners, weights))
+
+
+@inlined
+def _in_sequence(own: Hashing, c: int, i: int) -> Any:
+    return draw_server(own.owners, nth_draw(scramble(np.uint64(c + 1)), i))
+
+
+def choose(st: State, own: Hashing, c: int) -> Any:
+    if holder_count(st, c) <= 1:
+        is_available = holder_count(st, c) == 1 and st.free[holder_of(st, c, 0).server] > 0
+        return holder_of(st, c, 0).replica if is_available else NOBODY
+    for i in range(SEQUENCE_LENGTH):
+        s = _in_sequence(own, c, i)
+        if st.free[s] > 0:
+            r = replica_on(st, s, c)
+            if r != NOBODY:
+                return r
+            break
+    return least_loaded(st, c)
+
+
+def target(st: State, own: Hashing, c: int) -> Any:
+    for i in range(SEQUENCE_LENGTH + SEARCH_WIDTH if st.counters.open_servers > 0 else 0):
+        s = _in_sequence(own, c, i) if i < SEQUENCE_LENGTH else any_open_server(st)
+        if st.free[s] > 0 and may_take(st, s, c):
+            return s
+    return NOBODY

@@ -1,0 +1,51 @@
+"""Matching: of a few available holders, the one whose other contents can best spare it."""
+
+from typing import Any
+
+import numpy as np
+
+from cdn_core.compiled.jit import inlined
+from cdn_core.engine.accessors import free_streams
+from cdn_core.engine.holders import available_holders, available_of
+from cdn_core.engine.memory import Memory
+from cdn_core.engine.slots import content_of, row_of, sample
+from cdn_core.engine.state import NOBODY, State
+
+CANDIDATES = 8
+"""More gain little."""
+REPLICAS_SAMPLED = 4
+"""The replicas that stand for all those of a large server."""
+ENOUGH_HOLDERS = 4
+"""Where holders have to be counted one by one, this many are as good as any more."""
+
+_INVERSE_CUBES = np.maximum(np.arange(256.0), 1) ** -3
+
+
+@inlined
+def scarcity(available: int) -> Any:
+    """Z^−3: roughly the chance that Z available holders run out, relative to that for one."""
+    return _INVERSE_CUBES[np.uint32(min(available, len(_INVERSE_CUBES) - 1))]
+
+
+@inlined
+def _scarcity_on(st: State, s: int) -> Any:
+    server, total = st.servers[s], 0.0
+    if server.is_small:
+        for r in row_of(st, s):
+            if content_of(st, r) >= 0:
+                total += scarcity(available_of(st, content_of(st, r), ENOUGH_HOLDERS))
+        return total
+    seen = sample(st, s, REPLICAS_SAMPLED)
+    for r in seen:
+        total += scarcity(available_of(st, content_of(st, r), ENOUGH_HOLDERS))
+    return total * server.stored / len(seen)
+
+
+def choose(st: State, own: Memory, c: int) -> Any:
+    best, least, holders = NOBODY, np.inf, available_holders(st, c, CANDIDATES)
+    for holder in holders:
+        s = holder.server
+        cost = _scarcity_on(st, s) * scarcity(free_streams(st, s)) if len(holders) > 1 else 0.0
+        if cost < least:
+            best, least = holder.replica, cost
+    return best

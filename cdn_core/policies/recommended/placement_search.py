@@ -1,0 +1,159 @@
+"""The search for where a new replica gains the most over what its victims would have saved."""
+
+from typing import Any
+
+import numpy as np
+
+from cdn_core.compiled.jit import inlined, outlined
+from cdn_core.engine.accessors import size_of
+from cdn_core.engine.memory import Memory, per_server, shared, single, table
+from cdn_core.engine.moves import begin_move, may_take, must_evict
+from cdn_core.engine.prefetching import prefetch_content
+from cdn_core.engine.random_numbers import draw
+from cdn_core.engine.replicas import room_on
+from cdn_core.engine.slots import content_of, sample
+from cdn_core.engine.state import NOBODY, State
+from cdn_core.policies.matching.scarcity import scarcity
+from cdn_core.policies.random_target import (
+    SEARCH_WIDTH,
+    RandomTarget,
+    any_open_server,
+    server_with_room,
+)
+from cdn_core.policies.recommended.replica_value import ReplicaValues, saving_on, worth_on
+from cdn_core.policies.recommended.risk_matching import risk_of
+from cdn_core.policies.structures.weighted_sampling import draw_server
+
+VICTIM_SAMPLE = 16
+"""A victim on a large server is the cheapest of so many. More evict better, and take longer."""
+PLANNED_VICTIMS = 16
+"""The victims that are priced before a copy is begun. Any more are taken to be like them."""
+PRICE_SMOOTHING, PRICE_DECAY = 0.3, 0.98
+"""Servers are compared by what their last victims cost. That sinks at each look, so that none is
+shunned for ever. Free room costs the same, or junk would fill the gaps that evictions leave."""
+
+
+class PlacementSearch(Memory):
+    values = shared(ReplicaValues)
+    targets = shared(RandomTarget)
+    prices = per_server(np.float64)
+    victims = table(np.int64, PLANNED_VICTIMS)
+    best = single(
+        life=np.float64,  # The rounds that the search looks ahead.
+        server=np.int64,
+        gain=np.float64,  # Less the cost of a stream, if the copy passes through.
+        forgone=np.float64,  # What the victims would have saved.
+        victims=np.int64,
+        evicted=np.int64,
+    )
+
+
+@outlined
+def find_placement(st: State, own: PlacementSearch, c: int, rate: float, life: float) -> Any:
+    """Fill in `own.best`, for `rate` requests a round over `life` rounds. Returns the profit."""
+    best, left = own.best, SEARCH_WIDTH
+    best.life, best.server, best.gain, best.forgone, best.victims = life, NOBODY, -np.inf, 0.0, 0
+    s = server_with_room(st, c)
+    if s != NOBODY:
+        _consider_server(st, own, c, s, rate)
+        left *= st.counters.large_servers > 0
+    for i in range(min(4 * st.counters.open_servers, 4 * left)):
+        # Draws by storage find the few servers that have most of it.
+        by_storage = st.counters.large_servers > 0 and i % 2 == 1
+        s = draw_server(own.targets.by_storage, draw(st.rng)) if by_storage else any_open_server(st)
+        if may_take(st, s, c):
+            _consider_server(st, own, c, s, rate)
+            left -= 1
+            if left == 0:
+                break
+    if best.server != NOBODY:
+        best.forgone = _plan_victims(st, own, c)
+    return best.gain - best.forgone
+
+
+@inlined
+def commit(st: State, own: PlacementSearch, c: int, source: int) -> None:
+    """Begin the move that the last search found."""
+    begin_move(st, own.best.server, c, source)
+    own.values.contents[c].stale_at = 0
+
+
+@inlined
+def next_victim(st: State, own: PlacementSearch, s: int) -> Any:
+    best = own.best
+    if best.server == s and best.evicted < best.victims:
+        best.evicted += 1
+        return own.victims[best.evicted - 1]
+    best.victims = 0
+    return _cheapest(st, own, s)[0]
+
+
+@inlined
+def _consider_server(st: State, own: PlacementSearch, c: int, s: int, rate: float) -> None:
+    best = own.best
+    if st.servers[s].is_small and must_evict(st, s, c):
+        forgone = _cheapest(st, own, s)[1]
+    else:
+        own.prices[s] *= PRICE_DECAY
+        forgone = own.prices[s] * best.life
+    gain = rate * saving_on(st, own.values, c, s) * best.life
+    if st.request.is_pull_through:
+        gain -= risk_of(st, own.values, s)
+    if gain - forgone > best.gain - best.forgone:
+        best.server, best.gain, best.forgone = s, gain, forgone
+
+
+@inlined
+def _plan_victims(st: State, own: PlacementSearch, c: int) -> Any:
+    """Returns their mean cost by size, or no less than the gain once one of them costs more."""
+    best, size, s = own.best, size_of(st, c), own.best.server
+    best.evicted, freed = 0, min(room_on(st, s), size)
+    total = freed * own.prices[s] * best.life
+    while freed < size and best.victims < PLANNED_VICTIMS:
+        r, cost = _cheapest(st, own, s)
+        if r == NOBODY:
+            break
+        own.victims[best.victims] = r
+        best.victims += 1
+        room = min(size_of(st, content_of(st, r)), size - freed)
+        freed, total = freed + room, total + room * cost
+        if st.config.is_sized or st.counters.large_servers > 0:
+            own.prices[s] += PRICE_SMOOTHING * (cost / best.life - own.prices[s])
+        if cost > best.gain and freed < size:
+            return max(total / freed, best.gain)
+    return total / max(freed, 1)
+
+
+@outlined
+def _cheapest(st: State, own: PlacementSearch, s: int) -> tuple[Any, Any]:
+    """Of the replicas on `s` that are not yet planned to go."""
+    replicas = sample(st, s, VICTIM_SAMPLE)
+    if not st.servers[s].is_small:
+        for r in replicas:
+            prefetch_content(st, content_of(st, r))
+    cheapest: Any = NOBODY
+    least = np.inf
+    for r in replicas:
+        cost = _cost_of_evicting(st, own, content_of(st, r), s)
+        if cost < least and not _is_planned(own, r):
+            cheapest, least = np.int64(r), cost
+    return cheapest, least
+
+
+@inlined
+def _is_planned(own: PlacementSearch, r: int) -> bool:
+    found = False
+    for i in range(own.best.victims):
+        found |= own.victims[i] == r
+    return found
+
+
+@inlined
+def _cost_of_evicting(st: State, own: PlacementSearch, c: int, s: int) -> Any:
+    worth, life, appraisal = worth_on(st, own.values, c, s), own.best.life, own.values.contents[c]
+    if st.contents[c].replicas == 1:
+        # If it outlives the newcomer, it is lost once more before it is back.
+        return worth * life + min(worth * max(appraisal.lifetime - life, 0.0), 1.0)
+    if st.counters.large_servers > 0:
+        return worth * life
+    return worth * life + appraisal.expected_losses * scarcity(st.available[c])

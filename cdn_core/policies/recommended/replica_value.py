@@ -1,0 +1,184 @@
+"""What a content stands to lose, and so what one more replica gains and each one is worth.
+
+The mean-field chain turns its forecast into the chance that it finds no available holder. There,
+each stream of its holders counts as a server. Gains and worths are requests saved in one *round*:
+as many requests as the fleet has streams. That is also bytes saved for each byte stored.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from cdn_core.compiled.jit import inlined, outlined
+from cdn_core.engine.holders import holder_count, holder_of
+from cdn_core.engine.memory import Memory, per_content, shared
+from cdn_core.engine.slots import content_of
+from cdn_core.engine.state import State
+from cdn_core.model.recursion import with_one_more
+from cdn_core.policies.recommended.congestion import Congestion, log_congestion_cost
+from cdn_core.policies.recommended.demand_forecast import (
+    DemandForecast,
+    forecast,
+    since_last_request,
+)
+
+FEW_REPLICAS, FRESH_ROUNDS_ON_REQUEST = 4, 0.5
+"""A request outdates an appraisal if the content has few replicas, or it is so many rounds old."""
+FRESH_ROUNDS, FRESH_SHARE_OF_SILENCE = 2.0, 0.5
+"""Otherwise it lasts these rounds, or this share of the content's silence. Longer is faster."""
+HOLDERS_SAMPLED = 8
+"""The congestion of so many stands for that of all its holders."""
+COLD_LOAD = 0.01
+"""A content whose load is under this share of θ does not itself fill its holders."""
+CROWDING_REQUESTS, CROWDING_SERVICES, CROWDING_PRIOR = 20, 8, 8.0
+"""Contents that share their holders find fewer available than the chain expects. That is watched
+over so many requests and mean services, beginning with this many holders that were as expected."""
+CROWDING_THRESHOLD = 0.75
+"""A shortfall counts below this share of the expected. Higher heeds it sooner, and heeds noise."""
+_NEGLIGIBLE = 1e-30
+
+
+class ReplicaValues(Memory):
+    demand = shared(DemandForecast)
+    congestion = shared(Congestion)
+    contents = per_content(
+        stale_at=np.float64,
+        stale_on_request_at=np.float64,
+        rate=np.float64,  # Its requests in a round.
+        lifetime=np.float64,  # The rounds for which that should hold.
+        unavailable=np.float64,
+        # How the logarithm of that follows a holder's congestion_cost: 1 for a cold content,
+        # and less for one that fills its holders itself.
+        response_up=np.float64,
+        response_down=np.float64,
+        worth=np.float64,  # Of a replica on a typical holder.
+        expected_losses=np.float64,  # Losses to expect each time that it runs out of available holders.
+        seen=np.float32,  # The available holders that its recent requests found,
+        expected=np.float32,  # and those that they should have.
+    )
+
+
+def on_request(st: State, own: ReplicaValues, c: int) -> None:
+    appraisal, content = own.contents[c], st.contents[c]
+    if appraisal.stale_on_request_at <= own.demand.traffic.clock:
+        appraisal.stale_at = 0
+    if st.counters.large_servers == 0 and content.replicas > FEW_REPLICAS:
+        left = 1 - 1 / (CROWDING_REQUESTS + CROWDING_SERVICES * content.in_service)
+        idle = content.replicas * max(1 - content.in_service / content.streams, 0.0)
+        appraisal.seen = left * appraisal.seen + st.available[c]
+        appraisal.expected = left * appraisal.expected + idle * own.congestion.fleet.open
+
+
+def on_loss(st: State, own: ReplicaValues, c: int) -> None:
+    own.contents[c].stale_at = 0
+
+
+def on_stored(st: State, own: ReplicaValues, r: int) -> None:
+    own.contents[content_of(st, r)].stale_at = 0
+
+
+def on_dropped(st: State, own: ReplicaValues, r: int) -> None:
+    appraisal = own.contents[content_of(st, r)]
+    appraisal.stale_at, appraisal.unavailable = 0, 1
+
+
+@inlined
+def appraisal_of(st: State, own: ReplicaValues, c: int) -> Any:
+    if own.contents[c].stale_at <= own.demand.traffic.clock:
+        _appraise(st, own, c)
+    return own.contents[c]
+
+
+@inlined
+def saving_on(st: State, own: ReplicaValues, c: int, s: int) -> Any:
+    """The share of its requests that a replica on `s` would save."""
+    appraisal = own.contents[c]
+    return appraisal.unavailable * -math.expm1(
+        appraisal.response_up * log_congestion_cost(st, own.congestion, s)
+    )
+
+
+@inlined
+def worth_on(st: State, own: ReplicaValues, c: int, s: int) -> Any:
+    appraisal = appraisal_of(st, own, c)
+    if st.counters.large_servers == 0 or st.contents[c].replicas == 1:
+        return appraisal.worth
+    return _worth(appraisal, log_congestion_cost(st, own.congestion, s))
+
+
+@inlined
+def _worth(appraisal: Any, log_chance: float) -> Any:
+    without = appraisal.unavailable * math.exp(min(-appraisal.response_down * log_chance, 80.0))
+    return appraisal.rate * (min(without, 1.0) - appraisal.unavailable)
+
+
+@outlined
+def _appraise(st: State, own: ReplicaValues, c: int) -> None:
+    content, appraisal, demand = st.contents[c], own.contents[c], own.demand.traffic
+    one_round, holders = max(st.counters.streams, 1), content.replicas + content.incoming
+    share, lifetime = forecast(own.demand, c)
+    appraisal.rate, appraisal.lifetime = share * one_round, lifetime / one_round
+    fresh = max(
+        FRESH_ROUNDS * one_round, FRESH_SHARE_OF_SILENCE * since_last_request(own.demand, c)
+    )
+    appraisal.stale_at = demand.clock + fresh
+    appraisal.stale_on_request_at = (
+        demand.clock + (holders > FEW_REPLICAS) * FRESH_ROUNDS_ON_REQUEST * one_round
+    )
+
+    load = share * demand.load * content.size / demand.mean_asked
+    appraisal.expected_losses = load / max(holders, 1)
+    log_busy = _log_busy(st, own, c)
+    _set_unavailability(appraisal, load, content.streams, log_busy)
+    if holders <= 1:
+        appraisal.worth = appraisal.rate * (1 - appraisal.unavailable)
+    else:
+        appraisal.worth = _worth(appraisal, log_busy * content.streams / holders)
+
+
+@inlined
+def _log_busy(st: State, own: ReplicaValues, c: int) -> Any:
+    """Of the chance that a stream of its holders is busy."""
+    congestion, appraisal = own.congestion, own.contents[c]
+    if st.counters.large_servers == 0 or holder_count(st, c) == 0:
+        usual, seen = congestion.fleet.log_busy, appraisal.seen + CROWDING_PRIOR
+        room = seen / (CROWDING_THRESHOLD * (appraisal.expected + CROWDING_PRIOR))
+        return min(usual if room >= 1 else math.log1p(room * math.expm1(usual)), -1e-9)
+    total, streams = 0.0, 0
+    for i in range(min(holder_count(st, c), HOLDERS_SAMPLED)):
+        s = holder_of(st, c, i).server
+        total, streams = (
+            total + log_congestion_cost(st, congestion, s),
+            streams + st.servers[s].streams,
+        )
+    return min(total / streams, -1e-9)
+
+
+@inlined
+def _set_unavailability(appraisal: Any, load: float, streams: int, log_busy: float) -> None:
+    theta = 1 / math.expm1(-log_busy)
+    if load < COLD_LOAD * theta:
+        now = math.exp(streams * log_busy) if streams > 0 else 1.0
+        appraisal.response_up = appraisal.response_down = 1.0
+    else:
+        fewer = _chain(load, max(streams - 1, 0), theta)
+        now = with_one_more(fewer, load, streams - 1, theta) if streams > 0 else 1.0
+        appraisal.response_up = math.log(with_one_more(now, load, streams, theta) / now) / log_busy
+        appraisal.response_down = math.log(now / fewer) / log_busy
+    # Among contents that are all but safe, the one with the most replicas can best spare one.
+    appraisal.unavailable = max(now, _NEGLIGIBLE / max(streams, 1))
+
+
+@inlined
+def _chain(load: float, streams: int, theta: float) -> float:
+    """π(0) in the mean-field chain."""
+    term = total = 1.0
+    for z in range(streams):
+        term *= (streams - z) / (load + (z + 1) * theta)
+        total += term
+        if total > 1 / _NEGLIGIBLE:
+            return _NEGLIGIBLE / streams
+        if term < 1e-3 * total:
+            break
+    return 1 / total

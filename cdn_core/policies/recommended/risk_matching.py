@@ -1,0 +1,76 @@
+"""Matching: of a few available holders, the one that puts the fewest requests at risk.
+
+A small server's risk is summed over its contents as they stand. A large one's is learnt from how
+often it was a request's only choice, or nearly.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from cdn_core.compiled.jit import inlined, outlined
+from cdn_core.engine.holders import available_holders
+from cdn_core.engine.memory import Memory, shared, single
+from cdn_core.engine.slots import content_of, row_of
+from cdn_core.engine.state import NOBODY, State
+from cdn_core.policies.matching.scarcity import CANDIDATES, scarcity
+from cdn_core.policies.recommended.congestion import log_risk
+from cdn_core.policies.recommended.replica_value import ReplicaValues, appraisal_of
+
+
+class RiskMatching(Memory):
+    values = shared(ReplicaValues)
+    refresh = single(next_content=np.int64)
+
+
+def choose(st: State, own: RiskMatching, c: int) -> Any:
+    values, holders = own.values, available_holders(st, c, CANDIDATES)
+    if st.counters.large_servers == 0:
+        appraisal_of(st, values, c)
+        # Other contents take turns, so that those which nobody asks for lose their expected_losses.
+        own.refresh.next_content = (own.refresh.next_content + 1) % len(st.contents)
+        if st.available[own.refresh.next_content] > 0:
+            appraisal_of(st, values, own.refresh.next_content)
+    else:
+        needed = st.request.asked * scarcity(len(holders))
+        for holder in holders:
+            values.congestion.servers[holder.server].needed += needed
+    return safest(st, values, holders)
+
+
+@outlined
+def safest(st: State, values: ReplicaValues, holders: Any) -> Any:
+    """The replica of one of these."""
+    if len(holders) == 1:
+        return np.int64(holders[0].replica)
+    best: Any = NOBODY
+    least = np.inf
+    for holder in holders:
+        s = holder.server
+        cost = (
+            log_risk(st, values.congestion, s)
+            if st.counters.large_servers
+            else _summed(st, values, s)
+        )
+        if cost < least:
+            best, least = np.int64(holder.replica), cost
+    return best
+
+
+@inlined
+def risk_of(st: State, values: ReplicaValues, s: int) -> Any:
+    """The losses to expect if a stream of `s` is taken for one service."""
+    if st.counters.large_servers > 0:
+        return math.exp(log_risk(st, values.congestion, s))
+    return _summed(st, values, s)
+
+
+@inlined
+def _summed(st: State, values: ReplicaValues, s: int) -> Any:
+    total = 0.0
+    for r in row_of(st, s):
+        c = content_of(st, r)
+        if c >= 0:
+            total += values.contents[c].expected_losses * scarcity(st.available[c])
+    return total * scarcity(st.free[s])

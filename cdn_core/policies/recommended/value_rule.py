@@ -1,0 +1,198 @@
+"""Admission and eviction by value: make a copy when it should save more than it costs.
+
+A replica saves requests for as long as its content's forecast holds. It costs what its victims
+would have saved, and the copy. Passing a miss through costs only the stream that it takes, a copy
+from the data center costs one request, and one from a peer costs a stream and the budget's price.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cdn_core.compiled.jit import inlined, outlined
+from cdn_core.engine.accessors import size_of
+from cdn_core.engine.holders import available_holders, is_available
+from cdn_core.engine.memory import Memory, per_content, shared, single
+from cdn_core.engine.moves import may_move, replicate
+from cdn_core.engine.slots import content_of, server_of
+from cdn_core.engine.state import NOBODY, ORIGIN, THROUGH, State
+from cdn_core.engine.watches import watch
+from cdn_core.policies.matching.scarcity import CANDIDATES
+from cdn_core.policies.recommended.copy_budget import CopyBudget, can_pay, pay
+from cdn_core.policies.recommended.demand_forecast import bucket_of
+from cdn_core.policies.recommended.placement_search import (
+    PlacementSearch,
+    commit,
+    find_placement,
+    next_victim,
+)
+from cdn_core.policies.recommended.replica_value import FEW_REPLICAS, ReplicaValues, appraisal_of
+from cdn_core.policies.recommended.risk_matching import risk_of, safest
+
+ADMISSION_MARGIN, MARGIN_WHEN_ALL_FULL = 1.07, 0.5
+"""A miss is kept only if it is this much better than its victims, and by the second more when all
+servers are full. Less swaps near-equals back and forth, which takes streams from viewers."""
+COPY_MARGIN, DISCOUNTED_REQUESTS = 1.25, 0.5
+"""The same for a copy, which costs more. It is also judged by this much of a request less."""
+SHORTEST_LIFE = 8.0
+"""The fewest rounds that a forecast is trusted for."""
+MANY_REPLICAS, LIFE_AMONG_MANY = 8, 32.0
+"""Where rescues shift replicas about, one more of many lasts only about so many rounds."""
+THRESHOLD_SHARE, THRESHOLD_RISE, THRESHOLD_SMOOTHING, THRESHOLD_DECAY = 0.85, 0.5, 0.1, 0.9999
+"""A threshold spares most searches. One that succeeds draws it to a share of its victims' cost, one that
+fails raises it by another, and each one spared lowers it. Higher is faster, and misses more."""
+HOPELESS_SHARE = 0.25
+"""A hit prompts no new appraisal of a content whose last one was under this share of the threshold."""
+RETRY_ROUNDS = 1.0
+"""Rounds before a hit prompts another search, after one for the same content has failed."""
+MOST_LOSSES_WAITING = 2.0
+"""The data center sends a copy if waiting for a peer would lose more requests than this."""
+
+
+class ValueRule(Memory):
+    values = shared(ReplicaValues)
+    placement = shared(PlacementSearch)
+    budget = shared(CopyBudget)
+    contents = per_content(retry_at=np.float64, awaits_peer=np.bool_)
+    screen = single(threshold=np.float64, admitted=np.int64)
+
+
+def replicate_after_loss(st: State, own: ValueRule, c: int) -> None:
+    """Says yes only to passing the miss through. It begins other copies itself."""
+    own.screen.admitted = NOBODY
+    if st.config.copy_source == THROUGH:
+        st.request.is_pull_through, unasked = True, 1 - st.request.asked / size_of(st, c)
+        if st.request.asked > 0 and _plan_copy(st, own, c, unasked, True):
+            own.screen.admitted = c
+        st.request.is_pull_through = False
+    elif _losses_while_waiting(st, own, c) > MOST_LOSSES_WAITING:
+        if _plan_copy(st, own, c, 1.0, False):
+            commit(st, own.placement, c, ORIGIN)
+        return
+    if own.screen.admitted == NOBODY:
+        _await_peer(st, own, c)
+    else:
+        replicate(st, c, THROUGH)
+
+
+def target(st: State, own: ValueRule, c: int) -> Any:
+    if own.screen.admitted != c:  # A user's `admit` wants the copy, so nothing is planned yet.
+        rate, life = _prospects(st, own, c, True)
+        find_placement(st, own.placement, c, rate, life)
+    own.screen.admitted, own.values.contents[c].stale_at = NOBODY, 0
+    return own.placement.best.server
+
+
+def victim(st: State, own: ValueRule, s: int) -> Any:
+    return next_victim(st, own.placement, s)
+
+
+def on_hit(st: State, own: ValueRule, r: int) -> None:
+    c = content_of(st, r)
+    last, demand = own.values.contents[c], own.values.demand
+    most = (last.rate + bucket_of(demand, c).one_request * st.counters.streams) * last.unavailable
+    is_hopeless = (
+        st.contents[c].replicas <= FEW_REPLICAS and 0 < most < HOPELESS_SHARE * own.screen.threshold
+    )
+    if not is_hopeless and own.contents[c].retry_at <= demand.traffic.clock:
+        _copy_from_a_peer(st, own, c)
+
+
+def on_available(st: State, own: ValueRule, c: int) -> None:
+    if own.contents[c].awaits_peer:
+        own.contents[c].awaits_peer = False
+        _copy_from_a_peer(st, own, c)
+
+
+@inlined
+def upload_time(st: State, values: ReplicaValues, c: int) -> Any:
+    """In services of `c`."""
+    if st.config.is_sized:
+        return max(st.config.copy_time * values.demand.traffic.mean_asked / size_of(st, c), 1.0)
+    return st.config.copy_time
+
+
+@inlined
+def _copy_from_a_peer(st: State, own: ValueRule, c: int) -> None:
+    if can_pay(st, own.budget, c) and _screen_copy(st, own, c, own.budget.account.price, False):
+        _try_a_peer(st, own, c)
+
+
+@outlined
+def _try_a_peer(st: State, own: ValueRule, c: int) -> None:
+    r = safest(st, own.values, available_holders(st, c, CANDIDATES))
+    if r == NOBODY:
+        _await_peer(st, own, c)
+        return
+    source, best = server_of(st, r), own.placement.best
+    risk = upload_time(st, own.values, c) * risk_of(st, own.values, source)
+    if _plan_copy(st, own, c, own.budget.account.price + risk, False):
+        commit(st, own.placement, c, source)
+        pay(st, own.budget, c)
+        if best.gain > 2 * best.forgone + max(2 * (own.budget.account.price + risk), 1.0):
+            _await_peer(st, own, c)  # It is still far short.
+
+
+@inlined
+def _await_peer(st: State, own: ValueRule, c: int) -> None:
+    if st.contents[c].replicas > 0 and not is_available(st, c):
+        own.contents[c].awaits_peer = True
+        watch(st, c)
+
+
+@inlined
+def _losses_while_waiting(st: State, own: ValueRule, c: int) -> Any:
+    """Until one of the full holders of `c` could have uploaded it."""
+    if st.contents[c].replicas + st.contents[c].incoming == 0:
+        return np.inf
+    return appraisal_of(st, own.values, c).expected_losses * (1 + upload_time(st, own.values, c))
+
+
+@inlined
+def _prospects(st: State, own: ValueRule, c: int, is_pull_through: bool) -> tuple[Any, Any]:
+    """The requests a round, and the rounds, that a new replica is credited with."""
+    appraisal = appraisal_of(st, own.values, c)
+    life = max(appraisal.lifetime, SHORTEST_LIFE)
+    if is_pull_through:
+        return appraisal.rate / (
+            ADMISSION_MARGIN + MARGIN_WHEN_ALL_FULL * own.values.congestion.fleet.full
+        ), life
+    if st.counters.large_servers == 0 and st.contents[c].replicas > MANY_REPLICAS:
+        life = min(life, LIFE_AMONG_MANY)
+    discount = (
+        DISCOUNTED_REQUESTS * bucket_of(own.values.demand, c).one_request * st.counters.streams
+    )
+    return max(appraisal.rate - discount, 0.0) / COPY_MARGIN, life
+
+
+@inlined
+def _screen_copy(st: State, own: ValueRule, c: int, cost: float, is_pull_through: bool) -> bool:
+    rate, life = _prospects(st, own, c, is_pull_through)
+    if (rate * own.values.contents[c].unavailable - own.screen.threshold) * life > cost:
+        return may_move(st)
+    own.screen.threshold *= THRESHOLD_DECAY
+    return False
+
+
+@outlined
+def _plan_copy(st: State, own: ValueRule, c: int, cost: float, is_pull_through: bool) -> bool:
+    """Whether one more replica is worth `cost`. If so, the bargain says where."""
+    if not _screen_copy(st, own, c, cost, is_pull_through):
+        return False
+    screen, best, (rate, life) = (
+        own.screen,
+        own.placement.best,
+        _prospects(st, own, c, is_pull_through),
+    )
+    if find_placement(st, own.placement, c, rate, life) > cost:
+        screen.threshold += THRESHOLD_SMOOTHING * (
+            THRESHOLD_SHARE * best.forgone / life - screen.threshold
+        )
+        return True
+    if best.server != NOBODY:
+        most = rate * own.values.contents[c].unavailable
+        screen.threshold += THRESHOLD_SMOOTHING * min(
+            most - screen.threshold, THRESHOLD_RISE * best.forgone / life
+        )
+    own.contents[c].retry_at = own.values.demand.traffic.clock + RETRY_ROUNDS * st.counters.streams
+    return False

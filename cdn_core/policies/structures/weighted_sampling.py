@@ -1,0 +1,35 @@
+"""Drawing a server in proportion to a weight, from a table in which each owns its share of rows."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdn_core.compiled.jit import inlined
+from cdn_core.engine.random_numbers import index_of
+
+_ROWS_PER_SERVER, _FEWEST_ROWS, _MOST_ROWS = 32, 2**12, 2**23
+"""More rows follow the weights more closely, and miss the processor's cache more often."""
+
+
+@inlined
+def draw_server(owners: Any, bits: Any) -> Any:
+    return np.int64(owners[index_of(bits, len(owners))])
+
+
+def rebuild_table(owners: NDArray[np.int32], weights: NDArray[Any]) -> NDArray[np.int32]:
+    """The table for new weights. As few rows as possible change their owner: it is consistent."""
+    if not weights.any():
+        return owners if len(owners) else np.full(_FEWEST_ROWS, -1, np.int32)
+    wanted = np.clip(_ROWS_PER_SERVER * np.count_nonzero(weights), _FEWEST_ROWS, _MOST_ROWS)
+    rows = max(1 << (int(wanted) - 1).bit_length(), len(owners))
+    owners = np.repeat(owners, rows // len(owners)) if len(owners) else np.full(rows, -1, np.int32)
+    ends = np.round(np.cumsum(weights / weights.sum()) * rows).astype(np.int64)
+    quotas = np.diff(ends, prepend=0)
+    order = np.argsort(owners, kind="stable")
+    ordered = owners[order]
+    rank = np.arange(rows) - np.searchsorted(ordered, ordered)
+    is_kept = (ordered >= 0) & (rank < quotas[ordered])
+    lacking = quotas - np.bincount(ordered[is_kept], minlength=len(quotas))
+    owners[order[~is_kept]] = np.repeat(np.arange(len(quotas)), lacking)
+    return owners
