@@ -31,6 +31,11 @@ def first(column: Any, count: int) -> Any:
     return column[:count]
 
 
+def after(column: Any, count: int) -> Any:
+    """Return `column[count:]`, for a column of one dimension."""
+    return column[count:]
+
+
 def prefetch(address: int) -> None:
     """Ask the processor for memory that will be needed soon. Any address is safe."""
 
@@ -103,6 +108,13 @@ def _first(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
     return column._getvalue()
 
 
+def _after(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
+    column = context.make_helper(builder, call.args[0], arguments[0])
+    column.data = builder.gep(column.data, [arguments[1]])
+    column.rows = builder.sub(column.rows, arguments[1])
+    return column._getvalue()
+
+
 def _iterate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
     column = context.make_helper(builder, call.args[0], arguments[0])
     kind = call.return_type.array_type
@@ -116,7 +128,8 @@ def _iterate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
 
 def _address(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
     column = context.make_helper(builder, call.args[0], arguments[0])
-    row = builder.gep(column.data, [builder.mul(arguments[1], column.width)])
+    index = arguments[1] if call.args[0].ndim == 1 else builder.mul(arguments[1], column.width)
+    row = builder.gep(column.data, [index])
     return builder.ptrtoint(row, _WORD)
 
 
@@ -134,6 +147,7 @@ typed(operator.getitem, lambda c, i: (at := _index_type(c, i)) and (c.dtype, c, 
 typed(operator.setitem, lambda c, i, _: (at := _index_type(c, i)) and (types.none, c, at, c.dtype))
 typed(len, lambda c: isinstance(c, ColumnType) and (types.int64, c))
 typed(first, lambda c, _: (c, c, types.int64))
+typed(after, lambda c, _: (c, c, types.int64))
 typed(address_in, lambda c, _: (types.int64, c, types.int64))
 typed(prefetch, lambda _: (types.none, types.int64))
 for _index in (types.Integer, types.UniTuple):
@@ -142,5 +156,6 @@ for _index in (types.Integer, types.UniTuple):
 lower_builtin(len, ColumnType)(_length)
 lower_builtin("getiter", ColumnType)(_iterate)
 lower_builtin(first, ColumnType, types.Integer)(_first)
+lower_builtin(after, ColumnType, types.Integer)(_after)
 lower_builtin(address_in, ColumnType, types.Integer)(_address)
 lower_builtin(prefetch, types.Integer)(_prefetch)

@@ -44,7 +44,8 @@ def request(st: State, c: int, asked: int, now: float) -> Any:
         st.request.through_server = NOBODY
         lose(st, c, st.config.copy_source)
         return NOBODY
-    prefetch_row(st, r)
+    if st.config.marks_open:
+        prefetch_row(st, r)
     occupy(st, s, c)
     st.counters.carried += st.request.asked
     tell(st, ON_HIT, r)
@@ -60,6 +61,12 @@ def release(st: State, s: int, served: int, now: float) -> None:
         wake_contents_of(st, s)
     if is_hooked(st, ON_SERVED) and served >= 0:
         _tell_served(st, s, served)
+
+
+@inlined
+def ignores_releases(st: State) -> bool:
+    """Say whether the policy takes no notice of a release, which then only changes counts."""
+    return not (st.config.marks_open or st.config.lists_open or is_hooked(st, ON_SERVED))
 
 
 @outlined

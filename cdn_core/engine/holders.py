@@ -12,12 +12,20 @@ from typing import Any
 import numpy as np
 
 from cdn_core.compiled.bits import count_bits, lowest_bit, nth_bit
-from cdn_core.compiled.column import first
+from cdn_core.compiled.column import after, first
 from cdn_core.compiled.jit import inlined, outlined
-from cdn_core.engine.random_numbers import cheap_draw, draw, index_of, random_below
+from cdn_core.engine.random_numbers import (
+    cheap_draw,
+    draw,
+    index_of,
+    random_below,
+    second_cheap_draw,
+)
 from cdn_core.engine.state import MAX_SAMPLE, NOBODY, State
 
 _ONE = np.uint64(1)
+_UNROLLED_TRIES = 4
+"""The tries of a draw between two tests of its limit. More are faster, and lengthen the code."""
 
 
 @inlined
@@ -42,6 +50,11 @@ def available_of(st: State, c: int, enough: int) -> Any:
     if has_available_counts(st):
         return np.int64(st.available[c])
     count = 0
+    if enough >= holder_count(st, c):  # Without a test for stopping, the loop can be unrolled.
+        holders, free = after(st.holders, st.spans[c].first), st.free
+        for i in range(holder_count(st, c)):
+            count += free[holders[i].server] > 0
+        return count
     for i in range(holder_count(st, c)):
         count += st.free[holder_of(st, c, i).server] > 0
         if count == enough:
@@ -178,11 +191,20 @@ def _find_by_scanning(st: State, c: int, most: int) -> Any:
 @inlined
 def _draw_by_rejection(st: State, c: int) -> Any:
     """A place in the pool, or NOBODY."""
-    length, bits = holder_count(st, c), draw(st.rng)
-    for _ in range(length):
-        place = np.int64(st.spans[c].first) + index_of(bits, length)
-        if st.free[st.holders[place].server] > 0:
-            return place
+    start, length, bits = np.int64(st.spans[c].first), holder_count(st, c), draw(st.rng)
+    holders, free = after(st.holders, start), st.free
+    # Two draws are in flight at once, so that a try need not wait for the one before it.
+    next_bits = cheap_draw(bits)
+    for _ in range(np.int64(np.uint64(length) // np.uint64(_UNROLLED_TRIES))):
+        for _ in range(_UNROLLED_TRIES):
+            i = index_of(bits, length)
+            if free[holders[i].server] > 0:
+                return start + i
+            bits, next_bits = next_bits, second_cheap_draw(bits)
+    for _ in range(length & (_UNROLLED_TRIES - 1)):
+        i = index_of(bits, length)
+        if free[holders[i].server] > 0:
+            return start + i
         bits = cheap_draw(bits)
     return _draw_among_all(st, c)
 

@@ -12,7 +12,9 @@ Bits = Any
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MIX_1 = np.uint64(0xBF58476D1CE4E5B9)
 _MIX_2 = np.uint64(0x94D049BB133111EB)
-_MULTIPLIER, _INCREMENT = np.uint64(6364136223846793005), np.uint64(1442695040888963407)
+_MULTIPLIER, _INCREMENT = 6364136223846793005, 1442695040888963407
+_ONE_STEP = np.uint64(_MULTIPLIER), np.uint64(_INCREMENT)
+_TWO_STEPS = np.uint64(_MULTIPLIER**2 % 2**64), np.uint64(_INCREMENT * (_MULTIPLIER + 1) % 2**64)
 
 
 @inlined
@@ -37,7 +39,13 @@ def nth_draw(seed: Bits, n: int) -> Bits:
 @inlined
 def cheap_draw(bits: Bits) -> Bits:
     """A cheap further draw, by Knuth's congruential generator. Only its upper half is random."""
-    return bits * _MULTIPLIER + _INCREMENT
+    return bits * _ONE_STEP[0] + _ONE_STEP[1]
+
+
+@inlined
+def second_cheap_draw(bits: Bits) -> Bits:
+    """Return `cheap_draw(cheap_draw(bits))` in the time of one step."""
+    return bits * _TWO_STEPS[0] + _TWO_STEPS[1]
 
 
 @inlined

@@ -33,6 +33,18 @@ def vacate(st: State, s: int, served: int) -> None:
 
 
 @inlined
+def vacate_if(st: State, s: int, c: int, has_ended: bool) -> None:
+    """Free the stream of `s` that serves `c` if `has_ended`, without a branch to mispredict.
+
+    This may stand in for a whole release only while `events.ignores_releases` holds.
+    """
+    st.counters.busy_streams -= has_ended
+    st.contents[c].in_service -= has_ended
+    st.counters.full_servers -= has_ended & (st.free[s] == 0)
+    st.free[s] += has_ended
+
+
+@inlined
 def add_open_server(st: State, s: int) -> None:
     st.open[st.counters.open_servers] = s
     st.servers[s].open_at = st.counters.open_servers

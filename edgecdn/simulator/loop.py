@@ -8,12 +8,14 @@ from cdn_core.compiled.jit import compiled, inlined, outlined
 from cdn_core.engine import events, prefetching
 from cdn_core.engine.holders import available_of, has_available_counts
 from cdn_core.engine.state import NOBODY, State
+from cdn_core.engine.streams import vacate_if
 from edgecdn.simulator import churn, copies, event_queue
 from edgecdn.simulator.world import LOOK_AHEAD, World
 
 _REQUESTS_PER_SAMPLE_AND_CONTENT = 2
 _CHEAP_LOOKS_PER_REQUEST = 4
 """What samples may cost where holders have to be looked at, and all fit in the cache."""
+_RELEASES_AT_ONCE = 3
 _FITS_IN_CACHE = 8192
 """Beyond so many contents, what a request needs is fetched while earlier ones are served."""
 
@@ -26,10 +28,13 @@ def advance(st: State, world: World, batch: Any, first: int, until: float) -> in
     """
     times, contents, services, sent = batch
     clock, ended, looks_ahead = world.clock, world.clock.ended, len(st.contents) > _FITS_IN_CACHE
+    is_static = events.ignores_releases(st)
     for i in range(first, len(times) + 1):
         if st.counters.interrupted:
             return i
         now = times[np.uint64(i)] if i < len(times) else until
+        if is_static and now < clock.next_timer and i < len(times):
+            clock.ended = ended = _end_a_few_services(st, world, ended, now)
         while True:
             service = world.services[ended]
             if service.end >= now:
@@ -37,7 +42,8 @@ def advance(st: State, world: World, batch: Any, first: int, until: float) -> in
             if clock.next_timer <= service.end:
                 _run_timers(st, world, service.end)
             clock.ended = ended = ended + 1
-            prefetching.prefetch_release(st, max(world.services[ended + LOOK_AHEAD].server, 0))
+            if st.config.marks_open:
+                prefetching.prefetch_release(st, max(world.services[ended + LOOK_AHEAD].server, 0))
             if service.server != NOBODY:
                 events.release(st, service.server, event_queue.content_in(service), service.end)
                 if st.counters.new_moves > 0:
@@ -61,10 +67,25 @@ def advance(st: State, world: World, batch: Any, first: int, until: float) -> in
 
 
 @inlined
+def _end_a_few_services(st: State, world: World, ended: int, now: float) -> int:
+    """End the next few services if they are due before `now`, and return the new `ended`.
+
+    Whether an arrival or the end of a service comes next is a coin toss, which the processor would
+    mispredict about once a request. Under a static policy that test can be arithmetic instead.
+    """
+    for _ in range(_RELEASES_AT_ONCE):
+        service = world.services[ended]
+        is_due, c = service.end < now, event_queue.content_in(service)
+        vacate_if(st, max(service.server, 0), c, is_due & (service.server != NOBODY))
+        ended += is_due
+    return ended
+
+
+@inlined
 def _serve(st: State, world: World, i: int, c: int, takes: float, sent: float, now: float) -> None:
     s = events.request(st, c, int(sent) if st.config.is_sized else 1, now)
     if s != NOBODY:
-        group = world.groups[world.group_of[s]]
+        group = world.groups[world.group_of[s] if len(world.groups) > 1 else 0]
         group.bytes += sent
         group.stream_time += takes
         event_queue.assign(world, i, s, c)

@@ -79,13 +79,15 @@ class Simulation:
     def advance(self, until: float, on_batch: Callable[[float], None] = lambda now: None) -> None:
         """Run to the time `until`, telling `on_batch` the time every few thousand requests."""
         while self.now < until:
-            pending = self._pending
-            count = int(pending.times.searchsorted(until))
-            is_last = count < len(pending.times)
-            start, self.now = self.now, float(until if is_last else pending.times[-1])
-            self._play(pending.part(slice(count)), start)
-            rest = pending.part(slice(count, None))
-            self._pending = rest if is_last else next(self._stream, _NO_MORE)
+            pending, start = self._pending, self.now
+            if pending.times[-1] < until:
+                self.now = float(pending.times[-1])
+                self._play(pending, start)
+                self._pending = next(self._stream, _NO_MORE)
+            else:
+                self.now, count = float(until), int(pending.times.searchsorted(until))
+                self._play(pending.part(slice(count)), start)
+                self._pending = pending.part(slice(count, None))
             on_batch(self.now)
 
     def totals(self) -> Totals:
