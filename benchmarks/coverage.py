@@ -1,4 +1,7 @@
-"""How often a 95% interval covers the mean over seeds, with the default's fewest runs."""
+"""How often a simulation's 95% interval covers the mean over many seeds.
+
+Each interval comes from four short runs, which is the fewest that a study makes by default.
+"""
 
 import numpy as np
 

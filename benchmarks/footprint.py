@@ -1,4 +1,6 @@
-"""The memory of a very large simulation, and the time of a very large prediction."""
+"""The memory that a very large simulation takes, and the time that a very large prediction
+takes.
+"""
 
 import functools
 
@@ -9,6 +11,7 @@ HUGE = {"cluster.servers": 100_000, "cluster.slots": 20, "catalog.contents": 1_0
 
 
 def simulation_megabytes(name: str, overrides: dict[str, object], duration: int) -> float:
+    """Return the peak memory of a fresh process that simulates the scenario."""
     scenario = f"edgecdn.load_scenario({name!r}, {overrides})"
     return (
         peak_bytes(

@@ -1,4 +1,7 @@
-"""The recommended preset against its best rivals, over a grid. It writes its table."""
+"""The recommended preset against its best rivals, over a grid of cases.
+
+It writes the results to docs/policy-grid.md.
+"""
 
 import itertools
 from pathlib import Path
@@ -18,15 +21,21 @@ SIGNS = {1: "<", 0: "≈", -1: ">"}
 INTRODUCTION = f"""\
 # The recommended preset, case by case
 
-`python -m benchmarks.grid` writes this page, by [one method](benchmarks.md#policies). Each cell
-gives the origin load of `recommended`, then that of the best other online policy with its name, and
-in brackets that of the best static placement. The online policies start from the proportional
-placement, warm up for {TIMING["warmup"]} mean services and are measured for {TIMING["duration"]:,}.
+This page compares the preset with its best rivals over a grid of clusters and traffic.
+`python -m benchmarks.grid` writes it, by the same [method](benchmarks.md#policies) as the policy
+benchmark.
 
-≈ marks a case in which the 95% interval of the paired difference over {RUNS} runs includes zero.
-**Bold** marks one in which the preset is behind beyond that, and by more than {TOLERANCE:.0%}. The
-changes in popularity have their [default settings](scenarios.md). Sizes are servers × slots /
-contents.
+A cell such as `4.46% < 6.96% lrl-peer (4.50%)` gives three origin loads, and lower is better. The
+first is that of `recommended`. The second is that of the best other online policy, whose name
+follows. The one in brackets is that of the best static placement, which is told the popularities.
+
+The sign ≈ means that the 95% interval of the paired difference over {RUNS} runs includes zero.
+A cell is **bold** if the preset is behind by more than that interval, and also by more than
+{TOLERANCE:.0%}.
+
+A size is written as servers × slots / contents. The last five columns are kinds of traffic, each
+with its [default settings](scenarios.md). The online policies start from the proportional
+placement, warm up for {TIMING["warmup"]} mean services and are measured for {TIMING["duration"]:,}.
 """
 
 
@@ -42,11 +51,13 @@ def cell(held: Contest) -> str:
 
 
 def score(contests: list[Contest], field: int) -> str:
+    """Say how often the preset leads, ties with and trails the best rival of one field."""
     leads = [held.lead_over(held.best[field]) for held in contests]
     return f"wins {leads.count(1)}, ties {leads.count(0)} and trails in {leads.count(-1)}"
 
 
 def table(copy_time: int) -> tuple[list[str], list[Contest]]:
+    """Run every case with this copy time. Return the table's lines and the contests."""
     lines, contests = [f"| Size | Load | Zipf | {' | '.join(TRAFFIC)} |", "|---" * 8 + "|"], []
     fields = (*CACHES, *LOSS_DRIVEN), STATIC
     for (servers, contents, slots), load, zipf in itertools.product(SIZES, LOADS, ZIPFS):

@@ -1,6 +1,6 @@
 """The recommended preset against its targets and its best rivals.
 
-`python -m benchmarks.policy [LOG]` also replays an access log on 5 servers of 200 slots.
+`python -m benchmarks.policy LOG` also replays an access log on 5 servers of 200 slots.
 """
 
 import math
@@ -16,8 +16,9 @@ class Case(NamedTuple):
     title: str
     scenario: str
     timing: tuple[int, int] | None
-    """The warm-up and the duration."""
+    """The warm-up and the duration, in mean services. None leaves them to the log."""
     most: float = math.inf
+    """The target: the largest share that the origin may be left with."""
     settings: dict[str, Any] = {}  # noqa: RUF012 - never changed
 
 
@@ -49,7 +50,8 @@ def figure(entrant: Entrant) -> str:
     return f"{share(entrant.share)} ({low} to {high}) "
 
 
-def hold(card: Scorecard, case: Case) -> None:
+def run_case(card: Scorecard, case: Case) -> None:
+    """Run one case, and put the preset's figures and its rivals' on the scorecard."""
     is_fleet = case.scenario in ON_FLEETS
     online = [(*CACHES, "hashing-storage")] if is_fleet else [CACHES, LOSS_DRIVEN]
     timing = dict(zip(("warmup", "duration"), case.timing, strict=True)) if case.timing else {}
@@ -74,7 +76,7 @@ def main() -> None:
     ]
     with Scorecard(f"The origin's share, with 95% intervals from {RUNS} runs") as card:
         for case in (*logs, *CASES):
-            hold(card, case)
+            run_case(card, case)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,9 @@
-"""A fair contest: heats pick the best rivals, and a final on another seed measures them."""
+"""A fair comparison of the recommended preset with the best of its rivals.
+
+The rivals come in *fields* of similar policies. One run picks the best of each field. Several runs
+on another seed then measure those winners and the preset on the same requests, so that a lucky
+first run favours nobody.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,15 +14,20 @@ from edgecdn.studies.intervals import half_width
 from edgecdn.studies.results import SimulationResult
 
 CACHES = ("lru", "lfu", "sieve", "s3-fifo", "hashing")
-"""They pull misses through."""
+"""The conventional caches, which all pull their misses through."""
 LOSS_DRIVEN = (
     *("myopic", "random-virtual", "lrl-virtual", "lfl-virtual", "lrl-peer"),
     *("lrl,copy_source=through", "lrl-virtual,copy_source=through"),
 )
+"""The paper's rules and `myopic`, with several sources for their copies."""
 STATIC = ("optimal,matching=scarcity", "optimal,matching=least-loaded")
-"""They know the popularities, which no online policy does."""
+"""The static placements. They are told the popularities, which no online policy is."""
 RUNS = 4
+"""The runs that measure the winners. More narrow the intervals, and take longer."""
 TOLERANCE = 0.03
+"""The preset loses a case only if its origin's share exceeds a rival's by more than this part of
+it.
+"""
 
 
 class Entrant(NamedTuple):
@@ -26,7 +36,9 @@ class Entrant(NamedTuple):
 
     @property
     def share(self) -> float:
-        """The origin's: of the bytes on a fleet, and of the requests where storage is in slots."""
+        """The origin's share of the bytes on a fleet, or of the requests where storage is in
+        slots.
+        """
         return 1 - self.result.byte_offload if self._is_sized else self.result.origin_load
 
     @property
@@ -51,10 +63,13 @@ class Entrant(NamedTuple):
 class Contest(NamedTuple):
     ours: Entrant
     best: list[Entrant]
-    """Of each field."""
+    """The winner of each field."""
 
     def lead_over(self, rival: Entrant) -> int:
-        """1 or -1 if the 95% interval of the paired difference leaves out zero, and otherwise 0."""
+        """Return 1 if the preset is ahead, -1 if it is behind, and 0 if the runs cannot tell.
+
+        The runs can tell if the 95% interval of their paired differences leaves out zero.
+        """
         gains = rival.run_shares - self.ours.run_shares
         return int(gains.mean() > half_width(gains)) - int(gains.mean() < -half_width(gains))
 

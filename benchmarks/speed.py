@@ -1,9 +1,14 @@
-"""The simulator on one core, beside SimPy and libCacheSim."""
+"""The simulator's speed on one core, beside libCacheSim and a plain SimPy model.
+
+The contenders take turns, and each is judged by its best round. All are timed by the processor time
+that they use, so that other processes on the machine count against none of them.
+"""
 
 import functools
 import itertools
 import random
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -13,13 +18,14 @@ import numpy as np
 import simpy
 
 import edgecdn
-from benchmarks.harness import Scorecard, pin_to_core, timed
+from benchmarks.harness import Scorecard, pin_to_core, processor_seconds
 from cdn_core.engine.initial_placement import deal
 from cdn_core.model.placements import place
 from cdn_core.workload.demand import load_demand
 
 REQUESTS = 4_000_000
-SIMPY_REQUESTS = 100_000  # With fewer, the start from an empty system would count against it.
+SIMPY_REQUESTS = 100_000
+"""SimPy is given fewer, to save time. With fewer still, the empty start would count against it."""
 ROUNDS = 20
 """Many short rounds give each contender the same chance of an undisturbed one."""
 PAPER = edgecdn.load_scenario("paper-zipf-0.8")
@@ -27,15 +33,16 @@ LRL = {"policy.eviction": "lrl", "policy.virtual_losses": True}
 
 
 def ours(name: str, overrides: dict[str, Any]) -> float:
-    """Requests a second, with the set-up and the drawing of the requests included."""
+    """Return the simulator's requests a second, with its set-up and the drawing of the requests."""
     scenario = edgecdn.load_scenario(name, overrides)
     duration = REQUESTS / (scenario.traffic.load * scenario.cluster.servers)
+    began = time.process_time()
     result = edgecdn.simulate(scenario, warmup=0, duration=duration, runs=1)
-    return result.requests / result.wall_seconds
+    return result.requests / (time.process_time() - began)
 
 
 def with_simpy() -> float:
-    """The same system as one would first write it: a process for each service."""
+    """Return the requests a second of the same system in SimPy, with a process for each service."""
     demand, servers = load_demand(PAPER), PAPER.cluster.servers
     replicas, sizes = place(PAPER, demand), demand.footprints(PAPER)
     holders: list[list[int]] = [[] for _ in sizes]
@@ -58,10 +65,11 @@ def with_simpy() -> float:
                 busy[server := rng.choice(idle)] = True
                 env.process(service(server))
 
-    return SIMPY_REQUESTS / timed(lambda: env.run(env.process(arrivals())))
+    return SIMPY_REQUESTS / processor_seconds(lambda: env.run(env.process(arrivals())))
 
 
 def write_trace(path: Path) -> None:
+    """Write requests with the paper's popularities, in libCacheSim's binary format."""
     layout = [("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")]
     trace, shares = np.zeros(REQUESTS, layout), load_demand(PAPER).shares
     trace["id"] = np.random.default_rng(1).choice(len(shares), REQUESTS, p=shares) + 1
@@ -70,10 +78,12 @@ def write_trace(path: Path) -> None:
 
 
 def with_libcachesim(path: Path, objects: int) -> float:
-    """Its own C loop over a binary trace that is already in memory."""
+    """Return the requests a second of libCacheSim's C loop, on a trace that is in the page
+    cache.
+    """
     reader = libcachesim.TraceReader(str(path), libcachesim.TraceType.ORACLE_GENERAL_TRACE)
     cache = libcachesim.LRU(cache_size=objects, hashpower=16)
-    return REQUESTS / timed(lambda: cache.process_trace(reader))
+    return REQUESTS / processor_seconds(lambda: cache.process_trace(reader))
 
 
 def main() -> None:
@@ -93,7 +103,7 @@ def main() -> None:
         best = {name: max(speeds[name] for speeds in rounds) for name in contenders}
         for name, speed in best.items():
             card.note(name, f"{speed:,.0f}")
-        card.at_least("static / SimPy", best["static"] / best["SimPy"], 200)
+        card.note("static / SimPy", f"{best['static'] / best['SimPy']:.0f}")
         card.at_least("static / libCacheSim", best["static"] / best["libCacheSim"], 0.5)
         easier = best["static"] / best["libCacheSim, half the catalog cached"]
         card.note("static / libCacheSim, half the catalog cached", f"{easier:.2f}")

@@ -1,4 +1,8 @@
-"""Servers that store much: a request's cost, a sized trace beside libCacheSim, a vast fleet."""
+"""The simulator's speed and memory where servers store very many replicas.
+
+It measures how a request's cost grows with a server's slots, the speed on a trace with sizes beside
+libCacheSim, and the start and the memory of a vast fleet.
+"""
 
 import functools
 import tempfile
@@ -18,7 +22,10 @@ from edgecdn.simulator.simulation import Simulation
 from edgecdn.studies.policies import policy_overrides
 
 ROUNDS = 3
-TRACE_CONTENTS, TRACE_REQUESTS, CACHED = 1_000_000, 10_000_000, 0.1
+TRACE_CONTENTS = 1_000_000
+TRACE_REQUESTS = 10_000_000
+CACHED = 0.1
+"""The share of the trace's catalog that the caches can store, in bytes."""
 VAST = {
     "cluster.fleet": [
         {"name": "home", "count": 5000, "storage": "64 GB", "upload": "20 Mbit/s"},
@@ -34,7 +41,7 @@ def scenario_of(name: str, policy: str, start: str, settings: dict[str, Any]) ->
 
 
 def seconds_a_request(policy: str, slots: int) -> float:
-    """The catalog grows with the slots, and is twice what they hold."""
+    """Return a request's processor time on 100 servers, whose slots hold half of the catalog."""
     settings = {"cluster.servers": 100, "cluster.slots": slots, "catalog.contents": 200 * slots}
     scenario = scenario_of("long-tail", policy, "proportional", settings)
     simulation = Simulation(scenario, load_demand(scenario))
@@ -47,7 +54,7 @@ def seconds_a_request(policy: str, slots: int) -> float:
 
 
 def write_trace(path: Path) -> int:
-    """Zipf 0.8 with lognormal sizes, at a request a second. Returns the catalog's bytes."""
+    """Write a Zipf 0.8 trace with lognormal sizes, and return the bytes of its catalog."""
     catalog = edgecdn.load_scenario("racks", {"catalog.contents": TRACE_CONTENTS})
     demand, rng = load_demand(catalog), np.random.default_rng(1)
     trace = np.zeros(TRACE_REQUESTS, "<u4,<u8,<u4,<i8")
@@ -59,14 +66,17 @@ def write_trace(path: Path) -> int:
 
 
 def with_libcachesim(path: Path, storage: int) -> float:
-    """Its table is sized for the trace beforehand."""
+    """Return the requests a second of libCacheSim's LRU, with its table sized for the trace."""
     reader = libcachesim.TraceReader(str(path), libcachesim.TraceType.ORACLE_GENERAL_TRACE)
     cache = libcachesim.LRU(cache_size=storage, hashpower=20)
     return TRACE_REQUESTS / processor_seconds(lambda: cache.process_trace(reader))
 
 
 def ours(path: Path, storage: int, policy: str) -> float:
-    """Eight racks that share that storage. The log is read beforehand, but set-up is included."""
+    """Return the requests a second of eight racks that share `storage`.
+
+    The time includes the set-up, but not the reading of the log.
+    """
     settings = {"traffic.trace": path, "cluster.fleet.rack.storage": storage // 8}
     scenario = scenario_of("racks", policy, "empty", settings)
     demand = load_demand(scenario)
@@ -75,7 +85,9 @@ def ours(path: Path, storage: int, policy: str) -> float:
 
 
 def play_the_vast_fleet(policy: str, mark: str) -> None:
-    """It writes the time to its first progress report to `mark`."""
+    """Play 100 million requests, and write the seconds until the first progress report to
+    `mark`.
+    """
     scenario = scenario_of("homes", policy, "proportional", VAST)
     began, reports = time.monotonic(), []
 

@@ -1,4 +1,8 @@
-"""Store what is asked for twice, evict by hits per age, and serve from the freest holder."""
+"""An example policy, which stores a content only once it has been asked for twice.
+
+The holder with the most free streams serves, and the replica with the fewest hits for its age is
+evicted.
+"""
 
 import math
 

@@ -1,4 +1,4 @@
-"""What a policy file may import. The manual's "Your own policy" describes each name."""
+"""The names that a user's policy file may import. docs/custom-policy.md describes each of them."""
 
 from cdn_core.engine.accessors import (
     chance,

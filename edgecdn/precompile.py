@@ -1,4 +1,7 @@
-"""`python -m edgecdn.precompile` fills the cache of compiled code, for an image or a test run."""
+"""Filling the cache of compiled code, so that a container or a test run starts without compiling.
+
+Run it as `python -m edgecdn.precompile`. It compiles the policies and the studies in two processes.
+"""
 
 from concurrent.futures import ProcessPoolExecutor
 

@@ -1,4 +1,7 @@
-"""Counting and finding set bits, with the processor's own instructions."""
+"""Counting and finding the set bits of a 64-bit word, with the processor's own instructions.
+
+Each function has a plain Python body, which runs when nothing is compiled, and a lowering to LLVM.
+"""
 
 from typing import Any
 
@@ -16,12 +19,12 @@ def count_bits(word: Any) -> int:
 
 
 def lowest_bit(word: Any) -> int:
-    """Its place. There must be one."""
+    """Return the position of the lowest set bit. The word must not be zero."""
     return (int(word) & -int(word)).bit_length() - 1
 
 
 def nth_bit(word: Any, n: int) -> int:
-    """The place of the set bit that has `n` below it."""
+    """Return the position of the set bit that has `n` set bits below it. That bit must exist."""
     rest = int(word)
     for _ in range(n):
         rest &= rest - 1
@@ -41,7 +44,7 @@ def _nth_bit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             builder.call(deposit, [builder.shl(_WORD(1), n), word]), cgutils.true_bit
         )
     place = _WORD(0)
-    for width in (32, 16, 8, 4, 2, 1):  # A binary search, with no branch to guess.
+    for width in (32, 16, 8, 4, 2, 1):  # A binary search, with no branch to mispredict.
         below = builder.ctpop(builder.and_(builder.lshr(word, place), _WORD((1 << width) - 1)))
         is_above = builder.icmp_signed(">=", n, below)
         place = builder.select(is_above, builder.add(place, _WORD(width)), place)

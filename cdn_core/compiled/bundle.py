@@ -1,7 +1,11 @@
 """Named arrays and records that compiled code receives as one pointer.
 
-Numba would pass a named tuple as seven words for each array, at every call. That makes calls
-slow, from Python and within compiled code, and it multiplies the time that compiling takes.
+Numba would pass a named tuple as seven words for each array, at every call. That makes calls slow,
+both from Python and within compiled code, and it multiplies the time that compiling takes.
+
+A bundle is one block of memory. It begins with a table that gives the address and the shape of each
+array, and its records follow the table. Compiled code assumes that the table does not change during
+a call, so only Python may replace an array, and only between calls.
 """
 
 import functools
@@ -75,7 +79,10 @@ def rebind(bundle: Bundle, name: str, array: Any) -> None:
 
 
 def lengthen(bundle: Bundle, name: str, rows: int, keep: int | None = None) -> None:
-    """Give an array more rows, which are zero and take no memory until they are written."""
+    """Give an array at least `rows` rows, and keep its first `keep` rows, or all of them.
+
+    The new rows are zero, and take no memory until they are written.
+    """
     old = getattr(bundle, name)
     if rows > len(old):
         new = np.zeros((rows, *old.shape[1:]), old.dtype)
@@ -89,6 +96,7 @@ def address_of(bundle: Bundle) -> int:
 
 
 def type_of(member: Any, checked: bool = False) -> Any:
+    """Return a member's Numba type. The arrays of a `checked` type test their indices."""
     if isinstance(member, Bundle):
         return _checked_type(member) if checked else member._numba_type_
     return _type_of_numbers(member.dtype, member.dtype.isalignedstruct, member.ndim, checked)
@@ -101,7 +109,12 @@ def _checked_type(bundle: Bundle) -> Any:
 
 @functools.cache
 def _type_of_numbers(dtype: np.dtype[Any], is_aligned: bool, ndim: int, checked: bool) -> Any:
-    """Numba is slow to describe a record. Dtypes that differ only in alignment compare equal."""
+    """Return the type of a record or an array. It is cached because Numba is slow to describe
+    records.
+
+    `is_aligned` is part of the cache's key, because dtypes that differ only in alignment compare
+    equal.
+    """
     kind = numba.from_dtype(dtype)
     return ColumnType(kind, ndim, checked) if ndim else kind
 
@@ -131,6 +144,7 @@ def _unbox(bundle: _BundleType, value: Any, c: Any) -> Any:
 
 
 def _member(context: Any, builder: Any, bundle: _BundleType, pointer: Any, name: str) -> Any:
+    """Emit the code that reads the attribute `name` of a bundle."""
     index, kind = list(dict(bundle.members)).index(name), dict(bundle.members)[name]
     table = builder.bitcast(pointer, _WORD.as_pointer())
 

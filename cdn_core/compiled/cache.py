@@ -1,6 +1,8 @@
-"""Where compiled code is kept.
+"""Choosing the folder in which compiled code is kept.
 
-Left to itself, Numba would fail, or fall back on a folder where it misses changes of the sources.
+The first choice is the configured folder or the user's cache, and the second is a private folder
+among the temporary files. Left to itself, Numba would fail where it cannot write, or fall back on a
+folder in which it misses changes to the sources.
 """
 
 import contextlib
@@ -17,7 +19,7 @@ log = logging.getLogger(__name__)
 
 
 def cache_folder(configured: str, version: str) -> Path | None:
-    """A writable folder for this version of the sources, or None if there is none."""
+    """Return a writable folder for this version of the sources, or None if there is none."""
     default = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
     base = os.environ.get("XDG_CACHE_HOME") or default
     # Unlike Path's, this expanduser does not raise for a user who has no home.
@@ -43,7 +45,10 @@ def _writable(root: Path, version: str) -> Path | None:
 
 @functools.cache
 def _spare_root(instead_of: Path) -> Path | None:
-    """Compiled code is run as it is found, so nobody else may be able to write there."""
+    """Return a temporary folder that only this user can write, or None, and warn in either case.
+
+    Compiled code is run as it is found, so a folder that others can write is never used.
+    """
     with contextlib.suppress(OSError):
         spare = Path(tempfile.gettempdir(), f"edgecdn-cache-{os.getuid()}")
         spare.mkdir(mode=0o700, exist_ok=True)

@@ -1,7 +1,11 @@
-"""An array as compiled code sees it in a bundle: an address and its lengths.
+"""Columns: the arrays of a bundle, as compiled code sees them.
 
-It is indexed without Numba's test for negative indices, which makes the code a little faster and
-much quicker to compile. A `checked` one, which users' code gets, raises IndexError instead.
+A column is only an address and its lengths. It is indexed without Numba's test for negative
+indices, which makes the code a little faster and much quicker to compile. Users' code gets
+*checked* columns, which raise IndexError for any index that is out of range.
+
+The public functions have plain Python bodies, which run when nothing is compiled. The private ones
+emit the same operations in LLVM.
 """
 
 import operator
@@ -27,20 +31,21 @@ class ColumnType(types.IterableType):  # type: ignore[misc]
 
 
 def first(column: Any, count: int) -> Any:
-    """`column[:count]`."""
+    """Return `column[:count]`. Compiled code cannot slice a column with brackets."""
     return column[:count]
 
 
-def after(column: Any, count: int) -> Any:
+def after(column: Any, count: Any) -> Any:
     """Return `column[count:]`, for a column of one dimension."""
     return column[count:]
 
 
 def prefetch(address: int) -> None:
-    """Ask the processor for memory that will be needed soon. Any address is safe."""
+    """Ask the processor to fetch memory that will be needed soon. Any address is safe."""
 
 
 def address_in(column: Any, index: int) -> int:
+    """Return the address of a row. The index is not checked, because nothing is read."""
     return int(column.ctypes.data + int(index) * column.strides[0])
 
 
@@ -51,7 +56,12 @@ class _Model(models.StructModel):  # type: ignore[misc]
 
 
 def typed(function: Any, result: Any) -> None:
-    """`result` gives the return type and the argument types, or None if they do not apply."""
+    """Tell Numba the signatures of `function`.
+
+    `result` is called with the types of the arguments. It returns the type of the result followed
+    by the types to which the arguments are converted, or something false if the function does not
+    apply.
+    """
 
     class Typing(AbstractTemplate):  # type: ignore[misc]
         key = function

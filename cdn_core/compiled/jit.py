@@ -1,4 +1,7 @@
-"""Compiling with Numba. With NUMBA_DISABLE_JIT=1 the same code runs as plain Python."""
+"""The decorators that compile a function with Numba.
+
+With NUMBA_DISABLE_JIT=1 they compile nothing, and the same code runs as plain Python.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -24,17 +27,17 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def inlined(function: F) -> F:
-    """For a short function that compiled code calls."""
+    """Mark a short function that compiled code calls. Its body is copied into each caller."""
     return _register(function, inline=True)
 
 
 def outlined(function: F) -> F:
-    """For a long or rarely run function that compiled code calls."""
+    """Mark a long or rarely run function that compiled code calls. It stays a real call."""
     return _register(function, inline=False)
 
 
 def compiled(function: F) -> F:
-    """For a function that Python calls. It releases the GIL and is cached on disk."""
+    """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
     if numba.config.DISABLE_JIT:
         return np.errstate(over="ignore")(function)
     with global_compiler_lock:  # The folder is a global setting, and threads adopt policies.
@@ -48,10 +51,11 @@ def compiled(function: F) -> F:
 
 
 def _register(function: F, *, inline: bool) -> F:
-    """Like Numba's `register_jitable`, but with a fraction of the time to compile.
+    """Make a function callable from compiled code, and leave it plain for Python.
 
-    The function is compiled once, not for each width of integer and each constant it is given,
-    and LLVM does not copy a long one into all of its callers.
+    This does what Numba's `register_jitable` does, in a fraction of the time. The function is
+    compiled once rather than for each width of integer and each constant that it is given, and LLVM
+    does not copy a long function into all of its callers.
     """
     if numba.config.DISABLE_JIT:
         return function
@@ -73,7 +77,7 @@ def _register(function: F, *, inline: bool) -> F:
         )
         for instruction in () if inline else builder.block.instructions:
             if getattr(instruction, "callee", None) is callee:
-                # "cold" leaves the registers to the caller's own path.
+                # "cold" makes LLVM keep the registers for the path that skips this call.
                 instruction.attributes = FunctionAttributes(("noinline", "cold"))
         # Only the checked bundles of users' code raise, so no other status needs a test.
         if any(getattr(kind, "checked", False) for kind in signature.args):

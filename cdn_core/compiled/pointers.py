@@ -1,7 +1,8 @@
 """Calling a compiled function by its address.
 
-So the engine is compiled once, whatever policies it will be given, and each policy by itself.
-Such a function takes two bundles and an integer, and returns an integer or nothing.
+This lets the engine be compiled once, whatever policies it will be given, and each module of a
+policy by itself. A function that is called this way takes two bundles and an integer, and returns
+an integer or nothing.
 """
 
 import functools
@@ -24,7 +25,9 @@ Function = Callable[[Any, Any, int], Any]
 
 _WORD = ir.IntType(64)
 _FUNCTIONS: dict[int, Function] = {}
-"""By address. That keeps their code alive, and stands in for it when nothing is compiled."""
+"""The functions by address. This keeps their code alive, and is what `call` uses in plain
+Python.
+"""
 _BUNDLES: weakref.WeakValueDictionary[int, Bundle] = weakref.WeakValueDictionary()
 _NUMBERS = itertools.count(1)
 
@@ -32,14 +35,18 @@ _NUMBERS = itertools.count(1)
 def code_address(
     function: Function, st: Bundle, own: Bundle, *, answers: bool, foreign: bool = False
 ) -> int:
-    """Compile `function` for these bundles. A `foreign` one has its indices checked."""
+    """Compile `function` for these bundles, and return the address of its code.
+
+    A function that `answers` returns an integer. A `foreign` one comes from a user's file, so its
+    indices are checked and its code is not cached on disk.
+    """
     _BUNDLES[address_of(own)] = own
     with global_compiler_lock:  # So that threads which adopt one policy compile it once.
         return _compile(function, type_of(st, foreign), type_of(own, foreign), answers, foreign)
 
 
 def call(code: int, st: Bundle, own: int, argument: int) -> Any:
-    """`code` and `own` are addresses."""
+    """Call the function at the address `code`, with the bundle at the address `own`."""
     answer = _FUNCTIONS[code](st, _BUNDLES[own], argument)
     return None if answer is None else int(answer)
 

@@ -1,4 +1,10 @@
-"""Naming the cache of compiled code, since Numba misses a change in a function of another file."""
+"""The digest of the sources, which names the folder of a function's compiled code.
+
+Numba recompiles a function when the function's own file changes, but it misses a change in a
+function or a constant from another file. So the digest covers the file and all the compiled code
+that the file imports, directly or not. Only imports of the form `from x import y` at the top level
+of a module are followed.
+"""
 
 import functools
 import hashlib
@@ -18,7 +24,7 @@ _IMPORT = re.compile(rb"^from ((?:cdn_core|edgecdn)[\w.]*) import (\([^)]*\)|.*)
 
 @functools.cache
 def digest_of(source: Path) -> str:
-    """Of a module and all compiled code that it imports, constants included."""
+    """Return a digest of a module and of all the compiled code that it imports."""
     digest, pending, seen = hashlib.sha256(), [source], {source}
     for path in pending:
         digest.update(_text(path))

@@ -1,4 +1,9 @@
-"""Who holds what, who is busy and what is moving. Policies decide; this package keeps the books."""
+"""The decision engine, which both the simulator and the coordinator run.
+
+It records which server holds which content, which streams are busy and which copies are under way,
+and it asks a policy for every decision. Python callers use `Engine`. docs/engine.md gives an
+overview of the modules.
+"""
 
 from cdn_core.engine.engine import Engine, Inventories, Move
 from cdn_core.engine.policy_modules import PolicyModule

@@ -1,4 +1,4 @@
-"""What a policy may want to know, by name."""
+"""Functions by which a policy reads the engine's state without knowing its layout."""
 
 from typing import Any
 
@@ -9,11 +9,13 @@ from cdn_core.engine.state import State
 
 @inlined
 def size_of(st: State, c: int) -> Any:
+    """Return the size of `c`, in bytes on a fleet and otherwise in slots."""
     return st.contents[c].size
 
 
 @inlined
 def replicas_of(st: State, c: int) -> Any:
+    """Return how many servers store `c`. Copies that are on their way do not count."""
     return st.contents[c].replicas
 
 
@@ -34,16 +36,20 @@ def free_streams(st: State, s: int) -> Any:
 
 @inlined
 def server_count(st: State) -> int:
-    """Servers have numbers below this. An absent one has no free stream and can take nothing."""
+    """Return a bound on the servers' numbers.
+
+    Some numbers below it may belong to absent servers, which have no free stream and take no copy.
+    """
     return len(st.servers)
 
 
 @inlined
 def now(st: State) -> Any:
+    """Return the time of the current event, in mean service times."""
     return st.request.now
 
 
 @inlined
 def chance(st: State) -> Any:
-    """A number in [0, 1), from the scenario's seed."""
+    """Draw a number in [0, 1) from the engine's seeded generator."""
     return uniform(st.rng)

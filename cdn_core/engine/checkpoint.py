@@ -1,4 +1,12 @@
-"""What a policy has learnt, as bytes from which another engine can go on."""
+"""Saving what a policy has learnt as bytes, from which another engine can go on.
+
+A checkpoint covers the members that the policy's memories declare as `kept`. It has one row of
+bytes for each content, so that a caller can save only the contents that have changed, and one more
+block for the rest. Both are the members' raw bytes, in the order of the memories' saved names.
+
+The bytes have a meaning only under the same layout. So the caller stores them with
+`Checkpoint.format`, and drops them if the format differs when it comes to restore them.
+"""
 
 import hashlib
 from collections.abc import Sequence
@@ -15,7 +23,7 @@ Bytes = NDArray[np.uint8]
 
 
 class Checkpoint:
-    """The members that these modules declare as `kept`: a row for each content, and the rest."""
+    """A view of the `kept` members of these policy modules. It holds no copy of them."""
 
     def __init__(self, modules: Sequence[PolicyModule]) -> None:
         memories = sorted({module.memory for module in modules}, key=_saved_class_name)
@@ -27,17 +35,23 @@ class Checkpoint:
         ]
         shapes = [_saved_shape(memory, name) for memory, name, _ in self._members]
         self.format = hashlib.sha256(repr(shapes).encode()).hexdigest()[:16] if shapes else ""
-        """Bytes of another format mean something else. Empty if nothing is kept."""
+        """A digest of the layout, or the empty string if the policy keeps nothing."""
 
     def rest(self) -> bytes:
+        """Return everything that is kept and does not belong to one content."""
         return b"".join(each.tobytes() for each in self._arrays(by_content=False))
 
     def rows(self, contents: NDArray[np.int64]) -> Bytes:
+        """Return one row of bytes for each of these contents."""
         columns = [each[contents] for each in self._arrays(by_content=True)]
         return np.hstack([np.zeros((len(contents), 0), np.uint8), *columns])
 
     def restore(self, st: State, rest: bytes, contents: NDArray[np.int64], rows: bytes) -> None:
-        """Raises ValueError, having changed nothing, if the lengths are wrong."""
+        """Load the bytes that `rest` and `rows` gave. `contents` are the rows' numbers in this
+        engine.
+
+        If the lengths do not fit the format, this raises ValueError and changes nothing.
+        """
         width = self.rows(contents[:0]).shape[1]
         if len(rest) != len(self.rest()) or len(rows) != len(contents) * width:
             raise ValueError("the lengths are not those of this format")
@@ -51,7 +65,7 @@ class Checkpoint:
             memory.restored(st)
 
     def _arrays(self, *, by_content: bool) -> list[Any]:
-        """Views of their bytes, with a row for each element."""
+        """Return writable views of the members' bytes, with a row for each element."""
         arrays = (
             getattr(memory, name).base if scope == "single" else getattr(memory, name)
             for memory, name, scope in self._members

@@ -1,4 +1,4 @@
-"""The engine as Python sees it."""
+"""The engine's interface for Python, which checks its arguments and calls the compiled code."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self
@@ -12,15 +12,20 @@ from cdn_core.engine.state import NOBODY, SMALL, UPLOADING
 
 _NO_MOVES: Sequence["Move"] = ()
 _ALL = 2**62
+"""A size that exceeds every content and every server's storage."""
 _SIZE_DRIFT = 0.1
-"""The typical size is left alone while it is within this share of the truth."""
+"""The typical size is left alone while the true mean is within this share of it. A smaller share
+keeps it more exact, and makes the policy rebuild its tables more often.
+"""
 
 
 class Move(NamedTuple):
-    """`server` must drop the `victims` and copy `content` from `source`.
+    """An order to `server` to drop the `victims` and to copy `content` from `source`.
 
-    A peer that is the source has a stream taken until it is released. From the ORIGIN, no stream
-    is taken. THROUGH takes one of the server's own, for the viewer whose request was just lost.
+    The source is a peer's number, ORIGIN or THROUGH. A peer has one of its streams taken for the
+    upload. A copy from ORIGIN takes no stream. THROUGH takes one of the server's own streams, to
+    serve the viewer whose request was just lost. The caller releases any stream that was taken, and
+    calls `Engine.end_move` once the replica should count.
     """
 
     server: int
@@ -30,12 +35,14 @@ class Move(NamedTuple):
 
 
 class Inventories(NamedTuple):
-    """Server number i stores `contents[starts[i] : starts[i + 1]]`."""
+    """What some servers store: server number i has `contents[starts[i] : starts[i + 1]]`."""
 
     starts: NDArray[np.int64]
     contents: NDArray[np.int32]
     replicas: NDArray[np.int64] | None = None
-    """Of each content. Whoever gives them vouches for the inventories, which go unchecked."""
+    """How often each content occurs. If this is given, the engine trusts the inventories
+    unchecked.
+    """
 
     @classmethod
     def of(cls, rows: Iterable[Iterable[int]]) -> Self:
@@ -48,16 +55,18 @@ class Inventories(NamedTuple):
 
 
 class Engine:
-    """Keeps the books, and asks a policy what to do. It has no clock and does no I/O.
+    """Records the state of a cluster, and asks a policy what to do. It has no clock and does no
+    I/O.
 
-    Contents and servers are numbered from 0. Compiled code checks no bounds, so this class does.
-    No replica moves until `cdn_core.policies.adopt` has given it a policy.
+    Contents and servers are numbered from 0. Compiled code checks no bounds, so this class does,
+    and raises ValueError for a number that it does not know. No replica moves until
+    `cdn_core.policies.adopt` has given the engine a policy.
     """
 
     def __init__(
         self, sizes: ArrayLike, rng: np.random.Generator, *, is_sized: bool = False
     ) -> None:
-        """Sizes are bytes if `is_sized`, and otherwise slots."""
+        """Start with no servers. `sizes` are in bytes if `is_sized`, and otherwise in slots."""
         whole = np.maximum(np.asarray(sizes), 1).astype(np.int64)
         self.contents, self._smallest = len(whole), int(whole.min())
         self.state = state.allocate(whole, rng)
@@ -68,33 +77,40 @@ class Engine:
         self._request: NDArray[Any] = self.state.request.base
         self.modules: Sequence[policy_modules.PolicyModule] = ()
         self.failure: str | None = None
-        """What a user's policy did wrong. Until another is adopted, no replica moves."""
+        """What a user's policy did wrong. No replica moves until another policy is adopted."""
 
     def plug_in(self, new: Sequence[policy_modules.PolicyModule]) -> None:
+        """Replace the policy by these modules. The replicas stay where they are."""
         self.modules, self.failure = new, None
         policy_modules.plug_in(self.state, new)
         self.attend()
 
     def limit_moves(self, limit: int) -> None:
-        """Begin no move while `limit` are under way. Zero pauses adaptation."""
+        """Begin no move while `limit` moves are under way. A limit of zero pauses adaptation."""
         self.state.config.move_limit = limit
 
     def attend(self) -> None:
-        """Do what compiled code has interrupted its caller for."""
+        """Do what compiled code cannot do itself: lengthen the pools, and describe a policy's
+        fault.
+        """
         pools.make_room(self.state)
         policy_modules.fit(self.state, self.modules)
         self.failure = self.failure or next(filter(None, (p.failure() for p in self.modules)), None)
         self.state.counters.interrupted = self.failure is not None
 
     def join(self, storage: ArrayLike, streams: ArrayLike, inventories: Inventories) -> list[int]:
-        """Add one idle server for each inventory. Collect the moves that this may begin."""
+        """Add one idle server for each inventory, and return their numbers.
+
+        The numbers of servers that have left are used again. Joining may begin moves, so call
+        `collect` afterwards.
+        """
         st, (starts, contents, replicas) = self.state, inventories
         lengths = np.diff(starts)
         storage, streams = (np.broadcast_to(x, len(lengths)) for x in (storage, streams))
         if (streams < 1).any() or (storage < 0).any():
             raise ValueError("a server needs a stream, and storage that is not negative")
         if replicas is None:
-            replicas = self._count(storage, inventories)
+            replicas = self._check_and_count(storage, inventories)
         if (needed := int(np.count_nonzero(st.servers["streams"])) + len(lengths)) > len(
             st.servers
         ):
@@ -118,7 +134,10 @@ class Engine:
         return [int(server) for server in servers]
 
     def leave(self, server: int, serving: Iterable[int | None] = ()) -> None:
-        """`serving` is what each of its busy streams carries, with None for an upload."""
+        """Remove a server, with its replicas and the copies on their way to it.
+
+        `serving` names the content that each of its busy streams carries, with None for an upload.
+        """
         carried = np.array([self._carried(content) for content in serving], np.int64)
         if len(carried) != self.busy_streams(server):
             raise ValueError(f"server {server} has {self.busy_streams(server)} busy streams")
@@ -127,16 +146,19 @@ class Engine:
     def request(
         self, content: int, now: float, asked: int | None = None
     ) -> tuple[int, Sequence[Move]]:
-        """The holder that has a stream reserved for `content`, or NOBODY, and the moves begun.
+        """Reserve a stream of a holder of `content`. Return that server and the moves that began.
 
-        `asked` is how much of its size is wanted, if not all.
+        The server is NOBODY if the request is lost. `asked` is how much of the content's size the
+        request wants, if it does not want all of it.
         """
         wanted = _ALL if asked is None else asked
         server, count = entry_points.request(self.state, self._known(content), wanted, now)
         return server, self.collect() if count else _NO_MOVES
 
     def release(self, server: int, content: int | None, now: float) -> Sequence[Move]:
-        """A stream has finished with `content`, or with an upload."""
+        """Free a stream that served `content`, or an upload for None. Return the moves that
+        began.
+        """
         if not self.busy_streams(server):
             raise ValueError(f"server {server} is not busy")
         count = entry_points.release(self.state, server, self._carried(content), now)
@@ -149,26 +171,40 @@ class Engine:
         entry_points.resume_service(self.state, server, self._carried(content))
 
     def seed(self, server: int, content: int) -> Sequence[Move]:
-        """Begin to copy `content` from the data center, if the server has room and lacks it."""
+        """Begin to copy `content` from the data center, if the server has room and lacks it.
+
+        Return the moves that began.
+        """
         if self.room(server) >= self.column("size")[self._known(content)]:
             entry_points.seed(self.state, server, content)
         return self.collect()
 
     def end_move(self, server: int, content: int, *, arrived: bool) -> bool:
-        """Finish or abort a move, or say that it was not under way. Collect what this begins."""
+        """Finish or abort a move. Return False if no such move was under way.
+
+        A replica that arrives may begin further moves, so call `collect` afterwards.
+        """
         return entry_points.end_move(
             self.state, self._present(server), self._known(content), arrived
         )
 
     def drop(self, server: int, content: int) -> bool:
+        """Remove a replica, and return whether the server had it."""
         return entry_points.remove(self.state, self._present(server), self._known(content))
 
     def define(self, content: int, size: int) -> None:
-        """Give a size to a content that no server holds. The smallest must have been 1."""
+        """Give a new size to a content that no server holds or awaits.
+
+        A size below the smallest that the engine was built with is raised to that size, so build an
+        engine whose sizes will change with a content of size 1.
+        """
         self.state.contents[self._unclaimed(content)].size = max(size, self._smallest)
 
     def forget(self, content: int) -> None:
-        """Make the number of a content that no server holds like new. Its services may go on."""
+        """Reset the number of a content that no server holds, so that another content can use it.
+
+        Services of the old content may still be under way, and are released as usual.
+        """
         record = self.state.contents[self._unclaimed(content)]
         for module in self.modules:
             module.forget(content)
@@ -176,7 +212,10 @@ class Engine:
         record.awaits_peer = False
 
     def reconsider_sizes(self, defined: int) -> None:
-        """Take the typical size from the first contents, as far as a server could store them."""
+        """Set the typical size to the mean of the first `defined` contents, if that has drifted.
+
+        Contents that have no size yet, or that no server could store, are left out of the mean.
+        """
         st, sizes = self.state, self.column("size")[:defined]
         servers = st.servers
         sizes = sizes[(sizes > 1) & (sizes <= (servers["storage"].max(initial=0) or _ALL))]
@@ -193,12 +232,12 @@ class Engine:
             module.joined()
 
     def holding(self, content: int) -> list[int]:
-        """The servers that store it."""
+        """Return the servers that store `content`."""
         first, end = self.state.spans[self._known(content)].tolist()
         return [int(server) for server in self.state.holders["server"][first:end]]
 
     def awaiting(self, content: int) -> list[int]:
-        """The servers to which it is on its way."""
+        """Return the servers to which a copy of `content` is on its way."""
         record, servers = self.state.contents[self._known(content)], []
         r = record.first_incoming
         for _ in range(record.incoming):
@@ -207,7 +246,7 @@ class Engine:
         return servers
 
     def collect(self) -> list[Move]:
-        """The moves begun since the last call."""
+        """Return the moves that have begun since the last call. The caller must carry them out."""
         st, counters, moves, start = self.state, self._counters, [], 0
         for server, content, source, end in st.new_moves[: counters["new_moves"][0]].tolist():
             moves.append(Move(server, tuple(st.victims[start:end].tolist()), content, source))
@@ -218,7 +257,9 @@ class Engine:
         return moves
 
     def inventory(self, server: int, *, incoming: bool = False) -> list[int]:
-        """The contents that a server stores, and with `incoming` those on their way after them."""
+        """Return the contents that a server stores, followed with `incoming` by those on their
+        way.
+        """
         record, pieces = self.state.servers[self._present(server)], [np.zeros(0, np.int32)]
         number, end = record.extent, record.top
         while end > 0:
@@ -230,6 +271,7 @@ class Engine:
         return [*held[held >= 0].tolist(), *awaited.tolist()]
 
     def room(self, server: int) -> int:
+        """Return the storage that neither a replica nor a copy on its way has taken."""
         servers = self.state.servers
         return int(servers["storage"][self._present(server)] - servers["used"][server])
 
@@ -237,21 +279,21 @@ class Engine:
         return int(self.state.servers["streams"][self._present(server)] - self.state.free[server])
 
     def column(self, name: str) -> NDArray[Any]:
-        """A view of one field of `state.CONTENT`, for all contents."""
+        """Return a writable view of one field of `state.CONTENT`, for all contents."""
         return self.state.contents[name]
 
     def available(self, first: int = 0, count: int | None = None) -> NDArray[np.int64]:
-        """Z, for the contents from `first` on."""
+        """Return Z, the number of available holders, for `count` contents from `first` on."""
         counts = np.zeros(min(count or self.contents, self.contents - self._known(first)), np.int64)
         entry_points.count_available(self.state, first, counts)
         return counts
 
     def stored(self, server: int) -> int:
-        """The number of replicas that a server stores."""
+        """Return the number of replicas that a server stores."""
         return int(self.state.servers["stored"][self._present(server)])
 
     def open_servers(self) -> NDArray[np.bool_]:
-        """For each server that is present, whether it has a free stream."""
+        """Return, for each server that is present, whether it has a free stream."""
         is_open: NDArray[np.bool_] = self.state.free[self.state.servers["present"]] > 0
         return is_open
 
@@ -308,7 +350,7 @@ class Engine:
 
     @property
     def busy(self) -> int:
-        """Servers with no free stream."""
+        """The number of servers that have no free stream."""
         return int(self._counters["full_servers"][0])
 
     @property
@@ -320,7 +362,8 @@ class Engine:
     def virtual_losses(self) -> int:
         return int(self._counters["virtual_losses"][0])
 
-    def _count(self, storage: NDArray[Any], held: Inventories) -> NDArray[np.int64]:
+    def _check_and_count(self, storage: NDArray[Any], held: Inventories) -> NDArray[np.int64]:
+        """Check the inventories, and return how often each content occurs in them."""
         starts, contents, _ = held
         if len(contents) and not 0 <= contents.min() <= contents.max() < self.contents:
             raise ValueError("an inventory names an unknown content")

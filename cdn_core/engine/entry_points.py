@@ -1,4 +1,7 @@
-"""The compiled functions that `Engine` calls."""
+"""The compiled functions that `Engine` calls from Python. They trust their arguments.
+
+The simulator's loop is compiled too, so it calls `events` directly instead.
+"""
 
 from typing import Any
 
@@ -15,12 +18,13 @@ from cdn_core.engine.streams import occupy, vacate
 
 @compiled
 def request(st: State, c: int, asked: int, now: float) -> tuple[int, int]:
-    """The server, and the number of orders to collect."""
+    """Return the server that serves the request, and the number of new moves to collect."""
     return events.request(st, c, asked, now), st.counters.new_moves
 
 
 @compiled
 def release(st: State, s: int, served: int, now: float) -> Any:
+    """Free the stream, and return the number of new moves to collect."""
     events.release(st, s, served, now)
     return st.counters.new_moves
 
@@ -64,7 +68,7 @@ def resume_service(st: State, s: int, serving: int) -> None:
 
 @compiled
 def replay_stored(st: State) -> None:
-    """Tell a new policy of the replicas that exist."""
+    """Send `on_stored` for every replica that exists, so that a new policy learns of them."""
     for s in range(len(st.servers)):
         for k in range(st.servers[s].top):
             r = slot(st, s, k)
@@ -74,6 +78,7 @@ def replay_stored(st: State) -> None:
 
 @compiled
 def mark_open(st: State) -> None:
+    """Set the open bits of all servers that have a free stream. The bits must start cleared."""
     for s in range(len(st.servers)):
         if st.free[s] > 0:
             toggle_open_bits(st, st.rows[s].first, st.rows[s].end, 1)
@@ -89,7 +94,7 @@ def count_available(st: State, first: int, counts: Any) -> None:
 def measure_inventories(
     starts: Any, contents: Any, sizes: Any, used: Any, last_seen_on: Any
 ) -> bool:
-    """The size of each inventory. False if one names a content twice."""
+    """Add the size of each inventory to `used`. Return False if one names a content twice."""
     for i in range(len(used)):
         for c in contents[starts[i] : starts[i + 1]]:
             if last_seen_on[c] == i + 1:

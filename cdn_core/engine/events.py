@@ -1,4 +1,7 @@
-"""Requests, and the ends of services and of copies. After each, the caller collects the orders."""
+"""What the engine does at a request, at the end of a service and at the end of a copy.
+
+Any of these events may begin moves, so the caller collects `st.new_moves` after each one.
+"""
 
 from typing import Any
 
@@ -27,7 +30,7 @@ from cdn_core.engine.watches import END, chain, unchain
 def request(st: State, c: int, asked: int, now: float) -> Any:
     """Reserve a stream of a holder of `c` and return that server, or NOBODY for a loss.
 
-    After a loss, `st.request.through_server` is the server that passes it on, if there is one.
+    After a loss, `st.request.through_server` is the server that pulls it through, or NOBODY.
     """
     content = st.contents[c]
     content.requests += 1
@@ -54,7 +57,7 @@ def request(st: State, c: int, asked: int, now: float) -> Any:
 
 @inlined
 def release(st: State, s: int, served: int, now: float) -> None:
-    """A stream of `s` has finished with this content, or with UPLOADING."""
+    """Free a stream of `s`. `served` is the content that it carried, or UPLOADING."""
     vacate(st, s, served)
     st.request.now = now
     if st.counters.watched > 0 and st.free[s] == 1:
@@ -71,7 +74,9 @@ def ignores_releases(st: State) -> bool:
 
 @outlined
 def end_move(st: State, s: int, c: int, arrived: bool) -> bool:
-    """The copy of `c` has reached `s`, or failed to. False if no such move was under way."""
+    """Record that the copy of `c` has reached `s`, or failed. Return False if none was under
+    way.
+    """
     r = copy_towards(st, s, c)
     if r == NOBODY:
         return False
@@ -87,7 +92,10 @@ def end_move(st: State, s: int, c: int, arrived: bool) -> bool:
 
 @inlined
 def announce(st: State, r: int) -> None:
-    """`r` is new among the holders of its content, for which someone may be waiting."""
+    """Tell whoever waits for the content of `r` that it has a new holder.
+
+    If that holder is full, they are told when it next has a free stream.
+    """
     s, c = server_of(st, r), content_of(st, r)
     if st.counters.watched > 0 and st.watched[c]:
         if st.free[s] > 0:
@@ -98,6 +106,7 @@ def announce(st: State, r: int) -> None:
 
 @inlined
 def wake_contents_of(st: State, s: int) -> None:
+    """End the watches on the contents of `s`, for as long as `s` has a free stream."""
     server = st.servers[s]
     for r in row_of(st, s):
         c = content_of(st, r)
@@ -111,6 +120,7 @@ def wake_contents_of(st: State, s: int) -> None:
 
 @outlined
 def _wake(st: State, s: int, c: int) -> None:
+    """End the watch on `c`, which `s` can now serve, and begin a copy that waited for a peer."""
     st.watched[c] = False
     st.counters.watched -= 1
     tell(st, ON_AVAILABLE, c)

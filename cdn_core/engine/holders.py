@@ -1,10 +1,16 @@
-"""Each content's list of holders. The lists share one pool, so memory follows the replicas.
+"""Each content's list of holders, and the ways to find those that have a free stream.
 
-A request may cost what its content's holders cost, and never what a server stores. So whoever asks
-for available holders steps over the full ones. But a small server can afford to tell its few
-contents when it fills and opens: it keeps a bit for each of its places in the pool, and a count for
-each content. Where all servers are small, those give Z at once, and a draw at nearly no cost. They
-are kept only for a policy that has decisions to make.
+The lists share one pool, so their memory follows the replicas that exist.
+
+A request may cost as much as its content has holders, but never as much as a server stores. So in
+general nothing is updated when a server fills or opens, and a search for available holders steps
+over the full ones.
+
+A small server has so few contents that it can afford to update them. When it fills or opens, it
+toggles one bit for each of its places in the pool, and changes each of its contents' counts of
+available holders. Where all servers are small, these give Z at once and make a draw nearly free.
+They are kept only for a policy that answers questions, because under a static placement with random
+matching they cost more than they save.
 """
 
 from typing import Any
@@ -25,7 +31,9 @@ from cdn_core.engine.state import MAX_SAMPLE, NOBODY, State
 
 _ONE = np.uint64(1)
 _UNROLLED_TRIES = 4
-"""The tries of a draw between two tests of its limit. More are faster, and lengthen the code."""
+"""A draw makes this many tries between two tests of its limit. It must be a power of two. More save
+a few instructions, and lengthen the code.
+"""
 
 
 @inlined
@@ -35,18 +43,21 @@ def holder_count(st: State, c: int) -> Any:
 
 @inlined
 def holder_of(st: State, c: int, i: int) -> Any:
-    """It has a `server` and a `replica`."""
+    """Return holder number `i` of `c`, as a record with a `server` and a `replica`."""
     return st.holders[np.int64(st.spans[c].first) + i]
 
 
 @inlined
 def has_available_counts(st: State) -> bool:
+    """Say whether `st.available` and `st.open_bits` are kept, and cover every holder."""
     return bool(st.config.marks_open and st.counters.large_servers == 0)
 
 
 @inlined
 def available_of(st: State, c: int, enough: int) -> Any:
-    """Z_c, the holders with a free stream. The count may stop at `enough`."""
+    """Return Z, the number of holders of `c` that have a free stream. Counting may stop at
+    `enough`.
+    """
     if has_available_counts(st):
         return np.int64(st.available[c])
     count = 0
@@ -69,7 +80,10 @@ def is_available(st: State, c: int) -> bool:
 
 @inlined
 def available_holders(st: State, c: int, most: int) -> Any:
-    """Up to `most`, from a random one on. They last until the next call."""
+    """Return up to `most` available holders of `c`, in their list's order from a random one on.
+
+    Each has a `server` and a `replica`. The next call overwrites the result.
+    """
     most = min(most, MAX_SAMPLE)
     count = (
         _find_by_bits(st, c, most) if has_available_counts(st) else _find_by_scanning(st, c, most)
@@ -79,7 +93,9 @@ def available_holders(st: State, c: int, most: int) -> Any:
 
 @inlined
 def random_holder(st: State, c: int) -> tuple[Any, Any]:
-    """The server and the replica, uniform among the available ones of `c`, or NOBODY twice."""
+    """Draw an available holder of `c` uniformly. Return its server and its replica, or NOBODY
+    twice.
+    """
     if not has_available_counts(st):
         place = _draw_by_rejection(st, c)
     else:
@@ -92,7 +108,7 @@ def random_holder(st: State, c: int) -> tuple[Any, Any]:
 
 @inlined
 def toggle_open_bits(st: State, first: int, end: int, change: int) -> None:
-    """The small server of these slots has opened, for a change of 1, or filled, for -1."""
+    """Record that the small server of these slots has opened (`change` is 1) or filled (-1)."""
     if not st.config.marks_open:
         return
     replicas, bits, available = st.replicas, st.open_bits, st.available
@@ -105,6 +121,7 @@ def toggle_open_bits(st: State, first: int, end: int, change: int) -> None:
 
 @inlined
 def add_holder(st: State, s: int, r: int) -> None:
+    """Append `r` to its content's list of holders, which must have room for it."""
     span = st.spans[st.replicas[r].content]
     st.holders[span.end].server, st.holders[span.end].replica = s, r
     st.replicas[r].link = span.end
@@ -115,6 +132,7 @@ def add_holder(st: State, s: int, r: int) -> None:
 
 @inlined
 def remove_holder(st: State, r: int) -> None:
+    """Take `r` out of its content's list, and fill the gap with the last holder."""
     span = st.spans[st.replicas[r].content]
     if _is_marked(st, st.replicas[r].server):
         toggle_open_bits(st, r, r + 1, -1)
@@ -125,6 +143,9 @@ def remove_holder(st: State, r: int) -> None:
 
 @outlined
 def move_list(st: State, c: int, pool: Any, bits: Any, start: int, capacity: int) -> None:
+    """Move the holders of `c` to `start` in `pool`, where `capacity` places are set aside for
+    them.
+    """
     span, length = st.spans[c], holder_count(st, c)
     for i in range(length):
         _move_holder(st, int(span.first) + i, pool, bits, start + i)
@@ -147,7 +168,7 @@ def _move_holder(st: State, old: int, pool: Any, bits: Any, new: int) -> None:
 
 @inlined
 def _nth_open(st: State, c: int, n: int) -> Any:
-    """Its place in the pool, for `n` below Z_c."""
+    """Return the place in the pool of available holder number `n` of `c`. `n` must be below Z."""
     place: Any = np.int64(st.spans[c].first)
     word = st.open_bits[place >> 6] >> np.uint64(place & 63)
     while n >= count_bits(word):
@@ -190,7 +211,10 @@ def _find_by_scanning(st: State, c: int, most: int) -> Any:
 
 @inlined
 def _draw_by_rejection(st: State, c: int) -> Any:
-    """A place in the pool, or NOBODY."""
+    """Try random holders of `c` until one is available. Return its place in the pool, or NOBODY.
+
+    After as many tries as there are holders, one pass over the whole list settles the draw.
+    """
     start, length, bits = np.int64(st.spans[c].first), holder_count(st, c), draw(st.rng)
     holders, free = after(st.holders, start), st.free
     # Two draws are in flight at once, so that a try need not wait for the one before it.
@@ -211,6 +235,7 @@ def _draw_by_rejection(st: State, c: int) -> Any:
 
 @outlined
 def _draw_among_all(st: State, c: int) -> Any:
+    """Draw an available holder in one pass, by reservoir sampling."""
     chosen: Any = NOBODY
     seen = 0
     for place in range(np.int64(st.spans[c].first), np.int64(st.spans[c].end)):

@@ -1,7 +1,8 @@
-"""The questions that the engine asks a policy, and the events that it tells it of.
+"""The questions that the engine asks a policy, and the events that it tells the policy of.
 
-A policy is made of parts. A part defines any of these as a function `name(st, own, x)`, where `own`
-is its memory. The last part that defines a question answers it, and all parts hear of an event.
+A policy is a list of modules. A module defines any of these hooks as a function `name(st, own, x)`,
+where `own` is the module's memory and `x` is a content (c), a server (s) or a replica (r). The last
+module that defines a question answers it, and every module hears of an event.
 """
 
 from typing import Any
@@ -42,12 +43,14 @@ def is_hooked(st: State, hook: int) -> bool:
 
 @inlined
 def ask(st: State, question: int, x: int) -> Any:
+    """Return the policy's answer to a question. Some module must define it."""
     hook = st.hooks[question * LISTENERS]
     return call(hook.code, st, hook.memory, x)
 
 
 @inlined
 def tell(st: State, event: int, x: int) -> None:
+    """Call every module that defines this event, in order."""
     i = event * LISTENERS
     while st.hooks[i].code != 0:
         call(st.hooks[i].code, st, st.hooks[i].memory, x)

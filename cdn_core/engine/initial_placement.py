@@ -1,4 +1,9 @@
-"""Turning replica counts into a random graph of which server stores what."""
+"""Turning a number of replicas for each content into random inventories for the servers.
+
+The copies are dealt like cards: they go round the servers, in a new random order each round. In the
+paper's case, with contents of one slot on small equal servers, random swaps then make the graph of
+servers and contents uniform, as the paper assumes.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +18,9 @@ from cdn_core.engine.random_numbers import random_below
 from cdn_core.engine.state import GENERATOR, SMALL, records
 
 _SWAPS_PER_SLOT = 5
-"""Each swap touches two slots, so about e^−10 of the slots are never offered one."""
+"""Each swap touches two slots, so about e^−10 of the slots are never offered one. More swaps make
+the graph more nearly uniform, and slow the start of a run.
+"""
 
 
 def deal(
@@ -22,11 +29,11 @@ def deal(
     groups: Sequence[tuple[int, int]],
     rng: np.random.Generator,
 ) -> Inventories:
-    """Give `replicas[g, c]` servers of each group of (count, storage) a copy of `c`.
+    """Give a copy of each content `c` to `replicas[g, c]` servers of each group `g`.
 
-    Copies go round the servers, in a new order each round. With unequal sizes, the last ones may
-    find no server with room and are left out, so contents with the fewest replicas go last. An
-    inventory lists those first, as a cache's oldest entries.
+    A group is a number of servers and the storage of each. With unequal sizes, the last copies may
+    find no server with room and are left out, so the contents with the fewest replicas are dealt
+    last. An inventory lists those contents first, which makes them a cache's oldest entries.
     """
     if any(row.max() > count for row, (count, _) in zip(replicas, groups, strict=True)):
         raise ValueError("a content has more replicas than there are servers")
@@ -48,7 +55,7 @@ def deal(
             _deal(order, copies, sizes[order], turns, room, part, contents, generator)
             dealt[order] += copies * bool(len(contents))
 
-    # The same deal twice: once to count, and once to write each inventory from its end.
+    # The same deal runs twice: first to count, and then to write each inventory from its end.
     go_round(ends := np.zeros(sum(counts), np.int64), np.zeros(0, np.int32))
     starts = np.concatenate([[0], np.cumsum(-ends)])
     prefault(contents := np.zeros(starts[-1], np.int32))
@@ -69,10 +76,14 @@ def _deal(
     contents: Any,
     generator: Any,
 ) -> None:
-    """It leaves in `copies` those that found room."""
+    """Deal the contents in `order` to one group, and leave in `copies` the numbers that found room.
+
+    Each copy lowers its server's entry in `ends`, and is written at that place unless `contents` is
+    empty.
+    """
     servers, dealt = len(turns), 0
     for i in range(len(order)):
-        # Those that had their turn for this content at the end of a round sit out in the next.
+        # A server that had its turn for this content at the end of a round sits out the next.
         left, start, limit = copies[i], dealt, servers
         for _ in range(min(servers, 2 * left + 8)):
             if left == 0:
@@ -102,7 +113,7 @@ def _holds(starts: Any, contents: Any, s: int, c: int) -> bool:
 
 @compiled
 def _shuffle(starts: Any, contents: Any, generator: Any) -> None:
-    """Random swaps that keep the graph valid make it the paper's uniform one."""
+    """Swap random pairs of replicas between servers, unless a server would get a content twice."""
     servers = len(starts) - 1
     for _ in range(_SWAPS_PER_SLOT * len(contents)):
         s, t = random_below(generator, servers), random_below(generator, servers)

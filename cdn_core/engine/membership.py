@@ -1,4 +1,4 @@
-"""Servers that come and go. The caller ends a server's services before it goes."""
+"""Servers that join, leave, fail and return. The caller ends a server's services before it goes."""
 
 from typing import Any
 
@@ -13,15 +13,20 @@ from cdn_core.engine.state import NOBODY, SMALL, State
 from cdn_core.engine.streams import add_open_server, remove_open_server
 from cdn_core.engine.watches import END, unchain
 
-_LOOK_AHEAD, _CONTENTS_PER_PIECE = 8, 96
+_LOOK_AHEAD = 8
+"""Memory is prefetched this many contents ahead. Fewer hide less of the wait for it."""
+_CONTENTS_PER_PIECE = 96
+"""How much of one inventory is stored before the next server's turn. Shorter pieces keep the
+servers better in step, and leave the prefetching less room to run ahead."""
 
 
 @outlined
 def join(st: State, servers: Any, starts: Any, contents: Any) -> None:
-    """They arrive idle, with distinct contents each. Their storage and streams are filled in.
+    """Add idle servers with these inventories. The caller has set their storage and their streams.
 
-    Dealt inventories follow one order of the contents, so they are taken in side by side, a piece
-    at a time: then the same contents come up again while the processor still has them at hand.
+    Dealt inventories all follow one order of the contents. So they are stored side by side, a piece
+    of each at a time, and the same contents come up again while they are still in the processor's
+    cache.
     """
     for i in range(len(servers)):
         _arrive(st, servers[i], starts[i + 1] - starts[i])
@@ -48,7 +53,7 @@ def _arrive(st: State, s: int, replicas: int) -> None:
     server.is_small, server.watched = server.max_replicas <= SMALL, END
     server.top, server.free_slot, st.rows[s].end = 0, NOBODY, st.rows[s].first
     needed = max(replicas, min(server.max_replicas, SMALL))
-    # A number that was used before keeps its extents, if a small server's slots are in a row there.
+    # A reused number keeps its extents, unless the first is too short for a small server's row.
     if server.slots < needed and server.slots < SMALL:
         server.slots = 0
     if server.slots < needed:
@@ -58,7 +63,7 @@ def _arrive(st: State, s: int, replicas: int) -> None:
 
 @outlined
 def leave(st: State, s: int) -> None:
-    """`s` is gone for good, with its replicas and the copies towards it."""
+    """Remove `s` for good, with its replicas and the copies on their way to it."""
     server = st.servers[s]
     for k in range(server.top):
         r = slot(st, s, k)
@@ -74,7 +79,7 @@ def leave(st: State, s: int) -> None:
 
 @outlined
 def suspend(st: State, s: int) -> None:
-    """`s` is away for a while, and keeps its replicas. No copy may be on its way to it."""
+    """Take `s` out of service while it keeps its replicas. No copy may be on its way to it."""
     _count_replicas(st, s, -1)
     _count(st, s, -1)
     update_roomy_list(st, s)
@@ -82,6 +87,7 @@ def suspend(st: State, s: int) -> None:
 
 @outlined
 def resume(st: State, s: int) -> None:
+    """Bring a suspended server back, idle and with the replicas that it had."""
     _count(st, s, 1)
     _count_replicas(st, s, 1)
     update_roomy_list(st, s)
@@ -97,6 +103,9 @@ def _announce_all(st: State, s: int) -> None:
 
 @outlined
 def _count(st: State, s: int, change: int) -> None:
+    """Add `s` to the totals of the servers that are present (`change` is 1), or take it out
+    (-1).
+    """
     server = st.servers[s]
     server.present = change > 0
     st.free[s] = server.streams * server.present
@@ -115,6 +124,7 @@ def _count(st: State, s: int, change: int) -> None:
 
 @outlined
 def _count_replicas(st: State, s: int, change: int) -> None:
+    """Make the replicas on `s` count as holders (`change` is 1), or stop counting them (-1)."""
     server = st.servers[s]
     st.counters.replicas += change * server.stored
     for k in range(server.top):

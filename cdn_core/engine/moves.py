@@ -1,4 +1,9 @@
-"""Beginning a move: its victims leave at once, and the caller is ordered to make the copy."""
+"""Beginning a move, which gives a content one more replica.
+
+A move has two steps. Here the victims are evicted, the room is claimed and the move is recorded for
+the caller to carry out. The new replica counts only when the caller reports its arrival to
+`events.end_move`.
+"""
 
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.holders import random_holder
@@ -22,6 +27,7 @@ from cdn_core.engine.watches import watch
 
 @inlined
 def may_move(st: State) -> bool:
+    """Say whether another move may begin: the limit allows it, and the buffers have room for it."""
     has_room = (
         st.counters.new_moves < len(st.new_moves) and st.counters.victims <= st.counters.most_slots
     )
@@ -34,12 +40,12 @@ def may_move(st: State) -> bool:
 
 @inlined
 def may_take(st: State, s: int, c: int) -> bool:
-    """Whether `s` could be the target of the copy of `c` that is being placed."""
+    """Say whether `s` could be the target of the copy of `c` that is being placed."""
     server = st.servers[s]
     if not server.present or st.contents[c].size > server.storage - server.awaited:
         return False
     if st.request.is_pull_through:
-        # That happens only at a loss, when no open server holds it.
+        # A pull-through follows a loss, so a server with a free stream cannot hold `c`.
         return bool(st.free[s] > 0 and copy_towards(st, s, c) == NOBODY)
     return bool(copy_towards(st, s, c) == NOBODY and replica_on(st, s, c) == NOBODY)
 
@@ -51,7 +57,9 @@ def must_evict(st: State, s: int, c: int) -> bool:
 
 @outlined
 def lose(st: State, c: int, source: int) -> None:
-    """A real or a virtual loss, after which the policy may want a copy from `source`."""
+    """Record a real or a virtual loss of `c`, and copy it from `source` if the policy wants
+    that.
+    """
     tell(st, ON_LOSS, c)
     st.counters.last_loss += 1
     st.contents[c].lost_at = st.counters.last_loss
@@ -63,9 +71,10 @@ def lose(st: State, c: int, source: int) -> None:
 
 @outlined
 def replicate(st: State, c: int, source: int) -> None:
-    """Give `c` one more replica, on the server that the policy names.
+    """Give `c` one more replica, on the server that the policy names, if a move may begin.
 
-    A copy from any PEER waits until a holder is available. The data center sends only the first.
+    If the source is PEER, the copy waits until a holder is available. A content without any replica
+    has no peer to wait for, so the data center sends its first copy.
     """
     content = st.contents[c]
     if source == PEER and content.replicas > 0:
@@ -89,6 +98,10 @@ def replicate(st: State, c: int, source: int) -> None:
 
 @outlined
 def begin_move(st: State, s: int, c: int, source: int) -> None:
+    """Evict from `s` until `c` fits, take the stream that the copy needs, and record the move.
+
+    The caller has checked `may_take`.
+    """
     while must_evict(st, s, c):
         r = ask(st, VICTIM, s) if is_hooked(st, VICTIM) else NOBODY
         if r == NOBODY:

@@ -14,19 +14,23 @@ from cdn_core.engine.state import LISTENERS, State
 
 
 class PolicyModule(NamedTuple):
+    """One compiled module of a policy, with its memory."""
+
     memory: Memory
     hooks: Mapping[str, int]
-    """The address of the code for each that it defines."""
+    """The address of the code of each hook that the module defines."""
     start: Callable[[], object]
-    """Called when it is plugged in."""
+    """Called once, when the module is plugged in."""
     joined: Callable[[], object]
-    """Called then too, and whenever servers have joined."""
+    """Called after `start`, and again whenever servers join or the typical size changes."""
     forget: Callable[[int], object]
-    """Called for a content whose number is about to stand for another."""
+    """Called with a content's number when that number is about to stand for another content."""
     failure: Callable[[], str | None] = lambda: None
+    """Returns a message if the module is a user's and has done something wrong."""
 
 
 def plug_in(st: State, modules: Sequence[PolicyModule]) -> None:
+    """Install the modules' hooks, clear what the last policy left, and start the modules."""
     st.hooks[:] = 0
     st.fault.happened = False
     st.watched[:] = st.contents["awaits_peer"] = False
@@ -52,7 +56,9 @@ def plug_in(st: State, modules: Sequence[PolicyModule]) -> None:
 
 
 def fit(st: State, modules: Sequence[PolicyModule]) -> None:
-    """Make each memory as long as the engine's own arrays."""
+    """Make each memory as long as the engine's own arrays, and note their addresses for
+    prefetching.
+    """
     for module in modules:
         module.memory.fit(st)
     for scope, strides in (("contents", st.strides[:-1]), ("replicas", st.replica_stride.base)):

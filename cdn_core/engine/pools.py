@@ -1,7 +1,8 @@
-"""Keeping the pools ahead of need.
+"""Lengthening the pools of replicas, holders, extents and victims before they run out.
 
-Compiled code cannot allocate. It begins a move only while every pool has room for the largest
-that one can take, and otherwise interrupts its caller, who has them lengthened here.
+Compiled code cannot allocate. So it begins a move only while every pool has room for the most that
+one move can take. When that no longer holds, it sets `counters.interrupted`, and its caller in
+Python calls `make_room`.
 """
 
 import os
@@ -19,7 +20,12 @@ from cdn_core.errors import InputError
 
 MAX_REPLICAS = 2**30
 _GROWTH_FACTOR = 1.5
-_LEAST_PREFAULTED_BYTES, _PAGE_BYTES = 2**26, 4096
+"""A pool is lengthened to this multiple of the need. More means fewer copies of the pool, and more
+address space set aside.
+"""
+_LEAST_PREFAULTED_BYTES = 2**26
+"""For less memory than this, starting threads costs more than the page faults that they share."""
+_PAGE_BYTES = 4096
 
 Counts = NDArray[np.int64]
 
@@ -35,7 +41,11 @@ def is_nearly_out_of_room(st: State) -> bool:
 
 
 def make_room(st: State, servers: int = 0, slots: int = 0, claims: Counts | None = None) -> None:
-    """Also for this many more servers and slots, and for so many more claims of each content."""
+    """Lengthen the pools so that another move fits.
+
+    The arguments ask for room for that many more servers and slots as well, and for that many more
+    replicas of each content.
+    """
     most = int(st.counters.most_slots)
     if (replicas := int(st.counters.replicas_end) + slots + most) >= len(st.replicas):
         if replicas > MAX_REPLICAS:
@@ -58,9 +68,9 @@ def make_room(st: State, servers: int = 0, slots: int = 0, claims: Counts | None
 
 
 def prefault(fresh: NDArray[Any]) -> None:
-    """Have all cores take the page faults of zeroed memory that one is about to fill.
+    """Make all cores share the page faults of zeroed memory that one core is about to fill.
 
-    In a virtual machine those can take longer than the filling.
+    In a virtual machine, those faults can take longer than the filling itself.
     """
     if fresh.nbytes >= _LEAST_PREFAULTED_BYTES:
         pages = fresh.reshape(-1).view(np.uint8)[::_PAGE_BYTES]
@@ -73,7 +83,7 @@ def _ahead_of(count: int) -> int:
 
 
 def _repack(st: State, claims: NDArray[Any], margin: int) -> None:
-    """Close the gaps that moved lists left, and let each list grow a little where it is."""
+    """Copy the lists of holders into a new pool, without gaps and with a little room for each."""
     capacities = claims + claims // 8
     pool = records(2 * int(capacities.sum()) + 2 * margin + len(claims) + 1024, HOLDER)
     prefault(pool[: capacities.sum()])

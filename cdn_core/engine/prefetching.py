@@ -1,7 +1,8 @@
-"""Having the processor fetch what an event will need, while earlier events are dealt with.
+"""Making the processor fetch what an event will need, while it deals with earlier events.
 
-With millions of contents, an event would otherwise wait for memory several times in a row. None of
-this changes a result.
+With millions of contents, an event would otherwise wait for main memory several times in a row,
+because each address depends on the last value read. So the functions form chains, and each is
+called a few events after the one that fetched its input. None of this changes a result.
 """
 
 from cdn_core.compiled.column import address_in, prefetch
@@ -13,7 +14,7 @@ _CACHE_LINE = 64
 
 @inlined
 def prefetch_content(st: State, c: int) -> None:
-    """What the engine and the policy know of `c`."""
+    """Fetch what the engine and the policy know of `c`."""
     prefetch(address_in(st.contents, c))
     prefetch(address_in(st.contents, c + 1) - 1)
     prefetch(address_in(st.spans, c))
@@ -27,13 +28,13 @@ def prefetch_content(st: State, c: int) -> None:
 
 @inlined
 def prefetch_holders(st: State, c: int) -> None:
-    """A little after `expect`."""
+    """Fetch the start of the list of holders of `c`. Call it a little after `prefetch_content`."""
     prefetch(address_in(st.holders, st.spans[c].first))
 
 
 @inlined
 def prefetch_first_replica(st: State, c: int) -> None:
-    """A little after `prefetch_holders`."""
+    """Fetch the replica of the first holder of `c`. Call it a little after `prefetch_holders`."""
     if st.spans[c].end > st.spans[c].first:
         prefetch_replica(st, st.holders[st.spans[c].first].replica)
 
@@ -47,20 +48,21 @@ def prefetch_replica(st: State, r: int) -> None:
 
 @inlined
 def prefetch_drop(st: State, r: int) -> None:
-    """A little after `prefetch_replica`."""
+    """Fetch what evicting `r` will change. Call it a little after `prefetch_replica`."""
     prefetch_content(st, st.replicas[r].content)
     prefetch(address_in(st.holders, st.replicas[r].link))
 
 
 @inlined
 def prefetch_row(st: State, r: int) -> None:
-    """The slots beside `r`, which a small server is about to go through."""
+    """Fetch the slots beside `r`, which a small server goes through when it fills."""
     prefetch(address_in(st.replicas, r) - _CACHE_LINE)
     prefetch(address_in(st.replicas, r) + _CACHE_LINE)
 
 
 @inlined
 def prefetch_release(st: State, s: int) -> None:
+    """Fetch the slots of `s`, which a small server goes through when it opens."""
     first, end = int(st.rows[s].first), int(st.rows[s].end)
     prefetch(address_in(st.replicas, first))
     prefetch(address_in(st.replicas, (first + end) >> 1))

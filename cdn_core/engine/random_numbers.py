@@ -1,4 +1,8 @@
-"""Random numbers from SplitMix64, whose whole state is one word of the rng."""
+"""Seeded random numbers for compiled code, from SplitMix64.
+
+A generator is a record of the layout `state.GENERATOR`, which is one 64-bit word. The engine's own
+generator is `st.rng`.
+"""
 
 from typing import Any
 
@@ -19,6 +23,7 @@ _TWO_STEPS = np.uint64(_MULTIPLIER**2 % 2**64), np.uint64(_INCREMENT * (_MULTIPL
 
 @inlined
 def scramble(bits: Bits) -> Bits:
+    """Hash 64 bits, with SplitMix64's mixing function."""
     bits = (bits ^ (bits >> np.uint64(30))) * _MIX_1
     bits = (bits ^ (bits >> np.uint64(27))) * _MIX_2
     return bits ^ (bits >> np.uint64(31))
@@ -26,19 +31,24 @@ def scramble(bits: Bits) -> Bits:
 
 @inlined
 def draw(rng: Record) -> Bits:
+    """Advance the generator, and return 64 random bits."""
     rng.state += _GOLDEN
     return scramble(rng.state)
 
 
 @inlined
 def nth_draw(seed: Bits, n: int) -> Bits:
-    """Draws that do not depend on each other, so that a loop over them can be vectorised."""
+    """Return draw number `n` from a seed. No draw depends on another, so a loop can be
+    vectorised.
+    """
     return scramble(seed + np.uint64(n) * _GOLDEN)
 
 
 @inlined
 def cheap_draw(bits: Bits) -> Bits:
-    """A cheap further draw, by Knuth's congruential generator. Only its upper half is random."""
+    """Derive further bits by one step of Knuth's congruential generator. Only the upper 32 are
+    random.
+    """
     return bits * _ONE_STEP[0] + _ONE_STEP[1]
 
 
@@ -50,7 +60,7 @@ def second_cheap_draw(bits: Bits) -> Bits:
 
 @inlined
 def index_of(bits: Bits, count: int) -> Any:
-    """Random bits as an index below `count`."""
+    """Turn the upper 32 of these random bits into an index below `count`."""
     return np.int64(((bits >> np.uint64(32)) * np.uint64(count)) >> np.uint64(32))
 
 
@@ -61,5 +71,5 @@ def random_below(rng: Record, count: int) -> Any:
 
 @inlined
 def uniform(rng: Record) -> Any:
-    """A number in [0, 1)."""
+    """Draw a number in [0, 1)."""
     return np.int64(draw(rng) >> np.uint64(11)) * 2.0**-53

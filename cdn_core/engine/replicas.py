@@ -1,4 +1,8 @@
-"""What a server stores. A replica is first claimed, then stored, and at last dropped."""
+"""The life of a replica on its server.
+
+A replica is *claimed* when its move begins, which takes the room. It is *stored* when the copy
+arrives, which makes its server a holder. It is *dropped* when it is evicted or its copy fails.
+"""
 
 from typing import Any
 
@@ -11,7 +15,9 @@ from cdn_core.engine.state import NOBODY, State
 
 @inlined
 def claim(st: State, s: int, c: int) -> Any:
-    """Promise room on `s` to `c`, which must fit there and which `s` must lack."""
+    """Take room on `s` for a copy of `c`, and return the new replica. `s` must lack `c` and have
+    room.
+    """
     server, content, r = st.servers[s], st.contents[c], take_slot(st, s)
     if content.claims == content.capacity:
         capacity = content.claims + content.claims // 2 + 1
@@ -32,7 +38,7 @@ def claim(st: State, s: int, c: int) -> Any:
 
 @inlined
 def store(st: State, r: int) -> None:
-    """The copy that `r` awaited has arrived."""
+    """Record that the copy which `r` awaited has arrived."""
     s, c = server_of(st, r), _stop_awaiting(st, r)
     st.replicas[r].content = c
     st.contents[c].replicas += 1
@@ -44,7 +50,7 @@ def store(st: State, r: int) -> None:
 
 @outlined
 def drop(st: State, r: int) -> None:
-    """Remove a replica, or stop awaiting it."""
+    """Remove a replica, whether it is stored or still awaited, and free its room."""
     s, c = server_of(st, r), content_of(st, r)
     server = st.servers[s]
     if c >= 0:
@@ -65,6 +71,7 @@ def drop(st: State, r: int) -> None:
 
 @inlined
 def _stop_awaiting(st: State, r: int) -> Any:
+    """Take `r` out of its content's list of incoming copies, and return the content."""
     c = -2 - content_of(st, r)
     content = st.contents[c]
     if content.first_incoming == r:
@@ -81,12 +88,15 @@ def _stop_awaiting(st: State, r: int) -> Any:
 
 @inlined
 def room_on(st: State, s: int) -> Any:
+    """Return the storage of `s` that neither a replica nor a copy on its way has taken."""
     return st.servers[s].storage - st.servers[s].used
 
 
 @inlined
 def update_roomy_list(st: State, s: int) -> None:
-    """Bring the list of roomy servers up to date for `s`."""
+    """List `s` in `st.roomy` if it has room for a content of typical size, and otherwise unlist
+    it.
+    """
     server = st.servers[s]
     is_roomy = server.present and room_on(st, s) >= st.config.typical_size
     if is_roomy and server.roomy_at == NOBODY:

@@ -1,7 +1,9 @@
-"""Where a server's replicas stand in the pool of all replicas.
+"""Where a server's replicas lie in the pool of all replicas.
 
-A server gets one extent after another as it fills, so a replica keeps its number while it exists,
-and a terabyte that holds little costs little.
+A *slot* is a place for one replica, and a replica's number is its slot's index in the pool. A
+server gets its slots in runs, called *extents*, one after another as it fills. So a replica keeps
+its number for as long as it exists, and a large disk that holds little costs little memory. A small
+server has all of its slots in one run, called its *row*.
 """
 
 from typing import Any
@@ -17,6 +19,7 @@ from cdn_core.engine.state import MAX_SAMPLE, NOBODY, SMALL, State
 
 @inlined
 def content_of(st: State, r: int) -> Any:
+    """Return the content of `r`. It is negative if the slot is empty or still awaits its copy."""
     return np.int64(st.replicas[r].content)
 
 
@@ -27,13 +30,13 @@ def server_of(st: State, r: int) -> Any:
 
 @inlined
 def row_of(st: State, s: int) -> range:
-    """The slots of a small server. Those that are empty or await a copy have a negative content."""
+    """Return the slots of a small server, including empty ones. A large server's row is empty."""
     return range(np.int64(st.rows[s].first), np.int64(st.rows[s].end))
 
 
 @inlined
 def slot(st: State, s: int, k: int) -> Any:
-    """The replica in slot `k` of `s`, for `k` below its `top`."""
+    """Return the replica number of slot `k` of `s`. `k` must be below the server's `top`."""
     e = st.servers[s].extent
     while k < st.extents[e].start:
         e = st.extents[e].previous
@@ -42,7 +45,7 @@ def slot(st: State, s: int, k: int) -> Any:
 
 @inlined
 def replica_on(st: State, s: int, c: int) -> Any:
-    """The replica of `c` that `s` stores, or NOBODY."""
+    """Return the replica of `c` that `s` stores, or NOBODY."""
     if st.servers[s].is_small:
         for r in row_of(st, s):
             if st.replicas[r].content == c:
@@ -56,7 +59,7 @@ def replica_on(st: State, s: int, c: int) -> Any:
 
 @inlined
 def copy_towards(st: State, s: int, c: int) -> Any:
-    """The replica of `c` that `s` awaits, or NOBODY."""
+    """Return the replica of `c` that `s` awaits, or NOBODY."""
     r: Any = np.int64(st.contents[c].first_incoming)
     for _ in range(st.contents[c].incoming):
         if server_of(st, r) == s:
@@ -67,7 +70,10 @@ def copy_towards(st: State, s: int, c: int) -> Any:
 
 @outlined
 def sample(st: State, s: int, count: int) -> Any:
-    """About `count` random replicas of `s`, or all if it has few. They last until the next call."""
+    """Return up to `count` random replicas of `s`, which may repeat, or all of them if it has few.
+
+    The result is empty only if the server stores nothing. The next call overwrites it.
+    """
     server, found = st.servers[s], 0
     takes_all = server.top <= SMALL
     looks = server.top if takes_all else min(max(count, 1), MAX_SAMPLE)
@@ -83,13 +89,14 @@ def sample(st: State, s: int, count: int) -> Any:
 
 @inlined
 def any_replica(st: State, s: int) -> Any:
-    """`s` must have one."""
+    """Draw one of the replicas of `s`, which must have at least one."""
     found = sample(st, s, 1)
     return np.int64(found[random_below(st.rng, len(found))])
 
 
 @inlined
 def take_slot(st: State, s: int) -> Any:
+    """Return an empty slot of `s`, and give the server another extent if it has none."""
     server = st.servers[s]
     if server.free_slot != NOBODY:
         r = np.int64(server.free_slot)
@@ -114,7 +121,11 @@ def return_slot(st: State, r: int) -> None:
 
 @inlined
 def next_extent(st: State, s: int) -> Any:
-    """Enough to fill `s` with replicas like those that it has, but no more than it has."""
+    """Return the length for the next extent of `s`.
+
+    That is enough to fill its storage with replicas like those that it has, but it at most doubles
+    the server's slots.
+    """
     server = st.servers[s]
     likely = int(server.top * (server.storage / max(server.used, 1) - 1))
     return max(
@@ -124,6 +135,7 @@ def next_extent(st: State, s: int) -> Any:
 
 @outlined
 def extend(st: State, s: int, length: int) -> None:
+    """Give `s` an extent of `length` slots from the end of the pool."""
     server = st.servers[s]
     extent = st.extents[st.counters.extents_end]
     extent.first, extent.start, extent.previous = (

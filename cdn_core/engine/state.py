@@ -1,7 +1,9 @@
-"""Everything the engine knows, as arrays that compiled code can read.
+"""Everything that the engine knows, as arrays and records that compiled code can read.
 
-Here and in the policies, `st` is this state, `c` a content, `s` a server and `r` a replica. Sizes
-and storage are bytes, or slots where every content takes one. Time is in mean service times.
+Here and in the policies, `st` is this state, `c` is a content, `s` is a server and `r` is a
+replica. All three are numbers. Sizes and storage are in bytes, or in slots where every content
+takes one. Time is in mean service times. A server is *open* while it has a free stream, and *full*
+otherwise.
 """
 
 from typing import Any
@@ -15,22 +17,32 @@ Record = Any
 Records = NDArray[Any]
 
 NOBODY = -1
-"""No server, no content or no replica."""
+"""Stands for no server, no content or no replica."""
 UPLOADING = -2
 """What a stream carries while its server is the source of a copy."""
 ORIGIN, THROUGH, PEER = -1, -2, -3
-"""The sources of a copy, beside a server's own number. PEER is any available holder."""
+"""The sources of a copy, other than a server's own number: the data center, the lost request as it
+is pulled through, and any available holder.
+"""
 
 SMALL = 32
-"""A server that can store no more replicas than this is small: see `holders`."""
+"""A server is *small* if it can store at most this many replicas, and `holders` says what it gains
+by that. A higher limit extends the gain to more servers, and makes each of their requests dearer.
+"""
 MAX_NEW_MOVES = 16
-"""The most moves that one event begins."""
+"""The most moves that can begin before the caller collects them."""
 MAX_SAMPLE = 64
-HOOKS, LISTENERS = 16, 8
+"""The most holders or replicas that `available_holders` or `sample` returns."""
+HOOKS = 16
+"""`State.hooks` has room for this many kinds of hook."""
+LISTENERS = 8
+"""Each hook has this many entries in `State.hooks`. An empty entry ends its list of modules."""
 
 
 def layout(**fields: Any) -> np.dtype[Any]:
-    """Of records whose fields read as attributes, compiled or not."""
+    """Return the dtype of a record whose fields are attributes, both in compiled code and in
+    Python.
+    """
     return np.dtype((np.record, np.dtype(list(fields.items()), align=True)))
 
 
@@ -39,25 +51,25 @@ def records(count: int, dtype: np.dtype[Any]) -> Records:
 
 
 SERVER = layout(
-    top=np.int32,  # The slots that it has ever used.
+    top=np.int32,  # How many of its slots it has ever used.
     is_small=np.bool_,
     present=np.bool_,
     streams=np.int32,
-    stored=np.int32,  # Its replicas.
-    max_replicas=np.int32,  # The most that could fit.
-    slots=np.int32,  # The length of its extents.
-    extent=np.int32,  # The last of them.
-    free_slot=np.int32,  # The first of its emptied slots.
-    watched=np.uint32,  # The first in its chain of watched replicas.
-    roomy_at=np.int32,  # Its place in State.roomy,
-    open_at=np.int32,  # and in State.open.
+    stored=np.int32,  # How many replicas it stores.
+    max_replicas=np.int32,  # The most replicas that could fit.
+    slots=np.int32,  # The total length of its extents.
+    extent=np.int32,  # Its latest extent.
+    free_slot=np.int32,  # The first in its list of emptied slots, or NOBODY.
+    watched=np.uint32,  # The first link in its chain of watched replicas.
+    roomy_at=np.int32,  # Its place in State.roomy, or NOBODY.
+    open_at=np.int32,  # Its place in State.open.
     storage=np.int64,
-    used=np.int64,  # By its replicas, and by the copies on their way,
-    awaited=np.int64,  # which take this much.
+    used=np.int64,  # The storage that its replicas and the copies on their way take.
+    awaited=np.int64,  # The part of that which the copies on their way take.
 )
 
 EXTENT = layout(first=np.int32, start=np.int32, previous=np.int32)
-"""A server's slots from number `start` on are the replicas from `first` on."""
+"""A run of a server's slots: its slots from number `start` on are the replicas from `first` on."""
 
 REPLICA = layout(
     content=np.int32,  # NOBODY in an empty slot, and -2 - c while c is on its way.
@@ -73,11 +85,11 @@ CONTENT = layout(
     in_service=np.int32,
     replicas=np.int32,
     incoming=np.int32,
-    streams=np.int32,  # Of the servers that store or await it.
-    claims=np.int32,  # Its replicas, those on their way, and those on absent servers.
-    capacity=np.int32,  # Of its list of holders.
-    first_incoming=np.int32,  # The first of those on their way.
-    awaits_peer=np.bool_,
+    streams=np.int32,  # The streams of all servers that store or await it.
+    claims=np.int32,  # Its replicas, with those on their way and those on suspended servers.
+    capacity=np.int32,  # The places that are set aside for its list of holders.
+    first_incoming=np.int32,  # The first in its list of replicas on their way.
+    awaits_peer=np.bool_,  # Whether a copy of it will begin once a holder is available.
 )
 
 SPAN = layout(first=np.uint32, end=np.uint32)
@@ -85,6 +97,7 @@ HOLDER = layout(server=np.int32, replica=np.int32)
 HOOK = layout(code=np.int64, memory=np.int64)
 NEW_MOVE = layout(server=np.int64, content=np.int64, source=np.int64, victims_end=np.int64)
 FAULT = layout(happened=np.bool_, raised=np.bool_, hook=np.int64, x=np.int64, answer=np.int64)
+"""The first thing that a user's policy did wrong: the hook, its argument and its answer."""
 STRIDE = layout(address=np.int64, step=np.int64)
 
 GENERATOR = layout(state=np.uint64)
@@ -189,6 +202,7 @@ class State(Bundle):
 
 
 def allocate(sizes: NDArray[np.int64], rng: np.random.Generator) -> State:
+    """Return the state of a cluster with these contents and no servers."""
     count = len(sizes)
     st = State(
         config=records(1, CONFIG)[0],
@@ -221,6 +235,6 @@ def allocate(sizes: NDArray[np.int64], rng: np.random.Generator) -> State:
     st.rng.state = rng.integers(2**64, dtype=np.uint64)
     st.config.move_limit = np.iinfo(np.int64).max
     st.contents["size"] = sizes
-    # Ids are in order of popularity, which a policy must not learn from the starting order.
+    # Contents are numbered by popularity. A random order keeps a policy from learning that here.
     st.contents["lost_at"] = rng.permutation(count) - count
     return st

@@ -1,4 +1,4 @@
-"""Who is busy. A server is *open* while it has a free stream, and otherwise *full*."""
+"""Taking and freeing a server's streams, and keeping the records of which servers are open."""
 
 from cdn_core.compiled.jit import inlined
 from cdn_core.engine.holders import toggle_open_bits
@@ -7,7 +7,7 @@ from cdn_core.engine.state import State
 
 @inlined
 def occupy(st: State, s: int, serving: int) -> None:
-    """Take a free stream of `s` for a content, or for UPLOADING."""
+    """Take a free stream of `s`. `serving` is the content that it will carry, or UPLOADING."""
     st.counters.busy_streams += 1
     if serving >= 0:
         st.contents[serving].in_service += 1
@@ -21,6 +21,7 @@ def occupy(st: State, s: int, serving: int) -> None:
 
 @inlined
 def vacate(st: State, s: int, served: int) -> None:
+    """Free a busy stream of `s`. `served` is the content that it carried, or UPLOADING."""
     st.counters.busy_streams -= 1
     if served >= 0:
         st.contents[served].in_service -= 1

@@ -1,7 +1,9 @@
 """Waiting for a content to have an available holder again.
 
-When a small server opens, its slots are searched for watched contents. A large one keeps a chain
-of them instead. A link there is a replica's number plus two: 0 is no link, and 1 the end.
+When a small server opens, all of its slots are searched for watched contents. That would cost a
+large server too much, so it keeps a chain of the replicas whose contents are watched. A link in a
+chain is a replica's number plus two, because 0 means that a replica is in no chain, and 1 ends the
+chain.
 """
 
 from typing import Any
@@ -17,7 +19,7 @@ END = 1
 
 @outlined
 def watch(st: State, c: int) -> None:
-    """Have `on_available` called once for `c`, which must have no available holder now."""
+    """Have `on_available` sent once for `c`, which must have no available holder now."""
     if not st.watched[c]:
         st.watched[c] = True
         st.counters.watched += 1
@@ -27,6 +29,7 @@ def watch(st: State, c: int) -> None:
 
 @inlined
 def chain(st: State, r: int) -> None:
+    """Add `r` to its server's chain, unless the server is small or `r` is in the chain already."""
     server = st.servers[st.replicas[r].server]
     if not server.is_small and st.watch_links[r] == 0:
         st.watch_links[r], server.watched = server.watched, r + 2
@@ -34,7 +37,10 @@ def chain(st: State, r: int) -> None:
 
 @inlined
 def unchain(st: State, s: int) -> Any:
-    """The first of the chain. Its slot may hold something else by now."""
+    """Remove the first replica from the chain of `s`, and return it.
+
+    Its slot may be empty by now, or hold another content.
+    """
     server = st.servers[s]
     r = np.int64(server.watched) - 2
     server.watched, st.watch_links[r] = st.watch_links[r], 0

@@ -1,9 +1,14 @@
-"""The policies: one file for each part, and in `table` the parts that each name stands for.
+"""The built-in policies, and the loader of users' policies.
 
-A part answers the engine's questions (`cdn_core.engine.hooks`) and keeps its own `Memory`. Beside
-those compiled functions it may define plain ones: `start(st, own, policy)` for when it is adopted,
-`joined(st, own)` for then and whenever servers have joined, and `forget(st, own, c)` for when a
-content's number is reused, if zeroing its rows is not right.
+A policy is a list of modules, which `registry` picks for a `[policy]` table. A module is one file
+that defines some of the engine's hooks (`cdn_core.engine.hooks`) and may declare a `Memory`. Beside
+the hooks, which are compiled, it may define these plain functions:
+
+- `start(st, own, policy)` is called when the policy is adopted.
+- `joined(st, own)` is called after that, and whenever servers join.
+- `forget(st, own, c)` is called when a content's number is reused. Without it, the content's rows
+  are zeroed.
+- `load(module, st, policy)` is called when the module is assembled, and returns it completed.
 """
 
 from cdn_core.policies.assembly import adopt

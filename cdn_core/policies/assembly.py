@@ -1,4 +1,4 @@
-"""From a `[policy]` table to compiled modules that the engine can call."""
+"""Turning a `[policy]` table into compiled modules that the engine can call."""
 
 import sys
 from collections.abc import Sequence
@@ -18,13 +18,20 @@ _SOURCES = {"origin": ORIGIN, "peer": PEER, "through": THROUGH}
 
 
 def adopt(engine: Engine, policy: Policy, modules: Sequence[PolicyModule] | None = None) -> None:
-    """Switch to `policy`, which starts with an empty memory. Replicas stay where they are."""
+    """Switch the engine to `policy`, which starts with an empty memory. Replicas stay where they
+    are.
+
+    `modules` may be what `assemble` returned for this policy, and then nothing is compiled here.
+    """
     engine.plug_in(modules or assemble(engine.state, policy))
     engine.state.config.copy_source = _SOURCES[policy.copy_source]
 
 
 def assemble(st: State, policy: Policy) -> list[PolicyModule]:
-    """This compiles what is not yet cached, and changes nothing, so a thread may do it."""
+    """Compile the modules of `policy`, or load them from the cache, and give each an empty memory.
+
+    This leaves the engine's state unchanged, so another thread may do it while the engine runs.
+    """
     file = custom_loader.load_file(policy.file) if policy.file else {}
     wanted = _with_dependencies(modules_of(policy, file))
     memories: dict[type[Memory], Memory] = {}
@@ -51,7 +58,11 @@ def assemble(st: State, policy: Policy) -> list[PolicyModule]:
 
 
 def _with_dependencies(chosen: list[Definitions]) -> list[tuple[Definitions, bool]]:
-    """Each module after those whose memory it shares. These hear of events, but are asked nothing."""
+    """Put before each module the modules whose memory it shares, and flag those as shared.
+
+    A module that is only shared hears of events, but answers no question. A module that occurs
+    twice hears each event once.
+    """
     ordered: list[tuple[Definitions, bool]] = []
 
     def add(definitions: Definitions, is_shared: bool) -> None:

@@ -1,7 +1,8 @@
-"""A part from a user's file. It is compiled like ours, but its indices and answers are checked.
+"""Loading a policy module from a user's file.
 
-Compiled code cannot raise through the engine. So the first fault is recorded and ends the run, and
-the call is repeated in plain Python to get a message with a line number.
+The file is compiled like a built-in module, but its indices and its answers are checked. Compiled
+code cannot raise an exception through the engine. So the first fault is recorded and interrupts the
+run, and the call is then repeated in plain Python to get a message with a line number.
 """
 
 import contextlib
@@ -30,9 +31,10 @@ from cdn_core.engine.state import NOBODY, State
 from cdn_core.errors import InputError
 
 RULE = -1
-"""As the hook of a fault: the function of `policy.rule`."""
+"""Stands in `st.fault.hook` for the function of `policy.rule`, which is not a hook."""
 
 _NOTHING = -(2**62)
+"""Stands for the answer of a question that returned None."""
 _EXPECTED = {
     "choose": "an available replica of content {x}, or NOBODY if it has none",
     "target": "a server that may take content {x}, or NOBODY",
@@ -41,7 +43,10 @@ _EXPECTED = {
 
 
 def load_file(file: str, key: str = "policy.file") -> dict[str, Any]:
-    """What it defines, with its functions ready to be compiled."""
+    """Run the file, and return its names with its functions wrapped for compiling.
+
+    A file that cannot be run raises InputError, whose message begins with the scenario's `key`.
+    """
     if not Path(file).is_file():
         raise InputError(f"{key}: there is no file {file!r}")
     return _run(file, key, Path(file).stat().st_mtime_ns)
@@ -49,6 +54,9 @@ def load_file(file: str, key: str = "policy.file") -> dict[str, Any]:
 
 @functools.cache
 def _run(file: str, key: str, modified_at: int) -> dict[str, Any]:
+    """Run the file. `modified_at` is only part of the cache's key, so that an edited file runs
+    again.
+    """
     names: dict[str, Any] = {"__name__": "users_policy", "__file__": file}
     try:
         exec(compile(Path(file).read_bytes(), file, "exec"), names)
@@ -62,6 +70,7 @@ def _run(file: str, key: str, modified_at: int) -> dict[str, Any]:
 
 
 def module_of(file: str, st: State) -> PolicyModule:
+    """Compile the hooks of a user's file, each inside a guard that records its faults."""
     names = load_file(file)
     _check_names(file, names)
     own, hooks = memory_in(names)({}), {}
@@ -87,7 +96,9 @@ def module_of(file: str, st: State) -> PolicyModule:
 
 
 def _check_names(file: str, names: Mapping[str, Any]) -> None:
-    """A misspelt hook would never be called."""
+    """Refuse a file with no hook, a hook with the wrong arguments, or what looks like a misspelt
+    hook.
+    """
     functions = {name: _plain(each) for name, each in names.items() if _is_from(file, each)}
     called = {name for function in functions.values() for name in function.__code__.co_names}
     for name in sorted(functions.keys() - called - set(NAMES)):
@@ -102,6 +113,7 @@ def _check_names(file: str, names: Mapping[str, Any]) -> None:
 
 @contextlib.contextmanager
 def compiling(key: str, name: str) -> Iterator[None]:
+    """Turn an error from compiling the function `name` into an InputError of one line."""
     try:
         yield
     except (NumbaError, TypeError) as error:
@@ -111,6 +123,7 @@ def compiling(key: str, name: str) -> Iterator[None]:
 
 
 def describe_error(file: str, again: functools.partial[Any]) -> str:
+    """Repeat a failed call in plain Python, and say what it raises and at which line of `file`."""
     try:
         with np.errstate(all="ignore"):
             _uncompiled(again.func)(*again.args)
@@ -122,6 +135,7 @@ def describe_error(file: str, again: functools.partial[Any]) -> str:
 
 @inlined
 def record_fault(st: State, hook: int, x: int, answer: int, raised: bool) -> None:
+    """Record what a user's function did wrong, and interrupt the engine's caller."""
     fault = st.fault
     fault.happened, fault.hook, fault.x, fault.answer, fault.raised = True, hook, x, answer, raised
     st.counters.interrupted = True
@@ -129,7 +143,7 @@ def record_fault(st: State, hook: int, x: int, answer: int, raised: bool) -> Non
 
 @inlined
 def or_else(answer: Any, otherwise: Any) -> Any:
-    """A function that only raises returns None, as far as Numba can tell."""
+    """Replace None by `otherwise`. Numba takes a function that only raises to return None."""
     if answer is None:
         return otherwise
     return answer
@@ -137,6 +151,7 @@ def or_else(answer: Any, otherwise: Any) -> Any:
 
 @inlined
 def _is_valid(st: State, hook: int, x: int, answer: int) -> bool:
+    """Say whether the engine can act on this answer to a question about `x`."""
     if answer == _NOTHING:
         return False
     if hook == ADMIT or answer == NOBODY:
@@ -154,6 +169,10 @@ def _is_valid(st: State, hook: int, x: int, answer: int) -> bool:
 
 @functools.cache
 def _guarded(function: Any, hook: int) -> Callable[[State, Memory, int], int]:
+    """Wrap a user's hook so that an exception or an impossible answer is recorded as a fault.
+
+    After any fault the hook is no longer called, and a question is answered with a refusal.
+    """
     refusal = 0 if hook == ADMIT else NOBODY
 
     def question(st: State, own: Memory, x: int) -> int:
@@ -190,7 +209,9 @@ def _is_from(file: str, value: Any) -> bool:
 
 
 def _uncompiled(function: Any) -> Any:
-    """The same function, calling plain versions of the others in its file."""
+    """Return a plain version of the function, which calls plain versions of the others in its
+    file.
+    """
     plain = _plain(function)
     names = dict(plain.__globals__)
     for name, value in names.items():

@@ -1,4 +1,7 @@
-"""Admission: every loss earns its content a replica, but for the share that `damping` lets pass."""
+"""Admission: every loss earns its content one more replica, as in the paper.
+
+With `policy.damping`, that share of the losses is picked at random and earns none.
+"""
 
 import numpy as np
 

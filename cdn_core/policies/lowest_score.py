@@ -1,4 +1,8 @@
-"""Evicting by a score: the lowest on one server, or the lowest on any of a few open ones."""
+"""Searches for the rules that evict the replica with the lowest score.
+
+A rule supplies a compiled function `score(st, own, r)`. All replicas of a small server are scored,
+and a sample of those of a large one.
+"""
 
 from typing import Any
 
@@ -11,14 +15,18 @@ from cdn_core.engine.state import NOBODY, State
 from cdn_core.policies.random_target import SEARCH_WIDTH, any_open_server, server_with_room
 
 VICTIM_SAMPLE = 32
-"""The replicas of a large server that are scored. The victim is then among its lowest 3% or so."""
+"""How many replicas of a large server are scored. The victim is then among its lowest 3% or so.
+More find a better victim, and take longer.
+"""
 LARGE_SERVERS_SEARCHED = 2
-"""Each has so many replicas to offer that a search needs no more of them."""
+"""A search ends at a large server once it has seen this many servers, because each large one offers
+many replicas. More find a better victim, and take longer.
+"""
 
 
 @outlined
 def lowest_on(st: State, own: Any, s: int, score: Any) -> tuple[Any, Any]:
-    """The replica, and its `score(st, own, r)`."""
+    """Return the replica of `s` with the lowest score, or NOBODY, and that score."""
     lowest: Any = NOBODY
     least = np.inf
     for r in sample(st, s, VICTIM_SAMPLE):
@@ -30,7 +38,9 @@ def lowest_on(st: State, own: Any, s: int, score: Any) -> tuple[Any, Any]:
 
 @outlined
 def server_with_lowest(st: State, own: Any, c: int, score: Any) -> Any:
-    """One with room for `c`, if there is one."""
+    """Return a server with room for `c`, or else the one of a few open servers with the lowest
+    score.
+    """
     best, least, left = server_with_room(st, c), np.inf, SEARCH_WIDTH
     for _ in range(min(4 * st.counters.open_servers, 4 * SEARCH_WIDTH) if best == NOBODY else 0):
         s = any_open_server(st)

@@ -1,4 +1,4 @@
-"""Compiling ahead of need, or loading what was compiled before."""
+"""Compiling the engine and the policies before they are needed, or loading them from the cache."""
 
 from collections.abc import Iterator
 
@@ -13,7 +13,9 @@ from cdn_core.scenario.policy import Policy
 
 
 def load_code(*policies: Policy) -> None:
-    """All that a live cluster calls under these policies, so that no request has to wait for it."""
+    """Run all that a live cluster calls under these policies, so that no request waits for
+    Numba.
+    """
     rng, sizes = np.random.default_rng(0), np.ones(2, np.int64)
     engine = Engine(sizes, rng)
     (server,) = engine.join(2, 2, deal(np.array([[1, 0]]), sizes, [(1, 2)], rng))
@@ -31,7 +33,7 @@ def load_code(*policies: Policy) -> None:
 
 
 def built_in_policies() -> Iterator[Policy]:
-    """Between them, they use every part."""
+    """Yield policies that between them use every built-in module but `custom_score`."""
     for matching in MATCHING:
         yield Policy.model_validate({"eviction": "lru", "matching": matching})
     for eviction in sorted(EVICTION.keys() - {"custom"}):

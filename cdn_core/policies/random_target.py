@@ -1,6 +1,7 @@
-"""Where a new replica goes unless a rule knows better: into free room, or to any open server.
+"""The default choice of the server that gets a new replica.
 
-Servers are drawn in proportion to their storage, so that all keep their replicas equally long.
+A server with free room comes first. Otherwise an open server is drawn in proportion to its storage,
+so that all servers keep their replicas equally long.
 """
 
 from typing import Any
@@ -19,7 +20,9 @@ from cdn_core.policies.structures.weighted_sampling import draw_server, rebuild_
 from cdn_core.scenario.policy import Policy
 
 SEARCH_WIDTH = 8
-"""Servers, or victims, that a search looks at before it gives up."""
+"""How many servers or victims a search looks at before it settles or gives up. More find a better
+target, and make each loss dearer.
+"""
 
 
 class RandomTarget(Memory):
@@ -36,6 +39,9 @@ def joined(st: State, own: RandomTarget) -> None:
 
 @outlined
 def server_with_room(st: State, c: int) -> Any:
+    """Return a random server that can take `c` without evicting, or NOBODY if a few looks find
+    none.
+    """
     roomy = st.counters.roomy_servers
     first = random_below(st.rng, roomy) if roomy > 1 else 0
     for i in range(min(roomy, SEARCH_WIDTH)):
@@ -49,13 +55,17 @@ def server_with_room(st: State, c: int) -> Any:
 
 @inlined
 def any_open_server(st: State) -> Any:
-    """There must be one."""
+    """Draw a server uniformly from those with a free stream. There must be one."""
     return np.int64(st.open[random_below(st.rng, st.counters.open_servers)])
 
 
 @outlined
 def open_server(st: State, own: RandomTarget, c: int) -> Any:
-    """One that may take `c`, or NOBODY. When most are full, the list of open ones finds it."""
+    """Draw an open server that may take `c`, or return NOBODY.
+
+    The first draws go by storage. They fail when most servers are full, so later ones use the list
+    of open servers.
+    """
     for i in range(4 * SEARCH_WIDTH if st.counters.open_servers > 0 else 0):
         s = draw_server(own.by_storage, draw(st.rng)) if i < SEARCH_WIDTH else any_open_server(st)
         if st.free[s] > 0 and may_take(st, s, c):

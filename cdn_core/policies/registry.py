@@ -1,4 +1,4 @@
-"""The parts that make up the policy of a `[policy]` table. A later part's answer prevails."""
+"""Which modules make up the policy that a `[policy]` table describes."""
 
 from collections.abc import Collection
 from types import ModuleType
@@ -23,7 +23,7 @@ from cdn_core.policies.recommended import proactive_replication, risk_matching, 
 from cdn_core.scenario.policy import PAPERS, WITH_VIRTUAL_LOSSES, Policy
 
 Definitions = dict[str, Any]
-"""What a part's file defines, by name."""
+"""The names that a module's file defines, with their values."""
 
 MATCHING = {
     "random": any_holder,
@@ -47,7 +47,10 @@ EVICTION = {
 
 
 def modules_of(policy: Policy, overlaid: Collection[str] = ()) -> list[Definitions]:
-    """`overlaid` names what a user's file defines."""
+    """Return the policy's modules in order. Where two answer one question, the later one prevails.
+
+    `overlaid` holds the names that a user's file defines, because some of them need other modules.
+    """
     eviction, matching = policy.eviction, MATCHING[policy.matching]
     if eviction == "none":
         return (
@@ -62,7 +65,7 @@ def modules_of(policy: Policy, overlaid: Collection[str] = ()) -> list[Definitio
         modules.append(_use(virtual, "on_hit" if policy.virtual_test == "end" else "on_served"))
     if eviction not in PAPERS:
         return [*modules, _use(random_target), _use(EVICTION[eviction]), _use(matching)]
-    # The paper's rules pick the victim first, and that settles the server.
+    # The paper's rules pick the victim first, unless the victim is to be picked on a given server.
     if policy.coordinator_free or "victim" in overlaid:
         modules += _use(random_target), _use(EVICTION[eviction], "target")
         return [*modules, _use(coordinator_free), _use(matching)]

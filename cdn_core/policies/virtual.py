@@ -1,7 +1,13 @@
-"""VirtualLosses losses: events at a rate proportional to the loss rate, but far more frequent.
+"""The paper's virtual losses, which let replicas move long before real losses would move them.
 
-Each is treated as a loss, with a copy from a peer. A server with several streams counts as busy
-when it is full, and the requests in service are counted in holders' worth of streams.
+A request that finds few available holders is a near miss. It is declared a virtual loss with a
+probability that makes each content's virtual losses proportional to its real ones, but far more
+frequent. A virtual loss is then treated like a real one, with a copy from a peer.
+
+In the paper's notation, content c has D replicas, of which Z are available, and λ requests in
+service. θ measures how busy the servers are, and z* is the value of Z up to which a request is
+tested. A server with several streams counts as busy when it is full, and the requests in service
+are counted in holders' worth of streams.
 """
 
 from typing import Any, NamedTuple
@@ -20,15 +26,22 @@ from cdn_core.policies.structures.victim_heap import VictimHeap, random_availabl
 from cdn_core.scenario.policy import Policy
 
 SCARCEST = 8
-"""min z* is estimated as the mean over this many contents. Fewer are truer, and noisier."""
+"""The least z* is estimated as the mean over this many contents. Fewer come closer to the true
+minimum, and are noisier.
+"""
 TESTS_PER_SURVEY = 64
+"""That estimate is updated once in this many tests. Fewer follow a change sooner, and cost more."""
 SURVEY_SMOOTHING = 0.02
-"""The weight of one survey in that estimate."""
+"""The weight of one survey in the estimate. More follows a change sooner, and is noisier."""
 FAR_FROM_A_LOSS = 16
-"""Where holders have to be counted one by one, a content with this many available is not tested."""
+"""Where holders must be counted one by one, a content with this many available is not tested. A
+higher limit misses fewer virtual losses, and makes a test dearer.
+"""
 
 
 class VirtualLossTerms(NamedTuple):
+    """The paper's θ, a content's z*, and the chance that its next request is a virtual loss."""
+
     theta: float
     z_star: float
     probability: float
@@ -45,19 +58,24 @@ def start(st: State, own: VirtualLosses, policy: Policy) -> None:
 
 
 def on_hit(st: State, own: VirtualLosses, r: int) -> None:
-    """The test is of the state that the request found."""
+    """Test for a virtual loss, on the state that the request found before it took its stream."""
     c = content_of(st, r)
     if _draw_virtual_loss(st, own, c, 1, 1 * (st.free[server_of(st, r)] == 0)):
         lose(st, c, PEER)
 
 
 def on_served(st: State, own: VirtualLosses, r: int) -> None:
+    """Test for a virtual loss at the end of a service. The server that is now free sends the
+    copy.
+    """
     if _draw_virtual_loss(st, own, content_of(st, r), 0, 0):
         lose(st, content_of(st, r), server_of(st, r))
 
 
 def report(engine: Engine, c: int) -> VirtualLossTerms:
-    """As they stand, under any policy."""
+    """Return the present terms for content `c`. This works under any policy, and changes
+    nothing.
+    """
     surveys = (
         module.memory.survey
         for module in engine.modules
@@ -75,6 +93,7 @@ def _terms(st: State, c: int, least_surplus: float) -> tuple[float, float, float
 
 @inlined
 def _draw_virtual_loss(st: State, own: VirtualLosses, c: int, begun: int, filled: int) -> bool:
+    """Draw whether `c` has a virtual loss now, and count the loss if it has."""
     own.survey.tests += 1
     if own.survey.tests % TESTS_PER_SURVEY == 1:
         _survey(st, own)
@@ -85,7 +104,10 @@ def _draw_virtual_loss(st: State, own: VirtualLosses, c: int, begun: int, filled
 
 @inlined
 def _theta(st: State, busy: int) -> Any:
-    """θ = B/(m − B) · (d − 1)/d for B busy servers, with at least one counted as idle."""
+    """Return θ = B/(m − B) · (d − 1)/d, for B busy servers out of m that have d slots each.
+
+    At least one server is counted as idle.
+    """
     return (
         busy
         * (st.counters.slots - st.counters.servers)
@@ -95,7 +117,9 @@ def _theta(st: State, busy: int) -> Any:
 
 @inlined
 def _in_service(st: State, c: int, begun: int) -> float:
-    """λ_c, as estimated by the requests for `c` now being served."""
+    """Estimate λ by the requests for `c` now in service, less the `begun` that have just
+    started.
+    """
     content = st.contents[c]
     requests, holders = float(content.in_service - begun), content.replicas + content.incoming
     return requests if content.streams == holders else requests * holders / content.streams
@@ -108,17 +132,18 @@ def _surplus(st: State, c: int) -> Any:
 
 @inlined
 def _z_star(surplus: float, theta: float) -> float:
-    """z* = (D_c − λ_c)/θ, which is derived for θ ≥ 1. Below that, Z_c ≤ D_c − λ_c is the bound."""
+    """Return z* = (D − λ)/θ. That is derived for θ ≥ 1, and below it the bound is Z ≤ D − λ."""
     return surplus / max(theta, 1.0)
 
 
 @inlined
 def _probability(st: State, c: int, least: float, cutoff: float, begun: int, filled: int) -> float:
-    """p_c(Z_c) = min z* / z*_c · 1[Z_c ≤ z*_c] · Π_{i=1..Z_c} (λ_c + iθ)/(D_c − i + 1).
+    """Return p(Z) = min z* / z* · 1[Z ≤ z*] · Π_{i=1..Z} (λ + iθ)/(D − i + 1).
 
-    That is before `begun` services of `c` began and `filled` of its holders. The denominators are
-    taken in reverse, which puts every factor in [0, 1], so the product can stop, and return 0, once
-    it is at most `cutoff`. At Z_c = 0 the loss is a real one.
+    It is computed for the state before `begun` services of `c` began and `filled` of its holders
+    became full. The denominators are taken in reverse, which puts every factor in [0, 1]. So the
+    product can stop, and return 0, once it is at most `cutoff`. At Z = 0 the loss is a real one,
+    and the result is 0.
     """
     replicas, available = st.contents[c].replicas, available_of(st, c, FAR_FROM_A_LOSS)
     if st.counters.large_servers > 0 and available == FAR_FROM_A_LOSS:
@@ -138,10 +163,11 @@ def _probability(st: State, c: int, least: float, cutoff: float, begun: int, fil
 
 @outlined
 def _survey(st: State, own: VirtualLosses) -> None:
-    """Update the estimate of min z*, as a surplus D_c − λ_c, because θ cancels in min z* / z*_c.
+    """Update the estimate of min z*. It is kept as a surplus D − λ, because θ cancels in min z* /
+    z*.
 
-    One random content competes for a place among the scarcest, and their mean is smoothed.
-    Contents without a surplus are left out: one of them would switch virtual losses off for all.
+    One random content competes for a place among the scarcest, and their mean is smoothed. Contents
+    without a surplus are left out, because one of them would switch virtual losses off for all.
     """
     candidate = random_available(st, own.victims)
     total, count, roomiest, largest = 0.0, 0, 0, 0.0

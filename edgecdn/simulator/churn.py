@@ -1,4 +1,7 @@
-"""Servers that fail and return. These events have their own random stream."""
+"""Servers that fail and return.
+
+These events have their own generator, so every policy meets the same failures.
+"""
 
 import math
 
@@ -13,16 +16,20 @@ from edgecdn.simulator.world import World
 
 @outlined
 def step(st: State, world: World) -> None:
-    """Servers are visited at the faster of the two rates, and change at their own."""
+    """Visit a random server, which may fail or return, and set the time of the next visit.
+
+    Each server is visited at the higher of the failure rate and the return rate. A visit then takes
+    effect with the probability that gives the change its own rate.
+    """
     clock, servers = world.clock, len(world.group_of)
     fastest, now = max(clock.failure_rate, clock.return_rate), clock.next_churn
     st.request.now = now
     clock.next_churn -= math.log1p(-uniform(world.churn_rng)) / (fastest * servers)
-    s, lot = random_below(world.churn_rng, servers), uniform(world.churn_rng) * fastest
+    s, drawn = random_below(world.churn_rng, servers), uniform(world.churn_rng) * fastest
     if not st.servers[s].present:
-        if lot < clock.return_rate:
+        if drawn < clock.return_rate:
             membership.resume(st, s)
-    elif lot < clock.failure_rate:
+    elif drawn < clock.failure_rate:
         copies.cut_off(st, world, s, now)
         _interrupt(st, world, s, now)
         membership.suspend(st, s)
@@ -30,7 +37,7 @@ def step(st: State, world: World) -> None:
 
 @inlined
 def _interrupt(st: State, world: World, s: int, now: float) -> None:
-    """The viewers that `s` was serving have to finish at the data center, which are losses."""
+    """End the services of `s`. Their viewers finish at the data center, which counts as a loss."""
     clock, group = world.clock, world.groups[world.group_of[s]]
     for place in range(clock.ended, clock.entries):
         service = world.services[place]
@@ -41,7 +48,7 @@ def _interrupt(st: State, world: World, s: int, now: float) -> None:
             vacate(st, s, event_queue.content_in(service))
             group.stream_time -= service.end - now
             if service.content >= 0:
-                # Only in a fleet does the time that is left tell the bytes that are.
+                # In a fleet, the time left gives the bytes left. Otherwise all of them count.
                 per_byte = clock.service_per_byte
                 rest = (service.end - now) / per_byte if per_byte else world.sizes[service.content]
                 st.contents[service.content].losses += 1

@@ -1,4 +1,9 @@
-"""Carrying out the engine's moves."""
+"""Carrying out the engine's moves, and counting the bytes that they cost.
+
+A copy from the data center takes `cluster.copy_time`. A copy from a peer takes that long too, or in
+a fleet as long as a response if that is longer. A pull-through takes no time: the replica counts
+from the moment of the order, because later viewers can follow the fill.
+"""
 
 import math
 
@@ -12,7 +17,9 @@ from edgecdn.simulator.world import World
 
 @inlined
 def carry_out(st: State, world: World, now: float) -> float:
-    """Begin the copies ordered and end those that are due. Returns when the next one is."""
+    """Begin the new moves, and end the copies that are due by `now`. Return when the next is
+    due.
+    """
     clock, heap = world.clock, world.copy_heap
     while True:
         while st.counters.new_moves > 0:
@@ -46,7 +53,7 @@ def _begin(st: State, world: World, number: int) -> None:
     copy, size, takes = world.copies[place], world.sizes[order.content], st.config.copy_time
     copy.server, copy.content, copy.source = order.server, order.content, order.source
     if order.source == THROUGH:
-        takes = 0.0  # It arrives as it passes, and later viewers can follow it as it does.
+        takes = 0.0  # The loop counts its bytes with the viewer's request.
     elif order.source == ORIGIN:
         measured.origin_copies += 1
         measured.origin_bytes += size
@@ -61,7 +68,7 @@ def _begin(st: State, world: World, number: int) -> None:
 
 @outlined
 def cut_off(st: State, world: World, s: int, now: float) -> None:
-    """`s` is about to fail, and with it every copy to or from it."""
+    """Abort every copy to or from `s`, which is about to fail."""
     for i in range(world.clock.copies):
         copy = world.copies[world.copy_heap[i].number]
         if s in (copy.source, copy.server) and copy.server != NOBODY:

@@ -1,7 +1,9 @@
-"""When each service ends.
+"""The queue of the times at which services end.
 
-A request's end is known before it is routed, so a whole batch of ends is radix-sorted at once.
-That is faster than a heap or a timing wheel, whose branches the processor cannot guess.
+A request's end is known before the request is routed, so the ends of a whole batch are radix-sorted
+at once, together with the services still under way. That is faster than a heap or a timing wheel,
+whose branches the processor mispredicts. An entry gets its server when the request is routed, and
+an entry without a server is skipped.
 """
 
 import math
@@ -15,12 +17,18 @@ from edgecdn.simulator.world import DIGIT_BITS, World
 
 _DIGITS = 1 << DIGIT_BITS
 _ENTRY_BITS = 32
-"""A sort key is a time within the batch, of two digits, above the number of an entry."""
+"""A sort key has an entry's number in this many low bits. Above them is the entry's time within the
+batch, rounded to two digits.
+"""
 
 
 @compiled
 def schedule(world: World, times: Any, services: Any, start: float, until: float) -> None:
-    """Enter these requests among the services under way. Those that end by `until` come first."""
+    """Add the ends of these requests to the services under way.
+
+    Afterwards the services that end before `until` come first, in order. The others follow
+    unsorted.
+    """
     clock, ordered, unsorted = world.clock, world.services, world.unsorted
     kept = 0
     for i in range(clock.ended, clock.entries):
@@ -41,12 +49,16 @@ def schedule(world: World, times: Any, services: Any, start: float, until: float
 
 @inlined
 def assign(world: World, request: int, s: int, c: int) -> None:
+    """Record that server `s` serves this request of the batch. `c` is inverted for a
+    pull-through.
+    """
     service = world.services[world.places[world.clock.first_new + request]]
     service.server, service.content = s, c
 
 
 @inlined
 def content_in(service: Any) -> Any:
+    """Return the content of a service, whether or not it is pulled through."""
     return max(service.content, ~service.content)
 
 
@@ -69,6 +81,7 @@ def _sort(world: World, start: float, until: float) -> None:
 
 @inlined
 def _sort_by_digit(source: Any, target: Any, count: int, shift: int, places: Any) -> None:
+    """Make one pass of a counting sort, from `source` into `target`."""
     for digit in range(_DIGITS):
         places[digit] = 0
     for i in range(count):
@@ -84,6 +97,7 @@ def _sort_by_digit(source: Any, target: Any, count: int, shift: int, places: Any
 
 @inlined
 def _settle_tie(keys: Any, unsorted: Any, i: int) -> None:
+    """Move key `i` back by its exact time, among the keys whose rounded times equal its own."""
     for place in range(i, 0, -1):
         if unsorted[keys[place] & 0xFFFFFFFF].end >= unsorted[keys[place - 1] & 0xFFFFFFFF].end:
             return

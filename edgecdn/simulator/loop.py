@@ -1,4 +1,10 @@
-"""The compiled event loop."""
+"""The compiled event loop.
+
+Arrivals and the ends of services are by far the most frequent events, and both come sorted, so the
+loop merges those two lists. All rarer events are *timers*: the ends of copies, failures and returns
+of servers, and the marks at which the origin's bytes are read. The loop compares the time with the
+earliest timer only.
+"""
 
 from typing import Any
 
@@ -13,18 +19,30 @@ from edgecdn.simulator import churn, copies, event_queue
 from edgecdn.simulator.world import LOOK_AHEAD, World
 
 _REQUESTS_PER_SAMPLE_AND_CONTENT = 2
+"""Z is sampled once in this many requests for each content. More make a run faster, and the mean of
+Z noisier.
+"""
 _CHEAP_LOOKS_PER_REQUEST = 4
-"""What samples may cost where holders have to be looked at, and all fit in the cache."""
+"""Where a sample has to look at every holder and all servers are small, samples are spaced out so
+that they cost this many looks a request. With large servers they may cost one.
+"""
 _RELEASES_AT_ONCE = 3
+"""How many services `_end_a_few_services` examines. More leave fewer to the ordinary loop, and
+waste more work on services that are not due.
+"""
 _FITS_IN_CACHE = 8192
-"""Beyond so many contents, what a request needs is fetched while earlier ones are served."""
+"""With more contents than this, what a request needs is prefetched while earlier ones are served.
+With fewer, it is in the processor's cache already, and prefetching only costs time.
+"""
 
 
 @compiled
 def advance(st: State, world: World, batch: Any, first: int, until: float) -> int:
-    """Play the requests from `first` on, which the agenda has planned, and go on to `until`.
+    """Play the batch's requests from number `first` on, and then all events before `until`.
 
-    Returns the request at which the engine interrupted, or else NOBODY.
+    The batch must have been given to `event_queue.schedule`. If the engine interrupts, this returns
+    the number of the request with which to go on after `Engine.attend`. Otherwise it returns
+    NOBODY.
     """
     times, contents, services, sent = batch
     clock, ended, looks_ahead = world.clock, world.clock.ended, len(st.contents) > _FITS_IN_CACHE
@@ -83,6 +101,7 @@ def _end_a_few_services(st: State, world: World, ended: int, now: float) -> int:
 
 @inlined
 def _serve(st: State, world: World, i: int, c: int, takes: float, sent: float, now: float) -> None:
+    """Route request number `i`, and count its bytes for a server's group or for the origin."""
     s = events.request(st, c, int(sent) if st.config.is_sized else 1, now)
     if s != NOBODY:
         group = world.groups[world.group_of[s] if len(world.groups) > 1 else 0]
@@ -94,7 +113,7 @@ def _serve(st: State, world: World, i: int, c: int, takes: float, sent: float, n
     if st.request.through_server == NOBODY:
         world.measured.origin_bytes += sent
     else:
-        # The replica is whole, however little of it the viewer wants.
+        # The server fetches the whole content, however little of it the viewer wants.
         world.measured.origin_bytes += max(sent, world.sizes[c])
         world.groups[world.group_of[st.request.through_server]].stream_time += takes
         event_queue.assign(world, i, st.request.through_server, ~c)
@@ -102,7 +121,7 @@ def _serve(st: State, world: World, i: int, c: int, takes: float, sent: float, n
 
 @outlined
 def _run_timers(st: State, world: World, now: float) -> None:
-    """All that is neither a request nor the end of one: marks, copies, failures and returns."""
+    """Begin the new moves, handle every timer that is due by `now`, and find the next timer."""
     clock = world.clock
     while world.marks[clock.marks_passed] <= now:
         world.readings[clock.marks_passed] = world.measured.origin_bytes
@@ -117,7 +136,9 @@ def _run_timers(st: State, world: World, now: float) -> None:
 
 @outlined
 def _sample(st: State, world: World) -> None:
-    """Record Z as an arrival sees it, which for Poisson arrivals is its average over time."""
+    """Record each content's Z as an arrival sees it. For Poisson arrivals, that averages over
+    time.
+    """
     looks = 0 if has_available_counts(st) else st.counters.replicas
     looks //= 1 if st.counters.large_servers > 0 else _CHEAP_LOOKS_PER_REQUEST
     world.clock.until_sample = _REQUESTS_PER_SAMPLE_AND_CONTENT * len(st.contents) + 16 + looks

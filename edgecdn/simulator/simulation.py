@@ -1,4 +1,4 @@
-"""One simulated cluster, which can be run forward, looked at and changed."""
+"""One simulated cluster, which a caller can run forward, inspect and give another policy."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -24,6 +24,10 @@ _NO_MORE = Requests(np.array([np.inf]), np.zeros(1, np.int64), np.zeros(1), np.z
 
 
 class Totals(NamedTuple):
+    """What has happened since the start. `losses` includes the services that a failure
+    `interrupted`.
+    """
+
     requests: int
     losses: int
     virtual_losses: int
@@ -36,6 +40,10 @@ class Totals(NamedTuple):
 
 
 class Simulation:
+    """A scenario's cluster and its traffic. Its course depends only on the scenario and on
+    `run`.
+    """
+
     def __init__(
         self,
         scenario: Scenario,
@@ -46,9 +54,11 @@ class Simulation:
         histogram: int = 0,
         marks: Floats | None = None,
     ) -> None:
-        """`replicas` has a row for each group of servers, as `place` gives them.
+        """Place the replicas and adopt the scenario's policy, at time 0.
 
-        `marks` are rising times, by which `origin_series` divides the origin's bytes.
+        `replicas` has a row for each group of servers, as `place` gives them, and saves computing
+        the placement again. `histogram` is how many values of Z to count for each content. `marks`
+        are rising times, at which `origin_series` divides the origin's bytes.
         """
         seed, groups = scenario.seed, scenario.groups
         footprints, is_sized = demand.footprints(scenario), scenario.cluster.fleet is not None
@@ -63,7 +73,7 @@ class Simulation:
             deal(replicas, footprints, shapes, generator(seed, "placement", run)),
         )
         self.set_policy(scenario.policy)
-        # Each batch sorts the services under way anew, so it should not be much shorter.
+        # Each batch sorts the services under way anew, so it should have about as many requests.
         joined = 1 + engine.streams // (2 * BATCH)
         rng = generator(seed, "churn", run)
         self.world = create_world(scenario, demand, engine, joined * BATCH, histogram, marks, rng)
@@ -77,7 +87,10 @@ class Simulation:
         self.policy = policy
 
     def advance(self, until: float, on_batch: Callable[[float], None] = lambda now: None) -> None:
-        """Run to the time `until`, telling `on_batch` the time every few thousand requests."""
+        """Run until the time `until`, and tell `on_batch` the time every few thousand requests.
+
+        This raises InputError if a user's policy fails.
+        """
         while self.now < until:
             pending, start = self._pending, self.now
             if pending.times[-1] < until:
@@ -104,13 +117,17 @@ class Simulation:
         )
 
     def origin_series(self) -> Floats:
-        """The origin's bytes before the first mark, between each two, and after the last."""
+        """Return the origin's bytes before the first mark, between each two marks, and after the
+        last.
+        """
         world = self.world
         world.readings[world.clock.marks_passed :] = world.measured.origin_bytes
         return np.diff(world.readings, prepend=0)
 
     def group_totals(self) -> Floats:
-        """For each group: the bytes sent from its stores, and its busy streams over time."""
+        """Return, for each group, the bytes sent from its stores and the time its streams were
+        busy.
+        """
         world, clock = self.world, self.world.clock
         services, due = world.services[clock.ended : clock.entries], world.copy_heap[: clock.copies]
         servers = np.concatenate([services["server"], world.copies["source"][due["number"]]])
@@ -119,11 +136,13 @@ class Simulation:
         return np.column_stack([world.groups["bytes"], world.groups["stream_time"] - ahead])
 
     def forget_samples(self) -> None:
+        """Discard the samples of Z that were taken so far, as at the end of a warm-up."""
         self.world.clock.samples = self.world.clock.until_sample = 0
         self.world.available_sum[:] = 0
         self.world.available_counts[:] = 0
 
     def mean_available(self) -> Floats:
+        """Return each content's mean Z over the samples, or its present Z if there are none."""
         samples = self.world.clock.samples
         total = self.world.available_sum if samples else self.engine.available()
         return total.astype(np.float64) / max(int(samples), 1)

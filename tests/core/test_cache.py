@@ -1,4 +1,8 @@
-"""A file stands where a folder should, since root may write to a read-only folder."""
+"""Where compiled code is cached, and which sources name that folder.
+
+To block a folder, these tests put a file in its place, because root may write to a read-only
+folder.
+"""
 
 import os
 import subprocess
@@ -6,6 +10,7 @@ import sys
 
 import pytest
 
+from cdn_core.compiled import sources
 from cdn_core.compiled.cache import cache_folder
 
 PROGRAM = """
@@ -54,3 +59,43 @@ def test_a_folder_that_others_can_write_is_not_used(tmp_path, spare, caplog):
     spare.chmod(0o777)
     assert cache_folder(str(tmp_path / "blocked"), "v1") is None
     assert "each start compiles anew" in caplog.text
+
+
+TREE = {
+    "cdn_core/policies/rule.py": (
+        "from cdn_core.policies.preset import (\n    limits,\n)\n"
+        "from cdn_core.model.formula import square\n"
+        "from cdn_core.web.engine.client import get\n"
+    ),
+    "cdn_core/policies/preset/limits.py": "from cdn_core.engine.deep.down.sizes import MOST\n",
+    "cdn_core/engine/deep/down/sizes.py": "MOST = 3\n",
+    "cdn_core/engine/unused.py": "",
+    "cdn_core/model/formula.py": "from cdn_core.compiled.jit import inlined\n",
+    "cdn_core/web/engine/client.py": "",
+}
+
+
+@pytest.mark.parametrize(
+    ("edited", "is_covered"),
+    [
+        ("cdn_core/policies/rule.py", True),
+        ("cdn_core/policies/preset/limits.py", True),
+        ("cdn_core/engine/deep/down/sizes.py", True),
+        ("cdn_core/model/formula.py", True),
+        ("cdn_core/engine/unused.py", False),
+        ("cdn_core/web/engine/client.py", False),
+    ],
+)
+def test_the_digest_covers_the_compiled_code_that_a_file_imports(
+    tmp_path, monkeypatch, edited, is_covered
+):
+    def digest(root, files):
+        for name, text in files.items():
+            (root / name).parent.mkdir(parents=True, exist_ok=True)
+            (root / name).write_text(text)
+        monkeypatch.setattr(sources, "_ROOT", root)
+        return sources.digest_of(root / "cdn_core/policies/rule.py")
+
+    before = digest(tmp_path / "before", TREE)
+    after = digest(tmp_path / "after", TREE | {edited: TREE[edited] + "LEAST = 1\n"})
+    assert (before != after) == is_covered

@@ -63,6 +63,7 @@ class Recount(RuleBasedStateMachine):
         self.engine = Engine(self.sizes, np.random.default_rng(seed), is_sized=is_sized)
         adopt(self.engine, policy)
         self.stored, self.serving, self.shapes, self.moving, self.now = {}, {}, {}, set(), 0.0
+        self.losses = Counter()
 
     @rule(
         rows=st.lists(st.lists(contents, unique=True), min_size=1, max_size=4),
@@ -96,6 +97,7 @@ class Recount(RuleBasedStateMachine):
             server, moves = self.engine.request(content, self.now)
             if server == NOBODY:
                 assert not self.available(content)
+                self.losses[content] += 1
             else:
                 assert server in self.available(content)
                 self.serving[server].append(content)
@@ -171,6 +173,7 @@ class Recount(RuleBasedStateMachine):
             assert (record.replicas, record.incoming) == (len(holders), len(targets))
             assert record.streams == sum(self.shapes[s][1] for s in holders | targets)
             assert (available[c], record.in_service) == (len(self.available(c)), in_service[c])
+            assert record.losses == self.losses[c]
             assert not (state.watched[c] and available[c])
             assert all(queue.is_queued[c] or state.watched[c] for queue in queues)
             assert 0 <= virtual.report(engine, c).probability <= 1
@@ -187,6 +190,10 @@ class Recount(RuleBasedStateMachine):
         assert not state.config.lists_open or sorted(
             state.open[: state.counters.open_servers]
         ) == sorted(is_open)
+        assert engine.storage == sum(self.shapes[s][0] for s in self.stored)
+        assert engine.streams == sum(self.shapes[s][1] for s in self.stored)
+        assert engine.replicas == sum(map(len, self.stored.values()))
+        assert engine.losses == self.losses.total()
         roomy = set()
         for server, held in self.stored.items():
             promised = held | {c for s, c in self.moving if s == server}
@@ -232,19 +239,19 @@ def test_memory_follows_the_replicas_that_exist():
 
 
 @pytest.mark.parametrize(
-    "misuse",
+    ("misuse", "message"),
     [
-        lambda engine: engine.request(2, 0),
-        lambda engine: engine.request(-1, 0),
-        lambda engine: engine.release(0, 0, 0),
-        lambda engine: engine.leave(5),
-        lambda engine: engine.leave(0, [0]),
-        lambda engine: engine.join(2, 1, Inventories.of([[1, 1]])),
-        lambda engine: engine.join(2, 1, Inventories.of([[0, 2]])),
-        lambda engine: engine.join(1, 1, Inventories.of([[0, 1]])),
-        lambda engine: engine.join(1, 0, Inventories.of([[0]])),
+        (lambda engine: engine.request(2, 0), "no content 2"),
+        (lambda engine: engine.request(-1, 0), "no content -1"),
+        (lambda engine: engine.release(0, 0, 0), "server 0 is not busy"),
+        (lambda engine: engine.leave(5), "no server 5"),
+        (lambda engine: engine.leave(0, [0]), "server 0 has 0 busy streams"),
+        (lambda engine: engine.join(2, 1, Inventories.of([[1, 1]])), "names a content twice"),
+        (lambda engine: engine.join(2, 1, Inventories.of([[0, 2]])), "an unknown content"),
+        (lambda engine: engine.join(1, 1, Inventories.of([[0, 1]])), "larger than its server"),
+        (lambda engine: engine.join(1, 0, Inventories.of([[0]])), "needs a stream"),
     ],
 )
-def test_misuse_is_an_error_instead_of_a_stray_write(misuse):
-    with pytest.raises(ValueError, match=r"server|content"):
+def test_misuse_is_an_error_instead_of_a_stray_write(misuse, message):
+    with pytest.raises(ValueError, match=message):
         misuse(engine_with([[0, 1]]))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cdn_core.engine import NOBODY, THROUGH, Inventories, Move
+from cdn_core.engine import NOBODY, ORIGIN, THROUGH, Inventories, Move
 from tests.engine.building import engine_with, serve
 
 REAL = {"virtual_losses": False}
@@ -21,13 +21,13 @@ def test_a_peer_copy_waits_for_a_holder_and_only_a_missing_content_comes_from_th
     assert engine.request(0, 0) == (NOBODY, ())
     (move,) = engine.release(0, 0, 1)
     assert move[1:] == ((1,), 0, 0)
-    assert engine.request(2, 1)[1][0].source == NOBODY
+    assert [(move.content, move.source) for move in engine.request(2, 1)[1]] == [(2, ORIGIN)]
 
 
-@pytest.mark.parametrize(("restricted", "moves"), [(False, 1), (True, 0)])
+@pytest.mark.parametrize(("restricted", "moves"), [(False, [Move(0, (0,), 1, NOBODY)]), (True, ())])
 def test_the_restricted_victim_was_lost_before_the_content(restricted, moves):
     engine = engine_with([[0]], contents=2, restricted_victim=restricted, order=[1, 0], **REAL)
-    assert len(engine.request(1, 0)[1]) == moves
+    assert engine.request(1, 0) == (NOBODY, moves)
 
 
 def test_a_random_slot_need_not_be_the_victims():
@@ -108,4 +108,5 @@ def test_the_preset_evicts_no_content_in_demand_for_a_single_request():
     for step in range(400):
         serve(engine, step % 2, step / 5)
     assert not any(serve(engine, content, 80) for content in range(2, 50))
-    assert any(serve(engine, 7, 81 + step / 5) for step in range(200))
+    moves = [move for step in range(200) for move in serve(engine, 7, 81 + step / 5)]
+    assert (moves[0].content, moves[0].source) == (7, THROUGH)

@@ -5,7 +5,11 @@ from pathlib import Path
 import pytest
 
 import edgecdn
+from cdn_core.engine import NOBODY
+from cdn_core.workload.demand import load_demand
+from edgecdn.simulator.simulation import Simulation
 from tests.clusters import run
+from tests.engine.building import engine_with, serve
 
 EXAMPLE = Path(__file__).parents[2] / "docs" / "second_chance.py"
 
@@ -33,6 +37,61 @@ def simulate(tmp_path, code, **policy):
 def test_a_bad_rule_stops_the_run_and_is_named(tmp_path, code, cause):
     with pytest.raises(edgecdn.InputError, match=cause):
         simulate(tmp_path, code, eviction="custom", rule="{}:rule")
+
+
+def test_a_custom_rule_reads_the_true_value_of_every_field(tmp_path):
+    """Any other values give NaN, which is a fault."""
+    (tmp_path / "exact.py").write_text("""
+import math
+def rule(c):
+    counts = c.replicas, c.available, c.in_service, c.losses
+    if counts == (7.0, 5.0, 2.0, 3.0) and abs(c.rate - 2.25) < 0.1:
+        return 0.0
+    if counts == (2.0, 1.0, 1.0, 0.0) and abs(c.rate - 0.75) < 0.1:
+        return 1.0
+    return math.nan
+""")
+    rule = {"eviction": "custom", "rule": f"{tmp_path}/exact.py:rule", "virtual_losses": False}
+    engine = engine_with([[0]] * 7 + [[1]] * 2, contents=3, **rule)
+    engine.limit_moves(0)
+    servers = [engine.request(0, 0)[0] for _ in range(10)]
+    assert servers[7:] == [NOBODY] * 3
+    for server in servers[:5]:
+        engine.release(server, 0, 0)
+    engine.request(1, 0)
+    # Every request now finds three streams busy, so by Little's law the load is 3.
+    for step in range(4000):
+        serve(engine, int(step % 4 == 0))
+    engine.limit_moves(1)
+    _, moves = engine.request(2, 0)
+    assert engine.failure is None
+    assert [(move.victims, move.content) for move in moves] == [((0,), 2)]
+
+
+def test_a_users_admission_replaces_that_of_the_preset(tmp_path):
+    (tmp_path / "mine.py").write_text("def admit(st, own, c): return c == 2")
+    engine = engine_with([[], []], 3, 1, preset="recommended", file=str(tmp_path / "mine.py"))
+    assert not any(serve(engine, 1, step) for step in range(50))
+    assert [move.content for move in serve(engine, 2, 50)] == [2]
+
+
+@pytest.mark.parametrize("churn", [{}, {"cluster.churn": {"uptime": 20, "downtime": 5}}])
+def test_a_static_run_is_the_same_whether_or_not_a_policy_hears_of_releases(
+    tmp_path_factory, churn
+):
+    """With no listener, the simulator ends services by a shortcut."""
+    listener = tmp_path_factory.getbasetemp() / "listener.py"
+    if not listener.exists():
+        listener.write_text("def on_served(st, own, r): pass")
+
+    def outcome(policy):
+        scenario = edgecdn.load_scenario("demo", churn | {"policy.eviction": "none"} | policy)
+        (simulation := Simulation(scenario, load_demand(scenario))).advance(200)
+        engine = simulation.engine
+        now = engine.now, engine.busy, engine.streams_in_use, engine.column("in_service").tolist()
+        return simulation.totals(), simulation.group_totals().tolist(), now
+
+    assert outcome({}) == outcome({"policy.file": str(listener)})
 
 
 def test_a_rule_that_raises_gives_one_message_and_status_2(tmp_path):

@@ -1,4 +1,7 @@
-"""The paper's rules without a coordinator: any open server evicts its lowest priority."""
+"""Eviction by the paper's rules, in their variant without a coordinator.
+
+A random open server gets the copy, and evicts the content of lowest priority among its own.
+"""
 
 from typing import Any
 

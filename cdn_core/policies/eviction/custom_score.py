@@ -1,4 +1,7 @@
-"""Eviction by a user's rule: a function that scores a content. The lowest score goes."""
+"""Eviction by a user's rule, which is a function that scores a content.
+
+The replicas on a few open servers are scored, and the one with the lowest score is evicted.
+"""
 
 import functools
 import math
@@ -22,14 +25,14 @@ from cdn_core.scenario.policy import Policy
 
 
 class Candidate(NamedTuple):
-    """A content that could be evicted from an open server."""
+    """What a rule is told about a content that could be evicted from an open server."""
 
     replicas: float
     available: float
     in_service: float
     losses: float
     rate: float
-    """Its requests per mean service time, as estimated from those seen."""
+    """The content's requests per mean service time, as estimated from those seen so far."""
 
 
 class CustomScore(Memory):
@@ -60,7 +63,9 @@ def _score(st: State, own: CustomScore, r: int) -> Any:
 
 
 def load(module: PolicyModule, st: State, policy: Policy) -> PolicyModule:
-    """Compile the rule that the policy names."""
+    """Compile the rule that the policy names, and return the module with a way to report its
+    faults.
+    """
     file, _, name = (policy.rule or "").rpartition(":")
     if not file:
         raise InputError(f'policy.rule: expected "file.py:function", not {policy.rule!r}')
@@ -89,6 +94,8 @@ def load(module: PolicyModule, st: State, policy: Policy) -> PolicyModule:
 
 @functools.cache
 def _guarded(rule: Any) -> Any:
+    """Wrap a user's rule so that an exception or a score of NaN is recorded as a fault."""
+
     def guarded(st: State, own: CustomScore, unused: int) -> None:
         candidate, own.rule.score = own.candidate, np.inf
         given = Candidate(

@@ -1,6 +1,7 @@
-"""Eviction: the available content with the lowest recent loss rate.
+"""Eviction of the least frequently lost content (LFL) among those that are available.
 
-Its priority is log Σ exp(t / time constant) over its losses, which needs no decaying.
+Losses count for less as they age. A content's priority is log Σ exp(t / time constant) over the
+times t of its losses. That orders contents as their decayed counts would, and never needs decaying.
 """
 
 import numpy as np
@@ -12,7 +13,9 @@ from cdn_core.policies.structures.victim_heap import VictimHeap
 from cdn_core.scenario.policy import Policy
 
 _LONG_AGO = 1e3
-"""In time constants. The order that it starts from counts for nothing beside a single loss."""
+"""The starting priorities lie this many time constants in the past, so that a single loss outweighs
+them.
+"""
 
 
 class Lfl(Memory):

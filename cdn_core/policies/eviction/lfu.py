@@ -1,4 +1,8 @@
-"""Eviction: the replica that its server has used least often since it was stored."""
+"""Eviction of the least frequently used replica (LFU), on each server alone.
+
+A replica's hits are counted from when it was stored, and ties are broken at random. A large server
+evicts the lowest of a sample.
+"""
 
 from typing import Any
 

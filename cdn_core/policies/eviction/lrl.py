@@ -1,4 +1,9 @@
-"""Eviction: the least recently lost content that is available."""
+"""Eviction of the least recently lost content (LRL) among those that are available.
+
+A content's priority is the sequence number of its last loss, real or virtual. With
+`policy.restricted_victim`, a victim must also have been lost before the previous loss of the
+content that is copied.
+"""
 
 from typing import Any
 
@@ -15,7 +20,7 @@ class Lrl(Memory):
     victims = shared(VictimHeap)
     search = shared(VictimFirst)
     lost_before = per_content(np.float64)
-    """The loss before its last."""
+    """The sequence number of each content's last loss but one."""
     settings = single(is_restricted=np.bool_)
 
 

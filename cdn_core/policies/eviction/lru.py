@@ -1,4 +1,8 @@
-"""Eviction: the replica that its server has used least recently."""
+"""Eviction of the least recently used replica (LRU), on each server alone.
+
+Each server keeps its replicas in a queue. A hit moves a replica to the back, and the front is
+evicted.
+"""
 
 from typing import Any
 

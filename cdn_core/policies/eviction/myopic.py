@@ -1,7 +1,8 @@
-"""Keep the most recently requested contents available.
+"""The myopic rule, which keeps the most recently requested contents available.
 
-A content is copied as soon as a request leaves it no available holder. What goes is a replica of a
-content that has another available, or else that of the least recently requested content.
+A content is copied as soon as a request leaves it with no available holder. The victim is a replica
+whose content has another available holder, or else a replica of the least recently requested
+content.
 """
 
 from typing import Any
@@ -18,7 +19,7 @@ from cdn_core.policies.lowest_score import lowest_on, server_with_lowest
 from cdn_core.scenario.policy import Policy
 
 _SPARE_FIRST = 2.0**50
-"""More than any sequence number."""
+"""This exceeds any request's sequence number, so subtracting it puts spare replicas first."""
 
 
 class Myopic(Memory):

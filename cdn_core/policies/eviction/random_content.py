@@ -1,4 +1,8 @@
-"""Eviction: any available content or, with counters, the one that was evicted least often."""
+"""Eviction of a random content among those that are available.
+
+With `policy.eviction_counters`, the victim is instead the available content that has been evicted
+least often.
+"""
 
 from typing import Any
 
@@ -25,7 +29,7 @@ class RandomContent(Memory):
 
 
 def start(st: State, own: RandomContent, policy: Policy) -> None:
-    """A priority is a count of evictions, with a random fraction that breaks ties."""
+    """Set the priorities. Each is a count of evictions, plus a random fraction that breaks ties."""
     own.settings.counts = policy.eviction_counters
     fractions = np.random.default_rng(int(st.rng.state)).random(len(st.contents))
     own.victims.priorities[:] = fractions * policy.eviction_counters

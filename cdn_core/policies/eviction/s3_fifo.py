@@ -1,7 +1,9 @@
-"""Eviction by S3-FIFO (Yang and others, SOSP 2023), on each server, with libCacheSim's settings.
+"""Eviction by S3-FIFO (Yang and others, SOSP 2023) on each server, with libCacheSim's settings.
 
-A new replica is on probation in a small queue. If it earns no promotion there it is evicted, and
-remembered as a ghost, so that it goes straight to the main queue should it come back soon.
+A new replica is on probation in a small queue. If it has had enough hits when it reaches the front,
+it moves to the main queue. Otherwise it is evicted and remembered as a *ghost*, so that it goes
+straight to the main queue if it comes back soon. At the front of the main queue, a replica with
+hits left spends one and goes round again, and a replica with none is evicted.
 """
 
 from typing import Any
@@ -24,14 +26,25 @@ from cdn_core.policies.structures.linked_list import (
     unlink,
 )
 
-SMALL_SHARE, GHOST_SHARE = 0.1, 0.9
-"""Of a server's storage."""
-HITS_TO_PROMOTE, MOST_HITS = 2, 3
+SMALL_SHARE = 0.1
+"""The small queue's share of the storage. More gives newcomers longer, at the main queue's cost."""
+GHOST_SHARE = 0.9
+"""A server remembers ghosts whose sizes add up to this share of its storage. More admits contents
+that return after longer gaps."""
+HITS_TO_PROMOTE = 2
+"""The hits that move a replica to the main queue. Fewer let in more contents of passing demand."""
+MOST_HITS = 3
+"""The most hits that a replica can save up. More protect it for longer after its demand ends."""
 
 GHOST = layout(server=np.int32, content=np.int32, expires=np.int64)
-"""It lasts until the ghosts that its server has made add up to `expires`."""
-_GHOST_WAYS, _GHOSTS_PER_SLOT, _MOST_GHOSTS = 4, 3, 2**26
-"""Ghosts share one hash table. More places lose fewer of them early, and take more memory."""
+"""A ghost lasts until the sizes of all ghosts that its server has made add up to `expires`."""
+_GHOST_WAYS = 4
+"""All ghosts share one hash table, in which each has this many possible places. More places lose
+fewer ghosts early, and take longer to search."""
+_GHOSTS_PER_SLOT = 3
+"""The table's places for each replica that could be stored. More lose fewer, and take memory."""
+_MOST_GHOSTS = 2**26
+"""This caps the table's memory, at the price of losing ghosts early in a vast fleet."""
 
 
 class S3Fifo(Memory):
@@ -76,6 +89,7 @@ def _make_ghost(st: State, own: S3Fifo, s: int, c: int) -> None:
 
 @inlined
 def _take_ghost(st: State, own: S3Fifo, s: int, c: int) -> bool:
+    """Remove the ghost of `c` on `s`, and return whether there was one."""
     first = _first_place(own, s, c)
     for i in range(first, first + _GHOST_WAYS):
         ghost = own.ghosts[i]

@@ -1,7 +1,8 @@
-"""Eviction by SIEVE (Zhang and others, NSDI 2024), on each server.
+"""Eviction by SIEVE (Zhang and others, NSDI 2024), on each server alone.
 
-A hand moves from the oldest replica to the newest. It spares those that were hit since it last
-passed, and evicts the first that was not.
+A server's replicas stay in the order of their arrival, and a hand moves from the oldest to the
+newest. It spares each replica that was hit since the hand last passed, and evicts the first that
+was not.
 """
 
 from typing import Any
@@ -27,7 +28,7 @@ class Sieve(Memory):
     was_hit = per_replica(np.bool_)
     queues = per_server(ENDS)
     hands = per_server(np.int32)
-    """A replica's number plus one, or 0 for the oldest."""
+    """The replica at which each server's hand rests, plus one. Zero stands for the oldest."""
 
 
 def on_stored(st: State, own: Sieve, r: int) -> None:

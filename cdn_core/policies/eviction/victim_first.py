@@ -1,4 +1,8 @@
-"""x"""
+"""How the paper's rules place a copy: they pick the victim first, and that settles the server.
+
+The victim is the available content of lowest priority in the `victim_heap`. One of its available
+holders, drawn at random, evicts it and gets the new replica.
+"""
 
 from typing import Any
 
@@ -17,6 +21,7 @@ from cdn_core.policies.structures.victim_heap import VictimHeap, dequeue, enqueu
 from cdn_core.scenario.policy import Policy
 
 _TIE_BREAK = 1e-6
+"""The size of the random amount that separates equal priorities on one server."""
 
 
 class VictimFirst(Memory):
@@ -38,7 +43,9 @@ def target(st: State, own: VictimFirst, c: int) -> Any:
 
 
 def victim(st: State, own: VictimFirst, s: int) -> Any:
-    """The one that settled the server, and then, while bytes are lacking, the lowest there."""
+    """Return the replica that settled the server. If more room is needed, return the lowest
+    there.
+    """
     r, own.choice.chosen = own.choice.chosen, NOBODY
     if own.choice.random_slot:
         return any_replica(st, s)
@@ -52,7 +59,10 @@ def priority_of(st: State, own: VictimHeap, r: int) -> Any:
 
 @outlined
 def first_victims_server(st: State, own: VictimFirst, c: int, ceiling: float) -> Any:
-    """Where `c` can replace the available content of lowest priority, if that is not too high."""
+    """Return a server on which `c` can replace the available content of lowest priority, or NOBODY.
+
+    A server with free room comes first. No content whose priority exceeds `ceiling` is replaced.
+    """
     s, passed = server_with_room(st, c), 0
     while s == NOBODY and passed < SEARCH_WIDTH:
         first = first_available(st, own.victims)
@@ -70,7 +80,9 @@ def first_victims_server(st: State, own: VictimFirst, c: int, ceiling: float) ->
 
 @inlined
 def server_to_replace(st: State, own: VictimFirst, unwanted: int, c: int) -> Any:
-    """A random available holder of `unwanted` that may take `c`."""
+    """Draw an available holder of `unwanted` that may take `c`, and note its replica as the
+    victim.
+    """
     for _ in range(SEARCH_WIDTH if unwanted != c else 0):
         s, r = random_holder(st, unwanted)
         if may_take(st, s, c):

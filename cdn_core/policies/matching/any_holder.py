@@ -1,1 +1,4 @@
-"""Matching: any available holder, as in the paper. The engine draws one if no part chooses."""
+"""Matching: any available holder serves, as in the paper.
+
+This module defines no hook, because the engine draws a holder at random when no module chooses one.
+"""

@@ -1,8 +1,9 @@
-"""Matching and placing by weighted consistent hashing with bounded loads.
+"""Matching and placement by weighted consistent hashing with bounded loads.
 
 Each content has its own sequence of servers, in which a server comes up in proportion to its
-weight. The first one with a free stream serves it, or gets the new replica. If that one lacks the
-content while another holder is available, the holder serves: the coordinator knows who they are.
+weight. The first server with a free stream serves the content, or gets its new replica. If that
+server lacks the content while another holder is available, the other holder serves, because the
+coordinator knows all the holders.
 """
 
 from typing import Any
@@ -23,7 +24,9 @@ from cdn_core.policies.structures.weighted_sampling import draw_server, rebuild_
 from cdn_core.scenario.policy import Policy
 
 SEQUENCE_LENGTH = 32
-"""How far along its sequence a content goes. Past that, nearly all are full, and any will do."""
+"""How far a search follows a content's sequence before it takes any open server. A longer search
+keeps more contents on their own servers when nearly all are full, and takes longer.
+"""
 
 
 class Hashing(Memory):
@@ -42,6 +45,7 @@ def joined(st: State, own: Hashing) -> None:
 
 @inlined
 def _in_sequence(own: Hashing, c: int, i: int) -> Any:
+    """Return server number `i` in the sequence of `c`."""
     return draw_server(own.owners, nth_draw(scramble(np.uint64(c + 1)), i))
 
 

@@ -1,4 +1,6 @@
-"""Matching: of a few available holders, the one with the largest share of its streams free."""
+"""Matching: of a few available holders, the one with the largest share of its streams free
+serves.
+"""
 
 from typing import Any
 
@@ -9,7 +11,7 @@ from cdn_core.engine.memory import Memory
 from cdn_core.engine.state import NOBODY, State
 
 CANDIDATES = 8
-"""More would balance a little better, and cost as much more."""
+"""How many holders are compared. More balance the load a little better, and cost in proportion."""
 
 
 def choose(st: State, own: Memory, c: int) -> Any:
@@ -18,6 +20,7 @@ def choose(st: State, own: Memory, c: int) -> Any:
 
 @inlined
 def least_loaded(st: State, c: int) -> Any:
+    """Return the replica of `c` on the least loaded of a few available holders, or NOBODY."""
     best, most = NOBODY, 0.0
     for holder in available_holders(st, c, CANDIDATES):
         share = free_streams(st, holder.server) / streams_of(st, holder.server)

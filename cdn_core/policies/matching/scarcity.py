@@ -1,4 +1,9 @@
-"""Matching: of a few available holders, the one whose other contents can best spare it."""
+"""Matching: of a few available holders, the one whose other contents can best spare it serves.
+
+Taking a server's stream can leave each of its contents with one available holder less. So a
+holder's cost is the sum of Z⁻³ over its contents, and it is discounted if the server has further
+free streams.
+"""
 
 from typing import Any
 
@@ -12,18 +17,20 @@ from cdn_core.engine.slots import content_of, row_of, sample
 from cdn_core.engine.state import NOBODY, State
 
 CANDIDATES = 8
-"""More gain little."""
+"""How many holders are compared. More gain little, and cost in proportion."""
 REPLICAS_SAMPLED = 4
-"""The replicas that stand for all those of a large server."""
+"""How many replicas stand for all those of a large server. More are less noisy, and slower."""
 ENOUGH_HOLDERS = 4
-"""Where holders have to be counted one by one, this many are as good as any more."""
+"""Where holders must be counted one by one, the count stops here. A higher limit tells safe
+contents apart, and is slower.
+"""
 
 _INVERSE_CUBES = np.maximum(np.arange(256.0), 1) ** -3
 
 
 @inlined
 def scarcity(available: int) -> Any:
-    """Z^−3: roughly the chance that Z available holders run out, relative to that for one."""
+    """Return Z⁻³, which is roughly the chance that Z available holders run out, relative to one."""
     return _INVERSE_CUBES[np.uint32(min(available, len(_INVERSE_CUBES) - 1))]
 
 

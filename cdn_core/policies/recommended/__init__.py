@@ -1,1 +1,13 @@
-"""x"""
+"""The recommended preset, which stores a replica only where it should save more than it costs.
+
+- `demand_forecast` predicts each content's share of the requests.
+- `congestion` measures how often each server is full.
+- `replica_value` turns those two into the requests that a replica saves.
+- `risk_matching` serves each request from the holder that can best spare a stream.
+- `placement_search` finds the server on which a new replica gains most over its victims.
+- `copy_budget` limits and prices the copies from peers.
+- `value_rule` decides which copies to make, after losses and after hits.
+- `proactive_replication` copies a content that is about to run out of available holders.
+
+These modules count time in requests. A *round* is as many requests as the fleet has streams.
+"""

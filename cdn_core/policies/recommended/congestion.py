@@ -1,7 +1,11 @@
-"""How often each server is full, and what it costs to take one of its streams.
+"""Measuring how often each server is full, and what it costs to take one of its streams.
 
-A small server's contents tell that exactly, so it is measured here only where some are large.
-Otherwise all servers count as equally often full.
+The servers are visited in turn, and each visit updates that server's running means. Its *congestion
+cost* is the chance that a request sent to it is lost, or makes another request be lost. Its *risk*
+is the number of requests to expect to lose if one of its streams is taken for one service.
+
+A small server's contents tell its risk exactly, so servers are visited only where some are large.
+Otherwise all servers count as equally often full, and only the fleet's mean is measured.
 """
 
 import math
@@ -15,15 +19,21 @@ from cdn_core.engine.state import State
 from cdn_core.policies.recommended.demand_forecast import LOAD_SPAN, DemandForecast
 
 AVERAGING_SPAN = 512
-"""A server is judged by this many requests for each stream in the fleet. Less lets noise steer."""
+"""A server is judged over this many rounds. Fewer follow a change sooner, and let noise steer."""
 REQUESTS_PER_VISIT = 4
-"""Servers are looked at in turn."""
+"""One server is visited in this many requests. Fewer measure more exactly, and cost more."""
 PRIOR_VISITS = 4
-"""A new server is taken to be like the others, with the weight of this many visits."""
+"""A new server is taken to be like the others, with the weight of this many visits. More steady its
+first estimates, and hide a difference for longer.
+"""
 SPARE_STREAM_FACTOR = 0.3
-"""Scales a/k below. Less evens the free streams out, and more spares those most needed."""
+"""This scales the factor by which each further free stream lowers a server's risk. Less evens out
+the free streams, and more spares the servers that are most needed.
+"""
 LEAST_FULL_SHARE = 1e-4
-"""No server is trusted to be full less often."""
+"""No server is trusted to be full less often than this. Less lets a single replica on an idle
+server count as safer.
+"""
 
 
 class Congestion(Memory):
@@ -32,13 +42,13 @@ class Congestion(Memory):
     demand = shared(DemandForecast)
     servers = per_server(
         log_congestion_cost=np.float64,
-        log_risk=np.float64,  # Of taking its last free stream,
-        log_relief=np.float64,  # and the change in that for each further free one.
+        log_risk=np.float64,  # The risk of taking its last free stream.
+        log_relief=np.float64,  # The factor on that risk for each further free stream.
         needed=np.float64,  # Bytes asked since the last visit that few others could have sent.
-        captive=np.float64,  # The mean of that, as a share of all bytes.
-        full=np.float64,
-        busy=np.float64,
-        congestion_cost=np.float64,  # The chance that a request for it is lost, or makes another be lost.
+        captive=np.float64,  # The mean of `needed`, as a share of all bytes.
+        full=np.float64,  # The share of the time for which it is full.
+        busy=np.float64,  # The mean share of its streams that are busy.
+        congestion_cost=np.float64,
         visits=np.float64,
         visited_at=np.float64,
     )
@@ -46,11 +56,11 @@ class Congestion(Memory):
         single(
             until_visit=np.int64,
             next_server=np.int64,
-            full=np.float64,  # The mean share of servers that are.
-            log_full=np.float64,  # For reasons other than one of their contents,
-            open=np.float64,  # and the share that are not.
-            log_busy=np.float64,  # That, for each stream, as if they were busy independently,
-            theta=np.float64,  # and its odds.
+            full=np.float64,  # The mean share of the servers that are full.
+            log_full=np.float64,  # The chance that other contents keep a given holder full.
+            open=np.float64,  # One minus that chance.
+            log_busy=np.float64,  # The same chance for one stream, as if streams were independent.
+            theta=np.float64,  # The odds that a stream is busy, which is the paper's θ.
         )
     )
 
@@ -74,13 +84,14 @@ def on_request(st: State, own: Congestion, c: int) -> None:
 
 @inlined
 def log_congestion_cost(st: State, own: Congestion, s: int) -> Any:
+    """Return the logarithm of the congestion cost of `s`, or the fleet's if `s` is not measured."""
     is_known = st.counters.large_servers > 0 and own.servers[s].visits > 0
     return own.servers[s].log_congestion_cost if is_known else own.fleet.log_full
 
 
 @inlined
 def log_risk(st: State, own: Congestion, s: int) -> Any:
-    """Of the requests to expect to lose if a stream of `s` is taken for one service."""
+    """Return the logarithm of the losses to expect if a stream of `s` is taken for one service."""
     server = own.servers[s]
     return server.log_risk + (st.free[s] - 1) * server.log_relief
 
@@ -99,9 +110,11 @@ def _update_fleet(st: State, own: Congestion) -> None:
 
 @outlined
 def _visit(st: State, own: Congestion, s: int) -> None:
-    """In an Erlang system with a load a on k streams, taking one costs about (a/k)^free.
+    """Update the estimates for `s` from its present state.
 
-    Here a is the load that has nowhere else to go and, but for the last stream, part of the rest.
+    In an Erlang system with a load a on k streams, taking a stream costs about (a/k)^free. For the
+    last free stream, a is the load that has nowhere else to go. For the others it includes part of
+    the remaining load.
     """
     server, demand, streams = own.servers[s], own.demand.traffic, st.servers[s].streams
     elapsed, server.visited_at = demand.clock - server.visited_at, demand.clock

@@ -1,7 +1,11 @@
-"""The budget for peer copies: a token bucket, and a price that spends it on the best copies.
+"""The budget for copies from peers: a token bucket, and a price that saves it for the best copies.
 
-Each request adds `copy_budget` of its size to the bucket, which starts empty. No copy is made
-without the tokens, so the budget holds over any span, but for what the bucket can save up.
+Each request adds the share `policy.copy_budget` of its size to the bucket, which starts empty. No
+copy is made without the tokens for it. So the budget holds over any span of time, except for what
+the bucket can save up.
+
+A copy must also save more requests than the price. A proportional-integral controller sets the
+logarithm of the price, raising it while the bucket is below its target level.
 """
 
 import math
@@ -15,17 +19,28 @@ from cdn_core.engine.state import State
 from cdn_core.policies.recommended.demand_forecast import DemandForecast
 from cdn_core.scenario.policy import Policy
 
-DEPTH_PER_STREAM, LEAST_DEPTH = 96, 4
-"""The bucket holds the budget of this many requests a stream, and at least this many copies. A
-deeper one rides out a sudden hit or a busy spell, and lets a burst of copies be longer."""
+DEPTH_PER_STREAM = 96
+"""The bucket holds the budget of this many requests a stream. A deeper bucket rides out a sudden
+hit or a busy spell, and lets a burst of copies be longer."""
+LEAST_DEPTH = 4
+"""It holds at least this many copies of mean size, so that a tiny fleet can still afford one."""
 TARGET_LEVEL = 0.8
-"""The price steers the bucket towards this level, to have a reserve."""
-PROPORTIONAL_GAIN, INTEGRAL_GAIN = 6.0, 0.04
-"""The price's logarithm rises by the first for an empty bucket, and by the second each round.
-Higher ones find the price sooner, and raise it just when a burst is needed."""
-LEAST_PRICE, FIRST_PRICE, HIGHEST_PRICE = 1e-6, 1e-3, 1e3
-"""In requests saved."""
+"""The price steers the bucket towards this share of its depth. More keeps a larger reserve, and
+wastes more tokens when the bucket overflows."""
+PROPORTIONAL_GAIN = 6.0
+"""The logarithm of the price is this much higher for an empty bucket than for a full one. More
+guards the reserve better, and raises the price just when a burst of copies is needed."""
+INTEGRAL_GAIN = 0.04
+"""Each round, the logarithm also drifts by this much times the bucket's shortfall. More finds the
+right price sooner, and overshoots further."""
+FIRST_PRICE = 1e-3
+"""The price at the start, in requests saved. A higher one holds back the first copies."""
+LEAST_PRICE = 1e-6
+"""The price drifts no lower than this, so that it can recover soon after a quiet spell."""
+HIGHEST_PRICE = 1e3
+"""The price drifts no higher than this, so that it can recover soon after a busy spell."""
 _REQUESTS_PER_PRICING = 16
+"""The price is set once in this many requests. More are faster, and let the price lag."""
 
 
 class CopyBudget(Memory):
@@ -36,7 +51,7 @@ class CopyBudget(Memory):
     account = kept(
         single(
             tokens=np.float64,
-            log_base=np.float64,
+            log_base=np.float64,  # The part of the price's logarithm that drifts.
             price=np.float64,
             until_pricing=np.int64,
         )

@@ -1,12 +1,14 @@
 """Forecasting each content's share of the requests, from the requests alone.
 
-The *features* of a content's demand are its requests in windows from very short to very long, the
-replicas that it started with, and a constant. The forecast is their weighted sum. The weights are
-learnt as it runs, by online EM: each request credits the features that foresaw it. So steady traffic
-is judged by its whole past, and restless traffic by what is recent. A lone request means less than
-one of many, so contents are sorted into *buckets* by their recent requests, each with its weights.
+A content's *features* are its requests in six fading windows from very short to very long, the
+replicas that it started with, and a constant. The forecast is their weighted sum.
 
-Time is counted in requests here, so a quiet night forgets nothing.
+The weights are learnt as requests come, by online expectation-maximisation: each request credits
+the features in proportion to how far they predicted it. So steady traffic is judged by its whole
+past, and changing traffic by what is recent. A lone request means less than one request among many,
+so contents are sorted into *buckets* by their recent requests, and each bucket has its own weights.
+
+Time is counted in requests here, so nothing is forgotten during a quiet night.
 """
 
 import math
@@ -20,57 +22,79 @@ from cdn_core.engine.state import State, layout
 from cdn_core.scenario.policy import Policy
 
 WINDOWS = 6
+"""The number of windows. More fit the traffic's time scale more closely, and slow each request."""
 PLACED, CONSTANT, FEATURES = WINDOWS, WINDOWS + 1, WINDOWS + 2
+"""The indices of the two features that follow the windows, and the number of all features."""
 _ASKED_AT, _BUCKET = CONSTANT, CONSTANT + 1
-"""A content's row has its features but for the constant, and then these."""
+"""A content's row has its features but the constant, then its last request and its bucket."""
 
-BUCKET_BOUNDS, BUCKET_WINDOW_PER_SLOT = (1.25, 2.5, 8.0, 40.0), 2.0
-"""Bands go by the count in the window nearest to 2 requests a slot. Band 0 was never asked for."""
+BUCKET_BOUNDS = (1.25, 2.5, 8.0, 40.0)
+"""The recent requests at which a content moves up a bucket. More buckets fit each kind of content
+better, and each learns more slowly."""
+BUCKET_WINDOW_PER_SLOT = 2.0
+"""Those requests are counted in the window nearest to this many requests a slot. A longer window
+sorts cold contents more finely, and follows a change later."""
 BUCKETS = len(BUCKET_BOUNDS) + 2
+"""Bucket 0 holds the contents that were never asked for."""
 SHORTEST_WINDOW = 0.25
-"""The shortest window, in requests for each stream, or for each slot if those are fewer."""
-LONGEST_WINDOW_PER_STREAM, LONGEST_WINDOW_PER_SLOT = 4096, 512
-"""The longest is the larger of these. A marginal replica needs hundreds of requests to be sure."""
+"""In requests for each stream, or for each slot if those are fewer. A shorter window sees a crowd
+sooner, and spaces all windows further apart."""
+LONGEST_WINDOW_PER_STREAM = 4096
+"""The longest window has at least this many requests for each stream. A longer one judges steady
+traffic more exactly, and spaces all windows further apart."""
+LONGEST_WINDOW_PER_SLOT = 512
+"""It also has at least this many for each slot, as a marginal replica needs hundreds to judge."""
 PRIOR_WEIGHTS = (0.02, 0.02, 0.04, 0.08, 0.16, 0.32, 0.32, 0.04)
+"""The features' weights before anything is learnt. They favour steady traffic."""
 PRIOR_REQUESTS = 8.0
-"""At first they are held as firmly as if they had been learnt from this many requests."""
-LEARNING_DECAY, LEAST_STEP, LEAST_WEIGHT = 0.55, 5e-5, 1e-4
-"""The n-th request of a bucket weighs n^−0.55. The floors let weights follow a change of habit."""
+"""The prior counts as this many requests. More steady the start, and slow the learning."""
+LEARNING_DECAY = 0.55
+"""A bucket's n-th request has the weight n^−0.55. Higher settles sooner, perhaps too soon."""
+LEAST_STEP = 5e-5
+"""No request weighs less than this. More follows a change in the traffic sooner, and is noisier."""
+LEAST_WEIGHT = 1e-4
+"""No feature weighs less than this. More lets a feature recover sooner, and biases the forecast."""
 STAY_PER_SLOT = 1 / 16
-"""A replica stays for about this many requests a slot, even if its demand ends sooner."""
+"""A replica is assumed to stay for this many requests a slot, even if its demand ends sooner. More
+discounts short bursts further, and so stores fewer of them."""
 USUAL_LIFETIME = 256
-"""Even a young forecast is trusted for this many requests a stream, if traffic seems steady."""
+"""If traffic seems steady, even a young forecast is trusted for this many requests a stream. More
+makes copies pay sooner after a start, on less evidence."""
 SURPRISE_MARGIN = 2.25
-"""4.5 deviations of the root of a Poisson count. Less meets a crowd sooner, with false alarms."""
+"""A window overrules the forecast if the square roots of their counts differ by this much, which
+is 4.5 standard deviations of a Poisson count. Less meets a crowd sooner, with more false alarms."""
 LOAD_SPAN = 64
-"""The load is averaged over this many requests a stream."""
+"""The load is averaged over this many requests a stream. More is steadier, and lags further."""
 RETURN_SPAN = 64
-"""After a failover, the windows wait this many requests a stream for the servers to return. Set
-for the first few, they would be short, and wipe out the past of whatever is asked for."""
+"""After a failover, the windows keep their lengths for this many requests a stream while servers
+return. Windows that were set for the first few servers would be short, and would erase the past of
+whatever is asked for. A longer wait adapts later to a fleet that has really shrunk."""
 _FIRST_REQUESTS = 64
-"""Learning starts as gently as if a bucket had seen so many."""
+"""Learning starts as gently as if a bucket had seen this many requests. Fewer start it noisier."""
 _LONGEST_UPDATE_INTERVAL = 256
-"""The most requests between two updates of the weights."""
+"""The most requests between two updates of the weights. More are faster, and use staler weights."""
 
 FEATURE = layout(
     fading=np.float64,  # One over the length of its window.
-    total=np.float64,  # Over all contents.
-    growth=np.float64,  # By this, what is added to a bucket's total outweighs what was last there,
-    step_growth=np.float64,  # which spares fading them all at each request.
+    total=np.float64,  # Its sum over all contents.
+    # The buckets' totals are not faded at each request. Instead, whatever is added to them is
+    # scaled up by `growth`, which is multiplied by `step_growth` at each request.
+    growth=np.float64,
+    step_growth=np.float64,
 )
 WEIGHT = layout(
-    total=np.float64,  # Of the feature, over the bucket's contents.
-    credit=np.float64,  # Since the last update.
-    foreseen=np.float64,  # The requests credited to the feature,
-    exposure=np.float64,  # and those that a weight of 1 would have foreseen.
-    to_share=np.float64,  # Turns the feature into its part of the next request's chance,
-    to_forecast=np.float64,  # and of the share over a replica's stay.
+    total=np.float64,  # The feature's sum over the bucket's contents.
+    credit=np.float64,  # What requests have credited to the feature since the last update.
+    foreseen=np.float64,  # The requests that were credited to the feature.
+    exposure=np.float64,  # The requests that it would have predicted with a weight of 1.
+    to_share=np.float64,  # Turns the feature into its part of the next request's probability.
+    to_forecast=np.float64,  # Turns it into its part of the share over a replica's stay.
 )
 BUCKET = layout(
     requests=np.float64,
-    new_requests=np.float64,
-    lifetime=np.float64,  # The requests for which a forecast should hold.
-    one_request=np.float64,  # What it adds to a forecast.
+    new_requests=np.float64,  # Those since the last update.
+    lifetime=np.float64,  # The number of requests for which a forecast should hold.
+    one_request=np.float64,  # What one request adds to a content's forecast.
 )
 
 
@@ -89,15 +113,15 @@ class DemandForecast(Memory):
     buckets = kept(table(BUCKET, BUCKETS))
     traffic = kept(
         single(
-            streams=np.int64,  # Those that the windows are set for.
+            streams=np.int64,  # The number of streams that the windows are set for.
             returning_until=np.float64,
-            clock=np.float64,
+            clock=np.float64,  # The number of requests so far.
             updated_at=np.float64,
             next_update=np.float64,
             bucket_window=np.int64,
             asked=np.float64,
             carried=np.int64,
-            mean_asked=np.float64,  # The size of a request.
+            mean_asked=np.float64,  # The mean size of a request.
             mean_carried=np.float64,
             mean_busy=np.float64,
             load=np.float64,  # The requests in one mean service time.
@@ -105,7 +129,10 @@ class DemandForecast(Memory):
     )
 
     def restored(self, st: State) -> None:
-        """The totals of the windows fade, and so mend themselves. The other two do not."""
+        """Recount the totals of the two features that do not fade, and wait for the servers.
+
+        The catalog may have changed. The windows' totals fade, and so correct themselves.
+        """
         traffic, buckets = self.traffic, self.rows[:, _BUCKET].astype(np.int64)
         totals = self.weights["total"].reshape(BUCKETS, FEATURES)
         totals[:, PLACED] = np.bincount(buckets, self.rows[:, PLACED], BUCKETS)
@@ -120,7 +147,9 @@ def start(st: State, own: DemandForecast, policy: Policy) -> None:
 
 
 def forget(st: State, own: DemandForecast, c: int) -> None:
-    """The number `c` is about to stand for another content."""
+    """Take `c` out of its bucket's totals, because its number is about to stand for a new
+    content.
+    """
     row, features = own.rows[c], own.features
     faded = np.append(row[:CONSTANT], 1) * np.exp(-since_last_request(own, c) * features["fading"])
     if own.traffic.clock:
@@ -131,6 +160,9 @@ def forget(st: State, own: DemandForecast, c: int) -> None:
 
 
 def on_request(st: State, own: DemandForecast, c: int) -> None:
+    """Fade the windows of `c`, credit the features that predicted the request, and then count
+    it.
+    """
     traffic, rows, features = own.traffic, own.rows, own.features
     if traffic.clock >= traffic.next_update:
         _update(st, own)
@@ -169,9 +201,10 @@ def bucket_of(own: DemandForecast, c: int) -> Any:
 
 @outlined
 def forecast(own: DemandForecast, c: int) -> tuple[Any, Any]:
-    """Its share, and the requests for which that should hold.
+    """Return the share of the requests that `c` should get, and for how many requests that holds.
 
-    A shorter window that plainly contradicts it prevails, as when a crowd comes or goes.
+    If a shorter window plainly contradicts the weighted sum, as when a crowd comes or goes, that
+    window's own rate prevails.
     """
     rows, features, elapsed = own.rows, own.features, since_last_request(own, c)
     weights, first = own.weights, int(rows[c, _BUCKET]) * FEATURES
@@ -198,6 +231,7 @@ def _feature(own: DemandForecast, c: int, i: int) -> Any:
 
 @inlined
 def _give_credit(own: DemandForecast, c: int, bucket: int, request: float) -> None:
+    """Share a request among the features of `c`, by their parts in its predicted probability."""
     expected = 1e-30
     for i in range(FEATURES):
         expected += own.weights[bucket * FEATURES + i].to_share * _feature(own, c, i)
@@ -208,7 +242,7 @@ def _give_credit(own: DemandForecast, c: int, bucket: int, request: float) -> No
 
 @inlined
 def _faded(x: float) -> float:
-    """e^−x, to a ten-thousandth, at a fraction of the cost."""
+    """Return e^−x to within about a ten-thousandth, at a fraction of the cost of `math.exp`."""
     y = min(x, 200.0) / 8
     root = 1 / (1 + y * (1 + y * (1 / 2 + y * (1 / 6))))
     square = root * root
@@ -217,6 +251,7 @@ def _faded(x: float) -> float:
 
 @outlined
 def _update(st: State, own: DemandForecast) -> None:
+    """Learn from the requests since the last update, and set the time of the next."""
     traffic = own.traffic
     elapsed = traffic.clock - traffic.updated_at
     if elapsed == 0:
@@ -246,6 +281,7 @@ def _update(st: State, own: DemandForecast) -> None:
 
 @inlined
 def _add_up(own: DemandForecast) -> None:
+    """Apply the fading that `growth` has put off, and total each feature over all buckets."""
     for i in range(FEATURES):
         feature = own.features[i]
         feature.total = 0.0
@@ -258,6 +294,9 @@ def _add_up(own: DemandForecast) -> None:
 
 @inlined
 def _set_windows(st: State, own: DemandForecast) -> None:
+    """Space the windows geometrically between the shortest and the longest for the present
+    fleet.
+    """
     streams, slots = max(st.counters.streams, 1), max(st.counters.slots, 1)
     if streams < own.traffic.streams and own.traffic.clock < own.traffic.returning_until:
         return
@@ -274,6 +313,9 @@ def _set_windows(st: State, own: DemandForecast) -> None:
 
 @inlined
 def _learn(own: DemandForecast, b: int, requests: float) -> None:
+    """Set each weight of bucket `b` to the requests credited to its feature, over their
+    exposure.
+    """
     bucket = own.buckets[b]
     bucket.requests += bucket.new_requests
     step = max((bucket.requests + _FIRST_REQUESTS) ** -LEARNING_DECAY, LEAST_STEP)
@@ -289,12 +331,13 @@ def _learn(own: DemandForecast, b: int, requests: float) -> None:
 
 @inlined
 def _set_forecast_weights(st: State, own: DemandForecast, b: int) -> None:
+    """Turn the weights that predict the next request into weights that predict a replica's stay."""
     bucket, usual = own.buckets[b], USUAL_LIFETIME * max(st.counters.streams, 1)
     stay, passed_on, lifetime, whole = STAY_PER_SLOT * st.counters.slots, 0.0, 0.0, 1e-30
     bucket.one_request = 0.0
     for i in range(FEATURES):
         weight, feature = own.weights[b * FEATURES + i], own.features[i]
-        # What a short window foresees fills only part of a stay. A longer one speaks for the rest.
+        # A short window predicts only the start of a stay, so it passes weight to the next one.
         lasting = 1 / (1 + stay * feature.fading) if i < WINDOWS - 1 else 1.0
         part = weight.to_share * feature.total + passed_on
         weight.to_forecast, passed_on = part * lasting / feature.total, part * (1 - lasting)
@@ -309,7 +352,9 @@ def _set_forecast_weights(st: State, own: DemandForecast, b: int) -> None:
 
 @inlined
 def _measure_load(st: State, own: DemandForecast, elapsed: float) -> None:
-    """By Little's law, which needs no clock: the busy streams are the load that is carried."""
+    """Estimate the load by Little's law, which needs no clock: busy streams are the load
+    carried.
+    """
     traffic = own.traffic
     step = min(elapsed / min(traffic.clock, LOAD_SPAN * max(st.counters.streams, 8)), 1.0)
     carried, traffic.carried = st.counters.carried - traffic.carried, st.counters.carried

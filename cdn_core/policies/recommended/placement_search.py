@@ -1,4 +1,10 @@
-"""The search for where a new replica gains the most over what its victims would have saved."""
+"""Searching for the server on which a new replica gains the most over what its victims would save.
+
+A search compares a server with free room and a few open servers. A full small server is judged by
+its cheapest replica, and any other by a running price of its recent victims. The victims are then
+planned on the best server alone, which gives the move's profit. The plan stays in memory, so that
+the `victim` hook evicts exactly the replicas that were priced.
+"""
 
 from typing import Any
 
@@ -25,32 +31,41 @@ from cdn_core.policies.recommended.risk_matching import risk_of
 from cdn_core.policies.structures.weighted_sampling import draw_server
 
 VICTIM_SAMPLE = 16
-"""A victim on a large server is the cheapest of so many. More evict better, and take longer."""
+"""A victim on a large server is the cheapest of this many. More evict better, and take longer."""
 PLANNED_VICTIMS = 16
-"""The victims that are priced before a copy is begun. Any more are taken to be like them."""
-PRICE_SMOOTHING, PRICE_DECAY = 0.3, 0.98
-"""Servers are compared by what their last victims cost. That sinks at each look, so that none is
-shunned for ever. Free room costs the same, or junk would fill the gaps that evictions leave."""
+"""The most victims that are priced before a copy begins. Further ones are assumed to cost the
+same. More price a large content better, and take longer."""
+PRICE_SMOOTHING = 0.3
+"""The weight of a victim's cost in its server's price. More follows sooner, and is noisier."""
+PRICE_DECAY = 0.98
+"""A server's price is multiplied by this at each look, so that no server is shunned for ever. Less
+tries a dear server again sooner, and wastes more searches on it."""
 
 
 class PlacementSearch(Memory):
     values = shared(ReplicaValues)
     targets = shared(RandomTarget)
     prices = per_server(np.float64)
+    """What a victim on each server has lately cost, in requests a round. Free room is charged the
+    same price, because worthless contents would otherwise fill the gaps that evictions leave."""
     victims = table(np.int64, PLANNED_VICTIMS)
     best = single(
         life=np.float64,  # The rounds that the search looks ahead.
         server=np.int64,
-        gain=np.float64,  # Less the cost of a stream, if the copy passes through.
-        forgone=np.float64,  # What the victims would have saved.
-        victims=np.int64,
-        evicted=np.int64,
+        gain=np.float64,  # The requests saved, less the cost of the stream for a pull-through.
+        forgone=np.float64,  # The requests that the victims would have saved.
+        victims=np.int64,  # How many victims are planned.
+        evicted=np.int64,  # How many of those have been evicted.
     )
 
 
 @outlined
 def find_placement(st: State, own: PlacementSearch, c: int, rate: float, life: float) -> Any:
-    """Fill in `own.best`, for `rate` requests a round over `life` rounds. Returns the profit."""
+    """Plan a new replica of `c` in `own.best`, and return its profit in requests.
+
+    The content is credited with `rate` requests a round for `life` rounds. If no server may take
+    it, `own.best.server` is NOBODY and the profit is minus infinity.
+    """
     best, left = own.best, SEARCH_WIDTH
     best.life, best.server, best.gain, best.forgone, best.victims = life, NOBODY, -np.inf, 0.0, 0
     s = server_with_room(st, c)
@@ -73,13 +88,16 @@ def find_placement(st: State, own: PlacementSearch, c: int, rate: float, life: f
 
 @inlined
 def commit(st: State, own: PlacementSearch, c: int, source: int) -> None:
-    """Begin the move that the last search found."""
+    """Begin the move that the last search planned."""
     begin_move(st, own.best.server, c, source)
     own.values.contents[c].stale_at = 0
 
 
 @inlined
 def next_victim(st: State, own: PlacementSearch, s: int) -> Any:
+    """Return the next planned victim on `s`, or the cheapest replica there once the plan is used
+    up.
+    """
     best = own.best
     if best.server == s and best.evicted < best.victims:
         best.evicted += 1
@@ -90,6 +108,9 @@ def next_victim(st: State, own: PlacementSearch, s: int) -> Any:
 
 @inlined
 def _consider_server(st: State, own: PlacementSearch, c: int, s: int, rate: float) -> None:
+    """Make `s` the best server, if a replica there would be more profitable than on the best so
+    far.
+    """
     best = own.best
     if st.servers[s].is_small and must_evict(st, s, c):
         forgone = _cheapest(st, own, s)[1]
@@ -105,7 +126,11 @@ def _consider_server(st: State, own: PlacementSearch, c: int, s: int, rate: floa
 
 @inlined
 def _plan_victims(st: State, own: PlacementSearch, c: int) -> Any:
-    """Returns their mean cost by size, or no less than the gain once one of them costs more."""
+    """Choose the victims on the best server, and return their mean cost, weighted by size.
+
+    If a victim costs more than the gain and still frees too little, planning stops, and the result
+    is at least the gain.
+    """
     best, size, s = own.best, size_of(st, c), own.best.server
     best.evicted, freed = 0, min(room_on(st, s), size)
     total = freed * own.prices[s] * best.life
@@ -126,7 +151,9 @@ def _plan_victims(st: State, own: PlacementSearch, c: int) -> Any:
 
 @outlined
 def _cheapest(st: State, own: PlacementSearch, s: int) -> tuple[Any, Any]:
-    """Of the replicas on `s` that are not yet planned to go."""
+    """Return the cheapest of a sample of the replicas on `s` that are not yet planned, and its
+    cost.
+    """
     replicas = sample(st, s, VICTIM_SAMPLE)
     if not st.servers[s].is_small:
         for r in replicas:
@@ -152,7 +179,7 @@ def _is_planned(own: PlacementSearch, r: int) -> bool:
 def _cost_of_evicting(st: State, own: PlacementSearch, c: int, s: int) -> Any:
     worth, life, appraisal = worth_on(st, own.values, c, s), own.best.life, own.values.contents[c]
     if st.contents[c].replicas == 1:
-        # If it outlives the newcomer, it is lost once more before it is back.
+        # If its demand outlasts the newcomer's, it costs one more loss to bring it back.
         return worth * life + min(worth * max(appraisal.lifetime - life, 0.0), 1.0)
     if st.counters.large_servers > 0:
         return worth * life

@@ -1,7 +1,13 @@
-"""A peer copy for a content that is down to its last available holders, before it runs out.
+"""Copying a content from a peer when it is down to its last available holders, before it runs out.
 
-It is easily undone, so it has to pay within a round. It needs every Z at hand, and so works only
-where all servers are small.
+When a server fills, each of its contents has one available holder less. For those that are left
+with few, one more replica would prevent losses right now. Such a replica is soon evicted again, so
+it has to pay within one round. A *threshold*, which follows what recent copies would have cost,
+spares most searches.
+
+This needs every content's count of available holders, which the engine keeps only where all servers
+are small. So the module is inactive as soon as one server can store more than 32 replicas, as in
+all the built-in fleets.
 """
 
 from typing import Any
@@ -22,9 +28,14 @@ from cdn_core.policies.recommended.risk_matching import risk_of, safest
 from cdn_core.policies.recommended.value_rule import COPY_MARGIN, upload_time
 
 ENOUGH_AVAILABLE = 5
-"""A content with this many available holders needs no rescue."""
-THRESHOLD_SHARE, THRESHOLD_SMOOTHING, THRESHOLD_DECAY = 0.3, 0.1, 0.995
-"""A share of what recent rescues would have cost is a threshold that spares most searches."""
+"""A content with this many available holders is left alone. More act earlier, and take longer."""
+THRESHOLD_SHARE = 0.3
+"""The threshold is this share of what recent copies would have cost. More spares more searches,
+and misses more copies that would have paid."""
+THRESHOLD_SMOOTHING = 0.1
+"""The weight of one attempt in the threshold. More follows a change sooner, and is noisier."""
+THRESHOLD_DECAY = 0.995
+"""The threshold is multiplied by this whenever a server fills. Less searches again sooner."""
 
 
 class ProactiveReplication(Memory):
@@ -35,7 +46,7 @@ class ProactiveReplication(Memory):
 
 
 def on_hit(st: State, own: ProactiveReplication, r: int) -> None:
-    """Taking a server's last stream has left each of its contents an available holder less."""
+    """If the hit took its server's last stream, consider a copy of each content on that server."""
     if st.counters.large_servers > 0 or st.free[server_of(st, r)] > 0:
         return
     own.screen.threshold *= THRESHOLD_DECAY
@@ -74,7 +85,10 @@ def _copy_if_worthwhile(st: State, own: ProactiveReplication, c: int) -> None:
 
 @inlined
 def _immediate_saving(st: State, own: ProactiveReplication, c: int) -> Any:
-    """What one more available holder saves right now. A slow copy comes too late for that."""
+    """Estimate the requests that one more available holder of `c` would save right now.
+
+    The saving is discounted for a slow copy, which would come too late.
+    """
     content = st.contents[c]
     lateness = 1 + upload_time(st, own.values, c) * content.replicas
     return (

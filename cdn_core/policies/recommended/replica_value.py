@@ -1,8 +1,11 @@
-"""What a content stands to lose, and so what one more replica gains and each one is worth.
+"""Estimating the requests that one more replica would save, and those that each replica saves now.
 
-The mean-field chain turns its forecast into the chance that it finds no available holder. There,
-each stream of its holders counts as a server. Gains and worths are requests saved in one *round*:
-as many requests as the fleet has streams. That is also bytes saved for each byte stored.
+The mean-field chain turns a content's forecast into the chance that a request finds no available
+holder. In that chain, each stream of the content's holders counts as one server. A replica is worth
+the requests that it saves in one round, which is also the bytes that it saves for each byte stored.
+
+The result for one content is its *appraisal*. It is cached, and computed again when it has grown
+old or the content's replicas have changed.
 """
 
 import math
@@ -23,19 +26,31 @@ from cdn_core.policies.recommended.demand_forecast import (
     since_last_request,
 )
 
-FEW_REPLICAS, FRESH_ROUNDS_ON_REQUEST = 4, 0.5
-"""A request outdates an appraisal if the content has few replicas, or it is so many rounds old."""
-FRESH_ROUNDS, FRESH_SHARE_OF_SILENCE = 2.0, 0.5
-"""Otherwise it lasts these rounds, or this share of the content's silence. Longer is faster."""
+FEW_REPLICAS = 4
+"""Every request outdates the appraisal of a content with at most this many replicas. A higher
+limit keeps more appraisals exact, and is slower."""
+FRESH_ROUNDS_ON_REQUEST = 0.5
+"""For other contents, a request outdates an appraisal that is this many rounds old. More is
+faster, and notices a crowd later."""
+FRESH_ROUNDS = 2.0
+"""Without a request, an appraisal lasts at least this many rounds. More is faster, and staler."""
+FRESH_SHARE_OF_SILENCE = 0.5
+"""It also lasts this share of the time since the content's last request. More is faster, and
+overvalues contents whose demand has ended."""
 HOLDERS_SAMPLED = 8
-"""The congestion of so many stands for that of all its holders."""
+"""The congestion of this many holders stands for that of all. More are more exact, and slower."""
 COLD_LOAD = 0.01
-"""A content whose load is under this share of θ does not itself fill its holders."""
-CROWDING_REQUESTS, CROWDING_SERVICES, CROWDING_PRIOR = 20, 8, 8.0
-"""Contents that share their holders find fewer available than the chain expects. That is watched
-over so many requests and mean services, beginning with this many holders that were as expected."""
+"""A content whose load is under this share of θ is assumed not to fill its holders itself, which
+spares solving the chain. More is faster, and less exact."""
+CROWDING_REQUESTS = 20
+"""Contents that share their holders find fewer available than the chain expects. That shortfall is
+averaged over at least this many requests. More are steadier, and notice it later."""
+CROWDING_SERVICES = 8
+"""The average spans this many mean services on top, because close requests see the same state."""
+CROWDING_PRIOR = 8.0
+"""The average includes this many holders that were as expected. More damp a false alarm."""
 CROWDING_THRESHOLD = 0.75
-"""A shortfall counts below this share of the expected. Higher heeds it sooner, and heeds noise."""
+"""A shortfall counts below this share of the expected. More heeds it sooner, and heeds noise."""
 _NEGLIGIBLE = 1e-30
 
 
@@ -46,16 +61,16 @@ class ReplicaValues(Memory):
         stale_at=np.float64,
         stale_on_request_at=np.float64,
         rate=np.float64,  # Its requests in a round.
-        lifetime=np.float64,  # The rounds for which that should hold.
-        unavailable=np.float64,
-        # How the logarithm of that follows a holder's congestion_cost: 1 for a cold content,
-        # and less for one that fills its holders itself.
+        lifetime=np.float64,  # The rounds for which that rate should hold.
+        unavailable=np.float64,  # The chance that a request finds no available holder.
+        # How the logarithm of that chance follows the congestion cost of a holder that is added
+        # or removed. It is 1 for a cold content, and less for one that fills its holders itself.
         response_up=np.float64,
         response_down=np.float64,
-        worth=np.float64,  # Of a replica on a typical holder.
-        expected_losses=np.float64,  # Losses to expect each time that it runs out of available holders.
-        seen=np.float32,  # The available holders that its recent requests found,
-        expected=np.float32,  # and those that they should have.
+        worth=np.float64,  # The requests a round that a replica on a typical holder saves.
+        expected_losses=np.float64,  # The losses each time that it runs out of available holders.
+        seen=np.float32,  # The available holders that its recent requests found.
+        expected=np.float32,  # The available holders that they should have found.
     )
 
 
@@ -85,6 +100,7 @@ def on_dropped(st: State, own: ReplicaValues, r: int) -> None:
 
 @inlined
 def appraisal_of(st: State, own: ReplicaValues, c: int) -> Any:
+    """Return the appraisal of `c`, after renewing it if it is stale."""
     if own.contents[c].stale_at <= own.demand.traffic.clock:
         _appraise(st, own, c)
     return own.contents[c]
@@ -92,7 +108,10 @@ def appraisal_of(st: State, own: ReplicaValues, c: int) -> Any:
 
 @inlined
 def saving_on(st: State, own: ReplicaValues, c: int, s: int) -> Any:
-    """The share of its requests that a replica on `s` would save."""
+    """Return the share of the requests for `c` that a new replica on `s` would save.
+
+    This uses the last appraisal, so call `appraisal_of` first.
+    """
     appraisal = own.contents[c]
     return appraisal.unavailable * -math.expm1(
         appraisal.response_up * log_congestion_cost(st, own.congestion, s)
@@ -101,6 +120,7 @@ def saving_on(st: State, own: ReplicaValues, c: int, s: int) -> Any:
 
 @inlined
 def worth_on(st: State, own: ReplicaValues, c: int, s: int) -> Any:
+    """Return the requests a round that would be lost if `s` gave up its replica of `c`."""
     appraisal = appraisal_of(st, own, c)
     if st.counters.large_servers == 0 or st.contents[c].replicas == 1:
         return appraisal.worth
@@ -139,7 +159,9 @@ def _appraise(st: State, own: ReplicaValues, c: int) -> None:
 
 @inlined
 def _log_busy(st: State, own: ReplicaValues, c: int) -> Any:
-    """Of the chance that a stream of its holders is busy."""
+    """Return the logarithm of the chance that other contents keep a stream of a holder of `c`
+    busy.
+    """
     congestion, appraisal = own.congestion, own.contents[c]
     if st.counters.large_servers == 0 or holder_count(st, c) == 0:
         usual, seen = congestion.fleet.log_busy, appraisal.seen + CROWDING_PRIOR
@@ -172,7 +194,7 @@ def _set_unavailability(appraisal: Any, load: float, streams: int, log_busy: flo
 
 @inlined
 def _chain(load: float, streams: int, theta: float) -> float:
-    """π(0) in the mean-field chain."""
+    """Return π(0) of the mean-field chain, which is the chance that no holder is available."""
     term = total = 1.0
     for z in range(streams):
         term *= (streams - z) / (load + (z + 1) * theta)

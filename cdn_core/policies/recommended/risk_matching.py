@@ -1,7 +1,9 @@
-"""Matching: of a few available holders, the one that puts the fewest requests at risk.
+"""Matching: of a few available holders, the one that puts the fewest requests at risk serves.
 
-A small server's risk is summed over its contents as they stand. A large one's is learnt from how
-often it was a request's only choice, or nearly.
+Where all servers are small, a server's risk is the sum over its contents of their expected losses,
+weighted by how close each is to running out of available holders. That sum would cost a large
+server too much. So where some are large, `congestion` learns each server's risk from how often it
+was a request's only choice, or one of few.
 """
 
 import math
@@ -28,7 +30,7 @@ def choose(st: State, own: RiskMatching, c: int) -> Any:
     values, holders = own.values, available_holders(st, c, CANDIDATES)
     if st.counters.large_servers == 0:
         appraisal_of(st, values, c)
-        # Other contents take turns, so that those which nobody asks for lose their expected_losses.
+        # Other contents are appraised in turn, or those that nobody asks for would stay at risk.
         own.refresh.next_content = (own.refresh.next_content + 1) % len(st.contents)
         if st.available[own.refresh.next_content] > 0:
             appraisal_of(st, values, own.refresh.next_content)
@@ -41,7 +43,7 @@ def choose(st: State, own: RiskMatching, c: int) -> Any:
 
 @outlined
 def safest(st: State, values: ReplicaValues, holders: Any) -> Any:
-    """The replica of one of these."""
+    """Return the replica of the holder with the lowest risk, or NOBODY if there are no holders."""
     if len(holders) == 1:
         return np.int64(holders[0].replica)
     best: Any = NOBODY
@@ -60,7 +62,7 @@ def safest(st: State, values: ReplicaValues, holders: Any) -> Any:
 
 @inlined
 def risk_of(st: State, values: ReplicaValues, s: int) -> Any:
-    """The losses to expect if a stream of `s` is taken for one service."""
+    """Return the losses to expect if a stream of `s` is taken for one service."""
     if st.counters.large_servers > 0:
         return math.exp(log_risk(st, values.congestion, s))
     return _summed(st, values, s)

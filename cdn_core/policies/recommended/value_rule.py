@@ -1,8 +1,12 @@
-"""Admission and eviction by value: make a copy when it should save more than it costs.
+"""Admission and eviction by value: a copy is made when it should save more than it costs.
 
 A replica saves requests for as long as its content's forecast holds. It costs what its victims
-would have saved, and the copy. Passing a miss through costs only the stream that it takes, a copy
-from the data center costs one request, and one from a peer costs a stream and the budget's price.
+would have saved, plus the copy itself. A pull-through costs only the stream that it takes and any
+bytes that the viewer did not ask for. A copy from the data center costs one request. A copy from a
+peer costs the peer's stream and the budget's price.
+
+A copy is considered after each loss and each hit. Searching for a placement is slow, so a copy must
+first pass a *threshold*, which is a running estimate of what victims cost.
 """
 
 from typing import Any
@@ -29,24 +33,44 @@ from cdn_core.policies.recommended.placement_search import (
 from cdn_core.policies.recommended.replica_value import FEW_REPLICAS, ReplicaValues, appraisal_of
 from cdn_core.policies.recommended.risk_matching import risk_of, safest
 
-ADMISSION_MARGIN, MARGIN_WHEN_ALL_FULL = 1.07, 0.5
-"""A miss is kept only if it is this much better than its victims, and by the second more when all
-servers are full. Less swaps near-equals back and forth, which takes streams from viewers."""
-COPY_MARGIN, DISCOUNTED_REQUESTS = 1.25, 0.5
-"""The same for a copy, which costs more. It is also judged by this much of a request less."""
+ADMISSION_MARGIN = 1.07
+"""A miss is kept only if it is worth this many times its victims. Less swaps near-equals back and
+forth, which takes streams from viewers, and more keeps out contents that are slightly better."""
+MARGIN_WHEN_ALL_FULL = 0.5
+"""That margin grows by this much times the share of full servers. More spares the streams of a
+busy fleet, and adapts it more slowly."""
+COPY_MARGIN = 1.25
+"""The margin for a copy that is not pulled through. More makes fewer copies, and adapts later."""
+DISCOUNTED_REQUESTS = 0.5
+"""Such a copy is judged as if its content had had this many requests fewer. More makes fewer
+copies on thin evidence, and is later with those that are needed."""
 SHORTEST_LIFE = 8.0
-"""The fewest rounds that a forecast is trusted for."""
-MANY_REPLICAS, LIFE_AMONG_MANY = 8, 32.0
-"""Where rescues shift replicas about, one more of many lasts only about so many rounds."""
-THRESHOLD_SHARE, THRESHOLD_RISE, THRESHOLD_SMOOTHING, THRESHOLD_DECAY = 0.85, 0.5, 0.1, 0.9999
-"""A threshold spares most searches. One that succeeds draws it to a share of its victims' cost, one that
-fails raises it by another, and each one spared lowers it. Higher is faster, and misses more."""
+"""A forecast is trusted for at least this many rounds. More copies more readily for a burst."""
+MANY_REPLICAS = 8
+"""Where proactive replication shifts replicas about, an added replica of a content with more than
+this many does not last. A lower limit makes fewer copies of popular contents."""
+LIFE_AMONG_MANY = 32.0
+"""Such a replica is credited with at most this many rounds. More spends more budget on them."""
+THRESHOLD_SHARE = 0.85
+"""A search that succeeds draws the threshold towards this share of its victims' cost. More spares
+more searches, and misses more copies that would have paid."""
+THRESHOLD_RISE = 0.5
+"""A search that fails raises the threshold by at most this share of its victims' cost, before
+smoothing. More ends a run of futile searches sooner, and overshoots further."""
+THRESHOLD_SMOOTHING = 0.1
+"""The weight of one search in the threshold. More follows a change sooner, and is noisier."""
+THRESHOLD_DECAY = 0.9999
+"""Each search that is spared multiplies the threshold by this. Less finds cheaper victims sooner,
+and searches more often."""
 HOPELESS_SHARE = 0.25
-"""A hit prompts no new appraisal of a content whose last one was under this share of the threshold."""
+"""A hit prompts no new appraisal of a content whose last one was under this share of the
+threshold. More is faster, and notices a rising content later."""
 RETRY_ROUNDS = 1.0
-"""Rounds before a hit prompts another search, after one for the same content has failed."""
+"""After a failed search, hits on that content prompt no other for this many rounds. More is
+faster, and delays a copy that has come to pay."""
 MOST_LOSSES_WAITING = 2.0
-"""The data center sends a copy if waiting for a peer would lose more requests than this."""
+"""The data center sends a copy if waiting for a peer would lose more requests than this. Less
+recovers sooner, and has the data center send more copies."""
 
 
 class ValueRule(Memory):
@@ -54,11 +78,14 @@ class ValueRule(Memory):
     placement = shared(PlacementSearch)
     budget = shared(CopyBudget)
     contents = per_content(retry_at=np.float64, awaits_peer=np.bool_)
-    screen = single(threshold=np.float64, admitted=np.int64)
+    screen = single(
+        threshold=np.float64,  # In requests a round.
+        admitted=np.int64,  # The content whose pull-through is planned, or NOBODY.
+    )
 
 
 def replicate_after_loss(st: State, own: ValueRule, c: int) -> None:
-    """Says yes only to passing the miss through. It begins other copies itself."""
+    """Pull `c` through or copy it from the data center if that pays, or else wait for a peer."""
     own.screen.admitted = NOBODY
     if st.config.copy_source == THROUGH:
         st.request.is_pull_through, unasked = True, 1 - st.request.asked / size_of(st, c)
@@ -88,6 +115,9 @@ def victim(st: State, own: ValueRule, s: int) -> Any:
 
 
 def on_hit(st: State, own: ValueRule, r: int) -> None:
+    """Consider a copy of the content from a peer, unless its last appraisal or search rules it
+    out.
+    """
     c = content_of(st, r)
     last, demand = own.values.contents[c], own.values.demand
     most = (last.rate + bucket_of(demand, c).one_request * st.counters.streams) * last.unavailable
@@ -106,7 +136,7 @@ def on_available(st: State, own: ValueRule, c: int) -> None:
 
 @inlined
 def upload_time(st: State, values: ReplicaValues, c: int) -> Any:
-    """In services of `c`."""
+    """Return how long a peer's upload of `c` takes, counted in services of `c`."""
     if st.config.is_sized:
         return max(st.config.copy_time * values.demand.traffic.mean_asked / size_of(st, c), 1.0)
     return st.config.copy_time
@@ -120,6 +150,7 @@ def _copy_from_a_peer(st: State, own: ValueRule, c: int) -> None:
 
 @outlined
 def _try_a_peer(st: State, own: ValueRule, c: int) -> None:
+    """Copy `c` from its safest available holder if that pays, or wait if no holder is available."""
     r = safest(st, own.values, available_holders(st, c, CANDIDATES))
     if r == NOBODY:
         _await_peer(st, own, c)
@@ -130,11 +161,12 @@ def _try_a_peer(st: State, own: ValueRule, c: int) -> None:
         commit(st, own.placement, c, source)
         pay(st, own.budget, c)
         if best.gain > 2 * best.forgone + max(2 * (own.budget.account.price + risk), 1.0):
-            _await_peer(st, own, c)  # It is still far short.
+            _await_peer(st, own, c)  # The content still has far too few replicas.
 
 
 @inlined
 def _await_peer(st: State, own: ValueRule, c: int) -> None:
+    """If all holders of `c` are full, consider a copy again as soon as one has a free stream."""
     if st.contents[c].replicas > 0 and not is_available(st, c):
         own.contents[c].awaits_peer = True
         watch(st, c)
@@ -142,7 +174,7 @@ def _await_peer(st: State, own: ValueRule, c: int) -> None:
 
 @inlined
 def _losses_while_waiting(st: State, own: ValueRule, c: int) -> Any:
-    """Until one of the full holders of `c` could have uploaded it."""
+    """Estimate the requests that are lost until one of the full holders of `c` has uploaded it."""
     if st.contents[c].replicas + st.contents[c].incoming == 0:
         return np.inf
     return appraisal_of(st, own.values, c).expected_losses * (1 + upload_time(st, own.values, c))
@@ -150,7 +182,9 @@ def _losses_while_waiting(st: State, own: ValueRule, c: int) -> Any:
 
 @inlined
 def _prospects(st: State, own: ValueRule, c: int, is_pull_through: bool) -> tuple[Any, Any]:
-    """The requests a round, and the rounds, that a new replica is credited with."""
+    """Return the requests a round, after the margins, and the rounds that a new replica is
+    given.
+    """
     appraisal = appraisal_of(st, own.values, c)
     life = max(appraisal.lifetime, SHORTEST_LIFE)
     if is_pull_through:
@@ -167,6 +201,7 @@ def _prospects(st: State, own: ValueRule, c: int, is_pull_through: bool) -> tupl
 
 @inlined
 def _screen_copy(st: State, own: ValueRule, c: int, cost: float, is_pull_through: bool) -> bool:
+    """Return whether a copy of `c` deserves a search, and lower the threshold if it falls short."""
     rate, life = _prospects(st, own, c, is_pull_through)
     if (rate * own.values.contents[c].unavailable - own.screen.threshold) * life > cost:
         return may_move(st)
@@ -176,7 +211,11 @@ def _screen_copy(st: State, own: ValueRule, c: int, cost: float, is_pull_through
 
 @outlined
 def _plan_copy(st: State, own: ValueRule, c: int, cost: float, is_pull_through: bool) -> bool:
-    """Whether one more replica is worth `cost`. If so, the bargain says where."""
+    """Search for a placement of `c`, and return whether its profit exceeds `cost`.
+
+    If it does, `own.placement.best` holds the plan. Either way the threshold learns from the
+    search.
+    """
     if not _screen_copy(st, own, c, cost, is_pull_through):
         return False
     screen, best, (rate, life) = (

@@ -1,1 +1,1 @@
-"""x"""
+"""The data structures that several policies share. They make no decisions themselves."""

@@ -1,6 +1,7 @@
-"""Queues of replicas, linked through a `LINK` for each replica and an `ENDS` for each queue.
+"""Doubly linked queues of replicas, from the oldest to the newest.
 
-Both hold a replica's number plus one, so that zeroed memory is an empty queue.
+A policy keeps a `LINK` for each replica and an `ENDS` for each queue. Both store a replica's number
+plus one, so that zeroed memory is an empty queue.
 """
 
 from typing import Any
@@ -17,18 +18,19 @@ ENDS = layout(oldest=np.int32, newest=np.int32)
 
 @inlined
 def oldest(ends: Any) -> Any:
-    """Or NOBODY."""
+    """Return the oldest replica in the queue, or NOBODY if the queue is empty."""
     return np.int64(ends.oldest) - 1
 
 
 @inlined
 def newer(links: Any, r: int) -> Any:
+    """Return the replica that follows `r`, or NOBODY if `r` is the newest."""
     return np.int64(links[r].newer) - 1
 
 
 @inlined
 def prefetch_successors(st: State, links: Any, r: int) -> None:
-    """`r` is evicted, and those behind it will probably be next."""
+    """Prefetch the two replicas that follow the victim `r`, because they will probably go next."""
     behind = newer(links, r)
     if behind != NOBODY:
         prefetch_drop(st, behind)
@@ -37,6 +39,7 @@ def prefetch_successors(st: State, links: Any, r: int) -> None:
 
 @inlined
 def push(links: Any, ends: Any, r: int) -> None:
+    """Append `r`, which must be in no queue, as the newest replica."""
     links[r].older, links[r].newer = ends.newest, 0
     if ends.newest:
         links[ends.newest - 1].newer = r + 1

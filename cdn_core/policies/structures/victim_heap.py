@@ -1,8 +1,10 @@
-"""What the paper's rules share: the available contents in a heap, with the first victim on top.
+"""A heap of the available contents, with the one of lowest priority on top.
 
-A rule only sets each content's priority. The heap is kept lazily: a content that is not available
-leaves when it is next met, and is watched until it is again. Priorities only rise, so a stale one
-is corrected on top. An eviction thus never scans the catalog, nor steps twice over a busy content.
+The paper's rules share it, and each rule only sets the contents' priorities. The heap is kept
+lazily. A content that is no longer available leaves the heap when it is next met, and is watched
+until it is available again. Priorities only rise, so a stale priority is corrected when its content
+reaches the top. An eviction thus never scans the catalog, and never steps twice over a content
+whose holders are all full.
 """
 
 from typing import Any
@@ -41,7 +43,7 @@ def _enter_all(st: State, own: VictimHeap) -> None:
 
 
 def forget(st: State, own: VictimHeap, c: int) -> None:
-    """The number keeps its place in the heap. A new content begins with a loss, which moves it."""
+    """Leave the number's place in the heap alone. The new content's first loss will move it."""
 
 
 def on_available(st: State, own: VictimHeap, c: int) -> None:
@@ -50,7 +52,7 @@ def on_available(st: State, own: VictimHeap, c: int) -> None:
 
 @inlined
 def random_available(st: State, own: VictimHeap) -> Any:
-    """Uniform among the available contents, or NOBODY."""
+    """Draw uniformly among the available contents, or return NOBODY if there is none."""
     while own.size.length > 0:
         i = random_below(st.rng, own.size.length)
         c = own.heap[i].number
@@ -63,7 +65,7 @@ def random_available(st: State, own: VictimHeap) -> Any:
 
 @inlined
 def first_available(st: State, own: VictimHeap) -> Any:
-    """It is left on top."""
+    """Bring the available content of lowest priority to the top, and return it, or NOBODY."""
     while own.size.length > 0:
         c = own.heap[0].number
         if not is_available(st, c):
@@ -78,6 +80,7 @@ def first_available(st: State, own: VictimHeap) -> Any:
 
 @inlined
 def enqueue(own: VictimHeap, c: int) -> None:
+    """Add `c` to the heap, unless it is there already."""
     if not own.is_queued[c]:
         own.is_queued[c] = True
         own.size.length += 1
@@ -86,6 +89,7 @@ def enqueue(own: VictimHeap, c: int) -> None:
 
 @inlined
 def dequeue(own: VictimHeap, i: int) -> None:
+    """Remove the content at place `i` of the heap."""
     own.is_queued[own.heap[i].number] = False
     own.size.length -= 1
     last = own.heap[own.size.length]

@@ -1,4 +1,8 @@
-"""Drawing a server in proportion to a weight, from a table in which each owns its share of rows."""
+"""Drawing a server in proportion to a weight, in constant time.
+
+Each server owns its share of the rows of a table, and a draw picks a row. When the weights change,
+as few rows as possible change their owner, so the table also serves for consistent hashing.
+"""
 
 from typing import Any
 
@@ -8,17 +12,22 @@ from numpy.typing import NDArray
 from cdn_core.compiled.jit import inlined
 from cdn_core.engine.random_numbers import index_of
 
-_ROWS_PER_SERVER, _FEWEST_ROWS, _MOST_ROWS = 32, 2**12, 2**23
+_ROWS_PER_SERVER = 32
 """More rows follow the weights more closely, and miss the processor's cache more often."""
+_FEWEST_ROWS = 2**12
+"""A table this short fits in the cache, so even a few servers get this many rows."""
+_MOST_ROWS = 2**23
+"""This caps the table's memory, at the price of coarser shares in a vast fleet."""
 
 
 @inlined
 def draw_server(owners: Any, bits: Any) -> Any:
+    """Return the owner of the row that these random bits pick."""
     return np.int64(owners[index_of(bits, len(owners))])
 
 
 def rebuild_table(owners: NDArray[np.int32], weights: NDArray[Any]) -> NDArray[np.int32]:
-    """The table for new weights. As few rows as possible change their owner: it is consistent."""
+    """Return the table for new weights, made from the old table `owners`, which may be empty."""
     if not weights.any():
         return owners if len(owners) else np.full(_FEWEST_ROWS, -1, np.int32)
     wanted = np.clip(_ROWS_PER_SERVER * np.count_nonzero(weights), _FEWEST_ROWS, _MOST_ROWS)
