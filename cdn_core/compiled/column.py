@@ -1,7 +1,11 @@
-"""An array as compiled code sees it in a bundle: an address and its lengths.
+"""Columns: the arrays of a bundle, as compiled code sees them.
 
-It is indexed without Numba's test for negative indices, which makes the code a little faster and
-much quicker to compile. A `checked` one, which users' code gets, raises IndexError instead.
+A column is only an address and its lengths. It is indexed without Numba's test for negative
+indices, which makes the code a little faster and much quicker to compile. Users' code gets
+*checked* columns, which raise IndexError for any index that is out of range.
+
+The public functions have plain Python bodies, which run when nothing is compiled. The private ones
+emit the same operations in LLVM.
 """
 
 import operator
@@ -27,15 +31,21 @@ class ColumnType(types.IterableType):  # type: ignore[misc]
 
 
 def first(column: Any, count: int) -> Any:
-    """`column[:count]`."""
+    """Return `column[:count]`. Compiled code cannot slice a column with brackets."""
     return column[:count]
 
 
+def after(column: Any, count: Any) -> Any:
+    """Return `column[count:]`, for a column of one dimension."""
+    return column[count:]
+
+
 def prefetch(address: int) -> None:
-    """Ask the processor for memory that will be needed soon. Any address is safe."""
+    """Ask the processor to fetch memory that will be needed soon. Any address is safe."""
 
 
 def address_in(column: Any, index: int) -> int:
+    """Return the address of a row. The index is not checked, because nothing is read."""
     return int(column.ctypes.data + int(index) * column.strides[0])
 
 
@@ -46,7 +56,12 @@ class _Model(models.StructModel):  # type: ignore[misc]
 
 
 def typed(function: Any, result: Any) -> None:
-    """`result` gives the return type and the argument types, or None if they do not apply."""
+    """Tell Numba the signatures of `function`.
+
+    `result` is called with the types of the arguments. It returns the type of the result followed
+    by the types to which the arguments are converted, or something false if the function does not
+    apply.
+    """
 
     class Typing(AbstractTemplate):  # type: ignore[misc]
         key = function
@@ -103,6 +118,13 @@ def _first(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
     return column._getvalue()
 
 
+def _after(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
+    column = context.make_helper(builder, call.args[0], arguments[0])
+    column.data = builder.gep(column.data, [arguments[1]])
+    column.rows = builder.sub(column.rows, arguments[1])
+    return column._getvalue()
+
+
 def _iterate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
     column = context.make_helper(builder, call.args[0], arguments[0])
     kind = call.return_type.array_type
@@ -116,7 +138,8 @@ def _iterate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
 
 def _address(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
     column = context.make_helper(builder, call.args[0], arguments[0])
-    row = builder.gep(column.data, [builder.mul(arguments[1], column.width)])
+    index = arguments[1] if call.args[0].ndim == 1 else builder.mul(arguments[1], column.width)
+    row = builder.gep(column.data, [index])
     return builder.ptrtoint(row, _WORD)
 
 
@@ -134,6 +157,7 @@ typed(operator.getitem, lambda c, i: (at := _index_type(c, i)) and (c.dtype, c, 
 typed(operator.setitem, lambda c, i, _: (at := _index_type(c, i)) and (types.none, c, at, c.dtype))
 typed(len, lambda c: isinstance(c, ColumnType) and (types.int64, c))
 typed(first, lambda c, _: (c, c, types.int64))
+typed(after, lambda c, _: (c, c, types.int64))
 typed(address_in, lambda c, _: (types.int64, c, types.int64))
 typed(prefetch, lambda _: (types.none, types.int64))
 for _index in (types.Integer, types.UniTuple):
@@ -142,5 +166,6 @@ for _index in (types.Integer, types.UniTuple):
 lower_builtin(len, ColumnType)(_length)
 lower_builtin("getiter", ColumnType)(_iterate)
 lower_builtin(first, ColumnType, types.Integer)(_first)
+lower_builtin(after, ColumnType, types.Integer)(_after)
 lower_builtin(address_in, ColumnType, types.Integer)(_address)
 lower_builtin(prefetch, types.Integer)(_prefetch)

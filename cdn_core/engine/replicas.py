@@ -1,9 +1,13 @@
-"""What a server stores. A replica is first claimed, then stored, and at last dropped."""
+"""The life of a replica on its server.
+
+A replica is *claimed* when its move begins, which takes the room. It is *stored* when the copy
+arrives, which makes its server a holder. It is *dropped* when it is evicted or its copy fails.
+"""
 
 from typing import Any
 
 from cdn_core.compiled.jit import inlined, outlined
-from cdn_core.engine.holders import delist, enlist, move_list
+from cdn_core.engine.holders import add_holder, move_list, remove_holder
 from cdn_core.engine.hooks import ON_DROPPED, ON_STORED, tell
 from cdn_core.engine.slots import content_of, return_slot, server_of, take_slot
 from cdn_core.engine.state import NOBODY, State
@@ -11,13 +15,19 @@ from cdn_core.engine.state import NOBODY, State
 
 @inlined
 def claim(st: State, s: int, c: int) -> Any:
-    """Promise room on `s` to `c`, which must fit there and which `s` must lack."""
+    """Take room on `s` for a copy of `c`, and return the new replica. `s` must lack `c` and have
+    room.
+    """
     server, content, r = st.servers[s], st.contents[c], take_slot(st, s)
     if content.claims == content.capacity:
         capacity = content.claims + content.claims // 2 + 1
-        move_list(st, c, st.holders, st.open_bits, st.tally.holders_end, capacity)
-        st.tally.holders_end += capacity
-    st.replicas[r].content, st.replicas[r].link, content.coming = -2 - c, content.coming, r
+        move_list(st, c, st.holders, st.open_bits, st.counters.holders_end, capacity)
+        st.counters.holders_end += capacity
+    st.replicas[r].content, st.replicas[r].link, content.first_incoming = (
+        -2 - c,
+        content.first_incoming,
+        r,
+    )
     content.claims += 1
     content.incoming += 1
     content.streams += server.streams
@@ -28,28 +38,28 @@ def claim(st: State, s: int, c: int) -> Any:
 
 @inlined
 def store(st: State, r: int) -> None:
-    """The copy that `r` awaited has arrived."""
+    """Record that the copy which `r` awaited has arrived."""
     s, c = server_of(st, r), _stop_awaiting(st, r)
     st.replicas[r].content = c
     st.contents[c].replicas += 1
     st.servers[s].stored += 1
-    st.tally.replicas += 1
-    enlist(st, s, r)
+    st.counters.replicas += 1
+    add_holder(st, s, r)
     tell(st, ON_STORED, r)
 
 
 @outlined
 def drop(st: State, r: int) -> None:
-    """Remove a replica, or stop awaiting it."""
+    """Remove a replica, whether it is stored or still awaited, and free its room."""
     s, c = server_of(st, r), content_of(st, r)
     server = st.servers[s]
     if c >= 0:
         tell(st, ON_DROPPED, r)
-        delist(st, r)
+        remove_holder(st, r)
         st.contents[c].replicas -= 1
         st.contents[c].awaits_peer &= st.contents[c].replicas > 0
         server.stored -= 1
-        st.tally.replicas -= 1
+        st.counters.replicas -= 1
     else:
         c = _stop_awaiting(st, r)
     content = st.contents[c]
@@ -61,12 +71,13 @@ def drop(st: State, r: int) -> None:
 
 @inlined
 def _stop_awaiting(st: State, r: int) -> Any:
+    """Take `r` out of its content's list of incoming copies, and return the content."""
     c = -2 - content_of(st, r)
     content = st.contents[c]
-    if content.coming == r:
-        content.coming = st.replicas[r].link
+    if content.first_incoming == r:
+        content.first_incoming = st.replicas[r].link
     else:
-        before = content.coming
+        before = content.first_incoming
         while st.replicas[before].link != r:
             before = st.replicas[before].link
         st.replicas[before].link = st.replicas[r].link
@@ -77,21 +88,24 @@ def _stop_awaiting(st: State, r: int) -> Any:
 
 @inlined
 def room_on(st: State, s: int) -> Any:
+    """Return the storage of `s` that neither a replica nor a copy on its way has taken."""
     return st.servers[s].storage - st.servers[s].used
 
 
 @inlined
-def note_room(st: State, s: int) -> None:
-    """Bring the list of roomy servers up to date for `s`."""
-    server, tally = st.servers[s], st.tally
-    is_roomy = server.present and room_on(st, s) >= tally.typical_size
+def update_roomy_list(st: State, s: int) -> None:
+    """List `s` in `st.roomy` if it has room for a content of typical size, and otherwise unlist
+    it.
+    """
+    server = st.servers[s]
+    is_roomy = server.present and room_on(st, s) >= st.config.typical_size
     if is_roomy and server.roomy_at == NOBODY:
-        st.roomy[tally.roomy] = s
-        server.roomy_at = tally.roomy
-        tally.roomy += 1
+        st.roomy[st.counters.roomy_servers] = s
+        server.roomy_at = st.counters.roomy_servers
+        st.counters.roomy_servers += 1
     elif not is_roomy and server.roomy_at != NOBODY:
-        tally.roomy -= 1
-        last = st.roomy[tally.roomy]
+        st.counters.roomy_servers -= 1
+        last = st.roomy[st.counters.roomy_servers]
         st.roomy[server.roomy_at] = last
         st.servers[last].roomy_at = server.roomy_at
         server.roomy_at = NOBODY

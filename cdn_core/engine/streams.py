@@ -1,47 +1,60 @@
-"""Who is busy. A server is *open* while it has a free stream, and otherwise *full*."""
+"""Taking and freeing a server's streams, and keeping the records of which servers are open."""
 
 from cdn_core.compiled.jit import inlined
-from cdn_core.engine.holders import flip
+from cdn_core.engine.holders import toggle_open_bits
 from cdn_core.engine.state import State
 
 
 @inlined
 def occupy(st: State, s: int, serving: int) -> None:
-    """Take a free stream of `s` for a content, or for UPLOADING."""
-    st.tally.busy += 1
+    """Take a free stream of `s`. `serving` is the content that it will carry, or UPLOADING."""
+    st.counters.busy_streams += 1
     if serving >= 0:
         st.contents[serving].in_service += 1
     st.free[s] -= 1
     if st.free[s] == 0:
-        st.tally.full += 1
-        if st.tally.lists_open:
-            delist_open(st, s)
-        flip(st, st.rows[s].first, st.rows[s].end, -1)
+        st.counters.full_servers += 1
+        if st.config.lists_open:
+            remove_open_server(st, s)
+        toggle_open_bits(st, st.rows[s].first, st.rows[s].end, -1)
 
 
 @inlined
 def vacate(st: State, s: int, served: int) -> None:
-    st.tally.busy -= 1
+    """Free a busy stream of `s`. `served` is the content that it carried, or UPLOADING."""
+    st.counters.busy_streams -= 1
     if served >= 0:
         st.contents[served].in_service -= 1
     st.free[s] += 1
     if st.free[s] == 1:
-        st.tally.full -= 1
-        if st.tally.lists_open:
-            enlist_open(st, s)
-        flip(st, st.rows[s].first, st.rows[s].end, 1)
+        st.counters.full_servers -= 1
+        if st.config.lists_open:
+            add_open_server(st, s)
+        toggle_open_bits(st, st.rows[s].first, st.rows[s].end, 1)
 
 
 @inlined
-def enlist_open(st: State, s: int) -> None:
-    st.open[st.tally.open] = s
-    st.servers[s].open_at = st.tally.open
-    st.tally.open += 1
+def vacate_if(st: State, s: int, c: int, has_ended: bool) -> None:
+    """Free the stream of `s` that serves `c` if `has_ended`, without a branch to mispredict.
+
+    This may stand in for a whole release only while `events.ignores_releases` holds.
+    """
+    st.counters.busy_streams -= has_ended
+    st.contents[c].in_service -= has_ended
+    st.counters.full_servers -= has_ended & (st.free[s] == 0)
+    st.free[s] += has_ended
 
 
 @inlined
-def delist_open(st: State, s: int) -> None:
-    st.tally.open -= 1
-    last = st.open[st.tally.open]
+def add_open_server(st: State, s: int) -> None:
+    st.open[st.counters.open_servers] = s
+    st.servers[s].open_at = st.counters.open_servers
+    st.counters.open_servers += 1
+
+
+@inlined
+def remove_open_server(st: State, s: int) -> None:
+    st.counters.open_servers -= 1
+    last = st.open[st.counters.open_servers]
     st.open[st.servers[s].open_at] = last
     st.servers[last].open_at = st.servers[s].open_at

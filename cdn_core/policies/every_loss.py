@@ -1,8 +1,11 @@
-"""Admission: every loss earns its content a replica, but for the share that `damping` lets pass."""
+"""Admission: every loss earns its content one more replica, as in the paper.
+
+With `policy.damping`, that share of the losses is picked at random and earns none.
+"""
 
 import numpy as np
 
-from cdn_core.engine.facts import chance
+from cdn_core.engine.accessors import chance
 from cdn_core.engine.memory import Memory, single
 from cdn_core.engine.state import State
 from cdn_core.scenario.policy import Policy

@@ -1,4 +1,4 @@
-"""One simulated cluster, which can be run forward, looked at and changed."""
+"""One simulated cluster, which a caller can run forward, inspect and give another policy."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -17,13 +17,17 @@ from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
 from cdn_core.workload.seeds import generator
 from cdn_core.workload.stream import BATCH, Requests, request_stream
-from edgecdn.simulator import agenda, loop
+from edgecdn.simulator import event_queue, loop
 from edgecdn.simulator.world import create_world, each_server
 
 _NO_MORE = Requests(np.array([np.inf]), np.zeros(1, np.int64), np.zeros(1), np.zeros(1))
 
 
 class Totals(NamedTuple):
+    """What has happened since the start. `losses` includes the services that a failure
+    `interrupted`.
+    """
+
     requests: int
     losses: int
     virtual_losses: int
@@ -36,6 +40,10 @@ class Totals(NamedTuple):
 
 
 class Simulation:
+    """A scenario's cluster and its traffic. Its course depends only on the scenario and on
+    `run`.
+    """
+
     def __init__(
         self,
         scenario: Scenario,
@@ -46,14 +54,16 @@ class Simulation:
         histogram: int = 0,
         marks: Floats | None = None,
     ) -> None:
-        """`replicas` has a row for each group of servers, as `place` gives them.
+        """Place the replicas and adopt the scenario's policy, at time 0.
 
-        `marks` are rising times, by which `origin_series` divides the origin's bytes.
+        `replicas` has a row for each group of servers, as `place` gives them, and saves computing
+        the placement again. `histogram` is how many values of Z to count for each content. `marks`
+        are rising times, at which `origin_series` divides the origin's bytes.
         """
         seed, groups = scenario.seed, scenario.groups
         footprints, is_sized = demand.footprints(scenario), scenario.cluster.fleet is not None
         self.engine = engine = Engine(footprints, generator(seed, "engine", run), is_sized=is_sized)
-        engine.state.tally.copy_time = scenario.cluster.copy_time
+        engine.state.config.copy_time = scenario.cluster.copy_time
         if replicas is None:
             replicas = place(scenario, demand)
         shapes = [(group.servers, group.storage) for group in groups]
@@ -63,7 +73,7 @@ class Simulation:
             deal(replicas, footprints, shapes, generator(seed, "placement", run)),
         )
         self.set_policy(scenario.policy)
-        # Each batch sorts the services under way anew, so it should not be much shorter.
+        # Each batch sorts the services under way anew, so it should have about as many requests.
         joined = 1 + engine.streams // (2 * BATCH)
         rng = generator(seed, "churn", run)
         self.world = create_world(scenario, demand, engine, joined * BATCH, histogram, marks, rng)
@@ -77,24 +87,29 @@ class Simulation:
         self.policy = policy
 
     def advance(self, until: float, on_batch: Callable[[float], None] = lambda now: None) -> None:
-        """Run to the time `until`, telling `on_batch` the time every few thousand requests."""
+        """Run until the time `until`, and tell `on_batch` the time every few thousand requests.
+
+        This raises InputError if a user's policy fails.
+        """
         while self.now < until:
-            pending = self._pending
-            count = int(pending.times.searchsorted(until))
-            is_last = count < len(pending.times)
-            start, self.now = self.now, float(until if is_last else pending.times[-1])
-            self._play(pending.part(slice(count)), start)
-            rest = pending.part(slice(count, None))
-            self._pending = rest if is_last else next(self._stream, _NO_MORE)
+            pending, start = self._pending, self.now
+            if pending.times[-1] < until:
+                self.now = float(pending.times[-1])
+                self._play(pending, start)
+                self._pending = next(self._stream, _NO_MORE)
+            else:
+                self.now, count = float(until), int(pending.times.searchsorted(until))
+                self._play(pending.part(slice(count)), start)
+                self._pending = pending.part(slice(count, None))
             on_batch(self.now)
 
     def totals(self) -> Totals:
-        tally, meter = self.engine.tally, self.world.meter.base
-        origin_copies, peer_copies, interrupted, lost, origin_bytes, peer_bytes = meter.item()
+        engine, measured = self.engine, self.world.measured.base
+        origin_copies, peer_copies, interrupted, lost, origin_bytes, peer_bytes = measured.item()
         return Totals(
             self._requests,
-            tally["losses"].item() + interrupted,
-            tally["virtual_losses"].item(),
+            engine.losses + interrupted,
+            engine.virtual_losses,
             origin_copies,
             peer_copies,
             interrupted,
@@ -102,33 +117,39 @@ class Simulation:
         )
 
     def origin_series(self) -> Floats:
-        """The origin's bytes before the first mark, between each two, and after the last."""
+        """Return the origin's bytes before the first mark, between each two marks, and after the
+        last.
+        """
         world = self.world
-        world.readings[world.clock.marks_passed :] = world.meter.origin_bytes
+        world.readings[world.clock.marks_passed :] = world.measured.origin_bytes
         return np.diff(world.readings, prepend=0)
 
     def group_totals(self) -> Floats:
-        """For each group: the bytes sent from its stores, and its busy streams over time."""
+        """Return, for each group, the bytes sent from its stores and the time its streams were
+        busy.
+        """
         world, clock = self.world, self.world.clock
-        services, due = world.agenda[clock.ended : clock.entries], world.due[: clock.copies]
+        services, due = world.services[clock.ended : clock.entries], world.copy_heap[: clock.copies]
         servers = np.concatenate([services["server"], world.copies["source"][due["number"]]])
         left = (np.concatenate([services["end"], due["priority"]]) - self.now)[servers >= 0]
         ahead = np.bincount(world.group_of[servers[servers >= 0]], left, len(world.groups))
         return np.column_stack([world.groups["bytes"], world.groups["stream_time"] - ahead])
 
     def forget_samples(self) -> None:
+        """Discard the samples of Z that were taken so far, as at the end of a warm-up."""
         self.world.clock.samples = self.world.clock.until_sample = 0
         self.world.available_sum[:] = 0
         self.world.available_counts[:] = 0
 
     def mean_available(self) -> Floats:
+        """Return each content's mean Z over the samples, or its present Z if there are none."""
         samples = self.world.clock.samples
         total = self.world.available_sum if samples else self.engine.available()
         return total.astype(np.float64) / max(int(samples), 1)
 
     def _play(self, batch: Requests, start: float) -> None:
         engine, columns, first = self.engine, tuple(batch), 0
-        agenda.plan(self.world, batch.times, batch.services, start, self.now)
+        event_queue.schedule(self.world, batch.times, batch.services, start, self.now)
         while (first := loop.advance(engine.state, self.world, columns, first, self.now)) != NOBODY:
             engine.attend()
             if engine.failure:

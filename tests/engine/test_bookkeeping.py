@@ -12,7 +12,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from cdn_core.engine import NOBODY, THROUGH, Engine, Inventories
 from cdn_core.policies import adopt, virtual
 from cdn_core.policies.precompilation import built_in_policies, load_code
-from cdn_core.policies.queue import Queue
+from cdn_core.policies.structures.victim_heap import VictimHeap
 from cdn_core.scenario.policy import Eviction, Matching, Policy
 from tests.engine.building import engine_with, serve
 
@@ -63,6 +63,7 @@ class Recount(RuleBasedStateMachine):
         self.engine = Engine(self.sizes, np.random.default_rng(seed), is_sized=is_sized)
         adopt(self.engine, policy)
         self.stored, self.serving, self.shapes, self.moving, self.now = {}, {}, {}, set(), 0.0
+        self.losses = Counter()
 
     @rule(
         rows=st.lists(st.lists(contents, unique=True), min_size=1, max_size=4),
@@ -96,6 +97,7 @@ class Recount(RuleBasedStateMachine):
             server, moves = self.engine.request(content, self.now)
             if server == NOBODY:
                 assert not self.available(content)
+                self.losses[content] += 1
             else:
                 assert server in self.available(content)
                 self.serving[server].append(content)
@@ -156,33 +158,42 @@ class Recount(RuleBasedStateMachine):
     def contents_match(self):
         engine, state, available = self.engine, self.engine.state, self.engine.available()
         in_service = Counter(c for busy in self.serving.values() for c in busy)
-        queues = [part.memory for part in engine.modules if isinstance(part.memory, Queue)]
-        assert state.tally.watched == state.watched.sum()
+        queues = [
+            module.memory for module in engine.modules if isinstance(module.memory, VictimHeap)
+        ]
+        assert state.counters.watched == state.watched.sum()
         for c, record in enumerate(state.contents[:ASKED]):
             holders = {s for s, held in self.stored.items() if c in held}
             targets = {s for s, content in self.moving if content == c}
             marked = {s for s in holders if self.is_open(s) and state.servers[s].is_small}
-            marked = marked if state.tally.marks_open else set()
+            marked = marked if state.config.marks_open else set()
             assert listed_holders(engine, c) == sorted(holders)
             assert marked_holders(engine, c) == sorted(marked)
             assert state.available[c] == len(marked)
             assert (record.replicas, record.incoming) == (len(holders), len(targets))
             assert record.streams == sum(self.shapes[s][1] for s in holders | targets)
             assert (available[c], record.in_service) == (len(self.available(c)), in_service[c])
+            assert record.losses == self.losses[c]
             assert not (state.watched[c] and available[c])
             assert all(queue.is_queued[c] or state.watched[c] for queue in queues)
             assert 0 <= virtual.report(engine, c).probability <= 1
 
     @invariant()
     def servers_match(self):
-        engine, state, tally = self.engine, self.engine.state, self.engine.state.tally
+        engine, state = self.engine, self.engine.state
         is_open = {s for s in self.stored if self.is_open(s)}
         assert (engine.servers, engine.busy) == (len(self.stored), len(self.stored) - len(is_open))
-        assert (tally.moving, tally.busy) == (
+        assert (state.counters.moves_under_way, state.counters.busy_streams) == (
             len(self.moving),
             sum(map(len, self.serving.values())),
         )
-        assert not tally.lists_open or sorted(state.open[: tally.open]) == sorted(is_open)
+        assert not state.config.lists_open or sorted(
+            state.open[: state.counters.open_servers]
+        ) == sorted(is_open)
+        assert engine.storage == sum(self.shapes[s][0] for s in self.stored)
+        assert engine.streams == sum(self.shapes[s][1] for s in self.stored)
+        assert engine.replicas == sum(map(len, self.stored.values()))
+        assert engine.losses == self.losses.total()
         roomy = set()
         for server, held in self.stored.items():
             promised = held | {c for s, c in self.moving if s == server}
@@ -191,9 +202,9 @@ class Recount(RuleBasedStateMachine):
             assert engine.room(server) == self.shapes[server][0] - self.size(promised) >= 0
             assert engine.busy_streams(server) == len(self.serving[server])
             assert engine.busy_streams(server) <= self.shapes[server][1]
-            if engine.room(server) >= tally.typical_size:
+            if engine.room(server) >= state.config.typical_size:
                 roomy.add(server)
-        assert set(state.roomy[: tally.roomy].tolist()) == roomy
+        assert set(state.roomy[: state.counters.roomy_servers].tolist()) == roomy
 
 
 TestRecount = Recount.TestCase
@@ -228,19 +239,19 @@ def test_memory_follows_the_replicas_that_exist():
 
 
 @pytest.mark.parametrize(
-    "misuse",
+    ("misuse", "message"),
     [
-        lambda engine: engine.request(2, 0),
-        lambda engine: engine.request(-1, 0),
-        lambda engine: engine.release(0, 0, 0),
-        lambda engine: engine.leave(5),
-        lambda engine: engine.leave(0, [0]),
-        lambda engine: engine.join(2, 1, Inventories.of([[1, 1]])),
-        lambda engine: engine.join(2, 1, Inventories.of([[0, 2]])),
-        lambda engine: engine.join(1, 1, Inventories.of([[0, 1]])),
-        lambda engine: engine.join(1, 0, Inventories.of([[0]])),
+        (lambda engine: engine.request(2, 0), "no content 2"),
+        (lambda engine: engine.request(-1, 0), "no content -1"),
+        (lambda engine: engine.release(0, 0, 0), "server 0 is not busy"),
+        (lambda engine: engine.leave(5), "no server 5"),
+        (lambda engine: engine.leave(0, [0]), "server 0 has 0 busy streams"),
+        (lambda engine: engine.join(2, 1, Inventories.of([[1, 1]])), "names a content twice"),
+        (lambda engine: engine.join(2, 1, Inventories.of([[0, 2]])), "an unknown content"),
+        (lambda engine: engine.join(1, 1, Inventories.of([[0, 1]])), "larger than its server"),
+        (lambda engine: engine.join(1, 0, Inventories.of([[0]])), "needs a stream"),
     ],
 )
-def test_misuse_is_an_error_instead_of_a_stray_write(misuse):
-    with pytest.raises(ValueError, match=r"server|content"):
+def test_misuse_is_an_error_instead_of_a_stray_write(misuse, message):
+    with pytest.raises(ValueError, match=message):
         misuse(engine_with([[0, 1]]))

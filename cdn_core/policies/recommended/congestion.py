@@ -1,0 +1,141 @@
+"""Measuring how often each server is full, and what it costs to take one of its streams.
+
+The servers are visited in turn, and each visit updates that server's running means. Its *congestion
+cost* is the chance that a request sent to it is lost, or makes another request be lost. Its *risk*
+is the number of requests to expect to lose if one of its streams is taken for one service.
+
+A small server's contents tell its risk exactly, so servers are visited only where some are large.
+Otherwise all servers count as equally often full, and only the fleet's mean is measured.
+"""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+
+from cdn_core.compiled.jit import inlined, outlined
+from cdn_core.engine.memory import Memory, kept, per_server, shared, single
+from cdn_core.engine.state import State
+from cdn_core.policies.recommended.demand_forecast import LOAD_SPAN, DemandForecast
+
+AVERAGING_SPAN = 512
+"""A server is judged over this many rounds. Fewer follow a change sooner, and let noise steer."""
+REQUESTS_PER_VISIT = 4
+"""One server is visited in this many requests. Fewer measure more exactly, and cost more."""
+PRIOR_VISITS = 4
+"""A new server is taken to be like the others, with the weight of this many visits. More steady its
+first estimates, and hide a difference for longer.
+"""
+SPARE_STREAM_FACTOR = 0.3
+"""This scales the factor by which each further free stream lowers a server's risk. Less evens out
+the free streams, and more spares the servers that are most needed.
+"""
+LEAST_FULL_SHARE = 1e-4
+"""No server is trusted to be full less often than this. Less lets a single replica on an idle
+server count as safer.
+"""
+
+
+class Congestion(Memory):
+    SAVED_NAMES: ClassVar = {"fleet": "tally"}
+
+    demand = shared(DemandForecast)
+    servers = per_server(
+        log_congestion_cost=np.float64,
+        log_risk=np.float64,  # The risk of taking its last free stream.
+        log_relief=np.float64,  # The factor on that risk for each further free stream.
+        needed=np.float64,  # Bytes asked since the last visit that few others could have sent.
+        captive=np.float64,  # The mean of `needed`, as a share of all bytes.
+        full=np.float64,  # The share of the time for which it is full.
+        busy=np.float64,  # The mean share of its streams that are busy.
+        congestion_cost=np.float64,
+        visits=np.float64,
+        visited_at=np.float64,
+    )
+    fleet = kept(
+        single(
+            until_visit=np.int64,
+            next_server=np.int64,
+            full=np.float64,  # The mean share of the servers that are full.
+            log_full=np.float64,  # The chance that other contents keep a given holder full.
+            open=np.float64,  # One minus that chance.
+            log_busy=np.float64,  # The same chance for one stream, as if streams were independent.
+            theta=np.float64,  # The odds that a stream is busy, which is the paper's θ.
+        )
+    )
+
+
+def on_request(st: State, own: Congestion, c: int) -> None:
+    fleet = own.fleet
+    fleet.until_visit -= 1
+    if fleet.until_visit > 0 or st.counters.servers == 0:
+        return
+    fleet.until_visit = REQUESTS_PER_VISIT
+    span = min(own.demand.traffic.clock, LOAD_SPAN * max(st.counters.streams, 8))
+    fleet.full += min(REQUESTS_PER_VISIT / span, 1) * (
+        st.counters.full_servers / st.counters.servers - fleet.full
+    )
+    if own.demand.traffic.clock - own.demand.traffic.updated_at <= REQUESTS_PER_VISIT:
+        _update_fleet(st, own)
+    if st.counters.large_servers > 0:
+        fleet.next_server = (fleet.next_server + 1) % len(st.servers)
+        _visit(st, own, fleet.next_server)
+
+
+@inlined
+def log_congestion_cost(st: State, own: Congestion, s: int) -> Any:
+    """Return the logarithm of the congestion cost of `s`, or the fleet's if `s` is not measured."""
+    is_known = st.counters.large_servers > 0 and own.servers[s].visits > 0
+    return own.servers[s].log_congestion_cost if is_known else own.fleet.log_full
+
+
+@inlined
+def log_risk(st: State, own: Congestion, s: int) -> Any:
+    """Return the logarithm of the losses to expect if a stream of `s` is taken for one service."""
+    server = own.servers[s]
+    return server.log_risk + (st.free[s] - 1) * server.log_relief
+
+
+@outlined
+def _update_fleet(st: State, own: Congestion) -> None:
+    fleet, servers = own.fleet, st.counters.servers
+    full = min(max(fleet.full, LEAST_FULL_SHARE), 1 - 0.5 / servers)
+    busy = full ** (servers / st.counters.streams)
+    # The paper's θ leaves out the share of a server's time that the content itself takes.
+    fleet.theta = max(busy / (1 - busy) * (1 - servers / st.counters.slots), LEAST_FULL_SHARE)
+    fleet.log_busy = -math.log1p(1 / fleet.theta)
+    fleet.log_full = fleet.log_busy * st.counters.streams / servers
+    fleet.open = -math.expm1(fleet.log_full)
+
+
+@outlined
+def _visit(st: State, own: Congestion, s: int) -> None:
+    """Update the estimates for `s` from its present state.
+
+    In an Erlang system with a load a on k streams, taking a stream costs about (a/k)^free. For the
+    last free stream, a is the load that has nowhere else to go. For the others it includes part of
+    the remaining load.
+    """
+    server, demand, streams = own.servers[s], own.demand.traffic, st.servers[s].streams
+    elapsed, server.visited_at = demand.clock - server.visited_at, demand.clock
+    if not st.servers[s].present or elapsed == 0:
+        return
+    if server.visits == 0:
+        server.full, server.busy = own.fleet.full, st.counters.busy_streams / st.counters.streams
+        server.congestion_cost = server.full
+    server.visits += 1
+    step = min(
+        max(elapsed / (AVERAGING_SPAN * st.counters.streams), 1 / (server.visits + PRIOR_VISITS)),
+        0.2,
+    )
+    server.full += step * ((st.free[s] == 0) - server.full)
+    server.busy += step * (1 - st.free[s] / streams - server.busy)
+    server.captive += step * (server.needed / (elapsed * demand.mean_asked) - server.captive)
+    server.needed = 0.0
+    captive = server.captive * demand.load / max(1 - server.full, 0.05) / streams
+    server.congestion_cost += step * (min(captive, 1.0) ** st.free[s] - server.congestion_cost)
+    server.log_congestion_cost = math.log(min(max(server.congestion_cost, LEAST_FULL_SHARE), 0.99))
+    server.log_risk = math.log(min(max(captive, 1e-9), 1.0))
+    server.log_relief = math.log(
+        min(max(SPARE_STREAM_FACTOR * (captive + server.busy), 0.01), 0.98)
+    )

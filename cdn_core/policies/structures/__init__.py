@@ -1,0 +1,1 @@
+"""The data structures that several policies share. They make no decisions themselves."""
