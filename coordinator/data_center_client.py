@@ -96,7 +96,7 @@ class DataCenterClient:
         return Manifest.model_validate_json(await self._ask(method, route, seconds))
 
     async def keep_manifest(self) -> None:
-        """Keep the current manifest, so that a standby can take over while the data center is down."""
+        """Keep the manifest, so that a standby can take over while the data center is down."""
         if not self.problem and (version := self.status.catalog_version) != self._kept_version:
             with contextlib.suppress(DataCenterError):
                 text = await self._ask("GET", "catalog", 60)

@@ -13,7 +13,7 @@ from cdn_core.web.request import Request
 
 
 class Origin(ABC):
-    """Where the contents come from. A coroutine raises HttpError for what a viewer should be told."""
+    """Where the contents come from. A coroutine raises HttpError with what to tell a viewer."""
 
     version: str
     """It names the catalog, and changes whenever the manifest does."""

@@ -116,5 +116,5 @@ class DataCenter(Holder):
 
 
 def _final(error: HttpError, why: str) -> HttpError:
-    """A Cache-Status tells other services that this is the viewer's answer, and not to try again."""
+    """A Cache-Status tells other services that this is the viewer's answer, so they do not retry."""
     return HttpError(error.status, error.reason, *error.fields, cache_status(why))

@@ -23,7 +23,7 @@ class OrderHandler:
         self._link, self._verifier, self._peers = link, verifier, peers
 
     def hello(self, url: str) -> edge_link.Hello:
-        """Announce everything. Earlier tickets become void, since no coordinator tracks them now."""
+        """Announce everything. Earlier tickets become void, since nobody tracks them now."""
         self._verifier.start_over()
         return edge_link.Hello(
             protocol=edge_link.PROTOCOL,

@@ -98,7 +98,7 @@ class EdgeHolder(Holder):
         return Response(head, Leg(leg.source, leg.stop, release=stream.release))
 
     async def _deliver(self, viewer: ViewerRequest, response: Response) -> bool:
-        """Return False if the monthly cap has no room for all of the body, which is then not sent."""
+        """Send nothing and return False if the monthly cap has no room for all of the body."""
         quota, servers, writer = self._quota, self._host.servers, viewer.writer
         size = 0 if response.head.stop == UNKNOWN_STOP else response.head.stop - response.head.start
         limiter = servers[(viewer.server or 0) % len(servers)].limiter if servers else None

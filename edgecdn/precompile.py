@@ -7,7 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
-from cdn_core.model.belady import Clairvoyant
+from cdn_core.model.belady import BeladyCache
 from cdn_core.model.placements import place
 from cdn_core.policies.precompilation import built_in_policies, load_code
 from cdn_core.scenario.file import load_scenario
@@ -25,7 +25,7 @@ def _for_the_studies() -> None:
     predict(load_scenario("demo", {"policy.placement": "optimal"}))
     fleet = load_scenario("mixed", {"catalog.contents": 10, "policy.placement": "optimal"})
     place(fleet, load_demand(fleet))
-    Clairvoyant(np.zeros(1, np.uint32), 1).missed(np.ones(1), 1)
+    BeladyCache(np.zeros(1, np.uint32), 1).missed(np.ones(1), 1)
 
 
 if __name__ == "__main__":

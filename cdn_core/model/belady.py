@@ -22,7 +22,7 @@ _NEVER = 0
 """Marks a request that has no next one. Index 0 is free for this, since it follows no request."""
 
 
-class Clairvoyant:
+class BeladyCache:
     """The optimal cache for one sequence of requests, which can be tried at several sizes."""
 
     def __init__(self, asked: NDArray[np.uint32], contents: int) -> None:

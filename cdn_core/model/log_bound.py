@@ -7,7 +7,7 @@ be missed whenever more responses are under way than there are streams, and the 
 import numpy as np
 from numpy.typing import NDArray
 
-from cdn_core.model.belady import Clairvoyant
+from cdn_core.model.belady import BeladyCache
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
 
@@ -35,7 +35,7 @@ def replay_bound(
     if not (asked := sent.sum()):
         return 1.0
     sent *= fits[contents]
-    future = Clairvoyant(contents, demand.contents)
+    future = BeladyCache(contents, demand.contents)
     if scenario.cluster.fleet:
         beyond = _excess_stream_time(scenario.streams, times[window], sent / demand.mean_sent)
         missed = max(future.missed(sent, scenario.storage), beyond * demand.mean_sent)
@@ -44,7 +44,7 @@ def replay_bound(
     return float((sent.sum() - missed) / asked)
 
 
-def _missed_in_slots(future: Clairvoyant, sent: Floats, slots: int) -> float:
+def _missed_in_slots(future: BeladyCache, sent: Floats, slots: int) -> float:
     """Return a lower bound on the bytes missed by a cache in which every content takes one slot.
 
     There Belady's rule minimises the requests missed, and not the bytes. But the bytes missed are

@@ -20,7 +20,7 @@ from cdn_core.policies.eviction import (
 )
 from cdn_core.policies.matching import any_holder, hashing, least_loaded, scarcity
 from cdn_core.policies.recommended import proactive_replication, risk_matching, value_rule
-from cdn_core.scenario.policy import PAPERS, WITH_VIRTUAL_LOSSES, Policy
+from cdn_core.scenario.policy import PAPER_RULES, WITH_VIRTUAL_LOSSES, Policy
 
 Definitions = dict[str, Any]
 """The names that a module's file defines, with their values."""
@@ -63,7 +63,7 @@ def modules_of(policy: Policy, overlaid: Collection[str] = ()) -> list[Definitio
     modules = [_use(every_loss)]
     if policy.virtual_losses and eviction in WITH_VIRTUAL_LOSSES:
         modules.append(_use(virtual, "on_hit" if policy.virtual_test == "end" else "on_served"))
-    if eviction not in PAPERS:
+    if eviction not in PAPER_RULES:
         return [*modules, _use(random_target), _use(EVICTION[eviction]), _use(matching)]
     # The paper's rules pick the victim first, unless the victim is to be picked on a given server.
     if policy.coordinator_free or "victim" in overlaid:

@@ -13,9 +13,9 @@ Eviction = Literal[
 ]
 Matching = Literal["random", "least-loaded", "scarcity", "risk", "hashing"]
 
-PAPERS = ("random", "lrl", "lfl")
+PAPER_RULES = ("random", "lrl", "lfl")
 """The eviction rules that the paper describes."""
-WITH_VIRTUAL_LOSSES = (*PAPERS, "custom")
+WITH_VIRTUAL_LOSSES = (*PAPER_RULES, "custom")
 
 PRESETS: dict[str, dict[str, Any]] = {
     "recommended": {
@@ -26,7 +26,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
 }
 """The keys that each preset sets."""
-LASTING = ("placement", "copy_budget", "lfl_time_constant")
+KEPT_ON_SWITCH = ("placement", "copy_budget", "lfl_time_constant")
 """The keys that are kept when the user switches to an entirely different policy.
 
 They choose the starting placement or tune a single rule, so they cannot contradict the new policy.
@@ -97,13 +97,13 @@ def changed_table(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
 
     A preset stays in force until a change contradicts it. Choosing another preset, or an eviction
     rule other than the preset's, starts again from the defaults, except for the keys
-    in `LASTING`. Any other contradiction keeps the preset's remaining keys, but drops
+    in `KEPT_ON_SWITCH`. Any other contradiction keeps the preset's remaining keys, but drops
     its name.
     """
     preset = _set_by_preset(table)
     contradicted = overruled({**changes, "preset": table.get("preset")})
     if _set_by_preset(changes) or (preset and ("preset" in changes or "eviction" in contradicted)):
-        return {key: table[key] for key in LASTING if key in table} | dict(changes)
+        return {key: table[key] for key in KEPT_ON_SWITCH if key in table} | dict(changes)
     # The presets' rules raise no virtual losses, so that key cannot make them another policy.
     name = {"preset": None} if set(contradicted) - {"virtual_losses"} else {}
     return {**table, **preset, **name, **changes}

@@ -7,7 +7,7 @@ each with the words that describe it in a note.
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from cdn_core.scenario.policy import PAPERS, WITH_VIRTUAL_LOSSES
+from cdn_core.scenario.policy import PAPER_RULES, WITH_VIRTUAL_LOSSES
 from cdn_core.scenario.schema import Scenario
 from cdn_core.scenario.section import index_by_name
 
@@ -52,8 +52,8 @@ NEEDS: dict[str, list[tuple[Condition, str]]] = {
     "policy.copy_source": [_COPIES],
     "policy.hash_weight": [(lambda s: s.policy.matching == "hashing", "policy.matching = hashing")],
     "policy.damping": [_evicts(*_ON_DEMAND)],
-    "policy.random_slot": [_evicts(*PAPERS), _VICTIM_FIRST],
-    "policy.coordinator_free": [_evicts(*PAPERS)],
+    "policy.random_slot": [_evicts(*PAPER_RULES), _VICTIM_FIRST],
+    "policy.coordinator_free": [_evicts(*PAPER_RULES)],
     "policy.eviction_counters": [_evicts("random")],
     "policy.restricted_victim": [_evicts("lrl"), _VICTIM_FIRST],
     "policy.lfl_time_constant": [_evicts("lfl")],

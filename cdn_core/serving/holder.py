@@ -1,8 +1,8 @@
 """What an edge and the data center do with a request, so that neither sends a viewer back.
 
 A request with a good ticket is served. For any other, the holder asks the coordinator for a route.
-It serves the request if that route leads to itself. Otherwise it redirects the viewer onwards, once,
-or proxies the route for a viewer who cannot be redirected. So no viewer sees a URL twice.
+It serves the request if that route leads to itself. Otherwise it redirects the viewer onwards,
+once, or proxies the route for a viewer who cannot be redirected. So no viewer sees a URL twice.
 """
 
 from abc import ABC, abstractmethod

@@ -50,7 +50,7 @@ class RouteClient:
         raise HttpError(503, "the coordinator gave no route")
 
     def located(self, url: str) -> str:
-        """A route's URL, with the coordinator's host in place of a wildcard if that is elsewhere."""
+        """A route's URL, with the coordinator's host for a wildcard if that host is elsewhere."""
         coordinator = self.coordinator() or ""
         is_here = coordinator.startswith(WILDCARD_URLS)
         return url if is_here else at_host(url, urlsplit(coordinator).hostname)

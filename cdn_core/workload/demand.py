@@ -136,7 +136,7 @@ def load_demand(scenario: Scenario, catalog: Mapping[str, int] | None = None) ->
     is_drawn = sizes is None and scenario.catalog.size_cv > 0 and not scenario.traffic.is_replay
     if scenario.traffic.trace is not None:
         # Only a log needs Polars, which is slow to import.
-        from cdn_core.traces.catalog import logged_sizes, onto_catalog, trace_of
+        from cdn_core.workload.log_catalog import logged_sizes, onto_catalog, trace_of
 
         trace = trace_of(scenario)
         if catalog is not None:

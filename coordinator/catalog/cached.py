@@ -55,7 +55,7 @@ class CachedCatalog(Catalog):
     def __init__(
         self, scenario: Scenario, data_center: DataCenterClient, surely_leads: Callable[[], bool]
     ) -> None:
-        """Unless this coordinator `surely_leads`, another may have purged, so no replica is used."""
+        """Replicas are used only while `surely_leads`, since another leader may have purged."""
         assumed = Demand(np.ones(1), np.full(1, _ASSUMED_SIZE))
         self.demand, self.footprints = None, np.ones(scenario.catalog.max_contents, np.int64)
         self.typical_size = float(assumed.footprints(scenario).mean())

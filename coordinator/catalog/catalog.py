@@ -107,7 +107,7 @@ class Catalog(ABC):
 
     @abstractmethod
     def forecast(self, origin_bytes: int) -> int:
-        """How many of the bytes that are ordered from the data center to count as the origin's now."""
+        """How many of these bytes, ordered from the data center, count as the origin's at once."""
 
     @abstractmethod
     def take_events(self, batch: EventBatch) -> None:

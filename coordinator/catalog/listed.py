@@ -45,7 +45,7 @@ class ListedCatalog(Catalog):
     def forecast(self, origin_bytes: int) -> int:
         return origin_bytes
 
-    # The list comes from the data center and never changes, so there is nothing to save or to learn.
+    # The list comes from the data center and never changes, so nothing has to be saved or learnt.
 
     def bind(self, engine: Engine, replicas: Replicas, saved: Snapshot) -> None: ...
 

@@ -10,7 +10,7 @@ from cdn_core.engine import Engine, PolicyModule
 from cdn_core.errors import InputError
 from cdn_core.policies.assembly import adopt, assemble
 from cdn_core.policies.precompilation import load_code
-from cdn_core.scenario.policy import LASTING, Policy
+from cdn_core.scenario.policy import KEPT_ON_SWITCH, Policy
 from cdn_core.scenario.schema import Scenario
 from coordinator.state.changes import Snapshot
 
@@ -55,7 +55,7 @@ class PolicySwitch:
         """If the engine reports a failure, keep the replicas where they are and route plainly."""
         if failure := self._engine.failure:
             log.error("the policy failed, and a static one takes over", extra={"why": failure})
-            self.failure, lasting = failure, self.chosen.model_dump(include=set(LASTING))
+            self.failure, lasting = failure, self.chosen.model_dump(include=set(KEPT_ON_SWITCH))
             await self._switch_to(Policy(**lasting, eviction="none", virtual_losses=False))
 
     async def _switch_to(self, policy: Policy) -> None:

@@ -76,7 +76,7 @@ class Region:
         return changes
 
     def snapshot(self) -> Snapshot:
-        """The state for the next catalog's region, which shares the counters. A thread may call it."""
+        """The state for the next catalog's region, with the same counters. A thread may call it."""
         saved, switch = self.unsaved.everything(), self.policy_switch
         saved.policy, saved.configured_policy = switch.chosen, switch.configured
         saved.counters = self._counters

@@ -4,7 +4,7 @@ An order waits until Redis has the loss that caused it, unless a viewer is waiti
 server hears of its orders in the order in which they were begun, since one makes room for the next.
 
 A pull-through counts as a replica from its order on, as in the simulator, so that later viewers are
-routed to the server that is filling. Any other copy counts once the edge reports that it has arrived.
+routed to the server that is filling. Any other copy counts once the edge reports its arrival.
 
 A report names a content and not an order, so it may be of an earlier order. Whatever the engine
 stops counting is therefore also evicted, which keeps the engine right even if the report was not.

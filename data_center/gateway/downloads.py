@@ -1,6 +1,6 @@
 """Sharing each download from the origin among all who need its bytes meanwhile.
 
-A download is a Fill in a nameless temporary file, of a whole version or of a range of one. A request
+A download is a Fill in a nameless temporary file, of a whole version or of a range. A request
 follows a download that will soon have its bytes, and otherwise begins a new one.
 """
 

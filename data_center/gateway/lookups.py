@@ -86,7 +86,7 @@ class OriginLookups:
     def _described(
         self, stored: StoredResponse, fields: Fields, delay: float
     ) -> StoredResponse | None:
-        """The response with these fields and their freshness, or None if it is not worth storing."""
+        """The response with these fields and their freshness, or None if it is of no use."""
         fresh = freshness(fields, clock.wall(), delay, self._default_max_age)
         head = pack(stored_fields(fields))
         if fresh is None or len(head) > MAX_HEAD_CHARACTERS:

@@ -58,7 +58,7 @@ def _sizes(scenario: Scenario) -> dict[str, int]:
         sizes = generated_sizes(scenario, count)
         _check_total(sizes.sum())
         return dict(zip(map(str, range(count)), map(int, sizes), strict=True))
-    from cdn_core.traces.catalog import content_names, content_sizes, trace_of
+    from cdn_core.workload.log_catalog import content_names, content_sizes, trace_of
 
     sizes = content_sizes(scenario, trace := trace_of(scenario))
     for remark in trace.remarks():

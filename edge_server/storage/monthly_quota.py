@@ -26,7 +26,7 @@ FORMAT = 1
 _RESERVE = 0.05
 """This share of the cap is left for players that have begun here, and cannot move."""
 _AHEAD = 0.001
-"""The share of the cap by which the record runs ahead. More saves waits, and costs more in a kill."""
+"""The record runs ahead by this share of the cap. More saves waits, and costs more in a kill."""
 _SAVE_SECONDS, _DISK_SECONDS = 2, 1
 _RECORD_BYTES = 256
 """The record is overwritten in place, within one sector, so that a full disk takes it too."""
@@ -74,7 +74,7 @@ class MonthlyQuota:
         return self._at_most + needed > self.cap
 
     def reserve(self, size: int) -> bool:
-        """Set aside room for a whole response, so that none is cut short. False if there is none."""
+        """Set aside room for a whole response, so none is cut short. False if there is no room."""
         if self.cap and self._at_most + size > self.cap:
             self._now.wanted_bytes = size
             self.ran_out.set()

@@ -16,9 +16,12 @@ from edgecdn.cli import tables
 from edgecdn.cli.options import (
     AccessLogFile,
     Host,
+    IdleSeconds,
     OriginUrl,
     Port,
     ScenarioName,
+    StallSeconds,
+    TicketSeconds,
     TlsCertificate,
     TlsKey,
     scenario_for_a_service,
@@ -26,7 +29,6 @@ from edgecdn.cli.options import (
     set_up_tls,
     with_origin,
 )
-from edgecdn.cli.services import IdleSeconds, StallSeconds, TicketSeconds
 
 if TYPE_CHECKING:
     from edgecdn.live.cluster import LocalCluster
@@ -72,7 +74,7 @@ def up(
 
     loaded = scenario_for_a_service(scenario, with_origin(overrides, origin))
     if loaded.traffic.trace:
-        from cdn_core.traces.catalog import trace_of
+        from cdn_core.workload.log_catalog import trace_of
 
         tables.notes(trace_of(loaded).remarks())
     cluster = LocalCluster(

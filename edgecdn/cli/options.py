@@ -48,6 +48,33 @@ OriginUrl = Annotated[
         help="Cache this web server or s3:// bucket. Short for --set catalog.origin=URL.",
     ),
 ]
+TicketSeconds = Annotated[
+    float,
+    typer.Option(
+        envvar="EDGECDN_TICKET_SECONDS",
+        min=0.01,
+        max=60,
+        help="How long a stream is reserved for a viewer who has been redirected.",
+    ),
+]
+IdleSeconds = Annotated[
+    float,
+    typer.Option(
+        envvar="EDGECDN_IDLE_SECONDS",
+        min=1,
+        max=86_400,
+        help="How long a viewer may pause and keep its connection.",
+    ),
+]
+StallSeconds = Annotated[
+    float,
+    typer.Option(
+        envvar="EDGECDN_STALL_SECONDS",
+        min=0.1,
+        max=3600,
+        help="How long a viewer may pause and keep its stream at an edge.",
+    ),
+]
 AccessLogFile = Annotated[
     Path | None,
     typer.Option(envvar="EDGECDN_ACCESS_LOG", help="Append a line for each request to this file."),

@@ -13,9 +13,12 @@ from cdn_core.terminal.logs import configure_logs
 from edgecdn.cli.options import (
     AccessLogFile,
     Host,
+    IdleSeconds,
     OriginUrl,
     Port,
     ScenarioName,
+    StallSeconds,
+    TicketSeconds,
     TlsCertificate,
     TlsKey,
     scenario_for_a_service,
@@ -24,33 +27,6 @@ from edgecdn.cli.options import (
     with_origin,
 )
 
-TicketSeconds = Annotated[
-    float,
-    typer.Option(
-        envvar="EDGECDN_TICKET_SECONDS",
-        min=0.01,
-        max=60,
-        help="How long a stream is reserved for a viewer who has been redirected.",
-    ),
-]
-IdleSeconds = Annotated[
-    float,
-    typer.Option(
-        envvar="EDGECDN_IDLE_SECONDS",
-        min=1,
-        max=86_400,
-        help="How long a viewer may pause and keep its connection.",
-    ),
-]
-StallSeconds = Annotated[
-    float,
-    typer.Option(
-        envvar="EDGECDN_STALL_SECONDS",
-        min=0.1,
-        max=3600,
-        help="How long a viewer may pause and keep its stream at an edge.",
-    ),
-]
 Advertise = Annotated[
     str | None,
     typer.Option(envvar="EDGECDN_ADVERTISE", help="The URL at which clients reach this service."),

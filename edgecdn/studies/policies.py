@@ -5,7 +5,7 @@ from typing import Any
 
 from cdn_core.errors import InputError
 from cdn_core.scenario.file import parse_overrides
-from cdn_core.scenario.policy import LASTING, Policy
+from cdn_core.scenario.policy import KEPT_ON_SWITCH, Policy
 from cdn_core.scenario.schema import Scenario
 from cdn_core.scenario.unused_keys import unmet_need
 
@@ -46,9 +46,9 @@ def policy_overrides(text: str, start: Policy) -> dict[str, Any]:
     """Return the overrides that replace a scenario's policy with the one that `text` describes.
 
     `text` has a name, `key=value` pairs, or both, separated by commas. Of the policy `start`,
-    only the keys in `LASTING` are kept.
+    only the keys in `KEPT_ON_SWITCH` are kept.
     """
-    table: dict[str, Any] = start.model_dump(include=set(LASTING))
+    table: dict[str, Any] = start.model_dump(include=set(KEPT_ON_SWITCH))
     pairs = []
     for part in (part.strip() for part in text.split(",")):
         if "=" in part:

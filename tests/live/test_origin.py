@@ -10,8 +10,8 @@ import pytest
 
 from cdn_core.errors import InputError
 from cdn_core.scenario.file import load_scenario
-from cdn_core.traces.catalog import trace_of
 from cdn_core.workload.demand import load_demand
+from cdn_core.workload.log_catalog import trace_of
 from tests.clusters import ask, wait_for
 from tests.origins import Page, Site, caching, stored, warm
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import edgecdn
-from cdn_core.model.belady import Clairvoyant
+from cdn_core.model.belady import BeladyCache
 from cdn_core.model.bound import offload_bound
 from cdn_core.model.erlang import blocking, erlang_b
 from cdn_core.workload.demand import load_demand
@@ -121,7 +121,7 @@ def test_beladys_rule_keeps_as_much_as_a_linear_program(requests, storage):
         spans[max(np.flatnonzero(asked[:i] == content), default=-1) + 1 : i + 1, i] = 1
     limits = [(0, each) for each in wanted]
     most = -linprog(-np.ones(len(asked)), spans, np.full(len(asked), storage), bounds=limits).fun
-    missed = Clairvoyant(asked.astype(np.uint32), 5).missed(wanted.astype(float), storage)
+    missed = BeladyCache(asked.astype(np.uint32), 5).missed(wanted.astype(float), storage)
     assert wanted.sum() - missed == pytest.approx(most)
 
 

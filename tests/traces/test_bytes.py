@@ -2,7 +2,7 @@
 
 import random
 
-from cdn_core.traces.catalog import onto_catalog
+from cdn_core.workload.log_catalog import onto_catalog
 from edgecdn.studies.trace_statistics import describe
 from tests.traces.samples import START, clf_line
 
