@@ -1,1 +1,1 @@
-"""Real coordinators under seeded faults, on a simulated clock and network. See `schedule.py`."""
+"""Real services under seeded faults, on a simulated clock, network and disk. See `schedule.py`."""

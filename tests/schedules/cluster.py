@@ -1,22 +1,20 @@
-"""A tiny cluster of real coordinators and modelled edges, its viewers, and its operator."""
+"""A tiny cluster of real coordinators and edges, with its viewers and its operator."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
-from cdn_core.web.replies import CONTENT, Refusal
-from coordinator.caching import purging
-
+from cdn_core.http_caching.errors import HttpError
 from cdn_core.protocol.data_center_link import Purge
-from cdn_core.protocol.packed_headers import version_in
 from cdn_core.scenario.schema import Scenario
+from coordinator.leading import purging
 from coordinator.routing.region import Region
-from tests.schedules.center_model import Center
-from tests.schedules.edge_model import Disk, Edge, Visit
-from tests.schedules.host import Host
+from tests.schedules.coordinator_machine import COORDINATORS, CoordinatorMachine
+from tests.schedules.data_center_model import DataCenterMachine, Files
+from tests.schedules.edge_machine import EdgeMachine
+from tests.schedules.network import Network
 from tests.schedules.redis_model import Redis
-from tests.schedules.wire import Link
-from tests.schedules.world import CENTER, Violation, World
+from tests.schedules.viewers import Habits, Viewers, Visit
+from tests.schedules.world import Violation, World
 
 CONTENTS = 6
 POLICIES: dict[str, dict[str, Any]] = {
@@ -26,11 +24,13 @@ POLICIES: dict[str, dict[str, Any]] = {
     "LRL": {"eviction": "lrl", "copy_source": "origin", "virtual_losses": True},
 }
 _FLEET = [
-    {"name": "home", "count": 2, "storage": 200_000, "streams": 1},
-    {"name": "rack", "count": 1, "storage": 300_000, "streams": 2},
+    {"name": "home", "count": 2, "storage": 200, "streams": 1},
+    {"name": "rack", "count": 1, "storage": 300, "upload": "8 kbit/s"},
 ]
-_FILES = {"contents": CONTENTS, "size": 100_000}
-_ORIGIN = {"origin": "http://origin/", "size": 100_000}
+_TRAFFIC = {"stream_rate": "4 kbit/s", "service_seconds": 0.2}
+"""A content of the mean size takes 0.2 s, and the rack's upload is enough for two streams."""
+_FILES = {"contents": CONTENTS, "size": 100}
+_ORIGIN = {"origin": "http://origin/", "size": 100}
 KINDS: dict[str, dict[str, Any]] = {
     "the paper's servers": {"cluster": {"servers": 3, "slots": 2}, "catalog": _FILES},
     "a fleet in bytes": {"cluster": {"fleet": _FLEET}, "catalog": _FILES},
@@ -38,88 +38,125 @@ KINDS: dict[str, dict[str, Any]] = {
     "an origin on slots": {"cluster": {"servers": 3, "slots": 2}, "catalog": _ORIGIN},
 }
 _SERVERS_OF = {"e1": 2, "e2": 1}
+_DISK_SECONDS = 0.005
+"""An edge's disk has caught up with its tables after this long."""
 
 
 @functools.cache
 def scenario_of(kind: str, policy: str) -> Scenario:
     """An origin's table is made shorter than a scenario may ask, so that it overflows."""
     placement = "empty" if "origin" in KINDS[kind]["catalog"] else "proportional"
-    scenario = Scenario(**KINDS[kind], policy={"placement": placement, **POLICIES[policy]})
+    rules = {"placement": placement, **POLICIES[policy]}
+    scenario = Scenario(**KINDS[kind], traffic=_TRAFFIC, policy=rules)
     catalog = scenario.catalog.model_copy(update={"max_contents": CONTENTS - 1})
     return scenario.model_copy(update={"catalog": catalog})
 
 
 class Cluster:
-    def __init__(self, world: World, scenario: Scenario, pace: float) -> None:
-        self.world, self.has_origin = world, scenario.catalog.origin is not None
-        self.redis, self.center = Redis(world), Center(world, scenario, CONTENTS)
-        self.hosts = [Host(world, name, scenario, pace) for name in ("A", "B")]
-        self.edges: dict[str, Edge] = {}
-        self.purges_under_way = 0
-        self._last_region: Region | None = None
-        self._last_host: Host | None = None
-        for name, servers in _SERVERS_OF.items():
-            self.start_edge(name, [self._used_disk() for _ in range(servers)])
+    def __init__(self, world: World, redis: Redis, scenario: Scenario, lateness: float) -> None:
+        """The coordinators' timers take at least `lateness` seconds."""
+        self.world, self.redis, network = world, redis, Network(world)
+        self.has_origin = scenario.catalog.origin is not None
+        self.files = Files(world, CONTENTS, scenario.catalog.size)
+        self.center = DataCenterMachine(network, scenario, self.files)
+        self.coordinators = [
+            CoordinatorMachine(network, name, scenario, lateness, self._count_terms)
+            for name in COORDINATORS
+        ]
+        self.edges = {name: EdgeMachine(network, name, n) for name, n in _SERVERS_OF.items()}
+        self.viewers, self.purges_under_way = Viewers(network, self.files), 0
+        self._last_term: tuple[CoordinatorMachine, Region | None] | None = None
 
     @property
-    def leaders(self) -> list[Host]:
-        """Those that take themselves for it."""
-        return [host for host in self.hosts if host.region is not None]
+    def leaders(self) -> list[CoordinatorMachine]:
+        """The coordinators that take themselves for the leader."""
+        return [machine for machine in self.coordinators if machine.region is not None]
 
-    def start_edge(self, name: str, disk: Disk) -> None:
-        if name not in self.edges or not self.edges[name].process.is_alive:
-            self.edges[name] = Edge(self.world, name, disk, self._dial, self._fetch)
+    def start(self) -> None:
+        """Start one coordinator, and the edges on used disks, which may hold too much."""
+        random, bodies = self.world.random, self.files.bodies
+        self.coordinators[0].start()
+        for edge in self.edges.values():
+            for server in range(_SERVERS_OF[edge.name]):
+                for name in random.sample(list(bodies), random.randint(1, 3)):
+                    edge.leave_on_disk(server, self.files.describe(name), bodies[name][-1])
+            edge.start()
 
-    def view(self, name: str, host: Host | None = None) -> None:
-        if leaders := self.leaders:
-            host = host or self.world.random.choice(leaders)
-            self.world.reached["views with two leaders"] += len(leaders) > 1
-            visit = Visit(name, "", self.world.oldest_allowed(name), self.world.is_settled)
-            host.process.call_soon(host.route, name, functools.partial(self._follow, visit))
+    def kill(self) -> None:
+        for part in (*self.coordinators, *self.edges.values(), self.center, self.viewers):
+            part.process.kill()
 
-    def purge(self, host: Host, names: list[str]) -> None:
+    def view(
+        self, name: str, at: CoordinatorMachine | None = None, habits: Habits | None = None
+    ) -> Visit:
+        """Send a viewer to a coordinator. Unless one is named, that is mostly a leader."""
+        world, leaders = self.world, self.leaders
+        if at is None:
+            running = [machine for machine in self.coordinators if machine.process.is_alive]
+            is_any = not leaders or world.happens(0.1)
+            at = world.random.choice((running or self.coordinators) if is_any else leaders)
+        world.reached["views with two leaders"] += len(leaders) > 1
+        world.reached["views at a follower"] += bool(leaders) and at not in leaders
+        return self.viewers.view(name, at.name, habits or Habits())
+
+    def purge(self, leader: CoordinatorMachine, names: list[str]) -> None:
         """The operator replaces these files at the origin, and then purges them."""
         for name in names:
-            self.center.change(name)
-        host.process.start(self._purge(host, {n: self.center.generations[n] for n in names}))
+            self.files.change(name)
+        leader.process.start(self._purge(leader, {n: self.files.generation(n) for n in names}))
 
     def is_at_rest(self) -> bool:
-        """One leader has every edge, and neither it nor they have anything left to do."""
-        if len(leaders := self.leaders) != 1 or self.purges_under_way:
+        """Whether one leader has every edge, and nobody has anything left to do."""
+        if len(leaders := self.leaders) != 1 or self.purges_under_way or self.viewers.under_way:
             return False
-        region, process = leaders[0].region, leaders[0].process
+        region, center = leaders[0].region, leaders[0].coordinator.data_center
+        nodes, edges = region.membership.nodes.values(), self.edges.values()
         return (
-            all(e.is_at_rest and e.link.coordinator is process for e in self.edges.values())
-            and len(region.nodes) == len(self.edges)
-            and not any(node.leases for node in region.nodes.values())
-            and not (region.paused or region.filler.backlog or region.engine.moves_under_way)
+            all(edge.is_at_rest for edge in edges)
+            and {node.session for node in nodes} == {each.edge.verifier.session for each in edges}
+            and center.status.session == self.center.service.verifier.session
+            and not any(node.leases for node in nodes)
+            and not (region.replicator.is_paused or region.placement.backlog)
+            and not region.engine.moves_under_way
         )
 
-    def check_books(self) -> None:
-        """At rest, the leader's books must be the edges' truth."""
+    def stays_at_rest(self) -> bool:
+        """Let a moment pass for the disks if the cluster is at rest, and say if it still is."""
+        if not self.is_at_rest():
+            return False
+        self.world.timeline.run_for(_DISK_SECONDS)
+        return self.is_at_rest()
+
+    def check_records(self) -> None:
+        """At rest, what the leader has on record must be what the edges have on their disks."""
         region = self.leaders[0].region
         for name, edge in self.edges.items():
-            for server, stored in zip(region.nodes[name].servers, edge.disk, strict=True):
-                entries = [region.entries.by_number[c] for c in region.engine.inventory(server.id)]
-                booked = {(entry.content.id, entry.version) for entry in entries}
-                real = {(content.id, content.version) for content in stored.values()}
-                if missing := sorted(booked - real):
+            replicas = 0
+            for server in region.membership.nodes[name].servers:
+                entries = [region.catalog.by_number[c] for c in region.engine.inventory(server.id)]
+                recorded = {(entry.content.id, entry.version) for entry in entries}
+                real = set(edge.stored(server.index).items())
+                replicas += len(real)
+                if missing := sorted(recorded - real):
                     raise Violation("content", f"{server.name} is taken to store {missing}")
-                if unknown := sorted(real - booked):
-                    raise Violation("storage", f"{server.name} stores {unknown} off the books")
-                if region.engine.busy_streams(server.id):
+                if unknown := sorted(real - recorded):
+                    raise Violation("storage", f"{server.name} stores {unknown} off the record")
+                at_edge = edge.host.servers[server.index].busy_streams
+                if at_edge or region.engine.busy_streams(server.id):
                     raise Violation("streams", f"a stream of {server.name} is never freed")
+            if (files := len(edge.content_files())) != replicas:
+                raise Violation("storage", f"{name} has {files} files for {replicas} replicas")
 
-    async def _purge(self, host: Host, generations: dict[str, int]) -> None:
+    async def _purge(self, leader: CoordinatorMachine, generations: dict[str, int]) -> None:
         world, names = self.world, list(generations)
         asked = Purge(prefixes=["/"]) if len(names) == CONTENTS else Purge(ids=names)
         amnesties = world.amnesties
         world.note("is to purge %s", names)
         self.purges_under_way += 1
         try:
-            await purging.purge(host.coordinator, asked)
-        except Refusal as refusal:
-            world.note("refuses the purge of %s: %s", names, refusal.args[1])
+            await purging.purge(leader.coordinator.leadership, asked)
+        except HttpError as refusal:
+            world.note("refuses the purge of %s: %s", names, refusal.reason)
             return
         finally:
             self.purges_under_way -= 1
@@ -127,47 +164,12 @@ class Cluster:
         world.reached["purges"] += 1
         for name in names if amnesties == world.amnesties else ():
             world.purged[name] = max(world.purged.get(name, 0), generations[name])
-        for leader in self.leaders:
-            # Mostly not its own, where a new edition would cover up an old one in Redis.
-            for name in names if leader is not host or world.random.random() < 0.3 else ():
-                self.view(name, leader)
+        for each in self.leaders:
+            # The purging leader is seldom asked, since a new version would hide an old in Redis.
+            for name in names if each is not leader or world.random.random() < 0.3 else ():
+                self.view(name, each)
 
-    def _used_disk(self) -> dict[str, Any]:
-        """It may hold too much. To an origin's coordinator all of it is unknown."""
-        chosen = self.world.random.sample(self.center.contents, self.world.random.randint(1, 3))
-        return {content.id: content for content in chosen}
-
-    def _dial(self, edge: Edge) -> Link | None:
-        world = self.world
-        if not (hosts := [h for h in self.leaders if world.connects(edge.name, h.name)]):
-            return None
-        host = world.random.choice(hosts)
-        if host.region is not self._last_region and self._last_host is not None:
-            world.reached["new terms" if host is self._last_host else "failovers"] += 1
-        self._last_host, self._last_region = host, host.region
-        host.accept(link := Link(world, edge.process, host.process, edge.obey))
-        return link
-
-    def _fetch(self, url: str, on_end: Callable[[bool], None]) -> None:
-        name = url.partition(CONTENT)[2].partition("?")[0]
-        self._follow(Visit(name, "", on_end=on_end), url)
-
-    def _follow(self, visit: Visit, url: str) -> None:
-        world, place = self.world, url.split("/")[2]
-        visit = visit._replace(ticket=url.rpartition("ticket=")[2])
-        if visit.on_end is bool:
-            world.note("sends a viewer of %s to %s", visit.name, place)
-            if world.happens(0.05):
-                return
-        if place == CENTER:
-            world.after(world.delay(CENTER), self._visit_center, visit)
-        else:
-            self.edges[place].process.after(world.delay(), self.edges[place].receive, visit)
-        if visit.on_end is not bool:
-            world.after(5, visit.on_end, False)
-
-    def _visit_center(self, visit: Visit) -> None:
-        world, version = self.world, version_in(visit.ticket.split(".")[-3])
-        world.check_bytes(visit.name, version, visit.oldest_allowed)
-        is_sent = world.connects(CENTER, CENTER) and self.center.sends(visit.name, version)
-        world.after(0.2 * world.random.random(), visit.on_end, is_sent)
+    def _count_terms(self, leader: CoordinatorMachine) -> None:
+        if self._last_term and leader.region is not self._last_term[1]:
+            self.world.reached["new terms" if leader is self._last_term[0] else "failovers"] += 1
+        self._last_term = leader, leader.region

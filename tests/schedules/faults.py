@@ -1,24 +1,24 @@
-"""What can go wrong. Each fault draws its own victim and length."""
+"""The faults that a schedule chooses from. Each draws its own victim and its own length."""
 
 from collections.abc import Callable
 
 from tests.schedules.cluster import POLICIES, Cluster
-from tests.schedules.edge_model import Edge
-from tests.schedules.host import Host
+from tests.schedules.coordinator_machine import CoordinatorMachine
+from tests.schedules.edge_machine import EdgeMachine
 from tests.schedules.redis_model import Keys
 from tests.schedules.timeline import Process
 from tests.schedules.world import CENTER, REDIS
 
 
 class Faults:
-    """The calm ends those of the network, and the others are over by `end`."""
+    """Faults of the network last until the storm is over, and all others are over by `end`."""
 
     def __init__(self, cluster: Cluster, end: float) -> None:
         self._cluster, self._world, self._end = cluster, cluster.world, end
         self._random = cluster.world.random
 
     def break_link(self) -> None:
-        if link := (edge := self._edge()).link:
+        if link := (edge := self._edge()).client.link:
             self._world.note("the link of %s breaks", edge.name)
             link.sever()
 
@@ -29,32 +29,33 @@ class Faults:
         edge, is_wiped = self._edge(), self._random.random() < 0.3
         self._world.note("%s is killed%s", edge.name, ", and loses its disk" * is_wiped)
         edge.kill()
-        disk = [{} for _ in edge.disk] if is_wiped else edge.disk
-        self._world.after(self._seconds(1), self._cluster.start_edge, edge.name, disk)
+        if is_wiped:
+            edge.disk.clear()
+        self._world.after(self._seconds(1), edge.start)
 
     def freeze_edge(self) -> None:
         self._freeze(self._edge().process)
 
     def damage_replicas(self) -> None:
         self._world.note("the replicas of %s are damaged", (edge := self._edge()).name)
-        for server in edge.servers:
-            server.damaged = list(server.stored.values())
+        for file in edge.content_files():
+            file.damaged_at = self._random.randrange(len(file.data) or 1)
 
     def change_content(self) -> None:
-        name = self._random.choice(list(self._cluster.center.generations))
+        name = self._random.choice(list(self._cluster.files.bodies))
         self._world.note("%s changes at its source", name)
-        self._cluster.center.change(name)
-        self._cluster.center.read_directory()
+        self._cluster.files.change(name)
+        self._cluster.center.notice_changes()
 
     def change_policy(self) -> None:
-        if (host := self._leader()).region is not None:
+        if (leader := self._leader()).region is not None:
             self._world.note("the policy becomes %s", name := self._random.choice(list(POLICIES)))
-            host.process.start(host.coordinator.change_policy(POLICIES[name]))
+            leader.process.start(leader.coordinator.leadership.term.change_policy(POLICIES[name]))
 
     def purge(self) -> None:
-        if self._cluster.has_origin and (host := self._leader()).region is not None:
-            names = list(self._cluster.center.generations)
-            self._cluster.purge(host, self._random.choice((names, names[:2], names[:1])))
+        if self._cluster.has_origin and (leader := self._leader()).region is not None:
+            names = list(self._cluster.files.bodies)
+            self._cluster.purge(leader, self._random.choice((names, names[:2], names[:1])))
 
     def stop_redis(self) -> None:
         self._cut(REDIS, REDIS, 2)
@@ -81,40 +82,40 @@ class Faults:
         self._slow_down(CENTER)
 
     def kill_leader(self) -> None:
-        self._world.note("%s is killed", (host := self._leader()).name)
-        host.kill()
-        self._world.after(self._seconds(4), host.start)
+        self._world.note("%s is killed", (leader := self._leader()).name)
+        leader.kill()
+        self._world.after(self._seconds(4), leader.start)
 
     def stop_leader(self) -> None:
-        if (host := self._leader()).region is not None:
-            self._world.note("%s gets SIGTERM", host.name)
-            host.process.start(host.stop())
+        if (leader := self._leader()).region is not None:
+            self._world.note("%s gets SIGTERM", leader.name)
+            leader.process.start(leader.stop())
 
     def freeze_leader(self) -> None:
         self._freeze(self._leader().process, 12)
 
     def cut_off_leader(self) -> None:
-        """From Redis, and perhaps from more. It goes on as if it led."""
-        host, seconds = self._leader(), self._random.uniform(0, 30)
+        """Cut the leader off from Redis, and perhaps from more. It goes on as if it still led."""
+        leader, seconds = self._leader(), self._random.uniform(0, 30)
         others = [name for name in (CENTER, *self._cluster.edges) if self._random.random() < 0.6]
-        self._world.note("%s is cut off from %s for %.1f s", host.name, [REDIS, *others], seconds)
+        self._world.note("%s is cut off from %s for %.1f s", leader.name, [REDIS, *others], seconds)
         for other in (REDIS, *others):
-            self._world.cut(host.name, other, seconds)
+            self._world.cut(leader.name, other, seconds)
         if self._random.random() < 0.25:
             self.cut_off_center()
 
     def cut_off_center(self) -> None:
-        self._cut(self._random.choice(self._cluster.hosts).name, CENTER, 30)
+        self._cut(self._random.choice(self._cluster.coordinators).name, CENTER, 30)
 
-    def _edge(self) -> Edge:
+    def _edge(self) -> EdgeMachine:
         return self._random.choice(list(self._cluster.edges.values()))
 
-    def _leader(self) -> Host:
-        """Of two, mostly the true one."""
-        hosts = self._cluster.leaders or self._cluster.hosts[:1]
-        if len(hosts) > 1 and self._random.random() < 0.8:
-            return min(hosts, key=lambda host: host.coordinator.store.lock_age)
-        return self._random.choice(hosts)
+    def _leader(self) -> CoordinatorMachine:
+        """Draw a leader. If there are two, this is mostly the one that has the lock."""
+        leaders = self._cluster.leaders or self._cluster.coordinators[:1]
+        if len(leaders) > 1 and self._random.random() < 0.8:
+            return min(leaders, key=lambda leader: leader.coordinator.store.lock_age)
+        return self._random.choice(leaders)
 
     def _seconds(self, most: float) -> float:
         return max(min(most * self._random.random(), self._end - self._world.timeline.now), 0)

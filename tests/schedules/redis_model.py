@@ -6,21 +6,23 @@ from typing import Any, Self
 
 from redis.exceptions import WatchError
 
-from coordinator.state import store
-from tests.schedules.timeline import Process, Timeline
+from coordinator.state import region_store
+from tests.schedules.timeline import Process, Timeline, settle
 from tests.schedules.world import REDIS, World
 
 _PATIENCE_SECONDS = 1.5
+_INSTANT_SECONDS = 0.019
+"""A quicker request is answered with nothing happening meanwhile, which is cheapest to play."""
 
 
 class Keys:
-    """One method for each command."""
+    """The data of one server, with a method for each command."""
 
     def __init__(self, timeline: Timeline) -> None:
         self.values: dict[str, Any] = {}
         self.expiries: dict[str, float] = {}
         self.writes: dict[str, int] = {}
-        """Of strings, which are all that is watched."""
+        """How often each string has been written. The store watches no other kind of key."""
         self._timeline = timeline
 
     def copy(self) -> "Keys":
@@ -62,9 +64,9 @@ class Keys:
 
     def eval(self, script: str, count: int, lock: str, holder: str, px: int = 0) -> int | None:
         is_free_or_own = self.get(lock) in (None, holder)
-        if script == store._GIVE_UP:
+        if script == region_store._GIVE_UP:
             return self.unlink(lock) if is_free_or_own else None
-        assert script == store._TAKE
+        assert script == region_store._TAKE
         return int(self.set(lock, holder, px)) if is_free_or_own else None
 
     def hset(self, key: str, mapping: dict[str, Any]) -> None:
@@ -117,7 +119,7 @@ class Redis:
         self.keys, self._has_lost_writes = keys, True
 
     def note_command(self, client: "Client", name: str, outcome: Any) -> None:
-        """Another leader, or the same one reading it anew, builds on what has lost writes."""
+        """Excuse the purges if a new term is about to build on data that has lost writes."""
         is_takeover = name == "hscan" or (name == "eval" and outcome and client is not self._writer)
         if self._has_lost_writes and is_takeover:
             self.world.forgive_purges()
@@ -130,7 +132,7 @@ class Redis:
 
 
 class Client:
-    """It is its own pool of connections."""
+    """A client with the interface of redis-py's, which also serves as its pool of connections."""
 
     def __init__(self, server: Redis, process: Process) -> None:
         self.server, self.connection_pool, self._process = server, self, process
@@ -143,8 +145,30 @@ class Client:
     def pipeline(self, transaction: bool = True) -> "Pipeline":
         return Pipeline(self)
 
-    def ask(self, work: Callable[[], Any]) -> Any:
-        return self.server.world.ask(self._process, self.server.process, work, _PATIENCE_SECONDS)
+    async def ask(self, work: Callable[[], Any]) -> Any:
+        """Have the server do some work. The request or its answer may be lost, or be too late."""
+        world, caller = self.server.world, self._process
+        if not caller.is_alive:
+            raise ConnectionError
+        there, is_open = world.delay(REDIS), world.connects(caller.name, REDIS)
+        if is_open and there < _INSTANT_SECONDS:
+            return work()
+        if not is_open and world.random.random() < 0.5:
+            raise ConnectionError
+        future = caller.create_future()
+
+        def arrive() -> None:
+            outcome = work()
+            if world.connects(caller.name, REDIS):
+                caller.after(world.delay(REDIS), settle, future, outcome)
+
+        if is_open:
+            self.server.process.after(there, arrive)
+        timer = caller.after(_PATIENCE_SECONDS, settle, future, TimeoutError())
+        try:
+            return await future
+        finally:
+            timer.cancel()
 
     def make_connection(self) -> None:
         pass

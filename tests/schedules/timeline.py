@@ -1,15 +1,16 @@
-"""Simulated time, and the processes that live in it. Each is an event loop with its own clock."""
+"""Simulated time, and the processes that live in it. Each is an event loop with a clock."""
 
 import asyncio
+import contextlib
 import heapq
 import itertools
 from collections import deque
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
 _EPOCH = 1.8e9
 _PROMPT_SECONDS = 0.05
-"""Shorter timers are never late."""
+"""A timer that is shorter than this is never late."""
 
 
 class Call:
@@ -40,6 +41,15 @@ class Timeline:
         heapq.heappush(self._timers, (when, next(self._order), call))
         return call
 
+    @contextlib.contextmanager
+    def inside(self, process: "Process") -> Iterator[None]:
+        """Run the block as that process, with its clock."""
+        before, self.running = self.running, process
+        try:
+            yield
+        finally:
+            self.running = before
+
     def run_for(self, seconds: float) -> None:
         end, ready, timers = self.now + seconds, self.ready, self._timers
         asyncio._set_running_loop(self.running)
@@ -59,11 +69,12 @@ class Timeline:
                     asyncio._set_running_loop(process)
                 call.function(*call.arguments)
         finally:
+            self.running = self.outside
             asyncio._set_running_loop(None)
         self.now = end
 
     def thaw(self, process: "Process") -> None:
-        """What it has put off is due at once."""
+        """End a freeze, and make all the timers of that process due at once."""
         process.frozen_until = 0.0
         for _, _, call in sorted(each for each in self._timers if each[2].process is process):
             if call.function is not None:
@@ -72,10 +83,13 @@ class Timeline:
 
 
 class Process(asyncio.AbstractEventLoop):
-    """Its timers take at least `pace` seconds, as on a busy machine. That spares idle turns."""
+    """An event loop whose timers may be late, as on a busy machine, which spares idle turns."""
 
-    def __init__(self, timeline: Timeline, name: str, skew: float = 0, pace: float = 0) -> None:
-        self.timeline, self.name, self.skew, self.pace = timeline, name, skew, pace
+    def __init__(
+        self, timeline: Timeline, name: str, skew: float = 0, least_timer_seconds: float = 0
+    ) -> None:
+        self.timeline, self.name, self.skew = timeline, name, skew
+        self.least_timer_seconds, self.thread_seconds = least_timer_seconds, _PROMPT_SECONDS
         self.frozen_until, self.is_alive = 0.0, True
         self._tasks: dict[asyncio.Task[Any], None] = {}
 
@@ -83,12 +97,12 @@ class Process(asyncio.AbstractEventLoop):
         return self.timeline.add(self.timeline.now + seconds, Call(self, function, arguments))
 
     def start(self, work: Coroutine[Any, Any, Any]) -> None:
-        """What it raises ends the schedule."""
+        """Run a coroutine as a task. Any error that it raises ends the schedule."""
         self._tasks[task := self.create_task(work)] = None
         task.add_done_callback(self._on_done)
 
     def kill(self) -> None:
-        """Its tasks unwind, but nobody hears from them."""
+        """Cancel the tasks. They unwind, but the network and the disk take nothing from them."""
         self.is_alive = False
         if self.frozen_until > self.timeline.now:
             self.timeline.thaw(self)
@@ -107,8 +121,10 @@ class Process(asyncio.AbstractEventLoop):
         self.timeline.ready.append(call := Call(self, callback, args))
         return call
 
+    call_soon_threadsafe = call_soon
+
     def call_later(self, delay: float, callback: Any, *args: Any, context: Any = None) -> Any:
-        seconds = max(delay, self.pace if delay >= _PROMPT_SECONDS else 0)
+        seconds = max(delay, self.least_timer_seconds if delay >= _PROMPT_SECONDS else 0)
         return self.timeline.add(self.timeline.now + seconds, Call(self, callback, args))
 
     def call_at(self, when: float, callback: Any, *args: Any, context: Any = None) -> Any:
@@ -123,8 +139,15 @@ class Process(asyncio.AbstractEventLoop):
     def run_in_executor(self, executor: Any, func: Any, *args: Any) -> asyncio.Future[Any]:
         """A thread's work is done at once, and its result comes a little later."""
         future = self.create_future()
-        self.after(_PROMPT_SECONDS, settle, future, func(*args))
+        try:
+            outcome = func(*args)
+        except Exception as error:
+            outcome = error
+        self.after(self.thread_seconds, settle, future, outcome)
         return future
+
+    def is_closed(self) -> bool:
+        return False
 
     def get_debug(self) -> bool:
         return False
@@ -134,6 +157,7 @@ class Process(asyncio.AbstractEventLoop):
 
 
 def settle(future: asyncio.Future[Any], outcome: Any) -> None:
+    """Give a future its result or its exception, unless it has been cancelled or settled."""
     if future.done():
         return
     if isinstance(outcome, Exception):

@@ -1,0 +1,152 @@
+"""The viewers, who follow redirects as real clients do, and judge the bytes that they get."""
+
+import asyncio
+import itertools
+from dataclasses import dataclass, field
+
+from cdn_core.http_caching.conditions import content_range
+from cdn_core.protocol.urls import CONTENT, ONWARD, RELAY
+from cdn_core.web.client import NETWORK_ERRORS
+from tests.schedules.coordinator_machine import TICKET_SECONDS
+from tests.schedules.data_center_model import Files
+from tests.schedules.network import TIMEOUTS, Answer, Client, Network, Pause
+
+_PATIENCE_SECONDS = 6
+_MOST_URLS = 3
+"""A viewer is sent from the coordinator to a holder, and from there onwards at most once."""
+_RANGE_START = 10
+"""Even the smallest content has enough bytes after this offset to tell its generation."""
+
+
+@dataclass(frozen=True)
+class Habits:
+    """How a viewer behaves. By default it is prompt, and reads one whole content."""
+
+    is_relayed: bool = False
+    wants_range: bool = False
+    seconds_per_hop: float = 0.0
+    pause: Pause | None = None
+    ignores_redirect: bool = False
+    leaves_early: bool = False
+    reuses_url: bool = False
+    """It asks again at the URL that has served it, as a player does for a later range."""
+
+
+@dataclass
+class Visit:
+    """One request of a viewer, with all its redirects."""
+
+    number: int
+    name: str
+    habits: Habits
+    oldest_allowed: int
+    """The first generation that no purge had covered when the request was made."""
+    amnesties: int
+    must_succeed: bool
+    urls: list[str] = field(default_factory=list)
+    body: bytes = b""
+    is_complete: bool = False
+
+
+class Viewers:
+    def __init__(self, network: Network, files: Files) -> None:
+        self.process, self.under_way = network.world.spawn("viewer"), 0
+        self._world, self._files, self._numbers = network.world, files, itertools.count(1)
+        self._client = Client(network, self.process)
+
+    def draw_habits(self) -> Habits:
+        random = self._world.random
+        seconds = random.choice((0.1, 0.5, 0.5, 0.8, 1.2 * TIMEOUTS.idle_seconds))
+        pause = Pause(random.choice((0, 0, 1)), seconds)
+        return Habits(
+            is_relayed=random.random() < 0.1,
+            wants_range=random.random() < 0.15,
+            seconds_per_hop=random.uniform(0.5, 1.5) * TICKET_SECONDS * (random.random() < 0.1),
+            pause=pause if random.random() < 0.15 else None,
+            ignores_redirect=self._world.happens(0.05),
+            leaves_early=self._world.happens(0.05),
+            reuses_url=random.random() < 0.1,
+        )
+
+    def view(self, name: str, coordinator: str, habits: Habits) -> Visit:
+        route = RELAY if habits.is_relayed else CONTENT
+        return self.ask(name, f"http://{coordinator}{route}{name}", habits)
+
+    def ask(self, name: str, url: str, habits: Habits) -> Visit:
+        """Begin a request at this URL. The visit that is returned is filled in as time passes."""
+        world, oldest = self._world, self._world.purged.get(name, 0)
+        visit = Visit(next(self._numbers), name, habits, oldest, world.amnesties, world.is_settled)
+        self.under_way += 1
+        self.process.start(self._run(visit, url))
+        return visit
+
+    async def _run(self, visit: Visit, url: str) -> None:
+        world, habits = self._world, visit.habits
+        try:
+            async with asyncio.timeout(_PATIENCE_SECONDS):
+                outcome = await self._follow(visit, url)
+        except NETWORK_ERRORS as error:
+            outcome = f"fails with {error!r}"
+        finally:
+            self.under_way -= 1
+        world.note("%d %s", visit.number, outcome)
+        world.reached["whole bodies" if visit.is_complete else "failed visits"] += 1
+        if visit.must_succeed and not visit.is_complete:
+            world.fail("content", f"in a settled cluster, a viewer of {visit.name} {outcome}")
+        if visit.is_complete:
+            world.reached["relayed bodies"] += habits.is_relayed
+            world.reached["bodies for late viewers"] += habits.seconds_per_hop > TICKET_SECONDS
+            world.reached["redirects onwards"] += visit.urls[-1].endswith(ONWARD)
+            world.reached["bodies at a reused URL"] += "ticket=" in url
+            if habits.reuses_url and world.is_stormy:
+                self.ask(
+                    visit.name, visit.urls[-1], Habits(wants_range=world.random.random() < 0.5)
+                )
+
+    async def _follow(self, visit: Visit, url: str) -> str:
+        """Follow the redirects and read the body. Return the outcome in words, for the trace."""
+        world, habits = self._world, visit.habits
+        fields = [("range", f"bytes={_RANGE_START}-")] * habits.wants_range
+        while True:
+            world.note("%d asks %s", visit.number, url)
+            if url in visit.urls:
+                world.fail("redirects", f"a viewer sees {url} twice")
+            elif len(visit.urls) == _MOST_URLS:
+                world.fail("redirects", f"a viewer is redirected {_MOST_URLS} times")
+            visit.urls.append(url)
+            async with await self._client.request("GET", url, fields, pause=habits.pause) as answer:
+                if answer.status in (200, 206):
+                    return await self._read(visit, answer)
+                if answer.status != 307:
+                    return f"gets a {answer.status}: {(await answer.text()).strip()}"
+            if habits.ignores_redirect:
+                return "ignores its redirect"
+            url = answer.headers["location"]
+            await asyncio.sleep(habits.seconds_per_hop)
+
+    async def _read(self, visit: Visit, answer: Answer) -> str:
+        stated = content_range(list(answer.headers.items()))
+        start, _, size = stated or (0, 0, answer.content_length)
+        while piece := await answer.read(size):
+            visit.body += piece
+            self._judge(visit, start, size)
+            if visit.habits.leaves_early:
+                return "leaves"
+        if start + len(visit.body) != size:
+            self._world.fail("bytes", f"a viewer of {visit.name} gets a range that ends early")
+        visit.is_complete = True
+        return f"has all {len(visit.body)} bytes"
+
+    def _judge(self, visit: Visit, start: int, size: int) -> None:
+        """All that has arrived must be part of one generation, which no purge had covered."""
+        world, name = self._world, visit.name
+        matching = [
+            generation
+            for generation, body in enumerate(self._files.bodies[name], 1)
+            if len(body) == size and body.startswith(visit.body, start)
+        ]
+        if not matching:
+            world.fail("bytes", f"a viewer gets bytes that are no version of {name}")
+        elif matching[-1] < visit.oldest_allowed and visit.amnesties == world.amnesties:
+            what = f"generation {matching[-1]} of {name}"
+            world.fail("purge", f"a request made after its purge gets {what}")
