@@ -30,7 +30,7 @@ _FLEET = [
 _TRAFFIC = {"stream_rate": "4 kbit/s", "service_seconds": 0.2}
 """A content of the mean size takes 0.2 s, and the rack's upload is enough for two streams."""
 _FILES = {"contents": CONTENTS, "size": 100}
-_ORIGIN = {"origin": "http://origin/", "size": 100}
+_ORIGIN = {"origin": "http://origin/", "size": 100, "origin_timeout": 1}
 KINDS: dict[str, dict[str, Any]] = {
     "the paper's servers": {"cluster": {"servers": 3, "slots": 2}, "catalog": _FILES},
     "a fleet in bytes": {"cluster": {"fleet": _FLEET}, "catalog": _FILES},

@@ -54,6 +54,8 @@ class Files:
         self.bodies: dict[str, list[bytes]] = {str(number): [] for number in range(contents)}
         self.lifetimes: tuple[float, ...] = 0.5, 60, 60
         """A web server draws from these how long each of its responses is fresh."""
+        self.read_seconds, self.hang_ups = 0.0, 0
+        """A staged test can make every read this much slower, and so many reads fail."""
         self._world, self._mean_size = world, mean_size
         for name in self.bodies:
             self.change(name)
@@ -128,13 +130,15 @@ class DataCenterMachine:
 class _SlowSource(Source):
     """It gives a body in small pieces, each after a wait, and may break off during the storm."""
 
-    def __init__(self, world: World, body: bytes) -> None:
-        self.body, self._world = body, world
+    def __init__(self, world: World, files: Files, body: bytes) -> None:
+        self.body, self._world, self._files = body, world, files
 
     async def read(self, offset: int, most: int) -> bytes:
-        world = self._world
-        await asyncio.sleep(_LONGEST_READ_SECONDS * world.random.random() * world.is_stormy)
-        if world.happens(0.04):
+        world, files = self._world, self._files
+        seconds = _LONGEST_READ_SECONDS * world.random.random() * world.is_stormy
+        await asyncio.sleep(seconds + files.read_seconds)
+        if files.hang_ups or world.happens(0.04):
+            files.hang_ups = max(files.hang_ups - 1, 0)
             raise SourceError("the origin has hung up")
         return self.body[offset : offset + min(most, _PIECE_BYTES)]
 
@@ -164,7 +168,7 @@ class _Directory(ListedOrigin):
         return {name: self._files.describe(name) for name in self._bodies}
 
     def _source(self, content: Content) -> Source:
-        return _SlowSource(self._world, self._bodies[content.id])
+        return _SlowSource(self._world, self._files, self._bodies[content.id])
 
 
 class _Gateway(Origin):
@@ -188,14 +192,14 @@ class _Gateway(Origin):
         if not lookup.may_store:
             return self._for_one_viewer(name, 200)
         content = self._files.describe(name)
-        if response is None or _generation_of(response.version) != self._files.generation(name):
+        if response is None or generation_of(response.version) != self._files.generation(name):
             response = self._download(content)
         update = {"edition": response.version, "digest": response.digest}
         return Found(content=content.model_copy(update=update), spelled=name, response=response)
 
     async def open(self, request: Request, target: Target, ticket: Ticket, exact: bool) -> Response:
         world, name, version = self._world, target.content_id, ticket.version
-        is_there = _generation_of(version) == self._files.generation(name)
+        is_there = generation_of(version) == self._files.generation(name)
         is_there |= self._kept_until.get((name, version), 0) > world.timeline.now
         self._report(name, version, is_there)
         if not is_there:
@@ -204,7 +208,7 @@ class _Gateway(Origin):
             return self._for_one_viewer(name, 200)
         content = Content(id=name, size=ticket.size, digest="", type="", edition=version)
         head = holders_head(request, content, ticket)
-        leg = Leg(_SlowSource(world, self._body_of(name, version)), head.stop)
+        leg = Leg(_SlowSource(world, self._files, self._body_of(name, version)), head.stop)
         return _sometimes_corrupted(world, ticket, Response(head, leg))
 
     def count_sent(self, ticket: Ticket, sent_bytes: int) -> bool:
@@ -241,7 +245,7 @@ class _Gateway(Origin):
     def _for_one_viewer(self, name: str, status: int) -> Response:
         body = self._files.bodies[name][-1] if status == 200 else b""
         fields = [("content-length", str(len(body))), cache_status("passed")]
-        leg = Leg(_SlowSource(self._world, body), len(body))
+        leg = Leg(_SlowSource(self._world, self._files, body), len(body))
         return Response(Head(status, fields, 0, len(body)), leg)
 
     def _report(self, name: str, version: str, is_there: bool) -> None:
@@ -249,8 +253,9 @@ class _Gateway(Origin):
         self._outbox.report(name, version, digest if is_there else None)
 
     def _body_of(self, name: str, version: str) -> bytes:
-        return self._files.bodies[name][_generation_of(version) - 1]
+        return self._files.bodies[name][generation_of(version) - 1]
 
 
-def _generation_of(version: str) -> int:
+def generation_of(version: str) -> int:
+    """The generation that a version of a web server's content stands for."""
     return int(version.partition("g")[2])

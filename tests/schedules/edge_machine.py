@@ -32,7 +32,7 @@ class EdgeMachine:
 
     @property
     def is_at_rest(self) -> bool:
-        """Whether the edge has joined on a link that is quiet, and is neither sending nor copying."""
+        """Whether the edge has joined on a quiet link, and is neither sending nor copying."""
         link, is_joined = self.client.link, self.edge.link_state.status.name == JOINED
         is_busy = self.host.busy or any(server.incoming for server in self.host.servers)
         return self.process.is_alive and is_joined and link.is_quiet and not is_busy

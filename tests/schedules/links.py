@@ -98,7 +98,7 @@ class EdgeSocket:
         self._link.up.send(frame)
         if frame.count(b'"kind"') == frame.count(b'"pong"'):
             return
-        if world.happens(0.01):
+        if world.happens(0.02):
             world.note("sees its link break")
             self._link.sever()
         if world.happens(0.1):

@@ -116,6 +116,8 @@ class _SystemCalls:
     def preadv(self, descriptor: Descriptor, into: list[bytearray], offset: int, flags: int) -> int:
         if self._world.happens(0.1):
             raise BlockingIOError(errno.EAGAIN, "the page is not cached")
+        if self._world.happens(0.02):
+            descriptor.file.damaged_at = offset
         data = self.pread(descriptor, len(into[0]), offset)
         into[0][: len(data)] = data
         return len(data)

@@ -24,6 +24,7 @@ from tests.schedules.world import World
 TIMEOUTS = Timeouts(stall_seconds=0.3, idle_seconds=2.0)
 
 _CONNECT_SECONDS = 2
+_REPEAT_SECONDS = 3
 
 
 class Service(NamedTuple):
@@ -99,8 +100,9 @@ class _Connection:
 
     def __init__(self, world: World, client: Process, service: Service, pause: Pause | None):
         self.inbox = Inbox(client)
-        self.up = Pipe(world, client, service.process, self._receive)
-        self._down = Pipe(world, service.process, client, self.inbox.put)
+        self.up = Pipe(world, client, service.process, self._receive, self._reset_once_mended)
+        self._down = Pipe(world, service.process, client, self.inbox.put, self._reset_once_mended)
+        self._world, self._client = world, client
         self._service, self._pause = service, pause
         self._unread: list[bytes] | None = None
         """What has been written while the client pauses, or None while it reads."""
@@ -136,6 +138,13 @@ class _Connection:
     def abort(self) -> None:
         self._unread = None
         self.close()
+
+    def _reset_once_mended(self) -> None:
+        """TCP repeats what a cut has lost, so the client is not left in silence once that ends."""
+        if self._world.connects(self._service.process.name, self._client.name):
+            self._client.after(0, self.inbox.put, None)
+        else:
+            self._world.after(_REPEAT_SECONDS, self._reset_once_mended)
 
     def _resume(self) -> None:
         unread, self._unread = self._unread or [], None

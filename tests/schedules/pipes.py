@@ -18,17 +18,25 @@ class Pipe:
     """The message None is the end of the connection."""
 
     def __init__(
-        self, world: World, sender: Process, receiver: Process, take: Callable[[Any], None]
+        self,
+        world: World,
+        sender: Process,
+        receiver: Process,
+        take: Callable[[Any], None],
+        on_cut: Callable[[], None] | None = None,
     ) -> None:
+        """`on_cut` is called when a cut in the network breaks this pipe."""
         self.in_flight: deque[Any] = deque()
         self.is_open = True
         self._world, self._sender, self._receiver, self._take = world, sender, receiver, take
-        self._clear_at = 0.0
+        self._on_cut, self._clear_at = on_cut, 0.0
 
     def send(self, message: Any) -> None:
         world, now, ends = self._world, self._world.timeline.now, (self._sender, self._receiver)
-        if not world.connects(ends[0].name, ends[1].name):
+        if self.is_open and not world.connects(ends[0].name, ends[1].name):
             self.is_open = False
+            if self._on_cut:
+                self._on_cut()
         if self.is_open and (self._sender.is_alive or message is None):
             self.is_open = message is not None
             self._clear_at = max(self._clear_at, now + world.delay(ends[0].name, ends[1].name))

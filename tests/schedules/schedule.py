@@ -140,8 +140,10 @@ def _storm(cluster: Cluster, is_long: bool) -> None:
             world.after(random.uniform(upheaval, end), fault, faults)
     elif random.random() < _PURGING_SHARE:
         world.after(random.uniform(0.2, end), faults.purge)
+    # The first crowd leaves replicas and versions behind, for the faults to act on.
+    first = max(upheaval - 1, 0.3) if is_long else 0.3
     for crowd in range(3):
-        began = random.uniform(0.3, end - 0.3 if crowd else 0.6)
+        began = random.uniform(0.3, end - 0.3) if crowd else first + 0.3 * random.random()
         for name in random.choices(names, range(len(names), 0, -1), k=random.randint(3, 8)):
             habits = cluster.viewers.draw_habits()
             world.after(began + 0.3 * random.random(), cluster.view, name, None, habits)

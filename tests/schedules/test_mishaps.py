@@ -1,24 +1,14 @@
-"""Single mishaps, staged in a calm cluster. The edges raise Violation if an invariant breaks."""
-
-import contextlib
+"""Single mishaps of leaders and of their records, staged in a calm cluster."""
 
 import pytest
 
-from cdn_core.protocol import messages
+from cdn_core.protocol import edge_link
+from cdn_core.protocol.data_center_link import Introduction
 from data_center.leaders import Leaders
-from tests.schedules.cluster import Cluster, scenario_of
 from tests.schedules.redis_model import Keys
-from tests.schedules.schedule import running, settle
-from tests.schedules.world import CENTER, REDIS, World
-
-FOR_LONG = 1000
-
-
-@contextlib.contextmanager
-def calm(kind, policy):
-    with running(Cluster(World(0), scenario_of(kind, policy), pace=0)) as cluster:
-        settle(cluster)
-        yield cluster
+from tests.schedules.schedule import settle
+from tests.schedules.staging import FOR_LONG, calm, versions_stored, wait
+from tests.schedules.world import CENTER, REDIS
 
 
 @pytest.fixture
@@ -29,50 +19,43 @@ def paper():
 
 @pytest.fixture
 def origin():
-    """A leads, and an edge stores a fresh edition of "0"."""
+    """A leads, and an edge stores a fresh version of "0"."""
     with calm("an origin", "pull-through LRU") as cluster:
-        cluster.center.lifetimes = (FOR_LONG,)
         cluster.view("0")
         wait(cluster, 1)
         assert len(versions_stored(cluster, "0")) == 1
         yield cluster
 
 
-def wait(cluster, seconds):
-    cluster.world.timeline.run_for(seconds)
-
-
-def versions_stored(cluster, name):
-    disks = (disk for edge in cluster.edges.values() for disk in edge.disk)
-    return {disk[name].version for disk in disks if name in disk}
-
-
 def depose(cluster, *cut_off_from):
-    """B takes over, and A keeps its edges."""
-    old, new = cluster.hosts
+    """Have B take over while A keeps its edges, and return both."""
+    old, new = cluster.coordinators
     for other in cut_off_from:
         cluster.world.cut(old.name, other, FOR_LONG)
     new.start()
-    wait(cluster, 4)
+    deadline = cluster.world.timeline.now + 10
+    while new.region is None and cluster.world.timeline.now < deadline:
+        wait(cluster, 0.1)
     assert cluster.leaders == [old, new]
     return old, new
 
 
-def purge(cluster, host):
-    """Whether it was answered. If so, every leader has been asked for the content since."""
+def purge(cluster, leader):
+    """Return whether the purge was answered. If so, viewers have asked for the content since."""
     answered = cluster.world.reached["purges"]
-    cluster.purge(host, ["0"])
+    cluster.purge(leader, ["0"])
     wait(cluster, 7)
     assert not cluster.purges_under_way
     return cluster.world.reached["purges"] > answered
 
 
 def lose_a_request(cluster):
-    """The order that follows, which no edge has heard of yet."""
+    """Route requests until one is lost. Return the order that follows, which is not yet sent."""
     region = cluster.leaders[0].region
-    entry = min(region.entries.by_number, key=lambda e: len(region.engine.holding(e.number)))
-    while not (orders := region.mover.take_orders()):
-        region.router.route(entry, entry.size)
+    entry = min(region.catalog.by_number, key=lambda e: len(region.engine.holding(e.number)))
+    with cluster.world.timeline.inside(cluster.leaders[0].process):
+        while not (orders := region.replicator.take_orders()):
+            region.router.route(entry, entry.size)
     return region, orders[0]
 
 
@@ -104,12 +87,13 @@ def test_a_data_center_that_has_forgotten_the_new_leader_does_not_confirm_the_ol
     origin.center.restart()
     origin.world.cut(old.name, CENTER, 0)
     wait(origin, 6)
-    assert old.coordinator.origin.problem is None
-    assert not old.coordinator.surely_leads
+    assert old.coordinator.data_center.problem is None
+    with origin.world.timeline.inside(old.process):
+        assert not old.coordinator.leadership.term.lease.is_sure()
 
 
 def test_a_purge_waits_for_the_old_leader_even_if_redis_has_forgotten_it(origin):
-    old, new = origin.hosts
+    old, new = origin.coordinators
     for other in (REDIS, CENTER):
         origin.world.cut(old.name, other, FOR_LONG)
     origin.redis.replace_by(Keys(origin.world.timeline))
@@ -122,7 +106,7 @@ def test_a_late_word_from_the_old_leader_does_not_outlast_its_next():
     leaders = Leaders()
 
     def hear(holder, lock_age):
-        caller = messages.Introduction(region="r", url="http://a", holder=holder, lock_age=lock_age)
+        caller = Introduction(region="r", url="http://a", holder=holder, lock_age=lock_age)
         return leaders.hear(caller).holder
 
     assert hear("b", 60) == "b"
@@ -132,52 +116,56 @@ def test_a_late_word_from_the_old_leader_does_not_outlast_its_next():
 
 def test_a_busy_server_that_joins_is_not_made_the_source_of_a_copy(paper):
     region = paper.leaders[0].region
-    entry = next(e for e in region.entries.by_number if len(region.engine.holding(e.number)) == 1)
+    entry = next(e for e in region.catalog.by_number if len(region.engine.holding(e.number)) == 1)
     while not region.engine.column("awaits_peer")[entry.number]:
         region.router.route(entry, entry.size)
     name = entry.content.id
-    hello = messages.Hello(
-        protocol=messages.PROTOCOL,
+    hello = edge_link.Hello(
+        protocol=edge_link.PROTOCOL,
         node="busy",
         url="http://busy",
         session="1",
         now=0,
         inventories=[{name: entry.version}, {}],
-        services=[messages.Service(server=0, serial=1000, content=name)],
+        services=[edge_link.BusyStream(server=0, serial=1000, content=name)],
     )
-    assert list(region.join(hello).leases) == [1000]
+    assert list(region.edges.join(hello).leases) == [1000]
 
 
 def test_a_victim_that_was_dropped_is_not_counted_again_when_its_order_is_called_off(paper):
     region, order = lose_a_request(paper)
     server, victim = order.server, order.victims[0]
-    region.receive(server.node, messages.Dropped(server=server.index, content=victim.content.id))
+    region.edges.receive(
+        server.node, edge_link.Dropped(server=server.index, content=victim.content.id)
+    )
     region.call_off_orders()
     assert victim.number not in region.engine.inventory(server.id)
 
 
 @pytest.mark.parametrize("arrived", [True, False])
 @pytest.mark.parametrize("is_sent", [True, False])
-def test_a_report_of_an_earlier_copy_leaves_the_books_true(paper, arrived, is_sent):
+def test_a_report_of_an_earlier_copy_leaves_the_records_true(paper, arrived, is_sent):
     region, order = lose_a_request(paper)
     server, name = order.server, order.entry.content.id
-    region.mover.carry_out([order] * is_sent)
-    region.receive(server.node, messages.Copied(server=server.index, content=name, arrived=arrived))
+    region.replicator.carry_out([order] * is_sent)
+    region.edges.receive(
+        server.node, edge_link.Copied(server=server.index, content=name, arrived=arrived)
+    )
     paper.world.cut(CENTER, CENTER, 0.3 * arrived)
-    region.mover.carry_out([order])
+    region.replicator.carry_out([order])
     wait(paper, 1)
     settle(paper)
-    is_stored = name in paper.edges[server.node.name].disk[server.index]
+    is_stored = name in paper.edges[server.node.name].stored(server.index)
     assert is_stored == (order.entry.number in region.engine.inventory(server.id))
 
 
-def test_a_replica_that_is_reported_dropped_again_is_not_left_off_the_books():
+def test_a_replica_that_is_reported_dropped_again_is_not_left_off_the_record():
     with calm("an origin", "pull-through LRU") as cluster:
         cluster.view("0")
         wait(cluster, 1)
         region = cluster.leaders[0].region
-        [number] = region.engine.holding(region.entries.by_id["0"].number)
-        server = region.roster.servers[number]
-        region.receive(server.node, messages.Dropped(server=server.index, content="0"))
+        [number] = region.engine.holding(region.catalog.by_id["0"].number)
+        server = region.membership.servers[number]
+        region.edges.receive(server.node, edge_link.Dropped(server=server.index, content="0"))
         wait(cluster, 1)
         assert not versions_stored(cluster, "0")

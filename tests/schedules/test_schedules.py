@@ -8,10 +8,16 @@ from collections import Counter
 
 import pytest
 
-from coordinator.catalog.version_table import OpenEntries
-from coordinator.routing.replication import Mover
-from coordinator.routing.router import Router
-from coordinator.service import Coordinator
+from cdn_core.protocol.urls import CONTENT
+from cdn_core.serving.failover import Failover
+from cdn_core.serving.holder import Holder
+from cdn_core.storage import blocks
+from coordinator.catalog.version_table import VersionTable
+from coordinator.leading.leader_lease import LeaderLease
+from coordinator.routing.releases import Releases
+from coordinator.routing.replication import Replicator
+from edge_server.storage import disk_cache
+from edge_server.streams import Stream
 from tests.schedules.cluster import KINDS, POLICIES, Cluster
 from tests.schedules.schedule import Setting, run
 
@@ -36,6 +42,12 @@ def test_the_schedules_reach_what_they_are_meant_to_try(outcomes):
     floors |= dict.fromkeys(("failed copies", "repeated messages"), 0.12)
     floors |= dict.fromkeys(("purges", "failovers", "dropped replicas", "lost frames"), 0.03)
     floors |= dict.fromkeys(("new terms", "peer uploads"), 0.02)
+    floors |= dict.fromkeys(("relayed bodies", "bodies for late viewers"), 0.2)
+    floors |= dict.fromkeys(("bodies at a reused URL", "redirects onwards"), 0.1)
+    floors |= dict.fromkeys(("reroutes after a pause", "fills that fail while followed"), 0.04)
+    floors |= dict.fromkeys(("reroutes after a failure", "hits on a fill"), 0.02)
+    floors |= dict.fromkeys(("fills evicted while followed", "corrupted copies"), 0.01)
+    floors["views at a follower"] = 0.015
     floors["views with two leaders"] = 0.003
     assert not [name for name, share in floors.items() if schedules[name] < share * len(SEEDS)]
 
@@ -55,48 +67,99 @@ def test_a_failure_names_the_command_that_replays_it_in_any_process(monkeypatch)
 
 
 def test_a_lease_that_is_freed_early_exceeds_the_streams(monkeypatch):
-    reclaim = Router.reclaim
+    reclaim = Releases.reclaim
 
-    def too_soon(router, node, pong):
-        reclaim(router, node, pong.model_copy(update={"busy": [], "now": pong.now + 1000}))
+    def too_soon(releases, node, pong):
+        reclaim(releases, node, pong.model_copy(update={"busy": [], "now": pong.now + 1000}))
 
-    monkeypatch.setattr(Router, "reclaim", too_soon)
+    monkeypatch.setattr(Releases, "reclaim", too_soon)
     assert "finds all streams" in first_break_of("streams")
 
 
 def test_an_eviction_that_is_not_sent_exceeds_the_storage(monkeypatch):
-    monkeypatch.setattr(Mover, "_evict", lambda *arguments: None)
-    assert "needs" in first_break_of("storage")
+    monkeypatch.setattr(Replicator, "_evict", lambda *arguments: None)
+    assert "has no room" in first_break_of("storage")
 
 
 @pytest.mark.parametrize("sign", ["is taken to store", "a viewer was sent to"])
-def test_a_failed_copy_that_is_counted_misleads_the_books_and_then_a_viewer(monkeypatch, sign):
-    on_copied = Mover.on_copied
-    monkeypatch.setattr(Mover, "on_copied", lambda *about, arrived: on_copied(*about, arrived=True))
+def test_a_failed_copy_that_is_counted_misleads_the_records_and_then_a_viewer(monkeypatch, sign):
+    on_copied = Replicator.on_copied
+    monkeypatch.setattr(
+        Replicator, "on_copied", lambda *about, arrived: on_copied(*about, arrived=True)
+    )
     if "viewer" in sign:
-        monkeypatch.setattr(Cluster, "check_books", lambda cluster: None)
+        monkeypatch.setattr(Cluster, "check_records", lambda cluster: None)
     assert sign in first_break_of("content")
 
 
 def test_a_purge_that_is_not_saved_comes_back(monkeypatch):
-    add_changes = OpenEntries.add_changes
+    add_changes = VersionTable.add_changes
 
-    def without_removals(entries, changes, most):
-        add_changes(entries, changes, most)
+    def without_removals(table, changes, most):
+        add_changes(table, changes, most)
         changes.dropped_contents, changes.clears_contents = [], False
 
-    monkeypatch.setattr(OpenEntries, "add_changes", without_removals)
+    monkeypatch.setattr(VersionTable, "add_changes", without_removals)
     assert "after its purge" in first_break_of("purge", long_ones_with_an_origin())
 
 
 def test_a_deposed_leader_that_has_no_doubts_serves_what_was_purged(monkeypatch):
-    monkeypatch.setattr(Coordinator, "surely_leads", True)
+    monkeypatch.setattr(LeaderLease, "is_sure", lambda lease: True)
     assert "after its purge" in first_break_of("purge", long_ones_with_an_origin())
 
 
 def test_an_unclaimed_ticket_that_is_never_reclaimed_keeps_the_cluster_from_rest(monkeypatch):
-    monkeypatch.setattr(Router, "reclaim", lambda *arguments: None)
+    monkeypatch.setattr(Releases, "reclaim", lambda *arguments: None)
     assert "no rest" in first_break_of("settling")
+
+
+def test_a_holder_that_sends_a_late_viewer_back_shows_it_a_url_twice(monkeypatch):
+    async def send_back(holder, viewer):
+        coordinator = holder.routes(viewer.target.region).coordinator()
+        viewer.writer.redirect(f"{coordinator}{CONTENT}{viewer.target.spelled}")
+
+    monkeypatch.setattr(Holder, "_find_route", send_back)
+    assert "twice" in first_break_of("redirects")
+
+
+def test_a_rest_that_starts_at_the_wrong_offset_is_no_version(monkeypatch):
+    next_leg = Failover.next_leg
+
+    async def one_byte_early(failover, head, offset, error):
+        leg = await next_leg(failover, head, offset, error)
+        read = leg.source.read
+        leg.source.read = lambda at, most: read(max(at - 1, 0), most)
+        return leg
+
+    monkeypatch.setattr(Failover, "next_leg", one_byte_early)
+    assert "no version" in first_break_of("bytes")
+
+
+def test_a_block_that_is_not_checked_lets_damage_reach_a_viewer(monkeypatch):
+    monkeypatch.setattr(blocks, "crc32", lambda *arguments: 0)
+    assert "no version" in first_break_of("bytes")
+
+
+def test_a_stream_that_an_edge_does_not_free_exceeds_the_streams(monkeypatch):
+    release = Stream.release
+
+    def unless_abandoned(stream, ending, *rest):
+        stream._is_taken &= ending != "abandoned"
+        release(stream, ending, *rest)
+
+    monkeypatch.setattr(Stream, "release", unless_abandoned)
+    assert first_break_of("streams")
+
+
+def test_an_eviction_that_leaves_its_bytes_on_the_disk_is_noticed(monkeypatch):
+    unlink = disk_cache._unlink
+    monkeypatch.setattr(disk_cache, "_unlink", lambda *paths: unlink(*paths[:1]))
+    assert "files for" in first_break_of("storage")
+
+
+def test_an_error_that_a_handler_only_logs_ends_the_schedule(monkeypatch):
+    monkeypatch.setattr(Failover, "next_leg", None)
+    assert "a request failed" in first_break_of("error")
 
 
 def long_ones_with_an_origin():
@@ -105,7 +168,7 @@ def long_ones_with_an_origin():
 
 
 def first_break_of(invariant, seeds=None):
-    for seed in itertools.islice(seeds or itertools.count(), 1000):
+    for seed in itertools.islice(seeds or itertools.count(), 500):
         if (violation := run(seed).violation) and violation.invariant == invariant:
             return str(violation)
     pytest.fail(f"no schedule broke {invariant}")

@@ -5,10 +5,11 @@ import itertools
 from dataclasses import dataclass, field
 
 from cdn_core.http_caching.conditions import content_range
+from cdn_core.protocol.tickets import ticket_in
 from cdn_core.protocol.urls import CONTENT, ONWARD, RELAY
 from cdn_core.web.client import NETWORK_ERRORS
 from tests.schedules.coordinator_machine import TICKET_SECONDS
-from tests.schedules.data_center_model import Files
+from tests.schedules.data_center_model import Files, generation_of
 from tests.schedules.network import TIMEOUTS, Answer, Client, Network, Pause
 
 _PATIENCE_SECONDS = 6
@@ -119,9 +120,12 @@ class Viewers:
                     return await self._read(visit, answer)
                 if answer.status != 307:
                     return f"gets a {answer.status}: {(await answer.text()).strip()}"
+            url = answer.headers["location"]
+            if visit.oldest_allowed and "ticket=" in url:
+                # The gateway may hide a route to old bytes, by sending what the origin has now.
+                self._judge_age(visit, generation_of(ticket_in(url).version))
             if habits.ignores_redirect:
                 return "ignores its redirect"
-            url = answer.headers["location"]
             await asyncio.sleep(habits.seconds_per_hop)
 
     async def _read(self, visit: Visit, answer: Answer) -> str:
@@ -147,6 +151,10 @@ class Viewers:
         ]
         if not matching:
             world.fail("bytes", f"a viewer gets bytes that are no version of {name}")
-        elif matching[-1] < visit.oldest_allowed and visit.amnesties == world.amnesties:
-            what = f"generation {matching[-1]} of {name}"
-            world.fail("purge", f"a request made after its purge gets {what}")
+        else:
+            self._judge_age(visit, matching[-1])
+
+    def _judge_age(self, visit: Visit, generation: int) -> None:
+        if generation < visit.oldest_allowed and visit.amnesties == self._world.amnesties:
+            what = f"generation {generation} of {visit.name}"
+            self._world.fail("purge", f"a request made after its purge gets {what}")
