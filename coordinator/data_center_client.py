@@ -26,6 +26,7 @@ from cdn_core.protocol.tickets import clock_ms
 from cdn_core.scenario.origin import catalog_version, is_of_an_origin
 from cdn_core.scenario.schema import Catalog
 from cdn_core.serving.delivery import Response
+from cdn_core.serving.heads import cache_status
 from cdn_core.serving.remote import passed_on
 from cdn_core.web.addresses import Listener
 from cdn_core.web.client import NETWORK_ERRORS, HttpClient
@@ -140,7 +141,8 @@ class DataCenterClient:
                 if FOUND in answer.headers:
                     return Found.model_validate_json(await answer.read())
         except NETWORK_ERRORS:
-            raise HttpError(502, "the data center cannot be asked for this content") from None
+            why = "the data center cannot be asked for this content"
+            raise HttpError(502, why, cache_status("passed")) from None
         return passed_on(answer, lookup.method, self.answer_seconds)
 
     async def events(self, receipt: str | None) -> EventBatch:

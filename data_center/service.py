@@ -56,7 +56,7 @@ class DataCenter(Holder):
     def routes(self, region: str) -> RouteClient:
         return RouteClient(self.peers.http, lambda: self.leaders.url(region), self._token)
 
-    def near(self, viewer: ViewerRequest) -> str:
+    def near(self, viewer: ViewerRequest, ticket: Ticket) -> str:
         return ANYWHERE if viewer.may_redirect else DATA_CENTER
 
     async def serve(self, viewer: ViewerRequest, ticket: Ticket) -> None:
@@ -116,5 +116,5 @@ class DataCenter(Holder):
 
 
 def _final(error: HttpError, why: str) -> HttpError:
-    """A Cache-Status tells other services that this is the viewer's answer, so they do not retry."""
+    """A Cache-Status tells other services that this is the viewer's answer, so none retries."""
     return HttpError(error.status, error.reason, *error.fields, cache_status(why))

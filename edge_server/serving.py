@@ -41,15 +41,17 @@ class EdgeHolder(Holder):
     def routes(self, region: str) -> RouteClient:
         return self._routes
 
-    def near(self, viewer: ViewerRequest) -> str:
-        return ANYWHERE if self._quota.is_capped else f"{self._host.name}/{viewer.server}"
+    def near(self, viewer: ViewerRequest, ticket: Ticket) -> str:
+        if self._quota.is_capped:
+            return ANYWHERE
+        return f"{self._host.name}/{ticket.server} {ticket.audience}.{ticket.serial}"
 
     def serve(self, viewer: ViewerRequest, ticket: Ticket) -> Work:
-        viewer.server = ticket.server
+        viewer.ticket = ticket
         return self._serve(viewer, ticket, self._claim(ticket, viewer.target.content_id))
 
     async def pass_on(self, viewer: ViewerRequest, response: Response) -> bool:
-        if self._quota.cap and response.head.stop == UNKNOWN_STOP:
+        if not self._quota.has_room(response.head.stop - response.head.start):
             return False
         self._statistics.proxied += 1
         return await self._deliver(viewer, response)
@@ -78,7 +80,7 @@ class EdgeHolder(Holder):
         content, source = stream.open()
         own_name = "x-edge-server", self._host.servers[ticket.server].name
         head = holders_head(viewer.request, content, ticket, own_name)
-        failover = Failover(viewer.url, self._reroute, self._open_leg, self.near(viewer))
+        failover = Failover(viewer.url, self._reroute, self._open_leg, self.near(viewer, ticket))
 
         async def next_leg(offset: int, error: SourceError | None) -> Leg:
             if error and not viewer.writer.response_started:
@@ -101,7 +103,11 @@ class EdgeHolder(Holder):
         """Send nothing and return False if the monthly cap has no room for all of the body."""
         quota, servers, writer = self._quota, self._host.servers, viewer.writer
         size = 0 if response.head.stop == UNKNOWN_STOP else response.head.stop - response.head.start
-        limiter = servers[(viewer.server or 0) % len(servers)].limiter if servers else None
+        limiter = (
+            servers[viewer.ticket.server % len(servers) if viewer.ticket else 0].limiter
+            if servers
+            else None
+        )
         with contextlib.closing(response.leg.source):
             if not quota.reserve(size):
                 return False

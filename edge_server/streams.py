@@ -53,7 +53,7 @@ class Stream:
         ticket, server = self._ticket, self._host.servers[self._ticket.server]
         if found := server.open(self._content_id, ticket.version):
             return found
-        if ticket.purpose in (HIT, COPY, REST):
+        if ticket.purpose in (HIT, COPY, REST) and self._content_id not in server.disk.replicas:
             self._drop()
         raise SourceError("this server lacks that content")
 

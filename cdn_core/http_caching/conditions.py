@@ -22,6 +22,7 @@ SELECTING = frozenset(
 
 _OF_A_BODY = ("content-type", "content-encoding", "content-language", "content-disposition")
 _ONE_RANGE = re.compile(r"bytes=\s*(\d{0,30})-(\d{0,30})\s*", re.IGNORECASE | re.ASCII)
+_ENTITY_TAG = re.compile(r'(?:W/)?"[^"]*"|[^\s,]+')
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/(\d{1,19})", re.ASCII)
 
 StoredFields = tuple[tuple[str, str], ...]
@@ -87,12 +88,13 @@ def _without_body(status: int, stored: Fields) -> Head:
 def _unmet_condition(asked: Mapping[str, str], etag: str, modified: str | None) -> int | None:
     """412 or 304 if a condition does not hold, and otherwise None."""
     if (tags := asked.get("if-match")) is not None:
-        if not _lists(tags, _strong(etag)):
+        if not {"*", _strong(etag)} & set(_ENTITY_TAG.findall(tags)):
             return 412
     elif modified and _is_later(modified, asked.get("if-unmodified-since")):
         return 412
     if (tags := asked.get("if-none-match")) is not None:
-        return 304 if _lists(tags.replace("W/", ""), etag.removeprefix("W/") or None) else None
+        listed = {tag.removeprefix("W/") for tag in _ENTITY_TAG.findall(tags)}
+        return 304 if {"*", etag.removeprefix("W/") or None} & listed else None
     is_unchanged = modified and _is_later(modified, asked.get("if-modified-since")) is False
     return 304 if is_unchanged else None
 
@@ -106,10 +108,6 @@ def _is_later(date: str, other: str | None) -> bool | None:
 
 def _strong(etag: str) -> str | None:
     return etag if etag and not etag.startswith("W/") else None
-
-
-def _lists(condition: str, etag: str | None) -> bool:
-    return any(item.strip() in ("*", etag) for item in condition.split(","))
 
 
 def _requested_range(text: str, size: int) -> tuple[int, int] | None:

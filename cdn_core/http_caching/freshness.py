@@ -31,7 +31,8 @@ def freshness(fields: Fields, now: float, delay: float, default: float | None) -
     age = max(now - date - 1, seconds(value_of(fields, "age") or "0", _ALWAYS_STALE) + delay)
     lifetime = stated_lifetime(fields, date)
     if lifetime is None:
-        unchanged = date - (timestamp(value_of(fields, "last-modified")) or date)
+        modified = timestamp(value_of(fields, "last-modified"))
+        unchanged = 0 if modified is None else date - modified
         guess = min(HEURISTIC_SHARE * unchanged, LONGEST_HEURISTIC_SECONDS)
         lifetime = guess if default is None else default
     grace = 0 if _NEVER_STALE & said.keys() else seconds(said.get("stale-if-error"), 0)

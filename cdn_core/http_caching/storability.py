@@ -1,8 +1,11 @@
 """Which responses a shared cache may store, and which of their fields, after RFC 9111."""
 
+import re
+
 from cdn_core.http_caching.fields import Fields, directives, members, value_of, without
 from cdn_core.http_caching.freshness import stated_lifetime
 
+_NO_CACHE = re.compile(r'no-cache\s*=\s*("[^"]*"|[^\s,]*)')
 _OF_THE_BYTES = ("content-encoding", "content-md5", "content-digest", "repr-digest", "etag")
 _OF_FRESHNESS = ("cache-control", "expires", "date", "age")
 # Each service writes these itself, for each response that it sends.
@@ -27,9 +30,17 @@ def is_storable(request: Fields, response: Fields, now: float) -> bool:
     return is_anonymous or "public" in said or bool(stated_lifetime(response, now))
 
 
+def is_personal(status: int, response: Fields) -> bool:
+    """Whether a response shows that the origin's answer depends on who is asking."""
+    sets_cookie = value_of(response, "set-cookie") is not None
+    varies = bool(members(response, "vary") & {"cookie", "authorization"})
+    return status in (401, 403) or sets_cookie or varies or "private" in directives(response)
+
+
 def stored_fields(response: Fields) -> Fields:
     """The fields to store. A field that `no-cache` names is for the first viewer alone."""
-    named = {each.strip().lower() for each in directives(response).get("no-cache", "").split(",")}
+    lists = _NO_CACHE.findall((value_of(response, "cache-control") or "").lower())
+    named = {name.strip() for each in lists for name in each.strip('"').split(",")}
     return without(response, *_OF_ONE_RESPONSE, *(named - {"cache-control"}))
 
 

@@ -5,8 +5,8 @@ from typing import Annotated
 from pydantic import BaseModel, Field
 
 ASKED_BY = "x-edgecdn-asked-by"
-"""Marks a request that a holder makes in a viewer's place. The value is the server that should
-serve it if it can, DATA_CENTER, or ANYWHERE. It needs no token, since it grants nothing."""
+"""Marks a request that a holder makes in a viewer's place. The value is ANYWHERE, DATA_CENTER, or
+`SERVER SESSION.SERIAL`: the server where the viewer is, and the ticket with which it came there."""
 DATA_CENTER, ANYWHERE = "data-center", "anywhere"
 
 PEER = "x-edgecdn-peer"

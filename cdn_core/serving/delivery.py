@@ -76,7 +76,8 @@ async def deliver(
                 return writer.cut_short(flush=False)
             if offset >= head.stop:
                 break
-            assert next_leg is not None
+            if next_leg is None:
+                raise SourceError("no other source has the rest")
             leg = await next_leg(offset, error)
     finally:
         writer.delivery = None

@@ -8,9 +8,10 @@ once, or proxies the route for a viewer who cannot be redirected. So no viewer s
 from abc import ABC, abstractmethod
 
 from cdn_core.http_caching.errors import HttpError
+from cdn_core.http_caching.storability import is_personal
 from cdn_core.protocol.routes import ANYWHERE, PEER
 from cdn_core.protocol.tickets import ForgedError, Ticket, TicketVerifier
-from cdn_core.protocol.urls import ONWARD, RELAY, Target, parse_target
+from cdn_core.protocol.urls import CONTENT, ONWARD, RELAY, Target, parse_target
 from cdn_core.serving.delivery import Response
 from cdn_core.serving.failover import Failover
 from cdn_core.serving.remote import Peers, is_route, passed_on
@@ -26,13 +27,13 @@ MAX_PROXIED = 4096
 class ViewerRequest:
     """One request at a holder, with what is known of it so far."""
 
-    __slots__ = ("may_redirect", "request", "server", "target", "url", "writer")
+    __slots__ = ("may_redirect", "request", "target", "ticket", "url", "writer")
 
     def __init__(self, request: Request, writer: ResponseWriter, target: Target) -> None:
         self.request, self.writer, self.target, self.url = request, writer, target, request.target
         self.may_redirect = not target.is_onward
-        self.server: int | None = None
-        """The server of this process that the viewer was last sent to."""
+        self.ticket: Ticket | None = None
+        """The viewer's latest ticket, whether or not it is still good."""
 
 
 class Holder(ABC):
@@ -53,7 +54,7 @@ class Holder(ABC):
             raise HttpError(404, "no such content") from None
         except ForgedError:
             raise HttpError(403, "this ticket was not issued for this content") from None
-        viewer.server = ticket.server
+        viewer.ticket = ticket
         if request.method == "GET" and self.verifier.admit(ticket, target.ticket):
             return self.serve(viewer, ticket)
         if PEER in request.headers:
@@ -71,8 +72,8 @@ class Holder(ABC):
     def routes(self, region: str) -> RouteClient: ...
 
     @abstractmethod
-    def near(self, viewer: ViewerRequest) -> str:
-        """Where the coordinator should route a viewer who has been sent here before."""
+    def near(self, viewer: ViewerRequest, ticket: Ticket) -> str:
+        """Where the coordinator should route a viewer who has been sent here with this ticket."""
 
     @abstractmethod
     async def pass_on(self, viewer: ViewerRequest, response: Response) -> bool:
@@ -97,7 +98,7 @@ class Holder(ABC):
 
     async def _find_route(self, viewer: ViewerRequest) -> None:
         routes, spelled = self.routes(viewer.target.region), viewer.target.spelled
-        near = ANYWHERE if viewer.server is None else self.near(viewer)
+        near = self.near(viewer, viewer.ticket) if viewer.ticket else ANYWHERE
         answer = await routes.route(viewer.request, spelled, near)
         if is_route(answer):
             answer.release()
@@ -106,14 +107,15 @@ class Holder(ABC):
                 return await self.hand_on(viewer, url)
             viewer.url, viewer.target = url, parse_target(url)._replace(region=viewer.target.region)
             return await self.serve(viewer, ticket)
-        # The answer needs no holder, or is for this viewer alone. If the origin wants credentials,
-        # the viewer has them only for the coordinator's host, and `/relay` sends nobody back here.
-        wants_credentials = answer.status in (401, 403) and viewer.may_redirect
-        if wants_credentials or not await self._proxy(
-            viewer, passed_on(answer, viewer.request.method)
-        ):
+        # The answer needs no holder, or is for this viewer alone. A viewer has its cookies only for
+        # the coordinator's host, so it goes there for an answer that depends on who is asking.
+        response = passed_on(answer, viewer.request.method, self.peers.data_center_seconds)
+        needs_identity = viewer.may_redirect and is_personal(answer.status, response.head.fields)
+        if needs_identity or not await self._proxy(viewer, response):
             answer.release()
-            self._redirect(viewer, f"{routes.coordinator()}{RELAY}{spelled}")
+            # A viewer who has a ticket has been at `/content`, and `/relay` sends nobody on.
+            route = CONTENT if viewer.target.ticket is None else RELAY
+            self._redirect(viewer, f"{routes.coordinator()}{route}{spelled}")
         return None
 
     async def _proxy(self, viewer: ViewerRequest, response: Response) -> bool:

@@ -21,7 +21,7 @@ from cdn_core.protocol.data_center_link import EventBatch, Found, Lookup, Purge,
 from cdn_core.scenario.origin import catalog_version
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand
-from coordinator.catalog.catalog import Catalog, Entry, LookupResult, Outcome, Replicas
+from coordinator.catalog.catalog import NOT_CACHED, Catalog, Entry, LookupResult, Outcome, Replicas
 from coordinator.catalog.version_table import CachedEntry, VersionTable
 from coordinator.data_center_client import DataCenterClient
 from coordinator.state.changes import Changes, Snapshot
@@ -94,8 +94,7 @@ class CachedCatalog(Catalog):
             ):
                 return LookupResult(Outcome.HIT, self._table.use(known))
             if "only-if-cached" in wishes:
-                why = "nothing fresh is stored, and the request says only-if-cached"
-                raise HttpError(504, why, ("cache-status", "edgecdn; detail=only-if-cached"))
+                raise HttpError(*NOT_CACHED)
             if "no-store" in wishes:
                 break
             if may_wait and (fetch := self._joinable.get(key)):

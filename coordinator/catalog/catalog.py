@@ -15,6 +15,12 @@ from cdn_core.serving.delivery import Response
 from cdn_core.workload.demand import Demand
 from coordinator.state.changes import Changes, Snapshot
 
+NOT_CACHED = (
+    504,
+    "nothing fresh is stored, and the request says only-if-cached",
+    ("cache-status", "edgecdn"),
+)
+
 
 @dataclass(eq=False, slots=True)
 class Entry:

@@ -1,5 +1,6 @@
 """What the parts of a region's routing share."""
 
+from collections import OrderedDict
 from dataclasses import dataclass, field
 
 from cdn_core.engine import Engine
@@ -10,6 +11,17 @@ from coordinator.routing.ticket_issuer import TicketIssuer
 from coordinator.routing.unsaved_changes import UnsavedChanges
 from coordinator.state.counters import Counters
 
+_RECENT_TICKETS = 16_384
+
+
+class Recent(OrderedDict[str, str]):
+    """Something about each of the latest tickets."""
+
+    def note(self, ticket: str, value: str) -> None:
+        self[ticket] = value
+        if len(self) > _RECENT_TICKETS:
+            self.popitem(last=False)
+
 
 @dataclass(frozen=True, slots=True)
 class RoutingContext:
@@ -19,6 +31,8 @@ class RoutingContext:
     issuer: TicketIssuer
     unsaved: UnsavedChanges
     counters: Counters
+    unclaimed: Recent = field(default_factory=Recent)
+    """The purposes of the tickets that have lately run out unused, whose viewers may yet come."""
     began_ms: float = field(default_factory=clock_ms)
 
     def engine_time(self, now_ms: float) -> float:

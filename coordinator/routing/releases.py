@@ -24,6 +24,8 @@ class Releases:
         for serial in node.leases.keys() - pong.busy:
             if (lease := node.leases.get(serial)) and lease.claim_by < pong.now:
                 self._counters.unclaimed_tickets += 1
+                if lease.started is not None and lease.purpose != COPY:
+                    self._context.unclaimed.note(f"{node.session}.{serial}", lease.purpose)
                 self._counters.correct(0 if lease.purpose == COPY else lease.asked)
                 self._release(lease, clock_ms())
 

@@ -11,7 +11,7 @@ from cdn_core.workload.seeds import generator
 from cdn_core.workload.services import draw_services
 from coordinator.access_log import AccessLog
 from coordinator.catalog.catalog import Entry
-from coordinator.routing.context import RoutingContext
+from coordinator.routing.context import Recent, RoutingContext
 from coordinator.routing.fleet import RemoteServer
 from coordinator.routing.replication import Replicator
 
@@ -32,6 +32,7 @@ class Router:
         )
         self._servers, self._touched = context.membership.servers, context.unsaved.touched
         self._replicas = context.engine.column("replicas")
+        self._failed = Recent()
         self._services = _service_times(scenario)
 
     def route(self, entry: Entry, asked: int, near: str = ANYWHERE) -> str:
@@ -44,8 +45,11 @@ class Router:
         moves: Sequence[Move] = ()
         if near == DATA_CENTER or entry.number < 0:
             chosen = NOBODY
-        elif near != ANYWHERE and (server := self._holder_named(near, entry)):
+        elif near != ANYWHERE and (server := self._holder_named(near.partition(" ")[0], entry)):
             self._engine.resume_service(chosen := server.id, entry.number)
+            if purpose := self._context.unclaimed.pop(near.partition(" ")[2], None):
+                self._counters.bytes += asked  # It is a late viewer, whose request was counted.
+                return self._issuer.lease(server, entry, purpose, asked, service)[1]
         else:
             now = self._context.engine_time(clock_ms())
             chosen, moves = self._engine.request(entry.number, now, asked)
@@ -73,11 +77,20 @@ class Router:
         known = self._context.catalog.routable(entry.content.id, entry.version)
         if not asked.failed:
             return self.route(known or entry, rest, asked.near)
+        if (name := f"{ticket.audience}.{ticket.serial}.{ticket.issued}") in self._failed:
+            return self._failed[name] or None  # The answer was lost, and nothing is counted twice.
+        self._failed.note(name, url := self._fail_over(asked, ticket, known, rest) or "")
+        return url or None
+
+    def _fail_over(
+        self, asked: Reroute, ticket: Ticket, known: Entry | None, rest: int
+    ) -> str | None:
         self._count_rest(ticket, rest)
-        for number in self._engine.holding(known.number) if known else ():
-            server = self._servers[number]
+        for server in map(
+            self._servers.__getitem__, self._engine.holding(known.number) if known else ()
+        ):
             if known and server.has_free_stream and server.node.session not in asked.failed:
-                self._engine.resume_service(number, known.number)
+                self._engine.resume_service(server.id, known.number)
                 purpose = HIT if ticket.purpose == HIT else REST
                 return self._issuer.lease(server, known, purpose, rest, ticket.service)[1]
         if url := self._issuer.rest_at_data_center(asked, rest):

@@ -21,7 +21,7 @@ from cdn_core.storage.source import EmptySource
 from cdn_core.web.client import NETWORK_ERRORS
 from cdn_core.web.metrics import counter, counters
 from cdn_core.web.request import Request
-from coordinator.catalog.catalog import Entry
+from coordinator.catalog.catalog import NOT_CACHED, Entry
 from coordinator.leading.leader_client import NOT_LEADING, PASSED_ON, LeaderClient
 from coordinator.routing.ticket_issuer import TicketIssuer
 
@@ -84,7 +84,7 @@ class Follower:
         lookup = self._data_center.lookup_for(request, spelled)
         wishes = directives(lookup.fields)
         if "only-if-cached" in wishes:
-            raise HttpError(504, "nothing fresh is known, and the request says only-if-cached")
+            raise HttpError(*NOT_CACHED)
         lookup.may_store &= "no-store" not in wishes
         found = await self._data_center.look_up(lookup)
         self._requests["data_center"] += 1

@@ -64,7 +64,7 @@ class WebOrigin(Origin):
             return Response(head, Leg(EmptySource(), head.stop))
         shared = await self._downloads.find(version, head.start, head.stop)
         if shared is None and not exact:
-            fields = without(request.fields, "accept-encoding")
+            fields = without(request.fields, "accept-encoding", "authorization")
             answer = await self._upstream.ask(version.region, "GET", version.key, fields)
             return _for_one_viewer(answer, ticket.purpose)
         # Whoever asks for all the bytes has none that could be mixed with another version's.

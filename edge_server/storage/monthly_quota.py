@@ -73,9 +73,12 @@ class MonthlyQuota:
         needed = max(self._now.wanted_bytes, _RESERVE * self.cap)
         return self._at_most + needed > self.cap
 
+    def has_room(self, size: int) -> bool:
+        return not self.cap or self._at_most + size <= self.cap
+
     def reserve(self, size: int) -> bool:
         """Set aside room for a whole response, so none is cut short. False if there is no room."""
-        if self.cap and self._at_most + size > self.cap:
+        if not self.has_room(size):
             self._now.wanted_bytes = size
             self.ran_out.set()
             return False

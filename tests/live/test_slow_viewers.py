@@ -8,7 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.clusters import metrics, wait_for
+from cdn_core.protocol.cluster_token import bearer
+from tests.clusters import TOKEN, metrics, wait_for
 from tests.origins import Page, Site, caching, stored, warm
 from tests.viewers import opened, read_slowly
 
@@ -50,11 +51,15 @@ def other_edge(cluster, name):
 
 
 def test_a_viewer_whose_ticket_has_run_out_is_served_where_it_is(cluster, site):
-    asked = len(site.asked)
-    with opened(f"{cluster.url}/content/clip", 2 * TICKET_SECONDS + 0.5) as response:
-        assert (response.read(), len(response.visited)) == (CLIP, 2)
+    asked, before, url = len(site.asked), cluster.stats(), cluster.redirect_for("clip")
+    cluster.wait_until_idle()
+    with opened(url) as response:
+        assert (response.read(), response.visited) == (CLIP, [url])
         assert response.headers["cache-status"] == "edgecdn; hit"
-    assert len(site.asked) == asked
+    grown = [
+        cluster.stats()[key] - before[key] for key in ("requests", "unclaimed_tickets", "bytes")
+    ]
+    assert (grown, len(site.asked)) == ([1, 1, len(CLIP)], asked)
 
 
 def test_a_relative_link_is_redirected_onwards_once_however_slow_the_viewer(cluster):
@@ -80,14 +85,33 @@ def test_a_viewer_who_was_redirected_once_is_proxied_when_its_edge_is_full(clust
     wait_for(is_proxied)
 
 
-def test_a_private_response_reaches_a_viewer_who_asks_an_edge_for_it(cluster, site):
-    edge = cluster.servers()[0]["url"]
-    site.pages["note"] = Page(b"mine", {"Cache-Control": "private"})
-    site.pages["locked"] = Page(b"who are you?", {}, 401)
-    assert cluster.http.get(f"{edge}/content/note", headers={"Cookie": "a=b"}).text == "mine"
-    assert site.gets("note")[-1]["Cookie"] == "a=b"
-    response = cluster.get(f"{edge}/content/locked")
-    assert (response.status_code, response.url) == (401, f"{cluster.url}/relay/locked")
+@pytest.mark.parametrize(
+    ("status", "headers", "is_proxied"),
+    [
+        (200, {"Cache-Control": "no-store"}, True),
+        (404, {}, True),
+        (401, {}, False),
+        (200, {"Cache-Control": "private"}, False),
+        (200, {"Set-Cookie": "a=b"}, False),
+    ],
+)
+def test_an_edge_proxies_an_uncacheable_answer_unless_it_is_personal(
+    cluster, site, status, headers, is_proxied
+):
+    site.pages[name := f"note{len(site.pages)}"] = Page(b"a note", headers, status)
+    with opened(f"{cluster.servers()[0]['url']}/content/{name}") as response:
+        assert (response.status, response.read()) == (status, b"a note")
+        assert response.visited[1:] == ([] if is_proxied else [f"{cluster.url}/content/{name}"])
+
+
+def test_only_a_member_with_a_genuine_ticket_is_rerouted_and_a_repeat_counts_once(cluster):
+    def reroute(url, **options):
+        return cluster.http.post("/internal/reroute", json={"url": url, "failed": ["0"]}, **options)
+
+    url, member = cluster.redirect_for("clip"), {"headers": bearer(TOKEN)}
+    assert reroute(url).status_code == 401
+    assert reroute(url.replace("/clip", "/film"), **member).status_code == 403
+    assert len({reroute(url, **member).raise_for_status().text for _ in range(3)}) == 1
 
 
 @pytest.mark.parametrize("route", ["content", "relay"])
