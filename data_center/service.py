@@ -104,9 +104,7 @@ class DataCenter(Holder):
         except HttpError as error:
             raise _final(error, "passed") from None
         body = found.model_dump_json().encode()
-        writer.start(200, [(FOUND, "1"), ("content-length", str(len(body)))])
-        writer.write(body)
-        return writer.finish()
+        return writer.respond(200, [(FOUND, "1"), ("content-length", str(len(body)))], body)
 
     async def _deliver(self, writer: ResponseWriter, response: Response) -> None:
         try:

@@ -3,13 +3,15 @@
 import contextlib
 import functools
 
+from cdn_core.http_caching.conditions import SELECTING, select
 from cdn_core.http_caching.errors import HttpError
+from cdn_core.protocol.edge_link import Released
 from cdn_core.protocol.routes import ANYWHERE, PEER, Reroute
-from cdn_core.protocol.tickets import PROBE, REFUSED, REST, Ticket, TicketVerifier, ticket_in
+from cdn_core.protocol.tickets import HIT, PROBE, REFUSED, REST, Ticket, TicketVerifier, ticket_in
 from cdn_core.protocol.urls import before_ticket, parse_target
 from cdn_core.serving.delivery import UNKNOWN_STOP, Leg, Response, deliver
 from cdn_core.serving.failover import Failover
-from cdn_core.serving.heads import holders_head
+from cdn_core.serving.heads import holders_head, stored_fields_of
 from cdn_core.serving.holder import Holder, ViewerRequest
 from cdn_core.serving.remote import Peers
 from cdn_core.serving.route_client import RouteClient
@@ -20,6 +22,8 @@ from edge_server.link_state import LinkState
 from edge_server.statistics import Statistics
 from edge_server.storage.monthly_quota import MonthlyQuota
 from edge_server.streams import Stream
+
+_NOT_PLAIN = SELECTING | {PEER}
 
 
 class EdgeHolder(Holder):
@@ -46,8 +50,10 @@ class EdgeHolder(Holder):
             return ANYWHERE
         return f"{self._host.name}/{ticket.server} {ticket.audience}.{ticket.serial}"
 
-    def serve(self, viewer: ViewerRequest, ticket: Ticket) -> Work:
+    def serve(self, viewer: ViewerRequest, ticket: Ticket) -> Work | None:
         viewer.ticket = ticket
+        if not (ticket.service or self._quota.cap) and self._send_at_once(viewer, ticket):
+            return None
         return self._serve(viewer, ticket, self._claim(ticket, viewer.target.content_id))
 
     async def pass_on(self, viewer: ViewerRequest, response: Response) -> bool:
@@ -55,6 +61,36 @@ class EdgeHolder(Holder):
             return False
         self._statistics.proxied += 1
         return await self._deliver(viewer, response)
+
+    def _send_at_once(self, viewer: ViewerRequest, ticket: Ticket) -> bool:
+        """Send a plain hit whose body is one small piece in RAM, which needs no task or loop."""
+        headers, name, servers = viewer.request.headers, viewer.target.content_id, self._host.seated
+        is_plain = ticket.purpose == HIT and _NOT_PLAIN.isdisjoint(headers)
+        if not (is_plain and ticket.server < len(servers) and viewer.writer.is_writable):
+            return False
+        stored = (server := servers[ticket.server]).disk.replicas.get(name)
+        if (
+            stored is None
+            or server.busy_streams >= server.streams
+            or stored.content.version != ticket.version
+        ):
+            return False
+        content, body = stored.content, self._host.ram.at_hand(stored)
+        if body is None or (server.limiter and not server.limiter.take_now(content.size)):
+            return False
+        packed = ticket.packed_headers
+        head = select(
+            "GET", {}, stored_fields_of(packed, content.digest, content.type), content.size
+        )
+        own = f"\r\ncache-status: edgecdn; hit\r\nx-edge-server: {server.name}"
+        viewer.writer.respond(
+            200, head.fields, body, f"{own}\r\nage: {ticket.age}" if packed else own
+        )
+        self._quota.settle(0, content.size)
+        self._statistics.sent_bytes += content.size
+        self._statistics.count("served", name, content.size)
+        self._link.report(Released(ticket.serial, "served", 0, content.size), server.release_batch)
+        return True
 
     async def _serve(self, viewer: ViewerRequest, ticket: Ticket, stream: Stream) -> None:
         stream.is_refusable = PEER not in viewer.request.headers

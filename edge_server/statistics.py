@@ -6,6 +6,7 @@ from typing import Any
 
 from prometheus_client.core import Metric
 
+from cdn_core import clock
 from cdn_core.web.metrics import counter, counters, gauge
 from edge_server.host import Host
 from edge_server.link_state import JOINED, LinkState
@@ -23,6 +24,11 @@ class Statistics:
         """For each of the latest responses: the time by the wall clock, the content, the bytes."""
         self.copy_failure = ""
         self._host, self._link, self._quota = host, link, quota
+
+    def count(self, outcome: str, content_id: str, sent_bytes: int) -> None:
+        self.requests[outcome] += 1
+        if outcome != "refused":
+            self.latest.append((clock.wall(), content_id, sent_bytes))
 
     def stats(self) -> dict[str, Any]:
         host, servers = self._host, self._host.seated

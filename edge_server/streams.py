@@ -2,7 +2,6 @@
 
 import logging
 
-from cdn_core import clock
 from cdn_core.protocol.contents import Content
 from cdn_core.protocol.edge_link import Dropped, Released
 from cdn_core.protocol.tickets import COPY, HIT, PROBE, REST, Ticket, clock_ms
@@ -17,8 +16,6 @@ from edge_server.statistics import Statistics
 
 log = logging.getLogger(__name__)
 
-_UNREPORTED_SHARE = 8
-"""The releases of up to an eighth of a server's streams may wait to be reported together."""
 _FARTHEST_AHEAD = 32 * 2**20
 """A range that starts further ahead of a fill is refused. That is some seconds of download."""
 
@@ -80,12 +77,7 @@ class Stream:
         if self._is_taken:
             server = self._host.servers[ticket.server]
             server.busy_streams -= 1
-            if (
-                ending == "served"
-                and not ticket.service
-                and 2 * server.busy_streams < server.streams
-            ):
-                batch = server.streams // _UNREPORTED_SHARE
+            batch = server.release_batch if ending == "served" and not ticket.service else 1
             if log.isEnabledFor(logging.DEBUG) and (sent_bytes or ending != "failed"):
                 log.debug(
                     "served", extra={"server": server.name, "from": self._began, "to": clock_ms()}
@@ -103,16 +95,13 @@ class Stream:
         self._link.report(report, batch)
 
     def _count(self, outcome: str, sent_bytes: int) -> None:
-        statistics, purpose = self._statistics, self._ticket.purpose
-        if outcome != "refused":
-            statistics.latest.append((clock.wall(), self._content_id, sent_bytes))
-            if purpose == COPY:
-                outcome = "uploaded"
-            elif outcome != "served":
-                outcome = "abandoned"
-            elif purpose not in (HIT, PROBE):
-                outcome = "passed"
-        statistics.requests[outcome] += 1
+        if outcome != "refused" and self._ticket.purpose == COPY:
+            outcome = "uploaded"
+        elif outcome == "served" and self._ticket.purpose not in (HIT, PROBE):
+            outcome = "passed"
+        self._statistics.count(
+            "abandoned" if outcome == "failed" else outcome, self._content_id, sent_bytes
+        )
 
     def _drop_damaged(self) -> None:
         server = self._host.servers[self._ticket.server]

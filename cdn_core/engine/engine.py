@@ -159,9 +159,8 @@ class Engine:
         """Free a stream that served `content`, or an upload for None. Return the moves that
         began.
         """
-        if not self.busy_streams(server):
+        if (count := entry_points.release(self.state, server, self._carried(content), now)) < 0:
             raise ValueError(f"server {server} is not busy")
-        count = entry_points.release(self.state, server, self._carried(content), now)
         return self.collect() if count else _NO_MOVES
 
     def resume_service(self, server: int, content: int | None) -> None:

@@ -24,7 +24,10 @@ def request(st: State, c: int, asked: int, now: float) -> tuple[int, int]:
 
 @compiled
 def release(st: State, s: int, served: int, now: float) -> Any:
-    """Free the stream, and return the number of new moves to collect."""
+    """Free the stream, and return the number of new moves to collect, or -1 if none is busy."""
+    is_present = 0 <= s < len(st.servers) and st.servers[s].present
+    if not is_present or st.free[s] == st.servers[s].streams:
+        return -1
     events.release(st, s, served, now)
     return st.counters.new_moves
 

@@ -1,5 +1,6 @@
 """What an edge and its coordinator say to each other. A frame is a JSON list of messages."""
 
+from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field, TypeAdapter
@@ -68,13 +69,16 @@ class Pong(BaseModel):
     """The tickets that are being served."""
 
 
-class Released(BaseModel):
-    kind: Literal["released"] = "released"
+@dataclass(slots=True)
+class Released:
+    """There is one for each response, and a dataclass is quicker to make than a model."""
+
     serial: Serial
     outcome: Literal["served", "abandoned", "refused", "failed"]
     """A refused viewer goes to the data center. After a failure, a new route is asked for."""
-    planned_seconds: float = Field(default=0.0, ge=0, allow_inf_nan=False)
-    sent_bytes: int = Field(default=0, ge=0)
+    planned_seconds: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0.0
+    sent_bytes: Index = 0
+    kind: Literal["released"] = "released"
 
 
 class Copied(BaseModel):

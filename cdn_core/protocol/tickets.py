@@ -31,6 +31,7 @@ NO_VIEWER = -1
 
 _REST_MS = 3_600_000
 """A source may fail long after its response began, so a fallback is good for the rest this long."""
+_USES = f"{REFUSED}.", f"{REST}."
 _CLAIMS, _FALLBACK_FIELDS = 13, 3
 _SPELLING = "%s.%d.%d.%d.%d.%d.%d.%d.%d.%d.%s.%s.%s"
 
@@ -105,14 +106,15 @@ class Signer:
 
     def verify(self, text: str, content_id: str) -> Ticket:
         """What a ticket says, whether or not it is still good. Raises ForgedError."""
-        use, _, fallback = text.partition(".")
-        if use in (REFUSED, REST):
+        if is_fallback := text.startswith(_USES):
+            use, _, fallback = text.partition(".")
             signature, _, body = fallback.partition(".")
-            self._check(body, signature, content_id)
-            return _redeemed(use, fallback)
-        body, _, signature = text.rpartition(".")
-        self._check(body, signature, content_id)
-        return _parsed(body)
+        else:
+            body, _, signature = text.rpartition(".")
+        expected = self._signature(body, content_id)
+        if "\0" in body or not (signature.isascii() and hmac.compare_digest(signature, expected)):
+            raise ForgedError
+        return _redeemed(use, fallback) if is_fallback else _parsed(body)
 
     def verify_any(self, text: str, content_id: str) -> Ticket:
         """With the cluster's secret, also verify an edge's ticket, by its fallback."""
@@ -120,11 +122,6 @@ class Signer:
             return self.verify(text, content_id)
         self.verify(f"{REST}.{ticket.fallback}", content_id)
         return ticket
-
-    def _check(self, body: str, signature: str, content_id: str) -> None:
-        expected = self._signature(body, content_id)
-        if "\0" in body or not hmac.compare_digest(signature.encode(), expected.encode()):
-            raise ForgedError
 
     def _signature(self, body: str, content_id: str) -> str:
         mac = self._keyed.copy()
@@ -134,11 +131,11 @@ class Signer:
 
 def _parsed(body: str) -> Ticket:
     parts = body.split(".")
-    fallback = body if len(parts) == _FALLBACK_FIELDS + _CLAIMS else ""
-    if not (fallback or len(parts) == _CLAIMS):
+    if len(parts) not in (_CLAIMS, _FALLBACK_FIELDS + _CLAIMS):
         raise ForgedError
     try:
-        return Ticket._make((parts[-_CLAIMS], *map(int, parts[-12:-3]), *parts[-3:], fallback))
+        fallback = body if len(parts) > _CLAIMS else ""
+        return tuple.__new__(Ticket, (parts[-13], *map(int, parts[-12:-3]), *parts[-3:], fallback))
     except ValueError:
         raise ForgedError from None
 
@@ -173,13 +170,12 @@ class TicketVerifier:
 
     def admit(self, ticket: Ticket, text: str) -> bool:
         """Spend a verified ticket. False if it is spent, expired or meant for another process."""
-        now, expiry = clock_ms(), ticket.issued + ticket.lifetime
+        now, expiry = 1000 * clock.monotonic(), ticket.issued + ticket.lifetime
         while self._expiries and self._expiries[0][0] < now:
             self._spent.remove(heapq.heappop(self._expiries)[1])
-        use, _, fallback = text.partition(".")
-        key = fallback[:32] if use in (REFUSED, REST) else text[-32:]  # The signature.
-        if ticket.audience != self.session or expiry < now or key in self._spent:
+        signature = text.partition(".")[2][:32] if text.startswith(_USES) else text[-32:]
+        if ticket.audience != self.session or expiry < now or signature in self._spent:
             return False
-        self._spent.add(key)
-        heapq.heappush(self._expiries, (expiry, key))
+        self._spent.add(signature)
+        heapq.heappush(self._expiries, (expiry, signature))
         return True

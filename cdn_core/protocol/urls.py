@@ -8,6 +8,7 @@ holder has redirected, so that the next holder does not redirect again.
 """
 
 import base64
+import functools
 import re
 from typing import NamedTuple
 from urllib.parse import unquote
@@ -17,7 +18,7 @@ DEFAULT_REGION = "default"
 ONWARD = "&onward"
 
 _CONTENT_URL = re.compile(r"(?:\w+://[^?]*?)?(?:/regions/([^/?]+))?/content/([^?]*)\??(.*)")
-_OWN_QUERY = re.compile(r"&query=((?:[\w-]{4})*(?:[\w-]{2,3})?)", re.ASCII)
+_OWN_QUERY = re.compile(r"query=((?:[\w-]{4})*(?:[\w-]{2,3})?)", re.ASCII)
 
 
 class Target(NamedTuple):
@@ -31,15 +32,11 @@ class Target(NamedTuple):
 
 def parse_target(url: str) -> Target:
     """Read a URL or a request's target. Raises ValueError if it is not that of a content."""
-    if (match := _CONTENT_URL.match(url)) is None:
-        raise ValueError("this is not the URL of a content")
-    region, path, query = match.groups()
-    own, found, rest = f"&{query}".rpartition("&ticket=")
-    ticket = rest.partition("&")[0] if found else None
-    query = _decoded(own) if found else query or None
-    tail = "" if query is None else f"?{query}"
-    is_onward = bool(found) and rest.endswith(ONWARD)
-    return Target(region or DEFAULT_REGION, unquote(path) + tail, path + tail, ticket, is_onward)
+    before, found, rest = url.rpartition("ticket=")
+    if found and before.endswith(("?", "&")) and "?" in before:
+        ticket, _, mark = rest.partition("&")
+        return Target(*_content_in(before[:-1], True), ticket, mark == ONWARD[1:])
+    return Target(*_content_in(url, False), None, False)
 
 
 def before_ticket(spelled: str) -> str:
@@ -49,8 +46,13 @@ def before_ticket(spelled: str) -> str:
     return f"{CONTENT}{path}?query={encoded}&ticket=" if mark else f"{CONTENT}{path}?ticket="
 
 
-def _decoded(own: str) -> str | None:
-    if not own or (match := _OWN_QUERY.fullmatch(own)) is None:
-        return None
-    query = base64.urlsafe_b64decode(match[1] + "==").decode("latin-1")
-    return query if query.isascii() and query.isprintable() else None
+@functools.lru_cache(maxsize=4096)
+def _content_in(url: str, has_ticket: bool) -> tuple[str, str, str]:
+    if (match := _CONTENT_URL.match(url)) is None:
+        raise ValueError("this is not the URL of a content")
+    region, path, query = match.groups()
+    tail = f"?{query}" if query and not has_ticket else ""
+    if has_ticket and (own := _OWN_QUERY.fullmatch(query)):
+        decoded = base64.urlsafe_b64decode(own[1] + "==").decode("latin-1")
+        tail = f"?{decoded}" if decoded.isascii() and decoded.isprintable() else ""
+    return region or DEFAULT_REGION, unquote(path) + tail, path + tail

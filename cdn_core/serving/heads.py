@@ -1,6 +1,6 @@
 """The head of a response for one version of a content."""
 
-from cdn_core.http_caching.conditions import Head, select
+from cdn_core.http_caching.conditions import Head, StoredFields, select
 from cdn_core.protocol.contents import Content
 from cdn_core.protocol.packed_headers import unpack
 from cdn_core.protocol.routes import PEER, VERSION
@@ -11,17 +11,20 @@ _HIT = ("cache-status", "edgecdn; hit")
 
 
 def head_for(request: Request, content: Content, packed_headers: str, age: int) -> Head:
+    stored = stored_fields_of(packed_headers, content.digest, content.type)
+    status, fields, start, stop = select(request.method, request.headers, stored, content.size)
+    return Head(status, (*fields, ("age", str(age))) if packed_headers else fields, start, stop)
+
+
+def stored_fields_of(packed_headers: str, digest: str, kind: str) -> StoredFields:
     """A web server's content has the fields that the server sent.
 
     Any other has its digest as its only validator, since a date cannot tell apart two edits that
     were made in one second.
     """
-    if not packed_headers:
-        etag, kind = ("etag", f'"{content.digest}"'), ("content-type", content.type)
-        stored = etag, ("cache-control", "no-cache"), kind
-        return select(request.method, request.headers, stored, content.size)
-    head = select(request.method, request.headers, unpack(packed_headers), content.size)
-    return Head(head.status, [*head.fields, ("age", str(age))], head.start, head.stop)
+    if packed_headers:
+        return unpack(packed_headers)
+    return ("etag", f'"{digest}"'), ("cache-control", "no-cache"), ("content-type", kind)
 
 
 def holders_head(

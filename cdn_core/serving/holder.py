@@ -65,8 +65,8 @@ class Holder(ABC):
         return self._find_route(viewer)
 
     @abstractmethod
-    def serve(self, viewer: ViewerRequest, ticket: Ticket) -> Work:
-        """Answer a request whose ticket has been admitted."""
+    def serve(self, viewer: ViewerRequest, ticket: Ticket) -> Work | None:
+        """Answer a request whose ticket has been admitted, or return a coroutine that will."""
 
     @abstractmethod
     def routes(self, region: str) -> RouteClient: ...
@@ -106,7 +106,8 @@ class Holder(ABC):
             if (ticket := self.admit_own(url)) is None:
                 return await self.hand_on(viewer, url)
             viewer.url, viewer.target = url, parse_target(url)._replace(region=viewer.target.region)
-            return await self.serve(viewer, ticket)
+            work = self.serve(viewer, ticket)
+            return await work if work else None
         # The answer needs no holder, or is for this viewer alone. A viewer has its cookies only for
         # the coordinator's host, so it goes there for an answer that depends on who is asking.
         response = passed_on(answer, viewer.request.method, self.peers.data_center_seconds)

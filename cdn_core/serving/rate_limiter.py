@@ -24,6 +24,13 @@ class RateLimiter:
         turn = min(_TURN_SECONDS, _ROUND_SECONDS / (self._waiting + 1))
         return max(int(self.bytes_per_second * turn), _LEAST_PIECE)
 
+    def take_now(self, size: int) -> bool:
+        """Count so many bytes as sent, unless they would have to wait."""
+        now = clock.monotonic()
+        free_at = max(self._free_at, now - _CREDIT_SECONDS) + size / self.bytes_per_second
+        self._free_at = self._free_at if free_at > now else free_at
+        return free_at <= now
+
     async def take(self, size: int) -> None:
         """Wait until so many bytes may leave."""
         now = clock.monotonic()

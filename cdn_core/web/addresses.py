@@ -69,8 +69,6 @@ def at_host(url: str, host: str | None = None) -> str:
 
 def for_client(url: str, host_field: str | None, local_host: str) -> str:
     """`url` with a wildcard replaced by the name under which a client has reached this machine."""
-    if not url.startswith(WILDCARD_URLS):
-        return url
     named = _HOST.fullmatch(host_field or "")
     return at_host(url, (named[1] or named[2]) if named else local_host)
 

@@ -29,6 +29,7 @@ Handler = Callable[[Request, ResponseWriter], Work | None]
 
 _MAX_BODY_BYTES = 8 * MAX_HEAD_BYTES
 """The largest body is a lookup, which holds a viewer's head as JSON."""
+_BUSY = object()
 _ALLOWED = "GET, HEAD, OPTIONS"
 
 
@@ -38,8 +39,7 @@ def answer_other_method(request: Request, writer: ResponseWriter) -> None:
         raise HttpError(405, "contents can only be read", ("allow", _ALLOWED))
     allowed = [("allow", _ALLOWED), ("access-control-allow-methods", _ALLOWED)]
     allowed += [("access-control-allow-headers", "*"), ("access-control-max-age", "86400")]
-    writer.start(204, [ANY_ORIGIN, *allowed])
-    writer.finish()
+    writer.respond(204, [ANY_ORIGIN, *allowed])
 
 
 class Exchange(ResponseWriter):
@@ -48,7 +48,7 @@ class Exchange(ResponseWriter):
     request: Request
     handler: Handler
     # uvicorn sets these on its cycle when the client leaves. The connection cancels the delivery.
-    disconnected, more_body, message_event = False, False, asyncio.Event()
+    disconnected, message_event = False, asyncio.Event()
 
     def begin(self) -> Work | None:
         """Call the handler, and return the work that is left."""
@@ -84,8 +84,9 @@ class Connection(HttpToolsProtocol):
     handlers: tuple[tuple[bytes, Handler], ...] = ()
     timeouts = Timeouts()
 
-    _head_bytes, _body = 0, b""
+    _is_in_head, _head_bytes, _body = True, 0, b""
     _handler: Handler | None = None
+    _idle_check: asyncio.TimerHandle
     _is_declined = False
     """Whether the request that is being parsed offers a protocol that is not spoken here."""
 
@@ -100,9 +101,12 @@ class Connection(HttpToolsProtocol):
         # A writer is to be woken once the buffer is empty. TLS pauses at its limit, and not above.
         transport.set_write_buffer_limits(int(self.scheme == "https"), 0)
         self._unfinished: list[Exchange] = []
+        self._local_host = self.server[0] if self.server else ""
+        self._close_if_idle(_BUSY)
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
+        self._idle_check.cancel()
         for exchange in self._unfinished:
             if exchange.delivery is not None:
                 exchange.delivery.cancel()
@@ -116,26 +120,47 @@ class Connection(HttpToolsProtocol):
             self._unfinished[0].wake()
 
     def data_received(self, data: bytes) -> None:
-        cycle: Any = self.cycle
-        # An ASGI route bounds its own body.
-        if self._handler is None and not (
-            cycle and cycle.more_body and not cycle.response_complete
-        ):
+        if self._is_in_head:
             self._head_bytes += len(data)
             if self._head_bytes > MAX_HEAD_BYTES and b"\r\n\r\n" not in data[:MAX_HEAD_BYTES]:
-                self.send_400_response(f"the request head is over {MAX_HEAD_BYTES} bytes")
-                return
-        while data:
-            data = self._parse(data)
+                return self.send_400_response(f"the request head is over {MAX_HEAD_BYTES} bytes")
+        try:
+            self.parser.feed_data(data)
+        except httptools.HttpParserError:
+            self.send_400_response("this is not a valid HTTP request")
+        except httptools.HttpParserUpgrade as upgrade:
+            if self._is_declined:
+                self.data_received(self._start_over_without_offer() + data[upgrade.args[0] :])
+            elif self._should_upgrade():
+                self._idle_check.cancel()
+                self.handle_websocket_upgrade()
+        return None
+
+    def on_message_begin(self) -> None:
+        self.url, self.headers = b"", []
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        self.headers.append((name, value))
 
     def on_headers_complete(self) -> None:
-        self._unset_keepalive_if_required()
-        self._head_bytes, self._body, self._handler = 0, b"", None
-        upgrades = self.parser.should_upgrade()
-        self._is_declined = upgrades and self._offers_other_protocol()
-        if not upgrades and len(self.connections) < MAX_CONNECTIONS:
-            self._handler = self._find_handler()
-        if not (self._handler or self._is_declined):
+        self._is_in_head, self._head_bytes, self._body = False, 0, b""
+        if self.timeout_keep_alive_task:
+            self._unset_keepalive_if_required()
+        if self.url[:1] != b"/" or b"#" in self.url:
+            url = httptools.parse_url(self.url)
+            self.url = (url.path or b"/") + (b"?" + url.query if url.query else b"")
+        if not self.parser.should_upgrade() and len(self.connections) < MAX_CONNECTIONS:
+            for prefix, self._handler in self.handlers:  # noqa: B020
+                if self.url.startswith(prefix):
+                    return
+        # uvicorn is shown the head only now, since its scope costs as much as a redirect.
+        target, fields, self._handler = self.url, self.headers, None
+        super().on_message_begin()
+        self.on_url(target)
+        for field in fields:
+            super().on_header(*field)
+        self._is_declined = self.parser.should_upgrade() and self._offers_other_protocol()
+        if not self._is_declined:
             super().on_headers_complete()
 
     def on_body(self, body: bytes) -> None:
@@ -147,68 +172,41 @@ class Connection(HttpToolsProtocol):
             super().on_body(body)
 
     def on_message_complete(self) -> None:
-        handler, self._handler = self._handler, None
-        if handler:
-            self._serve(handler)
-        elif not self._is_declined:
-            super().on_message_complete()
-
-    def _find_handler(self) -> Handler | None:
-        if not self.url.startswith(b"/") or b"#" in self.url:
-            url = httptools.parse_url(self.url)
-            self.url = url.path + (b"?" + url.query if url.query else b"")
-        for prefix, handler in self.handlers:
-            if self.url.startswith(prefix):
-                return handler
-        return None
-
-    def _serve(self, handler: Handler) -> None:
-        method, is_modern = (
-            self.parser.get_method().decode(),
-            self.parser.get_http_version() != "1.0",
-        )
-        exchange = Exchange(
-            self.transport,
-            self.timeouts,
-            self._on_exchange_complete,
-            is_head=method == "HEAD",
-            can_chunk=is_modern,
-            keep_alive=is_modern and self.parser.should_keep_alive(),
-        )
-        local_host = self.server[0] if self.server else ""
-        target = self.url.decode("latin-1")
-        exchange.request = Request(method, target, self.headers, local_host, self._body)
-        exchange.handler = handler
+        self._is_in_head, parser = True, self.parser
+        if self._handler is None:
+            return None if self._is_declined else super().on_message_complete()
+        method, is_modern = parser.get_method().decode(), parser.get_http_version() != "1.0"
+        exchange: Any = Exchange(self.transport, self.timeouts, self._on_exchange_complete)
+        exchange.is_head, exchange.can_chunk = method == "HEAD", is_modern
+        exchange.keep_alive = is_modern and parser.should_keep_alive()
+        target, exchange.handler = self.url.decode("latin-1"), self._handler
+        exchange.request = Request(method, target, self.headers, self._local_host, self._body)
         self._unfinished.append(exchange)
-        cycle: Any = exchange
-        earlier, self.cycle = self.cycle, cycle
-        if (earlier is not None and not earlier.response_complete) or self.pipeline:
+        earlier, self.cycle = self.cycle, exchange
+        if self.pipeline or (earlier and not earlier.response_complete):
             self.flow.pause_reading()
-            self.pipeline.appendleft((cycle, self.app))
+            self.pipeline.appendleft((exchange, self.app))
         elif work := exchange.begin():
             self.tasks.add(task := self.loop.create_task(work))
             task.add_done_callback(self.tasks.discard)
+        return None
 
     def _on_exchange_complete(self) -> None:
         del self._unfinished[:1]
-        self.on_response_complete()
+        if self.pipeline or self.flow.read_paused:
+            self.on_response_complete()
         if self.flow.write_paused and not self.pipeline:
             # A client that sends requests and reads no answer must not fill our memory with them.
             self.flow.pause_reading()
 
-    def _parse(self, data: bytes) -> bytes:
-        """Return the bytes that have to be parsed again."""
-        try:
-            self.parser.feed_data(data)
-        except httptools.HttpParserError:
-            self.send_400_response("this is not a valid HTTP request")
-        except httptools.HttpParserUpgrade as upgrade:
-            if self._is_declined:
-                body_start: int = upgrade.args[0]
-                return self._start_over_without_offer() + data[body_start:]
-            if self._should_upgrade():
-                self.handle_websocket_upgrade()
-        return b""
+    def _close_if_idle(self, last_seen: object) -> None:
+        """One timer for the connection is cheaper than one for each request."""
+        is_busy = self.cycle is not None and not self.cycle.response_complete
+        if self.cycle is last_seen and not is_busy:
+            return self.transport.close()
+        seen = _BUSY if is_busy else self.cycle
+        self._idle_check = self.loop.call_later(self.timeout_keep_alive, self._close_if_idle, seen)
+        return None
 
     def _offers_other_protocol(self) -> bool:
         """Java's client and `curl --http2` offer h2c, which a server may ignore."""

@@ -1,7 +1,10 @@
 """A request on a content route."""
 
+import functools
+from collections.abc import Mapping
+
 from cdn_core.http_caching.fields import Fields, end_to_end, without
-from cdn_core.web.addresses import for_client
+from cdn_core.web.addresses import WILDCARD_URLS, for_client
 
 
 class Request:
@@ -18,10 +21,7 @@ class Request:
         """The target is the path and the query, as the client has spelled them."""
         self.method, self.target, self.body = method, target, body
         self._raw_fields, self._local_host = raw_fields, local_host
-        self.headers: dict[str, str] = {}
-        for raw_name, raw_value in raw_fields:
-            name, value = raw_name.decode("latin-1"), raw_value.decode("latin-1")
-            self.headers[name] = f"{self.headers[name]}, {value}" if name in self.headers else value
+        self.headers = _by_name(tuple(raw_fields))
 
     @property
     def fields(self) -> Fields:
@@ -30,4 +30,16 @@ class Request:
 
     def reachable(self, url: str) -> str:
         """The URL as this client can reach it, if it is that of a service on this machine."""
+        if not url.startswith(WILDCARD_URLS):
+            return url
         return for_client(url, self.headers.get("host"), self._local_host)
+
+
+@functools.lru_cache(maxsize=64)
+def _by_name(raw_fields: tuple[tuple[bytes, bytes], ...]) -> Mapping[str, str]:
+    """A client sends the same fields with request after request."""
+    headers: dict[str, str] = {}
+    for raw_name, raw_value in raw_fields:
+        name, value = raw_name.decode("latin-1").lower(), raw_value.decode("latin-1").strip()
+        headers[name] = f"{headers[name]}, {value}" if name in headers else value
+    return headers

@@ -17,6 +17,7 @@ from cdn_core.http_caching.fields import ANY_ORIGIN, Fields
 from cdn_core.storage.source import FileSlice, Piece
 
 _NOT_TO_BE_STORED = (("cache-control", "no-store"), ANY_ORIGIN)
+_OF_A_REDIRECT = (("content-length", "0"), *_NOT_TO_BE_STORED)
 _LOOKS_FOR_PROGRESS = 10
 """How often a blocked connection is looked at before its viewer counts as not reading."""
 
@@ -31,25 +32,19 @@ class Timeouts(NamedTuple):
 class ResponseWriter:
     """No method blocks. A body is written piece by piece, each once the writer `is_writable`."""
 
+    is_head, can_chunk, keep_alive = False, True, True
+    """What the request allows. The connection sets these."""
+    response_started = response_complete = False
+    sent_bytes = 0
+    delivery: asyncio.Task[Any] | None = None
+    """The task to cancel if the viewer leaves."""
+    _unsent_head, _is_chunked, _is_socket_full = b"", False, False
+    _waiter: asyncio.Future[None] | None = None
+
     def __init__(
-        self,
-        transport: asyncio.Transport,
-        timeouts: Timeouts,
-        on_complete: Callable[[], None],
-        *,
-        is_head: bool = False,
-        can_chunk: bool = True,
-        keep_alive: bool = True,
+        self, transport: asyncio.Transport, timeouts: Timeouts, on_complete: Callable[[], None]
     ) -> None:
-        self.timeouts, self.keep_alive = timeouts, keep_alive
-        self.response_started = self.response_complete = False
-        self.sent_bytes = 0
-        self.delivery: asyncio.Task[Any] | None = None
-        """The task to cancel if the viewer leaves."""
-        self._transport, self._on_complete = transport, on_complete
-        self._is_head, self._can_chunk = is_head, can_chunk
-        self._unsent_head, self._is_chunked, self._is_socket_full = b"", False, False
-        self._waiter: asyncio.Future[None] | None = None
+        self._transport, self.timeouts, self._on_complete = transport, timeouts, on_complete
 
     @property
     def is_gone(self) -> bool:
@@ -59,9 +54,16 @@ class ResponseWriter:
     def is_writable(self) -> bool:
         return not (self._is_socket_full or self._transport.get_write_buffer_size())
 
-    def redirect(self, location: str) -> None:
-        self.start(307, (("location", location), ("content-length", "0"), *_NOT_TO_BE_STORED))
+    def respond(
+        self, status: int, fields: Fields, body: bytes | memoryview = b"", extra: str = ""
+    ) -> None:
+        """Send a whole response. `extra` has more fields, each beginning with a line break."""
+        self.start(status, fields, extra)
+        self.write(b"" if self.is_head else body)
         self.finish()
+
+    def redirect(self, location: str) -> None:
+        self.respond(307, _OF_A_REDIRECT, b"", f"\r\nlocation: {location}")
 
     def refuse(self, error: HttpError) -> None:
         body = f"{error.reason}\n".encode()
@@ -69,41 +71,40 @@ class ResponseWriter:
             ("content-type", "text/plain; charset=utf-8"),
             ("content-length", str(len(body))),
         )
-        self.start(error.status, (*described, *_NOT_TO_BE_STORED, *error.fields))
-        if not self._is_head:
-            self.write(body)
-        self.finish()
+        self.respond(error.status, (*described, *_NOT_TO_BE_STORED, *error.fields), body)
 
-    def start(self, status: int, fields: Fields) -> None:
+    def start(self, status: int, fields: Fields, extra: str = "") -> None:
         """Prepare the head, which leaves together with the first piece of the body."""
-        lines = "".join([f"\r\n{name}: {value}" for name, value in fields])
-        if not lines.count("\n") == lines.count("\r") == len(fields):
-            raise HttpError(502, "a header field contains a line break")
-        if "\ncontent-length:" not in lines and not (self._is_head or status in (204, 304)):
-            self._is_chunked = self._can_chunk
-            self.keep_alive &= self._can_chunk
-            lines += "\r\ntransfer-encoding: chunked" * self._can_chunk
+        lines, is_sized = _rendered(status, tuple(fields))
+        if not (is_sized or self.is_head):
+            self._is_chunked = self.can_chunk
+            self.keep_alive &= self.can_chunk
+            extra += "\r\ntransfer-encoding: chunked" * self.can_chunk
         end = "\r\n\r\n" if self.keep_alive else "\r\nconnection: close\r\n\r\n"
-        head = f"{_first_lines(status, int(clock.wall()))}{lines}{end}"
+        head = f"{lines}{_date_line(int(clock.wall()))}{extra}{end}"
         self._unsent_head, self.response_started = head.encode("latin-1"), True
 
     def flush_head(self) -> None:
         if self._unsent_head:
-            self._send()
+            self.write(b"")
 
     def write(self, piece: Piece) -> int:
         """Return how many bytes were taken, which is all of them unless the piece is a file."""
         if isinstance(piece, FileSlice):
             count = self._send_file(piece)
         else:
-            count = len(piece)
-            self._send(*((b"%x\r\n" % count, piece, b"\r\n") if self._is_chunked else (piece,)))
+            count, before, after, self._unsent_head = len(piece), self._unsent_head, b"", b""
+            if self._is_chunked and count:
+                before, after = b"%b%x\r\n" % (before, count), b"\r\n"
+            if not self._transport.is_closing():
+                self._transport.write(b"".join((before, piece, after)) if before else piece)
         self.sent_bytes += count
         return count
 
     def finish(self) -> None:
         if self._is_chunked or self._unsent_head:
-            self._send(b"0\r\n\r\n" * self._is_chunked)
+            self._unsent_head += b"0\r\n\r\n" * self._is_chunked
+            self.flush_head()
         self.response_complete = True
         if not self.keep_alive:
             self._transport.close()
@@ -140,11 +141,6 @@ class ResponseWriter:
         """The connection calls this when its buffer has drained."""
         if self._waiter is not None and not self._waiter.done():
             self._waiter.set_result(None)
-
-    def _send(self, *pieces: bytes | memoryview) -> None:
-        head, self._unsent_head = self._unsent_head, b""
-        if not self.is_gone:
-            self._transport.writelines((head, *pieces))
 
     def _send_file(self, piece: FileSlice) -> int:
         self.flush_head()
@@ -186,6 +182,16 @@ class ResponseWriter:
         return number
 
 
-@functools.lru_cache(maxsize=16)
-def _first_lines(status: int, now: int) -> str:
-    return f"HTTP/1.1 {status} {responses.get(status, '')}\r\ndate: {formatdate(now, usegmt=True)}"
+@functools.lru_cache(maxsize=4096)
+def _rendered(status: int, fields: tuple[tuple[str, str], ...]) -> tuple[str, bool]:
+    """The status line and the fields, and whether the client can tell where the body ends."""
+    lines = "".join([f"\r\n{name}: {value}" for name, value in fields])
+    if not lines.count("\n") == lines.count("\r") == len(fields):
+        raise HttpError(502, "a header field contains a line break")
+    is_sized = "\ncontent-length:" in lines or status in (204, 304)
+    return f"HTTP/1.1 {status} {responses.get(status, '')}{lines}", is_sized
+
+
+@functools.lru_cache(maxsize=1)
+def _date_line(now: int) -> str:
+    return f"\r\ndate: {formatdate(now, usegmt=True)}"

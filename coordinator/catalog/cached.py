@@ -78,8 +78,12 @@ class CachedCatalog(Catalog):
         if entry is None or entry.spelled != spelled or entry.is_outdated:
             return None
         is_plain = "cache-control" not in headers and "authorization" not in headers
-        if is_plain and entry.current_age < entry.response.lifetime and self._surely_leads():
-            return self._table.use(entry)
+        if (
+            is_plain
+            and (age := entry.current_age) < entry.response.lifetime
+            and self._surely_leads()
+        ):
+            return self._table.use(entry, age)
         return None
 
     async def look_up(self, lookup: Lookup) -> LookupResult:
@@ -92,7 +96,7 @@ class CachedCatalog(Catalog):
                 known.checked_at > arrived
                 or is_fresh_enough(lookup.fields, known.current_age, known.response.lifetime)
             ):
-                return LookupResult(Outcome.HIT, self._table.use(known))
+                return LookupResult(Outcome.HIT, self._table.use(known, known.current_age))
             if "only-if-cached" in wishes:
                 raise HttpError(*NOT_CACHED)
             if "no-store" in wishes:
@@ -170,7 +174,8 @@ class CachedCatalog(Catalog):
         if isinstance(found, Found):
             if fetch.is_purged or found.response is None:
                 return None
-            entry = self._table.use(self._learn(key, found.response, began))
+            entry = self._learn(key, found.response, began)
+            self._table.use(entry, entry.current_age)
             return LookupResult(Outcome.REVALIDATED if entry is known else Outcome.MISS, entry)
         status = found.head.status
         fetch.is_in_vain = status not in _OF_THE_REQUEST
@@ -186,7 +191,11 @@ class CachedCatalog(Catalog):
         if entry is None or not self.is_current(entry) or entry.is_outdated:
             return None
         is_allowed = entry.current_age < entry.response.lifetime + entry.response.grace
-        return LookupResult(Outcome.STALE, self._table.use(entry)) if is_allowed else None
+        return (
+            LookupResult(Outcome.STALE, self._table.use(entry, entry.current_age))
+            if is_allowed
+            else None
+        )
 
     def _learn(self, key: str, response: StoredResponse, checked_at: float) -> CachedEntry:
         table = self._table

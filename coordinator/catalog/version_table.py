@@ -70,11 +70,11 @@ class VersionTable:
     def is_full(self) -> bool:
         return len(self.by_id) >= self._engine.contents
 
-    def use(self, entry: CachedEntry) -> CachedEntry:
+    def use(self, entry: CachedEntry, age: float) -> CachedEntry:
         """Note that a request for this entry is about to be answered."""
         key = entry.content.id
         (self._stored if key in self._stored else self._unstored).move_to_end(key)
-        entry.age, entry.routed_at = int(entry.current_age), clock.monotonic()
+        entry.age, entry.routed_at = int(age), clock.monotonic()
         return entry
 
     def least_wanted(self) -> CachedEntry:

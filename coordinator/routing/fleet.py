@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from cdn_core.protocol.edge_keys import Identity
@@ -13,7 +13,8 @@ from coordinator.catalog.catalog import Entry
 from coordinator.remote_clock import RemoteClock
 
 
-class Lease(NamedTuple):
+@dataclass(slots=True)
+class Lease:
     """One stream of a server, for the holder of one ticket."""
 
     serial: int
@@ -29,7 +30,7 @@ class Lease(NamedTuple):
     """On the edge's clock."""
 
     def uncounted(self) -> "Lease":
-        return self._replace(asked=0, started=None)
+        return replace(self, asked=0, started=None)
 
     @property
     def viewed(self) -> int | None:

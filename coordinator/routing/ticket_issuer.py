@@ -49,17 +49,12 @@ class TicketIssuer:
         serial = node.last_serial = node.last_serial + 1
         issued, lifetime = round(now + node.clock.offset), self._ticket_ms
         after_order = serial if begins_fill else server.fills.get(entry.number, 0)
-        claims: Claims = (
-            *(node.session, server.index, serial, issued, lifetime, round(service_ms), after_order),
-            *(asked, entry.size, entry.age, purpose, entry.version, entry.packed_headers),
-        )
-        signed = self._signer.sign_for(
-            node.signer,
-            center.status.session,
-            round(now + center.clock.offset),
-            claims,
-            entry.content.id,
-        )
+        claims = (
+            node.session, server.index, serial, issued, lifetime, round(service_ms), after_order,
+            asked, entry.size, entry.age, purpose, entry.version, entry.packed_headers,
+        )  # fmt: skip
+        at_center, name = round(now + center.clock.offset), entry.content.id
+        signed = self._signer.sign_for(node.signer, center.status.session, at_center, claims, name)
         lease = Lease(serial, server, entry.number, purpose, asked, now, issued + lifetime)
         server.add(lease if is_counted else lease.uncounted())
         if is_counted:

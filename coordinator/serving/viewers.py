@@ -85,8 +85,7 @@ class ViewerRoutes:
             if not (asked := stop - start):
                 # The catalog has the answer, so no server need be held for it.
                 region.router.log_answer(entry, request.method, status)
-                writer.start(status, fields)
-                writer.finish()
+                writer.respond(status, fields)
                 return None
         url = region.router.route(entry, asked, request.headers.get(ASKED_BY, ANYWHERE))
         return self._send_to(request, writer, url)

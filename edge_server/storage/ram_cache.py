@@ -30,7 +30,7 @@ class _Copy:
 
     def __init__(self, size: int, cache: "RamCache") -> None:
         self._cache, self._charge = cache, max(size, _LEAST_CHARGE)
-        self._data, self._descriptor = memoryview(b""), -1
+        self.data, self._descriptor = memoryview(b""), -1
         self._kept = bytearray(-(-size // BLOCK_BYTES))
         cache.used += self._charge
         if size >= _SENDFILE_BYTES:
@@ -44,7 +44,7 @@ class _Copy:
 
     def keep(self, block: int, data: memoryview) -> bool:
         if self._descriptor < 0:
-            self._data, self._kept[block] = data, True
+            self.data, self._kept[block] = data, True
         elif not self._kept[block]:
             with contextlib.suppress(OSError):
                 written = os.pwrite(self._descriptor, data, block * BLOCK_BYTES)
@@ -53,7 +53,7 @@ class _Copy:
 
     def piece(self, offset: int, length: int) -> Piece:
         if self._descriptor < 0:
-            return self._data[offset : offset + length]
+            return self.data[offset : offset + length]
         return FileSlice(self._descriptor, offset, length)
 
 
@@ -68,7 +68,13 @@ class _CachedReplica(Source):
 
     @property
     def has_changed(self) -> bool:
-        return self._stamp is not None and (not self._stamp or self._stamp != self._stamp_now())
+        return self._stamp is not None and (
+            not self._stamp or self._stamp != self._source.file.stamp()
+        )
+
+    def whole(self) -> memoryview | None:
+        is_sound = self._checked[0] and self._stamp == self._source.file.stamp()
+        return self._copy.data if is_sound else None
 
     async def read(self, offset: int, most: int) -> Piece:
         block, skipped = divmod(offset, BLOCK_BYTES)
@@ -78,7 +84,7 @@ class _CachedReplica(Source):
             except SourceError:
                 self._stamp = ()  # The next request opens the file anew.
                 raise
-            self._stamp = self._stamp_now() if self._stamp is None else self._stamp
+            self._stamp = self._source.file.stamp() if self._stamp is None else self._stamp
             if not self._copy.keep(block, data):
                 return data[skipped : skipped + most]
             self._checked[block] = True
@@ -86,16 +92,12 @@ class _CachedReplica(Source):
             offset, min(most, self._checked.find(0, block) * BLOCK_BYTES - offset)
         )
 
-    def _stamp_now(self) -> tuple[int, ...]:
-        return self._source.file.stamp()
-
 
 class RamCache:
     def __init__(self, most_bytes: int) -> None:
         self.used = 0
         self._most = most_bytes if hasattr(os, "memfd_create") else 0
         self._asked_at: dict[StoredFile, float] = {}
-        """It is in the order of the latest requests."""
         self._replicas: dict[StoredFile, _CachedReplica] = {}
         self._copies = weakref.WeakValueDictionary[str, _Copy]()
         self._expiry: asyncio.TimerHandle | None = None
@@ -103,7 +105,7 @@ class RamCache:
     def open(self, stored: StoredFile) -> Source:
         if stored.content.size > self._most // _LARGEST_SHARE:
             return FileSource(stored)
-        is_in_demand = self._asked_at.pop(stored, None) is not None
+        is_in_demand = stored in self._asked_at
         self._asked_at[stored] = clock.monotonic()
         if self._expiry is None:
             self._expire()
@@ -114,6 +116,13 @@ class RamCache:
             replica = None
             del self._replicas[stored]
         return replica or FileSource(stored)
+
+    def at_hand(self, stored: StoredFile) -> memoryview | None:
+        """All the bytes of a small replica, if they are here and its file has not changed."""
+        if (replica := self._replicas.get(stored)) is None or not (data := replica.whole()):
+            return None
+        self._asked_at[stored] = clock.monotonic()
+        return data
 
     def forget(self, stored: StoredFile) -> None:
         """A cached replica holds its file open, which would keep a removed file on the disk."""
@@ -135,13 +144,9 @@ class RamCache:
         return replica
 
     def _expire(self) -> None:
-        horizon, unused = clock.monotonic() - _IDLE_SECONDS, []
-        for stored, asked_at in self._asked_at.items():
-            if asked_at > horizon:
-                break
-            unused.append(stored)
-        for stored in unused:
+        horizon = clock.monotonic() - _IDLE_SECONDS
+        for stored in [each for each, asked_at in self._asked_at.items() if asked_at < horizon]:
             self.forget(stored)
         self._expiry = None
         if self._asked_at:
-            self._expiry = asyncio.get_running_loop().call_later(1, self._expire)
+            self._expiry = asyncio.get_running_loop().call_later(_IDLE_SECONDS / 4, self._expire)

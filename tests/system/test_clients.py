@@ -172,7 +172,7 @@ def test_with_viewers_arriving_during_fills_live_losses_are_the_simulators(tmp_p
         with opened(f"{cluster.url}/content/{name}") as response:
             return response.read() == (site / str(name)).read_bytes()
 
-    slowly = f"location / {{ root {site}; expires 1h; sendfile off; output_buffers 1 32k; limit_rate {size // 2}; }}"
+    slowly = f"root {site}; expires 1h; sendfile off; output_buffers 1 32k; limit_rate {size // 2};"
     with nginx(slowly) as origin, running(keys | {"catalog.origin": origin.url}) as cluster:
         began = time.monotonic()
         with ThreadPoolExecutor(100) as pool:
