@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint faults plans compatibility browser integrations origins installs trust compose swarm bench docs clean
+.PHONY: demo test lint clients faults plans compatibility browser integrations origins installs trust compose swarm bench docs clean
 
 demo: .venv/base
 	$(BIN)/edgecdn demo
@@ -15,6 +15,10 @@ lint: .venv/dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Needs apt, dpkg-dev, curl and nginx.
+clients: .venv/test
+	$(BIN)/pytest tests/system/test_clients.py
 
 # Needs HAProxy.
 faults: .venv/test
@@ -53,7 +57,7 @@ trust: .venv/dev
 compose swarm: .venv/test
 	$(BIN)/pytest tests/system/test_$@.py
 
-# docs/benchmarks.md lists the others.
+# docs/benchmarks.md and docs/performance.md list the others.
 BENCH ?= speed footprint logs
 bench: .venv/bench
 	@status=0; for name in $(BENCH); do $(BIN)/python -m benchmarks.$$name || status=1; done; exit $$status

@@ -9,7 +9,7 @@ import threading
 import pytest
 from playwright.sync_api import sync_playwright
 
-from benchmarks.wire import nginx
+from benchmarks.nginx import nginx
 from tests.clusters import running, wait_for
 from tests.system.commands import ROOT
 from tests.system.test_players import ffmpeg
@@ -136,7 +136,7 @@ def test_a_plain_video_from_an_origin_plays_cold_and_then_stored(browser, site, 
     fleet = [{"name": "box", "count": 2, "storage": "200 MB", "streams": 2}]
     scenario = {"cluster.fleet": fleet, "policy": POLICIES["an edge that pulls it through"]}
     with (
-        nginx(media, "expires 1h; default_type video/mp4;") as (origin, _),
+        nginx(f"root {media}; expires 1h; default_type video/mp4;") as (origin, _),
         running(scenario | {"catalog.origin": origin}) as cluster,
     ):
         for _ in ("cold", "stored"):
