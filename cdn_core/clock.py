@@ -1,6 +1,6 @@
-"""Where the coordinator and the tickets read the time, so that a test can put another in its place.
+"""The clocks that the services read, which a test can replace with its own.
 
-Call these as `clock.monotonic()`: a name that is imported from here would not follow.
+Call them as `clock.monotonic()`, because a name imported from here would keep the old clock.
 """
 
 import contextlib

@@ -6,7 +6,7 @@ from typing import Any
 
 
 async def race(*work: Coroutine[Any, Any, Any]) -> None:
-    """Run all until one ends, cancel the others, and raise what any of them raised."""
+    """Run the coroutines until one ends, cancel the others, and raise what any of them raised."""
     tasks = [asyncio.create_task(coroutine) for coroutine in work]
     try:
         await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)

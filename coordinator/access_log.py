@@ -1,4 +1,4 @@
-"""One JSON line for each request, which `edgecdn trace` reads."""
+"""The access log, which has one JSON line for each request. `edgecdn trace` reads it."""
 
 import asyncio
 import json
@@ -12,7 +12,7 @@ log = logging.getLogger(__name__)
 
 _FLUSH_SECONDS = 0.25
 _MOST_WAITING = 200_000
-"""While the disk holds a write up, requests beyond these are left out."""
+"""While a write waits for the disk, at most so many lines are queued. The rest are dropped."""
 
 _Line = tuple[float, str, str, int, int, int | None, str]
 
@@ -66,19 +66,13 @@ class AccessLog:
             self._left_out = 0
 
     def _append(self, lines: list[_Line]) -> None:
-        text = "".join(self._worded(*line) for line in lines)
+        text = "".join(_formatted(*line) for line in lines)
         with self._path.open("ab") as file:
             file.write(text.encode())
 
-    def _worded(
-        self,
-        at: float,
-        method: str,
-        spelled: str,
-        status: int,
-        sent: int,
-        size: int | None,
-        how: str,
-    ) -> str:
-        line = {"time": round(at, 3), "method": method, "path": f"/{spelled}", "status": status}
-        return json.dumps({**line, "bytes": sent, "object_size": size, "cache": how}) + "\n"
+
+def _formatted(
+    at: float, method: str, spelled: str, status: int, sent: int, size: int | None, cache: str
+) -> str:
+    line = {"time": round(at, 3), "method": method, "path": f"/{spelled}", "status": status}
+    return json.dumps({**line, "bytes": sent, "object_size": size, "cache": cache}) + "\n"

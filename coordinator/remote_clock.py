@@ -1,4 +1,4 @@
-"""Reading another process's clock."""
+"""Estimating the offset between this process's monotonic clock and another process's."""
 
 from collections import deque
 
@@ -6,7 +6,7 @@ from cdn_core.protocol.tickets import clock_ms
 
 
 class RemoteClock:
-    """Trusts the quickest of the recent round trips, since it leaves the least room for error."""
+    """The offset comes from the quickest recent round trip, which has the least room for error."""
 
     def __init__(self) -> None:
         self.offset = 0.0

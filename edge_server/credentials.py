@@ -37,7 +37,7 @@ def check_against(who: Identity, name: str | None, advertise: str | None, has_tl
 
 
 def place_for(who: Identity, has_tls: bool, port: int | None) -> tuple[str, int]:
-    """Where to listen so as to be reached at the invitation's address."""
+    """Return the host and port to listen on, so as to be reached at the invitation's address."""
     parts = urlsplit(who.address)
     if parts.scheme == "https" and not has_tls and port is None:
         raise InputError(

@@ -1,4 +1,4 @@
-"""From the flags of `edgecdn edge-server` to what it offers the coordinator."""
+"""Reading the flags of `edgecdn edge-server` that say what an edge offers."""
 
 import re
 from collections.abc import Callable
@@ -20,7 +20,7 @@ def read_offer(
     upload: str | None,
     streams: int | None,
 ) -> tuple[int | None, Offer]:
-    """The number of servers, unless the coordinator is to settle it, and what each has."""
+    """Return the number of servers, or None if the coordinator decides it, and their offer."""
     match = re.fullmatch(r"(1/)?0*([1-9]\d{0,8})", servers.strip(), re.ASCII)
     if match is None:
         raise InputError(f"--servers: {servers!r} is neither a number from 1 nor a part like 1/4")

@@ -21,7 +21,7 @@ _HEADERS = {
 }
 _QUIET_SECONDS = 60
 _UNITS = "B", "kB", "MB", "GB", "TB", "PB", "EB"
-_NEXT = {
+_ADVICE = {
     "not joined": "It keeps trying. Check --coordinator, --tls-ca and the network.",
     "not admitted": "It keeps trying.",
     "revoked": "Ask the operator for a new key, and start it again with that.",
@@ -37,7 +37,7 @@ def status_page(statistics: Statistics, link: LinkState, quota: MonthlyQuota) ->
         (f"Sent in {quota.month} (UTC)", _size(quota.sent_bytes) + cap),
         ("Sent since it started", _size(stats["sent_bytes"])),
         ("Responses to viewers, with the coordinator's probes", stats["served"] + stats["passed"]),
-        ("Responses that a viewer left", stats["abandoned"]),
+        ("Responses that a viewer left or paused", stats["abandoned"]),
         ("Copies for other edges", stats["uploaded"]),
         ("Requests that it sent on to the data center", stats["refused"]),
     ]
@@ -53,14 +53,14 @@ def status_page(statistics: Statistics, link: LinkState, quota: MonthlyQuota) ->
         ),
         ("Streams in use", f"{stats['busy_streams']:,} of {stats['streams']:,}"),
     ]
-    headline, why = _verdict(link, stats["replicas"], statistics.copy_failure)
+    headline, why = _headline_and_reason(link, stats["replicas"], statistics.copy_failure)
     until = _time(status.until or 0, "%F %X")
     texts = {
         "name": stats["node"],
         "mood": "well" if status.name == JOINED else "",
         "headline": headline,
         "why": why,
-        "next": _NEXT.get(status.name, "").format(until=until),
+        "next": _ADVICE.get(status.name, "").format(until=until),
     }
     tables = {"served": served, "latest": latest or [("None yet", "")], "held": held}
     page = _template().substitute(
@@ -70,11 +70,11 @@ def status_page(statistics: Statistics, link: LinkState, quota: MonthlyQuota) ->
     return HTMLResponse(page.encode(errors="replace"), headers=_HEADERS)
 
 
-def _verdict(link: LinkState, replicas: int, copy_failure: str) -> tuple[str, str]:
+def _headline_and_reason(link: LinkState, replicas: int, copy_failure: str) -> tuple[str, str]:
     status = link.status
     if status.name != JOINED:
         return f"No traffic: {status.name}", f"Why: {status.why}."
-    # Probes cannot be told from viewers here, so only the coordinator knows.
+    # An edge cannot tell probes from viewers, so the coordinator says when the last viewer came.
     if link.quiet_seconds is not None and link.quiet_seconds < _QUIET_SECONDS:
         return "Serving", "It has joined, and viewers are being sent here."
     if not replicas:

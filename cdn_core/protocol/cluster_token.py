@@ -19,7 +19,7 @@ def token_path() -> Path:
 
 
 def find_token() -> str:
-    """EDGECDN_TOKEN, or else the token file, which the first service to start creates."""
+    """Return EDGECDN_TOKEN, or else read the token file, which the first service creates."""
     token = os.environ.get("EDGECDN_TOKEN", "").strip()
     if not token:
         path = token_path()
@@ -46,7 +46,7 @@ def is_authorized(header: str | None, token: str) -> bool:
 
 
 def _create(path: Path) -> None:
-    """Linking a finished file lets services that start together agree on one token."""
+    """The file is linked only once it is whole, so services that start together read one token."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.NamedTemporaryFile("w", dir=path.parent) as draft:
         draft.write(secrets.token_urlsafe(32) + "\n")

@@ -1,7 +1,7 @@
-"""Each edge's own key: `edge.WHO.PROOF`. It signs that edge's tickets, and no others.
+"""Each edge's own key, `edge.WHO.PROOF`, which signs that edge's tickets and no others.
 
-All are derived from the token, so none is stored. An edge that has the token derives its own, and
-an invited edge is given it.
+Every key is derived from the cluster token, so no key is stored. An edge that has the token derives
+its own key, and an invited edge is given its key by the operator.
 """
 
 import base64
@@ -19,7 +19,7 @@ class Identity(NamedTuple):
     name: str
     address: str = ""
     serial: str = ""
-    """The address and the serial are an invitation's. An edge that has the token has neither."""
+    """The address and the serial come from an invitation. An edge with the token has neither."""
 
 
 def key_of(who: Identity, cluster: Signer) -> str:
@@ -28,7 +28,7 @@ def key_of(who: Identity, cluster: Signer) -> str:
 
 
 def identity_in(key: str) -> Identity:
-    """What an invitation's key says, unchecked. The error never quotes it."""
+    """Read the identity in an invitation's key, without verifying or ever quoting the key."""
     try:
         if match := _KEY.fullmatch(key):
             name, address, serial = base64.urlsafe_b64decode(match[1] + "==").decode().split(" ")
@@ -40,7 +40,7 @@ def identity_in(key: str) -> Identity:
 
 
 def invited_by(header: str | None, cluster: Signer) -> Identity | None:
-    """The edge whose key is in this Authorization field, if this cluster ever issued that key."""
+    """Return the edge whose key is in this Authorization field, if this cluster issued the key."""
     scheme, _, key = (header or "").partition(" ")
     try:
         who = identity_in(key)

@@ -1,4 +1,4 @@
-"""What an edge and its coordinator say to each other. A frame is a JSON list of messages."""
+"""The messages between an edge and its coordinator. A frame is a JSON list of messages."""
 
 from typing import Annotated, Literal
 
@@ -22,31 +22,31 @@ Session = Annotated[str, Field(pattern=r"^[0-9a-f]{1,32}$")]
 Index = Annotated[int, Field(ge=0)]
 Serial = Annotated[int, Field(ge=0, lt=2**53)]
 Time = Annotated[float, Field(gt=-(2**53), lt=2**53)]
-"""Milliseconds. The bounds also keep out what is not a number."""
+"""A time in milliseconds. The bounds also reject NaN and infinity."""
 
-_MODEST_ITEMS, _MODEST_BYTES = 200_000, 32 * 2**20
+_INVITED_HELLO_ITEMS, _INVITED_HELLO_BYTES = 200_000, 32 * 2**20
 
 
 class BusyStream(BaseModel):
     server: Index
     serial: Serial
     content: str | None
-    """None for an upload to a peer."""
+    """The content that a viewer is being sent, or None for an upload to a peer."""
 
 
 class Offer(BaseModel):
-    """What each server of a process has. The coordinator's scenario supplies what is left out."""
+    """The size of each server of a process. The coordinator's scenario supplies what is unset."""
 
     server_class: str | None = None
     storage: int | None = Field(default=None, ge=1, le=MAX_OFFERED_STORAGE)
     upload: int | None = Field(default=None, ge=1)
     streams: int | None = Field(default=None, ge=1, le=MAX_OFFERED_STREAMS)
     parts: int | None = Field(default=None, ge=1)
-    """The process hosts one of so many parts of the scenario's servers, or of their class."""
+    """With 4, the process hosts a quarter of the scenario's servers, or of their class."""
 
 
 class Hello(BaseModel):
-    """An edge's whole state. Later fields have defaults, so that an old edge gets an answer."""
+    """An edge's whole state. Newer fields have defaults, so an old edge can be told to upgrade."""
 
     kind: Literal["hello"] = "hello"
     protocol: int
@@ -65,14 +65,14 @@ class Pong(BaseModel):
     ping_sent: Time
     now: Time
     busy: list[Serial]
-    """The tickets that are being served."""
+    """The serials of the tickets that are being served."""
 
 
 class Released(BaseModel):
     kind: Literal["released"] = "released"
     serial: Serial
     outcome: Literal["served", "abandoned", "refused", "failed"]
-    """A refused viewer goes to the data center. After a failure, a new route is asked for."""
+    """`refused` means that the viewer went to the data center, `failed` that it is rerouted."""
     planned_seconds: float = Field(default=0.0, ge=0, allow_inf_nan=False)
     sent_bytes: int = Field(default=0, ge=0)
 
@@ -108,13 +108,13 @@ class Welcome(BaseModel):
     """Whether storage is counted in bytes. Otherwise it is counted in slots."""
     coordinator_url: Url
     data_center_seconds: float = 5.0
-    """How long the data center may be silent, which allows for its origin."""
+    """How long the data center may be silent, including its wait for the origin."""
     is_trial: bool = False
-    """The edge was set aside, and gets only probes on this link."""
+    """Whether the edge was set aside, and therefore gets only probes on this link."""
 
 
 class Dismissal(BaseModel):
-    """The last message of a link: why an invited edge is to get no traffic."""
+    """The last message on a link, which tells an invited edge why it gets no traffic."""
 
     kind: Literal["dismissal"] = "dismissal"
     standing: Literal["revoked", "set aside", "not admitted"]
@@ -139,7 +139,7 @@ class Evict(BaseModel):
     server: Index
     content: str
     linger_seconds: float = 0.0
-    """How long tickets for it that were issued before may still arrive."""
+    """How long to keep the replica readable, for tickets that were issued before this order."""
 
 
 class Fetch(BaseModel):
@@ -148,7 +148,7 @@ class Fetch(BaseModel):
     content: Content
     url: str
     for_ticket: Serial = 0
-    """For a pull-through, the ticket of its first viewer. Only such a fill may be followed."""
+    """For a pull-through, the serial of its first ticket. Only such a fill may be followed."""
 
 
 class LateDigest(BaseModel):
@@ -182,5 +182,5 @@ def hello_in(frame: bytes) -> Hello:
 
 
 def is_modest(hello: bytes) -> bool:
-    """Whether a hello is short enough for an invited edge, since viewers wait while it is read."""
-    return len(hello) <= _MODEST_BYTES and hello.count(b",") <= _MODEST_ITEMS
+    """Whether an invited edge may send so long a hello. Viewers wait while a hello is parsed."""
+    return len(hello) <= _INVITED_HELLO_BYTES and hello.count(b",") <= _INVITED_HELLO_ITEMS

@@ -36,17 +36,17 @@ class Listener:
     certificate: Certificate | None = None
 
     def url(self, towards: str) -> str:
-        """The advertised URL, or else the address from which this machine reaches `towards`."""
+        """Return the advertised URL, or else one with the address that reaches `towards`."""
         host = self.socket.getsockname()[0]
         if host in LOOPBACK_OF and not self.advertised:
             peer = urlsplit(towards)
             with socket.socket(self.socket.family, socket.SOCK_DGRAM) as probe:
-                probe.connect((peer.hostname, peer.port or 80))  # Picks a route; sends nothing.
+                probe.connect((peer.hostname, peer.port or 80))  # This only picks a route.
                 host = probe.getsockname()[0]
         return self.url_at(host)
 
     def url_at(self, local_address: str) -> str:
-        """The URL to give a service that is talking to this one at `local_address`."""
+        """Return the URL to give to a service that has reached this one at `local_address`."""
         if self.advertised:
             return self.advertised
         host, port = self.socket.getsockname()[:2]
@@ -59,7 +59,7 @@ def is_loopback(address: str) -> bool:
 
 
 def at_host(url: str, host: str | None = None) -> str:
-    """`url` with `host`, or else loopback, in place of a wildcard."""
+    """Replace a wildcard in `url` with `host`, or with loopback if no host is given."""
     for prefix, wildcard in _WILDCARD_OF.items():
         if url.startswith(prefix):
             rest, is_secure = url.removeprefix(prefix), url.startswith("https")
@@ -68,7 +68,7 @@ def at_host(url: str, host: str | None = None) -> str:
 
 
 def for_client(url: str, host_field: str | None, local_host: str) -> str:
-    """`url` with a wildcard replaced by the name under which a client has reached this machine."""
+    """Replace a wildcard in `url` with the name under which a client has reached this machine."""
     if not url.startswith(WILDCARD_URLS):
         return url
     named = _HOST.fullmatch(host_field or "")
@@ -97,7 +97,7 @@ def listen(
 
 
 def certified_name(host: str, certificate: Certificate) -> str | None:
-    """The name that clients must use for a service on `host`, or None if its address will do."""
+    """Return the name that clients must use for `host`, or None if its address will do."""
     if certificate.covers(LOOPBACK_OF.get(host, host)):
         return None if _is_address(host) else host
     if (
@@ -133,7 +133,7 @@ def http_url(host: str, port: int | str, *, is_secure: bool = False) -> str:
 
 
 def checked_url(text: str, option: str, scheme: str = "http") -> str:
-    """`text` as a base URL. `host:port` stands for `scheme://host:port`."""
+    """Return `text` as a base URL, or raise InputError. A missing scheme is filled in."""
     url = (text if "://" in text else f"{scheme}://{text}").strip().rstrip("/")
     try:
         parts = urlsplit(url)

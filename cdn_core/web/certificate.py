@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 class Certificate:
     def __init__(self, chain: Path, key: Path | None) -> None:
-        """Without `key`, the key is in the chain's file."""
+        """If no `key` file is given, the private key is read from the chain's file."""
         self.chain, self.key = chain, key or chain
         self._current, self.names = self._load()
         # A failed load would leave a context half changed, so each renewal gets a new one.
@@ -63,9 +63,9 @@ class Certificate:
 
 
 def _names_presented_by(context: ssl.SSLContext, chain: Path) -> list[str]:
-    """A handshake in memory is the standard library's one way to read a certificate.
+    """Return a certificate's names. An expired one, or one not meant for a server, is refused.
 
-    It also refuses one that has expired, or that is not for a server.
+    A handshake in memory is the only way in which the standard library reads a certificate.
     """
     checker = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     checker.check_hostname = False
@@ -76,9 +76,9 @@ def _names_presented_by(context: ssl.SSLContext, chain: Path) -> list[str]:
     for side in (client, server) * 4:
         with contextlib.suppress(ssl.SSLWantReadError):
             side.do_handshake()
-    facts: Any = client.getpeercert()
+    presented: Any = client.getpeercert()
     return [
         name.lower() if kind == "DNS" else str(ipaddress.ip_address(name.strip()))
-        for kind, name in facts.get("subjectAltName", ())
+        for kind, name in presented.get("subjectAltName", ())
         if kind in ("DNS", "IP Address")
     ]

@@ -10,17 +10,17 @@ from cdn_core.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_LOOK_SECONDS = 1.0
+_POLL_SECONDS = 1.0
 
 
 async def on_change(paths: Sequence[Path], reload: Callable[[], None]) -> NoReturn:
-    """Call `reload` in a thread after each change. If it raises InputError, nothing changes.
+    """Call `reload` in a thread after each change. An InputError from `reload` is only logged.
 
-    Bytes are compared, since a renewal may swap a link or keep a file's time.
+    The files' bytes are compared, because a renewal may swap a link or keep a file's time.
     """
-    seen: list[bytes] | None = []  # They may have changed since the caller read them.
+    seen: list[bytes] | None = []  # The files may have changed since the caller read them.
     while True:
-        await asyncio.sleep(_LOOK_SECONDS)
+        await asyncio.sleep(_POLL_SECONDS)
         if (now := await asyncio.to_thread(_read, paths)) != seen:
             seen = now
             try:

@@ -14,10 +14,7 @@ def counter(name: str, meaning: str, value: float) -> Metric:
 
 def counters(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:
     """Label values come from the code or the scenario, so their number is bounded."""
-    family = CounterMetricFamily(f"edgecdn_{name}", meaning, labels=[label])
-    for key, value in values.items():
-        family.add_metric([key], value)
-    return family
+    return _filled(CounterMetricFamily(f"edgecdn_{name}", meaning, labels=[label]), values)
 
 
 def gauge(name: str, meaning: str, value: float) -> Metric:
@@ -25,7 +22,10 @@ def gauge(name: str, meaning: str, value: float) -> Metric:
 
 
 def gauges(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:
-    family = GaugeMetricFamily(f"edgecdn_{name}", meaning, labels=[label])
+    return _filled(GaugeMetricFamily(f"edgecdn_{name}", meaning, labels=[label]), values)
+
+
+def _filled(family: CounterMetricFamily | GaugeMetricFamily, values: Mapping[str, float]) -> Metric:
     for key, value in values.items():
         family.add_metric([key], value)
     return family

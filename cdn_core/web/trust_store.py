@@ -1,4 +1,4 @@
-"""Whose certificates this process believes: the system's authorities, and the operator's own."""
+"""The certificate authorities that this process trusts: the system's and the operator's."""
 
 import functools
 import ssl
@@ -12,7 +12,7 @@ private: Path | None = None
 
 
 def trust(authority: Path | None) -> None:
-    """For every connection that this process makes from now on."""
+    """Trust the authorities in this file for every connection that is made from now on."""
     global private
     if authority is not None:
         _add(authority)
@@ -27,12 +27,12 @@ def client_context() -> ssl.SSLContext:
 
 
 async def keep_current(authority: Path) -> NoReturn:
-    """An authority that is added to the file counts at once, and one that is removed until exit."""
+    """Trust authorities as they are added to the file. A removed one stays trusted until exit."""
     await on_change([authority], functools.partial(_add, authority))
 
 
 def refusal_in(error: BaseException | None) -> str | None:
-    """Why a certificate was refused, if that is how a connection failed."""
+    """Return why a certificate was refused, or None if the connection failed in another way."""
     while error is not None and not hasattr(error, "verify_message"):
         error = error.__cause__ or error.__context__
     return getattr(error, "verify_message", None)

@@ -15,16 +15,16 @@ class BodyLimit:
         self._app = app
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        size, is_due = 0, scope["type"] == "http"
+        size, expects_more = 0, scope["type"] == "http"
 
         async def bounded() -> Message:
-            nonlocal size, is_due
+            nonlocal size, expects_more
             try:
-                async with asyncio.timeout(_PAUSE_SECONDS if is_due else None):
+                async with asyncio.timeout(_PAUSE_SECONDS if expects_more else None):
                     message = await receive()
             except TimeoutError:
                 raise HTTPException(408, "the request's body stopped arriving") from None
-            is_due = message.get("more_body", False)
+            expects_more = message.get("more_body", False)
             size += len(message.get("body", b""))
             if size > MAX_BODY_BYTES:
                 raise HTTPException(413, f"a request body may have at most {MAX_BODY_BYTES} bytes")

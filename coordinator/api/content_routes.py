@@ -17,11 +17,11 @@ _REFUSALS: dict[int | str, dict[str, Any]] = {
 
 @routes.get(CONTENT + "{id:path}", status_code=307, responses=_REFUSALS, name="route a request")
 async def _content(id: str) -> None:
-    """Redirect to a holder that is free, or else to the data center or an edge that fetches it."""
-    raise HTTPException(404)  # Only a request that escapes the route's own name gets here.
+    """Redirect to a free holder, or else to the data center or to an edge that will fetch it."""
+    raise HTTPException(404)  # Only a request that percent-encodes `content` gets here.
 
 
 @routes.get(RELAY + "{id:path}", responses=_REFUSALS, name="relay a request")
 async def _relay(id: str) -> None:
-    """Make the same decision, and pass the bytes through the coordinator."""
+    """Route as `/content` does, and pass the bytes through the coordinator."""
     raise HTTPException(404)

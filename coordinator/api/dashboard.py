@@ -11,7 +11,7 @@ from coordinator.api.dashboard_data import DashboardData
 from coordinator.service import Coordinator
 
 _PAGE = Path(__file__).with_name("page")
-_ONLY_FROM_HERE = (
+_CONTENT_SECURITY_POLICY = (
     "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:;"
     " frame-ancestors 'none'"
 )
@@ -23,7 +23,7 @@ def add_to(app: FastAPI, coordinator: Coordinator) -> None:
     @app.get("/", include_in_schema=False)
     async def page() -> Response:
         return FileResponse(
-            _PAGE / "index.html", headers={"content-security-policy": _ONLY_FROM_HERE}
+            _PAGE / "index.html", headers={"content-security-policy": _CONTENT_SECURITY_POLICY}
         )
 
     @app.get("/dashboard/data", include_in_schema=False)
@@ -37,7 +37,7 @@ def add_to(app: FastAPI, coordinator: Coordinator) -> None:
 
 
 def _plotly_folder() -> Path:
-    """Found without importing the package, of which only the JavaScript is needed."""
+    """Find Plotly's JavaScript without importing the package, which is slow to load."""
     spec = find_spec("plotly")
     assert spec is not None and spec.origin is not None
     return Path(spec.origin).with_name("package_data")

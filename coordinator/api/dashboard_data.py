@@ -26,7 +26,7 @@ MAX_CELLS = 10_000
 
 _FRESH_SECONDS = 1.0
 _BUSY_SHARE = 0.02
-"""A large catalog is refreshed less often, so that overviews take about this share of the time."""
+"""With a large catalog, refreshes are spaced so that they take about this share of the time."""
 _RANK_GROUPS = 100
 _LRL_ENDS = 8
 _SET_ASIDE_SHOWN = 20
@@ -37,7 +37,7 @@ _UNKNOWN = {"predicted": None, "bound": None}
 
 
 class DashboardData:
-    """All viewers share one, and the work on long arrays is done off the event loop."""
+    """All open dashboards share this data. The work on long arrays is done off the event loop."""
 
     def __init__(self, coordinator: Coordinator) -> None:
         self._coordinator, self._lock = coordinator, asyncio.Lock()
@@ -96,7 +96,7 @@ class DashboardData:
         }
 
     async def _expectations(self, region: Region) -> dict[str, Any]:
-        """For the servers that are present."""
+        """Return what the model predicts for the servers that are present."""
         engine, scenario, demand = region.engine, region.scenario, region.catalog.demand
         key = engine.streams, engine.storage, scenario.policy.placement
         if engine.servers and demand is not None and key != self._expected[0]:
@@ -107,7 +107,7 @@ class DashboardData:
 
 
 def _predict(scenario: Scenario, demand: Demand, groups: list[Group]) -> dict[str, Any]:
-    """The paper's model is of equal servers with slots. Its floor is their bound."""
+    """Apply the paper's model, which is for equal servers with slots. Erlang B is the floor."""
     servers = groups[0].servers
     rate = demand.request_rate(scenario, servers)
     system = System(demand.shares * rate, servers, scenario.cluster.slots)
@@ -126,7 +126,7 @@ def _bound(scenario: Scenario, demand: Demand, groups: list[Group]) -> dict[str,
 
 
 def _by_rank(requests: NDArray[np.int64], columns: dict[str, NDArray[Any]]) -> dict[str, Any]:
-    """The means over groups of ranks that widen geometrically."""
+    """Average each column over groups of popularity ranks that widen geometrically."""
     order = np.argsort(-requests, kind="stable")
     starts = np.unique(np.geomspace(1, len(order), _RANK_GROUPS).astype(np.int64)) - 1
     sizes = np.diff(starts, append=len(order))
@@ -135,6 +135,6 @@ def _by_rank(requests: NDArray[np.int64], columns: dict[str, NDArray[Any]]) -> d
 
 
 def _both_ends(lost_at: NDArray[np.int64]) -> tuple[list[int], list[int]]:
-    """The contents that were lost longest ago, and those that were lost last."""
+    """Return the two ends of the LRL list: the contents lost longest ago, and those lost last."""
     order = lost_at.argsort()
     return order[:_LRL_ENDS].tolist(), order[lost_at[order] > 0][::-1][:_LRL_ENDS].tolist()

@@ -1,4 +1,4 @@
-"""A coordinator that does not lead passes the API on to the leader, so a proxy may pick either."""
+"""Forwarding API requests to the leader, so that a proxy may pick any coordinator."""
 
 import asyncio
 import contextlib
@@ -14,11 +14,11 @@ from cdn_core.web.client import NETWORK_ERRORS
 from coordinator.leading.leader_client import NOT_LEADING, PASSED_ON
 from coordinator.service import Coordinator
 
-_OF_THE_REGION = ("/api/v1/", "/dashboard/data")
+_FORWARDED_PATHS = ("/api/v1/", "/dashboard/data")
 _ELECTION_SECONDS = 5
-"""How long an operator's change waits for somebody to lead."""
+"""How long an operator's change waits for a leader to be elected."""
 _ANSWER_SECONDS = 3600
-"""A reload reads every file that has changed."""
+"""The leader may take this long, because a reload reads every file that has changed."""
 
 
 class ToLeader:
@@ -28,7 +28,7 @@ class ToLeader:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         answer = None
-        if scope["type"] == "http" and scope["path"].startswith(_OF_THE_REGION):
+        if scope["type"] == "http" and scope["path"].startswith(_FORWARDED_PATHS):
             try:
                 answer = (
                     None if self._leadership.region else await self._ask(Request(scope, receive))
@@ -40,7 +40,7 @@ class ToLeader:
         await (answer or self._app)(scope, receive, send)
 
     async def _ask(self, request: Request) -> Response | None:
-        """The leader's answer, or None if this coordinator has to answer after all."""
+        """Return the leader's answer, or None if this coordinator has to answer after all."""
         if PASSED_ON in request.headers:
             status, reason, field = NOT_LEADING
             return JSONResponse({"detail": reason}, status, dict([field]))

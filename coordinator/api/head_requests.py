@@ -1,4 +1,4 @@
-"""HEAD wherever there is a GET, which FastAPI does not provide."""
+"""Answering HEAD on every route that has a GET, which FastAPI does not do by itself."""
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 

@@ -17,32 +17,32 @@ routes = APIRouter(
 
 @routes.get("")
 async def invitations(coordinator: TheCoordinator, window: Window) -> Page[InvitedEdge]:
-    """Each invited edge, and why it gets no traffic, if so. This too needs the token."""
-    book = coordinator.enrolment.invitations
-    if not book.is_loaded:
+    """List the invited edges, and why any of them gets no traffic. This needs the token too."""
+    known = coordinator.enrolment.invitations
+    if not known.is_loaded:
         raise HTTPException(503, "the invitations have not been read from Redis yet")
-    names = sorted(book.by_name)[window.offset : window.offset + window.limit]
-    items = [invited_edge(coordinator, book.by_name[name]) for name in names]
-    return Page(total=len(book.by_name), offset=window.offset, items=items)
+    names = sorted(known.by_name)[window.offset : window.offset + window.limit]
+    items = [invited_edge(coordinator, known.by_name[name]) for name in names]
+    return Page(total=len(known.by_name), offset=window.offset, items=items)
 
 
 @routes.post("", responses=problems(400, 409, 413))
 async def invite(asked: NewInvitation, coordinator: TheCoordinator) -> Issued:
-    """Issue the `key` for one `name` at one `address`. It voids that name's earlier key."""
-    with _explained():
+    """Issue the `key` for one `name` at one `address`, and void that name's earlier key."""
+    with _reporting_redis_problems():
         key = await coordinator.enrolment.invite(coordinator.leadership.region, **dict(asked))
     return Issued(**dict(asked), key=key)
 
 
 @routes.delete("/{name}", responses=problems(404))
 async def revoke(name: str, coordinator: TheCoordinator) -> InvitedEdge:
-    """Void that name's key. Once this answers, Redis has it."""
-    with _explained():
+    """Void that name's key. The answer comes once Redis has the change."""
+    with _reporting_redis_problems():
         return invited_edge(coordinator, await coordinator.enrolment.revoke(name))
 
 
 @contextlib.contextmanager
-def _explained() -> Iterator[None]:
+def _reporting_redis_problems() -> Iterator[None]:
     try:
         yield
     except RedisProblem as problem:

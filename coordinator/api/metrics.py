@@ -19,9 +19,7 @@ def metrics_of(coordinator: Coordinator) -> Iterator[Metric]:
     yield gauge("leading", "1 while this coordinator routes for its region.", region is not None)
     yield gauge("redis_up", "1 while Redis takes writes.", not coordinator.leadership.redis_problem)
     yield gauge(
-        "data_center_up",
-        "1 while the data center answers.",
-        not coordinator.data_center.problem,
+        "data_center_up", "1 while the data center answers.", not coordinator.data_center.problem
     )
     counts = coordinator.leadership.own_counters()
     copies = {
@@ -34,13 +32,19 @@ def metrics_of(coordinator: Coordinator) -> Iterator[Metric]:
     yield counter("virtual_losses", "Near misses treated as losses.", counts.virtual_losses)
     yield counters("copies", "Copies ordered.", "kind", copies)
     yield counter("bytes", "Bytes that viewers asked for.", counts.bytes + counts.unsent_bytes)
-    yield counter("unsent_bytes", "Those of them that were never sent.", counts.unsent_bytes)
+    yield counter(
+        "unsent_bytes", "Bytes that viewers asked for and were never sent.", counts.unsent_bytes
+    )
     yield counter(
         "origin_bytes",
         "Bytes asked of the data center, seeds aside.",
         counts.origin_bytes + counts.unsent_origin_bytes,
     )
-    yield counter("unsent_origin_bytes", "Those that it never sent.", counts.unsent_origin_bytes)
+    yield counter(
+        "unsent_origin_bytes",
+        "Bytes asked of the data center and never sent.",
+        counts.unsent_origin_bytes,
+    )
     yield counter("peer_bytes", "Bytes copied between edges.", counts.peer_bytes)
     yield counters("class_bytes", "Bytes sent for hits.", "class", counts.bytes_by_class)
     yield counter("failed_copies", "Copies that did not arrive.", counts.failed_copies)
@@ -52,19 +56,12 @@ def metrics_of(coordinator: Coordinator) -> Iterator[Metric]:
     ):
         yield SummaryMetricFamily(f"edgecdn_{name}", meaning, counts.completed, total)
     enrolment = coordinator.enrolment
-    outcomes = {
-        k: enrolment.health_checks.outcomes[k] for k in ("passed", "no_verdict", *FAULTS[:-1])
-    }
+    checks = enrolment.health_checks
+    outcomes = {k: checks.outcomes[k] for k in ("passed", "no_verdict", *FAULTS)}
     yield counters("probes", "Probes of invited edges.", "outcome", outcomes)
-    yield counter(
-        "probe_bytes", "The most that edges sent for them.", enrolment.health_checks.spent_bytes
-    )
-    yield counters(
-        "lookups",
-        "Requests looked up.",
-        "outcome",
-        {o.value: coordinator.viewers.lookups[o] for o in Outcome},
-    )
+    yield counter("probe_bytes", "The most that edges sent for probes.", checks.spent_bytes)
+    lookups = {outcome.value: coordinator.viewers.lookups[outcome] for outcome in Outcome}
+    yield counters("lookups", "Requests looked up.", "outcome", lookups)
     yield from coordinator.follower.metrics()
     if region is None:
         return
@@ -80,7 +77,9 @@ def metrics_of(coordinator: Coordinator) -> Iterator[Metric]:
     )
     busy = {each.name: each.busy_streams for each in classes}
     yield gauges("busy_streams", "Streams that are reserved.", "class", busy)
-    yield gauge("byte_offload", "Over the region's whole life.", region.counters.byte_offload)
+    yield gauge(
+        "byte_offload", "The byte offload since the region began.", region.counters.byte_offload
+    )
     yield gauge(
         "policy_failed", "1 while a fallback is in force.", bool(region.policy_switch.failure)
     )

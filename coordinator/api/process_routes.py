@@ -20,19 +20,19 @@ def add_to(app: FastAPI, coordinator: Coordinator) -> None:
 
     @app.get("/healthz")
     async def health() -> Health:
-        """Answers while the process runs."""
+        """Answer 200 for as long as the process runs."""
         return Health(alive=True)
 
     @app.get("/readyz", responses={503: {"model": Readiness}})
     async def readiness(response: Response) -> Readiness:
-        """200 once the initial placement is done and all is well. Otherwise it says why not."""
+        """Answer 200 once the initial placement is done and all is well, or else say why not."""
         reasons = leadership.why_not_ready()
         response.status_code = 503 if reasons else 200
         return Readiness(ready=not reasons, reasons=reasons)
 
     @app.get("/metrics", response_class=PlainTextResponse)
     async def metrics() -> Response:
-        """Prometheus text."""
+        """This process's metrics, in Prometheus's text format."""
         return metrics_page.render()
 
     @app.get(WHO_LEADS, include_in_schema=False)

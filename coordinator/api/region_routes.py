@@ -85,7 +85,7 @@ async def _window(
 TheRegion = Annotated[Region, Depends(_region)]
 
 
-async def _namer(coordinator: TheCoordinator, has_token: HasToken) -> Callable[[str], str]:
+async def _id_formatter(coordinator: TheCoordinator, has_token: HasToken) -> Callable[[str], str]:
     return str if has_token else coordinator.public_id
 
 
@@ -93,7 +93,7 @@ def _reachable(request: Request, url: str) -> str:
     return for_client(url, request.headers.get("host"), request.scope["server"][0])
 
 
-Namer = Annotated[Callable[[str], str], Depends(_namer)]
+IdFormatter = Annotated[Callable[[str], str], Depends(_id_formatter)]
 Window = Annotated[_Window, Depends(_window)]
 GUARDED = [Depends(HTTPBearer(auto_error=False)), Depends(_require_token)]
 
@@ -109,17 +109,17 @@ async def stats(request: Request, coordinator: TheCoordinator, region: TheRegion
 
 
 @routes.get("/contents")
-async def contents(region: TheRegion, window: Window, named: Namer) -> Page[ContentState]:
+async def contents(region: TheRegion, window: Window, shown: IdFormatter) -> Page[ContentState]:
     """The catalog in order, with each content's replicas and losses."""
     catalog, end = region.catalog.by_id, window.offset + window.limit
     states = reports.content_states(region, itertools.islice(catalog.values(), window.offset, end))
-    items = [state.model_copy(update={"id": named(state.id)}) for state in states]
+    items = [state.model_copy(update={"id": shown(state.id)}) for state in states]
     return Page(total=len(catalog), offset=window.offset, items=items)
 
 
 @routes.get("/contents/{id:path}", responses=problems(404))
 async def content(id: str, region: TheRegion) -> ContentState:
-    """One content."""
+    """One content, with its digest, replicas and losses."""
     entry = region.catalog.by_id.get(id) or region.catalog.by_id.get(canonical_id(id))
     if entry is None:
         raise HTTPException(404, "no such content")
@@ -131,10 +131,10 @@ async def servers(
     request: Request,
     region: TheRegion,
     window: Window,
-    named: Namer,
+    shown: IdFormatter,
     listed: Annotated[int, Query(ge=-1, le=10**9)] = -1,
 ) -> Page[ServerState]:
-    """Each server's inventory. In a fleet, `listed` contents of it, by default 1,000."""
+    """Each server and its inventory. A fleet's lists have `listed` ids, by default 1,000."""
     if listed < 0:
         listed = _LISTED_IN_A_FLEET if region.membership.is_sized else region.engine.contents
     everyone, items = region.membership.servers.values(), []
@@ -144,22 +144,20 @@ async def servers(
         if server.present:
             items.append(reports.server_state(region, server, listed))
     for item in items:
-        item.url, item.serving = (
-            _reachable(request, item.url),
-            item.serving and named(item.serving),
-        )
-        item.contents, item.incoming = [*map(named, item.contents)], [*map(named, item.incoming)]
+        item.url = _reachable(request, item.url)
+        item.serving = item.serving and shown(item.serving)
+        item.contents, item.incoming = [*map(shown, item.contents)], [*map(shown, item.incoming)]
     return Page(total=len(everyone), offset=window.offset, items=items)
 
 
 @routes.get("/lrl")
-async def lrl(coordinator: TheCoordinator, window: Window, named: Namer) -> Page[LrlEntry]:
+async def lrl(coordinator: TheCoordinator, window: Window, shown: IdFormatter) -> Page[LrlEntry]:
     """The LRL list as Redis holds it, least recently lost first."""
     try:
         total, pairs = await coordinator.store.lrl_page(window.offset, window.limit)
     except RedisProblem as problem:
         raise HTTPException(503, str(problem)) from None
-    items = [LrlEntry(id=named(name), lost_at=int(score)) for name, score in pairs]
+    items = [LrlEntry(id=shown(name), lost_at=int(score)) for name, score in pairs]
     return Page(total=total, offset=window.offset, items=items)
 
 

@@ -5,13 +5,7 @@ from collections.abc import Iterable
 from dataclasses import asdict
 
 from cdn_core.policies import virtual
-from coordinator.api.schemas import (
-    ClassState,
-    ContentState,
-    InvitedEdge,
-    ServerState,
-    Stats,
-)
+from coordinator.api.schemas import ClassState, ContentState, InvitedEdge, ServerState, Stats
 from coordinator.catalog.catalog import Entry
 from coordinator.invited.invitations import Invitation
 from coordinator.routing.fleet import RemoteServer
@@ -56,15 +50,15 @@ def content_states(region: Region, entries: Iterable[Entry]) -> list[ContentStat
 
 def _content_state(region: Region, entry: Entry, filling: int) -> ContentState:
     engine, c = region.engine, entry.number
-    terms = virtual.report(engine, c)
+    virtual_loss = virtual.report(engine, c)
     return ContentState(
         **dict(entry.content),
         replicas=max(engine.column("replicas")[c] - filling, 0),
         available=engine.available(c, 1)[0],
         in_service=engine.column("in_service")[c],
         losses=engine.column("losses")[c],
-        z_star=terms.z_star,
-        virtual_loss_probability=terms.probability,
+        z_star=virtual_loss.z_star,
+        virtual_loss_probability=virtual_loss.probability,
     )
 
 

@@ -57,13 +57,13 @@ class ClassState(BaseModel):
     name: str
     servers: int
     storage: int
-    """Of them all: bytes in a fleet, and otherwise slots."""
+    """The storage of all the class's servers: bytes in a fleet, and otherwise slots."""
     streams: int
     busy_streams: int
     utilisation: float
     """`busy_streams` / `streams`, now."""
     bytes: int
-    """What they have sent for hits."""
+    """The bytes that the class's servers have sent for hits."""
 
 
 class Stats(BaseModel):
@@ -106,7 +106,7 @@ class Stats(BaseModel):
     losses: int
     """Requests given to the data center, directly or through an edge."""
     losses_by_reason: dict[str, int]
-    """`busy`: all holders were. `not_stored`: no edge has it. `refused`: the edge could not."""
+    """`busy`: no holder was free. `not_stored`: no edge had it. `refused`: the edge could not."""
     virtual_losses: int
     """Near misses that the policy treated as losses."""
     origin_copies: int
@@ -120,48 +120,49 @@ class Stats(BaseModel):
     unclaimed_tickets: int
     """Reservations that ran out because nobody followed the redirect."""
     abandoned: int
-    """Services that the client left or stalled."""
+    """Responses that gave their stream back early, because the viewer left or paused."""
     inefficiency: float
     """`losses` / `requests`."""
     origin_load: float
     """(`losses` + `origin_copies`) / `requests`."""
     bytes: int
-    """What those requests were sent. A response under way counts as all that it asked for."""
+    """Body bytes sent to viewers. A response under way counts as all that it asked for."""
     origin_bytes: int
-    """What the data center sent for losses and `origin_copies`. A pull-through takes it whole.
+    """Bytes that the data center sent for losses and `origin_copies`.
 
-    In front of an origin, it is every body byte that the gateway has read from there.
+    A pull-through counts as the whole content. In front of an origin, this is every body byte that
+    the gateway has read from the origin.
     """
     peer_bytes: int
-    """The size of `peer_copies`."""
+    """The total size of the `peer_copies`."""
     byte_offload: float
     """1 − `origin_bytes` / `bytes`."""
     servers: int
     """Servers that have joined."""
     busy_servers: int
-    """Those that have no free stream now."""
+    """Servers that have no free stream now."""
     streams: int
-    """Of all those servers."""
+    """The streams of all the servers that have joined."""
     busy_streams: int
-    """Those that are reserved now."""
+    """Streams that are reserved now."""
     classes: list[ClassState]
     """Each class's `name`, `servers`, `storage`, `streams`, `utilisation` now, and hit `bytes`."""
     set_aside: int
     """Invited edges that have failed their probes, and get no traffic."""
     policy_failure: str | None
-    """What your own policy did wrong, while a static one stands in for it."""
+    """The error of a custom policy, for as long as a static policy replaces it."""
     filling: int
-    """Zero once every server that joined has its starting contents."""
+    """The work left in the initial placement. It is 0 once every server has its first contents."""
     theta: float
-    """θ, from the busy count."""
+    """The model's θ, estimated from the number of busy servers."""
     mean_hold_seconds: float
-    """From reservation to release, over completed services."""
+    """The mean time from a stream's reservation to its release, over completed responses."""
     mean_service_seconds: float
-    """The service time drawn for those same services."""
+    """The mean service time that was drawn for those same responses."""
     region: str
     """The region's name."""
     data_center_url: str
-    """Where losses are sent."""
+    """The URL to which losses are sent."""
 
 
 class ContentState(Content):
@@ -209,7 +210,7 @@ class ServerState(BaseModel):
     streams: int
     busy_streams: int
     busy: bool
-    """It has no free stream."""
+    """Whether the server has no free stream."""
     serving: str | None
     """A content that a viewer is being sent."""
     replicas: int
@@ -227,7 +228,7 @@ class LrlEntry(BaseModel):
 class Purged(BaseModel):
     model_config = _example(purged=3)
     purged: int
-    """The contents that were known, stored or not."""
+    """The number of matching contents that the coordinator knew, whether stored or not."""
 
 
 _INVITED = {"name": "ann", "address": "https://ann.example:8100", "streams": 256, "storage": 10**12}
@@ -237,15 +238,15 @@ class NewInvitation(BaseModel):
     model_config = _example(**_INVITED) | ConfigDict(extra="forbid")
     name: Name
     address: str
-    """The only URL to which its viewers, peers and probes are sent."""
+    """The only URL at which viewers, peers and probes will call the edge."""
     streams: int = Field(default=256, ge=1, le=MAX_OFFERED_STREAMS)
-    """The most that its servers may have together."""
+    """The most streams that the edge's servers may have together."""
     storage: int = Field(default=10**12, ge=1, le=MAX_OFFERED_STORAGE)
-    """Likewise, in bytes."""
+    """The most bytes that the edge's servers may store together."""
 
     @field_validator("address")
     @classmethod
-    def _is_a_place(cls, text: str) -> str:
+    def _check_address(cls, text: str) -> str:
         parts = urlsplit(url := checked_url(text, "it must be where the edge listens").lower())
         is_wildcard = False
         with contextlib.suppress(ValueError):
@@ -258,7 +259,7 @@ class NewInvitation(BaseModel):
 class Issued(NewInvitation):
     model_config = _example(**_INVITED, key="edge.YW5u.5f5f")
     key: str
-    """It is shown only this once."""
+    """The edge's key, which is shown only this once."""
 
 
 class InvitedEdge(BaseModel):
@@ -269,10 +270,10 @@ class InvitedEdge(BaseModel):
     storage: int
     standing: Standing
     why: str
-    """It is set aside."""
+    """Why the edge is set aside, or empty if it is not."""
     probes: int
     probe_bytes: int
-    """The most that those can have cost it. Both count from this coordinator's start."""
+    """The most bytes that the probes have cost. Both count from this coordinator's start."""
 
 
 class CatalogSummary(BaseModel):

@@ -1,1 +1,1 @@
-"""Edges that strangers run: inviting them, screening what they say, and probing what they serve."""
+"""Edges that others run: inviting them, validating their messages, and probing what they serve."""

@@ -1,4 +1,4 @@
-"""Inviting edges, letting them in, and sending them away."""
+"""Issuing and revoking invitations, and admitting the invited edges that connect."""
 
 import asyncio
 import functools
@@ -18,7 +18,7 @@ from cdn_core.web.addresses import at_host
 from coordinator.invited.health_checks import HealthChecks
 from coordinator.invited.invitations import SPREAD_SECONDS, Invitation, Invitations
 from coordinator.invited.invited_edge import Invitee, Standing
-from coordinator.invited.message_validation import UnrulyError
+from coordinator.invited.message_validation import ProtocolViolationError
 from coordinator.invited.probe import Fault
 from coordinator.invited.sessions import EdgeSession, TrialSession
 from coordinator.routing.region import Region
@@ -26,7 +26,7 @@ from coordinator.routing.ticket_issuer import TicketIssuer
 from coordinator.state.redis_client import RedisClient, RedisProblem
 
 _JOIN_SECONDS = 0.1
-"""The least that a join is charged. An empty edge that joins is filled anew."""
+"""The least processor time that a join is charged, since an empty edge has to be filled anew."""
 _RETRY_SECONDS, _SOON_SECONDS = 30, 2
 
 
@@ -40,7 +40,7 @@ class Enrolment:
         self.signer = Signer(token)
         self.invitations = Invitations(client, region, self._on_change)
         self.invitees: dict[str, Invitee] = {}
-        """Those whose invitations are in force."""
+        """The edges whose invitations are in force, by name."""
         self.sessions: dict[str, EdgeSession] = {}
         self.health_checks = HealthChecks(issuer, self.sessions.values())
         self._issuer, self._changing = issuer, asyncio.Lock()
@@ -51,7 +51,7 @@ class Enrolment:
     async def invite(
         self, region: Region | None, name: str, address: str, streams: int, storage: int
     ) -> str:
-        """The key, once Redis has the invitation. Raises HttpError or RedisProblem."""
+        """Return a new key once Redis has the invitation. Raises HttpError or RedisProblem."""
         async with self._changing:
             await self.invitations.sync()
             self._check_unused(region, name, address)
@@ -69,7 +69,7 @@ class Enrolment:
         return key_of(invitation.quota.who, self.signer)
 
     async def revoke(self, name: str) -> Invitation:
-        """Raises HttpError, or RedisProblem if it counts here but might not outlast a restart."""
+        """Raises HttpError. After a RedisProblem the key is void here, but perhaps not for good."""
         async with self._changing:
             try:
                 await self.invitations.sync()
@@ -86,36 +86,40 @@ class Enrolment:
     def is_invited(self, authorization: str | None) -> bool:
         """Whether this is the key of an invitation that is in force."""
         who = invited_by(authorization, self.signer)
-        return who is not None and _objection(self.invitations.by_name.get(who.name), who) is None
+        return (
+            who is not None and _dismissal_for(self.invitations.by_name.get(who.name), who) is None
+        )
 
-    def expect(self, who: Identity, region: Region) -> Invitee:
-        """Before a word of its is read. Raises DismissedError."""
-        invitee = self._guest_for(who, region)
-        if invitee.patience.level < _JOIN_SECONDS:
-            raise DismissedError(_notice("not admitted", "it has joined too often; it must wait"))
-        invitee.patience.take(_JOIN_SECONDS)
+    def charge_join(self, who: Identity, region: Region) -> Invitee:
+        """Charge for a join before the edge's hello is read. Raises DismissedError to refuse it."""
+        invitee = self._admissible_invitee(who, region)
+        if invitee.time_budget.level < _JOIN_SECONDS:
+            raise DismissedError(
+                _dismissal("not admitted", "it has joined too often; it must wait")
+            )
+        invitee.time_budget.take(_JOIN_SECONDS)
         return invitee
 
     def admit(self, who: Identity, region: Region, frame: bytes) -> EdgeSession:
-        """Its name and address are the invitation's, whatever its hello says."""
-        invitee, began = self._guest_for(who, region), time.thread_time()
+        """Begin a session. The edge gets its invitation's name and address, whatever it says."""
+        invitee, began = self._admissible_invitee(who, region), time.thread_time()
         if not is_modest(frame):
-            raise UnrulyError("it announced too many replicas")
+            raise ProtocolViolationError("it announced too many replicas")
         try:
             hello = hello_in(frame)
             hello.node, hello.url = who.name, who.address
             if earlier := self.sessions.pop(who.name, None):
-                earlier.end(_notice("not admitted", "another process has joined with its key"))
+                earlier.end(_dismissal("not admitted", "another process has joined with its key"))
             if invitee.fault:
                 session: EdgeSession = TrialSession(invitee, region, self._issuer, hello)
             else:
                 session = EdgeSession(invitee, region, region.edges.join(hello, invitee.quota))
         finally:
-            invitee.patience.take(time.thread_time() - began)
+            invitee.time_budget.take(time.thread_time() - began)
         self.sessions[who.name], invitee.is_capped = session, False
         return session
 
-    def see_off(self, session: EdgeSession) -> None:
+    def end_session(self, session: EdgeSession) -> None:
         session.end()
         if self.sessions.get(session.node.name) is session:
             del self.sessions[session.node.name]
@@ -132,12 +136,14 @@ class Enrolment:
     def set_aside(self) -> list[tuple[str, Fault]]:
         return [(name, invitee.fault) for name, invitee in self.invitees.items() if invitee.fault]
 
-    def _guest_for(self, who: Identity, region: Region) -> Invitee:
-        if dismissal := _objection(self.invitations.by_name.get(who.name), who):
+    def _admissible_invitee(self, who: Identity, region: Region) -> Invitee:
+        if dismissal := _dismissal_for(self.invitations.by_name.get(who.name), who):
             raise DismissedError(dismissal)
         invitee, namesake = self.invitees[who.name], region.membership.nodes.get(who.name)
         if namesake and not namesake.quota:
-            raise DismissedError(_notice("not admitted", "an edge of the operator's has its name"))
+            raise DismissedError(
+                _dismissal("not admitted", "an edge of the operator's has its name")
+            )
         if invitee.seconds_to_trial:
             raise DismissedError(invitee.dismissal())
         return invitee
@@ -145,7 +151,7 @@ class Enrolment:
     def _on_change(self, invitation: Invitation) -> None:
         name = invitation.name
         if invitee := self.invitees.pop(name, None):
-            dismissal = _objection(invitation, invitee.quota.who)
+            dismissal = _dismissal_for(invitation, invitee.quota.who)
             if session := self.sessions.get(name):
                 session.end(dismissal)
         if not invitation.is_revoked:
@@ -165,32 +171,32 @@ class Enrolment:
         owners = {data_center.status.url: "the data center", data_center.own_url: "the coordinator"}
         owners |= {node.url: node.name for node in nodes.values() if not node.quota}
         owners |= {
-            g.quota.who.address: other for other, g in self.invitees.items() if other != name
+            each.quota.who.address: other for other, each in self.invitees.items() if other != name
         }
-        wanted = _place(address)
+        wanted = _host_and_port(address)
         for url, owner in owners.items():
-            if url and _place(url) == wanted:
+            if url and _host_and_port(url) == wanted:
                 raise HttpError(409, f"{address} is the address of {owner}")
 
 
 @functools.lru_cache(maxsize=2**16)
-def _place(url: str) -> tuple[str | None, int | None]:
+def _host_and_port(url: str) -> tuple[str | None, int | None]:
     parsed = URL(at_host(url))
     return parsed.host, parsed.port
 
 
-def _objection(invitation: Invitation | None, who: Identity) -> Dismissal | None:
+def _dismissal_for(invitation: Invitation | None, who: Identity) -> Dismissal | None:
     if invitation is None:
         why = "this coordinator knows no invitation for its key; ask the operator for a new one"
         return Dismissal(standing="not admitted", why=why, retry_seconds=_SOON_SECONDS)
     if invitation.serial != who.serial:
-        # Or this is the later one, which another coordinator has only just issued.
+        # The key may also be newer, and just issued by another coordinator, so the retry is soon.
         why = "a later invitation has replaced its key"
         return Dismissal(standing="revoked", why=why, retry_seconds=_SOON_SECONDS)
     if invitation.is_revoked:
-        return _notice("revoked", "the operator has withdrawn its invitation")
+        return _dismissal("revoked", "the operator has withdrawn its invitation")
     return None
 
 
-def _notice(standing: Literal["revoked", "not admitted"], why: str) -> Dismissal:
+def _dismissal(standing: Literal["revoked", "not admitted"], why: str) -> Dismissal:
     return Dismissal(standing=standing, why=why, retry_seconds=_RETRY_SECONDS)

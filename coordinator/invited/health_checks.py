@@ -1,4 +1,4 @@
-"""When invited edges are probed, and what follows from the verdicts."""
+"""Deciding when to probe each invited edge, and setting aside the edges that fail."""
 
 import asyncio
 import functools
@@ -24,20 +24,20 @@ from coordinator.routing.ticket_issuer import TicketIssuer
 log = logging.getLogger(__name__)
 
 PROBES_PER_SECOND, LONG_BYTES_PER_SECOND = 50, 8 * 2**20
-"""For the whole region. Those that have traffic go first."""
+"""These limits are for the whole region. Edges that have traffic are probed first."""
 
 _TICK_SECONDS = 0.2
 _GAP_SECONDS = 1.5, 2.8
-"""Between the probes of an edge that has traffic."""
+"""The range of the random gap between two probes of an edge that has traffic."""
 _IDLE_GAP_SECONDS = 600
-"""Without traffic, the gaps double up to this."""
+"""While an edge has no traffic, the gap between its probes doubles up to this limit."""
 _ROUND_SECONDS, _IDLE_PER_ROUND = 1.0, 5
-"""So many edges without traffic are probed in each round. A probe costs some twenty heartbeats."""
+"""Each round probes at most so many idle edges, as a probe costs about twenty heartbeats."""
 _STALL_SECONDS = 0.5
-"""A tick that is this late may be why a probe was."""
+"""A tick this late means that the coordinator stalled, so a slow probe is not the edge's fault."""
 _REPORT_SECONDS = 0.2
-"""How long the edge's word that it has dropped a replica, or is capped, may trail its answer."""
-_STRIKES, _REFUSALS, _PASSES = 3, 5, 3
+"""How long an edge's report of a dropped replica or of its cap may trail its answer."""
+_MOST_FAILURES, _MOST_REFUSALS, _TRIAL_PASSES = 3, 5, 3
 _DUE_AT = operator.attrgetter("due_at")
 
 
@@ -46,14 +46,14 @@ class HealthChecks:
         self.outcomes = Counter[str]()
         self.spent_bytes = 0
         self._issuer, self._sessions = issuer, sessions
-        self._turns = TokenBucket(PROBES_PER_SECOND, PROBES_PER_SECOND * _TICK_SECONDS * 2)
+        self._probe_rate = TokenBucket(PROBES_PER_SECOND, PROBES_PER_SECOND * _TICK_SECONDS * 2)
         self._long_bytes = TokenBucket(LONG_BYTES_PER_SECOND, LONGEST_BYTES)
         self._ticked_at = self._stalled_at = self._next_round = 0.0
         self._http: aiohttp.ClientSession
         self._probes: asyncio.TaskGroup | None = None
 
     async def run(self) -> NoReturn:
-        # Each probe dials anew, as a new viewer would.
+        # Each probe opens a new connection, as a new viewer would.
         http = open_session(aiohttp.ClientTimeout(), is_reused=False, auto_decompress=False)
         async with http as self._http, asyncio.TaskGroup() as self._probes:
             try:
@@ -63,29 +63,25 @@ class HealthChecks:
             finally:
                 self._probes = None
 
-    def offer(self, session: EdgeSession) -> None:
-        """A stream may have come free. A busy edge's next viewer would take it before any tick."""
-        if not session.is_called or session.node.gone.is_set() or self._probes is None:
+    def probe_if_due(self, session: EdgeSession) -> None:
+        """Start a waiting probe on a free stream, before a busy edge's next viewer takes it."""
+        if not session.awaits_stream or session.node.gone.is_set() or self._probes is None:
             return
         free = [server for server in session.node.servers if session.is_free(server)]
         if not free:
             return
         now, chosen = clock.monotonic(), self._choose(session, free)
-        session.is_called, session.to_repeat = False, None
+        session.awaits_stream, session.to_repeat = False, None
         session.probed_at, session.due_at = now, now + chance.uniform(*_GAP_SECONDS)
         if chosen is None:
-            self._probes.create_task(self._knock(session))
+            self._probes.create_task(self._check_reachable(session))
             return
         server, probe = chosen
         purpose = HIT if session.stores(server, probe.entry) else PROBE
         session.reserve(server, probe.entry)
+        asked, entry = probe.end - probe.start, probe.entry
         _, url = self._issuer.lease(
-            server,
-            probe.entry,
-            purpose,
-            probe.end - probe.start,
-            probe.service_ms,
-            is_counted=False,
+            server, entry, purpose, asked, probe.service_ms, is_counted=False
         )
         session.invitee.budget.pay(probe)
         self._long_bytes.take(probe.cost)
@@ -101,13 +97,17 @@ class HealthChecks:
         due.sort(key=_DUE_AT)
         if now >= self._next_round:
             self._next_round = now + _ROUND_SECONDS
-            idle = (each for each in self._sessions if each.due_at <= now and _is_wanted(each, now))
+            idle = (
+                each
+                for each in self._sessions
+                if each.due_at <= now and _is_idle_probe_due(each, now)
+            )
             due += heapq.nsmallest(_IDLE_PER_ROUND, idle, key=_DUE_AT)
         for session in due:
-            if not session.is_called and session.due_at <= now and self._turns.level >= 1:
-                self._turns.take(1)
-                session.is_called = True
-            self.offer(session)
+            if not session.awaits_stream and session.due_at <= now and self._probe_rate.level >= 1:
+                self._probe_rate.take(1)
+                session.awaits_stream = True
+            self.probe_if_due(session)
 
     def _is_late(self) -> bool:
         return clock.monotonic() - self._ticked_at > _TICK_SECONDS + _STALL_SECONDS
@@ -115,14 +115,14 @@ class HealthChecks:
     def _choose(
         self, session: EdgeSession, free: list[RemoteServer]
     ) -> tuple[RemoteServer, Probe] | None:
-        """What viewers have just been sent there for, by size, or else anything that it stores."""
+        """Pick a recently requested content, weighted by size, or else any stored content."""
         catalog, budget = session.region.catalog, session.invitee.budget
         if (again := session.to_repeat) and catalog.is_current(again.entry):
             return max(free, key=lambda server: session.stores(server, again.entry)), again
-        longest = self._long_bytes.level if _has_news(session) else 0
+        longest = self._long_bytes.level if _has_activity(session) else 0
         recent = [
             (server, entry, service_ms)
-            for server, entry, service_ms in (session.recent if _has_news(session) else ())
+            for server, entry, service_ms in (session.recent if _has_activity(session) else ())
             if server in free and entry.size and catalog.is_current(entry)
         ]
         if recent:
@@ -134,10 +134,10 @@ class HealthChecks:
             return None
         return (server, budget.choose(entry, service_ms, longest)) if entry.size else None
 
-    async def _knock(self, session: EdgeSession) -> None:
+    async def _check_reachable(self, session: EdgeSession) -> None:
         began = clock.monotonic()
         session.invitee.budget.probes += 1
-        self._judge(session, await self._prober(session).knock(), None, began)
+        self._judge(session, await self._prober(session).check_reachable(), None, began)
 
     async def _probe(
         self, session: EdgeSession, server: RemoteServer, probe: Probe, url: str, is_stored: bool
@@ -157,10 +157,10 @@ class HealthChecks:
         if fault and fault.kind != WRONG_BYTES:
             await asyncio.sleep(_REPORT_SECONDS)
             if session.node.gone.is_set() or not session.stores(server, entry):
-                # It may have been waiting for the data center, but it must still be within reach.
+                # The edge may have been waiting for the data center, but it must be reachable.
                 self.outcomes["no_verdict"] += 1
                 if not session.node.gone.is_set() and (
-                    fault := await self._prober(session).knock()
+                    fault := await self._prober(session).check_reachable()
                 ):
                     self._judge(session, fault, None, began)
                 return
@@ -179,40 +179,36 @@ class HealthChecks:
         self.outcomes[fault.kind if fault else "passed"] += 1
         invitee = session.invitee
         if fault is None:
-            session.strikes, session.passes = 0, session.passes + 1
-            if (
-                isinstance(session, TrialSession)
-                and session.passes >= _PASSES
-                and not session.node.gone.is_set()
-            ):
+            session.failures, session.passes = 0, session.passes + 1
+            has_passed = isinstance(session, TrialSession) and session.passes >= _TRIAL_PASSES
+            if has_passed and not session.node.gone.is_set():
                 log.info("an edge has passed its trial", extra={"node": session.node.name})
-                invitee.fault = invitee.evidence = None
+                invitee.fault = invitee.failed_probe = None
                 session.end()
             return
-        session.strikes, session.to_repeat, session.due_at = session.strikes + 1, probe, 0
-        is_out = session.strikes >= (_REFUSALS if fault.kind == REFUSING else _STRIKES)
-        if (
-            is_proof or (is_out and not session.node.gone.is_set())
-        ) and not invitee.seconds_to_trial:
+        session.failures, session.to_repeat, session.due_at = session.failures + 1, probe, 0
+        is_out = session.failures >= (_MOST_REFUSALS if fault.kind == REFUSING else _MOST_FAILURES)
+        has_failed = is_proof or (is_out and not session.node.gone.is_set())
+        if has_failed and not invitee.seconds_to_trial:
             dismissal = invitee.set_aside(fault, probe)
-            # Wrong bytes count against it even if it has dialled anew meanwhile.
+            # Wrong bytes count against the edge even if it has reconnected meanwhile.
             for each in [each for each in self._sessions if each.invitee is invitee]:
                 each.end(dismissal)
 
 
-def _has_news(session: EdgeSession) -> bool:
-    return (
-        session.active_at > session.probed_at
-        or session.strikes > 0
-        or isinstance(session, TrialSession)
-    )
+def _is_suspect(session: EdgeSession) -> bool:
+    return session.failures > 0 or isinstance(session, TrialSession)
+
+
+def _has_activity(session: EdgeSession) -> bool:
+    return _is_suspect(session) or session.active_at > session.probed_at
 
 
 def _is_urgent(session: EdgeSession) -> bool:
     has_traffic = bool(session.recent) and session.active_at > session.probed_at
-    return has_traffic or session.is_called or session.strikes > 0 or type(session) is TrialSession
+    return has_traffic or session.awaits_stream or _is_suspect(session)
 
 
-def _is_wanted(session: EdgeSession, now: float) -> bool:
+def _is_idle_probe_due(session: EdgeSession, now: float) -> bool:
     gap = min(session.probed_at - session.active_at, _IDLE_GAP_SECONDS)
-    return now >= session.probed_at + gap or _has_news(session)
+    return now >= session.probed_at + gap or _has_activity(session)

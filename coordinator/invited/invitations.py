@@ -1,10 +1,10 @@
-"""Who is invited, and who no longer is. In Redis, under `edgecdn:REGION:`, and never a key:
+"""The invitations, which Redis keeps under `edgecdn:REGION:`. No edge's key is stored.
 
 invitations         hash of name to JSON: its latest invitation, revoked or not
 invitations-stamp   changes with each write
 
-Every coordinator, leading or not, keeps them all, and of two for one name the later counts. So one
-that still runs mends a Redis that was emptied or has fallen behind. A key that none knows is void.
+Every coordinator keeps all invitations in memory, and the latest for a name counts. Any running
+coordinator can therefore restore a Redis that has lost some. A key without an invitation is void.
 """
 
 import asyncio
@@ -25,7 +25,7 @@ FORMAT = 1
 
 _SYNC_SECONDS = 0.25
 SPREAD_SECONDS = 2 * _SYNC_SECONDS
-"""By then the other coordinators have read a change, and no longer need Redis to keep it."""
+"""After this time the other coordinators have read a change, so it survives a loss of Redis."""
 _REPLICA_MS = 1000
 _WRITE_IF_LATER = """
 local stamp, length = redis.call('get', KEYS[2]), redis.call('hlen', KEYS[1])
@@ -63,7 +63,7 @@ class Invitations:
         self._client, self._on_change = client, on_change
         self._keys = f"edgecdn:{region}:invitations", f"edgecdn:{region}:invitations-stamp"
         self._seen: object = None
-        """The stamp and the length at which Redis had just what is known here."""
+        """The stamp and the length when Redis last had exactly the invitations known here."""
 
     async def keep_current(self) -> NoReturn:
         while True:
@@ -88,7 +88,7 @@ class Invitations:
                 self._seen = state
 
     async def save(self, invitation: Invitation) -> None:
-        """Raises RedisProblem unless Redis and its replicas have it. A revocation counts anyway."""
+        """Raises RedisProblem unless Redis and its replicas confirm. A revocation holds anyway."""
         if invitation.is_revoked:
             self._learn(invitation)
         seen, self._seen = self._seen, None
@@ -109,7 +109,7 @@ class Invitations:
 
     def _learn(self, invitation: Invitation) -> None:
         known = self.by_name.get(invitation.name)
-        # Of two that were made in one millisecond, Redis has kept the first that it got.
+        # If two invitations have the same time, the one that Redis has kept wins.
         if known != invitation and (known is None or known.changed_ms <= invitation.changed_ms):
             self.by_name[invitation.name] = invitation
             self._on_change(invitation)

@@ -1,4 +1,4 @@
-"""What a coordinator knows of one invited edge, from one of its links to the next."""
+"""What a coordinator remembers of an invited edge, even while that edge is not connected."""
 
 import logging
 import math
@@ -15,12 +15,12 @@ log = logging.getLogger(__name__)
 
 Standing = Literal["joined", "not joined", "capped", "set aside", "revoked"]
 
-_FIRST_ABSENCE_SECONDS = 15
-"""It doubles each time that an edge is set aside, until it has had a day without."""
-_LONGEST_ABSENCE_SECONDS, _LONGEST_FOR_WRONG_BYTES = 300, 3600
+_FIRST_BACKOFF_SECONDS = 15
+"""The wait for a trial doubles each time an edge is set aside, and is reset after a good day."""
+_LONGEST_BACKOFF_SECONDS, _LONGEST_FOR_WRONG_BYTES = 300, 3600
 _FORGIVEN_SECONDS = 86_400
 _LONGEST_RETRY_SECONDS = 15
-"""An edge asks again this soon, since another coordinator may lead by then."""
+"""An edge that is set aside reconnects this soon, because another coordinator may lead by then."""
 _SHARE_OF_A_CORE, _BURST_SECONDS = 0.01, 2
 
 
@@ -28,24 +28,24 @@ class Invitee:
     def __init__(self, quota: Quota) -> None:
         self.quota = quota
         self.budget = ProbeBudget()
-        self.patience = TokenBucket(_SHARE_OF_A_CORE, _BURST_SECONDS)
-        """The coordinator's time, in seconds, for its joins and for what nobody has asked it."""
+        self.time_budget = TokenBucket(_SHARE_OF_A_CORE, _BURST_SECONDS)
+        """The processor seconds that the edge's joins and unsolicited messages may still cost."""
         self.fault: Fault | None = None
-        """Why it is set aside, until it has passed a trial."""
-        self.evidence: Probe | None = None
+        """Why the edge is set aside. This is cleared when the edge passes a trial."""
+        self.failed_probe: Probe | None = None
         self.is_capped = False
-        self._absence, self._trial_at = 0.0, -math.inf
+        self._backoff, self._trial_at = 0.0, -math.inf
 
     @property
     def seconds_to_trial(self) -> float:
         return max(self._trial_at - clock.monotonic(), 0)
 
-    def set_aside(self, fault: Fault, evidence: Probe | None = None) -> Dismissal:
+    def set_aside(self, fault: Fault, failed_probe: Probe | None = None) -> Dismissal:
         now = clock.monotonic()
-        last = self._absence if now < self._trial_at + _FORGIVEN_SECONDS else 0
-        most = _LONGEST_FOR_WRONG_BYTES if fault.kind == WRONG_BYTES else _LONGEST_ABSENCE_SECONDS
-        self._absence = min(2 * last or _FIRST_ABSENCE_SECONDS, most)
-        self.fault, self.evidence, self._trial_at = fault, evidence, now + self._absence
+        last = self._backoff if now < self._trial_at + _FORGIVEN_SECONDS else 0
+        most = _LONGEST_FOR_WRONG_BYTES if fault.kind == WRONG_BYTES else _LONGEST_BACKOFF_SECONDS
+        self._backoff = min(2 * last or _FIRST_BACKOFF_SECONDS, most)
+        self.fault, self.failed_probe, self._trial_at = fault, failed_probe, now + self._backoff
         log.warning("an edge is set aside", extra={"node": self.quota.who.name, "why": fault.why})
         return self.dismissal()
 

@@ -1,4 +1,4 @@
-"""An invited edge's messages: each counts only as the answer to something that it was given."""
+"""Validating an invited edge's messages: each must answer a ping, a ticket or an order."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -13,31 +13,34 @@ from coordinator.routing.region import Region
 
 _FRAME_BYTES, _FRAME_ITEMS = 2**20, 10_000
 _UNASKED_SECONDS, _BYTE_SECONDS = 1e-3, 5e-8
-"""What a message that answers nothing is charged, and a byte beyond what the answers need."""
+"""What the time budget is charged for an unsolicited message, and for each surplus byte."""
 _ANSWER_BYTES, _SERIAL_BYTES = 4096, 20
 _COPY_SECONDS = 30
-"""A copy is called off this long after a slow edge would have had it."""
+"""A copy is called off this long after even a slow edge would have finished it."""
 _COPIES_BEYOND_STREAMS = 16
-"""The region has only so many copies under way, and one edge is not to sit on them all."""
+"""An edge may have so many more copies than streams, so it cannot take all the region's."""
 
 
-class UnrulyError(Exception):
-    """The message says what the edge did."""
+class ProtocolViolationError(Exception):
+    """An invited edge has broken the rules of the link. The message says how."""
 
 
 class MessageValidator:
-    def __init__(self, region: Region, node: RemoteEdge, patience: TokenBucket) -> None:
-        self._region, self._node, self._patience = region, node, patience
+    def __init__(self, region: Region, node: RemoteEdge, time_budget: TokenBucket) -> None:
+        self._region, self._node, self._time_budget = region, node, time_budget
         self._streams = sum(server.seat.streams for server in node.servers)
         self._pings: deque[float] = deque(maxlen=8)
         self._copies: dict[tuple[int, str, str], tuple[float, int]] = {}
-        """By server, content and version: when each is overdue, and its size."""
-        node.outbox.observer = self._note
+        """The deadline and the size of each ordered copy, by server, content and version."""
+        node.outbox.observer = self._note_order
 
     def answers_in(self, frame: bytes) -> Iterator[edge_link.FromEdge]:
-        """Each must be acted on before the next is taken. Raises UnrulyError or ValueError."""
+        """Yield the valid messages, each of which the caller must act on before taking the next.
+
+        Raises ProtocolViolationError or ValueError.
+        """
         if len(frame) > _FRAME_BYTES or frame.count(b",") > _FRAME_ITEMS + self._streams:
-            raise UnrulyError("it sent too long a message")
+            raise ProtocolViolationError("it sent too long a message")
         sent, unpaid = edge_link.FROM_EDGE.validate_json(frame), len(frame)
         for message in sent:
             if (answer := self._as_answer(message)) is None:
@@ -52,20 +55,18 @@ class MessageValidator:
             self._charge(_UNASKED_SECONDS + unpaid * _BYTE_SECONDS)
 
     def _charge(self, seconds: float) -> None:
-        self._patience.take(seconds)
-        if self._patience.level < 0:
-            raise UnrulyError("it sent too many messages that answer nothing")
+        self._time_budget.take(seconds)
+        if self._time_budget.level < 0:
+            raise ProtocolViolationError("it sent too many messages that answer nothing")
 
-    def _note(self, order: edge_link.ToEdge) -> None:
+    def _note_order(self, order: edge_link.ToEdge) -> None:
         if isinstance(order, edge_link.Ping):
             self._pings.append(order.sent)
         elif isinstance(order, edge_link.Fetch):
             content = order.content
             queued = content.size + sum(size for _, size in self._copies.values())
-            takes = (
-                ticket_in(order.url).service / 1000
-                + queued / self._region.scenario.traffic.stream_rate
-            )
+            stream_rate = self._region.scenario.traffic.stream_rate
+            takes = ticket_in(order.url).service / 1000 + queued / stream_rate
             overdue_at = clock.monotonic() + SLOWER * takes + _COPY_SECONDS
             self._copies[order.server, content.id, content.version] = overdue_at, content.size
 
@@ -89,7 +90,7 @@ class MessageValidator:
                 leased = node.servers[message.server].leased
                 is_due = entry and (message.server, message.content, entry.version) in self._copies
                 if entry and entry.number in leased and not is_due:
-                    self._charge(_UNASKED_SECONDS / 10)  # It can be repeated under one ticket.
+                    self._charge(_UNASKED_SECONDS / 10)  # One ticket allows many of these.
                     return message
         return None
 

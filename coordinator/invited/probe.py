@@ -1,7 +1,7 @@
 """One probe: asking an edge as a viewer would, and judging its answer.
 
-All of a content is checked against its SHA-256. A part is compared with the data center's bytes,
-so there is no checksum for which a match could be forged.
+A whole content is checked against its SHA-256. A part is compared with the data center's bytes,
+because an edge could forge a match for a block's CRC.
 """
 
 import asyncio
@@ -19,15 +19,15 @@ from cdn_core.web.trust_store import refusal_in
 from coordinator.catalog.catalog import Entry
 from coordinator.data_center_client import DataCenterClient
 
-WRONG_BYTES, UNREACHABLE, SLOW, REFUSING, UNRULY = FAULTS = (
-    *("wrong_bytes", "unreachable", "slow", "refusing", "unruly"),
-)
+WRONG_BYTES, UNREACHABLE, SLOW, REFUSING = FAULTS = "wrong_bytes", "unreachable", "slow", "refusing"
+BAD_MESSAGES = "bad_messages"
+"""The one kind of fault that is found on the link, and not by a probe."""
 
 GRACE_SECONDS, SLOWER = 2.0, 4
-"""An edge is slow once it is this far behind a stream that is so many times slower than its own."""
+"""An edge is slow once it falls GRACE_SECONDS behind a stream that is SLOWER times slower."""
 _REFERENCE_SECONDS = 5
 _FAILURES = aiohttp.ClientError, HttpProcessingError, OSError, ValueError
-"""Whatever a stranger answers must not stop the coordinator."""
+"""No answer from an invited edge may stop the coordinator, so all of these are caught."""
 _AS_A_PLAYER = {
     "user-agent": "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko)"
     " Chrome/140.0.0.0 Safari/537.36",
@@ -38,11 +38,11 @@ _AS_A_PLAYER = {
 class Fault(NamedTuple):
     kind: str
     why: str
-    """For the edge's owner. It names no content and no ticket."""
+    """The explanation for the edge's owner, which names no content and no ticket."""
 
 
 class NoVerdictError(Exception):
-    """The right bytes are not to be had now."""
+    """The data center cannot supply the right bytes now, so the probe cannot be judged."""
 
 
 class Probe(NamedTuple):
@@ -50,14 +50,14 @@ class Probe(NamedTuple):
     start: int
     stop: int
     range: str | None
-    """The header. If that asks for more than is checked, the probe hangs up, as a player does."""
+    """The Range header. If it asks for more than is checked, the probe hangs up early."""
     cost: int
-    """The bytes that the edge may send for it."""
+    """The most bytes that the edge may send for this probe."""
     service_ms: float
 
     @property
     def end(self) -> int:
-        """Of what is asked for."""
+        """The end of the range that is asked for, which may lie beyond the bytes checked."""
         return self.stop if self.range and not self.range.endswith("-") else self.entry.size
 
 
@@ -66,35 +66,35 @@ class Prober(NamedTuple):
     data_center: DataCenterClient
     address: str
 
-    async def knock(self) -> Fault | None:
-        """For an edge that has nothing to show: it must refuse a ticket that was made up."""
+    async def check_reachable(self) -> Fault | None:
+        """Check an edge that stores nothing. It must answer a made-up ticket with a 403."""
         try:
             async with (
                 asyncio.timeout(GRACE_SECONDS),
                 self._get(f"{self.address}/content/?ticket=0", None) as response,
             ):
-                return None if response.status == 403 else self._of_other_answer(response)
+                return None if response.status == 403 else self._fault_of(response)
         except _FAILURES as error:
             return self._unreachable(error)
 
     async def ask(
         self, probe: Probe, url: str, rate: float | None, reference: Callable[[], str]
     ) -> Fault | None:
-        """`rate` is one stream's, or None if the edge has to fetch the bytes first."""
+        """Run a probe. `rate` is one stream's, or None if the edge must fetch the bytes first."""
         began, response = asyncio.get_running_loop().time(), None
         try:
             async with (
-                asyncio.timeout_at(began + GRACE_SECONDS * (1 if rate else SLOWER)) as patience,
+                asyncio.timeout_at(began + GRACE_SECONDS * (1 if rate else SLOWER)) as deadline,
                 self._get(url, probe.range) as response,
             ):
                 if response.status not in (200, 206):
-                    return self._of_other_answer(response)
+                    return self._fault_of(response)
                 if response.status == 200:  # A proxy may ignore a range.
                     probe = probe._replace(start=0, stop=probe.stop - probe.start, range=None)
 
                 def on_progress(count: int) -> None:
-                    if rate and not patience.expired():
-                        patience.reschedule(began + GRACE_SECONDS + SLOWER * count / rate)
+                    if rate and not deadline.expired():
+                        deadline.reschedule(began + GRACE_SECONDS + SLOWER * count / rate)
 
                 digest = await _digest_of(response, probe, on_progress)
         except _FAILURES as error:
@@ -104,12 +104,12 @@ class Prober(NamedTuple):
                 return Fault(SLOW, f"it sent under 1/{SLOWER} of a stream's {8 * rate:,.0f} bit/s")
             return Fault(UNREACHABLE, "it broke off its answers")
         content = probe.entry.content
-        is_vouched = rate and content.digest and probe.stop - probe.start == content.size
-        right = content.digest if is_vouched else await self._right_digest(probe, reference())
+        has_digest = rate and content.digest and probe.stop - probe.start == content.size
+        right = content.digest if has_digest else await self._reference_digest(probe, reference())
         return None if digest == right else Fault(WRONG_BYTES, "it served wrong bytes")
 
-    async def _right_digest(self, probe: Probe, url: str) -> str:
-        """The data center sends this version or none."""
+    async def _reference_digest(self, probe: Probe, url: str) -> str:
+        """Hash the same bytes from the data center, which sends exactly this version or none."""
         part = probe._replace(range=f"bytes={probe.start}-{probe.stop - 1}")
         headers = {"range": part.range or ""}
         target, length = URL(at_host(url), encoded=True), probe.stop - probe.start
@@ -128,10 +128,10 @@ class Prober(NamedTuple):
         headers = _AS_A_PLAYER | ({"range": wanted} if wanted else {})
         return self.http.get(URL(url, encoded=True), headers=headers, allow_redirects=False)
 
-    def _of_other_answer(self, response: aiohttp.ClientResponse) -> Fault:
+    def _fault_of(self, response: aiohttp.ClientResponse) -> Fault:
         if response.status != 307:
             return Fault(UNREACHABLE, f"{self.address} answered {response.status}")
-        if leads_home(response.headers.get("location", ""), self.data_center):
+        if _is_in_cluster(response.headers.get("location", ""), self.data_center):
             return Fault(REFUSING, "it turned away requests for what it says that it stores")
         return Fault(UNREACHABLE, f"{self.address} redirected viewers out of the cluster")
 
@@ -149,13 +149,13 @@ class Prober(NamedTuple):
         return Fault(UNREACHABLE, f"it cannot be reached at {self.address}: {why}")
 
 
-def leads_home(location: str, data_center: DataCenterClient) -> bool:
-    """Whether that is the data center or the coordinator. A wildcard stands for any host."""
+def _is_in_cluster(location: str, data_center: DataCenterClient) -> bool:
+    """Whether a URL is the data center's or the coordinator's. A wildcard matches any host."""
     with contextlib.suppress(ValueError):
         url = URL(location)
-        for home in (data_center.status.url, data_center.own_url):
-            known = URL(home)
-            is_there = home.startswith(WILDCARD_URLS) or url.host == known.host
+        for service in (data_center.status.url, data_center.own_url):
+            known = URL(service)
+            is_there = service.startswith(WILDCARD_URLS) or url.host == known.host
             if is_there and (url.scheme, url.port) == (known.scheme, known.port):
                 return True
     return False
@@ -164,7 +164,7 @@ def leads_home(location: str, data_center: DataCenterClient) -> bool:
 async def _digest_of(
     response: aiohttp.ClientResponse, probe: Probe, on_progress: Callable[[int], None]
 ) -> str:
-    """Of the bytes that are checked. Empty if the body has the wrong length."""
+    """Hash the bytes that are checked. The result is empty if the body has the wrong length."""
     if response.content_length not in (None, probe.end - probe.start):
         return ""
     digest, count, length = hashlib.sha256(), 0, probe.stop - probe.start

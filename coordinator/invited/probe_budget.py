@@ -1,4 +1,4 @@
-"""Which bytes to probe, within a share of what an edge is asked for."""
+"""Choosing which bytes to probe, so that probes stay a small share of an edge's traffic."""
 
 import random
 
@@ -6,9 +6,9 @@ from coordinator.catalog.catalog import Entry
 from coordinator.invited.probe import Probe
 
 SHARE = 0.02
-"""Half of it is saved up for long probes, which ask as most viewers do: to the end."""
+"""Probes may cost this share. Half is saved for long probes, which read to the end like viewers."""
 LEAST_BYTES = 1024
-"""What a probe may take when nothing is left."""
+"""A probe may take this many bytes even when the budget is used up."""
 FIRST_LONG_BYTES, FIRST_SHORT_BYTES = 4 * 2**20, 2**20
 LONGEST_BYTES = 64 * 2**20
 
@@ -17,11 +17,11 @@ _IN_FLIGHT_BYTES = 4 * 2**20
 """What an edge may have handed to its network by the time that it sees a probe hang up."""
 
 chance = random.SystemRandom()
-"""An edge must not foresee what will be asked."""
+"""The system's generator is used, so that an edge cannot predict the next probe."""
 
 
 class ProbeBudget:
-    """It grows with the tickets that an edge is given, and not with what the edge reports."""
+    """The budget grows with the tickets that an edge is given, and not with what it reports."""
 
     def __init__(self) -> None:
         self.probes = self.spent = 0
@@ -32,11 +32,11 @@ class ProbeBudget:
         self._short = min(self._short + asked * SHARE / 2, FIRST_SHORT_BYTES)
 
     def choose(self, entry: Entry, service_ms: float, longest: float) -> Probe:
-        """One that can be paid for. `longest` also limits a long one."""
+        """Choose a probe that the budget can pay for. `longest` also limits a long probe."""
         size, long = entry.size, min(self._long, longest)
         if size <= long and chance.random() < 2 / 3:
             return Probe(entry, 0, size, chance.choice([None, "bytes=0-"]), size, service_ms)
-        # Most that is saved is kept for a whole content, if there can ever be enough for that.
+        # Most savings are kept for checking a whole content, unless it is too large for that.
         if long >= _IN_FLIGHT_BYTES < size and chance.random() < (
             0.5 if size > LONGEST_BYTES else _IN_FLIGHT_BYTES / size
         ):
@@ -49,7 +49,7 @@ class ProbeBudget:
         return Probe(entry, start, stop, f"bytes={start}-{stop - 1}", stop - start, service_ms)
 
     def pay(self, probe: Probe) -> None:
-        """The repeat of one that failed may leave a debt, which later probes wait for."""
+        """A failed probe is repeated even if that exceeds the budget. Later probes repay it."""
         self.probes += 1
         self.spent += probe.cost
         if not probe.range or probe.range.endswith("-"):
@@ -59,7 +59,7 @@ class ProbeBudget:
 
 
 def _span(size: int, length: int) -> tuple[int, int]:
-    """At most that long. Each byte is as likely to be in it as any other."""
+    """Pick a range of at most `length` bytes, which covers every byte with equal probability."""
     length = chance.randint(length // 2, length)
     if length >= size:
         return 0, size

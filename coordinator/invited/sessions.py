@@ -1,4 +1,4 @@
-"""One link of an invited edge: as a member of the region, or on trial outside it."""
+"""An invited edge's session, which lasts for one link: in the region, or on trial outside it."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -21,17 +21,17 @@ class EdgeSession:
         self.invitee, self.region, self.node = invitee, region, node
         self.dismissal: edge_link.Dismissal | None = None
         self.recent: deque[tuple[RemoteServer, Entry, float]] = deque(maxlen=_RECENT_TICKETS)
-        """What it was last asked for, with the service times."""
+        """The server, the content and the service time of each of the edge's latest tickets."""
         self.active_at, self.probed_at = clock.monotonic(), 0.0
         self.due_at = self.active_at
-        self.is_called = False
-        """Its turn has come, and a probe will take its next free stream."""
-        self.strikes = self.passes = 0
+        self.awaits_stream = False
+        """Whether a probe is due, and will take the edge's next free stream."""
+        self.failures = self.passes = 0
         self.to_repeat: Probe | None = None
-        self._validator = MessageValidator(region, node, invitee.patience)
+        self._validator = MessageValidator(region, node, invitee.time_budget)
         node.on_ticket = self._note_ticket
 
-    def hear(self, frame: bytes) -> None:
+    def receive(self, frame: bytes) -> None:
         for message in self._validator.answers_in(frame):
             self._act_on(message)
 
@@ -65,7 +65,7 @@ class EdgeSession:
 
 
 class TrialSession(EdgeSession):
-    """The engine never hears of it, so no viewer and no peer is sent there."""
+    """A session that gets only probes. The engine never hears of it, so no viewer is sent there."""
 
     def __init__(
         self, invitee: Invitee, region: Region, issuer: TicketIssuer, hello: edge_link.Hello
@@ -78,7 +78,7 @@ class TrialSession(EdgeSession):
         node.last_serial = max((service.serial for service in hello.services), default=0)
         node.outbox.post(region.edges.welcome(seats, is_trial=True))
         super().__init__(invitee, region, node)
-        self.to_repeat = invitee.evidence
+        self.to_repeat = invitee.failed_probe
         self._stored, self._viewers = hello.inventories, len(hello.services)
 
     def end(self, dismissal: edge_link.Dismissal | None = None) -> None:
@@ -86,7 +86,7 @@ class TrialSession(EdgeSession):
         self.node.gone.set()
 
     def is_free(self, server: RemoteServer) -> bool:
-        """Viewers from before may still be there."""
+        """Viewers from before the edge was set aside may still be using its streams."""
         return not self.node.leases and self._viewers < server.seat.streams
 
     def stores(self, server: RemoteServer, entry: Entry) -> bool:
@@ -94,8 +94,8 @@ class TrialSession(EdgeSession):
         return is_current and self._stored[server.index].get(entry.content.id) == entry.version
 
     def inventory(self, server: RemoteServer) -> Sequence[int]:
-        catalog = map(self.region.catalog.by_id.get, self._stored[server.index])
-        return [entry.number for entry in catalog if entry and self.stores(server, entry)]
+        entries = map(self.region.catalog.by_id.get, self._stored[server.index])
+        return [entry.number for entry in entries if entry and self.stores(server, entry)]
 
     def reserve(self, server: RemoteServer, entry: Entry) -> None:
         pass

@@ -1,10 +1,10 @@
-"""An budget that grows back with time."""
+"""A budget that refills at a steady rate."""
 
 from cdn_core import clock
 
 
 class TokenBucket:
-    """It starts full, and may be overdrawn."""
+    """The bucket starts full, and may be overdrawn."""
 
     def __init__(self, per_second: float, most: float) -> None:
         self._per_second, self._most = per_second, most

@@ -1,4 +1,4 @@
-"""The region's lock: waiting for it, holding it, and what keeps Redis from answering."""
+"""Taking and keeping the region's lock, and remembering why Redis cannot be used."""
 
 import asyncio
 import logging
@@ -13,22 +13,22 @@ from coordinator.state.region_store import LOCK_SECONDS, LockLostError, RegionSt
 log = logging.getLogger(__name__)
 
 _RETRY_SECONDS = 0.1
-_REDIS_PATIENCE_SECONDS = 3
+_REDIS_STARTUP_SECONDS = 3
 
 
 class Election:
     def __init__(self, store: RegionStore) -> None:
         self.redis_problem: str | None = None
         self.has_lost = False
-        """Whether another has been seen to hold the lock since this one last won it."""
+        """Whether another coordinator has been seen with the lock since this one last won it."""
         self._store = store
 
     async def check_redis(self, was_led: Callable[[], bool]) -> None:
-        """Raises InputError if it stays unusable.
+        """Check Redis at the start, and raise InputError if it stays unusable.
 
-        In a region that `was_led` before, silence is an outage and no mistake, and is waited out.
+        If the region `was_led` before, a silent Redis is an outage and not a wrong address.
         """
-        store, deadline = self._store, clock.monotonic() + _REDIS_PATIENCE_SECONDS
+        store, deadline = self._store, clock.monotonic() + _REDIS_STARTUP_SECONDS
         while True:
             try:
                 policy = await store.client.eviction_policy()
@@ -52,7 +52,7 @@ class Election:
             )
 
     async def win(self) -> Snapshot:
-        """After Redis was down or emptied, a leader that is still there gets the first go."""
+        """Wait for the lock and load the state. After an outage, the old leader may go first."""
         store, not_before, had_state = self._store, 0.0, False
         while True:
             try:
@@ -71,7 +71,7 @@ class Election:
             await asyncio.sleep(_RETRY_SECONDS)
 
     async def hold(self) -> bool:
-        """False if Redis cannot be asked. Raises LockLostError if another has led since."""
+        """Renew the lock, or return False if Redis fails. Raises LockLostError if another led."""
         try:
             await self._store.has_state()
             if not await self._store.lock(resumes=True):

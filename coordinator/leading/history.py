@@ -1,4 +1,4 @@
-"""The last minutes of the counters, so that a dashboard opens with a past."""
+"""The last ten minutes of the counters, so that a dashboard's charts are full when it opens."""
 
 from collections import deque
 

@@ -1,4 +1,4 @@
-"""The leader as another coordinator sees it: where it is, whether it answers, and asking it."""
+"""How a coordinator that does not lead finds the leader, and passes requests on to it."""
 
 import asyncio
 import contextlib
@@ -17,40 +17,40 @@ from coordinator.state.redis_client import RedisProblem
 from coordinator.state.region_store import Address, RegionStore
 
 WHO_LEADS = "/internal/leader"
-"""A leader answers with its holder's name. So no other is sent a viewer's request, or the token."""
+"""Only a leader answers here with its lock's name, so no other host is sent the token."""
 PASSED_ON = "x-edgecdn-passed-on"
-"""Such a request is never passed on again, so that none can go round in a circle."""
+"""This header marks a request that was passed on once, so that it cannot go round in a loop."""
 NOT_LEADING = 421, "this coordinator does not lead", (PASSED_ON, "1")
 """The answer to a request that was passed on to a coordinator which does not lead either."""
 
 _GAP_SECONDS = 0.2
 _ANSWER_SECONDS = 1.0
-"""Viewers wait this long for a leader that is frozen. Less would pass over one that is busy."""
+"""Viewers wait this long for a frozen leader. A shorter wait would give up on a busy leader."""
 _LOOPBACK = ("127.0.0.1", "::1", "localhost")
 
 
 class _Call(NamedTuple):
     holder: str
-    is_patient: bool
+    outwaits_silence: bool
 
 
 class LeaderClient:
     def __init__(self, store: RegionStore, data_center: DataCenterClient, http: HttpClient) -> None:
         self.address: Address | None = None
-        """Only while it answers there."""
+        """The leader's address, or None while no leader answers."""
         self._store, self._data_center, self._http = store, data_center, http
         self._in_redis: list[Address] = []
         self._calls: dict[asyncio.Timeout, _Call] = {}
 
     async def watch(self) -> None:
-        """For as long as this coordinator does not lead."""
+        """Keep `address` current. This runs for as long as this coordinator does not lead."""
         try:
-            await race(self._ask_redis(), self._keep_calling())
+            await race(self._ask_redis(), self._keep_checking())
         finally:
-            self._settle_on(None, is_gone=True)
+            self._set_address(None, is_gone=True)
 
     async def publish_own_addresses(self, listener: Listener) -> None:
-        """The socket's own comes first, since the advertised one may be a proxy's before them all."""
+        """List the socket's own address first, because the advertised one may be a proxy's."""
         store, data_center = self._store, self._data_center
         names = listener.certificate.names if listener.certificate else []
         name = names[0].replace("*", "any") if names else None
@@ -72,11 +72,12 @@ class LeaderClient:
     async def pass_on(
         self, method: str, target: str, fields: Fields, seconds: float, body: bytes | None = None
     ) -> aiohttp.ClientResponse | None:
-        """Repeat a client's request. A request with a body waits out a leader's silence."""
-        # Edges on the leader's machine are named after the Host, which is right only if it is ours.
+        """Repeat a client's request. One with a body keeps waiting if the leader goes silent."""
+        # The leader names its own machine's edges by the Host, which is wrong on another machine.
         if self.address and URL(self.address.url).host not in _LOOPBACK:
             fields = without(fields, "host")
-        return await self.ask(method, target, fields, seconds, body, is_patient=body is not None)
+        has_body = body is not None
+        return await self.ask(method, target, fields, seconds, body, outwaits_silence=has_body)
 
     async def ask(
         self,
@@ -86,15 +87,15 @@ class LeaderClient:
         seconds: float,
         body: bytes | None = None,
         *,
-        is_patient: bool = False,
+        outwaits_silence: bool = False,
     ) -> aiohttp.ClientResponse | None:
-        """None as soon as it turns out not to lead, or, unless `is_patient`, not to answer."""
+        """Return None if the leader changes, or if it goes silent and `outwaits_silence` is off."""
         if (address := self.address) is None:
             return None
-        patience = asyncio.timeout(None)
+        timeout = asyncio.timeout(None)
         try:
-            async with patience:
-                self._calls[patience] = _Call(address.holder, is_patient)
+            async with timeout:
+                self._calls[timeout] = _Call(address.holder, outwaits_silence)
                 response = await self._http.request(
                     method,
                     address.url + target,
@@ -106,7 +107,7 @@ class LeaderClient:
         except NETWORK_ERRORS:
             return None
         finally:
-            self._calls.pop(patience, None)
+            self._calls.pop(timeout, None)
         if response.status == NOT_LEADING[0] and PASSED_ON in response.headers:
             response.release()
             return None
@@ -118,19 +119,19 @@ class LeaderClient:
                 self._in_redis = await self._store.leaders_addresses() or self._in_redis
             await asyncio.sleep(_GAP_SECONDS)
 
-    async def _keep_calling(self) -> None:
+    async def _keep_checking(self) -> None:
         while True:
             host, status = URL(self._data_center.url).host, self._data_center.status
             known = self._in_redis[:]
-            is_news = status.leader not in [each.holder for each in known]
-            if status.leader and status.leader_url and is_news:  # Redis may be out of reach.
+            is_unknown = status.leader not in [each.holder for each in known]
+            if status.leader and status.leader_url and is_unknown:  # Redis may be out of reach.
                 known.append(Address(holder=status.leader, url=status.leader_url))
             addresses = [
                 each.model_copy(update={"url": at_host(each.url, host)})
                 for each in known
                 if each.holder != self._store.holder
             ]
-            self._settle_on(next(filter(None, await self._answering(addresses)), None))
+            self._set_address(next(filter(None, await self._answering(addresses)), None))
             await asyncio.sleep(_GAP_SECONDS)
 
     async def _answering(self, addresses: list[Address]) -> list[Address | None]:
@@ -147,9 +148,10 @@ class LeaderClient:
 
         return await asyncio.gather(*map(call, addresses))
 
-    def _settle_on(self, address: Address | None, *, is_gone: bool = False) -> None:
+    def _set_address(self, address: Address | None, *, is_gone: bool = False) -> None:
         self.address = address
-        for patience, call in list(self._calls.items()):
-            if address.holder != call.holder if address else is_gone or not call.is_patient:
-                del self._calls[patience]
-                patience.reschedule(0)
+        for timeout, call in list(self._calls.items()):
+            gives_up = is_gone or not call.outwaits_silence
+            if (address.holder != call.holder) if address else gives_up:
+                del self._calls[timeout]
+                timeout.reschedule(0)

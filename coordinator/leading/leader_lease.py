@@ -1,7 +1,7 @@
-"""How sure a leader can be that it leads, and that no other still thinks so.
+"""The leader's lease, which keeps a deposed leader from serving contents that were purged.
 
-A leader serves an origin's replicas only while Redis or the data center has lately confirmed it. So
-a purge is safe from every other once both have known of this one for that long.
+A leader serves an origin's replicas only for LOCK_SECONDS after Redis or the data center last
+confirmed it. Once both have known of a new leader for that long, every earlier leader has stopped.
 """
 
 import asyncio
@@ -17,10 +17,10 @@ class LeaderLease:
         self._store = store
         self._confirmed_at = self._announced_at = -math.inf
         self._session, self._session_seen_at = "", math.inf
-        self._news = asyncio.Event()
+        self._announced = asyncio.Event()
 
     def is_sure(self) -> bool:
-        """Otherwise another may lead, and may have purged."""
+        """Whether the lease holds. If it does not, another coordinator may lead and have purged."""
         return min(clock.monotonic() - self._confirmed_at, self._store.lock_age) < LOCK_SECONDS
 
     def hear(self, status: DataCenterStatus, asked_at: float) -> None:
@@ -34,11 +34,11 @@ class LeaderLease:
             self._confirmed_at = asked_at
         if self._announced_at < store.took_over_at <= asked_at:
             self._announced_at = now
-            self._news.set()
+            self._announced.set()
 
     async def rivals_gone_at(self) -> float:
-        """When the last of them stops serving. That is known once the data center has been told."""
+        """Return when earlier leaders will have stopped, once the data center knows of this one."""
         while self._announced_at < self._store.took_over_at:
-            self._news.clear()
-            await self._news.wait()
+            self._announced.clear()
+            await self._announced.wait()
         return self._announced_at + LOCK_SECONDS

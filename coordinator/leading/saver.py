@@ -1,4 +1,4 @@
-"""Keeping Redis current with a region, and telling those who wait when it is."""
+"""Writing a region's changes to Redis, and waking the callers who wait for that."""
 
 import asyncio
 import logging
@@ -28,7 +28,7 @@ class Saver:
         await is_saved.wait()
 
     async def save(self, region: Region) -> bool:
-        """False if it has to be done again. Raises LockLostError if another leads."""
+        """Return False if the save must be repeated. Raises LockLostError if another leads."""
         election = self._election
         is_first, self._in_redis = self._in_redis is not region, None
         if is_first:

@@ -12,11 +12,11 @@ from coordinator.routing.fleet import RemoteEdge
 log = logging.getLogger(__name__)
 
 SILENT_BEATS = 5
-"""Counted rather than timed, so that a coordinator that was itself stalled blames no edge."""
+"""Beats are counted and not timed, so that a coordinator that has stalled blames no edge."""
 _IDLE_BEATS = 2
-"""An edge that has no ticket out is pinged less often, since no stream waits to be reclaimed."""
+"""Idle edges are pinged less often, because they hold no reserved stream that must be freed."""
 _GRID_SECONDS = HEARTBEAT_SECONDS / 50
-"""Links beat together on this grid. A coarser one saves wake-ups, and keeps viewers waiting."""
+"""Pings are aligned to this grid. A coarser grid saves wake-ups, but delays viewers longer."""
 
 
 async def until_silent(
@@ -27,7 +27,7 @@ async def until_silent(
     timer: asyncio.Handle
 
     def beat(since_last: int, since_answered: int) -> None:
-        """Both are in beats since a ping. A callback costs less than a task that sleeps."""
+        """Both arguments count beats. This is a callback, which costs less than a sleeping task."""
         nonlocal timer
         quiet_beats = since_answered if node.unanswered_pings else since_last
         if quiet_beats >= SILENT_BEATS:

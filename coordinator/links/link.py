@@ -16,8 +16,8 @@ from cdn_core.tasks import race
 from cdn_core.web.addresses import Listener
 from coordinator.data_center_client import DataCenterClient
 from coordinator.invited.enrolment import DismissedError, Enrolment
-from coordinator.invited.message_validation import UnrulyError
-from coordinator.invited.probe import UNRULY, Fault
+from coordinator.invited.message_validation import ProtocolViolationError
+from coordinator.invited.probe import BAD_MESSAGES, Fault
 from coordinator.leading.leadership import Leadership
 from coordinator.links.heartbeat import until_silent
 from coordinator.links.websocket_protocol import LinkProtocol
@@ -26,7 +26,7 @@ from coordinator.routing.region import Region
 
 log = logging.getLogger(__name__)
 
-_HELLO_SECONDS, _FAREWELL_SECONDS = 10, 2
+_HELLO_SECONDS, _CLOSE_SECONDS = 10, 2
 _POLICY_VIOLATION = 1008
 
 
@@ -53,10 +53,9 @@ class EdgeLinks:
             await socket.send_denial_response(JSONResponse({"detail": "not leading"}, 503))
             return
         await socket.accept()
-        # With the data center down from the start, nothing else has told this yet.
-        data_center.own_url = data_center.own_url or self._listener.url_at(
-            socket.scope["server"][0]
-        )
+        # If the data center has been down from the start, our own URL is not known yet.
+        local_address = socket.scope["server"][0]
+        data_center.own_url = data_center.own_url or self._listener.url_at(local_address)
         code, reason, last_frame = 1000, "", None
         # Starlette raises RuntimeError for a send on a socket that the other end has closed.
         with contextlib.suppress(WebSocketDisconnect, RuntimeError, TimeoutError):
@@ -73,7 +72,7 @@ class EdgeLinks:
             except (ValueError, LookupError) as error:
                 log.warning("an edge broke the protocol", extra={"why": repr(error)})
                 code, reason = _POLICY_VIOLATION, ascii(error)[:120]
-            async with asyncio.timeout(_FAREWELL_SECONDS):
+            async with asyncio.timeout(_CLOSE_SECONDS):
                 if last_frame:
                     await socket.send_bytes(last_frame)
                 await socket.close(code, reason)
@@ -84,22 +83,22 @@ class EdgeLinks:
             return
         node = region.edges.join(hello)
 
-        def hear(frame: bytes) -> None:
+        def on_frame(frame: bytes) -> None:
             for message in FROM_EDGE.validate_json(frame):
                 region.edges.receive(node, message)
 
         try:
-            await self._converse(socket, node, hear)
+            await self._run_link(socket, node, on_frame)
         finally:
             region.edges.leave(node)
 
     async def _with_invitee(self, region: Region, socket: WebSocket, who: Identity) -> None:
         enrolment = self._enrolment
-        invitee = enrolment.expect(who, region)
+        invitee = enrolment.charge_join(who, region)
 
-        def hear(frame: bytes) -> None:
-            session.hear(frame)
-            enrolment.health_checks.offer(session)
+        def on_frame(frame: bytes) -> None:
+            session.receive(frame)
+            enrolment.health_checks.probe_if_due(session)
 
         try:
             frame = await _first_frame(socket)
@@ -108,38 +107,39 @@ class EdgeLinks:
             session = enrolment.admit(who, region, frame)
             del frame
             try:
-                await self._converse(socket, session.node, hear)
+                await self._run_link(socket, session.node, on_frame)
             finally:
-                enrolment.see_off(session)
+                enrolment.end_session(session)
         except WebSocketDisconnect as closed:
             invitee.is_capped = closed.code == CAPPED
             raise
         except InputError:
             raise
-        except (UnrulyError, ValueError, LookupError) as error:
-            why = str(error) if isinstance(error, UnrulyError) else "it broke the protocol"
-            raise DismissedError(invitee.set_aside(Fault(UNRULY, why))) from None
+        except (ProtocolViolationError, ValueError, LookupError) as error:
+            why = (
+                str(error) if isinstance(error, ProtocolViolationError) else "it broke the protocol"
+            )
+            raise DismissedError(invitee.set_aside(Fault(BAD_MESSAGES, why))) from None
         if session.dismissal:
             raise DismissedError(session.dismissal)
 
-    async def _converse(
-        self, socket: WebSocket, node: RemoteEdge, hear: Callable[[bytes], None]
+    async def _run_link(
+        self, socket: WebSocket, node: RemoteEdge, on_frame: Callable[[bytes], None]
     ) -> None:
-        def hear_if_present(frame: bytes) -> None:
+        def on_frame_if_present(frame: bytes) -> None:
             if not node.gone.is_set():
-                hear(frame)
+                on_frame(frame)
 
         async def listen() -> None:
             while True:
-                hear_if_present(await socket.receive_bytes())
+                on_frame_if_present(await socket.receive_bytes())
 
-        line = LinkProtocol.under(socket.scope)
+        protocol = LinkProtocol.under(socket.scope)
+        send_at_once = protocol.send_at_once if protocol else lambda frame: False
         await race(
-            *([line.tap(hear_if_present)] if line else []),
+            *([protocol.tap(on_frame_if_present)] if protocol else []),
             listen(),
-            until_silent(
-                node, self._data_center, line.send_at_once if line else lambda frame: False
-            ),
+            until_silent(node, self._data_center, send_at_once),
             node.outbox.pump(socket.send_bytes),
             node.gone.wait(),
         )

@@ -16,13 +16,13 @@ _EXTENSION = "edgecdn.line"
 
 
 class LinkProtocol(WebSocketsSansIOProtocol):
-    _hear: Callable[[bytes], None] | None = None
+    _on_frame: Callable[[bytes], None] | None = None
 
     @classmethod
     def under(cls, scope: Scope) -> "LinkProtocol | None":
-        """None under another server."""
-        line: LinkProtocol | None = scope.get("extensions", {}).get(_EXTENSION, {}).get("line")
-        return line
+        """Return the protocol of this connection, or None if another server has accepted it."""
+        found: LinkProtocol | None = scope.get("extensions", {}).get(_EXTENSION, {}).get("line")
+        return found
 
     def handle_connect(self, event: Request) -> None:
         super().handle_connect(event)
@@ -30,30 +30,30 @@ class LinkProtocol(WebSocketsSansIOProtocol):
             self.scope["extensions"][_EXTENSION] = {"line": self}
 
     def handle_bytes(self, event: Frame) -> None:
-        if self._hear and event.fin and self.queue.empty():
-            self._hear(bytes(event.data))
+        if self._on_frame and event.fin and self.queue.empty():
+            self._on_frame(bytes(event.data))
         else:
             super().handle_bytes(event)
 
-    async def tap(self, hear: Callable[[bytes], None]) -> None:
-        """Hand it each whole frame that ASGI has none before, until it raises."""
+    async def tap(self, on_frame: Callable[[bytes], None]) -> None:
+        """Call `on_frame` with each whole frame, until it raises. Frames never overtake ASGI's."""
         failure = asyncio.get_running_loop().create_future()
 
         def guarded(frame: bytes) -> None:
             try:
                 if not failure.done():
-                    hear(frame)
+                    on_frame(frame)
             except Exception as error:
                 failure.set_exception(error)
 
-        self._hear = guarded
+        self._on_frame = guarded
         try:
             await failure
         finally:
-            self._hear = None
+            self._on_frame = None
 
     def send_at_once(self, frame: bytes) -> bool:
-        """One of under 64 KiB. False if earlier bytes are still waiting, or the link is closing."""
+        """Send a frame of under 64 KiB. Return False if earlier bytes wait or the link closes."""
         transport = self.transport
         if self.conn.state != State.OPEN or transport.is_closing():
             return False

@@ -14,26 +14,26 @@ from coordinator.remote_clock import RemoteClock
 
 
 class Lease(NamedTuple):
-    """One stream of a server, for the holder of one ticket."""
+    """The reservation of one of a server's streams for one ticket."""
 
     serial: int
     server: "RemoteServer"
     content: int | None
-    """None only if it was inherited, and is an upload or of a content that is gone."""
+    """The content's number. It is None for an inherited upload, or an inherited unknown content."""
     purpose: str
     asked: int
-    """In bytes."""
+    """The number of bytes that the ticket was issued for."""
     started: float | None
-    """On the coordinator's clock. None if it is not counted: it is inherited, or a probe's."""
+    """When it began, on the coordinator's clock. A lease that the counters ignore has None."""
     claim_by: float
-    """On the edge's clock."""
+    """When the ticket expires, on the edge's clock."""
 
     def uncounted(self) -> "Lease":
         return self._replace(asked=0, started=None)
 
     @property
     def viewed(self) -> int | None:
-        """What the engine takes the stream to carry."""
+        """The content that the engine counts on this stream, or None for an upload to a peer."""
         return None if self.purpose == COPY else self.content
 
 
@@ -52,11 +52,11 @@ class RemoteEdge:
         self.name, self.url, self.session = hello.node, hello.url, hello.session
         self.signer, self.quota = signer, quota
         self.last_serial = 0
-        """Each has its own series, so that what one announces cannot spoil another's."""
+        """Each edge has its own serials, so that one edge's hello cannot disturb another's."""
         self.asked_at: float | None = None
-        """When it was last given a ticket that counts."""
+        """When the edge was last given a ticket other than a probe's."""
         self.on_ticket: Callable[[Lease, Entry, float], None] | None = None
-        """It also takes the service time, in milliseconds."""
+        """A callback for each such ticket. Its last argument is the service time in ms."""
         self.servers: list[RemoteServer] = []
         self.leases: dict[int, Lease] = {}
         self.outbox = Outbox(TO_EDGE)
@@ -68,7 +68,7 @@ class RemoteEdge:
 
 @dataclass(slots=True)
 class ClassTotals:
-    """The servers of one class that are present."""
+    """The totals over the servers of one class that are present."""
 
     name: str
     servers: int = 0
@@ -81,16 +81,16 @@ class ClassTotals:
 class RemoteServer:
     node: RemoteEdge
     index: int
-    """Its number in its process."""
+    """The server's number within its edge process."""
     id: int
-    """Its number in the engine, which is reused once it has left."""
+    """The server's number in the engine, which is reused after the server has left."""
     seat: Seat
     totals: ClassTotals
     leases: dict[int, Lease] = field(default_factory=dict)
     leased: dict[int | None, int] = field(default_factory=dict)
-    """How many of those are for each content."""
+    """The number of leases for each content."""
     fills: dict[int, int] = field(default_factory=dict)
-    """For each content that it is pulling through, the serial of the ticket that began the fill."""
+    """For each content that is being pulled through, the serial of the fill's first ticket."""
     name: str = field(init=False)
 
     def __post_init__(self) -> None:

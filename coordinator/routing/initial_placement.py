@@ -17,13 +17,13 @@ from coordinator.routing.placement_plan import Newcomer, plan
 from coordinator.routing.replication import Replicator
 
 Recall = Callable[[Mapping[str, int]], Awaitable[Mapping[str, Sequence[str]]]]
-"""The saved inventories of those of these servers that had more replicas than they have now."""
+"""Given servers' numbers of replicas, it returns the saved inventories that are longer."""
 
 _SETTLE_SECONDS = 0.3
 """Servers that join this close together are planned for together."""
 _COPIES_AT_ONCE = 64
 _INVITED_AT_ONCE = 4
-"""Of those, to one invited edge, which might never finish them."""
+"""An invited edge gets at most so many of these copies at once, as it might never finish them."""
 _TRIES_AT_ONCE = 1024
 _ATTEMPTS = 3
 
@@ -31,21 +31,17 @@ _ATTEMPTS = 3
 class InitialPlacement:
     def __init__(self, context: RoutingContext, replicator: Replicator, seed: int) -> None:
         self.last_join = clock.monotonic()
-        self._context, self._engine, self._replicator, self._demand = (
-            context,
-            context.engine,
-            replicator,
-            context.catalog.demand,
-        )
+        self._context, self._replicator = context, replicator
+        self._engine, self._demand = context.engine, context.catalog.demand
         self._rng = generator(seed, "placement")
         self._newcomers: list[RemoteServer] = []
         self._planned: deque[tuple[RemoteServer, list[int], int]] = deque()
-        """The servers take turns, each with its contents and the number of the attempt."""
+        """A queue in which servers take turns, each with its contents and its attempt's number."""
         self._under_way: dict[tuple[RemoteServer, int], int] = {}
 
     @property
     def backlog(self) -> int:
-        """Servers that await a plan or a copy, and copies that have yet to arrive."""
+        """The number of servers that await a plan or a copy, plus the copies under way."""
         return len(self._newcomers) + len(self._planned) + len(self._under_way)
 
     def welcome(self, servers: Sequence[RemoteServer]) -> None:
@@ -58,12 +54,12 @@ class InitialPlacement:
                 self._context.unsaved.record(server)
 
     def repair(self, server: RemoteServer, content: int) -> None:
-        """In front of an origin, only demand brings a content to an edge."""
+        """Plan to fetch a lost replica again. In front of an origin, only demand does that."""
         if self._demand is not None:
             self._planned.append((server, [content], 1))
 
     async def plan(self, scenario: Scenario, recall: Recall) -> None:
-        """Once for the servers that have joined together. The long steps are taken in threads."""
+        """Plan the copies for the servers that have joined together. Long steps run in threads."""
         if not self._newcomers or clock.monotonic() < self.last_join + _SETTLE_SECONDS:
             return
         newcomers = self._newcomers[:]
@@ -108,7 +104,7 @@ class InitialPlacement:
             self._planned.append((server, [content], attempt + 1))
 
     async def _replicas_on(self, members: Sequence[RemoteServer], is_everyone: bool) -> Counts:
-        """With those that are on their way, or planned."""
+        """Count each content's replicas on these servers, including incoming and planned ones."""
         engine, among = self._engine, set(members)
         counts = np.zeros(engine.contents, np.int64)
         for server, contents, _ in self._planned:

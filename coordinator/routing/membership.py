@@ -1,4 +1,4 @@
-"""Who is present, and which class of the scenario each server that joins belongs to."""
+"""The edges and servers that are present, and the class that each joining server is given."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from cdn_core.scenario.schema import Scenario
 from coordinator.routing.fleet import ClassTotals, Quota, RemoteEdge, RemoteServer
 
 OTHER = "other"
-"""The class of servers that state all that they have, and name no class."""
+"""The class of servers that state their own storage and streams, and name no class."""
 
 
 class Membership:
@@ -27,7 +27,7 @@ class Membership:
         self.by_session: dict[str, RemoteEdge] = {}
         self.classes = {group.name: ClassTotals(group.name) for group in scenario.groups}
         self._invited = Counter[str]()
-        """By class. They come on top of the scenario's servers, and take none of their places."""
+        """The number of invited servers in each class. They are additional to the scenario's."""
         self._stream_rate = scenario.traffic.stream_rate
         unpaced = () if scenario.is_paced else scenario.cluster.fleet or ()
         self._uploads = {each.name: each.upload for each in unpaced}
@@ -39,7 +39,7 @@ class Membership:
     def seats_for(
         self, hello: Hello, earlier: Mapping[str, str], quota: Quota | None = None
     ) -> list[Seat]:
-        """`earlier` has the class that each server had before. Raises InputError to refuse."""
+        """Give each server a class, if possible its `earlier` one. Raises InputError to refuse."""
         offer, streams = hello.offer, self._streams_of(hello.offer)
         groups = self._groups_for(offer, streams)
         if quota:
@@ -60,7 +60,7 @@ class Membership:
                 present[name] += 1
         for index in range(count):
             if index not in names:
-                # Sainte-Laguë's rule: the scenario's mix at any size, and its counts at its own.
+                # Sainte-Laguë's rule keeps the scenario's mix of classes at any number of servers.
                 names[index] = min(
                     groups, key=lambda n: (present[n] + 0.5) / (groups[n].servers or 1e-9)
                 )
@@ -102,7 +102,7 @@ class Membership:
             del self.by_session[node.session]
 
     def groups(self) -> dict[Group, list[RemoteServer]]:
-        """Those that are present, with equal servers together."""
+        """Group the servers that are present by their storage and streams."""
         equal: dict[tuple[int, int], list[RemoteServer]] = {}
         for server in self.servers.values():
             equal.setdefault((server.seat.storage, server.seat.streams), []).append(server)
@@ -114,7 +114,7 @@ class Membership:
     def _seats_within(
         self, quota: Quota, hello: Hello, streams: int | None, groups: Mapping[str, Group]
     ) -> list[Seat]:
-        """What it leaves unsaid comes from the smallest class, as far as the quota allow."""
+        """Seat an invited edge. Unstated sizes are the smallest class's, within the quota."""
         offer, count = hello.offer, len(hello.inventories)
         if offer.parts or not count:
             raise InputError("--servers: an invited edge hosts a number of servers, not a part")

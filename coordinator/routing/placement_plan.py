@@ -18,7 +18,7 @@ class Newcomer(NamedTuple):
     room: int
     held: Sequence[int]
     had: Sequence[int]
-    """What it is remembered to have stored."""
+    """The contents that Redis remembers this server to have stored."""
 
 
 def plan(
@@ -28,9 +28,9 @@ def plan(
     sizes: Counts,
     rng: np.random.Generator,
 ) -> list[list[int]]:
-    """A server gets back what it had, and then what lacks the most replicas.
+    """Return the contents to fetch for each server: what it had, then what lacks most replicas.
 
-    Those that are new and mostly empty are dealt their contents as in the simulator.
+    Servers that are new and mostly empty are dealt their contents as in the simulator.
     """
     lacking = lacking.copy()
     blank = [i for i, each in enumerate(newcomers) if not each.had and 2 * each.room >= storage]
@@ -51,7 +51,7 @@ def _top_up(
     room, taken, chosen = newcomer.room, set(newcomer.held), []
 
     def take(content: int) -> bool:
-        """False if it does not fit."""
+        """Add a content to the plan, or return False if it does not fit."""
         nonlocal room
         if content not in taken and sizes[content] <= room:
             room -= int(sizes[content])

@@ -1,4 +1,4 @@
-"""What the policy has learnt, on its way to Redis and back. A content's part goes by its id."""
+"""Saving what the policy has learnt to Redis, and restoring it. Rows are keyed by content id."""
 
 import logging
 from binascii import a2b_base64, b2a_base64
@@ -15,7 +15,7 @@ from coordinator.state.changes import Changes, Snapshot
 log = logging.getLogger(__name__)
 
 _ROWS_PER_SAVE = 1000
-"""Of those that have changed, and as many again of a sweep. More would hold up viewers."""
+"""A save has so many changed rows, and as many from a sweep of all. More would delay viewers."""
 
 
 class PolicyCheckpoint:
@@ -25,18 +25,18 @@ class PolicyCheckpoint:
         self._begin()
 
     def restore(self, saved: Snapshot) -> None:
-        """Once the policy is plugged in. What another policy or version has saved is dropped."""
+        """Call this once the policy is in the engine. Another policy's checkpoint is dropped."""
         self._begin()
-        kept, by_id, rows = self._kept, self._catalog.by_id, saved.checkpoint_rows
+        checkpoint, by_id, rows = self._checkpoint, self._catalog.by_id, saved.checkpoint_rows
         saved_format, _, rest = saved.checkpoint.partition(" ")
         saved.checkpoint, saved.checkpoint_rows = "", {}  # They are large, and needed only once.
-        if not kept.format or saved_format != kept.format:
+        if not checkpoint.format or saved_format != checkpoint.format:
             return
         names = [name for name in rows if name in by_id]
         numbers = np.fromiter((by_id[name].number for name in names), np.int64, len(names))
         try:
             packed = b"".join(a2b_base64(rows[name]) for name in names)
-            kept.restore(self._engine.state, a2b_base64(rest), numbers, packed)
+            checkpoint.restore(self._engine.state, a2b_base64(rest), numbers, packed)
         except ValueError as error:
             log.warning("what the policy had learnt is damaged", extra={"why": str(error)})
             return
@@ -44,15 +44,15 @@ class PolicyCheckpoint:
         self._must_clear, self._has_begun = False, True
 
     def start_over(self, *, clear: bool) -> None:
-        """Redis may lack anything."""
+        """Write every row again, because Redis may have lost any of them."""
         self._swept, self._must_clear = 0, self._must_clear or clear
 
     def add_changes(self, changes: Changes, touched: Collection[int]) -> None:
-        """A content's row is taken to change only at a request for it, or at the very first."""
-        if self._engine.modules is not self._parts:
+        """Add the rows of the `touched` contents. The first request also starts a sweep of all."""
+        if self._engine.modules is not self._modules:
             self._begin()
         changes.clears_checkpoint, self._must_clear = self._must_clear, False
-        if not self._kept.format or not (touched or self._has_begun):
+        if not self._checkpoint.format or not (touched or self._has_begun):
             return
         if not self._has_begun:
             self._has_begun, self._swept = True, 0
@@ -62,32 +62,32 @@ class PolicyCheckpoint:
         numbers = np.concatenate([np.array(changed, np.int64), np.arange(self._swept, end)])
         self._swept = end
         if len(numbers):
-            changes.checkpoint, changes.checkpoint_rows = self._worded(numbers)
+            changes.checkpoint, changes.checkpoint_rows = self._encoded(numbers)
         dropped = self._unknown[-_ROWS_PER_SAVE:]
         del self._unknown[-_ROWS_PER_SAVE:]
         changes.dropped_rows = [name for name in dropped if name not in self._catalog.by_id]
 
     def copy_into(self, saved: Snapshot) -> None:
-        """To the region of the next catalog. Another thread may call it."""
-        if self._has_begun and self._engine.modules is self._parts:
+        """Copy the checkpoint for the next catalog's region. Another thread may call this."""
+        if self._has_begun and self._engine.modules is self._modules:
             numbers = np.arange(len(self._catalog.by_number))
-            saved.checkpoint, saved.checkpoint_rows = self._worded(numbers)
+            saved.checkpoint, saved.checkpoint_rows = self._encoded(numbers)
 
     def _begin(self) -> None:
-        """A policy that has been switched to knows nothing."""
-        self._parts, self._kept = self._engine.modules, Checkpoint(self._engine.modules)
+        """Start an empty checkpoint, because a policy that was just switched on knows nothing."""
+        self._modules, self._checkpoint = self._engine.modules, Checkpoint(self._engine.modules)
         self._changed: set[int] = set()
         self._swept, self._must_clear, self._has_begun = 0, True, False
 
-    def _worded(self, numbers: NDArray[np.int64]) -> tuple[str, dict[str, str]]:
-        kept, by_number, is_current = self._kept, self._catalog.by_number, self._catalog.is_current
-        rows = kept.rows(numbers)
+    def _encoded(self, numbers: NDArray[np.int64]) -> tuple[str, dict[str, str]]:
+        checkpoint, by_number = self._checkpoint, self._catalog.by_number
+        rows = checkpoint.rows(numbers)
         is_used = rows.any(axis=1)
-        catalog = (by_number[number] for number in numbers[is_used].tolist())
-        return f"{kept.format} {_text(kept.rest())}", {
+        entries = (by_number[number] for number in numbers[is_used].tolist())
+        return f"{checkpoint.format} {_text(checkpoint.rest())}", {
             entry.content.id: _text(row)
-            for entry, row in zip(catalog, rows[is_used], strict=True)
-            if is_current(entry)
+            for entry, row in zip(entries, rows[is_used], strict=True)
+            if self._catalog.is_current(entry)
         }
 
 

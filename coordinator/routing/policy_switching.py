@@ -20,7 +20,7 @@ load_once = functools.lru_cache(maxsize=64)(load_code)
 
 
 async def load_aside(policy: Policy) -> None:
-    """In a thread that does not keep the process from ending, as those of asyncio would."""
+    """Compile a policy in a daemon thread, since asyncio's threads would delay the exit."""
     loaded = Future[None]()
 
     def load() -> None:
@@ -41,7 +41,7 @@ class PolicySwitch:
         # A policy set over HTTP outlives a restart, but not an edit of the scenario's own.
         is_current = saved.configured_policy == self.configured
         self.chosen = saved.policy if saved.policy and is_current else self.configured
-        """It stays while a fallback is in force, so that a restart tries the mended file."""
+        """The operator's choice. A fallback leaves it, so that a restart tries the mended file."""
         self.failure: str | None = None
         self._engine, self.scenario = engine, scenario
         self.scenario = self._scenario_with(self.chosen)
@@ -65,7 +65,7 @@ class PolicySwitch:
 
     def _assemble(self, policy: Policy) -> list[PolicyModule]:
         if policy.file or policy.rule:
-            load_code(policy)  # It may have been edited.
+            load_code(policy)  # The file may have been edited since it was last loaded.
         else:
             load_once(policy)
         return assemble(self._engine.state, policy)

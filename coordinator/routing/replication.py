@@ -1,13 +1,13 @@
 """Carrying out the engine's moves on the edges.
 
-An order waits until Redis has the loss that caused it, unless a viewer is waiting for it. Each
-server hears of its orders in the order in which they were begun, since one makes room for the next.
+An order is sent once Redis has the loss that caused it, or at once if a viewer is waiting. Each
+server gets its orders in sequence, because one order's evictions may make room for the next.
 
 A pull-through counts as a replica from its order on, as in the simulator, so that later viewers are
 routed to the server that is filling. Any other copy counts once the edge reports its arrival.
 
-A report names a content and not an order, so it may be of an earlier order. Whatever the engine
-stops counting is therefore also evicted, which keeps the engine right even if the report was not.
+An edge's report names a content and not an order, so it may be about an earlier order. Whatever the
+engine stops counting is therefore also evicted, so that the edge and the engine agree in the end.
 """
 
 import asyncio
@@ -36,7 +36,7 @@ class MoveOrder:
     victims: list[Entry]
     is_seed: bool = False
     lease: Lease | None = None
-    """The stream that it takes: the peer's, or the one of the viewer that it passes through to."""
+    """The stream that the copy uses: the sending peer's, or for a pull-through the viewer's."""
     peer_url: str = ""
     is_sent: bool = False
 
@@ -100,7 +100,7 @@ class Replicator:
                 self._send(first)
 
     def call_off(self) -> list[MoveOrder]:
-        """Take back the orders that no edge has heard of. Adaptation must be paused."""
+        """Take back the orders that no edge has been sent. Replication must be paused."""
         unsent = [order for orders in self._unsent.values() for order in reversed(orders)]
         self._unsent.clear()
         self.take_orders()
@@ -136,10 +136,10 @@ class Replicator:
             server.node.outbox.post(LateDigest(server=server.index, content=entry.content))
 
     def on_copied(self, server: RemoteServer, entry: Entry, *, arrived: bool) -> bool:
-        """False if the report is of an earlier order, since the server has yet to hear of this."""
+        """Act on a report. Return False if it must be about an earlier order than the latest."""
         context, unsent = self._context, self._unsent.get(server, ())
-        is_news = not any(order.entry is entry for order in unsent)
-        if is_news and context.engine.end_move(server.id, entry.number, arrived=arrived):
+        is_latest = not any(order.entry is entry for order in unsent)
+        if is_latest and context.engine.end_move(server.id, entry.number, arrived=arrived):
             if arrived:
                 context.unsaved.note(server, entry, is_stored=True)
             else:
@@ -149,13 +149,13 @@ class Replicator:
         elif server.fills.pop(entry.number, None):
             context.unsaved.note(server, entry, is_stored=True)
         self.collect()
-        return is_news
+        return is_latest
 
     def on_missing(self, server: RemoteServer, entry: Entry) -> bool:
-        """The server says that it lacks this. True if it was counted on."""
+        """Act on a report that a replica is missing. Return whether the engine counted it."""
         for order in self._unsent.get(server, ()):
             if entry in order.victims:
-                order.victims.remove(entry)  # Or it would count again if the order is called off.
+                order.victims.remove(entry)  # Calling the order off must not restore it.
                 self._evict(server, entry)
         if was_held := self._context.engine.drop(server.id, entry.number):
             self._evict(server, entry)
@@ -178,7 +178,7 @@ class Replicator:
             counters.peer_copies += 1
             counters.peer_bytes += entry.size
         elif lease is not None:
-            # It is not paced, so that the viewer never waits for it.
+            # A pull-through is not paced, so that its viewers never wait for it.
             fetch.url = context.issuer.data_center_url(entry, lease.purpose)
             fetch.for_ticket = lease.serial
         elif order.is_seed:

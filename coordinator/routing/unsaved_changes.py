@@ -1,4 +1,4 @@
-"""What Redis has yet to be told. A save costs what has changed, and never what is stored."""
+"""The changes that Redis lacks. A save's cost depends on these, and not on the state's size."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +11,9 @@ from coordinator.routing.policy_checkpoint import PolicyCheckpoint
 from coordinator.state.changes import Changes, Snapshot
 
 _ITEMS_PER_SAVE = 5000
-"""What has to be written anew is spread over saves. Larger ones would hold up viewers."""
+"""A full rewrite is spread over saves of so many items. Larger saves would delay viewers."""
 _ITEMS_PER_SERVER = 5
-"""What the command that clears a server's replicas counts as."""
+"""The command that clears a server's replicas counts as this many items."""
 _ITEMS_PER_VERSION = 5
 _REMEMBER_SECONDS = 600
 """How long an absent server's class and inventory are kept, to be put back if it returns."""
@@ -24,7 +24,7 @@ class UnsavedChanges:
         self.touched: set[int] = set()
         """The contents that may have been asked for, or had a virtual loss, since the last save."""
         self.classes: dict[str, str] = {}
-        """By server name, also for those that have been away for a while."""
+        """Each server's class by its name, including the servers that have left lately."""
         self.checkpoint = PolicyCheckpoint(engine, catalog)
         self._engine, self._catalog = engine, catalog
         self._absent_since: dict[str, float] = {}
@@ -35,7 +35,7 @@ class UnsavedChanges:
         self._unwritten: NDArray[np.int64] = np.zeros(0, np.int64)
         self._retired: list[str] = []
         self._has_saved = False
-        """Until then Redis has the catalog that was read from it."""
+        """Until the first save, Redis still has the catalog that was loaded from it."""
         self._saved_up_to = 0
 
     def restore(self, saved: Snapshot) -> None:
@@ -61,7 +61,7 @@ class UnsavedChanges:
         self._to_rewrite.pop(server, None)
 
     def record(self, server: RemoteServer) -> None:
-        """From now on, Redis is to have what this server stores, and not what it had before."""
+        """Save this server's present inventory from now on, in place of the one it had before."""
         self._recorded.add(server)
         self._to_rewrite[server] = None
 
@@ -70,7 +70,7 @@ class UnsavedChanges:
         self._catalog.note_replicas([entry])
 
     def start_over(self) -> None:
-        """Redis may lack anything."""
+        """Write everything again, because Redis may have lost any of it."""
         self._unwritten = np.arange(len(self._catalog.by_number))
         self.checkpoint.start_over(clear=self._has_saved)
         if self._has_saved:
@@ -91,7 +91,7 @@ class UnsavedChanges:
         return changes
 
     def everything(self) -> Snapshot:
-        """For the region of the next catalog. Another thread may call it."""
+        """Return the whole state for the next catalog's region. Another thread may call this."""
         names, column = list(self._catalog.by_id), self._engine.column
         saved = Snapshot(
             lrl=dict(zip(names, column("lost_at").tolist(), strict=True)),

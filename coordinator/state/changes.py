@@ -8,7 +8,7 @@ from coordinator.state.counters import Counters
 
 @dataclass
 class Snapshot:
-    """All but the inventories, which are read only for a server that returns without its own."""
+    """The saved state. An inventory is read apart, and only if its server returns without it."""
 
     policy: Policy | None = None
     configured_policy: Policy | None = None
@@ -36,11 +36,11 @@ class Changes:
     cleared: list[str] = field(default_factory=list)
     """Servers whose replicas are removed before `replicas` is applied."""
     replicas: dict[str, dict[str, bool]] = field(default_factory=dict)
-    """By server and content: whether it is stored now."""
+    """Whether each changed replica is stored now, by server and content."""
     clears_contents: bool = False
     dropped_contents: list[str] = field(default_factory=list)
     contents: dict[str, str] = field(default_factory=dict)
-    """Applied after those two."""
+    """These are written after `clears_contents` and `dropped_contents` have been applied."""
     clears_checkpoint: bool = False
     dropped_rows: list[str] = field(default_factory=list)
     checkpoint: str = ""

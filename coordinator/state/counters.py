@@ -11,7 +11,7 @@ from cdn_core.protocol.tickets import LOSS_REASONS, REFUSED
 @dataclass(slots=True)
 class Counters:
     sent_to_edges: int = 0
-    """Includes the requests that an edge then refused, which are losses."""
+    """This includes the requests that an edge then refused, which are losses."""
     losses_by_reason: dict[str, int] = field(default_factory=lambda: dict.fromkeys(LOSS_REASONS, 0))
     virtual_losses: int = 0
     origin_copies: int = 0
@@ -27,7 +27,7 @@ class Counters:
     origin_bytes: int = 0
     unsent_bytes: int = 0
     unsent_origin_bytes: int = 0
-    """What was taken back from those two. Added to them, it gives totals that never fall."""
+    """What was taken back from `bytes` and `origin_bytes`. Metrics add it, so they never fall."""
     peer_bytes: int = 0
     bytes_by_class: dict[str, int] = field(default_factory=dict)
 
@@ -48,7 +48,7 @@ class Counters:
         return 1 - self.origin_bytes / self.bytes if self.bytes else 0.0
 
     def correct(self, unsent: int, unsent_by_origin: int = 0) -> None:
-        """Bytes are counted when they are asked for. Fewer may be sent, or more."""
+        """Take back bytes that were asked for and not sent. A negative amount adds bytes."""
         self.bytes -= unsent
         self.origin_bytes -= unsent_by_origin
         self.unsent_bytes += max(unsent, 0)

@@ -32,7 +32,7 @@ class RedisProblem(Exception):
 
 
 class UnreachableError(RedisProblem):
-    """No answer came."""
+    """Redis did not answer at all."""
 
 
 class RedisClient:
@@ -50,7 +50,7 @@ class RedisClient:
                 **tls,
             )
             pool: Any = self._redis.connection_pool
-            pool.make_connection()  # Tries the options; connects nowhere.
+            pool.make_connection()  # This checks the options, and does not connect yet.
         except InputError:
             raise
         except ValueError:
@@ -69,28 +69,28 @@ class RedisClient:
 
     @contextlib.asynccontextmanager
     async def asking(self) -> AsyncIterator[Any]:
-        """The client. After any failure it dials anew, since the address may have a new server."""
+        """Yield the client. After a failure it reconnects, as the address may have moved."""
         try:
             yield self._redis
         except (exceptions.RedisError, OSError) as error:
             if (task := asyncio.current_task()) and task.cancelling():
-                # A transaction that is cancelled can fail in cleaning up, which hides that it was.
+                # A cancelled transaction can fail while it cleans up, which hides the cancellation.
                 raise asyncio.CancelledError from error
             with contextlib.suppress(exceptions.RedisError, OSError):
                 await self._redis.connection_pool.disconnect(inuse_connections=False)
             raise self._problem(error) from error
 
     async def eviction_policy(self) -> str | None:
-        """The policy by which this server may drop keys, if any. Refuses a cluster."""
+        """Return the policy by which Redis may drop keys, if any. A Redis cluster is refused."""
         async with self.asking() as redis:
             try:
-                facts = await redis.info()
+                info = await redis.info()
             except exceptions.ResponseError:
                 return None  # Hosted servers may forbid INFO.
-        if facts.get("cluster_enabled"):
+        if info.get("cluster_enabled"):
             raise InputError(f"Redis at {self.address} {_CLUSTER}")
-        policy: str = facts.get("maxmemory_policy", "noeviction")
-        return policy if facts.get("maxmemory") and policy != "noeviction" else None
+        policy: str = info.get("maxmemory_policy", "noeviction")
+        return policy if info.get("maxmemory") and policy != "noeviction" else None
 
     def _problem(self, error: Exception) -> RedisProblem:
         for kind, code, meaning in _REFUSALS:

@@ -6,7 +6,7 @@ lrl         sorted set of content ids, scored by the sequence number of their la
 losses      hash of content id to its number of losses
 servers     hash of server name to its class
 replicas    sorted set of "SERVER ID", all scored 0, so that one server's are a range
-contents    hash of id to JSON: the edition of each of an origin's contents that an edge stores
+contents    hash of id to JSON: the version of each of an origin's contents that an edge stores
 policy      hash with the policy in force and the scenario's own, as JSON
 lessons     what the policy has learnt: a digest of its layout and version, a space, and base 64
 lessons_by  hash of content id to base 64: the same for each content, in that layout
@@ -43,14 +43,14 @@ LOCK_SECONDS = 2.5
 _LOCK_MS = int(LOCK_SECONDS * 1000)
 _COUNTERS = TypeAdapter(Counters)
 _STATE = ("format", "lrl", "losses", "servers", "replicas", "contents", "policy", "counters")
-_LESSONS = ("lessons", "lessons_by")
+_CHECKPOINT = ("lessons", "lessons_by")
 _PAGE = 20_000
-"""Catalog read at once. Redis answers nobody else meanwhile."""
-# It tries a write first, so that a standby too learns of a Redis that takes none.
-_TAKE = """
+"""So many items are read in one command, during which Redis answers nobody else."""
+# The script tries a write first, so that a standby also notices a Redis that takes no writes.
+_TAKE_LOCK = """
 if redis.call('set', KEYS[1], ARGV[1], 'nx', 'px', ARGV[2]) then return 1 end
 if redis.call('get', KEYS[1]) == ARGV[1] then return redis.call('pexpire', KEYS[1], ARGV[2]) end"""
-_GIVE_UP = "if redis.call('get', KEYS[1]) == ARGV[1] then redis.call('del', KEYS[1]) end"
+_RELEASE_LOCK = "if redis.call('get', KEYS[1]) == ARGV[1] then redis.call('del', KEYS[1]) end"
 
 
 class LockLostError(Exception):
@@ -58,7 +58,7 @@ class LockLostError(Exception):
 
 
 class StateLostError(Exception):
-    """Redis no longer has what was last written, so an update of it would not be whole."""
+    """Redis has lost some of what was last written, so the whole state must be written again."""
 
 
 class Address(BaseModel):
@@ -67,7 +67,7 @@ class Address(BaseModel):
     holder: str
     url: str
     certified_name: str | None = None
-    """The name to expect in its certificate, if not the URL's."""
+    """The name to expect in the leader's certificate, if it differs from the URL's host."""
 
 
 _ADDRESSES = TypeAdapter(list[Address])
@@ -81,9 +81,9 @@ class RegionStore:
         self.holder = secrets.token_hex(8)
         self.addresses: list[Address] = []
         self.catalog_version = ""
-        """This coordinator's, which go with every write."""
+        """This coordinator's addresses and catalog version are saved with every write."""
         self.took_over_at = -math.inf
-        """The last write that did not follow on from its own, so that another may have led."""
+        """When the state was last written whole. Until then another coordinator may have led."""
         self._predecessor: str | None = None
         self._takeovers = 0
         self._prefix = f"edgecdn:{region}:"
@@ -105,13 +105,13 @@ class RegionStore:
         return version is not None
 
     async def lock(self, *, resumes: bool = False) -> bool:
-        """Take or renew the lock. False if another holds it.
+        """Take or renew the lock, or return False if another coordinator holds it.
 
-        One that `resumes` with what it has loaded also fails if another has written since.
+        A leader that `resumes` with its loaded state also fails if another has written since.
         """
         asked_at = clock.monotonic()
         async with self.client.asking() as redis:
-            if not await redis.eval(_TAKE, 1, self._lock, self.holder, _LOCK_MS):
+            if not await redis.eval(_TAKE_LOCK, 1, self._lock, self.holder, _LOCK_MS):
                 return False
             if resumes and self._is_successor(await redis.get(self._prefix + "writer")):
                 return False
@@ -120,7 +120,7 @@ class RegionStore:
 
     async def unlock(self) -> None:
         async with self.client.asking() as redis:
-            await redis.eval(_GIVE_UP, 1, self._lock, self.holder)
+            await redis.eval(_RELEASE_LOCK, 1, self._lock, self.holder)
 
     async def leaders_addresses(self) -> list[Address]:
         async with self.client.asking() as redis:
@@ -130,7 +130,7 @@ class RegionStore:
         return []
 
     async def load(self) -> Snapshot | None:
-        """Under the lock, which it renews as it goes. None if that was lost."""
+        """Load the state, renewing the lock meanwhile. Return None if the lock is lost."""
         key, lrl, losses = self._prefix, dict[str, int](), dict[str, int]()
         try:
             async with self.client.asking() as redis:
@@ -156,17 +156,17 @@ class RegionStore:
                         found |= some
                         if not await self.lock(resumes=True):
                             return None
-                lessons = await redis.get(key + "lessons")
+                checkpoint = await redis.get(key + "lessons")
             policies = {name: Policy.model_validate_json(text) for name, text in policy.items()}
             totals = _COUNTERS.validate_json(counters or "{}")
         except ValueError as error:
             raise InputError(f"the state under {key}* in Redis is damaged: {error}") from None
         in_force, configured = policies.get("in_force"), policies.get("configured")
-        learnt = catalog, lessons or "", by_content
-        return Snapshot(in_force, configured, totals, lrl, losses, classes, contents, *learnt)
+        rest = catalog, checkpoint or "", by_content
+        return Snapshot(in_force, configured, totals, lrl, losses, classes, contents, *rest)
 
     async def recall(self, replicas: Mapping[str, int]) -> dict[str, list[str]]:
-        """The inventories of those of these servers for which Redis has more replicas."""
+        """Return the saved inventories that have more replicas than these servers have now."""
         key = self._prefix + "replicas"
         async with self.client.asking() as redis, redis.pipeline(transaction=False) as batch:
             for name in replicas:
@@ -179,12 +179,12 @@ class RegionStore:
             }
 
     async def save(self, changes: Changes, *, is_first: bool) -> None:
-        """Write in one transaction that also renews the lock, and fails if another has taken it.
+        """Write the changes and renew the lock in one transaction, or raise LockLostError.
 
-        The first of a series assumes nothing of what Redis holds.
+        Unless the save `is_first`, it raises StateLostError if Redis has lost an earlier write.
         """
         key, asked_at = self._prefix, clock.monotonic()
-        state = [key + name for name in _STATE + _LESSONS]
+        state = [key + name for name in _STATE + _CHECKPOINT]
         async with self.client.asking() as redis, redis.pipeline() as batch:
             await batch.watch(self._lock)
             holder, version, writer = await batch.mget(self._lock, key + "format", key + "writer")
@@ -223,7 +223,7 @@ class RegionStore:
         return total, items
 
     def _is_successor(self, writer: str | None) -> bool:
-        """Its state is the later one, and may lack what it has purged."""
+        """Whether another leader has written since. Our memory may list what it has purged."""
         return writer not in (None, self._predecessor) and not str(writer).startswith(self.holder)
 
     async def _convert_format_1(self, redis: Any) -> None:
@@ -253,9 +253,9 @@ class RegionStore:
         if changes.contents:
             batch.hset(key + "contents", mapping=changes.contents)
         if changes.clears_checkpoint:
-            batch.unlink(*(key + name for name in _LESSONS))
-        if unlearnt := changes.retired + changes.dropped_rows:
-            batch.hdel(key + "lessons_by", *unlearnt)
+            batch.unlink(*(key + name for name in _CHECKPOINT))
+        if dropped := changes.retired + changes.dropped_rows:
+            batch.hdel(key + "lessons_by", *dropped)
         if changes.checkpoint:
             batch.set(key + "lessons", changes.checkpoint)
         if changes.checkpoint_rows:
@@ -278,5 +278,5 @@ class RegionStore:
 
 
 def _range_of(server: str) -> tuple[str, str]:
-    """A server's name has no space, and `!` is the next character."""
+    """Return the bounds of a server's replicas. Names have no space, and `!` sorts just after."""
     return f"[{server} ", f"({server}!"

@@ -37,8 +37,8 @@ def purge(
 def invite(
     name: EdgeName,
     address: Annotated[str, typer.Option(help="The URL at which viewers will reach that edge.")],
-    streams: Annotated[int, typer.Option(min=1, help="The most that it may offer in all.")] = 256,
-    storage: Annotated[str, typer.Option(help="The most that it may store in all.")] = "1TB",
+    streams: Annotated[int, typer.Option(min=1, help="The most streams it may offer.")] = 256,
+    storage: Annotated[str, typer.Option(help="The most bytes it may store.")] = "1TB",
     url: CoordinatorUrl = "http://127.0.0.1:8000",
     tls_ca: TlsAuthority = None,
     as_json: AsJson = False,

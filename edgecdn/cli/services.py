@@ -33,7 +33,7 @@ Advertise = Annotated[
 ]
 LogLevel = Annotated[
     Literal["debug", "info", "warning", "error"],
-    typer.Option(envvar="EDGECDN_LOG_LEVEL", case_sensitive=False, help="The least to log."),
+    typer.Option(envvar="EDGECDN_LOG_LEVEL", case_sensitive=False, help="The lowest level to log."),
 ]
 LogFormat = Annotated[
     Literal["auto", "json", "text"],
@@ -88,7 +88,7 @@ def coordinator(
 def edge_server(
     coordinator: Annotated[
         str,
-        typer.Option(envvar="EDGECDN_COORDINATOR", help="Its URL, and after a comma a standby's."),
+        typer.Option(envvar="EDGECDN_COORDINATOR", help="The coordinators' URLs, with commas."),
     ] = "http://127.0.0.1:8000",
     servers: Annotated[
         str,
@@ -103,7 +103,7 @@ def edge_server(
         typer.Option(
             "--class",
             envvar="EDGECDN_CLASS",
-            help="Their class in the coordinator's fleet. Default: those that it lacks.",
+            help="The servers' class in the fleet. Default: the classes that the fleet lacks.",
         ),
     ] = None,
     storage: Annotated[
@@ -124,7 +124,7 @@ def edge_server(
     ] = None,
     memory: Annotated[
         str,
-        typer.Option(envvar="EDGECDN_MEMORY", help="For copies of the replicas in demand, or 0."),
+        typer.Option(envvar="EDGECDN_MEMORY", help="The size of the RAM cache, or 0 for none."),
     ] = "256MB",
     store: Annotated[
         Path | None,

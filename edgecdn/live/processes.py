@@ -26,7 +26,7 @@ class Child:
     def start(self) -> None:
         prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
         with self.log.open("ab") as log:
-            # In its own session Ctrl-C does not reach it, so the parent can stop all in order.
+            # Ctrl-C does not reach a child in its own session, so the parent can stop all in order.
             self.process = subprocess.Popen(
                 self._command,
                 stdin=subprocess.DEVNULL,
@@ -43,7 +43,7 @@ class Child:
 
 
 def stop(children: Sequence[Child]) -> None:
-    """Ask them all to drain, and kill those that take too long."""
+    """Ask the children to drain, and kill those that take too long."""
     try:
         for child in children:
             child.process.terminate()
