@@ -21,7 +21,7 @@ from cdn_core.protocol.data_center_link import EventBatch, Found, Lookup, Purge,
 from cdn_core.scenario.origin import catalog_version
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand
-from coordinator.catalog.catalog import Catalog, Entry, LookupResult, Outcome, Replicas
+from coordinator.catalog.catalog import NOT_CACHED, Catalog, Entry, LookupResult, Outcome, Replicas
 from coordinator.catalog.version_table import CachedEntry, VersionTable
 from coordinator.data_center_client import DataCenterClient
 from coordinator.state.changes import Changes, Snapshot
@@ -78,8 +78,12 @@ class CachedCatalog(Catalog):
         if entry is None or entry.spelled != spelled or entry.is_outdated:
             return None
         is_plain = "cache-control" not in headers and "authorization" not in headers
-        if is_plain and entry.current_age < entry.response.lifetime and self._surely_leads():
-            return self._table.use(entry)
+        if (
+            is_plain
+            and (age := entry.current_age) < entry.response.lifetime
+            and self._surely_leads()
+        ):
+            return self._table.use(entry, age)
         return None
 
     async def look_up(self, lookup: Lookup) -> LookupResult:
@@ -92,10 +96,9 @@ class CachedCatalog(Catalog):
                 known.checked_at > arrived
                 or is_fresh_enough(lookup.fields, known.current_age, known.response.lifetime)
             ):
-                return LookupResult(Outcome.HIT, self._table.use(known))
+                return LookupResult(Outcome.HIT, self._table.use(known, known.current_age))
             if "only-if-cached" in wishes:
-                why = "nothing fresh is stored, and the request says only-if-cached"
-                raise HttpError(504, why, ("cache-status", "edgecdn; detail=only-if-cached"))
+                raise HttpError(*NOT_CACHED)
             if "no-store" in wishes:
                 break
             if may_wait and (fetch := self._joinable.get(key)):
@@ -171,7 +174,8 @@ class CachedCatalog(Catalog):
         if isinstance(found, Found):
             if fetch.is_purged or found.response is None:
                 return None
-            entry = self._table.use(self._learn(key, found.response, began))
+            entry = self._learn(key, found.response, began)
+            self._table.use(entry, entry.current_age)
             return LookupResult(Outcome.REVALIDATED if entry is known else Outcome.MISS, entry)
         status = found.head.status
         fetch.is_in_vain = status not in _OF_THE_REQUEST
@@ -187,7 +191,11 @@ class CachedCatalog(Catalog):
         if entry is None or not self.is_current(entry) or entry.is_outdated:
             return None
         is_allowed = entry.current_age < entry.response.lifetime + entry.response.grace
-        return LookupResult(Outcome.STALE, self._table.use(entry)) if is_allowed else None
+        return (
+            LookupResult(Outcome.STALE, self._table.use(entry, entry.current_age))
+            if is_allowed
+            else None
+        )
 
     def _learn(self, key: str, response: StoredResponse, checked_at: float) -> CachedEntry:
         table = self._table
