@@ -51,13 +51,17 @@ def test_conditions_are_evaluated_in_their_order(asked, status):
     ("9110 8.8.3.2", 'if-none-match: "a"', 'etag: W/"a"', 304),
     ("9110 8.8.3.2", 'if-match: W/"a"', 'etag: W/"a"', 412),
     ("9110 13.1.5", f'if-range: W/"a" | {RANGE}', 'etag: W/"a"', 200),
+    ("9110 8.8.3", 'if-match: "b", "a,b"', 'etag: "a,b"', 200),
+    ("9110 8.8.3", 'if-none-match: "aW/b"', 'etag: "aW/b"', 304),
+    ("9110 8.8.3", 'if-none-match: "aW/b"', 'etag: "ab"', 200),
+    ("9110 8.8.3", 'if-none-match: "a,*,b"', 'etag: "a"', 200),
     ("9110 13.1.1", 'if-match: "a"', "", 412),
     ("9110 13.1.1", "if-match: *", "", 200),
     ("9110 13.1.2", 'if-none-match: "a"', "", 200),
     ("9110 13.1.3", f"if-modified-since: {AFTER}", "", 200),
     ("9110 13.1.4", f"if-unmodified-since: {BEFORE}", "", 200),
 )
-def test_a_condition_needs_a_validator_of_the_right_strength(asked, stored, status):
+def test_a_condition_needs_the_same_validator_in_the_right_strength(asked, stored, status):
     assert answer(asked, stored).status == status
 
 

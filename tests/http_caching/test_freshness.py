@@ -24,6 +24,7 @@ def with_validator(text, delay=0, default=None):
     ("9111 4.2.2", f"last-modified: {date(1000)}", None, 0),
     ("9111 4.2.2", "", None, 0),
     (OURS, f"last-modified: {date(-(10**8))}", None, 86_400),
+    (OURS, f"last-modified: {date(-NOW)}", None, 86_400),
     (OURS, f"last-modified: {date(-1000)}", 30, 30),
     (OURS, f"last-modified: {date(-1000)}", 0, 0),
     (OURS, "cache-control: max-age=60", 30, 60),
