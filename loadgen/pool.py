@@ -29,7 +29,9 @@ _IDLE_SECONDS = 15
 """An unused connection is closed after this long. Longer would keep more files open."""
 _CHECKS_PER_TIMEOUT = 10
 """One timer watches all connections. More checks notice a silent one sooner, and cost more."""
-_REQUEST = b"GET %b HTTP/1.1\r\nHost: %b\r\nUser-Agent: loadgen\r\n%b\r\n"
+_REQUEST = (
+    b"GET %b HTTP/1.1\r\nHost: %b\r\nUser-Agent: loadgen\r\nAccept-Encoding: identity\r\n%b\r\n"
+)
 _PLAIN_URL = re.compile(rb"(https?)://([\w.:\[\]-]+)(/[!\"$-~]*)")
 """An absolute URL that can be sent as it is. Its groups are the scheme, the host and the target."""
 

@@ -31,10 +31,11 @@ def is_storable(request: Fields, response: Fields, now: float) -> bool:
 
 
 def is_personal(status: int, response: Fields) -> bool:
-    """Whether a response shows that the origin's answer depends on who is asking."""
+    """Whether a response suggests that the origin's answer depends on who is asking."""
     sets_cookie = value_of(response, "set-cookie") is not None
     varies = bool(members(response, "vary") & {"cookie", "authorization"})
-    return status in (401, 403) or sets_cookie or varies or "private" in directives(response)
+    asks_to_log_in = status in (302, 303, 307, 401, 403)
+    return asks_to_log_in or sets_cookie or varies or "private" in directives(response)
 
 
 def stored_fields(response: Fields) -> Fields:

@@ -9,7 +9,7 @@ from pydantic import TypeAdapter
 M = TypeVar("M")
 
 _MESSAGES_PER_FRAME = 200
-_BATCH_SECONDS = 0.02
+_BATCH_SECONDS = 0.05
 """How long a message may wait for others. A frame costs both ends more than a small response."""
 
 

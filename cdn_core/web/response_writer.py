@@ -97,7 +97,7 @@ class ResponseWriter:
             if self._is_chunked and count:
                 before, after = b"%b%x\r\n" % (before, count), b"\r\n"
             if not self._transport.is_closing():
-                self._transport.write(b"".join((before, piece, after)) if before else piece)
+                self._transport.writelines((before, piece, after))
         self.sent_bytes += count
         return count
 

@@ -43,8 +43,10 @@ def add_to(app: FastAPI, coordinator: Coordinator) -> None:
     async def reroute(asked: Reroute, request: Request) -> Response:
         offered = request.headers.get("authorization")
         is_member = is_authorized(offered, coordinator.settings.token)
-        if not (is_member or coordinator.enrolment.is_invited(offered)):
-            raise HttpError(401, "this needs the cluster token, or an edge's key")
+        if not (is_member or coordinator.enrolment.may_reroute(offered)):
+            raise HttpError(
+                401, "this needs the cluster token, or the key of an edge in good standing"
+            )
         if PASSED_ON in request.headers and not leadership.region:
             raise HttpError(*NOT_LEADING)
         try:

@@ -83,12 +83,14 @@ class Enrolment:
         await asyncio.sleep(SPREAD_SECONDS)
         return revoked
 
-    def is_invited(self, authorization: str | None) -> bool:
-        """Whether this is the key of an invitation that is in force."""
+    def may_reroute(self, authorization: str | None) -> bool:
+        """Charge a request for a route to this key's invitation, if that is in good standing."""
         who = invited_by(authorization, self.signer)
-        return (
-            who is not None and _dismissal_for(self.invitations.by_name.get(who.name), who) is None
-        )
+        invitee = self.invitees.get(who.name) if who else None
+        if not invitee or invitee.quota.who != who or invitee.fault or invitee.reroutes.level < 1:
+            return False
+        invitee.reroutes.take(1)
+        return True
 
     def charge_join(self, who: Identity, region: Region) -> Invitee:
         """Charge for a join before the edge's hello is read. Raises DismissedError to refuse it."""

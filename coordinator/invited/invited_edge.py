@@ -30,6 +30,8 @@ class Invitee:
         self.budget = ProbeBudget()
         self.time_budget = TokenBucket(_SHARE_OF_A_CORE, _BURST_SECONDS)
         """The processor seconds that the edge's joins and unsolicited messages may still cost."""
+        self.reroutes = TokenBucket(quota.streams / 10, quota.streams)
+        """The routes that it may ask for. An honest edge needs one for each stream that stalls."""
         self.fault: Fault | None = None
         """Why the edge is set aside. This is cleared when the edge passes a trial."""
         self.failed_probe: Probe | None = None

@@ -15,6 +15,8 @@ _ITEMS_PER_SAVE = 5000
 _ITEMS_PER_SERVER = 5
 """The command that clears a server's replicas counts as this many items."""
 _ITEMS_PER_VERSION = 5
+_CHECKPOINT_SECONDS, _FEW_ROWS = 1.0, 500
+"""While requests keep changing the same few rows of the checkpoint, they are saved this seldom."""
 _REMEMBER_SECONDS = 600
 """How long an absent server's class and inventory are kept, to be put back if it returns."""
 
@@ -36,7 +38,8 @@ class UnsavedChanges:
         self._retired: list[str] = []
         self._has_saved = False
         """Until the first save, Redis still has the catalog that was loaded from it."""
-        self._saved_up_to = 0
+        self._saved_up_to, self._checkpoint_due = 0, 0.0
+        self._checkpoint_rows: set[int] = set()
 
     def restore(self, saved: Snapshot) -> None:
         """Take up the servers' classes, and give the engine back the losses that were saved."""
@@ -83,7 +86,14 @@ class UnsavedChanges:
         self._new_classes = {}
         changes.retired = self._retired[-_ITEMS_PER_SAVE:]
         del self._retired[-_ITEMS_PER_SAVE:]
-        self.checkpoint.add_changes(changes, self.touched)
+        self._checkpoint_rows |= self.touched
+        is_due = clock.monotonic() > self._checkpoint_due or len(self._checkpoint_rows) > _FEW_ROWS
+        if is_due or not (self.touched and self._has_saved):
+            self.checkpoint.add_changes(changes, self._checkpoint_rows)
+            self._checkpoint_rows, self._checkpoint_due = (
+                set(),
+                clock.monotonic() + _CHECKPOINT_SECONDS,
+            )
         self._take_losses(changes)
         self._take_replicas(changes)
         self._catalog.add_changes(changes, _ITEMS_PER_SAVE // _ITEMS_PER_VERSION)

@@ -10,11 +10,12 @@ import contextlib
 import logging
 import os
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import NoReturn
 
-from pydantic import BaseModel
+from pydantic import TypeAdapter
 
 from cdn_core import clock
 from cdn_core.errors import InputError
@@ -35,7 +36,8 @@ _in_turn = ThreadPoolExecutor(1, "meter").submit
 """A write that was given up on must not land after a later one."""
 
 
-class _Record(BaseModel):
+@dataclass
+class _Record:
     format: int = FORMAT
     month: str = ""
     sent_bytes: int = 0
@@ -43,12 +45,15 @@ class _Record(BaseModel):
     """The size of the response for which there was no room."""
 
 
+_RECORD = TypeAdapter(_Record)
+
+
 class MonthlyQuota:
     def __init__(self, path: Path, cap: int | None = None) -> None:
         self.cap, self._path = cap, path
         self.ran_out = asyncio.Event()
         self._saved = _read(path)
-        self._now = self._saved.model_copy()
+        self._now = replace(self._saved)
         self._promised = 0
         self._saving = asyncio.Lock()
         self._turn_month()
@@ -102,7 +107,7 @@ class MonthlyQuota:
             await asyncio.sleep(_SAVE_SECONDS)
 
     def close(self) -> None:
-        _in_turn(self._write, self._now.model_copy(update={"sent_bytes": self._at_most})).result()
+        _in_turn(self._write, replace(self._now, sent_bytes=self._at_most)).result()
 
     @property
     def _at_most(self) -> int:
@@ -127,7 +132,7 @@ class MonthlyQuota:
 
     async def _save(self) -> None:
         async with self._saving:
-            record = self._now.model_copy()
+            record = replace(self._now)
             if self.cap and self._promised:
                 is_covered = self._saved.month == self.month
                 is_covered &= self._saved.sent_bytes >= self._at_most
@@ -144,7 +149,7 @@ class MonthlyQuota:
             with contextlib.ExitStack() as opened:
                 file = os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o666)
                 opened.callback(os.close, file)
-                os.pwrite(file, record.model_dump_json().encode().ljust(_RECORD_BYTES), 0)
+                os.pwrite(file, _RECORD.dump_json(record).ljust(_RECORD_BYTES), 0)
                 os.fsync(file)
         except OSError as error:
             log.warning("this month's bytes will not outlive a restart", extra={"why": str(error)})
@@ -152,7 +157,7 @@ class MonthlyQuota:
 
 def _read(path: Path) -> _Record:
     try:
-        record = _Record.model_validate_json(path.read_bytes() or b"{}")
+        record = _RECORD.validate_json(path.read_bytes() or b"{}")
         if record.format == FORMAT and record.month:
             datetime.strptime(record.month, "%Y-%m")
     except FileNotFoundError:

@@ -21,6 +21,8 @@ _LARGEST_SHARE = 4
 """One content may take a quarter of the memory."""
 _LEAST_CHARGE = 16 * 1024
 """What a smaller content counts as, which bounds the number of files that are kept open."""
+_RECHECK_SECONDS = 1.0
+"""The file of a small replica is looked at this often, since that costs a tenth of a hit."""
 _SENDFILE_BYTES = 64 * 1024
 """A smaller content is cheaper to write together with its head than to send from a file."""
 
@@ -65,6 +67,7 @@ class _CachedReplica(Source):
         self._checked = bytearray(len(stored.checksums) + 1)
         """A flag for each block, and a last one that is never set."""
         self._stamp: tuple[int, ...] | None = None
+        self._sound_until = 0.0
 
     @property
     def has_changed(self) -> bool:
@@ -72,9 +75,10 @@ class _CachedReplica(Source):
             not self._stamp or self._stamp != self._source.file.stamp()
         )
 
-    def whole(self) -> memoryview | None:
-        is_sound = self._checked[0] and self._stamp == self._source.file.stamp()
-        return self._copy.data if is_sound else None
+    def whole(self, now: float) -> memoryview | None:
+        if self._checked[0] and now > self._sound_until and not self.has_changed:
+            self._sound_until = now + _RECHECK_SECONDS
+        return self._copy.data if now <= self._sound_until else None
 
     async def read(self, offset: int, most: int) -> Piece:
         block, skipped = divmod(offset, BLOCK_BYTES)
@@ -119,10 +123,10 @@ class RamCache:
 
     def at_hand(self, stored: StoredFile) -> memoryview | None:
         """All the bytes of a small replica, if they are here and its file has not changed."""
-        if (replica := self._replicas.get(stored)) is None or not (data := replica.whole()):
+        if (replica := self._replicas.get(stored)) is None:
             return None
-        self._asked_at[stored] = clock.monotonic()
-        return data
+        now = self._asked_at[stored] = clock.monotonic()
+        return replica.whole(now) or None
 
     def forget(self, stored: StoredFile) -> None:
         """A cached replica holds its file open, which would keep a removed file on the disk."""

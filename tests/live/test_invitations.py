@@ -100,6 +100,16 @@ def test_an_edge_serves_with_its_key_alone_until_it_is_revoked(cluster, monkeypa
         assert not any(ann.key[-32:] in text for text in (listing, ann.page(), *logs))
 
 
+def test_an_edge_may_ask_for_routes_only_in_proportion_to_its_streams(cluster):
+    key = invite(cluster, "asker", "http://asker.example", streams=2)
+    asked = {"url": cluster.redirect_for(0), "failed": ["0"]}
+    answers = [
+        cluster.http.post("/internal/reroute", json=asked, headers=bearer(key)) for _ in range(9)
+    ]
+    assert [each.status_code for each in (*answers[:2], answers[-1])] == [200, 200, 401]
+    cluster.wait_until_idle()
+
+
 def test_a_name_or_an_address_that_is_taken_cannot_be_invited(cluster):
     invite(cluster, "first", "http://first.example")
     for name, address, why in [

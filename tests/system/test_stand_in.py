@@ -111,7 +111,8 @@ def test_a_player_stays_at_its_edge_through_a_failover(pair, how):
     with client_of(pair, standby) as http, pair.without(leader, how):
         later = http.get(spent, headers=PLAYER)
         assert (later.content, later.history) == (FILM[300_000:300_100], [])
-        assert later.headers["cache-status"] == "edgecdn; hit"
+        # Until it has joined the next leader, the edge proxies the data center's bytes.
+        wait_for(lambda: http.get(spent, headers=PLAYER).headers["cache-status"] == "edgecdn; hit")
 
 
 def test_what_is_stored_is_served_without_the_data_center_also_after_a_failover(pair):
