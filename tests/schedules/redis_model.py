@@ -64,9 +64,9 @@ class Keys:
 
     def eval(self, script: str, count: int, lock: str, holder: str, px: int = 0) -> int | None:
         is_free_or_own = self.get(lock) in (None, holder)
-        if script == region_store._GIVE_UP:
+        if script == region_store._RELEASE_LOCK:
             return self.unlink(lock) if is_free_or_own else None
-        assert script == region_store._TAKE
+        assert script == region_store._TAKE_LOCK
         return int(self.set(lock, holder, px)) if is_free_or_own else None
 
     def hset(self, key: str, mapping: dict[str, Any]) -> None:
