@@ -7,7 +7,16 @@ from cdn_core.http_caching.conditions import SELECTING, select
 from cdn_core.http_caching.errors import HttpError
 from cdn_core.protocol.edge_link import Released
 from cdn_core.protocol.routes import ANYWHERE, PEER, Reroute
-from cdn_core.protocol.tickets import HIT, PROBE, REFUSED, REST, Ticket, TicketVerifier, ticket_in
+from cdn_core.protocol.tickets import (
+    COPY,
+    HIT,
+    PROBE,
+    REFUSED,
+    REST,
+    Ticket,
+    TicketVerifier,
+    ticket_in,
+)
 from cdn_core.protocol.urls import before_ticket, parse_target
 from cdn_core.serving.delivery import UNKNOWN_STOP, Leg, Response, deliver
 from cdn_core.serving.failover import Failover
@@ -123,7 +132,9 @@ class EdgeHolder(Holder):
                 raise error  # The viewer can still be handed on, which spares this edge's upload.
             return await failover.next_leg(head, offset, error)
 
-        return Response(head, stream.leg(source, head.start, head.stop), next_leg)
+        # A copy's ticket is good for no other route. If it breaks off, the copy fails.
+        leg = stream.leg(source, head.start, head.stop)
+        return Response(head, leg, None if ticket.purpose == COPY else next_leg)
 
     async def _fetch_for_probe(
         self, viewer: ViewerRequest, ticket: Ticket, stream: Stream

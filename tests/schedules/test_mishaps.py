@@ -5,9 +5,11 @@ import pytest
 from cdn_core.protocol import edge_link
 from cdn_core.protocol.data_center_link import Introduction
 from data_center.leaders import Leaders
+from tests.schedules.memory_disk import BLOCK_BYTES
 from tests.schedules.redis_model import Keys
 from tests.schedules.schedule import settle
 from tests.schedules.staging import FOR_LONG, calm, versions_stored, wait
+from tests.schedules.viewers import Habits
 from tests.schedules.world import CENTER, REDIS
 
 
@@ -169,3 +171,20 @@ def test_a_replica_that_is_reported_dropped_again_is_not_left_off_the_record():
         region.edges.receive(server.node, edge_link.Dropped(server=server.index, content="0"))
         wait(cluster, 1)
         assert not versions_stored(cluster, "0")
+
+
+def test_an_upload_to_a_peer_that_breaks_off_is_not_rerouted(paper):
+    """A copy's ticket has no fallback, so its source must leave the failure to the peer."""
+    world, region = paper.world, paper.leaders[0].region
+    stored = (e for e in region.catalog.by_number if len(region.engine.holding(e.number)) == 1)
+    entry = next(each for each in stored if each.size > BLOCK_BYTES)
+    world.is_stormy, world.bad_luck = True, 0
+    for edge in paper.edges.values():
+        for file in edge.content_files():
+            file.damaged_at = len(file.data) - 1
+    for _ in range(3):
+        paper.view(entry.content.id, habits=Habits(ignores_redirect=True))
+    wait(paper, 3)
+    assert world.reached["peer uploads"]
+    assert world.reached["dropped replicas"]
+    settle(paper)
