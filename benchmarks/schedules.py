@@ -1,4 +1,4 @@
-"""Seeded fault schedules against real coordinators. See tests/schedules/schedule.py."""
+"""Run many fault schedules, or replay one. docs/fault-schedules.md describes them."""
 
 import argparse
 import gc
@@ -14,12 +14,12 @@ _MOST_SHOWN, _WARM_UP = 10, 100
 
 
 def play(seeds: range) -> tuple[list[str], Counter[str], float]:
-    """The failures, how many schedules reached each thing, and the processor seconds."""
+    """Return the failures, how many schedules reached each situation, and the processor time."""
     failures, reached, began = [], Counter[str](), time.process_time()
     for number, seed in enumerate(seeds):
         if number == _WARM_UP:
             gc.collect()
-            gc.freeze()  # Or each full collection goes through all of Numba.
+            gc.freeze()  # Otherwise each full collection would go through all of Numba.
             gc.set_threshold(50_000)
         outcome = run(seed)
         reached.update(name for name, count in outcome.reached.items() if count)

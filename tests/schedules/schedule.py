@@ -135,7 +135,10 @@ def _storm(cluster: Cluster, is_long: bool) -> None:
         if random.random() < 0.5:
             world.after(random.uniform(0.8, min(upheaval, 3)), faults.purge)
         world.after(upheaval, random.choice(OF_LEADERS), faults)
-        world.after(min(upheaval + random.uniform(3.5, 5), end), faults.purge)
+        # A standby has taken over by then, and a deposed leader may not have noticed yet.
+        takeover = min(upheaval + random.uniform(3.5, 5), end)
+        world.after(takeover, cluster.view, random.choice(names))
+        world.after(takeover, faults.purge)
         for fault in random.choices(OF_LEADERS, k=random.randint(0, 2)):
             world.after(random.uniform(upheaval, end), fault, faults)
     elif random.random() < _PURGING_SHARE:
