@@ -71,10 +71,9 @@ async def measure(cluster: LocalCluster, card: Scorecard, links: int) -> None:
     http = HttpClient()
     edges, alone = [invite(cluster, f"idle-{i}", http) for i in range(links)], sample(coordinator)
     server = one_server_for(edges)
-    serving = asyncio.create_task(server.serve([listener.socket for _, listener in edges]))
-    running = []
+    tasks = [asyncio.create_task(server.serve([listener.socket for _, listener in edges]))]
     for edge, _ in edges:
-        running.append(asyncio.create_task(edge.run()))
+        tasks.append(asyncio.create_task(edge.run()))
         await asyncio.sleep(0.005)
     while (await asyncio.to_thread(cluster.call, "/api/v1/stats"))["filling"]:
         await asyncio.sleep(1)
@@ -92,11 +91,10 @@ async def measure(cluster: LocalCluster, card: Scorecard, links: int) -> None:
     else:
         card.note("share of a core", f"{share:.2f}")
     card.note("MB", f"{(after.megabytes - alone.megabytes).total():.0f}")
-    for task in running:
+    for task in tasks[1:]:
         task.cancel()
-    await asyncio.wait(running)
     server.should_exit = True
-    await serving
+    await asyncio.wait(tasks)
 
 
 def main() -> None:

@@ -140,7 +140,7 @@ class _Connection:
         self.close()
 
     def _reset_once_mended(self) -> None:
-        """TCP repeats what a cut has lost, so the client is not left in silence once that ends."""
+        """TCP repeats what was lost, so the client gets a reset once the machine can be reached."""
         if self._world.connects(self._service.process.name, self._client.name):
             self._client.after(0, self.inbox.put, None)
         else:

@@ -23,20 +23,20 @@ class Pipe:
         sender: Process,
         receiver: Process,
         take: Callable[[Any], None],
-        on_cut: Callable[[], None] | None = None,
+        on_loss: Callable[[], None] | None = None,
     ) -> None:
-        """`on_cut` is called when a cut in the network breaks this pipe."""
+        """`on_loss` is called when a message is lost to a cut, or finds its receiver dead."""
         self.in_flight: deque[Any] = deque()
         self.is_open = True
         self._world, self._sender, self._receiver, self._take = world, sender, receiver, take
-        self._on_cut, self._clear_at = on_cut, 0.0
+        self._on_loss, self._clear_at = on_loss, 0.0
 
     def send(self, message: Any) -> None:
         world, now, ends = self._world, self._world.timeline.now, (self._sender, self._receiver)
         if self.is_open and not world.connects(ends[0].name, ends[1].name):
             self.is_open = False
-            if self._on_cut:
-                self._on_cut()
+            if self._on_loss:
+                self._on_loss()
         if self.is_open and (self._sender.is_alive or message is None):
             self.is_open = message is not None
             self._clear_at = max(self._clear_at, now + world.delay(ends[0].name, ends[1].name))
@@ -55,6 +55,8 @@ class Pipe:
             message = self.in_flight.popleft()
             if self._receiver.is_alive:
                 self._take(message)
+            elif self._on_loss and message is not None:
+                self._on_loss()
 
 
 class Inbox:
