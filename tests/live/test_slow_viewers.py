@@ -179,6 +179,16 @@ def test_nine_viewers_who_come_during_one_fill_are_one_loss(cluster, site):
     assert (len(site.gets("premiere")), cluster.center()["sent_bytes"] - sent) == (1, len(CLIP))
 
 
+def test_the_viewers_of_a_fill_that_breaks_off_get_the_rest_elsewhere(cluster, site):
+    page = site.pages["broken"] = Page(CLIP, cut_at=800_000, body_gate=threading.Event())
+    url, before = f"{cluster.url}/content/broken", cluster.stats()["requests"]
+    with opened(url) as first, opened(url) as follower:
+        site.pages["broken"] = Page(CLIP, modified=page.modified)
+        page.body_gate.set()
+        assert (first.read(), follower.read()) == (CLIP, CLIP)
+    assert cluster.stats()["requests"] == before + 2
+
+
 def test_viewers_of_one_cold_range_share_a_download_at_the_gateway(cluster, site):
     """The content fits on no edge."""
     page = site.pages["huge"] = Page(FILM * 3, body_gate=threading.Event())

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import httpx
+import pytest
 import redis
 
 from cdn_core.model.placements import place
@@ -52,16 +53,18 @@ def test_a_viewer_waits_neither_for_redis_nor_in_vain_for_a_late_order():
         assert is_intact(cluster, 2, response.content)
 
 
-def test_a_viewer_gets_the_rest_from_the_data_center_when_the_fill_breaks_off():
+@pytest.mark.parametrize("pauses", [False, True])
+def test_a_response_outlives_the_coordinator_by_its_fill_or_by_its_fallback_ticket(pauses):
     large = {"catalog.contents": 1, "catalog.size": "200 MB", "catalog.size_cv": 0}
-    with running(
-        FLEET | one_server("1 GB") | large | {"traffic.stream_rate": "200 MB/s"}
-    ) as cluster:
+    keys = FLEET | one_server("1 GB") | large | {"traffic.stream_rate": "200 MB/s"}
+    with running(keys, stall_seconds=1 if pauses else 60) as cluster:
         digest = cluster.call("/api/v1/contents/0")["digest"]
-        with cluster.http.stream("GET", cluster.redirect_for(0)) as response:
+        with cluster.http.stream("GET", cluster.redirect_for(0), timeout=30) as response:
+            if pauses:
+                cluster.wait_until_idle()
             cluster.children["coordinator"].process.kill()
             assert hashlib.sha256(response.read()).hexdigest() == digest
-        assert cluster.center()["resumptions"] == 1
+        assert cluster.center()["resumptions"] == pauses
 
 
 def test_a_replica_that_is_evicted_is_still_served_on_the_tickets_issued_for_it():

@@ -83,8 +83,8 @@ def test_a_leader_that_alone_loses_redis_gives_way():
         print(f"the standby was ready {time.monotonic() - began:.1f} s after the cut")
         assert [metrics(port)["edgecdn_leading"] for port in (cluster.port, spare)] == [0, 1]
         assert "standing by" in cluster.http.get("/readyz").text
-        way_back = cluster.http.get(f"{cluster.data_center_url}/content/0").headers["location"]
-        assert way_back == f"http://127.0.0.1:{spare}/content/0"
+        assert cluster.get(f"{cluster.data_center_url}/content/0").is_success
+        assert metrics(spare)["edgecdn_requests_total"] == 1
 
         cable.mend()
         wait_for(lambda: "Redis" not in cluster.http.get("/readyz").text)
