@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import signal
 import threading
 import time
@@ -153,7 +154,8 @@ def test_a_busy_edge_is_probed_like_a_viewer_within_the_share_and_never_blamed(c
             wait_for(lambda: probes_of(cluster, edge) > asked + 2)
         assert "set aside" not in edge.child.log.read_text()
         given = {url.removeprefix(edge.front.url) for _, url in routed}
-        seen = [each for each in edge.front.seen if "ticket=" in each[0]]
+        # The check that the edge can be reached names no content.
+        seen = [each for each in edge.front.seen if re.match(r"/content/[^?]+\?ticket=", each[0])]
         probes = [each for each in seen if each[0] not in given]
         assert {ticket_in(path).purpose for path, *_ in probes} <= {"hit", "rest"}
         usual = {"host", "accept", "accept-encoding", "user-agent", "range", "connection"}
