@@ -37,7 +37,7 @@ class Server:
 
     @property
     def release_batch(self) -> int:
-        """How many releases may wait to be reported together. None waits if streams are scarce."""
+        """How many small hits may be reported together. None waits if streams are scarce."""
         return self.streams // 4 if 2 * self.busy_streams < self.streams else 1
 
     def open(self, content_id: str, version: str) -> tuple[Content, Source] | None:

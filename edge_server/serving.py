@@ -20,12 +20,13 @@ from cdn_core.protocol.tickets import (
 from cdn_core.protocol.urls import before_ticket, parse_target
 from cdn_core.serving.delivery import UNKNOWN_STOP, Leg, Response, deliver
 from cdn_core.serving.failover import Failover
-from cdn_core.serving.heads import holders_head, stored_fields_of
+from cdn_core.serving.heads import cache_status, holders_head, stored_fields_of
 from cdn_core.serving.holder import Holder, ViewerRequest
 from cdn_core.serving.remote import Peers
 from cdn_core.serving.route_client import RouteClient
 from cdn_core.storage.source import SourceError
 from cdn_core.web.connection import Work
+from cdn_core.web.response_writer import render
 from edge_server.host import Host
 from edge_server.link_state import LinkState
 from edge_server.statistics import Statistics
@@ -87,14 +88,9 @@ class EdgeHolder(Holder):
         content, body = stored.content, self._host.ram.at_hand(stored)
         if body is None or (server.limiter and not server.limiter.take_now(content.size)):
             return False
-        packed = ticket.packed_headers
-        head = select(
-            "GET", {}, stored_fields_of(packed, content.digest, content.type), content.size
-        )
-        own = f"\r\ncache-status: edgecdn; hit\r\nx-edge-server: {server.name}"
-        viewer.writer.respond(
-            200, head.fields, body, f"{own}\r\nage: {ticket.age}" if packed else own
-        )
+        lines = _plain_hit(ticket.packed_headers, content.digest, content.type, content.size)
+        age = f"\r\nage: {ticket.age}" if ticket.packed_headers else ""
+        viewer.writer.respond_rendered(f"{lines}\r\nx-edge-server: {server.name}{age}", body)
         self._quota.settle(0, content.size)
         self._statistics.sent_bytes += content.size
         self._statistics.count("served", name, content.size)
@@ -150,11 +146,8 @@ class EdgeHolder(Holder):
         """Send nothing and return False if the monthly cap has no room for all of the body."""
         quota, servers, writer = self._quota, self._host.servers, viewer.writer
         size = 0 if response.head.stop == UNKNOWN_STOP else response.head.stop - response.head.start
-        limiter = (
-            servers[viewer.ticket.server % len(servers) if viewer.ticket else 0].limiter
-            if servers
-            else None
-        )
+        index = viewer.ticket.server if viewer.ticket else 0
+        limiter = servers[index % len(servers)].limiter if servers else None
         with contextlib.closing(response.leg.source):
             if not quota.reserve(size):
                 return False
@@ -190,3 +183,10 @@ class EdgeHolder(Holder):
         if not (center and fallback):
             return None
         return f"{center}{before_ticket(parse_target(url).spelled)}{use}.{fallback}"
+
+
+@functools.lru_cache(maxsize=4096)
+def _plain_hit(packed_headers: str, digest: str, kind: str, size: int) -> str:
+    """The part of the head that is the same in every plain hit of one version."""
+    head = select("GET", {}, stored_fields_of(packed_headers, digest, kind), size)
+    return render(200, [*head.fields, cache_status(HIT)])

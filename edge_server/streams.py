@@ -72,12 +72,11 @@ class Stream:
         """Only the first call counts."""
         if self._is_released:
             return
-        self._is_released, ticket, batch = True, self._ticket, 1
+        self._is_released, ticket = True, self._ticket
         self._host.busy.pop(ticket.serial, None)
         if self._is_taken:
             server = self._host.servers[ticket.server]
             server.busy_streams -= 1
-            batch = server.release_batch if ending == "served" and not ticket.service else 1
             if log.isEnabledFor(logging.DEBUG) and (sent_bytes or ending != "failed"):
                 log.debug(
                     "served", extra={"server": server.name, "from": self._began, "to": clock_ms()}
@@ -92,7 +91,7 @@ class Stream:
             planned_seconds=self._planned_seconds,
             sent_bytes=sent_bytes,
         )
-        self._link.report(report, batch)
+        self._link.report(report)
 
     def _count(self, outcome: str, sent_bytes: int) -> None:
         if outcome != "refused" and self._ticket.purpose == COPY:

@@ -16,8 +16,17 @@ from cdn_core.http_caching.errors import HttpError
 from cdn_core.http_caching.fields import ANY_ORIGIN, Fields
 from cdn_core.storage.source import FileSlice, Piece
 
+
+def render(status: int, fields: Fields) -> str:
+    """The status line and the fields of a head, without a final line break."""
+    lines = "".join([f"\r\n{name}: {value}" for name, value in fields])
+    if not lines.count("\n") == lines.count("\r") == len(fields):
+        raise HttpError(502, "a header field contains a line break")
+    return f"HTTP/1.1 {status} {responses.get(status, '')}{lines}"
+
+
 _NOT_TO_BE_STORED = (("cache-control", "no-store"), ANY_ORIGIN)
-_OF_A_REDIRECT = (("content-length", "0"), *_NOT_TO_BE_STORED)
+_REDIRECT = render(307, (("content-length", "0"), *_NOT_TO_BE_STORED))
 _LOOKS_FOR_PROGRESS = 10
 """How often a blocked connection is looked at before its viewer counts as not reading."""
 
@@ -54,16 +63,19 @@ class ResponseWriter:
     def is_writable(self) -> bool:
         return not (self._is_socket_full or self._transport.get_write_buffer_size())
 
-    def respond(
-        self, status: int, fields: Fields, body: bytes | memoryview = b"", extra: str = ""
-    ) -> None:
-        """Send a whole response. `extra` has more fields, each beginning with a line break."""
-        self.start(status, fields, extra)
-        self.write(b"" if self.is_head else body)
+    def respond(self, status: int, fields: Fields, body: bytes = b"") -> None:
+        """Send a whole response, whose fields state its length."""
+        self.respond_rendered(render(status, fields), b"" if self.is_head else body)
+
+    def respond_rendered(self, lines: str, body: bytes | memoryview = b"") -> None:
+        """Like `respond`, for a caller that keeps what `render` has returned."""
+        if not self._transport.is_closing():
+            self._transport.writelines((self._head(lines), body))
+        self.response_started, self.sent_bytes = True, len(body)
         self.finish()
 
     def redirect(self, location: str) -> None:
-        self.respond(307, _OF_A_REDIRECT, b"", f"\r\nlocation: {location}")
+        self.respond_rendered(f"{_REDIRECT}\r\nlocation: {location}")
 
     def refuse(self, error: HttpError) -> None:
         body = f"{error.reason}\n".encode()
@@ -73,16 +85,14 @@ class ResponseWriter:
         )
         self.respond(error.status, (*described, *_NOT_TO_BE_STORED, *error.fields), body)
 
-    def start(self, status: int, fields: Fields, extra: str = "") -> None:
+    def start(self, status: int, fields: Fields) -> None:
         """Prepare the head, which leaves together with the first piece of the body."""
-        lines, is_sized = _rendered(status, tuple(fields))
-        if not (is_sized or self.is_head):
+        lines = render(status, fields)
+        if not ("\ncontent-length:" in lines or status in (204, 304) or self.is_head):
             self._is_chunked = self.can_chunk
             self.keep_alive &= self.can_chunk
-            extra += "\r\ntransfer-encoding: chunked" * self.can_chunk
-        end = "\r\n\r\n" if self.keep_alive else "\r\nconnection: close\r\n\r\n"
-        head = f"{lines}{_date_line(int(clock.wall()))}{extra}{end}"
-        self._unsent_head, self.response_started = head.encode("latin-1"), True
+            lines += "\r\ntransfer-encoding: chunked" * self.can_chunk
+        self._unsent_head, self.response_started = self._head(lines), True
 
     def flush_head(self) -> None:
         if self._unsent_head:
@@ -142,6 +152,10 @@ class ResponseWriter:
         if self._waiter is not None and not self._waiter.done():
             self._waiter.set_result(None)
 
+    def _head(self, lines: str) -> bytes:
+        end = "\r\n\r\n" if self.keep_alive else "\r\nconnection: close\r\n\r\n"
+        return f"{lines}{_date_line(int(clock.wall()))}{end}".encode("latin-1")
+
     def _send_file(self, piece: FileSlice) -> int:
         self.flush_head()
         if not self.is_writable:
@@ -180,16 +194,6 @@ class ResponseWriter:
             raise ConnectionResetError  # The descriptor may be another connection's by now.
         number: int = socket.fileno()
         return number
-
-
-@functools.lru_cache(maxsize=4096)
-def _rendered(status: int, fields: tuple[tuple[str, str], ...]) -> tuple[str, bool]:
-    """The status line and the fields, and whether the client can tell where the body ends."""
-    lines = "".join([f"\r\n{name}: {value}" for name, value in fields])
-    if not lines.count("\n") == lines.count("\r") == len(fields):
-        raise HttpError(502, "a header field contains a line break")
-    is_sized = "\ncontent-length:" in lines or status in (204, 304)
-    return f"HTTP/1.1 {status} {responses.get(status, '')}{lines}", is_sized
 
 
 @functools.lru_cache(maxsize=1)

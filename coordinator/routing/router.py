@@ -1,7 +1,7 @@
 """Asking the engine who serves a request, and turning its answer into a URL with a ticket."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 from cdn_core.engine import NOBODY, THROUGH, Move
 from cdn_core.protocol.routes import ANYWHERE, DATA_CENTER, Reroute
@@ -25,11 +25,8 @@ class Router:
         access_log: AccessLog | None,
     ) -> None:
         self._context, self._replicator, self._log = context, replicator, access_log
-        self._engine, self._counters, self._issuer = (
-            context.engine,
-            context.counters,
-            context.issuer,
-        )
+        self._engine, self._counters = context.engine, context.counters
+        self._issuer = context.issuer
         self._servers, self._touched = context.membership.servers, context.unsaved.touched
         self._replicas = context.engine.column("replicas")
         self._failed = Recent()
@@ -86,13 +83,10 @@ class Router:
         self, asked: Reroute, ticket: Ticket, known: Entry | None, rest: int
     ) -> str | None:
         self._count_rest(ticket, rest)
-        for server in map(
-            self._servers.__getitem__, self._engine.holding(known.number) if known else ()
-        ):
-            if known and server.has_free_stream and server.node.session not in asked.failed:
-                self._engine.resume_service(server.id, known.number)
-                purpose = HIT if ticket.purpose == HIT else REST
-                return self._issuer.lease(server, known, purpose, rest, ticket.service)[1]
+        if known and (server := self._free_holder(known, asked.failed)):
+            self._engine.resume_service(server.id, known.number)
+            purpose = HIT if ticket.purpose == HIT else REST
+            return self._issuer.lease(server, known, purpose, rest, ticket.service)[1]
         if url := self._issuer.rest_at_data_center(asked, rest):
             self._counters.losses_by_reason[REFUSED] += ticket.purpose == HIT
             self._context.count_ordered_from_origin(rest)
@@ -114,12 +108,16 @@ class Router:
 
     def _holder_named(self, name: str, entry: Entry) -> RemoteServer | None:
         server = self._context.membership.server_named(name)
-        is_free = server is not None and server.has_free_stream
-        return (
-            server
-            if server and is_free and server.id in self._engine.holding(entry.number)
-            else None
-        )
+        if server and server.has_free_stream and server.id in self._engine.holding(entry.number):
+            return server
+        return None
+
+    def _free_holder(self, entry: Entry, failed_sessions: Collection[str]) -> RemoteServer | None:
+        for number in self._engine.holding(entry.number):
+            server = self._servers[number]
+            if server.has_free_stream and server.node.session not in failed_sessions:
+                return server
+        return None
 
     def _lose(self, entry: Entry, asked: int, service_ms: float, moves: Sequence[Move]) -> str:
         reason = BUSY if entry.number >= 0 and self._replicas[entry.number] else NOT_STORED

@@ -11,7 +11,6 @@ from cdn_core.protocol.tickets import (
     NO_VIEWER,
     REFUSED,
     REST,
-    Claims,
     Signer,
     Ticket,
     clock_ms,
@@ -67,17 +66,11 @@ class TicketIssuer:
         self, entry: Entry, purpose: str, service_ms: float = 0, asked: int = NO_VIEWER
     ) -> str:
         status, issued = self.data_center.status, round(clock_ms() + self.data_center.clock.offset)
-        claims: Claims = (
-            *(
-                status.session,
-                0,
-                next(self._serials),
-                issued,
-                DATA_CENTER_TICKET_MS,
-                round(service_ms),
-            ),
-            *(0, asked, entry.size, entry.age, purpose, entry.version, entry.packed_headers),
-        )
+        serial, lifetime = next(self._serials), DATA_CENTER_TICKET_MS
+        claims = (
+            status.session, 0, serial, issued, lifetime, round(service_ms), 0,
+            asked, entry.size, entry.age, purpose, entry.version, entry.packed_headers,
+        )  # fmt: skip
         return f"{status.url}{entry.target}{self._signer.sign(claims, entry.content.id)}"
 
     def read(self, url: str) -> tuple[Ticket, Entry]:
