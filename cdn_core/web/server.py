@@ -23,6 +23,9 @@ from cdn_core.web.response_writer import Timeouts
 
 DRAIN_SECONDS = 3600
 """This is long enough for a film. A supervisor or a second signal ends the wait sooner."""
+_YOUNG_OBJECTS = 10_000
+"""The garbage collector runs once so many objects have been added. At Python's default it walks
+the responses that are under way again and again, for a tenth of an edge's time."""
 
 Links = type[asyncio.Protocol] | Literal["none"]
 """The protocol for WebSockets, which only a coordinator accepts."""
@@ -45,6 +48,7 @@ def serve(
 ) -> None:
     raise_file_limit()
     gc.freeze()  # Full collections would walk every imported module, and delay releases.
+    gc.set_threshold(_YOUNG_OBJECTS)
     if hasattr(socket, "TCP_USER_TIMEOUT"):
         # Otherwise the end of a body, once the kernel has it, would wait for its viewer for ever.
         limit_ms = round(1000 * (timeouts.idle_seconds + timeouts.stall_seconds))
