@@ -25,9 +25,11 @@ class EventOutbox:
             self._has_events.set()
 
     async def collect(self, receipt: str | None) -> EventBatch:
-        """A coordinator that has no receipt has just begun to lead."""
+        """A new leader is given only a receipt, so that it loses nothing if that answer is lost."""
         sent = self._sent
-        if receipt in (None, sent.receipt):
+        if receipt is None:
+            return EventBatch(receipt=sent.receipt)
+        if receipt == sent.receipt:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._has_events.wait(), EVENT_POLL_SECONDS)
             if sent is self._sent:
