@@ -52,13 +52,9 @@ class Copier:
         self._link.hear(order.for_ticket)
 
     def take_digest(self, message: LateDigest) -> None:
-        copy = self._wanted.get((message.server, message.content.id))
-        if (
-            copy
-            and copy.order.content.version == message.content.version
-            and not copy.digest.done()
-        ):
-            copy.digest.set_result(message.content.digest)
+        copy, content = self._wanted.get((message.server, message.content.id)), message.content
+        if copy and copy.order.content.version == content.version and not copy.digest.done():
+            copy.digest.set_result(content.digest)
 
     def evict(self, order: Evict) -> None:
         self._call_off((order.server, order.content), order.linger_seconds)

@@ -79,11 +79,8 @@ class EdgeHolder(Holder):
         if not (is_plain and ticket.server < len(servers) and viewer.writer.is_writable):
             return False
         stored = (server := servers[ticket.server]).disk.replicas.get(name)
-        if (
-            stored is None
-            or server.busy_streams >= server.streams
-            or stored.content.version != ticket.version
-        ):
+        is_full = server.busy_streams >= server.streams
+        if is_full or stored is None or stored.content.version != ticket.version:
             return False
         content, body = stored.content, self._host.ram.at_hand(stored)
         if body is None or (server.limiter and not server.limiter.take_now(content.size)):

@@ -27,21 +27,13 @@ class Pace:
         pieces = 1 + max(math.ceil(self.seconds / LONGEST_GAP_SECONDS), 1)
         self.piece_bytes = math.ceil((stop - start) / pieces)
         self._issued, self._stop, self._first_end = ticket.issued, stop, 0
-        self._grid_ms = min(
-            _GRID_MS, 2 ** math.floor(math.log2(self.seconds * 1000 / _LEAST_STEPS))
-        )
+        largest_step = 2 ** math.floor(math.log2(self.seconds * 1000 / _LEAST_STEPS))
+        self._grid_ms: float = min(_GRID_MS, largest_step)
 
     def seconds_until(self, end: int) -> float:
         """How long the next piece, which ends at this offset, has to wait."""
         first_end = self._first_end = self._first_end or end
-        if end >= self._stop:
-            share, grid = 1.0, self._grid_ms
-        elif end > first_end:
-            share, grid = (
-                (end - first_end) / (self._stop - first_end),
-                self._grid_ms * _MIDDLE_STEPS,
-            )
-        else:
-            return 0
+        share = (end - first_end) / (self._stop - first_end) if end < self._stop else 1.0
+        grid = self._grid_ms * (_MIDDLE_STEPS if end < self._stop else 1)
         due = round((self._issued + share * self.seconds * 1000) / grid) * grid
-        return (due - clock_ms()) / 1000
+        return (due - clock_ms()) / 1000 if share else 0

@@ -49,9 +49,8 @@ class OpenFile:
     def for_reading(cls, path: Path) -> "OpenFile":
         if _syscall is not None:
             size = ctypes.c_size_t(len(_OPEN_IF_CACHED))
-            if (
-                descriptor := _syscall(_OPENAT2, _AT_FDCWD, bytes(path), _OPEN_IF_CACHED, size)
-            ) >= 0:
+            descriptor = _syscall(_OPENAT2, _AT_FDCWD, bytes(path), _OPEN_IF_CACHED, size)
+            if descriptor >= 0:
                 return cls(descriptor)
         return cls(functools.partial(os.open, path, _READING))
 

@@ -52,10 +52,8 @@ class Fill:
                 await asyncio.to_thread(self._take, piece)
             except OSError as error:
                 raise SourceError(f"the disk failed: {error.strerror}", 503) from error
-            self.arrived, self._last_checksum = (
-                self.fingerprint.size,
-                self.fingerprint.checksums[-1],
-            )
+            self.arrived = self.fingerprint.size
+            self._last_checksum = self.fingerprint.checksums[-1]
             self._wake()
             while self.arrived > self._wanted + self._read_ahead:
                 await self._changed.wait()

@@ -79,11 +79,8 @@ class ResponseWriter:
 
     def refuse(self, error: HttpError) -> None:
         body = f"{error.reason}\n".encode()
-        described = (
-            ("content-type", "text/plain; charset=utf-8"),
-            ("content-length", str(len(body))),
-        )
-        self.respond(error.status, (*described, *_NOT_TO_BE_STORED, *error.fields), body)
+        typed = ("content-type", "text/plain; charset=utf-8"), ("content-length", f"{len(body)}")
+        self.respond(error.status, (*typed, *_NOT_TO_BE_STORED, *error.fields), body)
 
     def start(self, status: int, fields: Fields) -> None:
         """Prepare the head, which leaves together with the first piece of the body."""

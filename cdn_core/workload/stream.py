@@ -11,7 +11,7 @@ from cdn_core.workload.demand import Demand, Floats
 from cdn_core.workload.exponential import arrivals
 from cdn_core.workload.modulation import ContentNumbers, TrafficModulator
 from cdn_core.workload.seeds import generator
-from cdn_core.workload.services import draw_services
+from cdn_core.workload.service_times import draw_services
 
 BATCH = 8192
 """The requests in one batch. Larger batches need fewer calls, but outgrow the processor's cache."""

@@ -30,9 +30,8 @@ class ToLeader:
         answer = None
         if scope["type"] == "http" and scope["path"].startswith(_FORWARDED_PATHS):
             try:
-                answer = (
-                    None if self._leadership.region else await self._ask(Request(scope, receive))
-                )
+                if self._leadership.region is None:
+                    answer = await self._ask(Request(scope, receive))
             except HTTPException as refusal:
                 answer = JSONResponse({"detail": refusal.detail}, refusal.status_code)
             except ClientDisconnect:

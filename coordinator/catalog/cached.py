@@ -77,14 +77,10 @@ class CachedCatalog(Catalog):
         entry = self._table.by_id.get(spelled)
         if entry is None or entry.spelled != spelled or entry.is_outdated:
             return None
-        is_plain = "cache-control" not in headers and "authorization" not in headers
-        if (
-            is_plain
-            and (age := entry.current_age) < entry.response.lifetime
-            and self._surely_leads()
-        ):
-            return self._table.use(entry, age)
-        return None
+        if "cache-control" in headers or "authorization" in headers or not self._surely_leads():
+            return None
+        age = entry.current_age
+        return self._table.use(entry, age) if age < entry.response.lifetime else None
 
     async def look_up(self, lookup: Lookup) -> LookupResult:
         key, wishes = cache_key(lookup.path, lookup.query), directives(lookup.fields)
@@ -190,12 +186,9 @@ class CachedCatalog(Catalog):
     def _stale_if_error(self, entry: CachedEntry | None) -> LookupResult | None:
         if entry is None or not self.is_current(entry) or entry.is_outdated:
             return None
-        is_allowed = entry.current_age < entry.response.lifetime + entry.response.grace
-        return (
-            LookupResult(Outcome.STALE, self._table.use(entry, entry.current_age))
-            if is_allowed
-            else None
-        )
+        if entry.current_age >= entry.response.lifetime + entry.response.grace:
+            return None
+        return LookupResult(Outcome.STALE, self._table.use(entry, entry.current_age))
 
     def _learn(self, key: str, response: StoredResponse, checked_at: float) -> CachedEntry:
         table = self._table

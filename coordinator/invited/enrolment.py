@@ -131,9 +131,9 @@ class Enrolment:
             return "revoked"
         if invitee.fault:
             return "set aside"
-        return (
-            "joined" if name in self.sessions else "capped" if invitee.is_capped else "not joined"
-        )
+        if name in self.sessions:
+            return "joined"
+        return "capped" if invitee.is_capped else "not joined"
 
     def set_aside(self) -> list[tuple[str, Fault]]:
         return [(name, invitee.fault) for name, invitee in self.invitees.items() if invitee.fault]

@@ -116,9 +116,8 @@ class EdgeLinks:
         except InputError:
             raise
         except (ProtocolViolationError, ValueError, LookupError) as error:
-            why = (
-                str(error) if isinstance(error, ProtocolViolationError) else "it broke the protocol"
-            )
+            is_explained = isinstance(error, ProtocolViolationError)
+            why = str(error) if is_explained else "it broke the protocol"
             raise DismissedError(invitee.set_aside(Fault(BAD_MESSAGES, why))) from None
         if session.dismissal:
             raise DismissedError(session.dismissal)

@@ -8,7 +8,7 @@ from cdn_core.protocol.routes import ANYWHERE, DATA_CENTER, Reroute
 from cdn_core.protocol.tickets import BUSY, HIT, NOT_STORED, REFUSED, REST, Ticket, clock_ms
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.seeds import generator
-from cdn_core.workload.services import draw_services
+from cdn_core.workload.service_times import draw_services
 from coordinator.access_log import AccessLog
 from coordinator.catalog.catalog import Entry
 from coordinator.routing.context import Recent, RoutingContext

@@ -90,10 +90,8 @@ class UnsavedChanges:
         is_due = clock.monotonic() > self._checkpoint_due or len(self._checkpoint_rows) > _FEW_ROWS
         if is_due or not (self.touched and self._has_saved):
             self.checkpoint.add_changes(changes, self._checkpoint_rows)
-            self._checkpoint_rows, self._checkpoint_due = (
-                set(),
-                clock.monotonic() + _CHECKPOINT_SECONDS,
-            )
+            self._checkpoint_rows = set()
+            self._checkpoint_due = clock.monotonic() + _CHECKPOINT_SECONDS
         self._take_losses(changes)
         self._take_replicas(changes)
         self._catalog.add_changes(changes, _ITEMS_PER_SAVE // _ITEMS_PER_VERSION)

@@ -44,10 +44,7 @@ class Follower:
         if PASSED_ON in request.headers:
             raise HttpError(*NOT_LEADING)
         # A relayed request asks for a route too, so that its body outlasts the leader.
-        fields = [
-            *request.fields,
-            *(each for each in request.headers.items() if each[0] == ASKED_BY),
-        ]
+        fields = [*request.fields, *(f for f in request.headers.items() if f[0] == ASKED_BY)]
         seconds = self._data_center.answer_seconds + 1
         answer = await self._leader.pass_on(request.method, CONTENT + spelled, fields, seconds)
         if answer is None:
@@ -77,9 +74,8 @@ class Follower:
         """What may be shared is redirected as usual, or a <video> would fail at its next range."""
         await self._data_center.was_asked.wait()
         if self._data_center.problem:
-            why = (
-                f"neither a leader nor the data center answers: {'; '.join(self._why_not_ready())}"
-            )
+            reasons = "; ".join(self._why_not_ready())
+            why = f"neither a leader nor the data center answers: {reasons}"
             raise HttpError(503, why, ("retry-after", "1"))
         lookup = self._data_center.lookup_for(request, spelled)
         wishes = directives(lookup.fields)

@@ -157,13 +157,7 @@ class Downloads:
             with contextlib.suppress(HttpError):
                 after = await self._upstream.ask(version.region, "HEAD", version.key, ())
                 after.close()
-        is_comparable = (
-            after
-            and after.status == 200
-            and after.size is not None
-            and revalidation_fields(after.fields)
-        )
-        if after and is_comparable and not is_version(version.name, after.fields, after.size):
+        if after and _is_other_version(after, version):
             self._report(version, None)
             if was_overwritten(response.fields, after.fields):
                 raise WrongBytesError("the content changed while the origin was sending it")
@@ -173,6 +167,14 @@ class Downloads:
 
     def _report(self, version: Version, digest: str | None) -> None:
         self._upstream.outboxes[version.region].report(version.key, version.name, digest)
+
+
+def _is_other_version(response: OriginResponse, version: Version) -> bool:
+    """A response without a size or a validator shows nothing."""
+    fields, size = response.fields, response.size
+    if response.status != 200 or size is None or not revalidation_fields(fields):
+        return False
+    return not is_version(version.name, fields, size)
 
 
 def _nameless_file() -> int:

@@ -24,11 +24,8 @@ class OriginLookups:
     def __init__(
         self, upstream: Upstream, downloads: Downloads, default_max_age: float | None
     ) -> None:
-        self._upstream, self._downloads, self._default_max_age = (
-            upstream,
-            downloads,
-            default_max_age,
-        )
+        self._upstream, self._downloads = upstream, downloads
+        self._default_max_age = default_max_age
 
     async def look_up(self, lookup: Lookup, key: str) -> StoredResponse | OriginResponse:
         """The version that answers this request, or else a response for this viewer alone."""

@@ -24,10 +24,8 @@ def was_overwritten(before: Fields, after: Fields) -> bool:
 
     A new ETag alone does not show that, since ETags also differ between an origin's machines.
     """
-    began, changed = (
-        timestamp(value_of(before, "date")),
-        timestamp(value_of(after, "last-modified")),
-    )
+    began = timestamp(value_of(before, "date"))
+    changed = timestamp(value_of(after, "last-modified"))
     has_new_tag = value_of(before, "etag") != value_of(after, "etag")
     return bool(has_new_tag and began and changed and changed >= began - 1)
 

@@ -68,9 +68,8 @@ class WebOrigin(Origin):
             answer = await self._upstream.ask(version.region, "GET", version.key, fields)
             return _for_one_viewer(answer, ticket.purpose)
         # Whoever asks for all the bytes has none that could be mixed with another version's.
-        if shared is None or (
-            exact and head.stop - head.start < ticket.size and not shared.is_exact
-        ):
+        could_be_mixed = exact and head.stop - head.start < ticket.size
+        if shared is None or (could_be_mixed and not shared.is_exact):
             raise HttpError(502, "the origin no longer has this version")
         failures = itertools.count(1)
 

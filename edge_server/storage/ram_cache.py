@@ -71,9 +71,9 @@ class _CachedReplica(Source):
 
     @property
     def has_changed(self) -> bool:
-        return self._stamp is not None and (
-            not self._stamp or self._stamp != self._source.file.stamp()
-        )
+        if self._stamp is None:
+            return False
+        return not self._stamp or self._stamp != self._source.file.stamp()
 
     def whole(self, now: float) -> memoryview | None:
         if self._checked[0] and now > self._sound_until and not self.has_changed:

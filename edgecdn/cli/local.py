@@ -127,7 +127,10 @@ def demo(
     seconds: Annotated[float, typer.Option(min=3, max=3600, help="The length of all phases.")] = 90,
     as_json: AsJson = False,
 ) -> None:
-    """Run the demo scenario live, static and then adaptive, and print the losses of each phase."""
+    """Run the demo scenario live, static and then adaptive, and print the losses of each phase.
+
+    Exits with 1 if any request failed. If a busy machine misses the request rate, it only says so.
+    """
     from edgecdn.live import demo as script
     from edgecdn.live.cluster import LocalCluster
 

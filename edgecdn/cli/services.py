@@ -9,7 +9,7 @@ import typer
 from cdn_core.errors import InputError
 from cdn_core.protocol.cluster_token import find_token, state_directory
 from cdn_core.terminal.console import Overrides, TlsAuthority
-from cdn_core.terminal.logs import configure_logs
+from cdn_core.terminal.log_format import configure_logs
 from edgecdn.cli.options import (
     AccessLogFile,
     Host,

@@ -1,3 +1,4 @@
+import contextlib
 import json
 import os
 import signal
@@ -47,6 +48,34 @@ def test_a_taken_port_is_named():
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
         assert_refused(run("edgecdn", "up", "--port", port), f"port {port} is already in use")
+        done = run("edgecdn", "up", "--port", 0, "--edge-port", port)
+        assert_refused(done, f"{port} cannot be used")
+
+
+def first_of_free_ports(count):
+    """Below 32,768, Linux gives no port to an outgoing connection."""
+    for first in range(23_000, 24_000, count):
+        with contextlib.suppress(OSError), contextlib.ExitStack() as taken:
+            for port in range(first, first + count):
+                taken.enter_context(socket.create_server(("127.0.0.1", port)))
+            return first
+    raise AssertionError("no ports are free")
+
+
+def test_up_puts_the_edges_and_then_the_data_center_on_the_given_ports():
+    first = first_of_free_ports(3)
+    up = command("edgecdn", "up", "--port", 0, "--edge-port", first, "--json", *SMALL)
+    with subprocess.Popen(up, stdout=subprocess.PIPE) as launcher:
+        try:
+            launcher.stdout.readline()
+            stats = [
+                httpx.get(f"http://127.0.0.1:{port}/api/v1/stats", trust_env=False).json()
+                for port in range(first, first + 3)
+            ]
+        finally:
+            launcher.terminate()
+    assert [each.get("servers") for each in stats] == [2, 2, None]
+    assert stats[2]["contents"] == 8
 
 
 def test_an_unreachable_redis_is_named_without_its_password():
