@@ -21,6 +21,7 @@ from starlette.types import Receive, Scope, Send
 import edgecdn
 from benchmarks.clusters import started
 from benchmarks.harness import Scorecard, pin_to_core
+from benchmarks.nginx import nginx
 from cdn_core.web.server import uvicorn_config
 from edgecdn.live.cluster import LocalCluster
 from edgecdn.live.processes import free_port
@@ -34,9 +35,6 @@ init = function()
 end
 request = function() turn = turn % 997 + 1; return requests[turn] end
 """
-NGINX = """daemon off; master_process off; pid nginx.pid; error_log stderr; events {}
-http { access_log off; keepalive_requests 1000000;
-       server { listen 127.0.0.1:%d; return 307 /x; } }"""
 
 
 async def bare(scope: Scope, receive: Receive, send: Send) -> None:
@@ -52,19 +50,16 @@ def serve_bare(port: int) -> None:
 
 
 @contextlib.contextmanager
-def baselines(folder: Path) -> Iterator[dict[str, str]]:
-    ports = {"bare ASGI": free_port(), "nginx": free_port()}
-    (folder / "nginx.conf").write_text(NGINX % ports["nginx"])
-    python = multiprocessing.Process(target=serve_bare, args=(ports["bare ASGI"],), daemon=True)
+def baselines() -> Iterator[dict[str, str]]:
+    python = multiprocessing.Process(target=serve_bare, args=(port := free_port(),), daemon=True)
     python.start()
-    with subprocess.Popen(["nginx", "-p", folder, "-c", "nginx.conf"]) as nginx:
-        try:
-            for pid in (python.pid, nginx.pid):
+    try:
+        with nginx("return 307 /x;") as rival:
+            for pid in (python.pid, rival.pid):
                 pin_to_core(0, pid)
-            yield {name: f"http://127.0.0.1:{port}" for name, port in ports.items()}
-        finally:
-            nginx.terminate()
-            python.terminate()
+            yield {"bare ASGI": f"http://127.0.0.1:{port}", "nginx": rival.url}
+    finally:
+        python.terminate()
 
 
 def wrk(url: str, script: Path) -> float:
@@ -114,7 +109,7 @@ def contest(card: Scorecard, cluster: LocalCluster, others: dict[str, str], scri
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as folder, baselines(Path(folder)) as others:
+    with tempfile.TemporaryDirectory() as folder, baselines() as others:
         (script := Path(folder, "contents.lua")).write_text(SCRIPT)
         with Scorecard("Redirects a second, on one core") as card:
             for title, changes, ticket in (("200 servers", {}, 2), ("12,000 servers", MANY, 0.01)):
