@@ -10,8 +10,10 @@ import shutil
 import tarfile
 import tempfile
 from pathlib import Path
+from socket import AF_INET
 
 import httpx
+import psutil
 import pytest
 
 from edgecdn.live.processes import free_port
@@ -181,10 +183,15 @@ def test_behind_the_proxy_either_coordinator_may_die(program, proxy_image):
         assert report["edge"] + report["data_center"] == report["sent"] > 0
 
 
+def bridge_address():
+    """This machine's address on Docker's bridge. An engine's first run reports no `Gateway`."""
+    option = '{{index .Options "com.docker.network.bridge.name"}}'
+    name = output_of("docker", "network", "inspect", "bridge", "--format", option).decode().strip()
+    return next(each.address for each in psutil.net_if_addrs()[name] if each.family == AF_INET)
+
+
 def test_an_origin_needs_only_its_url(program):
-    """The origin is on this machine, at the address that Docker's own bridge gives it."""
-    film, gateway = random.Random(1).randbytes(700_000), "{{(index .IPAM.Config 0).Gateway}}"
-    host = output_of("docker", "network", "inspect", "bridge", "--format", gateway).decode().strip()
+    film, host = random.Random(1).randbytes(700_000), bridge_address()
     with Site(host=host) as site:
         site.pages["a film.mp4"] = Page(film)
         origin = site.url.replace(host, "host.docker.internal")
