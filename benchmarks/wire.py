@@ -76,20 +76,25 @@ class Viewer(contextlib.ExitStack):
         return self._connections[host].getresponse()
 
 
-def view_together(url: str, seconds: float, viewers: int = VIEWERS) -> int:
+@contextlib.contextmanager
+def audience(url: str, viewers: int = VIEWERS) -> Iterator[list[Viewer]]:
+    with contextlib.ExitStack() as stack:
+        yield [stack.enter_context(Viewer(url)) for _ in range(viewers)]
+
+
+def view_together(viewers: list[Viewer], seconds: float) -> int:
     """Let each viewer begin random files for so long, and return the bytes of all those files."""
     end = time.monotonic() + seconds
 
-    def view(_: int) -> int:
-        with Viewer(url) as viewer:
-            files = 0
-            while time.monotonic() < end:
-                assert viewer.is_hit(random.randrange(FILES))
-                files += 1
-            return files
+    def view(viewer: Viewer) -> int:
+        files = 0
+        while time.monotonic() < end:
+            assert viewer.is_hit(random.randrange(FILES))
+            files += 1
+        return files
 
-    with ThreadPoolExecutor(viewers) as pool:
-        return FILE_BYTES * sum(pool.map(view, range(viewers)))
+    with ThreadPoolExecutor(len(viewers)) as pool:
+        return FILE_BYTES * sum(pool.map(view, viewers))
 
 
 def one_server(storage: int, **bandwidth: object) -> dict[str, object]:
@@ -123,11 +128,15 @@ class Contest(NamedTuple):
     def compare(
         self, title: str, cluster: LocalCluster, viewers: int = VIEWERS, *, has_target: bool = True
     ) -> None:
-        """Report the median of the rounds' ratios, after a round that warms both sides."""
+        """Report the median of the rounds' ratios, after a round that opens the connections."""
         edges = {name: pid for name, pid in processes_of(cluster).items() if "edge" in name}
-        sides = (cluster.url, edges, viewers), (self.rival.url, {"nginx": self.rival.pid}, VIEWERS)
         self.card.note(title, f"process ids: {listed(edges)}")
-        with on_separate_cores([*edges.values(), self.rival.pid]):
+        with (
+            on_separate_cores([*edges.values(), self.rival.pid]),
+            audience(cluster.url, viewers) as at_edges,
+            audience(self.rival.url) as at_nginx,
+        ):
+            sides = (at_edges, edges), (at_nginx, {"nginx": self.rival.pid})
             _, *rounds = [[self._round(*side) for side in sides] for _ in range(1 + self.rounds)]
         ours, theirs = (median(rates) / 1e9 for rates in zip(*rounds, strict=True))
         self.card.note("  GB in a processor second", f"edge {ours:.2f}, nginx {theirs:.2f}")
@@ -137,9 +146,9 @@ class Contest(NamedTuple):
         else:
             self.card.note("  edge / nginx", f"{ratio:.2f}")
 
-    def _round(self, url: str, processes: Processes, viewers: int) -> float:
+    def _round(self, viewers: list[Viewer], processes: Processes) -> float:
         before = cpu_seconds(processes).total()
-        received = view_together(url, self.seconds, viewers)
+        received = view_together(viewers, self.seconds)
         return received / (cpu_seconds(processes).total() - before)
 
 
@@ -192,7 +201,8 @@ def binding_upload(contest: Contest) -> None:
 
 def check_upload(card: Scorecard, cluster: LocalCluster, upload: int) -> None:
     began = time.monotonic()
-    share = view_together(cluster.url, 4) / (time.monotonic() - began) / upload
+    with audience(cluster.url) as viewers:
+        share = view_together(viewers, 4) / (time.monotonic() - began) / upload
     card.check("  received / --upload", f"{share:.3f}", abs(share - 1) <= 0.05, "within 5%")
 
 
