@@ -83,7 +83,7 @@ def test_an_origins_content_goes_on_only_in_its_own_edition():
             site.pages[name] = Page(FILM)
             wait_for_both_edges(cluster)
             warm(cluster, name)
-            wait_for(lambda: not cluster.center()["contents"])  # The gateway's spool has gone.
+            wait_for(lambda: not cluster.center()["contents"])  # The gateway's download has gone.
             site.pages[name] = site.pages[name] if later is FILM else Page(later)
             _, body, is_whole = relay(cluster, name, "killed", {"Range": "bytes=5-"}, both=True)
             assert is_whole == (body == FILM[5:]) == (later is FILM)
