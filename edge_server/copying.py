@@ -52,7 +52,8 @@ class Copier:
         self._link.hear(order.for_ticket)
 
     def take_digest(self, message: LateDigest) -> None:
-        copy, content = self._wanted.get((message.server, message.content.id)), message.content
+        content = message.content
+        copy = self._wanted.get((message.server, content.id))
         if copy and copy.order.content.version == content.version and not copy.digest.done():
             copy.digest.set_result(content.digest)
 

@@ -5,8 +5,8 @@ import math
 from cdn_core.protocol.tickets import Ticket, clock_ms
 
 LONGEST_GAP_SECONDS = 2.5
-"""The longest wait between two pieces. Each piece costs both ends a wake-up, but a client must be
-able to tell a wait from a failure."""
+"""The longest wait between two pieces, before their times are rounded to the grid. Each piece costs
+both ends a wake-up, but a client must be able to tell a wait from a failure."""
 _GRID_MS = 16
 """The last piece of a long response is due at the nearest multiple of this, so that one wake-up
 ends many responses. A coarser grid would change how long streams are busy."""

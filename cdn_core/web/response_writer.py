@@ -25,6 +25,7 @@ def render(status: int, fields: Fields) -> str:
     return f"HTTP/1.1 {status} {responses.get(status, '')}{lines}"
 
 
+_PLAIN_TEXT = "content-type", "text/plain; charset=utf-8"
 _NOT_TO_BE_STORED = (("cache-control", "no-store"), ANY_ORIGIN)
 _REDIRECT = render(307, (("content-length", "0"), *_NOT_TO_BE_STORED))
 _LOOKS_FOR_PROGRESS = 10
@@ -79,8 +80,8 @@ class ResponseWriter:
 
     def refuse(self, error: HttpError) -> None:
         body = f"{error.reason}\n".encode()
-        typed = ("content-type", "text/plain; charset=utf-8"), ("content-length", f"{len(body)}")
-        self.respond(error.status, (*typed, *_NOT_TO_BE_STORED, *error.fields), body)
+        length = "content-length", str(len(body))
+        self.respond(error.status, (_PLAIN_TEXT, length, *_NOT_TO_BE_STORED, *error.fields), body)
 
     def start(self, status: int, fields: Fields) -> None:
         """Prepare the head, which leaves together with the first piece of the body."""

@@ -184,7 +184,7 @@ def test_behind_the_proxy_either_coordinator_may_die(program, proxy_image):
 
 
 def bridge_address():
-    """This machine's address on Docker's bridge. An engine's first run reports no `Gateway`."""
+    """This machine's address on Docker's bridge. Its `Gateway` is not always reported."""
     option = '{{index .Options "com.docker.network.bridge.name"}}'
     name = output_of("docker", "network", "inspect", "bridge", "--format", option).decode().strip()
     return next(each.address for each in psutil.net_if_addrs()[name] if each.family == AF_INET)
