@@ -51,8 +51,8 @@ def up(
         typer.Option(
             min=1,
             max=65535,
-            help="The first of the ports for the edge processes, which the data center's follows."
-            " Default: free ones.",
+            help="The port of the first edge process. The other edge processes and then the data"
+            " center take the ports after it. By default, any free ports are used.",
         ),
     ] = None,
     ticket_seconds: TicketSeconds = 2,
