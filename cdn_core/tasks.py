@@ -1,13 +1,12 @@
 """Running background work so that it is always cancelled and its errors are always seen."""
 
 import asyncio
-from collections.abc import Coroutine
-from typing import Any
+from collections.abc import Awaitable
 
 
-async def race(*work: Coroutine[Any, Any, Any]) -> None:
-    """Run the coroutines until one ends, cancel the others, and raise what any of them raised."""
-    tasks = [asyncio.create_task(coroutine) for coroutine in work]
+async def race(*work: Awaitable[object]) -> None:
+    """Run coroutines or tasks until one ends, cancel the others, and raise what any has raised."""
+    tasks = [asyncio.ensure_future(each) for each in work]
     try:
         await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
     finally:

@@ -90,7 +90,8 @@ class Copier:
         order, fill, error = copy.order, copy.incoming.fill, None
         try:
             await self._download(copy)
-            digest = await asyncio.wait_for(asyncio.shield(copy.digest), _DIGEST_SECONDS)
+            async with asyncio.timeout(_DIGEST_SECONDS):
+                digest = await asyncio.shield(copy.digest)
             if digest not in ("", fill.fingerprint.digest):
                 raise WrongBytesError("the copy does not match its digest")
         except SourceError as failure:

@@ -79,7 +79,7 @@ class Leadership:
     async def _take_turns(self) -> None:
         while True:
             winning = asyncio.create_task(self._win())
-            await race(asyncio.wait_for(winning, None), self._stand_by())
+            await race(winning, self._stand_by())
             self.term = Term(self._context, winning.result())
             log.info("leading", extra={"region": self._context.store.region})
             await self.term.run()

@@ -82,7 +82,8 @@ class Term:
         if region := self.region:
             # Until Redis has the new version, a standby could take the old catalog for current.
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self.context.saver.saved(region), LOCK_SECONDS)
+                async with asyncio.timeout(LOCK_SECONDS):
+                    await self.context.saver.saved(region)
 
     async def change_policy(self, changes: Mapping[str, Any]) -> None:
         async with self._changing_policy:

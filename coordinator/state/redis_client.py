@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import re
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from typing import Any
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
@@ -70,15 +70,13 @@ class RedisClient:
     @contextlib.asynccontextmanager
     async def asking(self) -> AsyncIterator[Any]:
         """Yield the client. After a failure it reconnects, as the address may have moved."""
-        try:
-            yield self._redis
-        except (exceptions.RedisError, OSError) as error:
-            if (task := asyncio.current_task()) and task.cancelling():
-                # A cancelled transaction can fail while it cleans up, which hides the cancellation.
-                raise asyncio.CancelledError from error
-            with contextlib.suppress(exceptions.RedisError, OSError):
-                await self._redis.connection_pool.disconnect(inuse_connections=False)
-            raise self._problem(error) from error
+        with _keeping_cancellation():
+            try:
+                yield self._redis
+            except (exceptions.RedisError, OSError) as error:
+                with contextlib.suppress(exceptions.RedisError, OSError):
+                    await self._redis.connection_pool.disconnect(inuse_connections=False)
+                raise self._problem(error) from error
 
     async def eviction_policy(self) -> str | None:
         """Return the policy by which Redis may drop keys, if any. A Redis cluster is refused."""
@@ -99,6 +97,24 @@ class RedisClient:
         if isinstance(error, exceptions.ResponseError | exceptions.BusyLoadingError):
             return RedisProblem(f"Redis at {self.address} refuses: {str(error)[-300:]}")
         return UnreachableError(f"Redis at {self.address} is unreachable")
+
+
+@contextlib.contextmanager
+def _keeping_cancellation() -> Iterator[None]:
+    """Raise CancelledError if the task is cancelled within the block, however the block ends.
+
+    redis-py sends with `asyncio.wait_for`, which before Python 3.12 drops a cancellation that
+    arrives as the sending ends. A cancelled transaction can also fail while it cleans up. Either
+    way the task would go on, and the coordinator would wait for it for ever instead of stopping.
+    """
+    task = asyncio.current_task()
+    assert task is not None
+    cancellations = task.cancelling()
+    try:
+        yield
+    finally:
+        if task.cancelling() > cancellations:
+            raise asyncio.CancelledError
 
 
 def _with_tls_in_scheme(url: str) -> str:

@@ -31,7 +31,8 @@ class EventOutbox:
             return EventBatch(receipt=sent.receipt)
         if receipt == sent.receipt:
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._has_events.wait(), EVENT_POLL_SECONDS)
+                async with asyncio.timeout(EVENT_POLL_SECONDS):
+                    await self._has_events.wait()
             if sent is self._sent:
                 self._has_events.clear()
                 self._sent, self._next = self._next, _blank()

@@ -47,7 +47,8 @@ async def test_a_capped_edge_returns_when_the_month_turns_in_utc(tmp_path):
         assert MonthlyQuota(tmp_path / "month.json", 1000).is_capped
     with at(2027, 1, 1):
         keeping = asyncio.create_task(quota.keep_current())
-        await asyncio.wait_for(quota.until_room(), 10)
+        async with asyncio.timeout(10):
+            await quota.until_room()
         assert (quota.month, quota.sent_bytes) == ("2027-01", 0)
         keeping.cancel()
         with contextlib.suppress(asyncio.CancelledError):
