@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from edgecdn.live.processes import free_port
+from edgecdn.live.ports import reserved_port
 
 _CONFIGURATION = """
 daemon off; master_process off; pid nginx.pid; error_log stderr; events {}
@@ -35,8 +35,8 @@ def nginx(server: str, http: str = "") -> Iterator[Nginx]:
     It is set up to be as cheap as it can be: it uses sendfile, caches its open files, keeps its
     connections and writes no log.
     """
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "nginx.conf").write_text(_CONFIGURATION % (http, port := free_port(), server))
+    with tempfile.TemporaryDirectory() as folder, reserved_port() as port:
+        Path(folder, "nginx.conf").write_text(_CONFIGURATION % (http, port, server))
         with subprocess.Popen(["nginx", "-p", folder, "-c", "nginx.conf"]) as process:
             try:
                 while not _is_listening(port):

@@ -24,7 +24,7 @@ from benchmarks.harness import Scorecard, pin_to_core
 from benchmarks.nginx import nginx
 from cdn_core.web.server import uvicorn_config
 from edgecdn.live.cluster import LocalCluster
-from edgecdn.live.processes import free_port
+from edgecdn.live.ports import reserved_port
 
 ROUNDS, SECONDS = 15, 1
 MANY = {"cluster.servers": 12_000, "cluster.slots": 3, "catalog.size": 16, "traffic.zipf": 0}
@@ -51,15 +51,16 @@ def serve_bare(port: int) -> None:
 
 @contextlib.contextmanager
 def baselines() -> Iterator[dict[str, str]]:
-    python = multiprocessing.Process(target=serve_bare, args=(port := free_port(),), daemon=True)
-    python.start()
-    try:
-        with nginx("return 307 /x;") as rival:
-            for pid in (python.pid, rival.pid):
-                pin_to_core(0, pid)
-            yield {"bare ASGI": f"http://127.0.0.1:{port}", "nginx": rival.url}
-    finally:
-        python.terminate()
+    with reserved_port() as port:
+        python = multiprocessing.Process(target=serve_bare, args=(port,), daemon=True)
+        python.start()
+        try:
+            with nginx("return 307 /x;") as rival:
+                for pid in (python.pid, rival.pid):
+                    pin_to_core(0, pid)
+                yield {"bare ASGI": f"http://127.0.0.1:{port}", "nginx": rival.url}
+        finally:
+            python.terminate()
 
 
 def wrk(url: str, script: Path) -> float:

@@ -21,10 +21,11 @@ STATIC = {"policy.eviction": "none", "policy.virtual_losses": False}
 
 class Cluster(LocalCluster):
     def __enter__(self):
+        super().__enter__()
         self.http = httpx.Client(
             base_url=self.url, trust_env=False, timeout=10, verify=client_context()
         )
-        return super().__enter__()
+        return self
 
     def __exit__(self, *error):
         self.http.close()

@@ -8,8 +8,9 @@ import time
 
 import httpx
 
-from edgecdn.live.processes import Child, free_port, stop
+from edgecdn.live.processes import Child, stop
 from tests.clusters import ask, command, wait_for
+from tests.ports import free_port
 
 
 def invite(cluster, name, address, **limits):

@@ -81,17 +81,24 @@ def listen(
     name = certified_name(host, certificate) if certificate and not advertised else None
     if certificate and advertised:
         _check_advertised(advertised, certificate)
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        listener = socket.create_server((host, port), family=family, backlog=4096)
+        listener = socket.create_server((host, port), family=address_family(host), backlog=4096)
     except OSError as error:
-        if error.errno == errno.EADDRINUSE:
-            raise InputError(f"port {port} is already in use; pick another with --port") from None
-        raise InputError(f"cannot listen on {host}:{port}: {error.strerror}") from None
+        raise cannot_listen(host, port, error) from None
     if name:
         advertised = http_url(name, listener.getsockname()[1], is_secure=True)
         log.info("clients are sent to the certificate's name", extra={"url": advertised})
     return Listener(listener, advertised, certificate)
+
+
+def address_family(host: str) -> socket.AddressFamily:
+    return socket.AF_INET6 if ":" in host else socket.AF_INET
+
+
+def cannot_listen(host: str, port: int, error: OSError) -> InputError:
+    if error.errno == errno.EADDRINUSE:
+        return InputError(f"port {port} is already in use; pick another with --port")
+    return InputError(f"cannot listen on {host}:{port}: {error.strerror}")
 
 
 def certified_name(host: str, certificate: Certificate) -> str | None:

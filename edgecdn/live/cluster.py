@@ -18,9 +18,10 @@ from cdn_core.protocol.edge_link import MAX_SERVERS_PER_PROCESS
 from cdn_core.scenario.file import to_toml
 from cdn_core.scenario.schema import Scenario
 from cdn_core.web import trust_store
-from cdn_core.web.addresses import LOOPBACK_OF, certified_name, http_url, listen
+from cdn_core.web.addresses import LOOPBACK_OF, certified_name, http_url
 from cdn_core.web.certificate import Certificate
-from edgecdn.live.processes import Child, free_port, stop
+from edgecdn.live.ports import reserved_port
+from edgecdn.live.processes import Child, stop
 
 _START_SECONDS = 3600
 
@@ -55,11 +56,11 @@ class LocalCluster:
             raise InputError("a cluster cannot read its log from standard input; name a file")
         self.scenario, self.token = scenario, token
         self.children: dict[str, Child] = {}
-        self.port = port or free_port(host)
+        self.port = port
+        """The coordinator's port. If it is 0, a free port replaces it when the cluster starts."""
         name = certified_name(host, certificate) if certificate else None
         self._host, self._reach = host, name or LOOPBACK_OF.get(host, host)
         self._is_secure = certificate is not None
-        self.url = self.url_of(self.port)
         self.redis_url, self.data_center_url = redis_url or "", ""
         servers = scenario.cluster.servers
         self._edge_processes = max(
@@ -94,9 +95,10 @@ class LocalCluster:
         )
 
     def __enter__(self) -> Self:
-        listen(self._host, self.port).socket.close()
-        self._check_fixed_ports()
         with contextlib.ExitStack() as cleanup:
+            self._ports = cleanup.enter_context(contextlib.ExitStack())
+            self._reserve_fixed_ports()
+            self.port = self.reserve_port(self.port)
             self.folder = cleanup.enter_context(_own_folder(self._kept_folder))
             # Services stop in the reverse order, as each needs the earlier ones while it drains.
             for stage in ("redis", "data-center", "coordinator", "edge"):
@@ -108,8 +110,16 @@ class LocalCluster:
     def __exit__(self, *error: object) -> None:
         self._cleanup.close()
 
+    @property
+    def url(self) -> str:
+        return self.url_of(self.port)
+
     def url_of(self, port: int) -> str:
         return http_url(self._reach, port, is_secure=self._is_secure)
+
+    def reserve_port(self, port: int = 0, host: str | None = None) -> int:
+        """Set aside `port`, or a free port, until the cluster has stopped."""
+        return self._ports.enter_context(reserved_port(host or self._host, port))
 
     def wait_until_ready(self, on_wait: Callable[[str], None] = lambda reason: None) -> None:
         deadline = time.monotonic() + _START_SECONDS
@@ -156,7 +166,7 @@ class LocalCluster:
         if not self.redis_url:
             self._start_redis()
         any_ports = [0] * self._edge_processes
-        *edge_ports, port = self._fixed_ports or [*any_ports, free_port(self._host)]
+        *edge_ports, port = self._fixed_ports or [*any_ports, self.reserve_port()]
         self.data_center_url = self.url_of(port)
         self._service("data-center", "data-center", port, self._scenario_file)
         self.add_coordinator("coordinator", self.port)
@@ -164,12 +174,12 @@ class LocalCluster:
         for index, edge_port in enumerate(edge_ports):
             self.add_edge(f"edge-{index}", each + (index < extra), port=edge_port)
 
-    def _check_fixed_ports(self) -> None:
+    def _reserve_fixed_ports(self) -> None:
         for port in (ports := self._fixed_ports):
             try:
                 if port == self.port or port > 65535:
                     raise InputError
-                listen(self._host, port).socket.close()
+                self.reserve_port(port)
             except InputError:
                 needed = f"the ports {ports[0]} to {ports[-1]} are needed"
                 raise InputError(f"--edge-port: {needed}, and {port} cannot be used") from None
@@ -183,7 +193,7 @@ class LocalCluster:
             binary = get_binary_path()
         except ValkeyServerError as error:
             raise InputError(f"no embedded Redis server here ({error}); pass --redis URL") from None
-        port = free_port()
+        port = self.reserve_port(host="127.0.0.1")
         self.redis_url = f"redis://127.0.0.1:{port}"
         options = ["--bind", "127.0.0.1", "--port", str(port), "--dir", str(self.folder)]
         self._spawn("redis", [str(binary), *options, "--save", "", "--appendonly", "yes"])

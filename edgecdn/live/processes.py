@@ -3,7 +3,6 @@
 import contextlib
 import ctypes
 import signal
-import socket
 import subprocess
 import sys
 from collections.abc import Mapping, Sequence
@@ -55,9 +54,3 @@ def stop(children: Sequence[Child]) -> None:
         for child in children:
             child.process.kill()
             child.process.wait()
-
-
-def free_port(host: str = "127.0.0.1") -> int:
-    with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET) as probe:
-        probe.bind((host, 0))
-        return int(probe.getsockname()[1])

@@ -38,7 +38,8 @@ class Services(contextlib.ExitStack):
         self.source, self.folder, self.urls, self.processes = source, folder, {}, {}
         headers = {"Authorization": f"Bearer {TOKEN}"}
         self.http = self.enter_context(httpx.Client(headers=headers, trust_env=False, timeout=30))
-        server = self.enter_context(ValkeyServer(data_dir=folder / "redis"))
+        server = ValkeyServer(port=self._reserve_port(), data_dir=folder / "redis")
+        self.enter_context(server)
         self._redis_url = f"redis://127.0.0.1:{server.port}"
         self.redis = self.enter_context(redis.from_url(self._redis_url, decode_responses=True))
 
@@ -58,8 +59,7 @@ class Services(contextlib.ExitStack):
         return self.start(name, "edge-server", *places, *options, **keywords)
 
     def start(self, name, *arguments, source=None, port=0):
-        with socket.create_server(("127.0.0.1", port)) as probe:
-            port = probe.getsockname()[1]
+        port = port or self._reserve_port()
         self.urls[name] = f"http://127.0.0.1:{port}"
         with (self.folder / f"{name}.log").open("w") as log:
             command = "edgecdn", *arguments, "--port", port
@@ -97,6 +97,16 @@ class Services(contextlib.ExitStack):
     def is_at_rest(self):
         servers = self.api("servers")["items"]
         return not any(each["busy"] or each["incoming"] for each in servers)
+
+    def _reserve_port(self):
+        """As `edgecdn.live.ports` does, which a release that is being recorded may not have."""
+        holder = self.enter_context(socket.socket())
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind(("127.0.0.1", 0))
+        port = holder.getsockname()[1]
+        if sys.platform != "linux":
+            holder.close()
+        return port
 
     def _is_ready(self):
         for name, process in self.processes.items():

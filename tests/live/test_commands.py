@@ -14,10 +14,10 @@ import pytest
 from cdn_core.scenario.file import load_scenario
 from edgecdn.live import demo
 from edgecdn.live.cluster import LocalCluster
-from edgecdn.live.processes import free_port
 from loadgen.results import Results
 from tests.clusters import STATIC, command, loadgen, run, running, wait_for
 from tests.compatibility.commands import status_and_output
+from tests.ports import free_port
 
 SMALL = ["--set", "cluster.servers=4", "--set", "catalog.contents=8"]
 
@@ -134,7 +134,7 @@ def test_control_calls_pass_no_proxy_and_fail_as_os_errors(cluster, monkeypatch)
     for name in ("no_proxy", "NO_PROXY"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("SSL_CERT_FILE", "missing.pem")
-    caller = LocalCluster(load_scenario("demo"), cluster.token)
+    caller = LocalCluster(load_scenario("demo"), cluster.token, port=free_port())
     assert caller.call("/healthz", url=cluster.url) == {"alive": True}
     with pytest.raises(OSError, match="answered 404"):
         caller.call("/content/none", url=cluster.url)

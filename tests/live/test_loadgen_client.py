@@ -11,11 +11,11 @@ import trustme
 import uvloop
 
 from cdn_core.protocol.contents import Content
-from edgecdn.live.processes import free_port
 from loadgen.client import Client
 from loadgen.connection import FetchError
 from loadgen.pool import ConnectionPool
 from loadgen.results import Results
+from tests.ports import free_port
 
 BODY = b"0123456789"
 CONTENT = Content(id="a b", size=10, digest=hashlib.sha256(BODY).hexdigest(), type="")

@@ -4,7 +4,7 @@ import contextlib
 import signal
 
 from cdn_core.scenario.file import load_scenario, to_toml
-from edgecdn.live.processes import Child, free_port, stop
+from edgecdn.live.processes import Child, stop
 from tests.clusters import TOKEN, Cluster, ask, metrics, wait_for
 from tests.system.cable import Cable
 from tests.system.commands import ROOT
@@ -16,7 +16,7 @@ class Pair(Cluster):
     """Its `url` is the proxy's, which is also what the coordinators advertise."""
 
     def _start(self):
-        self.ports = {name: free_port() for name in (*COORDINATORS, "data-center")}
+        self.ports = {name: self.reserve_port() for name in (*COORDINATORS, "data-center")}
         self.cables, self.to_redis = {}, {}
         self._scenario_file = str(self.folder / "scenario.toml")
         (self.folder / "scenario.toml").write_text(to_toml(self.scenario))
@@ -36,7 +36,7 @@ class Pair(Cluster):
             )
             self.add_coordinator(name, self.ports[name], *places, "--advertise", self.url)
         for index in range(self._edge_processes):
-            name, port = f"edge-{index}", free_port()
+            name, port = f"edge-{index}", self.reserve_port()
             links = ",".join(self._cable(name, front.port).url for front in fronts)
             places = "--coordinator", links, "--advertise", self._cable(name, port).url
             servers = self.scenario.cluster.servers // self._edge_processes

@@ -10,8 +10,8 @@ from urllib.parse import urlsplit
 import httpx
 import pytest
 
-from edgecdn.live.processes import free_port
 from tests.clusters import STATIC, loadgen, running, wait_for
+from tests.ports import free_port
 
 # Content 0 is on every server, and content 1 is on none.
 SCENARIO = STATIC | {"cluster.servers": 1, "cluster.slots": 1, "policy.placement": "given"}

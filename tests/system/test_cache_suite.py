@@ -5,8 +5,8 @@ import json
 import re
 from pathlib import Path
 
-from edgecdn.live.processes import free_port
 from tests.origins import caching
+from tests.ports import free_port
 from tests.system.commands import output_of
 
 HERE = Path(__file__).parent

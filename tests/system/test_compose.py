@@ -16,9 +16,9 @@ import httpx
 import psutil
 import pytest
 
-from edgecdn.live.processes import free_port
 from tests.clusters import loadgen, wait_for
 from tests.origins import Page, Site
+from tests.ports import free_port
 from tests.system.commands import compose_command, output_of
 
 

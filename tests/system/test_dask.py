@@ -7,8 +7,8 @@ import sys
 import pytest
 
 import edgecdn
-from edgecdn.live.processes import free_port
 from edgecdn.studies.execution import dask_workers
+from tests.ports import free_port
 
 
 @contextlib.contextmanager

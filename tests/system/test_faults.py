@@ -7,8 +7,8 @@ import time
 import pytest
 import redis
 
-from edgecdn.live.processes import free_port
 from tests.clusters import ask, loadgen, running, wait_for
+from tests.ports import free_port
 from tests.system.cable import Cable
 from tests.system.pairs import paired, stopped
 from tests.system.viewers import SILENCE_SECONDS, Viewers

@@ -9,8 +9,8 @@ import httpx
 import pytest
 
 import edgecdn
-from edgecdn.live.processes import free_port
 from tests.clusters import TOKEN, running, wait_for
+from tests.ports import free_port
 from tests.system.commands import ROOT, output_of
 
 MONITORING = ROOT / "deploy" / "monitoring"

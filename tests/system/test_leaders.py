@@ -12,9 +12,9 @@ import pytest
 import redis
 
 from cdn_core.engine.checkpoint import Checkpoint
-from edgecdn.live.processes import free_port
 from tests.clusters import KEY, STATIC, ask, metrics, running, wait_for
 from tests.engine.building import engine_with, forecasts
+from tests.ports import free_port
 from tests.system.cable import Cable
 from tests.system.pairs import paired
 

@@ -17,9 +17,10 @@ import trustme
 from botocore.session import Session
 from moto.server import ThreadedMotoServer
 
-from edgecdn.live.processes import free_port, stop
+from edgecdn.live.processes import stop
 from tests.clusters import KEY, TOKEN, ask, command, loadgen, run, running, wait_for
 from tests.origins import Page, Site, caching, stored, warm
+from tests.ports import free_port
 
 OLD, NEW = (random.Random(seed).randbytes(700_000) for seed in (1, 2))
 NGINX = """

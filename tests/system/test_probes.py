@@ -12,9 +12,10 @@ import httpx
 import pytest
 
 from cdn_core.protocol.tickets import ticket_in
-from edgecdn.live.processes import free_port, stop
+from edgecdn.live.processes import stop
 from tests.clusters import STATIC, metrics, running, wait_for
 from tests.origins import Page, Site, caching
+from tests.ports import free_port
 from tests.volunteers import Front, Volunteer, invite, is_routed, listed, volunteer
 
 SIZE = 300_000

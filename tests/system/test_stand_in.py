@@ -11,10 +11,10 @@ import redis
 from cdn_core.protocol.cluster_token import bearer
 from cdn_core.web import trust_store
 from cdn_core.web.certificate import Certificate
-from edgecdn.live.processes import free_port
 from tests.clusters import KEY, STATIC, TOKEN, ask, metrics, running, wait_for
 from tests.live.test_tls import CA, issue
 from tests.origins import FLEET, Page, Site, warm
+from tests.ports import free_port
 from tests.system.pairs import paired
 
 FILM = random.Random(1).randbytes(600_000)

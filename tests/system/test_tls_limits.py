@@ -11,9 +11,10 @@ import trustme
 from cdn_core.web import trust_store
 from cdn_core.web.certificate import Certificate
 from cdn_core.web.response_writer import Timeouts
-from edgecdn.live.processes import free_port, stop
+from edgecdn.live.processes import stop
 from tests.clusters import STATIC, running, wait_for
 from tests.live.test_tls import CA, issue
+from tests.ports import free_port
 from tests.volunteers import Volunteer, invite, listed
 
 UPLOAD, SIZE = 10_000_000, 24_000_000

@@ -6,8 +6,9 @@ import signal
 import pytest
 import redis
 
-from edgecdn.live.processes import free_port, stop
+from edgecdn.live.processes import stop
 from tests.clusters import KEY, STATIC, running, wait_for
+from tests.ports import free_port
 from tests.system.pairs import COORDINATORS, paired, stopped
 from tests.system.test_redis import start_redis  # noqa: F401
 from tests.volunteers import Volunteer, invite, is_routed, listed, volunteer
