@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint clients faults plans compatibility browser integrations origins installs trust compose swarm bench docs clean
+.PHONY: demo test lint commands clients faults plans compatibility browser integrations origins installs trust compose swarm bench docs clean
 
 demo: .venv/base
 	$(BIN)/edgecdn demo
@@ -15,6 +15,9 @@ lint: .venv/dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+commands: .venv/test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix tests/system/test_,commands.py replay.py shown_output.py)
 
 # Needs apt, dpkg-dev, curl and nginx.
 clients: .venv/test

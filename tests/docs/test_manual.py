@@ -1,41 +1,15 @@
-"""The manual and the README agree with the code, down to the numbers in their examples."""
+"""The manual and the README agree with the code."""
 
 import doctest
 import re
-import shlex
-
-import pytest
-from typer.testing import CliRunner
 
 import edgecdn
-from cdn_core.terminal.console import out
-from edgecdn.cli import app
 from tests.docs.generating import (
     DOCS,
-    ROOT,
     SESSION,
-    in_a_shell,
-    with_fresh_output,
     with_fresh_parts,
 )
-
-README = ROOT / "README.md"
-PAGES = [README, *sorted(DOCS.glob("*.md"))]
-
-
-def each_page_with(pattern):
-    pages = [page for page in PAGES if re.search(pattern, page.read_text())]
-    assert pages
-    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
-
-
-def in_this_process(line, commands):
-    """Call `edgecdn` directly, which saves loading the libraries and the engine each time."""
-    if not re.fullmatch(r"edgecdn [^|&;<>$*]*", line):
-        return in_a_shell(line, commands)
-    done = CliRunner().invoke(app, shlex.split(line)[1:], catch_exceptions=False)
-    assert done.exit_code == 0, done.stderr
-    return [re.sub(r"\x1b\[[\d;]*m", "", text) for text in (done.stdout, done.stderr)]
+from tests.docs.pages import PAGES, README, each_page_with
 
 
 def anchors(page):
@@ -70,13 +44,6 @@ def test_every_shown_prompt_is_one_that_the_tests_run():
         text = page.read_text()
         run = [found[2] for found in SESSION.finditer(text)]
         assert re.findall(r"(?m)^\s*\$ (.*)", text) == run, page.name
-
-
-@each_page_with(SESSION)
-def test_shown_commands_print_exactly_what_is_shown(page, monkeypatch):
-    monkeypatch.setattr(out, "width", 500)  # As in a pipe, even if pytest has a terminal.
-    text = page.read_text()
-    assert with_fresh_output(text, run=in_this_process) == text, f"make docs renews {page.name}"
 
 
 @each_page_with(r"(?m)^>>> ")

@@ -1,3 +1,5 @@
+"""The commands that run a cluster or load one: how they start, fail and end."""
+
 import contextlib
 import json
 import os
