@@ -4,11 +4,7 @@ import doctest
 import re
 
 import edgecdn
-from tests.docs.generating import (
-    DOCS,
-    SESSION,
-    with_fresh_parts,
-)
+from tests.docs.generating import DOCS, SESSION, with_fresh_parts
 from tests.docs.pages import PAGES, README, each_page_with
 
 
