@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import logging
 import secrets
 import time
 from typing import Literal
@@ -24,6 +25,8 @@ from coordinator.invited.sessions import EdgeSession, TrialSession
 from coordinator.routing.region import Region
 from coordinator.routing.ticket_issuer import TicketIssuer
 from coordinator.state.redis_client import RedisClient, RedisProblem
+
+log = logging.getLogger(__name__)
 
 _JOIN_SECONDS = 0.1
 """The least processor time that a join is charged, since an empty edge has to be filled anew."""
@@ -153,6 +156,7 @@ class Enrolment:
     def _on_change(self, invitation: Invitation) -> None:
         name = invitation.name
         if invitee := self.invitees.pop(name, None):
+            log.info("an edge's key is void", extra={"node": name})
             dismissal = _dismissal_for(invitation, invitee.quota.who)
             if session := self.sessions.get(name):
                 session.end(dismissal)

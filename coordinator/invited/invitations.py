@@ -25,7 +25,7 @@ FORMAT = 1
 
 _SYNC_SECONDS = 0.25
 SPREAD_SECONDS = 2 * _SYNC_SECONDS
-"""After this time the other coordinators have read a change, so it survives a loss of Redis."""
+"""By this time a standby has read a change and could restore it, unless it has stalled."""
 _REPLICA_MS = 1000
 _WRITE_IF_LATER = """
 local stamp, length = redis.call('get', KEYS[2]), redis.call('hlen', KEYS[1])

@@ -22,6 +22,11 @@ def revoke(cluster, name):
     return cluster.call(f"/api/v1/invitations/{name}", method="DELETE")
 
 
+def void_keys(cluster, coordinator):
+    events = cluster.events(coordinator)
+    return [each["node"] for each in events if each["event"] == "an edge's key is void"]
+
+
 def test_invitations_and_revocations_outlast_a_failover_and_a_redis_that_forgets():
     table = KEY + "invitations"
     with (
@@ -38,6 +43,7 @@ def test_invitations_and_revocations_outlast_a_failover_and_a_redis_that_forgets
         after = store.hgetall(table)
         assert after != before and not any(ann.key[-32:].encode() in v for v in after.values())
         bob.wait_until("revoked")
+        wait_for(lambda: void_keys(pair, standby) == ["bob"])
 
         store.flushall()
         wait_for(lambda: store.hgetall(table) == after)
@@ -45,7 +51,8 @@ def test_invitations_and_revocations_outlast_a_failover_and_a_redis_that_forgets
             # As a replica would be that was promoted without the last write.
             store.pipeline().hset(table, mapping=before).set(f"{table}-stamp", "old").execute()
             wait_for(lambda: pair.leads(standby) and is_routed(pair, "ann"), 30)
-            assert store.hgetall(table) == after
+            assert not is_routed(pair, "bob")
+            wait_for(lambda: store.hgetall(table) == after)
 
         for name in (leader, standby):
             pair.children[name].process.kill()
