@@ -69,6 +69,8 @@ class Catalog(Section):
     """
     origin_timeout: Real = Field(10.0, ge=0.1, le=300)
     """The seconds that an origin may take to answer, or may pause within a body."""
+    follow_redirects_to: tuple[str, ...] = ()
+    """The hosts to which the gateway follows the origin's redirects, like `["files.example"]`."""
 
     @field_serializer("origin")
     def _never_with_a_password(self, origin: str | None) -> str | None:

@@ -70,6 +70,7 @@ NEEDS: dict[str, list[tuple[Condition, str]]] = {
     "catalog.max_contents": [_ORIGIN],
     "catalog.default_max_age": [_ORIGIN],
     "catalog.origin_timeout": [_ORIGIN],
+    "catalog.follow_redirects_to": [_ORIGIN],
     "policy.placement": [
         (
             lambda s: not s.catalog.origin or s.policy.placement == "empty",

@@ -8,7 +8,7 @@ from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 
 from cdn_core import clock
 from cdn_core.engine import Engine
@@ -19,6 +19,7 @@ from cdn_core.protocol.data_center_link import Purge, StoredResponse
 from cdn_core.protocol.packed_headers import unpack
 from coordinator.catalog.catalog import Entry
 from coordinator.state.changes import Changes
+from coordinator.state.version_record import VersionRecord
 
 _UNSTORED_SHARE = 0.1
 """A policy learns from contents that are not stored, so they are left this share of the table."""
@@ -34,12 +35,6 @@ class CachedEntry(Entry):
     @property
     def current_age(self) -> float:
         return self.response.age + max(clock.wall() - self.checked_at, 0)
-
-
-class _Record(BaseModel):
-    catalog_version: str
-    edition: StoredResponse
-    checked_at: float
 
 
 class VersionTable:
@@ -60,7 +55,7 @@ class VersionTable:
         self._sizes_learnt = 0
         for key, text in saved.items():
             with contextlib.suppress(ValidationError):
-                record = _Record.model_validate_json(text)
+                record = VersionRecord.model_validate_json(text)
                 if record.catalog_version == version and not self.is_full:
                     self.add(key, record.edition, record.checked_at)
                     self._stored[key] = self._unstored.pop(key)
@@ -153,7 +148,7 @@ class VersionTable:
         for _ in range(min(most, len(self._unsaved))):
             entry = self.by_id[key := self._unsaved.popitem()[0]]
             if entry.response.digest:
-                changes.contents[key] = _Record(
+                changes.contents[key] = VersionRecord(
                     catalog_version=self._version,
                     edition=entry.response,
                     checked_at=entry.checked_at,

@@ -28,6 +28,8 @@ class Lease:
     """When it began, on the coordinator's clock. A lease that the counters ignore has None."""
     claim_by: float
     """When the ticket expires, on the edge's clock."""
+    entry: Entry | None = None
+    """The entry as this viewer has asked for it. An inherited lease has none."""
 
     def uncounted(self) -> "Lease":
         return replace(self, asked=0, started=None)

@@ -179,7 +179,7 @@ class Replicator:
             counters.peer_bytes += entry.size
         elif lease is not None:
             # A pull-through is not paced, so that its viewers never wait for it.
-            fetch.url = context.issuer.data_center_url(entry, lease.purpose)
+            fetch.url = context.issuer.data_center_url(lease.entry or entry, lease.purpose)
             fetch.for_ticket = lease.serial
         elif order.is_seed:
             counters.placement_copies += 1

@@ -54,7 +54,7 @@ class TicketIssuer:
         )  # fmt: skip
         at_center, name = round(now + center.clock.offset), entry.content.id
         signed = self._signer.sign_for(node.signer, center.status.session, at_center, claims, name)
-        lease = Lease(serial, server, entry.number, purpose, asked, now, issued + lifetime)
+        lease = Lease(serial, server, entry.number, purpose, asked, now, issued + lifetime, entry)
         server.add(lease if is_counted else lease.uncounted())
         if is_counted:
             node.asked_at = now

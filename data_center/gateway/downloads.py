@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from cdn_core import clock
+from cdn_core.http_caching.cache_keys import spelled_key
 from cdn_core.http_caching.conditions import range_field
 from cdn_core.http_caching.errors import HttpError
 from cdn_core.http_caching.freshness import freshness, revalidation_fields
@@ -22,7 +23,8 @@ from cdn_core.storage.files import OpenFile
 from cdn_core.storage.fill import Fill
 from cdn_core.storage.source import BLOCK_BYTES, SourceError, WrongBytesError
 from cdn_core.tasks import race
-from data_center.gateway.upstream import OriginResponse, Upstream
+from data_center.gateway.origin_response import OriginResponse
+from data_center.gateway.upstream import Upstream
 from data_center.gateway.versions import is_version, was_overwritten
 
 _READ_AHEAD = 8 * 2**20
@@ -103,7 +105,10 @@ class Downloads:
     async def _open(self, version: Version, start: int, stop: int) -> SharedFill | None:
         # Others may come to share the response, so it is asked for with nothing personal.
         part = [] if (start, stop) == (0, version.size) else [range_field(start, stop)]
-        response, shared = await self._upstream.ask(version.region, "GET", version.key, part), None
+        response, shared = (
+            await self._upstream.ask(version.region, "GET", spelled_key(version.key), part),
+            None,
+        )
         status, fields, now = response.status, response.fields, clock.wall()
         is_same = status in (200, 206) and is_version(version.name, fields, response.size)
         is_useful = freshness(fields, now, response.delay, self._default_max_age) is not None
@@ -155,7 +160,9 @@ class Downloads:
         version, after = shared.version, None
         if version.size > BLOCK_BYTES and revalidation_fields(response.fields):
             with contextlib.suppress(HttpError):
-                after = await self._upstream.ask(version.region, "HEAD", version.key, ())
+                after = await self._upstream.ask(
+                    version.region, "HEAD", spelled_key(version.key), ()
+                )
                 after.close()
         if after and _is_other_version(after, version):
             self._report(version, None)

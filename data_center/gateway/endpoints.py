@@ -5,10 +5,9 @@ import base64
 import logging
 import os
 from typing import Protocol
-from urllib.parse import quote, unquote, urljoin, urlsplit
+from urllib.parse import unquote, urljoin, urlsplit
 
 from cdn_core.errors import InputError
-from cdn_core.http_caching.cache_keys import split_key
 from cdn_core.http_caching.conditions import SELECTING
 from cdn_core.http_caching.errors import HttpError
 from cdn_core.http_caching.fields import Fields
@@ -24,10 +23,10 @@ _OF_THE_HOST = {"alt-svc", "strict-transport-security"}
 
 
 class Endpoint(Protocol):
-    async def request(self, method: str, content_id: str, asked: Fields) -> tuple[str, Fields]:
+    async def request(self, method: str, spelled: str, asked: Fields) -> tuple[str, Fields]:
         """The URL and the fields to send."""
 
-    def answer(self, content_id: str, status: int, fields: Fields) -> Fields:
+    def answer(self, spelled: str, status: int, fields: Fields) -> Fields:
         """The fields to pass on. Raises HttpError if the response is not for viewers' eyes."""
 
 
@@ -43,31 +42,27 @@ class WebServer:
             pair = f"{unquote(parts.username)}:{unquote(parts.password or '')}"
             self._login = [("authorization", f"Basic {base64.b64encode(pair.encode()).decode()}")]
 
-    async def request(self, method: str, content_id: str, asked: Fields) -> tuple[str, Fields]:
+    async def request(self, method: str, spelled: str, asked: Fields) -> tuple[str, Fields]:
         dropped = _NOT_ASKED | {name for name, _ in self._login}
         fields = [(n, v) for n, v in asked if n not in dropped and not n.startswith(_STEERING)]
-        return self._url_of(content_id), [*fields, *self._login, ("via", "1.1 edgecdn")]
+        return self._prefix + spelled, [*fields, *self._login, ("via", "1.1 edgecdn")]
 
-    def answer(self, content_id: str, status: int, fields: Fields) -> Fields:
+    def answer(self, spelled: str, status: int, fields: Fields) -> Fields:
         return [
-            (name, self._within_the_cluster(content_id, value) if name in _LINKS else value)
+            (name, self._within_the_cluster(spelled, value) if name in _LINKS else value)
             for name, value in fields
             if name not in _OF_THE_HOST
         ]
 
-    def _url_of(self, content_id: str) -> str:
-        path, query = split_key(content_id)
-        return self._prefix + quote(path, "/,=:@!$&'()*") + (f"?{query}" if query else "")
-
-    def _within_the_cluster(self, content_id: str, location: str) -> str:
+    def _within_the_cluster(self, spelled: str, location: str) -> str:
         """A relative link, which is right at every service and under `/relay` too."""
         try:
-            url = urljoin(self._url_of(content_id), location)
+            url = urljoin(self._prefix + spelled, location)
         except ValueError:
             return location
         if not (url.startswith(self._prefix) and location.startswith(("/", "http:", "https:"))):
             return location
-        depth = split_key(content_id)[0].count("/")
+        depth = spelled.partition("?")[0].count("/")
         return ("../" * depth or "./") + url.removeprefix(self._prefix)
 
 
@@ -93,11 +88,11 @@ class Bucket:
         if is_anonymous:
             log.warning("no AWS credentials were found, so the bucket must be public")
 
-    async def request(self, method: str, content_id: str, asked: Fields) -> tuple[str, Fields]:
+    async def request(self, method: str, spelled: str, asked: Fields) -> tuple[str, Fields]:
         """A query is never sent, since a signed `?acl` would act with the operator's rights."""
         from botocore.exceptions import BotoCoreError, ClientError
 
-        if not (key := split_key(content_id)[0]):
+        if not (key := unquote(spelled.partition("?")[0])):
             raise HttpError(404, "no such content")
         try:
             url = await asyncio.to_thread(self._signed, method, key)  # It may renew credentials.
@@ -105,7 +100,7 @@ class Bucket:
             raise HttpError(502, f"the request cannot be signed: {type(error).__name__}") from None
         return url, [each for each in asked if each[0] in SELECTING]
 
-    def answer(self, content_id: str, status: int, fields: Fields) -> Fields:
+    def answer(self, spelled: str, status: int, fields: Fields) -> Fields:
         """S3's own errors are replaced, since they name the bucket and may name the access key."""
         if status == 404:
             raise HttpError(404, "no such content")

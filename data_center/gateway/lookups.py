@@ -3,6 +3,7 @@
 import hashlib
 
 from cdn_core import clock
+from cdn_core.http_caching.cache_keys import spelled_key
 from cdn_core.http_caching.conditions import SELECTING
 from cdn_core.http_caching.fields import Fields, value_of, without
 from cdn_core.http_caching.freshness import freshness, revalidation_fields
@@ -10,7 +11,8 @@ from cdn_core.http_caching.storability import is_storable, revalidated, stored_f
 from cdn_core.protocol.data_center_link import Lookup, StoredResponse
 from cdn_core.protocol.packed_headers import pack, unpack
 from data_center.gateway.downloads import Downloads, Version
-from data_center.gateway.upstream import OriginResponse, Upstream
+from data_center.gateway.origin_response import OriginResponse
+from data_center.gateway.upstream import Upstream
 from data_center.gateway.versions import is_version, new_version
 
 MAX_HEAD_CHARACTERS = 2048
@@ -41,7 +43,9 @@ class OriginLookups:
                 return found
             if found is not None:
                 found.close()
-        return await self._upstream.ask(lookup.region, lookup.method, key, lookup.fields)
+        return await self._upstream.ask(
+            lookup.region, lookup.method, spelled_key(key), lookup.fields
+        )
 
     async def _examine(
         self, lookup: Lookup, key: str, method: str
@@ -52,7 +56,7 @@ class OriginLookups:
         own = revalidation_fields(stored)
         dropped = "accept-encoding", *(SELECTING if own else ("range", "if-range"))
         fields = [*without(lookup.fields, *dropped), *own]
-        response = await self._upstream.ask(lookup.region, method, key, fields)
+        response = await self._upstream.ask(lookup.region, method, spelled_key(key), fields)
         status, size = response.status, response.size
         if known and own:
             is_same = method == "HEAD" and is_version(known.version, response.fields, size)

@@ -25,7 +25,8 @@ from cdn_core.web.request import Request
 from data_center.gateway.downloads import Downloads, Version
 from data_center.gateway.endpoints import endpoint_at
 from data_center.gateway.lookups import OriginLookups
-from data_center.gateway.upstream import OriginResponse, Upstream
+from data_center.gateway.origin_response import OriginResponse
+from data_center.gateway.upstream import Upstream
 from data_center.origin import Origin
 
 
@@ -65,7 +66,9 @@ class WebOrigin(Origin):
         shared = await self._downloads.find(version, head.start, head.stop)
         if shared is None and not exact:
             fields = without(request.fields, "accept-encoding", "authorization")
-            answer = await self._upstream.ask(version.region, "GET", version.key, fields)
+            answer = await self._upstream.ask(
+                version.region, "GET", spelled_key(version.key), fields
+            )
             return _for_one_viewer(answer, ticket.purpose)
         # Whoever asks for all the bytes has none that could be mixed with another version's.
         could_be_mixed = exact and head.stop - head.start < ticket.size

@@ -1,0 +1,80 @@
+"""A response of the origin's, whose body is counted as it arrives."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Callable
+
+import aiohttp
+
+from cdn_core.http_caching.conditions import content_range
+from cdn_core.http_caching.fields import end_to_end, without
+from cdn_core.storage.source import BLOCK_BYTES, Source, SourceError
+from cdn_core.web.client import NETWORK_ERRORS
+
+log = logging.getLogger(__name__)
+
+MAX_UNSIZED_BYTES, _UNSIZED_SECONDS = 16 * 2**20, 2
+"""A body that states no length is stored only if it ends within both of these."""
+
+
+class OriginResponse(Source):
+    def __init__(
+        self, answer: aiohttp.ClientResponse, patience: float, count: Callable[[int], None]
+    ) -> None:
+        self.answer, self.status, self.delay = answer, answer.status, 0.0
+        self.fields = without(end_to_end(answer.raw_headers), "x-edgecdn-")
+        self.size = answer.content_length
+        """The size of the whole content, if that is known."""
+        self.start, self.stop = 0, self.size or 0
+        if self.status == 206:
+            self.start, self.stop, self.size = content_range(self.fields) or (0, 0, None)
+        self.whole: bytes | None = None
+        """The body, if it was read at once."""
+        self._patience, self._count, self._counted = patience, count, 0
+        self._unread = memoryview(b"")
+
+    async def read_if_short(self) -> None:
+        """Read a small body at once, and a body of no stated length in order to learn that."""
+        is_chunked = "chunked" in self.answer.headers.get("Transfer-Encoding", "").lower()
+        # A body that ends by closing the connection cannot be told from one that was cut short.
+        if not is_chunked if self.size is None else self.size > BLOCK_BYTES:
+            return
+        body = bytearray()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_UNSIZED_SECONDS if self.size is None else None):
+                while len(body) <= MAX_UNSIZED_BYTES and (piece := await self._receive(2**20)):
+                    body += piece
+            if len(body) <= MAX_UNSIZED_BYTES:
+                self.whole, self.size, self.stop = bytes(body), len(body), len(body)
+        self._unread = memoryview(body)
+
+    async def read(self, offset: int, most: int) -> bytes | memoryview:
+        piece, self._unread = self._unread[:most], self._unread[most:]
+        return piece or await self._receive(most)
+
+    def close(self) -> None:
+        self.whole, self._unread = None, memoryview(b"")
+        self._count_arrived()
+        self.answer.release()
+
+    async def _receive(self, most: int) -> bytes:
+        try:
+            async with asyncio.timeout(self._patience):
+                return await self.answer.content.read(min(most, 2**20))
+        except TimeoutError:
+            raise origin_failure(504, f"sent nothing for {self._patience:g} s") from None
+        except NETWORK_ERRORS:
+            raise origin_failure(502, "cut its response short") from None
+        finally:
+            self._count_arrived()
+
+    def _count_arrived(self) -> None:
+        if arrived := self.answer.content.total_bytes - self._counted:
+            self._counted += arrived
+            self._count(arrived)
+
+
+def origin_failure(status: int, what: str) -> SourceError:
+    log.warning("the origin failed", extra={"why": what})
+    return SourceError(f"the origin {what}", status)
