@@ -35,7 +35,11 @@ _THREAD_TURN_SECONDS = 0.0005
 
 
 def run_coordinator(
-    scenario: Scenario, settings: Settings, listener: Listener, timeouts: Timeouts
+    scenario: Scenario,
+    settings: Settings,
+    listener: Listener,
+    timeouts: Timeouts,
+    viewer_listener: Listener | None = None,
 ) -> None:
     sys.setswitchinterval(_THREAD_TURN_SECONDS)
     coordinator = Coordinator(scenario, settings, listener, HttpClient())
