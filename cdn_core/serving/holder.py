@@ -14,9 +14,10 @@ from cdn_core.protocol.tickets import ForgedError, Ticket, TicketVerifier
 from cdn_core.protocol.urls import CONTENT, ONWARD, RELAY, Target, parse_target
 from cdn_core.serving.delivery import Response
 from cdn_core.serving.failover import Failover
+from cdn_core.serving.methods import answer_other_method
 from cdn_core.serving.remote import Peers, is_route, passed_on
 from cdn_core.serving.route_client import RouteClient
-from cdn_core.web.connection import Work, answer_other_method
+from cdn_core.web.connection import Work
 from cdn_core.web.request import Request
 from cdn_core.web.response_writer import ResponseWriter
 

@@ -14,7 +14,6 @@ import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from cdn_core.http_caching.errors import HttpError
-from cdn_core.http_caching.fields import ANY_ORIGIN
 from cdn_core.web.request import Request
 from cdn_core.web.response_writer import ResponseWriter, Timeouts
 
@@ -30,16 +29,6 @@ Handler = Callable[[Request, ResponseWriter], Work | None]
 _MAX_BODY_BYTES = 8 * MAX_HEAD_BYTES
 """The largest body is a lookup, which holds a viewer's head as JSON."""
 _BUSY = object()
-_ALLOWED = "GET, HEAD, OPTIONS"
-
-
-def answer_other_method(request: Request, writer: ResponseWriter) -> None:
-    """Answer a browser's preflight request, and refuse any write."""
-    if request.method != "OPTIONS":
-        raise HttpError(405, "contents can only be read", ("allow", _ALLOWED))
-    allowed = [("allow", _ALLOWED), ("access-control-allow-methods", _ALLOWED)]
-    allowed += [("access-control-allow-headers", "*"), ("access-control-max-age", "86400")]
-    writer.respond(204, [ANY_ORIGIN, *allowed])
 
 
 class Exchange(ResponseWriter):
@@ -149,12 +138,12 @@ class Connection(HttpToolsProtocol):
         if self.url[:1] != b"/" or b"#" in self.url:
             url = httptools.parse_url(self.url)
             self.url = (url.path or b"/") + (b"?" + url.query if url.query else b"")
-        if not self.parser.should_upgrade() and len(self.connections) < MAX_CONNECTIONS:
-            for prefix, self._handler in self.handlers:  # noqa: B020
-                if self.url.startswith(prefix):
-                    return
+        self._handler = self._handler_for_head()
+        if self._handler:
+            self._is_declined = False
+            return
         # uvicorn is shown the head only now, since its scope costs as much as a redirect.
-        target, fields, self._handler = self.url, self.headers, None
+        target, fields = self.url, self.headers
         super().on_message_begin()
         self.on_url(target)
         for field in fields:
@@ -178,7 +167,7 @@ class Connection(HttpToolsProtocol):
         method, is_modern = parser.get_method().decode(), parser.get_http_version() != "1.0"
         exchange: Any = Exchange(self.transport, self.timeouts, self._on_exchange_complete)
         exchange.is_head, exchange.can_chunk = method == "HEAD", is_modern
-        exchange.keep_alive = is_modern and parser.should_keep_alive()
+        exchange.keep_alive = is_modern and parser.should_keep_alive() and method != "CONNECT"
         target, exchange.handler = self.url.decode("latin-1"), self._handler
         exchange.request = Request(method, target, self.headers, self._local_host, self._body)
         self._unfinished.append(exchange)
@@ -189,6 +178,14 @@ class Connection(HttpToolsProtocol):
         elif work := exchange.begin():
             self.tasks.add(task := self.loop.create_task(work))
             task.add_done_callback(self.tasks.discard)
+        return None
+
+    def _handler_for_head(self) -> Handler | None:
+        """The handler of the request that is being parsed, or None if it has none."""
+        if not self.parser.should_upgrade() and len(self.connections) < MAX_CONNECTIONS:
+            for prefix, handler in self.handlers:
+                if self.url.startswith(prefix):
+                    return handler
         return None
 
     def _on_exchange_complete(self) -> None:
@@ -219,3 +216,15 @@ class Connection(HttpToolsProtocol):
         self.parser.set_dangerous_leniencies(lenient_data_after_close=True)  # As uvicorn's has.
         lines = [b"%b: %b" % header for header in self.headers if header[0] != b"upgrade"]
         return b"\r\n".join([b"%b %b HTTP/%b" % (method, self.url, version), *lines, b"", b""])
+
+
+class SiteConnection(Connection):
+    """A connection on which every request goes to one handler, and none ever reaches ASGI."""
+
+    def _handler_for_head(self) -> Handler | None:
+        # An offer of another protocol is declined, after which the head is parsed again.
+        is_offer = self.parser.should_upgrade() and self._offers_other_protocol()
+        return None if is_offer else self.handlers[0][1]
+
+    def _should_upgrade(self) -> bool:
+        return False

@@ -26,8 +26,9 @@ def render(status: int, fields: Fields) -> str:
 
 
 _PLAIN_TEXT = "content-type", "text/plain; charset=utf-8"
-_NOT_TO_BE_STORED = (("cache-control", "no-store"), ANY_ORIGIN)
-_REDIRECT = render(307, (("content-length", "0"), *_NOT_TO_BE_STORED))
+_NO_STORE = "cache-control", "no-store"
+_REDIRECT_FIELDS = ("content-length", "0"), _NO_STORE
+_REDIRECT = render(307, (*_REDIRECT_FIELDS, ANY_ORIGIN))
 _LOOKS_FOR_PROGRESS = 10
 """How often a blocked connection is looked at before its viewer counts as not reading."""
 
@@ -75,13 +76,17 @@ class ResponseWriter:
         self.response_started, self.sent_bytes = True, len(body)
         self.finish()
 
-    def redirect(self, location: str) -> None:
-        self.respond_rendered(f"{_REDIRECT}\r\nlocation: {location}")
+    def redirect(self, location: str, cors: Fields | None = None) -> None:
+        """If `cors` is given, its fields replace the usual Access-Control-Allow-Origin."""
+        lines = _REDIRECT if cors is None else render(307, (*_REDIRECT_FIELDS, *cors))
+        self.respond_rendered(f"{lines}\r\nlocation: {location}")
 
     def refuse(self, error: HttpError) -> None:
         body = f"{error.reason}\n".encode()
         length = "content-length", str(len(body))
-        self.respond(error.status, (_PLAIN_TEXT, length, *_NOT_TO_BE_STORED, *error.fields), body)
+        self.respond(
+            error.status, (_PLAIN_TEXT, length, _NO_STORE, ANY_ORIGIN, *error.fields), body
+        )
 
     def start(self, status: int, fields: Fields) -> None:
         """Prepare the head, which leaves together with the first piece of the body."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import gc
 import signal
 import socket
@@ -17,7 +18,7 @@ from cdn_core.protocol.edge_link import MAX_FRAME_BYTES
 from cdn_core.tasks import race
 from cdn_core.web import trust_store
 from cdn_core.web.addresses import Listener
-from cdn_core.web.connection import MAX_CONNECTIONS, Connection, Handler
+from cdn_core.web.connection import MAX_CONNECTIONS, Connection, Handler, SiteConnection
 from cdn_core.web.open_file_limit import raise_file_limit
 from cdn_core.web.response_writer import Timeouts
 
@@ -29,6 +30,7 @@ the responses that are under way again and again, for a tenth of an edge's time.
 
 Links = type[asyncio.Protocol] | Literal["none"]
 """The protocol for WebSockets, which only a coordinator accepts."""
+_Port = tuple[Listener, type[Connection]]
 
 
 class Service(Protocol):
@@ -44,18 +46,29 @@ class Service(Protocol):
 
 
 def serve(
-    app: ASGIApp, service: Service, listener: Listener, timeouts: Timeouts, links: Links = "none"
+    app: ASGIApp,
+    service: Service,
+    listener: Listener,
+    timeouts: Timeouts,
+    links: Links = "none",
+    *,
+    site: tuple[Listener, Handler] | None = None,
 ) -> None:
+    """`site` is a second port, on which every request goes to one handler whatever its path."""
     raise_file_limit()
     gc.freeze()  # Full collections would walk every imported module, and delay releases.
     gc.set_threshold(_YOUNG_OBJECTS)
+    connection = Connection.serving(service.handlers, timeouts)
+    ports = [(listener, connection)]
+    if site:
+        ports.append((site[0], SiteConnection.serving({"": site[1]}, timeouts)))
     if hasattr(socket, "TCP_USER_TIMEOUT"):
         # Otherwise the end of a body, once the kernel has it, would wait for its viewer for ever.
         limit_ms = round(1000 * (timeouts.idle_seconds + timeouts.stall_seconds))
-        listener.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, limit_ms)
-    connection = Connection.serving(service.handlers, timeouts)
+        for each, _ in ports:
+            each.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, limit_ms)
     config = uvicorn_config(_with_forwarded_scheme(app), connection, links)
-    uvloop.run(_serve(config, service, listener))
+    uvloop.run(_serve(config, service, ports))
 
 
 def uvicorn_config(
@@ -94,8 +107,8 @@ def _with_forwarded_scheme(app: ASGIApp) -> ASGIApp:
     return forwarded
 
 
-async def _serve(config: uvicorn.Config, service: Service, listener: Listener) -> None:
-    server, stop = _Server(config), asyncio.Event()
+async def _serve(config: uvicorn.Config, service: Service, ports: list[_Port]) -> None:
+    server, stop = _Server(config, ports), asyncio.Event()
 
     def on_signal() -> None:
         server.force_exit = stop.is_set()
@@ -110,14 +123,29 @@ async def _serve(config: uvicorn.Config, service: Service, listener: Listener) -
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, on_signal)
     renewals = [trust_store.keep_current(trust_store.private)] if trust_store.private else []
-    if listener.certificate:
-        config.load()
-        config.ssl = listener.certificate.context
-        renewals.append(listener.certificate.keep_current())
-    await race(server.serve([listener.socket]), service.run(), drain_when_told(), *renewals)
+    certificates = {id(each.certificate): each.certificate for each, _ in ports}
+    renewals += [each.keep_current() for each in certificates.values() if each]
+    await race(server.serve(), service.run(), drain_when_told(), *renewals)
 
 
 class _Server(uvicorn.Server):
+    """uvicorn's server, with a protocol and a certificate for each port."""
+
+    def __init__(self, config: uvicorn.Config, ports: list[_Port]) -> None:
+        super().__init__(config)
+        self._ports = ports
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        await super().startup([])
+        for listener, connection in self._ports:
+            server = await asyncio.get_running_loop().create_server(
+                functools.partial(connection, self.config, self.server_state, {}),
+                sock=listener.socket,
+                ssl=listener.certificate.context if listener.certificate else None,
+                backlog=self.config.backlog,
+            )
+            self.servers.append(server)
+
     @contextlib.contextmanager
     def capture_signals(self) -> Iterator[None]:
         yield

@@ -11,8 +11,9 @@ from cdn_core.serving.delivery import Response, deliver
 from cdn_core.serving.failover import Failover
 from cdn_core.serving.heads import head_for
 from cdn_core.serving.holder import MAX_PROXIED
+from cdn_core.serving.methods import answer_other_method
 from cdn_core.serving.remote import Peers
-from cdn_core.web.connection import Work, answer_other_method
+from cdn_core.web.connection import Work
 from cdn_core.web.request import Request
 from cdn_core.web.response_writer import ResponseWriter
 from coordinator.catalog.catalog import Entry, Outcome
