@@ -24,6 +24,9 @@ from edgecdn.cli.options import (
     TicketSeconds,
     TlsCertificate,
     TlsKey,
+    ViewerHost,
+    ViewerPort,
+    check_viewer_options,
     scenario_for_a_service,
     scenario_from,
     set_up_tls,
@@ -40,6 +43,8 @@ def up(
     origin: OriginUrl = None,
     host: Host = "127.0.0.1",
     port: Port = 8000,
+    viewer_port: ViewerPort = None,
+    viewer_host: ViewerHost = None,
     redis: Annotated[
         str | None, typer.Option(help="Use this Redis instead of the embedded server.")
     ] = None,
@@ -72,6 +77,7 @@ def up(
     from cdn_core.web.addresses import LOOPBACK_OF
     from edgecdn.live.cluster import LocalCluster
 
+    check_viewer_options(port, viewer_port, viewer_host)
     loaded = scenario_for_a_service(scenario, with_origin(overrides, origin))
     if loaded.traffic.trace:
         from cdn_core.workload.log_catalog import trace_of
@@ -82,6 +88,8 @@ def up(
         find_token(),
         host=host,
         port=port,
+        viewer_port=viewer_port,
+        viewer_host=viewer_host,
         redis_url=redis,
         edge_processes=edge_processes,
         edge_port=edge_port,
@@ -97,7 +105,10 @@ def up(
         token = "EDGECDN_TOKEN" if os.environ.get("EDGECDN_TOKEN") else str(token_path())
         facts = {"url": cluster.url, "redis": redis or cluster.redis_url, "token_in": token}
         if as_json:
-            print(to_json(facts | {"logs": cluster.folder}), flush=True)
+            print(
+                to_json(facts | {"logs": cluster.folder, "viewer_url": cluster.viewer_url}),
+                flush=True,
+            )
         else:
             use = f"traffic  loadgen --url {cluster.url} --duration 60"
             if shown := loaded.catalog.model_dump()["origin"]:

@@ -30,6 +30,22 @@ Port = Annotated[
         envvar="EDGECDN_PORT", min=0, max=65535, help="The port to listen on. 0 picks a free one."
     ),
 ]
+ViewerPort = Annotated[
+    int | None,
+    typer.Option(
+        envvar="EDGECDN_VIEWER_PORT",
+        min=0,
+        max=65535,
+        help="Also serve the contents at / on this port, and nothing else. 0 picks a free one.",
+    ),
+]
+ViewerHost = Annotated[
+    str | None,
+    typer.Option(
+        envvar="EDGECDN_VIEWER_HOST",
+        help="The address on which --viewer-port listens. Default: that of --host.",
+    ),
+]
 TlsCertificate = Annotated[
     Path | None,
     typer.Option(envvar="EDGECDN_TLS_CERT", help="Speak HTTPS, with the chain in this PEM file."),
@@ -116,6 +132,15 @@ def set_up_tls(
         raise InputError("--tls-key needs --tls-cert")
     trust(authority)
     return Certificate(chain, key) if chain else None
+
+
+def check_viewer_options(
+    port: int, viewer_port: int | None, viewer_host: str | None, viewer_advertise: str | None = None
+) -> None:
+    if viewer_port is None and (viewer_host or viewer_advertise):
+        raise InputError(f"--viewer-{'host' if viewer_host else 'advertise'} needs --viewer-port")
+    if viewer_port and viewer_port == port:
+        raise InputError(f"--viewer-port and --port are both {port}; give each its own")
 
 
 def check_figure(path: Path | None) -> None:

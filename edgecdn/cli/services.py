@@ -21,6 +21,9 @@ from edgecdn.cli.options import (
     TicketSeconds,
     TlsCertificate,
     TlsKey,
+    ViewerHost,
+    ViewerPort,
+    check_viewer_options,
     scenario_for_a_service,
     scenario_from,
     set_up_tls,
@@ -48,6 +51,14 @@ def coordinator(
     host: Host = "127.0.0.1",
     port: Port = 8000,
     advertise: Advertise = None,
+    viewer_port: ViewerPort = None,
+    viewer_host: ViewerHost = None,
+    viewer_advertise: Annotated[
+        str | None,
+        typer.Option(
+            envvar="EDGECDN_VIEWER_ADVERTISE", help="The URL at which viewers reach --viewer-port."
+        ),
+    ] = None,
     tls_cert: TlsCertificate = None,
     tls_key: TlsKey = None,
     tls_ca: TlsAuthority = None,
@@ -69,20 +80,26 @@ def coordinator(
     """Route a region's requests and move its replicas."""
     from cdn_core.protocol.edge_link import NAME_PATTERN
     from cdn_core.web.addresses import checked_url, listen
+    from edgecdn.live.ports import about_the_viewer_port
 
+    check_viewer_options(port, viewer_port, viewer_host, viewer_advertise)
     if not re.fullmatch(NAME_PATTERN, region):
         raise InputError(f"--region: {region!r} may only have letters, digits, '.', '_' and '-'")
     configure_logs("coordinator", log_level, log_format)
     loaded = scenario_for_a_service(scenario, with_origin(overrides, origin))
     center = checked_url(data_center, "--data-center")
-    listener = listen(host, port, advertise, set_up_tls(tls_cert, tls_key, tls_ca))
+    certificate = set_up_tls(tls_cert, tls_key, tls_ca)
+    listener, for_viewers = listen(host, port, advertise, certificate), None
+    if viewer_port is not None:
+        with about_the_viewer_port():
+            for_viewers = listen(viewer_host or host, viewer_port, viewer_advertise, certificate)
 
     from cdn_core.web.response_writer import Timeouts
     from coordinator.app import run_coordinator
     from coordinator.settings import Settings
 
     settings = Settings(find_token(), redis, center, region, ticket_seconds, access_log)
-    run_coordinator(loaded, settings, listener, Timeouts(idle_seconds=idle_seconds))
+    run_coordinator(loaded, settings, listener, Timeouts(idle_seconds=idle_seconds), for_viewers)
 
 
 def edge_server(

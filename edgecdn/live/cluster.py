@@ -18,9 +18,10 @@ from cdn_core.protocol.edge_link import MAX_SERVERS_PER_PROCESS
 from cdn_core.scenario.file import to_toml
 from cdn_core.scenario.schema import Scenario
 from cdn_core.web import trust_store
-from cdn_core.web.addresses import LOOPBACK_OF, certified_name, http_url
+from cdn_core.web.addresses import http_url
 from cdn_core.web.certificate import Certificate
-from edgecdn.live.ports import reserved_port
+from edgecdn.live.hosts import Hosts
+from edgecdn.live.ports import about_the_viewer_port, reserved_port
 from edgecdn.live.processes import Child, stop
 
 _START_SECONDS = 3600
@@ -40,6 +41,8 @@ class LocalCluster:
         *,
         host: str = "127.0.0.1",
         port: int = 0,
+        viewer_port: int | None = None,
+        viewer_host: str | None = None,
         redis_url: str | None = None,
         edge_processes: int = 2,
         log_level: str = "info",
@@ -58,9 +61,9 @@ class LocalCluster:
         self.children: dict[str, Child] = {}
         self.port = port
         """The coordinator's port. If it is 0, a free port replaces it when the cluster starts."""
-        name = certified_name(host, certificate) if certificate else None
-        self._host, self._reach = host, name or LOOPBACK_OF.get(host, host)
-        self._is_secure = certificate is not None
+        self.viewer_port = viewer_port
+        """The port with the contents at `/`, or None. A free port replaces a 0 here too."""
+        self.hosts = Hosts.of(host, viewer_host, certificate)
         self.redis_url, self.data_center_url = redis_url or "", ""
         servers = scenario.cluster.servers
         self._edge_processes = max(
@@ -99,6 +102,9 @@ class LocalCluster:
             self._ports = cleanup.enter_context(contextlib.ExitStack())
             self._reserve_fixed_ports()
             self.port = self.reserve_port(self.port)
+            if self.viewer_port is not None:
+                with about_the_viewer_port():
+                    self.viewer_port = self.reserve_port(self.viewer_port, self.hosts.viewers.host)
             self.folder = cleanup.enter_context(_own_folder(self._kept_folder))
             # Services stop in the reverse order, as each needs the earlier ones while it drains.
             for stage in ("redis", "data-center", "coordinator", "edge"):
@@ -114,12 +120,16 @@ class LocalCluster:
     def url(self) -> str:
         return self.url_of(self.port)
 
+    @property
+    def viewer_url(self) -> str | None:
+        return None if self.viewer_port is None else self.hosts.viewers.url(self.viewer_port)
+
     def url_of(self, port: int) -> str:
-        return http_url(self._reach, port, is_secure=self._is_secure)
+        return self.hosts.api.url(port)
 
     def reserve_port(self, port: int = 0, host: str | None = None) -> int:
         """Set aside `port`, or a free port, until the cluster has stopped."""
-        return self._ports.enter_context(reserved_port(host or self._host, port))
+        return self._ports.enter_context(reserved_port(host or self.hosts.api.host, port))
 
     def wait_until_ready(self, on_wait: Callable[[str], None] = lambda reason: None) -> None:
         deadline = time.monotonic() + _START_SECONDS
@@ -157,7 +167,12 @@ class LocalCluster:
 
     def add_edge(self, name: str, servers: int, *options: str, port: int = 0) -> Child:
         """Start an edge process. The `options` come last, so they override the usual ones."""
-        usual = "--name", name, "--servers", str(servers), "--store", str(self.folder / name)
+        usual = ["--name", name, "--servers", str(servers), "--store", str(self.folder / name)]
+        holders = self.hosts.holders
+        port = port or self.reserve_port(host=holders.host)
+        if holders.follows_viewer and holders != self.hosts.api and not holders.is_secure:
+            # Otherwise the edge would announce the address from which it reaches the API.
+            usual += ["--advertise", http_url(holders.host, port)]
         return self._service(name, "edge-server", port, *usual, "--coordinator", self.url, *options)
 
     def _start(self) -> None:
@@ -165,11 +180,12 @@ class LocalCluster:
         Path(self._scenario_file).write_text(to_toml(self.scenario), encoding="utf-8")
         if not self.redis_url:
             self._start_redis()
-        any_ports = [0] * self._edge_processes
-        *edge_ports, port = self._fixed_ports or [*any_ports, self.reserve_port()]
-        self.data_center_url = self.url_of(port)
+        *edge_ports, port = self._fixed_ports or [0] * (self._edge_processes + 1)
+        port = port or self.reserve_port(host=self.hosts.holders.host)
+        self.data_center_url = self.hosts.holders.url(port)
         self._service("data-center", "data-center", port, self._scenario_file)
-        self.add_coordinator("coordinator", self.port)
+        viewers = "--viewer-host", self.hosts.viewers.host, "--viewer-port", str(self.viewer_port)
+        self.add_coordinator("coordinator", self.port, *(viewers if self.viewer_port else ()))
         each, extra = divmod(self.scenario.cluster.servers, self._edge_processes)
         for index, edge_port in enumerate(edge_ports):
             self.add_edge(f"edge-{index}", each + (index < extra), port=edge_port)
@@ -177,9 +193,9 @@ class LocalCluster:
     def _reserve_fixed_ports(self) -> None:
         for port in (ports := self._fixed_ports):
             try:
-                if port == self.port or port > 65535:
+                if port in (self.port, self.viewer_port) or port > 65535:
                     raise InputError
-                self.reserve_port(port)
+                self.reserve_port(port, self.hosts.holders.host)
             except InputError:
                 needed = f"the ports {ports[0]} to {ports[-1]} are needed"
                 raise InputError(f"--edge-port: {needed}, and {port} cannot be used") from None
@@ -199,7 +215,8 @@ class LocalCluster:
         self._spawn("redis", [str(binary), *options, "--save", "", "--appendonly", "yes"])
 
     def _service(self, name: str, command: str, port: int, *arguments: str) -> Child:
-        address = "--host", self._host, "--port", str(port)
+        binding = self.hosts.api if command == "coordinator" else self.hosts.holders
+        address = "--host", binding.host, "--port", str(port)
         return self._spawn(
             name, [sys.executable, "-P", "-m", "edgecdn", command, *address, *arguments]
         )

@@ -1,10 +1,12 @@
 """Ports that are set aside for child processes."""
 
 import contextlib
+import re
 import socket
 import sys
 from collections.abc import Iterator
 
+from cdn_core.errors import InputError
 from cdn_core.web.addresses import address_family, cannot_listen
 
 
@@ -29,3 +31,14 @@ def reserved_port(host: str = "127.0.0.1", port: int = 0) -> Iterator[int]:
         if sys.platform != "linux":
             holder.close()
         yield port
+
+
+@contextlib.contextmanager
+def about_the_viewer_port() -> Iterator[None]:
+    """Make an error about where to listen name the viewer port's options, and not the API's."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(
+            re.sub(r"--(?=(host|port|advertise)\b)", "--viewer-", str(error))
+        ) from None
