@@ -26,6 +26,7 @@ from cdn_core.web.server import uvicorn_config
 from edge_server.credentials import Credentials
 from edge_server.edge import Edge
 from edge_server.host import Host
+from edge_server.identity import with_identity
 from edge_server.storage.monthly_quota import MonthlyQuota
 from edge_server.storage.ram_cache import RamCache
 from edge_server.storage.store import Store
@@ -42,7 +43,8 @@ def invite(cluster: LocalCluster, name: str, http: HttpClient) -> tuple[Edge, Li
     key = cluster.call("/api/v1/invitations", asked, "POST")["key"]
     store = Store(Path(cluster.folder, name), 1, name)
     host, quota = Host(store, Offer(), RamCache(0)), MonthlyQuota(store.folder / "month.json")
-    return Edge(host, quota, [cluster.url], Credentials(key, key), listener, http), listener
+    edge = Edge(host, quota, [cluster.url], Credentials(key, key), listener, http)
+    return with_identity(edge), listener
 
 
 def one_server_for(edges: list[tuple[Edge, Listener]]) -> uvicorn.Server:

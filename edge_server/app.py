@@ -14,6 +14,7 @@ from cdn_core.web.status_routes import page, status_app
 from edge_server.credentials import Credentials
 from edge_server.edge import Edge
 from edge_server.host import Host
+from edge_server.identity import with_identity
 from edge_server.status_page import status_page
 from edge_server.storage.monthly_quota import MonthlyQuota
 from edge_server.storage.ram_cache import RamCache
@@ -40,6 +41,6 @@ def run_edge_server(
         contextlib.closing(MonthlyQuota(store.folder / "month.json", monthly_cap)) as quota,
     ):
         host = Host(store, offer, RamCache(memory))
-        edge = Edge(host, quota, coordinators, credentials, listener, HttpClient())
+        edge = with_identity(Edge(host, quota, coordinators, credentials, listener, HttpClient()))
         render = functools.partial(status_page, edge.statistics, edge.link_state, quota)
         serve(status_app(edge.statistics, page("/", render)), edge, listener, timeouts)

@@ -15,10 +15,12 @@ class Credentials:
     bearer: str = field(repr=False)
     key: str = field(repr=False)
     """The key with which this edge's tickets are signed."""
+    is_checked: bool = True
+    """Whether the coordinator is to check this edge's URL. Only the token can waive that."""
 
     @classmethod
-    def of_member(cls, token: str, name: str) -> "Credentials":
-        return cls(token, key_of(Identity(name), Signer(token)))
+    def of_member(cls, token: str, name: str, *, is_checked: bool = True) -> "Credentials":
+        return cls(token, key_of(Identity(name), Signer(token)), is_checked)
 
     @property
     def is_invited(self) -> bool:

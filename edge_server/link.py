@@ -1,6 +1,7 @@
 """Keeping a WebSocket open to whichever coordinator leads the region."""
 
 import asyncio
+import contextlib
 import itertools
 import logging
 import random
@@ -46,11 +47,16 @@ class Link:
         self._state, self._orders, self._quota = state, orders, quota
         self._http, self._credentials, self._listener = http, credentials, listener
         self._dismissal: Dismissal | None = None
+        self._url = self._passed_url = ""
+        """The URL in the latest hello, and the URL with which this edge has last been welcome."""
 
     async def stay_linked(self, coordinators: Sequence[str]) -> None:
         """Try each coordinator in turn, since only the one that leads the region accepts."""
         state, heard_at, whys = self._state, clock.monotonic(), dict[str, str]()
-        for coordinator in itertools.cycle(coordinators):
+        turns, coordinator = itertools.cycle(coordinators), ""
+        while True:
+            # A coordinator that has dismissed this edge leads, and has yet to give it a trial.
+            coordinator = coordinator if self._dismissal else next(turns)
             await self._wait_out_cap()
             self._dismissal, pause, why = None, _RETRY_SECONDS, "the link has ended"
             try:
@@ -59,9 +65,9 @@ class Link:
             except NETWORK_ERRORS as error:
                 why = self._explain(error, coordinator)
             if state.status.name == JOINED:
-                heard_at, whys = clock.monotonic(), {}
+                heard_at, whys, self._passed_url = clock.monotonic(), {}, self._url
             if dismissal := self._dismissal:
-                wait = dismissal.trial_seconds
+                wait, self._passed_url = dismissal.trial_seconds, ""
                 until = None if wait is None else clock.wall() + wait
                 self._change_status(Status(dismissal.standing, dismissal.why, until))
                 pause, whys = max(dismissal.retry_seconds, pause), {}
@@ -109,21 +115,34 @@ class Link:
                 timeout=aiohttp.ClientWSTimeout(ws_close=0.2),
             )
         try:
-            url = await asyncio.to_thread(self._listener.url, coordinator)
+            self._url = await asyncio.to_thread(self._listener.url, coordinator)
             peer = socket.get_extra_info("peername")
             host = None if not peer or is_loopback(peer[0]) else URL(coordinator).raw_host
             self._state.connect(outbox := Outbox(FROM_EDGE))
-            await socket.send_bytes(self._hello(url))
+            await socket.send_bytes(self._hello(self._address_check(is_remote=bool(host))))
             await race(outbox.pump(socket.send_bytes), self._listen(socket, host), self._run_out())
         finally:
             self._state.outbox = None
             self._orders.copier.call_off_all()
             await socket.close(code=edge_link.CAPPED if self._quota.is_capped else 1000)
 
-    def _hello(self, url: str) -> bytes:
-        hello = FROM_EDGE.dump_json([self._orders.hello(url)])
+    def _address_check(self, *, is_remote: bool) -> edge_link.AddressCheck:
+        # A container's port that is published on its host's loopback is not on the coordinator's.
+        is_published = is_remote and self._listener.advertised and _is_on_loopback(self._url)
+        if is_published or not self._credentials.is_checked:
+            log.info("the coordinator will not check this edge's URL", extra={"url": self._url})
+            return "never"
+        return "later" if self._url == self._passed_url else "first"
+
+    def _hello(self, address_check: edge_link.AddressCheck) -> bytes:
+        def frame() -> bytes:
+            message = self._orders.hello(self._url)
+            message.address_check = address_check
+            return FROM_EDGE.dump_json([message])
+
+        hello = frame()
         while self._credentials.is_invited and not is_modest(hello) and self._orders.host.shed():
-            hello = FROM_EDGE.dump_json([self._orders.hello(url)])
+            hello = frame()
         if len(hello) > MAX_FRAME_BYTES:
             raise InputError(
                 f"the list of this process's replicas is over {MAX_FRAME_BYTES >> 20} MiB;"
@@ -144,3 +163,10 @@ class Link:
                 await self._orders.obey(order, host)
         if frame.type == aiohttp.WSMsgType.CLOSE and frame.data == 1008:
             raise InputError(f"the coordinator turned this edge away: {frame.extra}")
+
+
+def _is_on_loopback(url: str) -> bool:
+    host = URL(url).host or ""
+    with contextlib.suppress(ValueError):
+        return is_loopback(host)
+    return host == "localhost"

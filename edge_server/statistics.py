@@ -22,7 +22,7 @@ class Statistics:
         self.sent_bytes = self.damaged = self.proxied = 0
         self.latest: deque[tuple[float, str, int]] = deque(maxlen=_LATEST)
         """For each of the latest responses: the time by the wall clock, the content, the bytes."""
-        self.copy_failure = ""
+        self.name, self.copy_failure = host.name, ""
         self._host, self._link, self._quota = host, link, quota
 
     def count(self, outcome: str, content_id: str, sent_bytes: int) -> None:

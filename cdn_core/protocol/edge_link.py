@@ -16,6 +16,11 @@ CAPPED = 4001
 """The code with which an edge closes its link at its monthly cap."""
 MAX_OFFERED_STORAGE, MAX_OFFERED_STREAMS = 10**15, 1_000_000
 
+IDENTITY = "/content/?ticket=who-are-you"
+"""An edge answers this with `identity_of` itself. A proxy that passes only contents passes it."""
+AddressCheck = Literal["first", "later", "never"]
+"""When the coordinator checks an edge's URL. `later` is for a URL that has passed before."""
+
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,79}$"
 Name = Annotated[str, Field(pattern=NAME_PATTERN)]
 Url = Annotated[str, Field(pattern=r"^https?://[!-~]{1,255}$")]
@@ -59,6 +64,8 @@ class Hello(BaseModel):
     inventories: list[dict[str, str]] = Field(default=[], max_length=MAX_SERVERS_PER_PROCESS)
     """For each server, the version of each stored content by id."""
     services: list[BusyStream] = []
+    address_check: AddressCheck = "first"
+    """Only an edge with the token has a say in this."""
 
 
 class Pong(BaseModel):
@@ -118,7 +125,7 @@ class Welcome(BaseModel):
 
 
 class Dismissal(BaseModel):
-    """The last message on a link, which tells an invited edge why it gets no traffic."""
+    """The last message on a link, which tells an edge why it gets no traffic."""
 
     kind: Literal["dismissal"] = "dismissal"
     standing: Literal["revoked", "set aside", "not admitted"]
@@ -183,6 +190,10 @@ def hello_in(frame: bytes) -> Hello:
     if rest or not isinstance(hello, Hello):
         raise ValueError("expected a hello")
     return hello
+
+
+def identity_of(name: str, session: str) -> bytes:
+    return f"{name} {session}".encode()
 
 
 def is_modest(hello: bytes) -> bool:

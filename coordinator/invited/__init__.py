@@ -1,1 +1,1 @@
-"""Edges that others run: inviting them, validating their messages, and probing what they serve."""
+"""The edges that others run, and the health checks, which cover the operator's own edges too."""

@@ -16,10 +16,12 @@ from cdn_core.protocol.edge_link import Dismissal, hello_in, is_modest
 from cdn_core.protocol.tickets import Signer
 from cdn_core.tasks import race
 from cdn_core.web.addresses import at_host
+from coordinator.invited.edge_record import DismissedError
 from coordinator.invited.health_checks import HealthChecks
 from coordinator.invited.invitations import SPREAD_SECONDS, Invitation, Invitations
 from coordinator.invited.invited_edge import Invitee, Standing
 from coordinator.invited.message_validation import ProtocolViolationError
+from coordinator.invited.own_edges import OwnEdges
 from coordinator.invited.probe import Fault
 from coordinator.invited.sessions import EdgeSession, TrialSession
 from coordinator.routing.region import Region
@@ -33,11 +35,6 @@ _JOIN_SECONDS = 0.1
 _RETRY_SECONDS, _SOON_SECONDS = 30, 2
 
 
-class DismissedError(Exception):
-    def __init__(self, dismissal: Dismissal) -> None:
-        self.dismissal = dismissal
-
-
 class Enrolment:
     def __init__(self, client: RedisClient, region: str, token: str, issuer: TicketIssuer) -> None:
         self.signer = Signer(token)
@@ -46,6 +43,7 @@ class Enrolment:
         """The edges whose invitations are in force, by name."""
         self.sessions: dict[str, EdgeSession] = {}
         self.health_checks = HealthChecks(issuer, self.sessions.values())
+        self.own_edges = OwnEdges(self.health_checks)
         self._issuer, self._changing = issuer, asyncio.Lock()
 
     async def run(self) -> None:
@@ -55,6 +53,8 @@ class Enrolment:
         self, region: Region | None, name: str, address: str, streams: int, storage: int
     ) -> str:
         """Return a new key once Redis has the invitation. Raises HttpError or RedisProblem."""
+        if why := self.why_insecure(address):
+            raise HttpError(409, why)
         async with self._changing:
             await self.invitations.sync()
             self._check_unused(region, name, address)
@@ -139,11 +139,23 @@ class Enrolment:
         return "capped" if invitee.is_capped else "not joined"
 
     def set_aside(self) -> list[tuple[str, Fault]]:
-        return [(name, invitee.fault) for name, invitee in self.invitees.items() if invitee.fault]
+        """The edges that are set aside, with the operator's own first."""
+        records = [*self.own_edges.set_aside(), *self.invitees.values()]
+        return [(record.name, record.fault) for record in records if record.fault]
+
+    def why_insecure(self, url: str) -> str | None:
+        """Browsers block a redirect from HTTPS to HTTP, and other viewers would lose their TLS."""
+        if url.startswith("http://") and self._issuer.data_center.own_url.startswith("https://"):
+            return "the cluster speaks HTTPS, so an edge needs an https:// address"
+        return None
 
     def _admissible_invitee(self, who: Identity, region: Region) -> Invitee:
         if dismissal := _dismissal_for(self.invitations.by_name.get(who.name), who):
             raise DismissedError(dismissal)
+        if why := self.why_insecure(who.address):
+            raise DismissedError(
+                _dismissal("not admitted", f"{why}; ask the operator for a new key")
+            )
         invitee, namesake = self.invitees[who.name], region.membership.nodes.get(who.name)
         if namesake and not namesake.quota:
             raise DismissedError(

@@ -6,7 +6,9 @@ because an edge could forge a match for a block's CRC.
 
 import asyncio
 import contextlib
+import errno
 import hashlib
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,6 +16,7 @@ import aiohttp
 from aiohttp.http import HttpProcessingError
 from yarl import URL
 
+from cdn_core.protocol.edge_link import IDENTITY, identity_of
 from cdn_core.web.addresses import WILDCARD_URLS, at_host
 from cdn_core.web.trust_store import refusal_in
 from coordinator.catalog.catalog import Entry
@@ -28,6 +31,10 @@ GRACE_SECONDS, SLOWER = 2.0, 4
 _REFERENCE_SECONDS = 5
 _FAILURES = aiohttp.ClientError, HttpProcessingError, OSError, ValueError
 """No answer from an invited edge may stop the coordinator, so all of these are caught."""
+_OWN_SHORTAGES = errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM
+"""With these errors the coordinator could not even try to connect."""
+_IDENTITY = re.compile(rb"([\w.-]{1,80}) [0-9a-f]{12}")
+_IDENTITY_BYTES = 256
 _AS_A_PLAYER = {
     "user-agent": "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko)"
     " Chrome/140.0.0.0 Safari/537.36",
@@ -39,10 +46,12 @@ class Fault(NamedTuple):
     kind: str
     why: str
     """The explanation for the edge's owner, which names no content and no ticket."""
+    is_certain: bool = False
+    """Whether no load and no passing mishap could explain it, so that one probe is enough."""
 
 
 class NoVerdictError(Exception):
-    """The data center cannot supply the right bytes now, so the probe cannot be judged."""
+    """The probe cannot be judged, as the data center or the coordinator itself has failed it."""
 
 
 class Probe(NamedTuple):
@@ -66,16 +75,26 @@ class Prober(NamedTuple):
     data_center: DataCenterClient
     address: str
 
-    async def check_reachable(self) -> Fault | None:
-        """Check an edge that stores nothing. It must answer a made-up ticket with a 403."""
+    async def check_reachable(self, name: str, session: str) -> Fault | None:
+        """Check that the address leads to the very process whose link has this session."""
+        body = b""
         try:
             async with (
                 asyncio.timeout(GRACE_SECONDS),
-                self._get(f"{self.address}/content/?ticket=0", None) as response,
+                self._get(at_host(self.address) + IDENTITY, None) as response,
             ):
-                return None if response.status == 403 else self._fault_of(response)
+                if response.status != 200:
+                    return self._fault_of(response)
+                while piece := await response.content.read(_IDENTITY_BYTES - len(body)):
+                    body += piece
         except _FAILURES as error:
             return self._unreachable(error)
+        if body == identity_of(name, session):
+            return None
+        if (other := _IDENTITY.fullmatch(body)) and other[1].decode() != name:
+            why = f"another edge, {other[1].decode()}, answers at {self.address}"
+            return Fault(UNREACHABLE, why, is_certain=True)
+        return Fault(UNREACHABLE, f"something else answers at {self.address}")
 
     async def ask(
         self, probe: Probe, url: str, rate: float | None, reference: Callable[[], str]
@@ -106,7 +125,7 @@ class Prober(NamedTuple):
         content = probe.entry.content
         has_digest = rate and content.digest and probe.stop - probe.start == content.size
         right = content.digest if has_digest else await self._reference_digest(probe, reference())
-        return None if digest == right else Fault(WRONG_BYTES, "it served wrong bytes")
+        return None if digest == right else Fault(WRONG_BYTES, "it served wrong bytes", True)
 
     async def _reference_digest(self, probe: Probe, url: str) -> str:
         """Hash the same bytes from the data center, which sends exactly this version or none."""
@@ -136,6 +155,8 @@ class Prober(NamedTuple):
         return Fault(UNREACHABLE, f"{self.address} redirected viewers out of the cluster")
 
     def _unreachable(self, error: Exception) -> Fault:
+        if isinstance(error, OSError) and error.errno in _OWN_SHORTAGES:
+            raise NoVerdictError from error
         if refusal := refusal_in(error):
             why = f"its certificate is refused: {refusal.rstrip('.')}"
         elif isinstance(error, aiohttp.ClientSSLError):

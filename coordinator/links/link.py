@@ -11,13 +11,14 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 from cdn_core.errors import InputError
 from cdn_core.protocol.cluster_token import is_authorized
 from cdn_core.protocol.edge_keys import Identity, invited_by
-from cdn_core.protocol.edge_link import CAPPED, FROM_EDGE, TO_EDGE, hello_in
+from cdn_core.protocol.edge_link import CAPPED, TO_EDGE, hello_in
 from cdn_core.tasks import race
 from cdn_core.web.addresses import Listener
 from coordinator.data_center_client import DataCenterClient
-from coordinator.invited.enrolment import DismissedError, Enrolment
+from coordinator.invited.edge_record import DismissedError
+from coordinator.invited.enrolment import Enrolment
 from coordinator.invited.message_validation import ProtocolViolationError
-from coordinator.invited.probe import BAD_MESSAGES, Fault
+from coordinator.invited.probe import BAD_MESSAGES, Fault, NoVerdictError
 from coordinator.leading.leadership import Leadership
 from coordinator.links.heartbeat import until_silent
 from coordinator.links.websocket_protocol import LinkProtocol
@@ -66,6 +67,8 @@ class EdgeLinks:
                     await self._with_member(region, socket)
             except DismissedError as error:
                 last_frame = TO_EDGE.dump_json([error.dismissal])
+            except NoVerdictError:
+                pass  # The edge dials again, and gets another check.
             except InputError as error:
                 log.warning("an edge was turned away", extra={"why": str(error)})
                 code, reason = _POLICY_VIOLATION, str(error).encode()[:120].decode(errors="ignore")
@@ -78,19 +81,19 @@ class EdgeLinks:
                 await socket.close(code, reason)
 
     async def _with_member(self, region: Region, socket: WebSocket) -> None:
-        hello = hello_in(await _first_frame(socket))
+        hello, own_edges = hello_in(await _first_frame(socket)), self._enrolment.own_edges
+        if why := self._enrolment.why_insecure(hello.url):
+            raise InputError(f"{why}; give --tls-cert, or --advertise a TLS proxy")
+        await own_edges.try_out(hello)
         if self._leadership.region is not region:
             return
-        node = region.edges.join(hello)
-
-        def on_frame(frame: bytes) -> None:
-            for message in FROM_EDGE.validate_json(frame):
-                region.edges.receive(node, message)
-
+        session = own_edges.admit(region, hello)
         try:
-            await self._run_link(socket, node, on_frame)
+            await self._run_link(socket, session.node, session.receive)
         finally:
-            region.edges.leave(node)
+            own_edges.end_session(session)
+        if session.dismissal:
+            raise DismissedError(session.dismissal)
 
     async def _with_invitee(self, region: Region, socket: WebSocket, who: Identity) -> None:
         enrolment = self._enrolment

@@ -187,6 +187,14 @@ def edge_server(
         ),
     ] = None,
     advertise: Advertise = None,
+    no_address_check: Annotated[
+        bool,
+        typer.Option(
+            "--no-address-check",
+            envvar="EDGECDN_NO_ADDRESS_CHECK",
+            help="Take viewers even if the coordinator cannot reach this edge's URL.",
+        ),
+    ] = False,
     tls_cert: TlsCertificate = None,
     tls_key: TlsKey = None,
     tls_ca: TlsAuthority = None,
@@ -208,6 +216,10 @@ def edge_server(
     coordinators = [checked_url(url.strip(), "--coordinator") for url in coordinator.split(",")]
     certificate, place = set_up_tls(tls_cert, tls_key, tls_ca), ("127.0.0.1", 8100)
     if key is not None:
+        if no_address_check:
+            raise InputError(
+                "--no-address-check needs the token; an invited edge is always checked"
+            )
         who = identity_in(key := key.strip())
         check_against(who, name, advertise, has_tls=bool(certificate))
         name, advertise = who.name, who.address
@@ -215,7 +227,11 @@ def edge_server(
     listener = listen(host or place[0], place[1] if port is None else port, advertise, certificate)
     usual = state_directory() / f"edge-{listener.socket.getsockname()[1]}"
     opened = Store(store, count, name) if store else first_free_store(usual, count, name)
-    credentials = Credentials(key, key) if key else Credentials.of_member(find_token(), opened.node)
+    if key:
+        credentials = Credentials(key, key)
+    else:
+        is_checked = not no_address_check
+        credentials = Credentials.of_member(find_token(), opened.node, is_checked=is_checked)
     timeouts = Timeouts(stall_seconds, idle_seconds)
     run_edge_server(opened, offer, memory_bytes, cap, coordinators, credentials, listener, timeouts)
 

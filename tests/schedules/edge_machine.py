@@ -49,7 +49,7 @@ class EdgeMachine:
             self.host,
             MonthlyQuota(self._root / "month.json"),
             [f"http://{name}" for name in COORDINATORS],
-            Credentials.of_member(TOKEN, self.name),
+            Credentials.of_member(TOKEN, self.name, is_checked=False),
             NamedListener(self.name),
             self.client,
         )
