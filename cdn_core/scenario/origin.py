@@ -1,6 +1,8 @@
-"""Validates the URL in `catalog.origin`, and supplies the defaults for caching an origin."""
+"""Validates the addresses in `[catalog]`, and supplies the defaults for caching an origin."""
 
+import contextlib
 import hashlib
+import ipaddress
 import re
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -11,6 +13,8 @@ DEFAULT_FLEET = {"name": "edge", "count": 4, "storage": "2 GB", "streams": 256}
 
 _OF_AN_ORIGIN = "origin-"
 _BUCKET = re.compile(r"[A-Za-z0-9][\w.-]{1,254}", re.ASCII)
+_HOST = re.compile(r"(?:(\*\.)?([^\s:/@*?#\[\]]+)|\[([0-9a-f:.]+)\])(?::([0-9]{1,5}))?")
+_NAME = re.compile(r"[\w-]+(\.[\w-]+)*", re.ASCII)
 
 
 def checked_origin(text: str) -> str:
@@ -39,6 +43,19 @@ def checked_origin(text: str) -> str:
     port = "" if parts.port in (None, 443 if parts.scheme == "https" else 80) else f":{parts.port}"
     place = f"[{host}]{port}" if ":" in host else host + port
     return f"{parts.scheme}://{login}{at}{place}{quote(path, '/%,=:@!$&()*+;')}"
+
+
+def checked_host(text: str) -> str:
+    """Validate an entry of `catalog.follow_redirects_to`, and return it in a normal form."""
+    if found := _HOST.fullmatch(text.strip().lower()):
+        wildcard, name, address, port = found.groups("")
+        with contextlib.suppress(ValueError):
+            name = name.removesuffix(".").encode("idna").decode()
+            host = f"[{ipaddress.IPv6Address(address)}]" if address else wildcard + name
+            is_name = _NAME.fullmatch(name) and not (wildcard and name.split(".")[-1].isdigit())
+            if (address or is_name) and 0 < int(port or 1) < 2**16:
+                return f"{host}:{int(port)}" if port else host
+    raise ValueError("should be a host like files.example.net, *.example.net or 192.0.2.1:9000")
 
 
 def without_credentials(url: str) -> str:

@@ -17,7 +17,7 @@ from pydantic import (
 
 from cdn_core.scenario.cluster import MAX_STREAMS, Cluster, Group
 from cdn_core.scenario.log_options import LogOptions
-from cdn_core.scenario.origin import checked_origin, without_credentials
+from cdn_core.scenario.origin import checked_host, checked_origin, without_credentials
 from cdn_core.scenario.policy import Policy
 from cdn_core.scenario.section import AnyCase, PlainSize, Rate, Real, Section, Share, Whole
 from cdn_core.scenario.traffic_changes import Daily, Drift, Flash, Releases
@@ -69,7 +69,7 @@ class Catalog(Section):
     """
     origin_timeout: Real = Field(10.0, ge=0.1, le=300)
     """The seconds that an origin may take to answer, or may pause within a body."""
-    follow_redirects_to: tuple[str, ...] = ()
+    follow_redirects_to: tuple[Annotated[str, AfterValidator(checked_host)], ...] = ()
     """The hosts to which the gateway follows the origin's redirects, like `["files.example"]`."""
 
     @field_serializer("origin")

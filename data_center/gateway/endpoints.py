@@ -23,6 +23,9 @@ _OF_THE_HOST = {"alt-svc", "strict-transport-security"}
 
 
 class Endpoint(Protocol):
+    address: str
+    """A URL at the host to which requests are sent."""
+
     async def request(self, method: str, spelled: str, asked: Fields) -> tuple[str, Fields]:
         """The URL and the fields to send."""
 
@@ -37,6 +40,7 @@ def endpoint_at(url: str) -> Endpoint:
 class WebServer:
     def __init__(self, url: str) -> None:
         self._prefix, parts = without_credentials(url), urlsplit(url)
+        self.address = self._prefix
         self._login: Fields = []
         if parts.username is not None:
             pair = f"{unquote(parts.username)}:{unquote(parts.password or '')}"
@@ -82,7 +86,7 @@ class Bucket:
             is_anonymous = session.get_credentials() is None
             config = Config(signature_version=UNSIGNED if is_anonymous else "s3v4")
             self._client = session.create_client("s3", config=config)
-            self._signed("GET", "key")
+            self.address = self._signed("GET", "key")
         except (BotoCoreError, ValueError) as error:
             raise InputError(f"catalog.origin: {error}") from None
         if is_anonymous:

@@ -23,7 +23,6 @@ from cdn_core.storage.source import EmptySource, SourceError
 from cdn_core.web.metrics import counter
 from cdn_core.web.request import Request
 from data_center.gateway.downloads import Downloads, Version
-from data_center.gateway.endpoints import endpoint_at
 from data_center.gateway.lookups import OriginLookups
 from data_center.gateway.origin_response import OriginResponse
 from data_center.gateway.upstream import Upstream
@@ -33,7 +32,7 @@ from data_center.origin import Origin
 class WebOrigin(Origin):
     def __init__(self, url: str, catalog: Catalog) -> None:
         self.version = catalog_version(url)
-        self._upstream = Upstream(endpoint_at(url), catalog.origin_timeout)
+        self._upstream = Upstream(url, catalog)
         self._downloads = Downloads(self._upstream, catalog.default_max_age)
         self._lookups = OriginLookups(self._upstream, self._downloads, catalog.default_max_age)
 
@@ -112,7 +111,7 @@ class WebOrigin(Origin):
 
     async def aclose(self) -> None:
         await self._downloads.aclose()
-        await self._upstream.http.aclose()
+        await self._upstream.aclose()
 
 
 def _for_one_viewer(response: OriginResponse, why: str) -> Response:
