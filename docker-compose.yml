@@ -1,6 +1,7 @@
 # docker compose up -d                              4 edge containers share the scenario's servers
 # EDGE_SERVERS=1 docker compose up -d --scale edge=8    one server in each container
 # ORIGIN=https://files.example.org/ docker compose up -d    in front of a web server or s3:// bucket
+# VIEWER_PORT=8081 docker compose up -d             with the contents at / on that port
 # docker compose run --rm loadgen --duration 60
 # docker compose --profile failover up -d           with a standby, and a proxy on port 8080
 # docker compose --profile monitoring up -d         with Prometheus and Grafana
@@ -54,6 +55,7 @@ services:
       AWS_ACCESS_KEY_ID:
       AWS_SECRET_ACCESS_KEY:
       AWS_SESSION_TOKEN:
+      AWS_REGION:
       AWS_DEFAULT_REGION:
       AWS_ENDPOINT_URL:
       AWS_EC2_METADATA_DISABLED:
@@ -70,8 +72,11 @@ services:
       EDGECDN_ORIGIN: ${ORIGIN:-}
       EDGECDN_REDIS: redis://redis:6379
       EDGECDN_DATA_CENTER: http://data-center:8000
+      EDGECDN_VIEWER_PORT: "8001"
     ports:
       - 127.0.0.1:${PORT:-8000}:8000
+      # Without VIEWER_PORT, Docker picks a free port.
+      - 127.0.0.1:${VIEWER_PORT:-}:8001
     networks:
       default: {aliases: [coordinator-a]}
     healthcheck: *health
@@ -99,10 +104,14 @@ services:
       PROXY_BIND: ":8000"
       COORDINATOR_A: coordinator-a:8000
       COORDINATOR_B: coordinator-b:8000
+      VIEWER_BIND: ":8001"
+      VIEWER_PORT_A: coordinator-a:8001
+      VIEWER_PORT_B: coordinator-b:8001
     volumes:
       - ./deploy/proxy:/etc/edgecdn:ro
     ports:
       - 127.0.0.1:${PROXY_PORT:-8080}:8000
+      - 127.0.0.1:${PROXY_VIEWER_PORT:-}:8001
     depends_on: [coordinator, standby]
 
   edge:

@@ -62,6 +62,7 @@ services:
       <<: *environment
       EDGECDN_ADVERTISE: http://${NODE_ADDRESS}:8100
       EDGECDN_COORDINATOR: http://coordinator:8000
+      EDGECDN_NO_ADDRESS_CHECK: "${NO_ADDRESS_CHECK:-false}"
       EDGECDN_SERVERS: ${EDGE_SERVERS:-200}
     volumes: [store:/var/lib/edgecdn]
     ports:
