@@ -40,7 +40,7 @@ class Coordinator:
         self.leader = LeaderClient(store, center, http)
         shared = store, election, Saver(store, election), self.history, self._access_log
         self.leadership = Leadership(TermContext(scenario, issuer, *shared), self.leader)
-        self.enrolment = Enrolment(store.client, settings.region, settings.token, issuer)
+        self.enrolment = Enrolment(store.client, settings, issuer)
         self.links = EdgeLinks(self.leadership, self.enrolment, center, settings.token, listener)
         self.follower = Follower(self.leader, issuer, settings.token, self.leadership.why_not_ready)
         peers = Peers(http, center.answer_seconds)

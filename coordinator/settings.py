@@ -12,3 +12,5 @@ class Settings:
     region: str
     ticket_seconds: float
     access_log: Path | None = None
+    viewer_url: str | None = None
+    """The URL of the viewer port, if there is one. Its host may be a wildcard."""

@@ -26,6 +26,7 @@ from coordinator.invited.probe import Fault
 from coordinator.invited.sessions import EdgeSession, TrialSession
 from coordinator.routing.region import Region
 from coordinator.routing.ticket_issuer import TicketIssuer
+from coordinator.settings import Settings
 from coordinator.state.redis_client import RedisClient, RedisProblem
 
 log = logging.getLogger(__name__)
@@ -36,9 +37,9 @@ _RETRY_SECONDS, _SOON_SECONDS = 30, 2
 
 
 class Enrolment:
-    def __init__(self, client: RedisClient, region: str, token: str, issuer: TicketIssuer) -> None:
-        self.signer = Signer(token)
-        self.invitations = Invitations(client, region, self._on_change)
+    def __init__(self, client: RedisClient, settings: Settings, issuer: TicketIssuer) -> None:
+        self.signer, self._viewer_url = Signer(settings.token), settings.viewer_url or ""
+        self.invitations = Invitations(client, settings.region, self._on_change)
         self.invitees: dict[str, Invitee] = {}
         """The edges whose invitations are in force, by name."""
         self.sessions: dict[str, EdgeSession] = {}
@@ -145,7 +146,8 @@ class Enrolment:
 
     def why_insecure(self, url: str) -> str | None:
         """Browsers block a redirect from HTTPS to HTTP, and other viewers would lose their TLS."""
-        if url.startswith("http://") and self._issuer.data_center.own_url.startswith("https://"):
+        entrances = self._issuer.data_center.own_url, self._viewer_url
+        if url.startswith("http://") and any(each.startswith("https://") for each in entrances):
             return "the cluster speaks HTTPS, so an edge needs an https:// address"
         return None
 

@@ -80,6 +80,7 @@ def coordinator(
     """Route a region's requests and move its replicas."""
     from cdn_core.protocol.edge_link import NAME_PATTERN
     from cdn_core.web.addresses import checked_url, listen
+    from edgecdn.live.hosts import certificate_for_api
     from edgecdn.live.ports import about_the_viewer_port
 
     check_viewer_options(port, viewer_port, viewer_host, viewer_advertise)
@@ -89,7 +90,8 @@ def coordinator(
     loaded = scenario_for_a_service(scenario, with_origin(overrides, origin))
     center = checked_url(data_center, "--data-center")
     certificate = set_up_tls(tls_cert, tls_key, tls_ca)
-    listener, for_viewers = listen(host, port, advertise, certificate), None
+    for_api = certificate if advertise else certificate_for_api(host, viewer_host, certificate)
+    listener, for_viewers = listen(host, port, advertise, for_api), None
     if viewer_port is not None:
         with about_the_viewer_port():
             for_viewers = listen(viewer_host or host, viewer_port, viewer_advertise, certificate)
@@ -98,7 +100,8 @@ def coordinator(
     from coordinator.app import run_coordinator
     from coordinator.settings import Settings
 
-    settings = Settings(find_token(), redis, center, region, ticket_seconds, access_log)
+    viewer_url = for_viewers.url_at("127.0.0.1") if for_viewers else None
+    settings = Settings(find_token(), redis, center, region, ticket_seconds, access_log, viewer_url)
     run_coordinator(loaded, settings, listener, Timeouts(idle_seconds=idle_seconds), for_viewers)
 
 

@@ -38,11 +38,25 @@ class Hosts(NamedTuple):
 
     @classmethod
     def of(cls, host: str, viewer_host: str | None, certificate: Certificate | None) -> Self:
-        api, viewers = Binding.of(host, certificate), Binding.of(viewer_host or host, certificate)
+        api = Binding.of(host, certificate_for_api(host, viewer_host, certificate))
+        viewers = Binding.of(viewer_host or host, certificate)
         if viewers.host != api.host:
             _check_name_leads_to(api)
         is_api_wider = _breadth(api.host) > _breadth(viewers.host)
         return cls(api, viewers, api if is_api_wider else viewers)
+
+
+def certificate_for_api(
+    host: str, viewer_host: str | None, certificate: Certificate | None
+) -> Certificate | None:
+    """An API that is hidden on loopback speaks plain HTTP, unless the certificate is for loopback.
+
+    No public authority certifies loopback, and the name that it does certify leads elsewhere.
+    """
+    is_hidden = _breadth(host) == 0 < _breadth(viewer_host or host)
+    if certificate and is_hidden and not any(map(certificate.covers, (host, "localhost"))):
+        return None
+    return certificate
 
 
 def _breadth(host: str) -> int:
@@ -62,8 +76,7 @@ def _check_name_leads_to(api: Binding) -> None:
     if _addresses_of(api.name).isdisjoint(_addresses_of(api.host)):
         raise InputError(
             f"--tls-cert is for {api.name}, which does not lead to the API at {api.host}; use a"
-            f" certificate that covers {api.host} too, or give --host the address of {api.name}"
-            " and close --port in the firewall"
+            f" certificate that covers {api.host} too, or leave the API on 127.0.0.1"
         )
 
 
