@@ -13,6 +13,7 @@ from pydantic import ValidationError
 from cdn_core.errors import InputError, explain
 from cdn_core.protocol.cluster_token import is_authorized
 from cdn_core.protocol.data_center_link import Purge
+from cdn_core.protocol.tickets import Signer
 from cdn_core.scenario.policy import Policy
 from cdn_core.scenario.schema import Scenario
 from cdn_core.web.addresses import for_client
@@ -30,6 +31,7 @@ from coordinator.api.schemas import (
 )
 from coordinator.data_center_client import DataCenterError
 from coordinator.leading import purging
+from coordinator.leading.purged_names import PurgedNames
 from coordinator.routing.region import Region
 from coordinator.service import Coordinator
 from coordinator.state.redis_client import RedisProblem
@@ -190,9 +192,17 @@ async def change_policy(changes: Policy, coordinator: TheCoordinator) -> Policy:
 
 
 @routes.post("/purge", dependencies=GUARDED, responses=problems(400, 401, 409, 413))
-async def purge(asked: Purge, coordinator: TheCoordinator) -> Purged:
-    """Drop an origin's `ids` and `prefixes`. Once this answers, no request gets the old bytes."""
-    return Purged(purged=await purging.purge(coordinator.leadership, asked))
+async def purge(
+    asked: Purge, request: Request, coordinator: TheCoordinator, region: TheRegion
+) -> Purged:
+    """Drop `ids` and `prefixes`, as paths or URLs. Once this answers, nobody gets the old bytes."""
+    names = None
+    if origin := region.scenario.catalog.origin:
+        center, viewer_url = coordinator.data_center, coordinator.settings.viewer_url
+        services = [center.own_url, center.status.url, f"http://{request.headers.get('host')}"]
+        services += [node.url for node in region.membership.nodes.values()]
+        names = PurgedNames(origin, viewer_url, services, Signer(coordinator.settings.token))
+    return Purged(purged=await purging.purge(coordinator.leadership, asked, names))
 
 
 @routes.post("/catalog/reload", dependencies=GUARDED, responses=problems(401, 409))

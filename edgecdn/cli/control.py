@@ -8,17 +8,30 @@ import typer
 
 from cdn_core.errors import InputError
 from cdn_core.protocol.cluster_token import bearer, find_token
-from cdn_core.terminal.console import AsJson, TlsAuthority, out, print_facts, print_table, to_json
+from cdn_core.terminal.console import (
+    AsJson,
+    TlsAuthority,
+    err,
+    out,
+    print_facts,
+    print_table,
+    to_json,
+)
 
 CoordinatorUrl = Annotated[str, typer.Option(envvar="EDGECDN_URL", help="The coordinator's URL.")]
 EdgeName = Annotated[str, typer.Argument(metavar="NAME")]
 
 
 def purge(
-    ids: Annotated[list[str] | None, typer.Argument(metavar="[ID]...")] = None,
+    ids: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[ID]...", help="A path, or a URL at the cluster or at the origin."),
+    ] = None,
     prefixes: Annotated[
         list[str] | None,
-        typer.Option("--prefix", help="Purge every id that begins so. / is everything."),
+        typer.Option(
+            "--prefix", help="Purge every id that begins with this path or URL. / is everything."
+        ),
     ] = None,
     url: CoordinatorUrl = "http://127.0.0.1:8000",
     tls_ca: TlsAuthority = None,
@@ -32,6 +45,11 @@ def purge(
         print(to_json(answer))
     else:
         out.print(f"Purged {answer['purged']:,} content{'s' * (answer['purged'] != 1)}.")
+    if not answer["purged"]:
+        err.print(
+            "note: Nothing matched. Either the cluster holds no such content, or the name is"
+            " wrong: an id must be a whole path, and a folder needs --prefix."
+        )
 
 
 def invite(
