@@ -3,6 +3,7 @@
 import contextlib
 import os
 import signal
+import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cdn_core.protocol.cluster_token import find_token, token_path
-from cdn_core.terminal.console import AsJson, Overrides, TlsAuthority, err, out, to_json
+from cdn_core.terminal.console import AsJson, Overrides, TlsAuthority, err, out, printable, to_json
 from edgecdn.cli import tables
 from edgecdn.cli.options import (
     AccessLogFile,
@@ -73,9 +74,13 @@ def up(
     tls_ca: TlsAuthority = None,
     as_json: AsJson = False,
 ) -> None:
-    """Start the coordinator, the edges, the data center and Redis, until Ctrl-C."""
-    from cdn_core.web.addresses import LOOPBACK_OF
+    """Start the coordinator, the edges, the data center and Redis, until Ctrl-C.
+
+    Any of them that stops later is started again.
+    """
     from edgecdn.live.cluster import LocalCluster
+    from edgecdn.live.notices import Notices
+    from edgecdn.live.supervisor import Supervisor
 
     check_viewer_options(port, viewer_port, viewer_host)
     loaded = scenario_for_a_service(scenario, with_origin(overrides, origin))
@@ -102,33 +107,10 @@ def up(
     )
     with contextlib.suppress(KeyboardInterrupt), _running(cluster):
         _wait_for(cluster)
-        token = "EDGECDN_TOKEN" if os.environ.get("EDGECDN_TOKEN") else str(token_path())
-        facts = {"url": cluster.url, "redis": redis or cluster.redis_url, "token_in": token}
-        if as_json:
-            print(
-                to_json(facts | {"logs": cluster.folder, "viewer_url": cluster.viewer_url}),
-                flush=True,
-            )
-        else:
-            use = f"traffic  loadgen --url {cluster.url} --duration 60"
-            if shown := loaded.catalog.model_dump()["origin"]:
-                use = f"try      curl -L {cluster.url}/content/PATH, for {shown}PATH"
-            out.print(
-                f"{loaded.cluster.servers} servers are ready at {cluster.url}. Ctrl-C stops them.\n"
-                f"  {use}\n"
-                f"  redis    {'the one you gave' if redis else cluster.redis_url}\n"
-                f"  token    in {token}\n"
-                f"  logs     in {cluster.folder}",
-                markup=False,
-                soft_wrap=True,
-            )
-            if host in LOOPBACK_OF:
-                out.print(
-                    f"  viewers  at any address of this machine, port {cluster.port}; through a"
-                    " firewall that opens no other port, use /relay/ID",
-                    soft_wrap=True,
-                )
-        _watch(cluster)
+        notices = Notices(cluster, _tell)
+        _announce(cluster, notices.first_origin_problem(), redis, as_json)
+        with notices.watching():
+            Supervisor(cluster.children, _tell).run()
 
 
 def demo(
@@ -173,13 +155,53 @@ def _wait_for(cluster: "LocalCluster") -> None:
         cluster.wait_until_ready(status.update)
 
 
-def _watch(cluster: "LocalCluster") -> None:
-    """Report services that stop. The rest go on, as they would in production."""
-    running = dict(cluster.children)
-    while cluster.children["coordinator"].process.poll() is None:
-        time.sleep(0.2)
-        for name, child in list(running.items()):
-            if child.process.poll() is not None:
-                err.print(f"warning: {name} stopped with status {child.process.returncode}")
-                del running[name]
-    cluster.check_children()
+def _announce(
+    cluster: "LocalCluster", origin_problem: str | None, redis: str | None, as_json: bool
+) -> None:
+    from cdn_core.web.addresses import LOOPBACK_OF
+
+    token = "EDGECDN_TOKEN" if os.environ.get("EDGECDN_TOKEN") else str(token_path())
+    if as_json:
+        facts = {"url": cluster.url, "viewer_url": cluster.viewer_url, "token_in": token}
+        state = {"ready": not origin_problem, "origin_problem": origin_problem}
+        places = {"redis": redis or cluster.redis_url, "logs": cluster.folder}
+        print(to_json(facts | state | places), flush=True)
+        return
+    servers, origin = (
+        cluster.scenario.cluster.servers,
+        cluster.scenario.catalog.model_dump()["origin"],
+    )
+    lines = [f"{servers} servers are ready at {cluster.url}. Ctrl-C stops them."]
+    if origin_problem:
+        lines = [
+            f"{servers} servers are running at {cluster.url}, but they cannot reach the origin.",
+            f"  origin   {printable(origin_problem)}",
+            "           They keep trying. Ctrl-C stops them.",
+        ]
+    if cluster.viewer_url:
+        lines.append(f"  site     {cluster.viewer_url}/ has the contents, and nothing else")
+    if origin:
+        base = cluster.viewer_url or f"{cluster.url}/content"
+        lines.append(f"  try      curl -L {base}/PATH, for {origin}PATH")
+    else:
+        lines.append(f"  traffic  loadgen --url {cluster.url} --duration 60")
+    lines.append(f"  redis    {'the one you gave' if redis else cluster.redis_url}")
+    lines += [f"  token    in {token}", f"  logs     in {cluster.folder}"]
+    if cluster.viewer_url and cluster.hosts.viewers.host in LOOPBACK_OF:
+        holders = ", ".join(map(str, sorted(cluster.holder_ports)))
+        lines.append(
+            f"  viewers  at any address of this machine, port {cluster.viewer_port}; a firewall"
+            f" must also open {holders}"
+        )
+    elif cluster.hosts.api.host in LOOPBACK_OF:
+        lines.append(
+            f"  viewers  at any address of this machine, port {cluster.port}; through a"
+            " firewall that opens no other port, use /relay/ID"
+        )
+    out.print("\n".join(lines), soft_wrap=True)
+
+
+def _tell(news: str) -> None:
+    """A reader that has gone away must not end the cluster."""
+    with contextlib.suppress(OSError):
+        print(time.strftime("%F %T"), printable(news), file=sys.stderr, flush=True)

@@ -59,6 +59,8 @@ class LocalCluster:
             raise InputError("a cluster cannot read its log from standard input; name a file")
         self.scenario, self.token = scenario, token
         self.children: dict[str, Child] = {}
+        self.holder_ports: set[int] = set()
+        """The ports of the edges and the data center, to which viewers are redirected."""
         self.port = port
         """The coordinator's port. If it is 0, a free port replaces it when the cluster starts."""
         self.viewer_port = viewer_port
@@ -143,7 +145,7 @@ class LocalCluster:
     def check_children(self) -> None:
         for child in self.children.values():
             if child.process.poll() is not None:
-                raise InputError(f"{child.name} stopped: {child.last_words()}")
+                raise InputError(f"{child.name} stopped: {child.why_stopped()}")
 
     def call(self, path: str, body: Any = None, method: str = "GET", url: str = "") -> Any:
         """Ask the coordinator, or the service at `url`. Any failure is an OSError."""
@@ -215,7 +217,10 @@ class LocalCluster:
         self._spawn("redis", [str(binary), *options, "--save", "", "--appendonly", "yes"])
 
     def _service(self, name: str, command: str, port: int, *arguments: str) -> Child:
-        binding = self.hosts.api if command == "coordinator" else self.hosts.holders
+        binding = self.hosts.api
+        if command != "coordinator":
+            binding = self.hosts.holders
+            self.holder_ports.add(port)
         address = "--host", binding.host, "--port", str(port)
         return self._spawn(
             name, [sys.executable, "-P", "-m", "edgecdn", command, *address, *arguments]

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import os
 import signal
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from pathlib import Path
 
 _PR_SET_PDEATHSIG = 1
 _STOP_SECONDS = 5
+_TAIL_BYTES = 64 * 1024
 
 
 class Child:
@@ -25,6 +27,7 @@ class Child:
     def start(self) -> None:
         prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
         with self.log.open("ab") as log:
+            self._log_offset = log.tell()
             # Ctrl-C does not reach a child in its own session, so the parent can stop all in order.
             self.process = subprocess.Popen(
                 self._command,
@@ -37,8 +40,17 @@ class Child:
             )
 
     def last_words(self) -> str:
-        lines = self.log.read_text(errors="replace").strip().splitlines()
+        """The last line that the latest process has logged."""
+        lines = []
+        with contextlib.suppress(OSError), self.log.open("rb") as log:
+            log.seek(max(self._log_offset, log.seek(0, os.SEEK_END) - _TAIL_BYTES))
+            lines = log.read().decode(errors="replace").strip().splitlines()
         return lines[-1].removeprefix("error: ") if lines else "it said nothing"
+
+    def why_stopped(self) -> str:
+        if (status := self.process.returncode) < 0:
+            return f"it was ended by signal {-status} ({signal.strsignal(-status)})"
+        return self.last_words() if status else "it was told to stop"
 
 
 def stop(children: Sequence[Child]) -> None:
