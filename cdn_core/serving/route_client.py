@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import Callable
+from typing import ClassVar
 from urllib.parse import urlsplit
 
 import aiohttp
@@ -23,9 +24,14 @@ _FIRST_TRY_SECONDS = 2.5
 """A frozen leader must leave time to ask the next. Later tries wait longer, for a slow origin."""
 _LAST_TRY_SECONDS = 120.0
 _RETRY_SECONDS = 0.2
+_RETRIES_PER_SECOND = 500
+"""A crowd retries less often than one viewer, or it would flood the coordinator that takes over."""
 
 
 class RouteClient:
+    _pausing: ClassVar[int] = 0
+    """How many requests in this process wait to try again."""
+
     def __init__(
         self, http: HttpClient, coordinator: Callable[[], str | None], credential: str
     ) -> None:
@@ -71,5 +77,13 @@ class RouteClient:
                 if answer.status not in (502, 503, 504) or "cache-status" in answer.headers:
                     return answer
                 answer.release()
-            await asyncio.sleep(_RETRY_SECONDS)
+            await self._pause()
         raise HttpError(503, "no coordinator answers", ("retry-after", "1"))
+
+    @staticmethod
+    async def _pause() -> None:
+        RouteClient._pausing += 1
+        try:
+            await asyncio.sleep(max(_RETRY_SECONDS, RouteClient._pausing / _RETRIES_PER_SECOND))
+        finally:
+            RouteClient._pausing -= 1

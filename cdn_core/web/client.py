@@ -8,6 +8,7 @@ from yarl import URL
 from cdn_core.http_caching.fields import Fields
 from cdn_core.web import trust_store
 from cdn_core.web.addresses import at_host
+from cdn_core.web.connector import Connector
 
 NETWORK_ERRORS = aiohttp.ClientError, OSError
 
@@ -21,9 +22,7 @@ def open_session(
     # aiohttp has loaded the system's authorities already, which takes a while.
     checked = trust_store.client_context() if trust_store.private else True
     return aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(
-            limit=0, ttl_dns_cache=1, ssl=checked, force_close=not is_reused
-        ),
+        connector=Connector(limit=0, ttl_dns_cache=1, ssl=checked, force_close=not is_reused),
         timeout=timeout,
         cookie_jar=aiohttp.DummyCookieJar(),
         requote_redirect_url=False,

@@ -6,84 +6,55 @@ ResponseWriter instead. The protocol also bounds a request's head, and declines 
 """
 
 import asyncio
-import logging
-from collections.abc import Callable, Coroutine, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from cdn_core.http_caching.errors import HttpError
+from cdn_core.web.admission import Admission
+from cdn_core.web.exchange import AdmittedExchange, Exchange, Handler, Work, has_ticket
+from cdn_core.web.head_limits import MAX_HEAD_BYTES, MAX_INNER_HEAD_BYTES
 from cdn_core.web.request import Request
 from cdn_core.web.response_writer import ResponseWriter, Timeouts
 
-log = logging.getLogger(__name__)
-
-MAX_HEAD_BYTES = 64 * 1024
-MAX_CONNECTIONS = 50_000
-
-Work = Coroutine[Any, Any, None]
-Handler = Callable[[Request, ResponseWriter], Work | None]
-"""It answers at once, or returns a coroutine that will. Either may raise HttpError."""
+__all__ = ["Connection", "Handler", "SiteConnection", "Work"]
 
 _MAX_BODY_BYTES = 8 * MAX_HEAD_BYTES
 """The largest body is a lookup, which holds a viewer's head as JSON."""
 _BUSY = object()
+_LINGER_SECONDS = 2
+"""How long the rest of a refused head is read. Closing sooner might destroy the refusal."""
+_HEAD_TOO_LARGE = 431, f"the request head is over {MAX_HEAD_BYTES} bytes"
 
 
-class Exchange(ResponseWriter):
-    """A request and its response, in the place of uvicorn's request cycle on a connection."""
-
-    request: Request
-    handler: Handler
-    # uvicorn sets these on its cycle when the client leaves. The connection cancels the delivery.
-    disconnected, message_event = False, asyncio.Event()
-
-    def begin(self) -> Work | None:
-        """Call the handler, and return the work that is left."""
-        try:
-            work = self.handler(self.request, self)
-        except Exception as error:
-            self._fail(error)
-            return None
-        return work and self._complete(work)
-
-    async def run_asgi(self, app: object) -> None:
-        """uvicorn calls this when the turn of a pipelined request has come."""
-        if work := self.begin():
-            await work
-
-    async def _complete(self, work: Work) -> None:
-        try:
-            await work
-        except Exception as error:
-            self._fail(error)
-        finally:
-            if not self.response_complete:
-                self.cut_short()
-
-    def _fail(self, error: Exception) -> None:
-        if not isinstance(error, HttpError | ConnectionError):
-            log.error("a request failed", exc_info=error)
-        if not self.response_started:
-            self.refuse(error if isinstance(error, HttpError) else HttpError(500, "internal error"))
+def _refuse_head(request: Request, writer: ResponseWriter) -> None:
+    raise HttpError(*_HEAD_TOO_LARGE)
 
 
 class Connection(HttpToolsProtocol):
     handlers: tuple[tuple[bytes, Handler], ...] = ()
-    timeouts = Timeouts()
+    timeouts, admission = Timeouts(), Admission()
 
-    _is_in_head, _head_bytes, _body = True, 0, b""
+    _is_in_head, _body = True, b""
+    _head_bytes = _received_of_head = 0
+    """The size of the fields that have been parsed, and of the reads that have ended no head."""
+    _is_refused = False
+    _idle_after: object = _BUSY
     _handler: Handler | None = None
     _idle_check: asyncio.TimerHandle
     _is_declined = False
     """Whether the request that is being parsed offers a protocol that is not spoken here."""
 
     @classmethod
-    def serving(cls, handlers: Mapping[str, Handler], timeouts: Timeouts) -> type["Connection"]:
+    def serving(
+        cls, handlers: Mapping[str, Handler], timeouts: Timeouts, admission: Admission | None = None
+    ) -> type["Connection"]:
         """The protocol for a service with these handlers, by the beginnings of their paths."""
         table = tuple((prefix.encode(), handler) for prefix, handler in handlers.items())
-        return type(cls.__name__, (cls,), {"handlers": table, "timeouts": timeouts})
+        own = {"handlers": table, "timeouts": timeouts, "admission": admission or Admission()}
+        return type(cls.__name__, (cls,), own)
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -109,10 +80,10 @@ class Connection(HttpToolsProtocol):
             self._unfinished[0].wake()
 
     def data_received(self, data: bytes) -> None:
+        if self._is_refused:
+            return
         if self._is_in_head:
-            self._head_bytes += len(data)
-            if self._head_bytes > MAX_HEAD_BYTES and b"\r\n\r\n" not in data[:MAX_HEAD_BYTES]:
-                return self.send_400_response(f"the request head is over {MAX_HEAD_BYTES} bytes")
+            self._received_of_head += len(data)
         try:
             self.parser.feed_data(data)
         except httptools.HttpParserError:
@@ -120,21 +91,39 @@ class Connection(HttpToolsProtocol):
         except httptools.HttpParserUpgrade as upgrade:
             if self._is_declined:
                 self.data_received(self._start_over_without_offer() + data[upgrade.args[0] :])
-            elif self._should_upgrade():
+            elif self._handler is None and self._should_upgrade():
                 self._idle_check.cancel()
                 self.handle_websocket_upgrade()
-        return None
+        else:
+            if self._received_of_head > MAX_INNER_HEAD_BYTES:
+                self._refuse_endless_head()
+
+    def note_if_idle(self) -> None:
+        self._idle_after = _BUSY if self._is_busy() else self.cycle
+
+    def is_still_idle(self) -> bool:
+        """Whether nothing was under way at `note_if_idle`, and no request has come since."""
+        return self.cycle is self._idle_after and not self.transport.get_write_buffer_size()
+
+    @property
+    def expects_request(self) -> bool:
+        """Whether the client has sent no request yet, or is in the middle of one."""
+        return self.cycle is None or self._received_of_head > 0 or not self._is_in_head
 
     def on_message_begin(self) -> None:
-        self.url, self.headers = b"", []
+        self.url, self.headers, self._head_bytes = b"", [], 0
 
     def on_header(self, name: bytes, value: bytes) -> None:
         self.headers.append((name, value))
+        self._head_bytes += len(name) + len(value) + 4
 
     def on_headers_complete(self) -> None:
-        self._is_in_head, self._head_bytes, self._body = False, 0, b""
+        self._is_in_head, self._received_of_head, self._body = False, 0, b""
         if self.timeout_keep_alive_task:
             self._unset_keepalive_if_required()
+        if (size := self._head_bytes + len(self.url)) > MAX_HEAD_BYTES and size > self._most_head():
+            self._handler, self._is_declined = _refuse_head, False
+            return
         if self.url[:1] != b"/" or b"#" in self.url:
             url = httptools.parse_url(self.url)
             self.url = (url.path or b"/") + (b"?" + url.query if url.query else b"")
@@ -164,10 +153,12 @@ class Connection(HttpToolsProtocol):
         self._is_in_head, parser = True, self.parser
         if self._handler is None:
             return None if self._is_declined else super().on_message_complete()
-        method, is_modern = parser.get_method().decode(), parser.get_http_version() != "1.0"
-        exchange: Any = Exchange(self.transport, self.timeouts, self._on_exchange_complete)
+        method, is_modern = parser.get_method().decode(), parser.get_http_version() == "1.1"
+        exchange: Any = AdmittedExchange(self.transport, self.timeouts, self._on_exchange_complete)
+        exchange.admission, exchange.tasks = self.admission, self.tasks
         exchange.is_head, exchange.can_chunk = method == "HEAD", is_modern
-        exchange.keep_alive = is_modern and parser.should_keep_alive() and method != "CONNECT"
+        is_last = self.admission.is_crowded or parser.should_upgrade()
+        exchange.keep_alive = parser.should_keep_alive() and not is_last
         target, exchange.handler = self.url.decode("latin-1"), self._handler
         exchange.request = Request(method, target, self.headers, self._local_host, self._body)
         self._unfinished.append(exchange)
@@ -175,14 +166,32 @@ class Connection(HttpToolsProtocol):
         if self.pipeline or (earlier and not earlier.response_complete):
             self.flow.pause_reading()
             self.pipeline.appendleft((exchange, self.app))
-        elif work := exchange.begin():
-            self.tasks.add(task := self.loop.create_task(work))
-            task.add_done_callback(self.tasks.discard)
+        else:
+            exchange.apply()
         return None
+
+    def _most_head(self) -> int:
+        """A request that the cluster has added to may be larger than a viewer's own."""
+        is_inner = any(name.lower().startswith(b"x-edgecdn-") for name, _ in self.headers)
+        is_routed = has_ticket(self.url.decode("latin-1"))
+        return MAX_INNER_HEAD_BYTES if is_inner or is_routed else MAX_HEAD_BYTES
+
+    def _refuse_endless_head(self) -> None:
+        self._is_refused = True
+        if self._is_busy():
+            self.cycle.keep_alive = False
+            return
+        writer = ResponseWriter(self.transport, self.timeouts, lambda: None)
+        writer.refuse(HttpError(*_HEAD_TOO_LARGE, ("connection", "close")))
+        self._idle_check.cancel()
+        self._idle_check = self.loop.call_later(_LINGER_SECONDS, self.transport.close)
+
+    def _is_busy(self) -> bool:
+        return self.cycle is not None and not self.cycle.response_complete
 
     def _handler_for_head(self) -> Handler | None:
         """The handler of the request that is being parsed, or None if it has none."""
-        if not self.parser.should_upgrade() and len(self.connections) < MAX_CONNECTIONS:
+        if not self.parser.should_upgrade():
             for prefix, handler in self.handlers:
                 if self.url.startswith(prefix):
                     return handler
@@ -198,7 +207,7 @@ class Connection(HttpToolsProtocol):
 
     def _close_if_idle(self, last_seen: object) -> None:
         """One timer for the connection is cheaper than one for each request."""
-        is_busy = self.cycle is not None and not self.cycle.response_complete
+        is_busy = self._is_busy()
         if self.cycle is last_seen and not is_busy:
             return self.transport.close()
         seen = _BUSY if is_busy else self.cycle

@@ -7,6 +7,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 from starlette.responses import Response
 
+shed_requests = {"queue": 0, "waiting": 0}
+"""The requests that this process has refused as overload, by reason. Every service reports them."""
+
 
 def counter(name: str, meaning: str, value: float) -> Metric:
     return CounterMetricFamily(f"edgecdn_{name}", meaning, value=value)
@@ -39,7 +42,8 @@ class MetricsPage(Collector):
         ProcessCollector(registry=self._registry)
 
     def collect(self) -> Iterable[Metric]:
-        return self._read()
+        yield from self._read()
+        yield counters("shed_requests", "Requests refused as overload.", "reason", shed_requests)
 
     def render(self) -> Response:
         page = generate_latest(self._registry)

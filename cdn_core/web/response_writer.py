@@ -5,6 +5,9 @@ import contextlib
 import fcntl
 import functools
 import os
+import select
+import socket
+import struct
 import termios
 from collections.abc import Callable
 from email.utils import formatdate
@@ -15,6 +18,7 @@ from cdn_core import clock
 from cdn_core.http_caching.errors import HttpError
 from cdn_core.http_caching.fields import ANY_ORIGIN, Fields
 from cdn_core.storage.source import FileSlice, Piece
+from cdn_core.web.open_file_limit import spare_duplicate
 
 
 def render(status: int, fields: Fields) -> str:
@@ -31,6 +35,8 @@ _REDIRECT_FIELDS = ("content-length", "0"), _NO_STORE
 _REDIRECT = render(307, (*_REDIRECT_FIELDS, ANY_ORIGIN))
 _LOOKS_FOR_PROGRESS = 10
 """How often a blocked connection is looked at before its viewer counts as not reading."""
+_POLL_SECONDS = 0.02
+"""How often a full socket is tried again if no descriptor can be spared for watching it."""
 
 
 class Timeouts(NamedTuple):
@@ -50,6 +56,7 @@ class ResponseWriter:
     delivery: asyncio.Task[Any] | None = None
     """The task to cancel if the viewer leaves."""
     _unsent_head, _is_chunked, _is_socket_full = b"", False, False
+    _ends_by_closing = False
     _waiter: asyncio.Future[None] | None = None
 
     def __init__(
@@ -92,7 +99,7 @@ class ResponseWriter:
         """Prepare the head, which leaves together with the first piece of the body."""
         lines = render(status, fields)
         if not ("\ncontent-length:" in lines or status in (204, 304) or self.is_head):
-            self._is_chunked = self.can_chunk
+            self._is_chunked, self._ends_by_closing = self.can_chunk, not self.can_chunk
             self.keep_alive &= self.can_chunk
             lines += "\r\ntransfer-encoding: chunked" * self.can_chunk
         self._unsent_head, self.response_started = self._head(lines), True
@@ -125,7 +132,12 @@ class ResponseWriter:
 
     def cut_short(self, *, flush: bool = True) -> None:
         """Close the connection before the body is complete, which is how the viewer learns."""
-        if flush:
+        if self._ends_by_closing:
+            # An orderly close would tell an HTTP/1.0 client that it has the whole body.
+            if not self.is_gone and (own := self._transport.get_extra_info("socket")):
+                own.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            self._transport.abort()
+        elif flush:
             self._transport.close()
         else:
             self._transport.abort()
@@ -157,6 +169,8 @@ class ResponseWriter:
 
     def _head(self, lines: str) -> bytes:
         end = "\r\n\r\n" if self.keep_alive else "\r\nconnection: close\r\n\r\n"
+        if self.keep_alive and not self.can_chunk:  # HTTP/1.0 closes unless it is told otherwise.
+            end = "\r\nconnection: keep-alive\r\n\r\n"
         return f"{lines}{_date_line(int(clock.wall()))}{end}".encode("latin-1")
 
     def _send_file(self, piece: FileSlice) -> int:
@@ -176,7 +190,12 @@ class ResponseWriter:
             self.wake()
 
         # The loop lets nobody else watch a transport's own descriptor.
-        loop, twin = asyncio.get_running_loop(), os.dup(self._socket())
+        loop, twin = asyncio.get_running_loop(), spare_duplicate(self._socket())
+        if twin is None:
+            while not (self._waiter is None or self._waiter.done() or self._has_room()):
+                await asyncio.sleep(_POLL_SECONDS)
+            self._is_socket_full = not self._has_room()
+            return
         try:
             loop.add_writer(twin, on_room)
             assert self._waiter is not None
@@ -184,6 +203,11 @@ class ResponseWriter:
         finally:
             loop.remove_writer(twin)
             os.close(twin)
+
+    def _has_room(self) -> bool:
+        poll = select.poll()
+        poll.register(self._socket(), select.POLLOUT)
+        return bool(poll.poll(0))
 
     def _backlog(self) -> tuple[int, bytes]:
         """A value that changes whenever the viewer takes bytes."""
@@ -193,9 +217,9 @@ class ResponseWriter:
         return self._transport.get_write_buffer_size(), in_kernel
 
     def _socket(self) -> int:
-        if self.is_gone or (socket := self._transport.get_extra_info("socket")) is None:
+        if self.is_gone or (own := self._transport.get_extra_info("socket")) is None:
             raise ConnectionResetError  # The descriptor may be another connection's by now.
-        number: int = socket.fileno()
+        number: int = own.fileno()
         return number
 
 

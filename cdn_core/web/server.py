@@ -17,9 +17,12 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from cdn_core.protocol.edge_link import MAX_FRAME_BYTES
 from cdn_core.tasks import race
 from cdn_core.web import trust_store
+from cdn_core.web.acceptor import Acceptor, Port
 from cdn_core.web.addresses import Listener
-from cdn_core.web.connection import MAX_CONNECTIONS, Connection, Handler, SiteConnection
-from cdn_core.web.open_file_limit import raise_file_limit
+from cdn_core.web.admission import Admission
+from cdn_core.web.asgi_admission import with_admission
+from cdn_core.web.connection import Connection, Handler, SiteConnection
+from cdn_core.web.open_file_limit import raise_file_limit, warn_if_low
 from cdn_core.web.response_writer import Timeouts
 
 DRAIN_SECONDS = 3600
@@ -56,19 +59,23 @@ def serve(
 ) -> None:
     """`site` is a second port, on which every request goes to one handler whatever its path."""
     raise_file_limit()
+    warn_if_low()
     gc.freeze()  # Full collections would walk every imported module, and delay releases.
     gc.set_threshold(_YOUNG_OBJECTS)
-    connection = Connection.serving(service.handlers, timeouts)
+    admission = Admission()
+    connection = Connection.serving(service.handlers, timeouts, admission)
     ports = [(listener, connection)]
     if site:
-        ports.append((site[0], SiteConnection.serving({"": site[1]}, timeouts)))
+        ports.append((site[0], SiteConnection.serving({"": site[1]}, timeouts, admission)))
     if hasattr(socket, "TCP_USER_TIMEOUT"):
         # Otherwise the end of a body, once the kernel has it, would wait for its viewer for ever.
         limit_ms = round(1000 * (timeouts.idle_seconds + timeouts.stall_seconds))
         for each, _ in ports:
             each.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, limit_ms)
-    config = uvicorn_config(_with_forwarded_scheme(app), connection, links)
-    uvloop.run(_serve(config, service, ports))
+    config = uvicorn_config(
+        with_admission(_with_forwarded_scheme(app), admission), connection, links
+    )
+    uvloop.run(_serve(config, service, ports, admission))
 
 
 def uvicorn_config(
@@ -85,7 +92,6 @@ def uvicorn_config(
         proxy_headers=False,
         server_header=False,
         backlog=4096,
-        limit_concurrency=MAX_CONNECTIONS,
         timeout_keep_alive=75,
         timeout_graceful_shutdown=DRAIN_SECONDS,
         ws_max_size=MAX_FRAME_BYTES,
@@ -107,16 +113,27 @@ def _with_forwarded_scheme(app: ASGIApp) -> ASGIApp:
     return forwarded
 
 
-async def _serve(config: uvicorn.Config, service: Service, ports: list[_Port]) -> None:
-    server, stop = _Server(config, ports), asyncio.Event()
+async def _serve(
+    config: uvicorn.Config, service: Service, ports: list[_Port], admission: Admission
+) -> None:
+    server, stop = _Server(config), asyncio.Event()
 
     def on_signal() -> None:
         server.force_exit = stop.is_set()
         stop.set()
 
-    async def drain_when_told() -> None:
+    async def until_drained() -> None:
         await stop.wait()
         await service.drain()
+
+    async def accept_until_drained() -> None:
+        config.load()
+        state = server.server_state
+        protocols: list[Port] = [
+            (listener, functools.partial(connection, config, state, {}))
+            for listener, connection in ports
+        ]
+        await race(Acceptor(state.connections, admission).run(protocols), until_drained())
         server.should_exit = True
         await asyncio.Future()
 
@@ -125,26 +142,11 @@ async def _serve(config: uvicorn.Config, service: Service, ports: list[_Port]) -
     renewals = [trust_store.keep_current(trust_store.private)] if trust_store.private else []
     certificates = {id(each.certificate): each.certificate for each, _ in ports}
     renewals += [each.keep_current() for each in certificates.values() if each]
-    await race(server.serve(), service.run(), drain_when_told(), *renewals)
+    await race(accept_until_drained(), server.serve([]), service.run(), *renewals)
 
 
 class _Server(uvicorn.Server):
-    """uvicorn's server, with a protocol and a certificate for each port."""
-
-    def __init__(self, config: uvicorn.Config, ports: list[_Port]) -> None:
-        super().__init__(config)
-        self._ports = ports
-
-    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
-        await super().startup([])
-        for listener, connection in self._ports:
-            server = await asyncio.get_running_loop().create_server(
-                functools.partial(connection, self.config, self.server_state, {}),
-                sock=listener.socket,
-                ssl=listener.certificate.context if listener.certificate else None,
-                backlog=self.config.backlog,
-            )
-            self.servers.append(server)
+    """uvicorn's server, without its sockets and its signal handlers."""
 
     @contextlib.contextmanager
     def capture_signals(self) -> Iterator[None]:

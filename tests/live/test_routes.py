@@ -168,8 +168,8 @@ def test_pipelined_requests_are_answered_in_order_by_either_path(cluster):
 def test_request_sizes_are_bounded(cluster):
     assert cluster.put_policy(eviction="x" * 70_000).status_code == 413
     with socket.create_connection(("127.0.0.1", cluster.port)) as connection:
-        connection.sendall(b"GET /content/0 HTTP/1.1\r\nX-Long: " + b"x" * 66_000)
-        assert connection.recv(100).startswith(b"HTTP/1.1 400")
+        connection.sendall(b"GET /content/0 HTTP/1.1\r\nX-Long: " + b"x" * 100_000)
+        assert connection.recv(100).startswith(b"HTTP/1.1 431")
 
 
 def test_head_works_wherever_get_does(cluster):

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import aiohttp
 
 from cdn_core.http_caching.fields import Fields
-from cdn_core.web.connection import Exchange, Handler
+from cdn_core.web.exchange import Exchange, Handler
 from cdn_core.web.request import Request
 from cdn_core.web.response_writer import ResponseWriter, Timeouts
 from tests.schedules.links import EdgeSocket, Link

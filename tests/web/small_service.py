@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+import resource
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 from starlette.applications import Starlette
@@ -13,6 +15,7 @@ from starlette.routing import Route
 
 from cdn_core.web.addresses import listen
 from cdn_core.web.certificate import Certificate
+from cdn_core.web.metrics import MetricsPage
 from cdn_core.web.response_writer import Timeouts
 from cdn_core.web.server import serve
 from tests.ports import free_port
@@ -25,7 +28,29 @@ def reply(writer, body):
 class SmallService:
     def __init__(self):
         self.handlers = {"/content/": lambda request, writer: reply(writer, b"content")}
+        self.handlers |= {"/dear/": self.dear, "/held/": self.held, "/release": self.release}
+        self.handlers["/unsized/"] = self.unsized
+        self.is_released = asyncio.Event()
         self.is_draining = asyncio.Event()
+
+    def dear(self, request, writer):
+        """Keep the event loop busy for as many milliseconds as the path says."""
+        time.sleep(int(request.target.split("/")[2]) / 1000)
+        reply(writer, b"dear")
+
+    async def held(self, request, writer):
+        await self.is_released.wait()
+        reply(writer, b"held")
+
+    def release(self, request, writer):
+        self.is_released.set()
+        reply(writer, b"released")
+
+    async def unsized(self, request, writer):
+        writer.start(200, [])
+        writer.write(b"unsized")
+        if request.target.endswith("whole"):
+            writer.finish()
 
     def site(self, request, writer):
         if request.target == "/until-drained":
@@ -49,7 +74,9 @@ class SmallService:
 
 def main(port, site_port, site_certificate=None):
     service = SmallService()
-    app = Starlette(routes=[Route("/healthz", lambda request: PlainTextResponse("alive"))])
+    metrics = MetricsPage(list)
+    routes = [Route("/healthz", lambda request: PlainTextResponse("alive"))]
+    app = Starlette(routes=[*routes, Route("/metrics", lambda request: metrics.render())])
     certificate = site_certificate and Certificate(Path(site_certificate), None)
     site = listen("127.0.0.1", int(site_port), certificate=certificate), service.site
     serve(app, service, listen("127.0.0.1", int(port)), Timeouts(), site=site)
@@ -59,13 +86,18 @@ def connect(port):
     return socket.create_connection(("127.0.0.1", port), timeout=20)
 
 
+def limited_to(open_files):
+    """A `preexec_fn` that sets the hard limit, which a service cannot raise."""
+    return lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (open_files, open_files))
+
+
 @contextlib.contextmanager
-def running(*arguments):
+def running(*arguments, **options):
     from tests.clusters import ask, wait_for
 
     ports = free_port(), free_port()
     command = [sys.executable, "-m", __name__, *map(str, (*ports, *arguments))]
-    with subprocess.Popen(command, cwd=Path(__file__).parents[2]) as process:
+    with subprocess.Popen(command, cwd=Path(__file__).parents[2], **options) as process:
         try:
             process.port, process.site_port = ports
             wait_for(lambda: ask(process.port, "/healthz"))
