@@ -3,111 +3,86 @@
 Redis has the entries that an edge stores, because a replica is useless without its entry.
 """
 
-import contextlib
-from collections import OrderedDict
-from collections.abc import Mapping
-from dataclasses import dataclass
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import ValidationError
 
 from cdn_core import clock
 from cdn_core.engine import Engine
-from cdn_core.http_caching.cache_keys import spelled_key, split_key
-from cdn_core.http_caching.fields import value_of
-from cdn_core.protocol.contents import Content
 from cdn_core.protocol.data_center_link import Purge, StoredResponse
-from cdn_core.protocol.packed_headers import unpack
 from coordinator.catalog.catalog import Entry
+from coordinator.catalog.entry_cache import EntryCache, Selection
+from coordinator.catalog.numbering import Numbering
+from coordinator.catalog.packed_entries import CachedEntry, new_entry, pack_response
+from coordinator.catalog.replacement import Replacement
 from coordinator.state.changes import Changes
+from coordinator.state.pages import Pages, read_once
 from coordinator.state.version_record import VersionRecord
 
-_UNSTORED_SHARE = 0.1
-"""A policy learns from contents that are not stored, so they are left this share of the table."""
-
-
-@dataclass(eq=False, slots=True, kw_only=True)
-class CachedEntry(Entry):
-    response: StoredResponse
-    checked_at: float
-    """When the origin was last asked, by the wall clock, which outlasts a restart."""
-    routed_at: float = 0.0
-
-    @property
-    def current_age(self) -> float:
-        return self.response.age + max(clock.wall() - self.checked_at, 0)
+__all__ = ["CachedEntry", "VersionTable"]
 
 
 class VersionTable:
     def __init__(
-        self, engine: Engine, version: str, is_sized: bool, saved: Mapping[str, str]
+        self, engine: Engine, version: str, is_sized: bool, saved: Mapping[str, str] | Pages[str]
     ) -> None:
-        self.by_id: dict[str, CachedEntry] = {}
-        self.by_number: list[CachedEntry] = []
         self._engine, self._version, self._is_sized = engine, version, is_sized
-        self._keys_with_query: dict[str, set[str]] = {}
-        """By path, so that purging a path need not read the whole table."""
-        self._free: list[int] = []
-        self._stored, self._unstored = OrderedDict[str, None](), OrderedDict[str, None]()
-        """Each has the key that was least recently asked for first."""
-        self._unsaved: dict[str, None] = {}
-        self._dropped, self._must_clear = set(saved), False
+        self._entries, self._replacement = EntryCache(engine.contents), Replacement(engine.contents)
+        self._records, self._used_at = self._entries.records, self._replacement.used_at
+        self.by_id: Mapping[str, CachedEntry] = _ById(self, self._entries)
+        self.by_number: Sequence[CachedEntry] = _ByNumber(self._entries)
+        self._unsaved: dict[int, None] = {}
+        self._to_rewrite = np.zeros(0, np.int64)
+        self._dropped, self._must_clear = set[str](), False
         self._forgotten: list[str] = []
         self._sizes_learnt = 0
-        for key, text in saved.items():
-            with contextlib.suppress(ValidationError):
-                record = VersionRecord.model_validate_json(text)
-                if record.catalog_version == version and not self.is_full:
-                    self.add(key, record.edition, record.checked_at)
-                    self._stored[key] = self._unstored.pop(key)
-                    self._dropped.remove(key)
+        self._restore(saved)
 
     @property
     def is_full(self) -> bool:
-        return len(self.by_id) >= self._engine.contents
+        return len(self._records) >= self._engine.contents
 
     def use(self, entry: CachedEntry, age: float) -> CachedEntry:
         """Note that a request for this entry is about to be answered."""
-        key = entry.content.id
-        (self._stored if key in self._stored else self._unstored).move_to_end(key)
-        entry.age, entry.routed_at = int(age), clock.monotonic()
+        if not entry.is_repeated and entry.routed_at and self._is_current(entry):
+            entry.is_repeated = True
+            self._replacement.note_repeated(entry.number)
+        entry.age = int(age)
+        entry.routed_at = self._used_at[entry.number] = clock.monotonic()
         return entry
 
     def least_wanted(self) -> CachedEntry:
-        is_crowded = len(self._unstored) < _UNSTORED_SHARE * self._engine.contents
-        return self.by_id[next(iter(self._stored if is_crowded else self._unstored))]
+        return self._entries.at(self._replacement.least_wanted())
 
-    def covered_by(self, purge: Purge) -> list[CachedEntry]:
-        if purge.prefixes:
-            return [entry for key, entry in self.by_id.items() if purge.covers(key)]
-        keys = purge.keys.union(*(self._keys_with_query.get(path, ()) for path in purge.keys))
-        return [self.by_id[key] for key in sorted(keys) if key in self.by_id]
+    def covered_by(self, purge: Purge) -> Selection:
+        """Return the entries whose keys the purge covers, without asking it about each key."""
+        records = self._records
+        named = [number for key in purge.keys if (number := records.find(key)) is not None]
+        prefixed = records.starting_with(Purge(ids=purge.prefixes).keys)
+        is_covered = np.zeros(records.end, np.bool_)
+        found = itertools.chain(named, records.with_query_on(purge.keys), prefixed)
+        is_covered[np.fromiter(found, np.int64)] = True
+        return Selection(self._entries, np.flatnonzero(is_covered))
 
     def add(self, key: str, response: StoredResponse, checked_at: float) -> CachedEntry:
         """A new version inherits the number and the demand of the last, which no edge may hold."""
-        if earlier := self.by_id.get(key):
-            number = earlier.number
-            self._unlist(key)
+        is_known = self._records.find(key) is not None
+        self._entries.put(entry := new_entry(key, -1, response, checked_at))
+        if is_known:
+            self._note_stored(entry.number, False)
+            self._replacement.note_repeated(entry.number)
         else:
-            number = self._free.pop() if self._free else len(self.by_number)
-        size, kind = response.size, value_of(unpack(response.head), "content-type") or ""
-        entry = CachedEntry(
-            Content(id=key, size=size, digest=response.digest, type=kind, edition=response.version),
-            spelled_key(key),
-            number,
-            packed_headers=response.head,
-            response=response,
-            checked_at=checked_at,
-        )
-        self.by_number[number : number + 1] = [entry]
-        self.by_id[key], self._unstored[key] = entry, None
-        if "?" in key:
-            self._keys_with_query.setdefault(split_key(key)[0], set()).add(key)
+            self._replacement.add(entry.number, key)
         if self._is_sized:
-            self._engine.define(number, size)
+            self._engine.define(entry.number, response.size)
             self._sizes_learnt += 1
-            if 8 * self._sizes_learnt >= len(self.by_id):
+            if 8 * self._sizes_learnt >= len(self._records):
                 self._sizes_learnt = 0
-                self._engine.reconsider_sizes(len(self.by_number))
+                self._engine.reconsider_sizes(self._records.end)
         return entry
 
     def revise(self, entry: CachedEntry, response: StoredResponse, checked_at: float) -> None:
@@ -115,51 +90,128 @@ class VersionTable:
         entry.response, entry.checked_at, entry.packed_headers = response, checked_at, response.head
         if response.digest != entry.content.digest:
             entry.content = entry.content.model_copy(update={"digest": response.digest})
-        if entry.content.id in self._stored:
-            self._unsaved[entry.content.id] = None
+        if self._replacement.is_stored(entry.number):
+            self._unsaved[entry.number] = None
 
     def remove(self, entry: CachedEntry) -> None:
-        """No edge may hold the entry."""
-        self._unlist(key := entry.content.id)
-        del self.by_id[key]
-        if "?" in key:
-            self._keys_with_query[path := split_key(key)[0]].remove(key)
-            if not self._keys_with_query[path]:
-                del self._keys_with_query[path]
+        """The entry must be current, and no edge may hold it."""
+        self._note_stored(entry.number, False)
+        self._replacement.remove(entry.number, entry.content.id)
+        self._entries.remove(entry)
         self._engine.forget(entry.number)
-        self._free.append(entry.number)
-        self._forgotten.append(key)
+        self._forgotten.append(entry.content.id)
 
     def note_replicas(self, entry: Entry) -> None:
-        if self.by_id.get(key := entry.content.id) is not entry:
-            return
-        is_held = self._engine.column("claims")[entry.number] > 0
-        if is_held and key in self._unstored:
-            self._stored[key] = self._unsaved[key] = self._unstored.pop(key)
-        elif not is_held and key in self._stored:
-            self._unlist(key)
-            self._unstored[key] = None
+        if self._is_current(entry):
+            self._note_stored(entry.number, bool(self._engine.column("claims")[entry.number] > 0))
+
+    def note_held(self, numbers: NDArray[np.int32]) -> None:
+        """Note that an edge holds each of these contents."""
+        for number in self._replacement.unstored_among(numbers).tolist():
+            self._note_stored(number, True)
 
     def add_changes(self, changes: Changes, most: int) -> None:
         changes.clears_contents, self._must_clear = self._must_clear, False
         changes.dropped_contents, self._dropped = list(self._dropped), set()
         changes.retired += self._forgotten
         self._forgotten = []
-        for _ in range(min(most, len(self._unsaved))):
-            entry = self.by_id[key := self._unsaved.popitem()[0]]
-            if entry.response.digest:
-                changes.contents[key] = VersionRecord(
-                    catalog_version=self._version,
-                    edition=entry.response,
-                    checked_at=entry.checked_at,
+        numbers = [self._unsaved.popitem()[0] for _ in range(min(most, len(self._unsaved)))]
+        owed, self._to_rewrite = np.split(self._to_rewrite, [most - len(numbers)])
+        for number in filter(self._replacement.is_stored, numbers + owed.tolist()):
+            response, checked_at = self._entries.response_at(number)
+            if response.digest:
+                changes.contents[self._records.key(number)] = VersionRecord(
+                    catalog_version=self._version, edition=response, checked_at=checked_at
                 ).model_dump_json()
 
     def start_over(self) -> None:
-        self._must_clear, self._unsaved = True, dict.fromkeys(self._stored)
+        self._must_clear, self._to_rewrite = True, self._replacement.stored()
 
-    def _unlist(self, key: str) -> None:
-        self._unstored.pop(key, None)
-        if key in self._stored:
-            del self._stored[key]
-            self._unsaved.pop(key, None)
-            self._dropped.add(key)
+    def _restore(self, saved: Mapping[str, str] | Pages[str]) -> None:
+        records, sizes = self._records, self._engine.column("size")
+        for key, text in read_once(saved):
+            if records.find(key) is not None:
+                continue
+            try:
+                record = VersionRecord.model_validate_json(text)
+            except ValidationError:
+                record = None
+            if record is None or record.catalog_version != self._version or self.is_full:
+                self._dropped.add(key)
+                continue
+            number = records.add(key, pack_response(record.edition, record.checked_at))
+            if self._is_sized:
+                sizes[number] = max(record.edition.size, 1)
+        self._replacement.restore(records.end)
+        if self._is_sized:
+            self._engine.reconsider_sizes(records.end)
+
+    def _is_current(self, entry: Entry) -> bool:
+        return self._entries.objects.get(entry.content.id) is entry
+
+    def _note_stored(self, number: int, is_stored: bool) -> None:
+        if is_stored == self._replacement.is_stored(number):
+            return
+        self._replacement.note_stored(number, is_stored)
+        if is_stored:
+            self._unsaved[number] = None
+        else:
+            self._unsaved.pop(number, None)
+            self._dropped.add(self._records.key(number))
+
+
+class _ById(Mapping[str, CachedEntry], Numbering):
+    """The entries by their keys, in the order of their numbers."""
+
+    def __init__(self, table: VersionTable, entries: EntryCache) -> None:
+        self._table, self._entries = table, entries
+        self._objects, self._records = entries.objects, entries.records
+
+    def get(self, key: str, default: Any = None, /) -> Any:
+        if (entry := self._objects.get(key)) is not None:
+            return entry
+        number = self._records.find(key)
+        return default if number is None else self._entries.at(number)
+
+    def __getitem__(self, key: str) -> CachedEntry:
+        entry: CachedEntry | None = self.get(key)
+        if entry is None:
+            raise KeyError(key)
+        return entry
+
+    def __contains__(self, key: object) -> bool:
+        return isinstance(key, str) and self._records.find(key) is not None
+
+    def __iter__(self) -> Iterator[str]:
+        return self._records.keys()
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def number_of(self, content_id: str) -> int | None:
+        return self._records.find(content_id)
+
+    def routable_number(self, content_id: str, version: str) -> int | None:
+        return self._entries.routable_number(content_id, version)
+
+    def id_of(self, number: int) -> str:
+        return self._records.key(number)
+
+    def is_in_use(self, number: int) -> bool:
+        return self._records.is_in_use(number)
+
+    def note_held(self, numbers: NDArray[np.int32]) -> None:
+        self._table.note_held(numbers)
+
+
+class _ByNumber(Sequence[CachedEntry]):
+    def __init__(self, entries: EntryCache) -> None:
+        self._entries = entries
+
+    def __getitem__(self, index: Any) -> Any:
+        numbers = range(len(self))[index]
+        at = self._entries.at
+        return at(numbers) if isinstance(numbers, int) else [at(number) for number in numbers]
+
+    def __len__(self) -> int:
+        return self._entries.records.end

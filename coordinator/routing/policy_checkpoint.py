@@ -1,6 +1,8 @@
 """Saving what the policy has learnt to Redis, and restoring it. Rows are keyed by content id."""
 
+import io
 import logging
+from array import array
 from binascii import a2b_base64, b2a_base64
 from collections.abc import Collection
 
@@ -10,7 +12,9 @@ from numpy.typing import NDArray
 from cdn_core.engine import Engine
 from cdn_core.engine.checkpoint import Checkpoint
 from coordinator.catalog.catalog import Catalog
+from coordinator.catalog.numbering import numbering_of
 from coordinator.state.changes import Changes, Snapshot
+from coordinator.state.pages import read_once
 
 log = logging.getLogger(__name__)
 
@@ -27,20 +31,26 @@ class PolicyCheckpoint:
     def restore(self, saved: Snapshot) -> None:
         """Call this once the policy is in the engine. Another policy's checkpoint is dropped."""
         self._begin()
-        checkpoint, by_id, rows = self._checkpoint, self._catalog.by_id, saved.checkpoint_rows
+        checkpoint, rows = self._checkpoint, saved.checkpoint_rows
         saved_format, _, rest = saved.checkpoint.partition(" ")
         saved.checkpoint, saved.checkpoint_rows = "", {}  # They are large, and needed only once.
         if not checkpoint.format or saved_format != checkpoint.format:
             return
-        names = [name for name in rows if name in by_id]
-        numbers = np.fromiter((by_id[name].number for name in names), np.int64, len(names))
+        number_of = numbering_of(self._catalog).number_of
+        numbers, packed, unknown = array("q"), io.BytesIO(), list[str]()
         try:
-            packed = b"".join(a2b_base64(rows[name]) for name in names)
-            checkpoint.restore(self._engine.state, a2b_base64(rest), numbers, packed)
+            for name, row in read_once(rows):
+                if (number := number_of(name)) is None:
+                    unknown.append(name)
+                else:
+                    numbers.append(number)
+                    packed.write(a2b_base64(row))
+            contents = np.frombuffer(numbers, np.int64)
+            checkpoint.restore(self._engine.state, a2b_base64(rest), contents, packed.getvalue())
         except ValueError as error:
             log.warning("what the policy had learnt is damaged", extra={"why": str(error)})
             return
-        self._unknown = [name for name in rows if name not in by_id]
+        self._unknown = unknown
         self._must_clear, self._has_begun = False, True
 
     def start_over(self, *, clear: bool) -> None:
@@ -80,14 +90,13 @@ class PolicyCheckpoint:
         self._swept, self._must_clear, self._has_begun = 0, True, False
 
     def _encoded(self, numbers: NDArray[np.int64]) -> tuple[str, dict[str, str]]:
-        checkpoint, by_number = self._checkpoint, self._catalog.by_number
+        checkpoint, numbering = self._checkpoint, numbering_of(self._catalog)
         rows = checkpoint.rows(numbers)
         is_used = rows.any(axis=1)
-        entries = (by_number[number] for number in numbers[is_used].tolist())
         return f"{checkpoint.format} {_text(checkpoint.rest())}", {
-            entry.content.id: _text(row)
-            for entry, row in zip(entries, rows[is_used], strict=True)
-            if self._catalog.is_current(entry)
+            numbering.id_of(number): _text(row)
+            for number, row in zip(numbers[is_used].tolist(), rows[is_used], strict=True)
+            if numbering.is_in_use(number)
         }
 
 

@@ -1,14 +1,18 @@
 """The changes that Redis lacks. A save's cost depends on these, and not on the state's size."""
 
+from dataclasses import dataclass, field
+
 import numpy as np
 from numpy.typing import NDArray
 
 from cdn_core import clock
 from cdn_core.engine import Engine
 from coordinator.catalog.catalog import Catalog, Entry
+from coordinator.catalog.numbering import numbering_of
 from coordinator.routing.fleet import RemoteServer
 from coordinator.routing.policy_checkpoint import PolicyCheckpoint
 from coordinator.state.changes import Changes, Snapshot
+from coordinator.state.pages import read_once
 
 _ITEMS_PER_SAVE = 5000
 """A full rewrite is spread over saves of so many items. Larger saves would delay viewers."""
@@ -19,6 +23,16 @@ _CHECKPOINT_SECONDS, _FEW_ROWS = 1.0, 500
 """While requests keep changing the same few rows of the checkpoint, they are saved this seldom."""
 _REMEMBER_SECONDS = 600
 """How long an absent server's class and inventory are kept, to be put back if it returns."""
+
+
+@dataclass
+class _Rewrite:
+    """A server's inventory that is being written anew. Each save names only its own share of it."""
+
+    server: str
+    unwritten: NDArray[np.int32]
+    changed: set[int] = field(default_factory=set)
+    """The contents that have come or gone since, and that are saved as changes instead."""
 
 
 class UnsavedChanges:
@@ -32,6 +46,7 @@ class UnsavedChanges:
         self._absent_since: dict[str, float] = {}
         self._recorded: set[RemoteServer] = set()
         self._to_rewrite: dict[RemoteServer, None] = {}
+        self._rewrite: _Rewrite | None = None
         self._replicas: dict[str, dict[str, bool]] = {}
         self._new_classes: dict[str, str] = {}
         self._unwritten: NDArray[np.int64] = np.zeros(0, np.int64)
@@ -43,15 +58,18 @@ class UnsavedChanges:
 
     def restore(self, saved: Snapshot) -> None:
         """Take up the servers' classes, and give the engine back the losses that were saved."""
-        engine, catalog = self._engine, self._catalog
+        engine, number_of = self._engine, numbering_of(self._catalog).number_of
         self.classes.update(saved.classes)
         self._absent_since = dict.fromkeys(self.classes, clock.monotonic())
         lost_at, losses = engine.column("lost_at"), engine.column("losses")
-        for name, stamp in saved.lrl.items():
-            if entry := catalog.by_id.get(name):
-                lost_at[entry.number], losses[entry.number] = stamp, saved.losses.get(name, 0)
-            else:
+        for name, stamp in read_once(saved.lrl):
+            if (number := number_of(name)) is None:
                 self._retired.append(name)
+            else:
+                lost_at[number] = stamp
+        for name, count in read_once(saved.losses):
+            if (number := number_of(name)) is not None:
+                losses[number] = count
         self._saved_up_to = engine.last_loss = max(int(lost_at.max()), 0)
 
     def arrive(self, server: RemoteServer) -> None:
@@ -70,6 +88,8 @@ class UnsavedChanges:
 
     def note(self, server: RemoteServer, entry: Entry, *, is_stored: bool) -> None:
         self._replicas.setdefault(server.name, {})[entry.content.id] = is_stored
+        if self._rewrite and self._rewrite.server == server.name:
+            self._rewrite.changed.add(entry.number)
         self._catalog.note_replicas([entry])
 
     def start_over(self) -> None:
@@ -116,28 +136,37 @@ class UnsavedChanges:
         contents = np.concatenate([touched[lost_at[touched] > self._saved_up_to], owed])
         self.touched.clear()
         self._saved_up_to = self._engine.last_loss
-        by_number, is_current = self._catalog.by_number, self._catalog.is_current
-        contents = contents[[is_current(by_number[c]) for c in contents.tolist()]]
-        names = [self._catalog.id_of(c) for c in contents.tolist()]
+        numbering = numbering_of(self._catalog)
+        contents = contents[[numbering.is_in_use(c) for c in contents.tolist()]]
+        names = [numbering.id_of(c) for c in contents.tolist()]
         changes.lrl = dict(zip(names, lost_at[contents].tolist(), strict=True))
         changes.losses = dict(zip(names, losses[contents].tolist(), strict=True))
 
     def _take_replicas(self, changes: Changes) -> None:
-        left = _ITEMS_PER_SAVE
-        while left > 0 and (self._replicas or self._to_rewrite):
-            if not self._replicas:
-                server, _ = self._to_rewrite.popitem()
-                held = map(self._catalog.id_of, self._engine.inventory(server.id))
-                changes.cleared.append(server.name)
-                changes.replicas.pop(server.name, None)
-                self._replicas[server.name] = dict.fromkeys(held, True)
-                left -= _ITEMS_PER_SERVER
+        left, numbering = _ITEMS_PER_SAVE, numbering_of(self._catalog)
+        while left > 0 and self._replicas:
             name, pending = self._replicas.popitem()
-            taken = [pending.popitem() for _ in range(min(max(left, 0), len(pending)))]
+            taken = [pending.popitem() for _ in range(min(left, len(pending)))]
             changes.replicas[name] = dict(taken)
             left -= len(taken)
             if pending:
                 self._replicas[name] = pending
+        while left > 0 and (rewrite := self._rewrite or self._begin_rewrite(changes)):
+            left -= _ITEMS_PER_SERVER
+            share, rewrite.unwritten = np.split(rewrite.unwritten, [max(left, 0)])
+            held = (c for c in share.tolist() if c not in rewrite.changed)
+            names = dict.fromkeys(map(numbering.id_of, held), True)
+            changes.replicas.setdefault(rewrite.server, {}).update(names)
+            left -= len(share)
+            self._rewrite = rewrite if len(rewrite.unwritten) else None
+
+    def _begin_rewrite(self, changes: Changes) -> _Rewrite | None:
+        if not self._to_rewrite:
+            return None
+        server, _ = self._to_rewrite.popitem()
+        changes.cleared.append(server.name)
+        changes.replicas.pop(server.name, None)
+        return _Rewrite(server.name, np.array(self._engine.inventory(server.id), np.int32))
 
     def _forget_absentees(self) -> list[str]:
         forgotten, horizon = list[str](), clock.monotonic() - _REMEMBER_SECONDS
@@ -149,4 +178,6 @@ class UnsavedChanges:
             del self._absent_since[name], self.classes[name]
             self._new_classes.pop(name, None)
             self._replicas.pop(name, None)
+        if self._rewrite and self._rewrite.server in forgotten:
+            self._rewrite = None
         return forgotten

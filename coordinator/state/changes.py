@@ -4,22 +4,26 @@ from dataclasses import dataclass, field
 
 from cdn_core.scenario.policy import Policy
 from coordinator.state.counters import Counters
+from coordinator.state.pages import Pages
 
 
 @dataclass
 class Snapshot:
-    """The saved state. An inventory is read apart, and only if its server returns without it."""
+    """The saved state. An inventory is read apart, and only if its server returns without it.
+
+    The tables that have a row for each content can be read only once, with `read_once`.
+    """
 
     policy: Policy | None = None
     configured_policy: Policy | None = None
     counters: Counters = field(default_factory=Counters)
-    lrl: dict[str, int] = field(default_factory=dict)
-    losses: dict[str, int] = field(default_factory=dict)
+    lrl: dict[str, int] | Pages[int] = field(default_factory=dict)
+    losses: dict[str, int] | Pages[int] = field(default_factory=dict)
     classes: dict[str, str] = field(default_factory=dict)
-    contents: dict[str, str] = field(default_factory=dict)
+    contents: dict[str, str] | Pages[str] = field(default_factory=dict)
     catalog_version: str | None = None
     checkpoint: str = ""
-    checkpoint_rows: dict[str, str] = field(default_factory=dict)
+    checkpoint_rows: dict[str, str] | Pages[str] = field(default_factory=dict)
 
 
 @dataclass

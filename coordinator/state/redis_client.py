@@ -1,4 +1,4 @@
-"""The connection to Redis, and what its refusals mean to whoever runs it."""
+"""The connections to Redis, and what its refusals mean to whoever runs it."""
 
 import asyncio
 import contextlib
@@ -24,6 +24,10 @@ _REFUSALS = (
     (exceptions.AskError, "MOVED", _CLUSTER),
     (exceptions.ClusterCrossSlotError, "CROSSSLOT", _CLUSTER),
 )
+_SHARED_CONNECTIONS = 32
+"""All but the lock and the saves share so many. More would make those wait longer inside Redis."""
+_TURN_SECONDS = 1.0
+"""A caller waits this long for a shared connection. A longer wait lets a longer queue build up."""
 _SWITCH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -35,21 +39,29 @@ class UnreachableError(RedisProblem):
     """Redis did not answer at all."""
 
 
+class BusyError(RedisProblem):
+    """This coordinator has more to ask of Redis than its connections can carry."""
+
+
 class RedisClient:
     def __init__(self, url: str) -> None:
         try:
             url = _with_tls_in_scheme(url)
             is_secure = url.startswith("rediss:")
             tls: dict[str, Any] = {"ssl_ca_certs": trust_store.private} if is_secure else {}
-            self._redis = Redis.from_url(
-                url,
-                decode_responses=True,
-                socket_timeout=1.5,
-                socket_connect_timeout=1,
-                retry=Retry(NoBackoff(), 0),
-                **tls,
+            self._shared, self._reserved = (
+                Redis.from_url(
+                    url,
+                    decode_responses=True,
+                    socket_timeout=1.5,
+                    socket_connect_timeout=1,
+                    retry=Retry(NoBackoff(), 0),
+                    max_connections=_SHARED_CONNECTIONS,  # The URL may say otherwise.
+                    **tls,
+                )
+                for _ in range(2)
             )
-            pool: Any = self._redis.connection_pool
+            pool: Any = self._shared.connection_pool
             pool.make_connection()  # This checks the options, and does not connect yet.
         except InputError:
             raise
@@ -59,24 +71,39 @@ class RedisClient:
             unknown = re.search(r"keyword argument ('.*?')", str(error))
             why = f"this kind of URL has no option {unknown[1]}" if unknown else error
             raise InputError(f"--redis: {why}") from None
+        self._turns = asyncio.Semaphore(pool.max_connections)
         parts = urlsplit(url)
         self.address = parts.netloc.rpartition("@")[2] or parts.path
         if is_secure:
             self.address += " (TLS)"
 
     async def aclose(self) -> None:
-        await self._redis.aclose()
+        await self._shared.aclose()
+        await self._reserved.aclose()
 
     @contextlib.asynccontextmanager
     async def asking(self) -> AsyncIterator[Any]:
-        """Yield the client. After a failure it reconnects, as the address may have moved."""
-        with _keeping_cancellation():
-            try:
-                yield self._redis
-            except (exceptions.RedisError, OSError) as error:
-                with contextlib.suppress(exceptions.RedisError, OSError):
-                    await self._redis.connection_pool.disconnect(inuse_connections=False)
-                raise self._problem(error) from error
+        """Yield a client for one command or pipeline at a time, once a connection is free.
+
+        Callers take turns in order, and raise BusyError if theirs is too long in coming.
+        """
+        try:
+            async with asyncio.timeout(_TURN_SECONDS if self._turns.locked() else None):
+                await self._turns.acquire()
+        except TimeoutError:
+            why = "is being asked too much at once by this coordinator; try again"
+            raise BusyError(f"Redis at {self.address} {why}") from None
+        try:
+            async with self._reconnecting(self._shared):
+                yield self._shared
+        finally:
+            self._turns.release()
+
+    @contextlib.asynccontextmanager
+    async def leading(self) -> AsyncIterator[Any]:
+        """Yield the client for the lock and the state, whose connection no one else can take."""
+        async with self._reconnecting(self._reserved, self._shared):
+            yield self._reserved
 
     async def eviction_policy(self) -> str | None:
         """Return the policy by which Redis may drop keys, if any. A Redis cluster is refused."""
@@ -89,6 +116,18 @@ class RedisClient:
             raise InputError(f"Redis at {self.address} {_CLUSTER}")
         policy: str = info.get("maxmemory_policy", "noeviction")
         return policy if info.get("maxmemory") and policy != "noeviction" else None
+
+    @contextlib.asynccontextmanager
+    async def _reconnecting(self, *clients: Redis) -> AsyncIterator[None]:
+        """After a failure these clients connect anew, because the address may have moved."""
+        with _keeping_cancellation():
+            try:
+                yield
+            except (exceptions.RedisError, OSError) as error:
+                for client in clients:
+                    with contextlib.suppress(exceptions.RedisError, OSError):
+                        await client.connection_pool.disconnect(inuse_connections=False)
+                raise self._problem(error) from error
 
     def _problem(self, error: Exception) -> RedisProblem:
         for kind, code, meaning in _REFUSALS:

@@ -21,6 +21,7 @@ of ids. The first coordinator that leads converts it.
 """
 
 import contextlib
+import itertools
 import json
 import math
 import secrets
@@ -35,6 +36,7 @@ from cdn_core.errors import InputError
 from cdn_core.scenario.policy import Policy
 from coordinator.state.changes import Changes, Snapshot
 from coordinator.state.counters import Counters
+from coordinator.state.pages import Pages
 from coordinator.state.redis_client import RedisClient
 
 FORMAT = 2
@@ -44,7 +46,7 @@ _LOCK_MS = int(LOCK_SECONDS * 1000)
 _COUNTERS = TypeAdapter(Counters)
 _STATE = ("format", "lrl", "losses", "servers", "replicas", "contents", "policy", "counters")
 _CHECKPOINT = ("lessons", "lessons_by")
-_PAGE = 20_000
+_PAGE = 5000
 """So many items are read in one command, during which Redis answers nobody else."""
 # The script tries a write first, so that a standby also notices a Redis that takes no writes.
 _TAKE_LOCK = """
@@ -98,7 +100,7 @@ class RegionStore:
         return clock.monotonic() - self._locked_at
 
     async def has_state(self) -> bool:
-        async with self.client.asking() as redis:
+        async with self.client.leading() as redis:
             version = await redis.get(self._prefix + "format")
         if version not in (None, "1", str(FORMAT)):
             raise InputError(f"Redis holds state of format {version}; upgrade edgecdn to open it")
@@ -110,7 +112,7 @@ class RegionStore:
         A leader that `resumes` with its loaded state also fails if another has written since.
         """
         asked_at = clock.monotonic()
-        async with self.client.asking() as redis:
+        async with self.client.leading() as redis:
             if not await redis.eval(_TAKE_LOCK, 1, self._lock, self.holder, _LOCK_MS):
                 return False
             if resumes and self._is_successor(await redis.get(self._prefix + "writer")):
@@ -119,7 +121,7 @@ class RegionStore:
         return True
 
     async def unlock(self) -> None:
-        async with self.client.asking() as redis:
+        async with self.client.leading() as redis:
             await redis.eval(_RELEASE_LOCK, 1, self._lock, self.holder)
 
     async def leaders_addresses(self) -> list[Address]:
@@ -131,29 +133,30 @@ class RegionStore:
 
     async def load(self) -> Snapshot | None:
         """Load the state, renewing the lock meanwhile. Return None if the lock is lost."""
-        key, lrl, losses = self._prefix, dict[str, int](), dict[str, int]()
+        key, lrl, losses = self._prefix, Pages[int](), Pages[int]()
         try:
-            async with self.client.asking() as redis:
+            async with self.client.leading() as redis:
                 if await redis.get(key + "format") == "1":
                     await self._convert_format_1(redis)
                 async with redis.pipeline() as batch:
                     batch.get(key + "counters").hgetall(key + "servers").hgetall(key + "policy")
                     batch.get(key + "catalog").get(key + "writer")
                     counters, classes, policy, catalog, self._predecessor = await batch.execute()
+                ranks = itertools.count(0, _PAGE)
                 while page := await redis.zrange(
-                    key + "lrl", len(lrl), len(lrl) + _PAGE - 1, withscores=True
+                    key + "lrl", first := next(ranks), first + _PAGE - 1, withscores=True
                 ):
-                    lrl |= {name: int(score) for name, score in page}
+                    lrl.add({name: int(score) for name, score in page})
                     counts = await redis.hmget(key + "losses", names := [name for name, _ in page])
-                    losses |= {n: int(c) for n, c in zip(names, counts, strict=True) if c}
+                    losses.add({n: int(c) for n, c in zip(names, counts, strict=True) if c})
                     if not await self.lock(resumes=True):
                         return None
-                contents, by_content = dict[str, str](), dict[str, str]()
+                contents, by_content = Pages[str](), Pages[str]()
                 for name, found in (("contents", contents), ("lessons_by", by_content)):
                     cursor = None
                     while cursor != 0:
                         cursor, some = await redis.hscan(key + name, cursor or 0, count=_PAGE)
-                        found |= some
+                        found.add(some)
                         if not await self.lock(resumes=True):
                             return None
                 checkpoint = await redis.get(key + "lessons")
@@ -185,7 +188,7 @@ class RegionStore:
         """
         key, asked_at = self._prefix, clock.monotonic()
         state = [key + name for name in _STATE + _CHECKPOINT]
-        async with self.client.asking() as redis, redis.pipeline() as batch:
+        async with self.client.leading() as redis, redis.pipeline() as batch:
             await batch.watch(self._lock)
             holder, version, writer = await batch.mget(self._lock, key + "format", key + "writer")
             if holder not in (None, self.holder) or self._is_successor(writer):

@@ -134,6 +134,8 @@ class Redis:
 class Client:
     """A client with the interface of redis-py's, which also serves as its pool of connections."""
 
+    max_connections = 32
+
     def __init__(self, server: Redis, process: Process) -> None:
         self.server, self.connection_pool, self._process = server, self, process
 

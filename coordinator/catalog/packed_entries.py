@@ -1,0 +1,108 @@
+"""The entry of an origin's content, as an object and as the few bytes that it is kept in.
+
+A packed entry never leaves the process, so its layout may change freely.
+"""
+
+import binascii
+import marshal
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from cdn_core import clock
+from cdn_core.http_caching.cache_keys import spelled_key
+from cdn_core.http_caching.fields import value_of
+from cdn_core.protocol.contents import Content
+from cdn_core.protocol.data_center_link import StoredResponse
+from cdn_core.protocol.packed_headers import unpack
+from coordinator.catalog.catalog import Entry
+
+_FIELDS = tuple(StoredResponse.model_fields)
+_VERSION = _FIELDS.index("version")
+_DEFAULT = ...
+"""This stands for a field that has its default, and takes one byte."""
+_FROM_URL, _TO_URL = bytes.maketrans(b"-_", b"+/"), bytes.maketrans(b"+/", b"-_")
+
+
+@dataclass(eq=False, slots=True, kw_only=True)
+class CachedEntry(Entry):
+    response: StoredResponse
+    checked_at: float
+    """When the origin was last asked, by the wall clock, which outlasts a restart."""
+    routed_at: float = 0.0
+    is_repeated: bool = False
+    """Whether the table already knows that this content has been asked for more than once."""
+
+    @property
+    def current_age(self) -> float:
+        return self.response.age + max(clock.wall() - self.checked_at, 0)
+
+
+def new_entry(key: str, number: int, response: StoredResponse, checked_at: float) -> CachedEntry:
+    size, kind = response.size, value_of(unpack(response.head), "content-type") or ""
+    return CachedEntry(
+        Content(id=key, size=size, digest=response.digest, type=kind, edition=response.version),
+        spelled_key(key),
+        number,
+        packed_headers=response.head,
+        response=response,
+        checked_at=checked_at,
+    )
+
+
+def pack_response(response: StoredResponse, checked_at: float, *of_entry: Any) -> bytes:
+    """Pack every field that the response has. Without more, this is an entry that is yet unused."""
+    fields = response.model_dump(mode="json", exclude_defaults=True)
+    for name, (to_bytes, to_text) in _ENCODED.items():
+        try:
+            if name in fields and to_text(data := to_bytes(fields[name])) == fields[name]:
+                fields[name] = data
+        except ValueError:
+            pass  # The field stays text.
+    return marshal.dumps((*[fields.get(name, _DEFAULT) for name in _FIELDS], checked_at, *of_entry))
+
+
+def pack_entry(entry: CachedEntry) -> bytes:
+    """Pack all but the entry's key, its number and its flags, which the table keeps apart."""
+    headers = None if entry.packed_headers == entry.response.head else entry.packed_headers
+    return pack_response(entry.response, entry.checked_at, entry.routed_at, entry.age, headers)
+
+
+def unpack_response(packed: bytes) -> tuple[StoredResponse, list[Any]]:
+    """Return the response, and the values that were packed after it."""
+    values = marshal.loads(packed)
+    fields = {n: value for n, value in zip(_FIELDS, values, strict=False) if value is not _DEFAULT}
+    for name, (_, to_text) in _ENCODED.items():
+        if isinstance(data := fields.get(name), bytes):
+            fields[name] = to_text(data)
+    return StoredResponse.model_validate(fields), list(values[len(_FIELDS) :])
+
+
+def unpack_entry(key: str, number: int, packed: bytes) -> CachedEntry:
+    response, (checked_at, *of_entry) = unpack_response(packed)
+    entry = new_entry(key, number, response, checked_at)
+    if of_entry:
+        entry.routed_at, entry.age, headers = of_entry
+        entry.packed_headers = response.head if headers is None else headers
+    return entry
+
+
+def version_in(packed: bytes) -> str:
+    version: str | bytes = marshal.loads(packed)[_VERSION]
+    return version.hex() if isinstance(version, bytes) else version
+
+
+def _from_base64(text: str) -> bytes:
+    return binascii.a2b_base64(text.encode().translate(_FROM_URL) + b"==")
+
+
+def _to_base64(data: bytes) -> str:
+    return binascii.b2a_base64(data).translate(_TO_URL).rstrip(b"=\n").decode()
+
+
+_ENCODED: dict[str, tuple[Callable[[str], bytes], Callable[[bytes], str]]] = {
+    "version": (bytes.fromhex, bytes.hex),
+    "digest": (bytes.fromhex, bytes.hex),
+    "head": (_from_base64, _to_base64),
+}
+"""These fields spell bytes as text, and are kept as the bytes if that gives the same text back."""
