@@ -241,7 +241,7 @@ def check_corruption(card: Scorecard, cluster: LocalCluster) -> None:
     right = [download() for _ in range(3)][-1]
     assert hashlib.sha256(right).hexdigest() == cluster.call("/api/v1/contents/0")["digest"]
     files = (path for path in (cluster.folder / "edge-0").rglob("*") if path.is_file())
-    with next(path for path in files if path.read_bytes() == right).open("r+b") as replica:
+    with next(path for path in files if path.read_bytes().startswith(right)).open("r+b") as replica:
         replica.seek(middle := FILE_BYTES // 2)
         replica.write(bytes([right[middle] ^ 1]))
     edge, wrong, found = cluster.call("/api/v1/servers")["items"][0]["url"], 0, 0
@@ -267,8 +267,8 @@ def restarting(contest: Contest) -> None:
         stored = cluster.call("/api/v1/servers")["items"][0]["replicas"]
         card.at_least("replicas", stored, REPLICAS)
         os.sync()
-        for record in (cluster.folder / "edge-0").glob("0/*.json"):
-            with record.open("rb") as file:
+        for replica in (cluster.folder / "edge-0/0").iterdir():
+            with replica.open("rb") as file:
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         began = time.monotonic()
         restart(cluster)

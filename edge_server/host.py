@@ -6,6 +6,7 @@ from cdn_core.protocol.edge_link import Offer, Welcome
 from cdn_core.serving.rate_limiter import RateLimiter
 from cdn_core.storage.files import in_order
 from edge_server.server import Server
+from edge_server.storage.descriptors import Descriptors
 from edge_server.storage.ram_cache import RamCache
 from edge_server.storage.store import Store
 
@@ -18,15 +19,13 @@ class Host:
         self.servers: list[Server] = []
         self.busy: dict[int, tuple[int, str | None]] = {}
         """By the serial of each ticket that is being served: its server, and a viewer's content."""
+        self._descriptors = Descriptors()
         self._add_servers()
         self.seated = self.servers[:]
         """The servers for which the coordinator has a place."""
 
     def inventories(self) -> list[dict[str, str]]:
-        return [
-            {name: stored.content.version for name, stored in server.disk.replicas.items()}
-            for server in self.servers
-        ]
+        return [server.disk.replicas.versions() for server in self.servers]
 
     def shed(self) -> bool:
         """Drop a tenth of the replicas. Return False if there were none."""
@@ -50,4 +49,5 @@ class Host:
 
     def _add_servers(self) -> None:
         for index in range(len(self.servers), len(self._store.disks)):
-            self.servers.append(Server(f"{self.name}/{index}", self._store.disks[index], self.ram))
+            name, disk = f"{self.name}/{index}", self._store.disks[index]
+            self.servers.append(Server(name, disk, self.ram, self._descriptors))

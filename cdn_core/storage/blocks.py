@@ -20,7 +20,7 @@ class DamagedError(SourceError):
     """Stored bytes are missing, or are no longer the ones that were verified."""
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False, slots=True, weakref_slot=True)
 class StoredFile:
     content: Content
     path: Path

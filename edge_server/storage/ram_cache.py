@@ -13,6 +13,7 @@ import weakref
 from cdn_core import clock
 from cdn_core.storage.blocks import FileSource, StoredFile
 from cdn_core.storage.source import BLOCK_BYTES, FileSlice, Piece, Source, SourceError
+from edge_server.storage.descriptors import Share
 
 _IDLE_SECONDS = 30.0
 """A replica gets a copy if it is asked for twice within this time, and loses it after as long
@@ -20,7 +21,7 @@ unused. No copy pushes out another, so a demand that is too wide for the memory 
 _LARGEST_SHARE = 4
 """One content may take a quarter of the memory."""
 _LEAST_CHARGE = 16 * 1024
-"""What a smaller content counts as, which bounds the number of files that are kept open."""
+"""What a smaller content counts as, which bounds the number of copies."""
 _RECHECK_SECONDS = 1.0
 """The file of a small replica is looked at this often, since that costs a tenth of a hit."""
 _SENDFILE_BYTES = 64 * 1024
@@ -104,11 +105,13 @@ class RamCache:
         self._asked_at: dict[StoredFile, float] = {}
         self._replicas: dict[StoredFile, _CachedReplica] = {}
         self._copies = weakref.WeakValueDictionary[str, _Copy]()
+        self._descriptors = Share()
         self._expiry: asyncio.TimerHandle | None = None
 
-    def open(self, stored: StoredFile) -> Source:
+    def open(self, stored: StoredFile) -> Source | None:
+        """Return None if the replica has no copy here, and must be read from its file."""
         if stored.content.size > self._most // _LARGEST_SHARE:
-            return FileSource(stored)
+            return None
         is_in_demand = stored in self._asked_at
         self._asked_at[stored] = clock.monotonic()
         if self._expiry is None:
@@ -119,7 +122,7 @@ class RamCache:
         elif replica is not None and replica.has_changed:
             replica = None
             del self._replicas[stored]
-        return replica or FileSource(stored)
+        return replica
 
     def at_hand(self, stored: StoredFile) -> memoryview | None:
         """All the bytes of a small replica, if they are here and its file has not changed."""
@@ -135,7 +138,7 @@ class RamCache:
 
     def _add(self, stored: StoredFile) -> _CachedReplica | None:
         size, digest = stored.content.size, stored.content.digest
-        if len(self._replicas) >= self._most // _LEAST_CHARGE:
+        if len(self._replicas) >= self._most // _LEAST_CHARGE or not self._descriptors.has_room(2):
             return None
         if (copy := self._copies.get(digest)) is None:
             if self.used + max(size, _LEAST_CHARGE) > self._most:
@@ -144,7 +147,10 @@ class RamCache:
                 copy = self._copies[digest] = _Copy(size, self)
             except OSError:
                 return None
+            if size >= _SENDFILE_BYTES:
+                self._descriptors.add(copy)
         replica = self._replicas[stored] = _CachedReplica(stored, copy)
+        self._descriptors.add(replica)
         return replica
 
     def _expire(self) -> None:

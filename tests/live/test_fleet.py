@@ -14,6 +14,7 @@ from coordinator.routing.fleet import RemoteEdge
 from coordinator.routing.membership import Membership
 from edge_server.offer import read_offer
 from tests.clusters import loadgen, metrics, running, wait_for
+from tests.replicas import content_in
 
 FLEET = {
     "cluster.fleet": [
@@ -86,7 +87,8 @@ def test_byte_offload_is_the_simulators_for_the_same_requests(loaded):
 def test_disks_redis_and_the_engine_agree_within_the_storage(cluster):
     for server in cluster.servers():
         files = [path for path in (cluster.folder / server["name"]).iterdir() if not path.suffix]
-        assert sum(path.stat().st_size for path in files) == server["used"] <= server["storage"]
+        stored = sum(content_in(path.read_bytes()).size for path in files)
+        assert stored == server["used"] <= server["storage"]
     filled = {name: ids for name, ids in cluster.placement().items() if ids}
     wait_for(lambda: cluster.saved_placement() == filled)
 

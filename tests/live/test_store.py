@@ -26,15 +26,17 @@ def test_only_whole_replicas_are_reopened_and_other_files_of_ours_are_removed(tm
     with contextlib.closing(Store(tmp_path, 1)) as store:
         server, path = Server("edge/0", store.disks[0], RamCache(0)), store.disks[0].path
         server.storage = 9
-        for name in ("whole", "short", "no bytes", "no record", "torn record"):
+        for name in ("whole", "short", "no bytes", "no record", "torn record", "unfinished", "rot"):
             asyncio.run(store_replica(server, name, name.encode()))
-    path("short").write_bytes(b"s")
+    path("short").write_bytes(path("short").read_bytes()[1:])
     path("no bytes").unlink()
-    path("no record").with_suffix(".json").unlink()
-    path("torn record").with_suffix(".json").write_text("{")
+    path("no record").write_bytes(b"no record")
+    path("torn record").write_bytes(path("torn record").read_bytes()[:-20])
+    path("unfinished").rename(path("unfinished").with_suffix(".part"))
+    path("rot").write_bytes(path("rot").read_bytes().replace(b"x/y", b"x/z"))
+    path("misnamed").write_bytes(path("whole").read_bytes())
     (notes := tmp_path / "0/notes.txt").touch()
     with contextlib.closing(Store(tmp_path, 1)) as store:
         assert list(store.disks[0].replicas) == ["whole"]
         assert asyncio.run(FileSource(store.disks[0].replicas["whole"]).read(0, 9)) == b"whole"
-    kept = {path("whole"), path("whole").with_suffix(".json"), notes}
-    assert set(notes.parent.iterdir()) == kept
+    assert set(notes.parent.iterdir()) == {path("whole"), notes}

@@ -1,6 +1,5 @@
 """A machine with a real edge, whose disk outlasts its process."""
 
-import json
 from types import SimpleNamespace
 
 from cdn_core.protocol.contents import Content
@@ -10,10 +9,11 @@ from edge_server.credentials import Credentials
 from edge_server.edge import Edge
 from edge_server.host import Host
 from edge_server.link_state import JOINED
-from edge_server.storage import disk_cache
 from edge_server.storage.disk_cache import DiskCache
 from edge_server.storage.monthly_quota import MonthlyQuota
 from edge_server.storage.ram_cache import RamCache
+from edge_server.storage.replica_file import record_of, with_footer
+from tests.replicas import content_in
 from tests.schedules.coordinator_machine import COORDINATORS, NamedListener
 from tests.schedules.memory_disk import Disk, File, MemoryPath
 from tests.schedules.network import Client, Network, Service
@@ -65,15 +65,21 @@ class EdgeMachine:
         """Store a replica as an earlier process would have."""
         path, fingerprint = DiskCache(self._folders[server]).path(content.id), Fingerprint()
         fingerprint.update(body)
-        self.disk[path.text] = File(bytearray(body))
-        disk_cache._write_record(path.with_suffix(".json"), content, fingerprint.checksums)
+        self.disk[path.text] = File(
+            bytearray(body + with_footer(record_of(content, fingerprint.checksums)))
+        )
 
     def stored(self, server: int) -> dict[str, str]:
-        """The version of each content that has a record on this server's disk."""
+        """The version of each content that has a whole file on this server's disk.
+
+        If the disk has failed to take a file's record, only the running process knows its content.
+        """
+        disk = self.host.servers[server].disk
+        known = {each.path.text: each.content for each in disk.replicas.values()}
         prefix = f"{self._folders[server].text}/"
-        paths = (path for path in self.disk if path.startswith(prefix) and path.endswith(".json"))
-        contents = (Content(**json.loads(self.disk[path].data)["content"]) for path in paths)
-        return {content.id: content.version for content in contents}
+        paths = (path for path in self.disk if path.startswith(prefix) and "." not in path)
+        contents = (content_in(self.disk[path].data) or known.get(path) for path in paths)
+        return {content.id: content.version for content in contents if content}
 
     def content_files(self) -> list[File]:
         """The files that hold the bytes of replicas and of fills."""

@@ -15,7 +15,7 @@ from typing import Any
 from unittest import mock
 
 from cdn_core.storage import blocks, files, fill
-from edge_server.storage import disk_cache, monthly_quota
+from edge_server.storage import descriptors, disk_cache, monthly_quota, replica_file
 from tests.schedules.world import World
 
 BLOCK_BYTES = 48
@@ -54,6 +54,10 @@ class MemoryPath:
     def with_suffix(self, suffix: str) -> "MemoryPath":
         return MemoryPath(self.disk, self.text + suffix)
 
+    def replace(self, target: "MemoryPath") -> None:
+        self.disk[target.text] = self.file()
+        del self.disk[self.text]
+
     def mkdir(self, exist_ok: bool) -> None:
         """A folder is only a prefix of paths."""
 
@@ -64,9 +68,6 @@ class MemoryPath:
 
     def read_bytes(self) -> bytes:
         return bytes(self.file().data)
-
-    def write_text(self, text: str, encoding: str) -> None:
-        self.disk[self.text] = File(bytearray(text, encoding))
 
     def unlink(self, missing_ok: bool) -> None:
         self.disk.pop(self.text, None)
@@ -84,8 +85,7 @@ class _SystemCalls:
 
     def scandir(self, folder: MemoryPath) -> contextlib.nullcontext[list[SimpleNamespace]]:
         def entry(name: str) -> SimpleNamespace:
-            status = SimpleNamespace(st_size=len((folder / name).file().data))
-            return SimpleNamespace(name=name, path=folder / name, stat=lambda: status)
+            return SimpleNamespace(name=name, path=folder / name)
 
         paths = (path.rpartition("/") for path in folder.disk)
         return contextlib.nullcontext([entry(n) for parent, _, n in paths if parent == folder.text])
@@ -137,8 +137,9 @@ class _SystemCalls:
     # The garbage collector may finalize another test's real file while a schedule runs.
 
     def fstat(self, descriptor: int) -> Any:
-        is_real = not isinstance(descriptor, Descriptor)
-        return os.fstat(descriptor) if is_real else SimpleNamespace(st_nlink=1)
+        if not isinstance(descriptor, Descriptor):
+            return os.fstat(descriptor)
+        return SimpleNamespace(st_nlink=1, st_size=len(descriptor.file.data))
 
     def close(self, descriptor: int) -> None:
         if not isinstance(descriptor, Descriptor):
@@ -166,6 +167,8 @@ def disks_in_memory(world: World) -> Iterator[None]:
         ),
         mock.patch.multiple(disk_cache, os=calls, in_order=in_order, BLOCK_BYTES=BLOCK_BYTES),
         mock.patch.multiple(monthly_quota, os=calls, _in_turn=in_order),
+        mock.patch.object(replica_file, "os", calls),
+        mock.patch.object(descriptors, "BLOCK_BYTES", BLOCK_BYTES),
         mock.patch.object(blocks, "BLOCK_BYTES", BLOCK_BYTES),
         mock.patch.object(fill, "BLOCK_BYTES", BLOCK_BYTES),
     ):

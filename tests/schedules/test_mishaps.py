@@ -5,6 +5,7 @@ import pytest
 from cdn_core.protocol import edge_link
 from cdn_core.protocol.data_center_link import Introduction
 from data_center.leaders import Leaders
+from tests.replicas import content_in
 from tests.schedules.memory_disk import BLOCK_BYTES
 from tests.schedules.redis_model import Keys
 from tests.schedules.schedule import settle
@@ -181,7 +182,7 @@ def test_an_upload_to_a_peer_that_breaks_off_is_not_rerouted(paper):
     world.is_stormy, world.bad_luck = True, 0
     for edge in paper.edges.values():
         for file in edge.content_files():
-            file.damaged_at = len(file.data) - 1
+            file.damaged_at = content_in(file.data).size - 1
     for _ in range(3):
         paper.view(entry.content.id, habits=Habits(ignores_redirect=True))
     wait(paper, 3)

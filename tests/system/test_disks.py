@@ -1,6 +1,8 @@
 """An edge whose disk is full or stuck, and a viewer who is slow."""
 
+import fcntl
 import os
+import resource
 import signal
 import socket
 import subprocess
@@ -9,7 +11,7 @@ import time
 import httpx
 import pytest
 
-from edge_server.storage.disk_cache import _key
+from edge_server.storage.replica_file import file_name
 from tests.clusters import running, wait_for
 
 SIZE = 2_000_000
@@ -72,17 +74,17 @@ def test_a_full_disk_stops_copies_and_not_serving(small_disk, cluster):
 def test_a_disk_call_that_hangs_stops_neither_the_link_nor_a_response(cluster):
     wait_for(lambda: is_hit(cluster, "long"))
     cluster.wait_until_idle()
-    edge, record = cluster.servers()[0]["url"], cluster.folder / f"edge-0/0/{_key('a')}.json"
-    with cluster.http.stream("GET", cluster.redirect_for("long")) as under_way:
-        center = cluster.children["data-center"].process
-        center.send_signal(signal.SIGSTOP)
+    edge, part = cluster.servers()[0]["url"], cluster.folder / f"edge-0/0/{file_name('a')}.part"
+    part.touch()
+    with cluster.http.stream("GET", cluster.redirect_for("long")) as under_way, part.open() as file:
+        # While this lease is held, opening the file to write it waits. The holder gets a signal.
+        fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
+        fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
         cluster.redirect_for("a")
-        wait_for(record.with_suffix("").exists)
-        os.mkfifo(record)  # Opening it to write waits for a reader, for ever.
-        center.send_signal(signal.SIGCONT)
-        wait_for(lambda: "a" in cluster.servers()[0]["contents"])
+        wait_for(lambda: fcntl.fcntl(file, fcntl.F_GETLEASE) == fcntl.F_UNLCK)
         assert under_way.read() == (cluster.media / "long").read_bytes()
-    assert cluster.call("/readyz", url=edge)["ready"]
+        assert cluster.servers()[0]["incoming"] == ["a"]
+        assert cluster.call("/readyz", url=edge)["ready"]
 
 
 def test_a_viewer_who_stalls_loses_its_stream_and_a_slow_one_does_not(cluster):
@@ -100,3 +102,19 @@ def test_a_viewer_who_stalls_loses_its_stream_and_a_slow_one_does_not(cluster):
             time.sleep(0.1)
         wait_for(lambda: cluster.stats()["abandoned"])
         assert (cluster.stats()["abandoned"], cluster.stats()["busy_streams"]) == (1, 1)
+
+
+def test_an_edge_with_a_hard_limit_of_256_serves_more_hot_replicas_than_that(tmp_path):
+    for number in range(300):
+        (tmp_path / str(number)).write_bytes(b"%d" % number * 100)
+    fleet = [{"name": "edge", "count": 1, "storage": "10 MB", "streams": 8}]
+    settings = {"catalog.directory": tmp_path, "cluster.fleet": fleet, "traffic.stream_rate": 10**9}
+    with running(settings, edge_processes=1) as cluster:
+        edge = cluster.children["edge-0"].process.pid
+        resource.prlimit(edge, resource.RLIMIT_NOFILE, (256, 256))
+        sent = cluster.center()["sent_bytes"]
+        for number in [*range(300)] * 2:
+            response = cluster.get(f"/content/{number}")
+            assert response.content == b"%d" % number * 100
+            assert response.headers["cache-status"] == "edgecdn; hit"
+        assert cluster.center()["sent_bytes"] == sent

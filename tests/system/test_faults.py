@@ -9,6 +9,7 @@ import redis
 
 from tests.clusters import ask, loadgen, running, wait_for
 from tests.ports import free_port
+from tests.replicas import content_in
 from tests.system.cable import Cable
 from tests.system.pairs import paired, stopped
 from tests.system.viewers import SILENCE_SECONDS, Viewers
@@ -66,8 +67,8 @@ def assert_whole(cluster):
 
 
 def on_disk(cluster, server):
-    records = (cluster.folder / server).glob("*.json")
-    return sorted(json.loads(path.read_bytes())["content"]["id"] for path in records)
+    replicas = (cluster.folder / server).glob("?" * 32)
+    return sorted(content_in(path.read_bytes()).id for path in replicas)
 
 
 def loss_numbers(cluster):
@@ -154,7 +155,7 @@ def test_an_emptied_redis_is_rebuilt(cluster):
 def test_corrupt_files_are_never_served_and_are_replaced(cluster):
     copies = cluster.stats()["placement_copies"]
     with load(cluster, 6):
-        for index, path in enumerate(cluster.folder.glob("edge-1/*/*[!n]")):
+        for index, path in enumerate(cluster.folder.glob("edge-1/*/" + "?" * 32)):
             with contextlib.suppress(FileNotFoundError), path.open("r+b") as file:
                 if index % 8 == 0:
                     file.seek(299_000 if index % 16 else 0)
