@@ -154,7 +154,7 @@ def test_a_stream_that_an_edge_does_not_free_exceeds_the_streams(monkeypatch):
 def test_an_eviction_that_leaves_its_bytes_on_the_disk_is_noticed(monkeypatch):
     unlink = disk_cache._unlink
     monkeypatch.setattr(disk_cache, "_unlink", lambda *paths: unlink(*paths[:1]))
-    assert "files for" in first_break_of("storage")
+    assert "off the record" in first_break_of("storage")
 
 
 def test_an_error_that_a_handler_only_logs_ends_the_schedule(monkeypatch):
