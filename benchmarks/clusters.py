@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import json
 import os
 import secrets
@@ -19,6 +20,7 @@ import psutil
 from benchmarks.harness import pin_to_core
 from cdn_core.scenario.schema import Scenario
 from edgecdn.live.cluster import LocalCluster
+from edgecdn.live.processes import Child
 
 Processes = Mapping[str, int]
 """Process ids by name. Names that differ only in a final number belong to one service."""
@@ -56,6 +58,32 @@ def started(scenario: Scenario, **options: Any) -> Iterator[LocalCluster]:
     with LocalCluster(scenario, secrets.token_hex(), **options) as cluster:
         cluster.wait_until_ready()
         yield cluster
+
+
+class ClusterWithStandby(LocalCluster):
+    """Its edges know of a second coordinator, which `add_standby` starts."""
+
+    @functools.cached_property
+    def standby_port(self) -> int:
+        return self.reserve_port()
+
+    @property
+    def coordinator_urls(self) -> list[str]:
+        return [self.url, self.url_of(self.standby_port)]
+
+    def add_edge(self, name: str, servers: int, *options: str, port: int = 0) -> Child:
+        both = ",".join(self.coordinator_urls)
+        return super().add_edge(name, servers, "--coordinator", both, *options, port=port)
+
+    def add_standby(self) -> None:
+        """Return once the standby passes requests on to the leader."""
+        self.add_coordinator("coordinator-2", self.standby_port)
+        while True:
+            self.check_children()
+            with contextlib.suppress(OSError):
+                self.call("/api/v1/stats", url=self.url_of(self.standby_port))
+                return
+            time.sleep(0.1)
 
 
 def processes_of(cluster: LocalCluster) -> dict[str, int]:
