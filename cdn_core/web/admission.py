@@ -26,7 +26,9 @@ _SHED_PER_TURN = 128
 _BURST_SECONDS = 1.5
 """A queue sheds nothing until it has stood this long. Other services wait 2 s for an answer."""
 _WAIT_SECONDS = 0.5
-"""In a queue that has stood for longer than a burst, a request waits at most this long."""
+"""A queue that has stood for longer than a burst sheds the requests that are older."""
+_SHORT_QUEUE = 512
+"""So few requests are overdue only on a busy machine, which is no reason to refuse them."""
 _LONGEST_TURN_SECONDS = 0.1
 """A longer turn counts as this long, so that a pause of the process is not taken for overload."""
 _MAX_WAITING = 4096
@@ -129,9 +131,8 @@ class Admission:
         return starts
 
     def _shed_overdue(self, queue: _Queue) -> None:
-        """The last request is left, so that the queue goes on standing."""
         if self._now - queue.since > _BURST_SECONDS:
-            for _ in range(min(_SHED_PER_TURN, len(queue) - 1)):
+            for _ in range(min(_SHED_PER_TURN, len(queue) - _SHORT_QUEUE)):
                 if self._now - queue[0][0] <= _WAIT_SECONDS:
                     break
                 shed_requests["queue"] += 1

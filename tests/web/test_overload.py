@@ -100,6 +100,15 @@ async def test_a_pause_of_the_process_sheds_nothing(simulation):
     assert Counter(simulation.outcomes) == {(Kind.NEW, "served"): 1101}
 
 
+async def test_a_few_hundred_requests_are_served_however_busy_the_machine_is(simulation):
+    simulation.send(500, 0.02)
+    for _ in range(100):
+        await asyncio.sleep(0)
+        simulation.send(500 - simulation.left, 0.02)
+    await simulation.finish()
+    assert {outcome for _, outcome in simulation.outcomes} == {"served"}
+
+
 @pytest.mark.parametrize("other", [Kind.TICKETED, Kind.FROM_SERVICE, Kind.HEALTH, Kind.API])
 async def test_a_flood_is_shed_soon_and_holds_up_no_other_kind_of_request(simulation, other):
     simulation.send(5000, 0.001)
@@ -116,7 +125,7 @@ async def test_a_flood_is_shed_soon_and_holds_up_no_other_kind_of_request(simula
 
 def test_a_flood_gets_503s_that_no_service_retries_and_they_are_counted(clients):
     with running() as service:
-        flood = clients(service.port, "/dear/2", 1500)
+        flood = clients(service.port, "/dear/2", 1800)
         for target, body in [("/healthz", b"alive"), ("/content/a?ticket=b", b"content")]:
             assert answer_on(*clients(service.port, target))[:2] == (200, body)
         answers = [answer_on(each) for each in flood]
