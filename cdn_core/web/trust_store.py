@@ -26,6 +26,16 @@ def client_context() -> ssl.SSLContext:
     return context
 
 
+def context_for(bundle: Path, setting: str) -> ssl.SSLContext:
+    """A context that trusts this file and --tls-ca, and not the system. Errors name `setting`."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.set_alpn_protocols(["http/1.1"])
+    _load(context, bundle, setting)
+    if private is not None:
+        _load(context, private, "--tls-ca")
+    return context
+
+
 async def keep_current(authority: Path) -> NoReturn:
     """Trust authorities as they are added to the file. A removed one stays trusted until exit."""
     await on_change([authority], functools.partial(_add, authority))
@@ -47,9 +57,13 @@ def why_unreachable(error: BaseException) -> str:
 
 
 def _add(authority: Path) -> None:
+    _load(client_context(), authority, "--tls-ca")
+
+
+def _load(context: ssl.SSLContext, authority: Path, setting: str) -> None:
     try:
-        client_context().load_verify_locations(authority)
+        context.load_verify_locations(authority)
     except ssl.SSLError:
-        raise InputError(f"--tls-ca: {authority} has no certificate in PEM form") from None
+        raise InputError(f"{setting}: {authority} has no certificate in PEM form") from None
     except OSError as error:
-        raise InputError(f"--tls-ca: cannot read {authority}: {error.strerror}") from None
+        raise InputError(f"{setting}: cannot read {authority}: {error.strerror}") from None

@@ -42,4 +42,5 @@ def _covers(exception: str, host: str, port: int) -> bool:
     with contextlib.suppress(ValueError):
         return ipaddress.ip_address(host) in ipaddress.ip_network(exception, strict=False)
     domain = exception.lstrip("*.").removesuffix(f":{port}").strip("[]")
-    return exception == "*" or host == domain or host.endswith(f".{domain}")
+    is_subdomain = host.endswith(f".{domain}") and not host.replace(".", "").isdigit()
+    return exception == "*" or host == domain or is_subdomain

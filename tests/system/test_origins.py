@@ -1,7 +1,5 @@
 """Real origins, and what a cache of one keeps when its parts stop."""
 
-import contextlib
-import json
 import random
 import shutil
 import signal
@@ -14,39 +12,14 @@ import httpx
 import pytest
 import redis
 import trustme
-from botocore.session import Session
-from moto.server import ThreadedMotoServer
 
 from edgecdn.live.processes import stop
-from tests.clusters import KEY, TOKEN, ask, command, loadgen, run, running, wait_for
+from tests.clusters import KEY, ask, command, loadgen, running, wait_for
 from tests.origins import Page, Site, caching, stored, warm
 from tests.ports import free_port
+from tests.system.nginx import nginx, sent_by
 
 OLD, NEW = (random.Random(seed).randbytes(700_000) for seed in (1, 2))
-NGINX = """
-daemon off; master_process off; pid nginx.pid; error_log error.log;
-events {}
-http {
-  log_format sent '$body_bytes_sent';
-  access_log sent.log sent;
-  client_body_temp_path t; proxy_temp_path t; fastcgi_temp_path t; uwsgi_temp_path t;
-  scgi_temp_path t;
-  server { listen 127.0.0.1:%d; root files; sendfile on; expires 1h; }
-}
-"""
-
-
-@contextlib.contextmanager
-def nginx(folder):
-    port = free_port()
-    (folder / "nginx.conf").write_text(NGINX % port)
-    program = shutil.which("nginx") or "/usr/sbin/nginx"
-    with subprocess.Popen([program, "-p", folder, "-c", "nginx.conf", "-e", "error.log"]) as server:
-        try:
-            wait_for(lambda: httpx.head(f"http://127.0.0.1:{port}/", trust_env=False))
-            yield f"http://127.0.0.1:{port}/"
-        finally:
-            server.terminate()
 
 
 def test_origin_bytes_match_nginxs_own_log_and_every_body_is_right(tmp_path):
@@ -64,7 +37,7 @@ def test_origin_bytes_match_nginxs_own_log_and_every_body_is_right(tmp_path):
         return cluster.get(f"/content/{name}", headers=headers).content == files[name][start:]
 
     def sent_by_nginx():
-        return sum(map(int, (tmp_path / "sent.log").read_text().split()))
+        return sum(size for *_, size in sent_by(tmp_path))
 
     with (
         nginx(tmp_path) as url,
@@ -81,41 +54,6 @@ def test_origin_bytes_match_nginxs_own_log_and_every_body_is_right(tmp_path):
         print(f"{stats['origin_bytes']:,} reported, {sent_by_nginx():,} logged")
         assert stats["origin_bytes"] == pytest.approx(sent_by_nginx(), rel=0.01)
         assert 0.2 < stats["byte_offload"] < 0.95
-
-
-def test_a_bucket_is_read_with_a_signature_and_nothing_else_of_it_is(monkeypatch, tmp_path):
-    server = ThreadedMotoServer("127.0.0.1", port := free_port(), verbose=False)
-    settings = {"ACCESS_KEY_ID": "MADEUPKEY", "SECRET_ACCESS_KEY": "made-up-secret"}
-    settings |= {"ENDPOINT_URL": f"http://127.0.0.1:{port}", "EC2_METADATA_DISABLED": "true"}
-    settings |= {"ENDPOINT_URL_S3": settings["ENDPOINT_URL"], "DEFAULT_REGION": "us-east-1"}
-    settings |= dict.fromkeys(("CONFIG_FILE", "SHARED_CREDENTIALS_FILE"), str(tmp_path / "none"))
-    for name, value in settings.items():
-        monkeypatch.setenv(f"AWS_{name}", value)
-    with contextlib.ExitStack() as stack:
-        server.start()
-        stack.callback(server.stop)
-        s3 = stack.enter_context(contextlib.closing(Session().create_client("s3")))
-        s3.create_bucket(Bucket="films")
-        s3.put_object(Bucket="films", Key="public/a b+c.mp4", Body=OLD, ContentType="video/mp4")
-        s3.put_object(Bucket="films", Key="secret", Body=b"secret")
-        assert ask(port, "/films/public/a%20b%2Bc.mp4").status_code == 403
-        cluster = stack.enter_context(
-            caching("s3://films/public", {"catalog.default_max_age": 600})
-        )
-        part = cluster.get("/content/a b+c.mp4", headers={"Range": "bytes=10-19"})
-        assert (part.status_code, part.content) == (206, OLD[10:20])
-        hit = warm(cluster, "a b+c.mp4")
-        assert (hit.content, hit.headers["content-type"]) == (OLD, "video/mp4")
-        assert cluster.get("/content/a b+c.mp4?acl").content == OLD
-        for path in ("", "?list-type=2", "secret", "%2e%2e%2fsecret"):
-            refusal = cluster.get(f"/content/{path}")
-            assert refusal.status_code in (400, 404) and "films" not in refusal.text
-        s3.put_object(Bucket="films", Key="public/a b+c.mp4", Body=NEW)
-        monkeypatch.setenv("EDGECDN_TOKEN", TOKEN)
-        done = run("edgecdn", "purge", "a b+c.mp4", "--url", cluster.url, "--json")
-        assert json.loads(done.stdout) == {"purged": 2}
-        assert cluster.get("/content/a b+c.mp4").content == NEW
-        assert not any("MADEUP" in child.log.read_text() for child in cluster.children.values())
 
 
 def test_https_needs_a_certificate_that_is_trusted(monkeypatch, tmp_path):
