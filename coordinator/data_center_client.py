@@ -9,6 +9,8 @@ from urllib.parse import unquote, urlencode
 from cdn_core.errors import InputError
 from cdn_core.http_caching.errors import HttpError
 from cdn_core.http_caching.fields import value_of
+from cdn_core.http_caching.rules import NO_RULE, Rules
+from cdn_core.http_caching.storability import NotStored
 from cdn_core.protocol.cluster_token import bearer, is_authorized
 from cdn_core.protocol.data_center_link import (
     EVENT_POLL_SECONDS,
@@ -16,12 +18,14 @@ from cdn_core.protocol.data_center_link import (
     LOOKUP,
     DataCenterStatus,
     EventBatch,
+    Evicted,
     Found,
     Lookup,
     Manifest,
     Purge,
 )
 from cdn_core.protocol.edge_link import PROTOCOL
+from cdn_core.protocol.routes import SITE
 from cdn_core.protocol.tickets import clock_ms
 from cdn_core.scenario.origin import catalog_version, is_of_an_origin
 from cdn_core.scenario.schema import Catalog
@@ -54,6 +58,7 @@ class DataCenterClient:
         self.clock = RemoteClock()
         self.was_asked = asyncio.Event()
         self._http, self._settings, self._listener = http, settings, listener
+        self.rules = Rules([each.rule for each in catalog.rules] if catalog.origin else ())
         self._origin_version = catalog.origin and catalog_version(catalog.origin)
         origin_seconds = _ORIGIN_REQUESTS * catalog.origin_timeout if catalog.origin else 0
         self.answer_seconds = _ANSWER_SECONDS + origin_seconds
@@ -115,21 +120,36 @@ class DataCenterClient:
         return manifest if manifest.version == version else None
 
     def lookup_for(self, request: Request, spelled: str) -> Lookup:
-        """The lookup for a viewer's request. The cluster's token never goes on to the origin."""
-        path, _, query = spelled.partition("?")
+        """The lookup for a viewer's request. Raises HttpError for a path that no origin may get.
+
+        The cluster's token never goes on to the origin.
+        """
+        path = unquote(spelled.partition("?")[0])
+        key, spelled, rule = (
+            self.rules.keyed(spelled) if self._origin_version else ("", "", NO_RULE)
+        )
         fields = [
             (name, value)
             for name, value in request.fields
             if not (name == "authorization" and is_authorized(value, self._settings.token))
+            and not (name == "cookie" and rule.ignores_cookies)
         ]
+        bypass = None
+        if rule.store is False:
+            bypass = NotStored.RULE
+        elif value_of(fields, "authorization") is not None and not rule.check_each:
+            bypass = NotStored.AUTHORIZATION
         return Lookup(
             region=self._settings.region,
             catalog_version=self._origin_version or "",
             method=request.method,
-            path=unquote(path),
-            query=query,
+            path=path,
+            spelled=spelled,
+            key=key,
+            rule=rule,
             fields=fields,
-            may_store=value_of(fields, "authorization") is None,
+            is_site=SITE in request.headers,
+            bypass=bypass,
         )
 
     async def look_up(self, lookup: Lookup) -> Found | Response:
@@ -145,9 +165,10 @@ class DataCenterClient:
             raise HttpError(502, why, cache_status("passed")) from None
         return passed_on(answer, lookup.method, self.answer_seconds)
 
-    async def events(self, receipt: str | None) -> EventBatch:
+    async def events(self, receipt: str | None, evicted: list[str]) -> EventBatch:
         query = {"region": self._settings.region} | ({"receipt": receipt} if receipt else {})
-        answer = await self._ask("POST", f"events?{urlencode(query)}", EVENT_POLL_SECONDS + 2)
+        body = Evicted(versions=evicted).model_dump_json().encode()
+        answer = await self._ask("POST", f"events?{urlencode(query)}", EVENT_POLL_SECONDS + 2, body)
         return EventBatch.model_validate_json(answer)
 
     async def purge(self, purge: Purge) -> None:

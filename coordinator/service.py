@@ -42,7 +42,9 @@ class Coordinator:
         self.leadership = Leadership(TermContext(scenario, issuer, *shared), self.leader)
         self.enrolment = Enrolment(store.client, settings, issuer)
         self.links = EdgeLinks(self.leadership, self.enrolment, center, settings.token, listener)
-        self.follower = Follower(self.leader, issuer, settings.token, self.leadership.why_not_ready)
+        self.follower = Follower(
+            self.leader, issuer, store, settings.token, self.leadership.why_not_ready
+        )
         peers = Peers(http, center.answer_seconds)
         self.viewers = ViewerRoutes(self.leadership, self.follower, center, peers)
         self.handlers = self.viewers.handlers

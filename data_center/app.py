@@ -9,7 +9,13 @@ from starlette.routing import Route
 
 from cdn_core.errors import InputError
 from cdn_core.protocol.cluster_token import is_authorized
-from cdn_core.protocol.data_center_link import DataCenterStatus, Introduction, Purge
+from cdn_core.protocol.data_center_link import (
+    DataCenterStatus,
+    Evicted,
+    Introduction,
+    Purge,
+    Reachability,
+)
 from cdn_core.protocol.edge_link import PROTOCOL
 from cdn_core.protocol.tickets import clock_ms
 from cdn_core.protocol.urls import DEFAULT_REGION
@@ -62,18 +68,23 @@ def run_data_center(scenario: Scenario, token: str, listener: Listener, timeouts
 
     async def events(request: Request) -> BaseModel:
         query = request.query_params
+        origin.note_evicted(Evicted.model_validate_json(await request.body()).versions)
         return await origin.events(query["region"], query.get("receipt"))
 
     async def purge(request: Request) -> BaseModel:
         origin.purge(asked := Purge.model_validate_json(await request.body()))
         return asked
 
+    async def reachability(request: Request) -> BaseModel:
+        return Reachability(problem=await origin.why_unreachable())
+
     routes = [_internal("POST", answer, token) for answer in (status, reload, events, purge)]
-    serve(status_app(center, _internal("GET", catalog, token), *routes), center, listener, timeouts)
+    routes += [_internal("GET", catalog, token), _internal("GET", reachability, token, "origin")]
+    serve(status_app(center, *routes), center, listener, timeouts)
 
 
-def _internal(method: str, answer: Answer, token: str) -> Route:
-    """The route under `/internal` that has the function's name."""
+def _internal(method: str, answer: Answer, token: str, name: str = "") -> Route:
+    """The route under `/internal` that has this name, or else the function's."""
 
     async def endpoint(request: Request) -> Response:
         if not is_authorized(request.headers.get("authorization"), token):
@@ -84,4 +95,4 @@ def _internal(method: str, answer: Answer, token: str) -> Route:
             return JSONResponse({"detail": str(error)}, 422)
         return Response(answered.model_dump_json(), media_type="application/json")
 
-    return Route(f"/internal/{answer.__name__}", endpoint, methods=[method])
+    return Route(f"/internal/{name or answer.__name__}", endpoint, methods=[method])

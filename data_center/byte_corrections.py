@@ -1,4 +1,4 @@
-"""The bytes that a region's coordinator has counted for the data center, but that were not sent."""
+"""What the data center has sent for each region, and how far its coordinator's count is off."""
 
 from cdn_core.protocol.data_center_link import ByteCorrection
 from cdn_core.protocol.tickets import NO_VIEWER, PROBE, SEED, Ticket
@@ -16,6 +16,10 @@ class ByteCorrections:
             unsent = (ticket.size if is_copy else ticket.asked) - sent_bytes
             correction.bytes += 0 if is_copy else unsent
             correction.origin_bytes += unsent * is_from_origin
+
+    def note_sent(self, region: str, sent_bytes: int) -> None:
+        if correction := self._by_region.get(region):
+            correction.sent_bytes += sent_bytes
 
     def take(self, region: str) -> ByteCorrection | None:
         correction, self._by_region[region] = self._by_region.get(region), ByteCorrection()

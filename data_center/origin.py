@@ -51,6 +51,13 @@ class Origin(ABC):
     @abstractmethod
     def stats(self) -> Mapping[str, int]: ...
 
+    def note_evicted(self, versions: Iterable[str]) -> None:  # noqa: B027 - few keep any copies
+        """No edge of some region stores these versions any more."""
+
+    async def why_unreachable(self) -> str | None:
+        """Why no connection to the origin can be opened now, if none can."""
+        return None
+
     def metrics(self) -> Iterable[Metric]:
         return ()
 

@@ -76,7 +76,7 @@ class DataCenter(Holder):
             self.corrections.note(viewer.target.region, ticket, writer.sent_bytes, is_from_origin)
 
     async def pass_on(self, viewer: ViewerRequest, response: Response) -> bool:
-        await self._deliver(viewer.writer, response)
+        await self._deliver(viewer.target.region, viewer.writer, response)
         return True
 
     def stats(self) -> dict[str, int]:
@@ -100,17 +100,18 @@ class DataCenter(Holder):
         try:
             found = await self._origin.look_up(lookup)
             if not isinstance(found, Found):
-                return await self._deliver(writer, found)
+                return await self._deliver(lookup.region, writer, found)
         except HttpError as error:
             raise _final(error, "passed") from None
         body = found.model_dump_json().encode()
         return writer.respond(200, [(FOUND, "1"), ("content-length", str(len(body)))], body)
 
-    async def _deliver(self, writer: ResponseWriter, response: Response) -> None:
+    async def _deliver(self, region: str, writer: ResponseWriter, response: Response) -> None:
         try:
             await deliver(writer, response)
         finally:
             self._sent_bytes += writer.sent_bytes
+            self.corrections.note_sent(region, writer.sent_bytes)
 
 
 def _final(error: HttpError, why: str) -> HttpError:

@@ -6,7 +6,7 @@ import functools
 from cdn_core.http_caching.conditions import SELECTING, select
 from cdn_core.http_caching.errors import HttpError
 from cdn_core.protocol.edge_link import Released
-from cdn_core.protocol.routes import ANYWHERE, PEER, Reroute
+from cdn_core.protocol.routes import ANYWHERE, PEER, SITE, Reroute
 from cdn_core.protocol.tickets import (
     COPY,
     HIT,
@@ -33,7 +33,7 @@ from edge_server.statistics import Statistics
 from edge_server.storage.monthly_quota import MonthlyQuota
 from edge_server.streams import Stream
 
-_NOT_PLAIN = SELECTING | {PEER}
+_NOT_PLAIN = SELECTING | {PEER, SITE, "origin"}
 
 
 class EdgeHolder(Holder):
@@ -179,7 +179,8 @@ class EdgeHolder(Holder):
         center, fallback = self._link.data_center_url, ticket_in(url).fallback
         if not (center and fallback):
             return None
-        return f"{center}{before_ticket(parse_target(url).spelled)}{use}.{fallback}"
+        target = parse_target(url)
+        return f"{center}{before_ticket(target.content_id, target.spelled)}{use}.{fallback}"
 
 
 @functools.lru_cache(maxsize=4096)

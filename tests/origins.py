@@ -25,6 +25,8 @@ class Page:
     head_gate: threading.Event | None = None
     body_gate: threading.Event | None = None
     """The second half of the body waits for it."""
+    head_length: int | None = None
+    """The Content-Length with which a HEAD is answered, if that is not the body's."""
 
     @property
     def etag(self):
@@ -36,32 +38,45 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_GET(self):
         name = unquote(self.path.removeprefix("/site/"))
-        page = self.server.pages.get(name) or Page(b"missing", {}, 404)
+        page = self.server.pages.get(self.path) or self.server.pages.get(name)
+        page = page or self.server.pages.get(name.partition("?")[0] + "?*")
+        if callable(page):
+            page = page(self)
+        page = page or Page(b"missing", {}, 404)
+        self.rfile.read(int(self.headers["Content-Length"] or 0))
         self.server.asked.append((self.command, name, self.headers))
         if page.head_gate:
             page.head_gate.wait(20)
         status, body = page.status, page.body
         headers = {"ETag": page.etag, "Last-Modified": page.modified, **page.headers}
-        if self.headers["If-None-Match"] == page.etag:
+        headers = {name: value for name, value in headers.items() if value is not None}
+        part = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers["Range"] or "")
+        if status != 200:
+            pass
+        elif self.headers["If-Match"] not in (None, headers.get("ETag")):
+            status, body = 412, b""
+        elif headers.get("ETag") in (self.headers["If-None-Match"] or "").split(", "):
             status, body = 304, b""
-        elif part := re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers["Range"] or ""):
-            status, first, last = 206, int(part[1]), int(part[2] or len(body) - 1)
+        elif part:
+            status, first, last = 206, int(part[1]), min(int(part[2] or len(body)), len(body) - 1)
             headers["Content-Range"] = f"bytes {first}-{last}/{len(body)}"
             body = body[first : last + 1]
         if page.is_chunked and body:
             headers["Transfer-Encoding"] = "chunked"
             body = b"%x\r\n%b\r\n0\r\n\r\n" % (len(body), body)
         elif status != 304:
-            headers["Content-Length"] = len(body)
+            has_own_length = self.command == "HEAD" and page.head_length is not None
+            headers["Content-Length"] = page.head_length if has_own_length else len(body)
         with contextlib.suppress(OSError):
             self.send_response(status)
             for each in headers.items():
                 self.send_header(*each)
             self.end_headers()
-            if self.command == "GET":
+            if self.command != "HEAD":
+                self.server.sent.append((name, len(body[: page.cut_at])))
                 self._send_body(page, body[: page.cut_at])
 
-    do_HEAD = do_GET
+    do_HEAD = do_POST = do_GET
 
     def _send_body(self, page, body):
         self.close_connection |= page.cut_at is not None
@@ -75,13 +90,18 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 class Site(ThreadingHTTPServer):
-    request_queue_size = 128
+    """A page is found by its raw path, by its name below `/site/`, or by `NAME?*` for any query.
+
+    It may be a function, which is given the request's handler and returns the page.
+    """
+
+    request_queue_size = 512
 
     def __init__(self, tls=None, host="127.0.0.1"):
         super().__init__((host, 0), _Handler)
         if tls:
             self.socket = tls.wrap_socket(self.socket, server_side=True)
-        self.pages, self.asked = {}, []
+        self.pages, self.asked, self.sent = {}, [], []
         self.url = f"http{'s' * bool(tls)}://{host}:{self.server_port}/site/"
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
 
@@ -96,6 +116,11 @@ class Site(ThreadingHTTPServer):
         return [
             headers for method, asked, headers in self.asked if (method, asked) == ("GET", name)
         ]
+
+    def cost(self, path):
+        """The requests for this path under any query, and the body bytes that answered them."""
+        requests = sum(name.partition("?")[0] == path for _, name, _ in self.asked)
+        return requests, sum(size for name, size in self.sent if name.partition("?")[0] == path)
 
 
 def caching(origin, overrides=None, **options):

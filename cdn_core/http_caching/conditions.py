@@ -5,23 +5,18 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from cdn_core.http_caching.fields import (
-    ANY_ORIGIN,
-    EXPOSE_HEADERS,
-    Fields,
-    safeguards,
-    timestamp,
-    value_of,
-    without,
-)
+from cdn_core.http_caching.browsers import open_cors, sandbox
+from cdn_core.http_caching.fields import OWN_PREFIX, Fields, timestamp, value_of, without
 
 SELECTING = frozenset(
     ("range", "if-range", "if-match", "if-none-match", "if-modified-since", "if-unmodified-since")
 )
 """The request fields that select a part of a content, or make a request conditional."""
+MAX_RANGES = 64
+"""A request for more ranges than this gets the whole content."""
 
 _OF_A_BODY = ("content-type", "content-encoding", "content-language", "content-disposition")
-_ONE_RANGE = re.compile(r"bytes=\s*(\d{0,30})-(\d{0,30})\s*", re.IGNORECASE | re.ASCII)
+_RANGE = re.compile(r"\s*(?=-?\d)(\d{0,30})-(\d{0,30})\s*", re.ASCII)
 _ENTITY_TAG = re.compile(r'(?:W/)?"[^"]*"|[^\s,]+')
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/(\d{1,19})", re.ASCII)
 
@@ -37,20 +32,52 @@ class Head(NamedTuple):
     stop: int = 0
 
 
-def select(method: str, asked: Mapping[str, str], stored: StoredFields, size: int) -> Head:
+def select(
+    method: str, asked: Mapping[str, str], stored: StoredFields, size: int, *, is_site: bool = False
+) -> Head:
     """Answer a request with the fields `asked`, from a stored response of this size.
 
-    The answer to a HEAD describes a body, and selects no bytes.
+    The answer to a HEAD describes a body, and selects no bytes. The answer to several ranges is the
+    whole content, from which a caller may take the `requested_ranges`. A site has an address to
+    itself, so its responses get none of the fields that a redirect or a shared host calls for.
     """
-    head = _whole(stored, size)
+    head = _whole(stored, size, is_site)
     if not SELECTING.isdisjoint(asked):
         etag, modified = value_of(stored, "etag") or "", value_of(stored, "last-modified")
         if status := _unmet_condition(asked, etag, modified):
-            return _without_body(status, stored)
-        if method == "GET" and asked.get("if-range") in (None, _strong(etag), modified):
-            wanted = _requested_range(asked.get("range", ""), size)
-            head = _part(head, stored, *wanted) if wanted else head
+            return _without_body(status, head.fields)
+        wanted = requested_ranges(asked, stored, size) if method == "GET" else None
+        if wanted is not None and len(wanted) <= 1:
+            head = _part(head, *wanted[0]) if wanted else _unsatisfiable(head)
     return head if method == "GET" else head._replace(start=0, stop=0)
+
+
+def requested_ranges(
+    asked: Mapping[str, str], stored: Fields, size: int
+) -> list[tuple[int, int]] | None:
+    """The start and the stop of each range that has bytes, or None for the whole content.
+
+    Ranges keep their order unless some overlap. Those are merged, so that no byte is sent twice.
+    """
+    unit, _, listed = asked.get("range", "").partition("=")
+    specs = [each for each in listed.split(",") if each.strip()]
+    if unit.lower() != "bytes" or not 0 < len(specs) <= MAX_RANGES:
+        return None
+    validators = _strong(value_of(stored, "etag") or ""), value_of(stored, "last-modified")
+    if asked.get("if-range") not in (None, *validators):
+        return None
+    ranges = []
+    for spec in specs:
+        if (wanted := _range_of(spec, size)) is None:
+            return None
+        ranges += [wanted] * (wanted[0] < wanted[1])
+    merged: list[tuple[int, int]] = []
+    for start, stop in sorted(ranges):
+        if merged and start < merged[-1][1]:
+            merged[-1] = merged[-1][0], max(stop, merged[-1][1])
+        else:
+            merged.append((start, stop))
+    return ranges if len(merged) == len(ranges) else merged
 
 
 def range_field(start: int, stop: int) -> tuple[str, str]:
@@ -64,21 +91,25 @@ def content_range(fields: Fields) -> tuple[int, int, int] | None:
 
 
 @functools.lru_cache(maxsize=4096)
-def _whole(stored: StoredFields, size: int) -> Head:
-    added = ("accept-ranges", "bytes"), EXPOSE_HEADERS, ANY_ORIGIN, ("content-length", str(size))
-    return Head(200, (*stored, *added, *safeguards(value_of(stored, "content-type"))), 0, size)
+def _whole(stored: StoredFields, size: int, is_site: bool) -> Head:
+    added = () if is_site else (*open_cors(stored), *sandbox(stored))
+    own = ("accept-ranges", "bytes"), ("content-length", str(size))
+    return Head(200, (*without(stored, OWN_PREFIX), *own, *added), 0, size)
 
 
-def _part(whole: Head, stored: Fields, start: int, stop: int) -> Head:
-    if start >= stop:
-        return _without_body(416, [*stored, ("content-range", f"bytes */{whole.stop}")])
+def _part(whole: Head, start: int, stop: int) -> Head:
     stated = ("content-range", f"bytes {start}-{stop - 1}/{whole.stop}")
-    fields = [*without(whole.fields, "content-length"), ("content-length", str(stop - start))]
-    return Head(206, [*fields, stated], start, stop)
+    fields = without(whole.fields, "content-length", "content-range")
+    return Head(206, [*fields, ("content-length", str(stop - start)), stated], start, stop)
 
 
-def _without_body(status: int, stored: Fields) -> Head:
-    fields = [*without(stored, *_OF_A_BODY), ("accept-ranges", "bytes"), EXPOSE_HEADERS, ANY_ORIGIN]
+def _unsatisfiable(whole: Head) -> Head:
+    head = _without_body(416, whole.fields)
+    return head._replace(fields=[*head.fields, ("content-range", f"bytes */{whole.stop}")])
+
+
+def _without_body(status: int, whole: Fields) -> Head:
+    fields = without(whole, *_OF_A_BODY, "content-length", "content-range")
     if status == 304:
         return Head(status, fields)
     # An error must not inherit the content's freshness, or a browser would store it.
@@ -110,10 +141,9 @@ def _strong(etag: str) -> str | None:
     return etag if etag and not etag.startswith("W/") else None
 
 
-def _requested_range(text: str, size: int) -> tuple[int, int] | None:
-    """None when the whole content should be sent, as it is for several ranges or a bad one."""
-    match = _ONE_RANGE.fullmatch(text)
-    if match is None or not (match[1] or match[2]):
+def _range_of(spec: str, size: int) -> tuple[int, int] | None:
+    """None if this is not a valid range, or is the end of an empty content."""
+    if (match := _RANGE.fullmatch(spec)) is None:
         return None
     if not match[1]:
         return (max(size - int(match[2]), 0), size) if size else None

@@ -11,6 +11,8 @@ Fields = Sequence[tuple[str, str]]
 
 ANY_ORIGIN = ("access-control-allow-origin", "*")
 EXPOSE_HEADERS = ("access-control-expose-headers", "*")
+OWN_PREFIX = "x-edgecdn-"
+"""The beginning of the fields that the cluster's services tell each other."""
 
 # RFC 9110, sections 7.6.1 and 11.7.
 _PER_CONNECTION = {"connection", "keep-alive", "proxy-connection", "te", "trailer"}
@@ -35,6 +37,13 @@ def without(fields: Fields, *names: str) -> Fields:
 def value_of(fields: Fields, name: str) -> str | None:
     values = [value for key, value in fields if key == name]
     return ", ".join(values) if values else None
+
+
+def by_name(fields: Fields) -> dict[str, str]:
+    joined: dict[str, str] = {}
+    for name, value in fields:
+        joined[name] = f"{joined[name]}, {value}" if name in joined else value
+    return joined
 
 
 def members(fields: Fields, name: str) -> set[str]:
@@ -62,11 +71,3 @@ def timestamp(text: str | None) -> float | None:
         return (date if date.tzinfo else date.replace(tzinfo=UTC)).timestamp()
     except (ValueError, OverflowError):
         return None
-
-
-def safeguards(content_type: str | None) -> Fields:
-    """Fields that keep a relayed page from using the dashboard's origin, which it shares."""
-    fields, kind = [("x-content-type-options", "nosniff")], (content_type or "").lower()
-    if "html" in kind or "xml" in kind:
-        fields.append(("content-security-policy", "sandbox allow-scripts"))
-    return fields

@@ -8,12 +8,18 @@ from pydantic import BaseModel, ConfigDict, Field, StringConstraints
 
 from cdn_core.http_caching.cache_keys import split_key
 from cdn_core.http_caching.fields import Fields
+from cdn_core.http_caching.rules import NO_RULE, Rule
+from cdn_core.http_caching.storability import NotStored
 from cdn_core.protocol.contents import Content
 from cdn_core.protocol.edge_link import Name, Session, Url
 
 LOOKUP = "/internal/lookup"
 FOUND = "x-edgecdn-found"
 """Marks an answer to a Lookup whose body is a Found. Any other answer is the viewer's response."""
+NOT_STORED_BECAUSE = "x-edgecdn-not-stored"
+"""Tells the coordinator, and the viewer too, why a response is not served from the edges."""
+MAX_WRITE_BYTES = 256 * 1024
+"""The largest body of a write, which travels inside a Lookup."""
 EVENT_POLL_SECONDS = 1.0
 """The longest that the data center keeps a coordinator waiting for events."""
 
@@ -34,6 +40,8 @@ class ByteCorrection(BaseModel):
 
     bytes: int = 0
     origin_bytes: int = 0
+    sent_bytes: int = 0
+    """All the body bytes that the data center has sent for the region."""
 
 
 class DataCenterStatus(BaseModel):
@@ -47,6 +55,11 @@ class DataCenterStatus(BaseModel):
     leader_url: Url | None = None
     correction: ByteCorrection | None = None
     """It covers the time since the leader last asked."""
+
+
+class Reachability(BaseModel):
+    problem: str | None
+    """Why the gateway cannot open a connection to the origin, if it cannot."""
 
 
 class Manifest(BaseModel):
@@ -68,20 +81,44 @@ class StoredResponse(BaseModel):
     """Its age when the origin was last asked."""
     lifetime: float
     grace: float = 0
+    while_revalidating: float = 0
+    rule: str = ""
+    """The mark of the rule under which it was stored."""
+    origin: str | None = None
+    """If the response varies on Origin, the value that it was asked with, which may be empty."""
+    may_be_compressed: bool = False
+    """Whether the origin has yet to be asked for a compressed variant that it seems to have."""
+    other_etags: str = ""
+    other_digest: str = ""
+    """Earlier ETags, and the digest of their bytes. If that is `digest`, they name this version."""
+
+    def content(self, key: str) -> Content:
+        return Content(id=key, size=self.size, digest=self.digest, type="", edition=self.version)
 
 
 class Lookup(BaseModel):
     """A viewer's request that the coordinator cannot answer from what it knows."""
 
+    model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
+
     region: Name
     catalog_version: str
     method: str
     path: str
-    query: str
+    """The decoded path, by which a list of contents is searched."""
+    spelled: str
+    """The path and the query to ask a web server for."""
+    key: str = ""
+    rule: Rule = NO_RULE
     fields: Fields
-    may_store: bool = True
+    body: bytes = b""
+    is_site: bool = False
+    bypass: NotStored | None = None
+    """Why the request must go to the origin as it is, if it must."""
+    has_waited: bool = False
+    """Whether the request has waited for another's lookup, whose failure it may be given."""
     known: StoredResponse | None = None
-    """The stale response to revalidate."""
+    """The response to revalidate."""
 
 
 class Found(BaseModel):
@@ -89,7 +126,7 @@ class Found(BaseModel):
 
     content: Content
     spelled: str
-    """The content's id, as it is written in a URL."""
+    """The path and the query with which the content is asked for."""
     response: StoredResponse | None = None
 
 
@@ -109,6 +146,12 @@ class EventBatch(BaseModel):
     events: list[DownloadEvent] = []
 
 
+class Evicted(BaseModel):
+    """The versions that no edge stores any more. They are sent with each call for events."""
+
+    versions: list[str] = []
+
+
 class Purge(BaseModel):
     model_config = ConfigDict(
         extra="forbid",
@@ -123,7 +166,9 @@ class Purge(BaseModel):
 
     def covers(self, key: str) -> bool:
         keys = self.keys
-        return key in keys or split_key(key)[0] in keys or key.startswith(self._key_prefixes)
+        path, rest = split_key(key)
+        names = key, path, f"{path}?{(rest or '').partition('#')[0]}"
+        return not keys.isdisjoint(names) or key.startswith(self._key_prefixes)
 
     @functools.cached_property
     def keys(self) -> frozenset[str]:

@@ -16,6 +16,10 @@ EXACT, CURRENT = "exact", "current"
 VERSION = "x-edgecdn-version"
 """In the answer to a peer, the version of the body. Without it, nobody else can send the rest."""
 
+SITE = "x-edgecdn-site"
+"""Marks a request that came to the viewer port, whose response gets only the origin's fields. In
+the coordinator's answer to a holder, it is the URL of that port."""
+
 REROUTE = "/internal/reroute"
 MAX_FAILURES = 4
 """A response is given up once so many sources in a row have failed."""

@@ -28,6 +28,8 @@ PROBE = "probe"
 DATA_CENTER_TICKET_MS = 30_000
 """A ticket for the data center reserves nothing, so it can be generous."""
 NO_VIEWER = -1
+NO_AUDIENCE = "0"
+"""No process has this session, so a fallback ticket for it proves a route and is good nowhere."""
 
 _REST_MS = 3_600_000
 """A source may fail long after its response began, so a fallback is good for the rest this long."""
@@ -81,7 +83,7 @@ def ticket_in(url: str) -> Ticket:
 
 class Signer:
     def __init__(self, secret: str) -> None:
-        """The secret is the cluster's token, or an edge's key."""
+        """The secret is the cluster's token, or an edge's key. A subject names a content."""
         key = hashlib.sha256(b"edgecdn ticket " + secret.encode()).digest()
         self._keyed = hashlib.blake2b(key=key, digest_size=16)
         self._deriving = hashlib.blake2b(key=key, digest_size=16, person=b"edge key")
@@ -92,40 +94,40 @@ class Signer:
         mac.update(name.encode())
         return mac.hexdigest()
 
-    def sign(self, claims: Claims, content_id: str) -> str:
+    def sign(self, claims: Claims, subject: str) -> str:
         body = _SPELLING % claims
-        return f"{body}.{self._signature(body, content_id)}"
+        return f"{body}.{self._signature(body, subject)}"
 
     def sign_for(
-        self, edge: "Signer", session: str, issued: int, claims: Claims, content_id: str
+        self, edge: "Signer", session: str, issued: int, claims: Claims, subject: str
     ) -> str:
         """An edge's ticket, with a fallback for the data center of that session and clock."""
         body = f"{session}.{issued}.{_SPELLING % claims}"
-        fallback = f"{self._signature(body, content_id)}.{body}"
-        return f"{fallback}.{edge._signature(fallback, content_id)}"
+        fallback = f"{self._signature(body, subject)}.{body}"
+        return f"{fallback}.{edge._signature(fallback, subject)}"
 
-    def verify(self, text: str, content_id: str) -> Ticket:
+    def verify(self, text: str, subject: str) -> Ticket:
         """What a ticket says, whether or not it is still good. Raises ForgedError."""
         if is_fallback := text.startswith(_USES):
             use, _, fallback = text.partition(".")
             signature, _, body = fallback.partition(".")
         else:
             body, _, signature = text.rpartition(".")
-        expected = self._signature(body, content_id)
+        expected = self._signature(body, subject)
         if "\0" in body or not (signature.isascii() and hmac.compare_digest(signature, expected)):
             raise ForgedError
         return _redeemed(use, fallback) if is_fallback else _parsed(body)
 
-    def verify_any(self, text: str, content_id: str) -> Ticket:
+    def verify_any(self, text: str, subject: str) -> Ticket:
         """With the cluster's secret, also verify an edge's ticket, by its fallback."""
         if not (ticket := ticket_in(text)).fallback:
-            return self.verify(text, content_id)
-        self.verify(f"{REST}.{ticket.fallback}", content_id)
+            return self.verify(text, subject)
+        self.verify(f"{REST}.{ticket.fallback}", subject)
         return ticket
 
-    def _signature(self, body: str, content_id: str) -> str:
+    def _signature(self, body: str, subject: str) -> str:
         mac = self._keyed.copy()
-        mac.update(f"{body}\0{content_id}".encode())
+        mac.update(f"{body}\0{subject}".encode())
         return mac.hexdigest()
 
 

@@ -1,10 +1,11 @@
 """The URL of a content at an edge or at the data center:
 
-    [/regions/REGION]/content/PATH?[query=QUERY&]ticket=TICKET[&onward]
+    [/regions/REGION]/content/PATH?[id=ID&][query=QUERY&]ticket=TICKET[&onward]
 
-The region is in the path so that it survives a relative link. The ticket signs the content's own
-query, so that is in base 64, which no client will spell anew. `onward` marks a URL to which a
-holder has redirected, so that the next holder does not redirect again.
+The region is in the path so that it survives a relative link. QUERY is the viewer's own query, and
+ID is the content's id if that is not simply the decoded path and the query. The ticket signs both,
+so they are in base 64, which no client will spell anew. `onward` marks a URL to which a holder has
+redirected, so that the next holder does not redirect again.
 """
 
 import base64
@@ -13,12 +14,15 @@ import re
 from typing import NamedTuple
 from urllib.parse import unquote
 
+from cdn_core.http_caching.cache_keys import spelled_key, usual_spelling
+
 CONTENT, RELAY = "/content/", "/relay/"
 DEFAULT_REGION = "default"
 ONWARD = "&onward"
 
 _CONTENT_URL = re.compile(r"(?:\w+://[^?]*?)?(?:/regions/([^/?]+))?/content/([^?]*)\??(.*)")
-_OWN_QUERY = re.compile(r"query=((?:[\w-]{4})*(?:[\w-]{2,3})?)", re.ASCII)
+_BASE_64 = r"((?:[\w-]{4})*(?:[\w-]{2,3})?)"
+_BEFORE_TICKET = re.compile(rf"(?:id={_BASE_64}(?:&|\Z))?(?:query={_BASE_64})?", re.ASCII)
 
 
 class Target(NamedTuple):
@@ -26,6 +30,8 @@ class Target(NamedTuple):
     content_id: str
     spelled: str
     """The content's path and query, as they follow `/content/` in a URL without a ticket."""
+    subject: str
+    """What a ticket for this URL signs."""
     ticket: str | None
     is_onward: bool
 
@@ -39,20 +45,41 @@ def parse_target(url: str) -> Target:
     return Target(*_content_in(url, False), None, False)
 
 
-def before_ticket(spelled: str) -> str:
+def before_ticket(content_id: str, spelled: str) -> str:
     """The path and query of a holder's URL for this content, up to the ticket."""
     path, mark, query = spelled.partition("?")
-    encoded = base64.urlsafe_b64encode(query.encode("latin-1")).decode().rstrip("=")
-    return f"{CONTENT}{path}?query={encoded}&ticket=" if mark else f"{CONTENT}{path}?ticket="
+    named = "" if content_id == unquote(path) + mark + query else f"id={_encoded(content_id)}&"
+    asked = f"query={_encoded(query)}&" if mark else ""
+    return f"{CONTENT}{path}?{named}{asked}ticket="
+
+
+def subject_of(content_id: str, spelled: str) -> str:
+    """What a ticket signs: the content, and the query with which the origin may be asked for it."""
+    _, mark, query = spelled.partition("?")
+    return f"{content_id}\0{query}" if mark else content_id
 
 
 @functools.lru_cache(maxsize=4096)
-def _content_in(url: str, has_ticket: bool) -> tuple[str, str, str]:
+def _content_in(url: str, has_ticket: bool) -> tuple[str, str, str, str]:
     if (match := _CONTENT_URL.match(url)) is None:
         raise ValueError("this is not the URL of a content")
     region, path, query = match.groups()
-    tail = f"?{query}" if query and not has_ticket else ""
-    if has_ticket and (own := _OWN_QUERY.fullmatch(query)):
-        decoded = base64.urlsafe_b64decode(own[1] + "==").decode("latin-1")
-        tail = f"?{decoded}" if decoded.isascii() and decoded.isprintable() else ""
-    return region or DEFAULT_REGION, unquote(path) + tail, path + tail
+    named = None
+    if has_ticket:
+        own = _BEFORE_TICKET.fullmatch(query)
+        named, query = (_decoded(own[1]), _decoded(own[2])) if own else (None, "")
+        # The client may have spelled the path anew, as apt does.
+        path = spelled_key(named).partition("?")[0] if named else usual_spelling(unquote(path))
+    tail = f"?{query}" if query else ""
+    content_id = named or unquote(path) + tail
+    if "\0" in content_id:
+        raise ValueError("no content has such an id")
+    return region or DEFAULT_REGION, content_id, path + tail, subject_of(content_id, tail)
+
+
+def _encoded(text: str) -> str:
+    return base64.urlsafe_b64encode(text.encode()).decode().rstrip("=")
+
+
+def _decoded(text: str | None) -> str:
+    return base64.urlsafe_b64decode((text or "") + "==").decode(errors="replace")

@@ -274,6 +274,10 @@ def _assign(data: dict[str, Any], key: str, value: Any) -> None:
             table = _member(table, section, key)
         elif section in ("fleet", "classes") and not table.get(section):
             raise InputError(f"{key!r} changes a class, and this scenario has no {section}")
+        elif section == "rules" and not table.get(section):
+            raise InputError(
+                f'{key!r} changes a rule; add one with catalog.rules=[{{path = "/*"}}]'
+            )
         else:
             table = table.setdefault(section, {})
         if not isinstance(table, dict | list | tuple):

@@ -15,11 +15,22 @@ from pydantic import (
     model_validator,
 )
 
+from cdn_core.scenario.cache_rules import MAX_RULES, CacheRule
 from cdn_core.scenario.cluster import MAX_STREAMS, Cluster, Group
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.scenario.origin import checked_host, checked_origin, without_credentials
 from cdn_core.scenario.policy import Policy
-from cdn_core.scenario.section import AnyCase, PlainSize, Rate, Real, Section, Share, Whole
+from cdn_core.scenario.section import (
+    AnyCase,
+    Duration,
+    PlainSize,
+    Rate,
+    Real,
+    Section,
+    Share,
+    Size,
+    Whole,
+)
 from cdn_core.scenario.traffic_changes import Daily, Drift, Flash, Releases
 
 MAX_CONTENTS = 50_000_000
@@ -63,14 +74,32 @@ class Catalog(Section):
     """
     max_contents: Whole = Field(100_000, ge=100, le=MAX_CONTENTS)
     """The most contents of an origin that the coordinator knows at once, whether stored or not."""
-    default_max_age: Real | None = Field(None, ge=0)
+    default_max_age: Duration | None = Field(None, ge=0)
     """The seconds for which a response is fresh if the origin does not say. The default is a tenth
     of the content's age.
+    """
+    error_max_age: Duration = Field(3.0, ge=0, le=3600)
+    """The seconds for which an error such as a 404 or a 503 is remembered, if it does not say."""
+    shield_storage: Size = Field(2 * 10**9, ge=0)
+    """The most that the gateway keeps of what edges store, so that it need not ask the origin when
+    they are busy or away.
     """
     origin_timeout: Real = Field(10.0, ge=0.1, le=300)
     """The seconds that an origin may take to answer, or may pause within a body."""
     follow_redirects_to: tuple[Annotated[str, AfterValidator(checked_host)], ...] = ()
     """The hosts to which the gateway follows the origin's redirects, like `["files.example"]`."""
+    rules: tuple[CacheRule, ...] = Field((), max_length=MAX_RULES)
+    """What the origin's headers do not say. The first rule whose `path` matches applies."""
+
+    @model_validator(mode="after")
+    def _a_bucket_gets_only_reads(self) -> Self:
+        is_bucket = (self.origin or "").startswith("s3:")
+        if is_bucket and any(rule.check_each or rule.writes for rule in self.rules):
+            raise ValueError(
+                "an s3:// origin is read with the gateway's own credentials, so check_each and"
+                " writes cannot apply; for presigned URLs, give the bucket's https:// address"
+            )
+        return self
 
     @field_serializer("origin")
     def _never_with_a_password(self, origin: str | None) -> str | None:

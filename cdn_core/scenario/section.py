@@ -47,6 +47,7 @@ Real = Annotated[float, BeforeValidator(_not_boolean)]
 Share = Annotated[Real, _spelled(units.parse_share)]
 Size = Annotated[Whole, _spelled(units.parse_size)]
 PlainSize = Annotated[Whole, _spelled(units.parse_plain_size)]
+Duration = Annotated[Real, _spelled(units.parse_duration)]
 Rate = Annotated[Whole, _spelled(units.parse_rate)]
 UploadRate = Annotated[Whole, _spelled(units.parse_upload_rate)]
 

@@ -1,4 +1,4 @@
-"""Parses and prints sizes, rates and shares as people write them."""
+"""Parses and prints sizes, durations, rates and shares as people write them."""
 
 import math
 import re
@@ -8,6 +8,18 @@ _MULTIPLES = {"": 1, "b": 1}
 for _power, _letter in enumerate("kmgtp", start=1):
     _MULTIPLES[f"{_letter}b"] = 1000**_power
     _MULTIPLES[f"{_letter}ib"] = 1024**_power
+_SECONDS = {
+    name: seconds
+    for seconds, names in (
+        (1, "s sec second seconds"),
+        (60, "m min minute minutes"),
+        (3600, "h hour hours"),
+        (86_400, "d day days"),
+        (604_800, "w week weeks"),
+        (31_536_000, "y year years"),
+    )
+    for name in names.split()
+}
 
 _SIZE = re.compile(r"(\d+(?:_\d+)*(?:\.\d*)?(?:e[+-]?\d\d?)?|\.\d+)\s*([a-z]*)")
 
@@ -40,6 +52,16 @@ def parse_upload_rate(text: str) -> int:
     """
     lenient = re.sub(r"(?i)bps\s*$", "bps", text)
     return parse_rate(re.sub(r"(?<=[kmgt])(i?)b(?=\s*$)|(?<=[mgt])(i?)b(?=/s)", r"\1\2B", lenient))
+
+
+def parse_duration(text: str) -> float:
+    """Return the seconds in a text like `90 s` or `1.5 h`. An ambiguous `M` is refused."""
+    match = _SIZE.fullmatch(text.strip().lower())
+    if match is None or (match[2] or "s") not in _SECONDS or text.strip().endswith("M"):
+        raise ValueError(
+            f'{text!r} is not a duration; write it like "90 s", "5 min", "1 h" or "7 d"'
+        )
+    return float(Decimal(match[1]) * _SECONDS[match[2] or "s"])
 
 
 def parse_share(text: str) -> float:

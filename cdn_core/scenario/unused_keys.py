@@ -69,6 +69,9 @@ NEEDS: dict[str, list[tuple[Condition, str]]] = {
     "catalog.size_cv": [_GENERATED],
     "catalog.max_contents": [_ORIGIN],
     "catalog.default_max_age": [_ORIGIN],
+    "catalog.error_max_age": [_ORIGIN],
+    "catalog.shield_storage": [_ORIGIN],
+    "catalog.rules": [_ORIGIN],
     "catalog.origin_timeout": [_ORIGIN],
     "catalog.follow_redirects_to": [_ORIGIN],
     "policy.placement": [

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Awaitable, Callable
 
 from cdn_core.http_caching.conditions import SELECTING, Head
-from cdn_core.protocol.routes import ANYWHERE, CURRENT, MAX_FAILURES, PEER, Reroute
+from cdn_core.protocol.routes import ANYWHERE, CURRENT, MAX_FAILURES, PEER, SITE, Reroute
 from cdn_core.protocol.tickets import ticket_in
 from cdn_core.serving.delivery import Leg, Response
 from cdn_core.serving.remote import Peers
@@ -16,6 +16,7 @@ AskRoute = Callable[[Reroute], Awaitable[str | None]]
 OpenLeg = Callable[[str, int, int], Awaitable[Leg]]
 """It follows a route, for the bytes from a start to a stop. Raises SourceError."""
 
+_FORWARDED = SELECTING | {"origin", SITE}
 _PROGRESS_BYTES = 2**20
 """Earlier failures are forgotten once a source has sent this much."""
 
@@ -34,7 +35,7 @@ class Failover:
         """Follow the route in the viewer's place, trying other holders until one answers."""
         # A proxy before the holder may compress. The body passes as it is, so the viewer chooses.
         fields = [("accept-encoding", request.headers.get("accept-encoding", "identity"))]
-        fields += [(PEER, CURRENT), *(f for f in request.headers.items() if f[0] in SELECTING)]
+        fields += [(PEER, CURRENT), *(f for f in request.headers.items() if f[0] in _FORWARDED)]
         while True:
             try:
                 response, version = await peers.ask(self._url, fields)

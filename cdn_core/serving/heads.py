@@ -1,19 +1,24 @@
 """The head of a response for one version of a content."""
 
+import functools
+
+from cdn_core.http_caching.browsers import readable_by
 from cdn_core.http_caching.conditions import Head, StoredFields, select
 from cdn_core.protocol.contents import Content
-from cdn_core.protocol.packed_headers import unpack
-from cdn_core.protocol.routes import PEER, VERSION
+from cdn_core.protocol.packed_headers import pack, unpack
+from cdn_core.protocol.routes import PEER, SITE, VERSION
 from cdn_core.protocol.tickets import COPY, HIT, NOT_STORED, PROBE, REST, SEED, Ticket
 from cdn_core.web.request import Request
 
 _HIT = ("cache-status", "edgecdn; hit")
+_DENIED = ("x-edgecdn-cors", "denied")
+"""In a ticket's fields, this says that the page which has asked may not read the response."""
 
 
 def head_for(request: Request, content: Content, packed_headers: str, age: int) -> Head:
-    stored = stored_fields_of(packed_headers, content.digest, content.type)
-    status, fields, start, stop = select(request.method, request.headers, stored, content.size)
-    return Head(status, (*fields, ("age", str(age))) if packed_headers else fields, start, stop)
+    stored, asked = stored_fields_of(packed_headers, content.digest, content.type), request.headers
+    head = select(request.method, asked, stored, content.size, is_site=SITE in asked)
+    return head._replace(fields=(*head.fields, ("age", str(age)))) if packed_headers else head
 
 
 def stored_fields_of(packed_headers: str, digest: str, kind: str) -> StoredFields:
@@ -24,14 +29,27 @@ def stored_fields_of(packed_headers: str, digest: str, kind: str) -> StoredField
     """
     if packed_headers:
         return unpack(packed_headers)
-    return ("etag", f'"{digest}"'), ("cache-control", "no-cache"), ("content-type", kind)
+    fields = ("etag", f'"{digest}"'), ("cache-control", "no-cache"), ("content-type", kind)
+    return *fields, ("x-content-type-options", "nosniff")
+
+
+@functools.lru_cache(maxsize=256)
+def denied_to_the_page(packed_headers: str) -> str:
+    """The fields for the ticket of a request whose Origin they do not allow."""
+    return pack([*unpack(packed_headers), _DENIED])
 
 
 def holders_head(
     request: Request, content: Content, ticket: Ticket, *own: tuple[str, str], is_exact: bool = True
 ) -> Head:
-    """The head that a holder sends. It `is_exact` if the bytes are surely the content's version."""
+    """The head that a holder sends. It `is_exact` if the bytes are surely the content's version.
+
+    A redirect changes a browser's Origin, so the one that the coordinator saw decides.
+    """
     status, fields, start, stop = head_for(request, content, ticket.packed_headers, ticket.age)
+    origin = request.headers.get("origin")
+    if origin and ticket.packed_headers and _DENIED not in unpack(ticket.packed_headers):
+        fields = readable_by(fields, origin)
     version = [(VERSION, content.version)] if is_exact and PEER in request.headers else []
     return Head(status, [*fields, cache_status(ticket.purpose), *own, *version], start, stop)
 

@@ -8,8 +8,9 @@ once, or proxies the route for a viewer who cannot be redirected. So no viewer s
 from abc import ABC, abstractmethod
 
 from cdn_core.http_caching.errors import HttpError
+from cdn_core.http_caching.fields import without
 from cdn_core.http_caching.storability import is_personal
-from cdn_core.protocol.routes import ANYWHERE, PEER
+from cdn_core.protocol.routes import ANYWHERE, PEER, SITE
 from cdn_core.protocol.tickets import ForgedError, Ticket, TicketVerifier
 from cdn_core.protocol.urls import CONTENT, ONWARD, RELAY, Target, parse_target
 from cdn_core.serving.delivery import Response
@@ -50,7 +51,7 @@ class Holder(ABC):
             viewer = ViewerRequest(request, writer, target := parse_target(request.target))
             if target.ticket is None:
                 return self._find_route(viewer)
-            ticket = self.verifier.verify(target.ticket, target.content_id)
+            ticket = self.verifier.verify(target.ticket, target.subject)
         except ValueError:
             raise HttpError(404, "no such content") from None
         except ForgedError:
@@ -84,7 +85,7 @@ class Holder(ABC):
         """Spend the ticket of a route that leads to this process, or return None if it does not."""
         target = parse_target(url)
         try:
-            ticket = self.verifier.verify(text := target.ticket or "", target.content_id)
+            ticket = self.verifier.verify(text := target.ticket or "", target.subject)
         except ForgedError:
             return None
         return ticket if self.verifier.admit(ticket, text) else None
@@ -112,12 +113,17 @@ class Holder(ABC):
         # The answer needs no holder, or is for this viewer alone. A viewer has its cookies only for
         # the coordinator's host, so it goes there for an answer that depends on who is asking.
         response = passed_on(answer, viewer.request.method, self.peers.data_center_seconds)
+        response = response._replace(
+            head=response.head._replace(fields=without(response.head.fields, SITE))
+        )
         needs_identity = viewer.may_redirect and is_personal(answer.status, response.head.fields)
         if needs_identity or not await self._proxy(viewer, response):
             answer.release()
             # A viewer who has a ticket has been at `/content`, and `/relay` sends nobody on.
             route = CONTENT if viewer.target.ticket is None else RELAY
-            self._redirect(viewer, f"{routes.coordinator()}{route}{spelled}")
+            site = answer.headers.get(SITE)
+            base = f"{routes.located(site)}/" if site else f"{routes.coordinator()}{route}"
+            self._redirect(viewer, base + spelled)
         return None
 
     async def _proxy(self, viewer: ViewerRequest, response: Response) -> bool:

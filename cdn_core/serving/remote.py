@@ -4,9 +4,10 @@ import asyncio
 
 import aiohttp
 
+from cdn_core.http_caching.browsers import sandbox
 from cdn_core.http_caching.conditions import Head, content_range, range_field
-from cdn_core.http_caching.fields import Fields, end_to_end, safeguards, value_of, without
-from cdn_core.protocol.routes import EXACT, PEER, VERSION
+from cdn_core.http_caching.fields import Fields, end_to_end, value_of, without
+from cdn_core.protocol.routes import EXACT, PEER, SITE, VERSION
 from cdn_core.protocol.tickets import ticket_in
 from cdn_core.serving.delivery import UNKNOWN_STOP, Leg, Response
 from cdn_core.serving.pacing import LONGEST_GAP_SECONDS
@@ -42,7 +43,7 @@ def passed_on(
     answer: aiohttp.ClientResponse, method: str, silence_seconds: float | None = None
 ) -> Response:
     """Another service's answer, to be delivered as it is to a viewer who has used this method."""
-    head = head_of(answer, method, without(end_to_end(answer.raw_headers), "date"))
+    head = head_of(answer, method, end_to_end(answer.raw_headers))
     return Response(head, Leg(RemoteSource(answer, silence_seconds), head.stop))
 
 
@@ -96,8 +97,8 @@ class Peers:
         passed = without(head.fields, VERSION)
         if ticket.fallback:
             # An edge must not speak for this service's host, nor run a script there.
-            needed = safeguards(value_of(passed, "content-type"))
-            passed = [*needed, *(f for f in without(passed, *_FOR_THE_HOST) if f not in needed)]
+            passed = without(passed, *_FOR_THE_HOST)
+            passed = [*passed, *(() if value_of(fields, SITE) else sandbox(passed))]
         is_plain = head.stop != UNKNOWN_STOP and (
             head.status == 206 or (head.status == 200 and head.stop == ticket.size)
         )

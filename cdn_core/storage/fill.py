@@ -8,6 +8,14 @@ from cdn_core.storage.files import OpenFile
 from cdn_core.storage.source import BLOCK_BYTES, FileSlice, Source, SourceError
 
 
+class DiskError(SourceError):
+    """A download's own file has failed, which says nothing against its source."""
+
+
+def _disk_error(error: OSError) -> DiskError:
+    return DiskError(f"the disk failed: {error.strerror}", 503)
+
+
 class Fill:
     """The bytes of a content from `start` to `stop`, on their way into a file.
 
@@ -39,7 +47,7 @@ class Fill:
         try:
             await self._file.ready()
         except OSError as error:
-            raise SourceError(f"the disk failed: {error.strerror}", 503) from error
+            raise _disk_error(error) from error
 
     async def download(self, source: Source) -> None:
         """Read all the bytes from a source. Raises SourceError."""
@@ -51,7 +59,7 @@ class Fill:
             try:
                 await asyncio.to_thread(self._take, piece)
             except OSError as error:
-                raise SourceError(f"the disk failed: {error.strerror}", 503) from error
+                raise _disk_error(error) from error
             self.arrived = self.fingerprint.size
             self._last_checksum = self.fingerprint.checksums[-1]
             self._wake()
@@ -80,6 +88,13 @@ class Fill:
         is_whole = length == BLOCK_BYTES
         checksum = self.fingerprint.checksums[block] if is_whole else self._last_checksum
         return (await read_checked(self._file, block, length, checksum))[skipped:]
+
+    async def unchecked(self, offset: int, length: int) -> bytes | bytearray:
+        """Bytes that have arrived, for the owner's own check. Raises SourceError."""
+        try:
+            return await self._file.read(offset - self.start, length)
+        except OSError as error:
+            raise _disk_error(error) from error
 
     def _take(self, piece: bytes | memoryview) -> None:
         self._file.append(piece)

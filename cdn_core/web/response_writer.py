@@ -171,7 +171,8 @@ class ResponseWriter:
         end = "\r\n\r\n" if self.keep_alive else "\r\nconnection: close\r\n\r\n"
         if self.keep_alive and not self.can_chunk:  # HTTP/1.0 closes unless it is told otherwise.
             end = "\r\nconnection: keep-alive\r\n\r\n"
-        return f"{lines}{_date_line(int(clock.wall()))}{end}".encode("latin-1")
+        date = "" if "\ndate:" in lines else _date_line(int(clock.wall()))
+        return f"{lines}{date}{end}".encode("latin-1")
 
     def _send_file(self, piece: FileSlice) -> int:
         self.flush_head()

@@ -6,6 +6,7 @@ from typing import get_args
 
 from prometheus_client.core import Metric, SummaryMetricFamily
 
+from cdn_core.http_caching.storability import NotStored
 from cdn_core.policies import virtual
 from cdn_core.web.metrics import counter, counters, gauge, gauges
 from coordinator.catalog.catalog import Outcome
@@ -46,6 +47,12 @@ def metrics_of(coordinator: Coordinator) -> Iterator[Metric]:
         counts.unsent_origin_bytes,
     )
     yield counter("peer_bytes", "Bytes copied between edges.", counts.peer_bytes)
+    yield counter("data_center_bytes", "Bytes that the data center sent.", counts.data_center_bytes)
+    for name, meaning, totals in (
+        ("not_stored", "Requests that no edge can serve.", counts.not_stored_by_reason),
+        ("not_stored_bytes", "The bytes of those requests.", counts.not_stored_bytes_by_reason),
+    ):
+        yield counters(name, meaning, "reason", {w.value: totals.get(w, 0) for w in NotStored})
     yield counters("class_bytes", "Bytes sent for hits.", "class", counts.bytes_by_class)
     yield counter("failed_copies", "Copies that did not arrive.", counts.failed_copies)
     yield counter("unclaimed_tickets", "Reservations that ran out.", counts.unclaimed_tickets)

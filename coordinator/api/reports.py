@@ -33,6 +33,7 @@ def stats(coordinator: Coordinator, region: Region) -> Stats:
             for totals in region.membership.classes.values()
         ],
         set_aside=len(coordinator.enrolment.set_aside()),
+        advice=coordinator.viewers.advisor(region).advice(),
         policy_failure=region.policy_switch.failure,
         filling=region.placement.backlog,
         theta=virtual.report(engine, 0).theta,

@@ -84,6 +84,10 @@ class Stats(BaseModel):
         bytes=16_384_000,
         origin_bytes=491_520,
         peer_bytes=344_064,
+        data_center_bytes=20_152_320,
+        not_stored_by_reason={"set_cookie": 2},
+        not_stored_bytes_by_reason={"set_cookie": 32_768},
+        advice=None,
         byte_offload=0.97,
         servers=200,
         busy_servers=160,
@@ -135,8 +139,19 @@ class Stats(BaseModel):
     """
     peer_bytes: int
     """The total size of the `peer_copies`."""
+    data_center_bytes: int
+    """Body bytes that the data center has sent to viewers, edges and coordinators.
+
+    In front of an origin this can far exceed `origin_bytes`, since viewers share its downloads.
+    """
     byte_offload: float
     """1 − `origin_bytes` / `bytes`."""
+    not_stored_by_reason: dict[str, int]
+    """An origin's requests that no edge will be able to serve, by [reason](rules.md#reasons)."""
+    not_stored_bytes_by_reason: dict[str, int]
+    """The bytes of those requests."""
+    advice: str | None
+    """If most bytes have lately bypassed the cache, why, and which rule would help."""
     servers: int
     """Servers that have joined."""
     busy_servers: int

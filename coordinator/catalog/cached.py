@@ -1,27 +1,29 @@
-"""A web server's catalog: each content is looked up at the origin, once for all who wait.
+"""A web server's catalog: the versions that are known, and what becomes of their replicas.
 
 Nothing that has been withdrawn is ever routed again. A new version has a new name, and an edge that
 returns with another is told to drop it.
 """
 
 import asyncio
+import contextlib
 import logging
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
 from cdn_core import clock
 from cdn_core.engine import Engine
-from cdn_core.http_caching.cache_keys import cache_key, without_query
+from cdn_core.http_caching.cache_keys import split_key, without_query
 from cdn_core.http_caching.errors import HttpError
-from cdn_core.http_caching.fields import directives, value_of
-from cdn_core.http_caching.freshness import is_fresh_enough
-from cdn_core.protocol.data_center_link import EventBatch, Found, Lookup, Purge, StoredResponse
+from cdn_core.http_caching.storability import NotStored
+from cdn_core.protocol.data_center_link import EventBatch, Lookup, Purge, StoredResponse
 from cdn_core.scenario.origin import catalog_version
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand
-from coordinator.catalog.catalog import NOT_CACHED, Catalog, Entry, LookupResult, Outcome, Replicas
+from coordinator.catalog.catalog import Catalog, Entry, LookupResult, Replicas
+from coordinator.catalog.freshening import Freshener
+from coordinator.catalog.selection import Known, Selector, fits
 from coordinator.catalog.version_table import CachedEntry, VersionTable
 from coordinator.data_center_client import DataCenterClient
 from coordinator.state.changes import Changes, Snapshot
@@ -30,23 +32,12 @@ log = logging.getLogger(__name__)
 
 _ASSUMED_SIZE = 2.0**20
 """The size of a content until some are known. Its service time is the engine's unit of time."""
-_ROUNDS = 4
-"""A request that has waited for so many fetches, to no avail, bypasses the cache."""
-_OF_THE_REQUEST = (304, 400, 408, 412, 416, 429, 431)
-"""These statuses say nothing against the version that is known."""
+_LEASE_SECONDS = 4.0
+"""Requests wait for a lapsed lease until this long after it held, and then bypass the cache."""
+_MOST_EVICTED = 10_000
+"""While the data center is away, later evictions go untold. Its copies then merely stay longer."""
 _PURGED_AT_ONCE = 200
 """So many contents are removed before viewers get their turn."""
-
-
-@dataclass(eq=False)
-class _Fetch:
-    """A lookup that the data center has yet to answer."""
-
-    key: str
-    has_ended: asyncio.Event = field(default_factory=asyncio.Event)
-    is_purged: bool = False
-    is_in_vain: bool = False
-    """Whether those who waited for it would do no better to wait for another."""
 
 
 class CachedCatalog(Catalog):
@@ -63,8 +54,8 @@ class CachedCatalog(Catalog):
         self._version = catalog_version(scenario.catalog.origin or "")
         self._is_sized = scenario.cluster.fleet is not None
         self._data_center, self._surely_leads = data_center, surely_leads
-        self._joinable: dict[str, _Fetch] = {}
-        self._fetches: set[_Fetch] = set()
+        self._keyed, self._largest_storage = data_center.rules.keyed, 0
+        self._was_sure_at, self._evicted = -math.inf, dict[str, None]()
         self._last_withdrawn_use = clock.monotonic()
         """No ticket for a withdrawn version was issued later, here or by an earlier leader."""
 
@@ -72,51 +63,43 @@ class CachedCatalog(Catalog):
         self._engine, self._replicas = engine, replicas
         self._table = VersionTable(engine, self._version, self._is_sized, saved.contents)
         self.by_id, self.by_number, saved.contents = self._table.by_id, self._table.by_number, {}
+        self._selector = Selector(self._table.by_id, engine.contents)
+        self._freshener = Freshener(self, self._selector, self._data_center)
 
     def find_fresh(self, spelled: str, headers: Mapping[str, str]) -> Entry | None:
-        entry = self._table.by_id.get(spelled)
-        if entry is None or entry.spelled != spelled or entry.is_outdated:
-            return None
         if "cache-control" in headers or "authorization" in headers or not self._surely_leads():
             return None
-        age = entry.current_age
-        return self._table.use(entry, age) if age < entry.response.lifetime else None
+        key, spelled, rule = self._keyed(spelled)
+        known = self._selector.select(key, headers)
+        if known is None or not fits(response := known.response, rule, "GET", headers):
+            return None
+        if known.age >= response.lifetime or 0 < self._largest_storage < response.size:
+            return None
+        return self.use(known, spelled)
 
     async def look_up(self, lookup: Lookup) -> LookupResult:
-        key, wishes = cache_key(lookup.path, lookup.query), directives(lookup.fields)
-        arrived, may_wait = clock.wall(), True
-        for _ in range(_ROUNDS if lookup.may_store and self._surely_leads() else 0):
-            entry = self._table.by_id.get(key)
-            known = entry if entry and not entry.is_outdated else None
-            if known and (
-                known.checked_at > arrived
-                or is_fresh_enough(lookup.fields, known.current_age, known.response.lifetime)
-            ):
-                return LookupResult(Outcome.HIT, self._table.use(known, known.current_age))
-            if "only-if-cached" in wishes:
-                raise HttpError(*NOT_CACHED)
-            if "no-store" in wishes:
-                break
-            if may_wait and (fetch := self._joinable.get(key)):
-                await fetch.has_ended.wait()
-                may_wait = not fetch.is_in_vain
-            elif result := await self._fetch(lookup, key, known):
-                return result
-        lookup.may_store, lookup.known = False, None
-        response = await self._data_center.look_up(lookup)
-        assert not isinstance(response, Found)
-        return LookupResult(Outcome.BYPASS, response)
+        if not (lookup.bypass or await self._is_sure_soon()):
+            lookup.bypass = NotStored.NO_LEADER
+        result = await self._freshener.look_up(lookup)
+        if isinstance(result.found, Entry) and 0 < self._largest_storage < result.found.size:
+            return result._replace(why_not_stored=NotStored.TOO_LARGE)
+        return result
 
     async def purge(self, purge: Purge) -> tuple[int, float]:
         if not (purge.ids or purge.prefixes):
             raise HttpError(422, "name at least one id or prefix")
-        for fetch in self._fetches:  # What the origin sends for these may be older than the purge.
-            fetch.is_purged |= purge.covers(fetch.key)
-        entries = self._table.covered_by(purge)
+        purge = Purge.model_construct(
+            ids=[*purge.ids, *self._keys_of(purge.ids)], prefixes=purge.prefixes
+        )
+        self._freshener.fetches.purge(purge)
+        # The table finds a path's queries and variants, of which the purge may name only some.
+        paths = [split_key(key)[0] for key in purge.keys]
+        near = Purge.model_construct(ids=[*purge.ids, *paths], prefixes=purge.prefixes)
+        entries = [each for each in self._table.covered_by(near) if purge.covers(each.content.id)]
         for entry in entries:
             entry.is_outdated = True
         for number, entry in enumerate(entries, 1):
-            self._remove(entry)
+            self.remove(entry)
             if number % _PURGED_AT_ONCE == 0:
                 await asyncio.sleep(0)
         return len(entries), self._last_withdrawn_use
@@ -126,6 +109,7 @@ class CachedCatalog(Catalog):
         return 0
 
     def take_events(self, batch: EventBatch) -> None:
+        self._note_circumstances()
         for event in batch.events:
             if not isinstance(entry := self.routable(event.id, event.version), CachedEntry):
                 continue
@@ -140,6 +124,14 @@ class CachedCatalog(Catalog):
     def note_replicas(self, entries: Iterable[Entry]) -> None:
         for entry in entries:
             self._table.note_replicas(entry)
+            if self._engine.column("claims")[entry.number] > 0:
+                self._evicted.pop(entry.version, None)
+            else:
+                self._note_evicted(entry)
+
+    def take_evicted(self) -> list[str]:
+        evicted, self._evicted = self._evicted, {}
+        return list(evicted)
 
     def add_changes(self, changes: Changes, most: int) -> None:
         self._table.add_changes(changes, most)
@@ -147,72 +139,84 @@ class CachedCatalog(Catalog):
     def start_over(self) -> None:
         self._table.start_over()
 
-    async def _fetch(
-        self, lookup: Lookup, key: str, known: CachedEntry | None
-    ) -> LookupResult | None:
-        """Ask the origin. Return None if a purge has overtaken the answer."""
-        fetch, began = _Fetch(key), clock.wall()
-        self._joinable.setdefault(key, fetch)
-        self._fetches.add(fetch)
-        lookup.known = known.response if known else None
-        try:
-            found = await self._data_center.look_up(lookup)
-        except HttpError:
-            fetch.is_in_vain = True
-            if stale := self._stale_if_error(known):
-                return stale
-            raise
-        finally:
-            self._fetches.remove(fetch)
-            if self._joinable.get(key) is fetch:
-                del self._joinable[key]
-            fetch.has_ended.set()
-        if isinstance(found, Found):
-            if fetch.is_purged or found.response is None:
-                return None
-            entry = self._learn(key, found.response, began)
-            self._table.use(entry, entry.current_age)
-            return LookupResult(Outcome.REVALIDATED if entry is known else Outcome.MISS, entry)
-        status = found.head.status
-        fetch.is_in_vain = status not in _OF_THE_REQUEST
-        if status >= 500 and (stale := self._stale_if_error(known)):
-            found.leg.source.close()
-            return stale
-        # What one viewer with a cookie is told says nothing about the others.
-        if known and fetch.is_in_vain and status < 500 and not value_of(lookup.fields, "cookie"):
-            self._remove(known)
-        return LookupResult(Outcome.BYPASS, found)
+    def close(self) -> None:
+        self._freshener.fetches.cancel()
 
-    def _stale_if_error(self, entry: CachedEntry | None) -> LookupResult | None:
-        if entry is None or not self.is_current(entry) or entry.is_outdated:
-            return None
-        if entry.current_age >= entry.response.lifetime + entry.response.grace:
-            return None
-        return LookupResult(Outcome.STALE, self._table.use(entry, entry.current_age))
+    def use(self, known: Known, spelled: str, *, is_guarded: bool = False) -> Entry:
+        """The entry with which a request is about to be answered."""
+        entry, head = self._table.use(known.entry, known.age), known.response.head
+        if is_guarded or spelled != entry.spelled or head != entry.packed_headers:
+            return entry.for_viewer(spelled, head, is_guarded=is_guarded)
+        return entry
 
-    def _learn(self, key: str, response: StoredResponse, checked_at: float) -> CachedEntry:
+    def learn(self, key: str, response: StoredResponse, checked_at: float) -> Known | None:
+        """Take in the origin's answer, or return None if a later one has had another version."""
+        self._note_circumstances()
+        self._selector.note_stored(key)
         table = self._table
         if (entry := table.by_id.get(key)) is None:
             if table.is_full:
-                self._remove(table.least_wanted())
-        elif entry.checked_at > checked_at and not entry.is_outdated:
-            return entry
+                self.remove(table.least_wanted())
         elif entry.version == response.version and not entry.is_outdated:
-            response.digest = entry.response.digest
-            table.revise(entry, response, checked_at)
-            return entry
+            return self._confirm(entry, response, checked_at)
+        elif entry.checked_at > checked_at and not entry.is_outdated:
+            return None
         else:
             self._withdraw(entry)
-        if self._is_sized and 0 < self._engine.largest_storage < response.size:
+        if 0 < self._largest_storage < response.size:
             log.warning("too large for any edge", extra={"path": key.partition("?")[0]})
-        return table.add(key, response, checked_at)
+        return Known(table.add(key, response, checked_at), response, checked_at)
 
-    def _remove(self, entry: CachedEntry) -> None:
+    def expire(self, entry: CachedEntry) -> None:
+        """Keep the replicas, but serve none until the origin has confirmed them."""
+        if self.is_current(entry):
+            ended = dict.fromkeys(("lifetime", "grace", "while_revalidating"), 0)
+            self._table.revise(entry, entry.response.model_copy(update=ended), entry.checked_at)
+
+    def remove(self, entry: CachedEntry) -> None:
         if self.is_current(entry):
             self._withdraw(entry)
             self._table.remove(entry)
 
+    def _confirm(self, entry: CachedEntry, response: StoredResponse, checked_at: float) -> Known:
+        own, known = entry.response, Known(entry, response, checked_at)
+        response.digest = own.digest
+        response.may_be_compressed &= own.may_be_compressed
+        if None not in (own.origin, response.origin) and own.origin != response.origin:
+            self._selector.note_origin(known)
+            if own.may_be_compressed != response.may_be_compressed:
+                tried = own.model_copy(update={"may_be_compressed": False})
+                self._table.revise(entry, tried, entry.checked_at)
+        elif checked_at >= entry.checked_at:
+            self._table.revise(entry, response, checked_at)
+        return known
+
+    def _keys_of(self, ids: Iterable[str]) -> Iterator[str]:
+        """The keys of these URLs, which lack whatever a rule leaves out of the query."""
+        for name in ids:
+            with contextlib.suppress(HttpError, UnicodeError):
+                yield self._keyed(name.removeprefix("/")).key
+
+    async def _is_sure_soon(self) -> bool:
+        """Wait for a lease that has only just lapsed, or every request would go to the origin."""
+        while not self._surely_leads():
+            if clock.monotonic() > self._was_sure_at + _LEASE_SECONDS:
+                return False
+            await asyncio.sleep(_LEASE_SECONDS / 40)
+        return True
+
+    def _note_circumstances(self) -> None:
+        """This is done about once a second, which is cheaper than at each request."""
+        self._largest_storage = self._engine.largest_storage * self._is_sized
+        if self._surely_leads():
+            self._was_sure_at = clock.monotonic()
+
+    def _note_evicted(self, entry: Entry) -> None:
+        if len(self._evicted) < _MOST_EVICTED:
+            self._evicted[entry.version] = None
+
     def _withdraw(self, entry: CachedEntry) -> None:
         self._last_withdrawn_use = max(self._last_withdrawn_use, entry.routed_at)
         self._replicas.withdraw(entry)
+        self._note_evicted(entry)
         self._table.note_replicas(entry)

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from cdn_core.engine import Engine
+from cdn_core.http_caching.storability import NotStored
 from cdn_core.model.chain import Counts
 from cdn_core.protocol.contents import Content
 from cdn_core.protocol.data_center_link import EventBatch, Lookup, Purge
-from cdn_core.protocol.urls import before_ticket
+from cdn_core.protocol.urls import before_ticket, subject_of
 from cdn_core.serving.delivery import Response
 from cdn_core.workload.demand import Demand
 from coordinator.state.changes import Changes, Snapshot
@@ -28,7 +29,7 @@ class Entry:
 
     content: Content
     spelled: str
-    """The content's id, as it is written in a URL."""
+    """The path and the query with which the content is asked for."""
     number: int = -1
     """The content's number in the engine, or -1 if this entry is for one ticket only."""
     service_ms: float = 0.0
@@ -37,13 +38,22 @@ class Entry:
     age: int = 0
     is_outdated: bool = False
     """Whether the origin has another version by now."""
+    is_guarded: bool = False
+    """Whether the origin authorises each request, so that a ticket may be good only once."""
     size: int = field(init=False)
     version: str = field(init=False)
     target: str = field(init=False)
+    subject: str = field(init=False)
 
     def __post_init__(self) -> None:
         self.size, self.version = self.content.size, self.content.version
-        self.target = before_ticket(self.spelled)
+        self.target = before_ticket(self.content.id, self.spelled)
+        self.subject = subject_of(self.content.id, self.spelled)
+
+    def for_viewer(self, spelled: str, packed_headers: str, *, is_guarded: bool) -> "Entry":
+        """The same version, with one viewer's query and fields. It is for that viewer's tickets."""
+        rest = self.number, self.service_ms, packed_headers, self.age
+        return Entry(self.content, spelled, *rest, is_guarded=is_guarded)
 
 
 class Outcome(enum.StrEnum):
@@ -54,7 +64,7 @@ class Outcome(enum.StrEnum):
     REVALIDATED = "revalidated"
     """The origin has confirmed the known version."""
     STALE = "stale"
-    """The origin has failed, and allows the known version to be used meanwhile."""
+    """The known version may be used while it is revalidated, or because the origin fails."""
     BYPASS = "bypass"
     """The response is for this viewer alone."""
 
@@ -62,6 +72,8 @@ class Outcome(enum.StrEnum):
 class LookupResult(NamedTuple):
     outcome: Outcome
     found: Entry | Response
+    why_not_stored: NotStored | None = None
+    """Why no edge will serve a repeat of this request, if that is known."""
 
 
 class Replicas(Protocol):
@@ -130,6 +142,13 @@ class Catalog(ABC):
     @abstractmethod
     def start_over(self) -> None:
         """Save everything anew, since Redis may lack any of it."""
+
+    def take_evicted(self) -> list[str]:
+        """The versions that have lost their last replica since the data center was last told."""
+        return []
+
+    def close(self) -> None:  # noqa: B027 - only a web server's catalog works in the background
+        """End the work that no viewer waits for."""
 
     def id_of(self, number: int) -> str:
         return self.by_number[number].content.id

@@ -75,6 +75,8 @@ class Term:
                 )
         finally:
             self._is_over = True
+            if self.region:
+                self.region.catalog.close()
 
     async def reload_catalog(self) -> None:
         async with self._changing_catalog:
@@ -104,6 +106,7 @@ class Term:
                 continue
             if correction := center.status.correction:
                 self._saved.counters.correct(correction.bytes, correction.origin_bytes)
+                self._saved.counters.data_center_bytes += correction.sent_bytes
             self.lease.hear(center.status, asked_at)
             has_rival = center.status.leader not in (None, store.holder)
             if has_rival and min(lock_age, store.lock_age) > LOCK_SECONDS:
@@ -117,15 +120,16 @@ class Term:
             await asyncio.sleep(HEARTBEAT_SECONDS)
 
     async def _follow_events(self) -> None:
-        receipt = None
+        receipt, evicted = None, list[str]()
         while True:
             pause = _TICK_SECONDS / 4
             with contextlib.suppress(DataCenterError):
                 if region := self.region:
-                    batch = await self._data_center.events(receipt)
+                    evicted = evicted or region.catalog.take_evicted()
+                    batch = await self._data_center.events(receipt, evicted)
                     self._saved.counters.origin_bytes += batch.origin_bytes
                     region.catalog.take_events(batch)
-                    receipt, pause = batch.receipt, _EVENT_GAP_SECONDS
+                    receipt, evicted, pause = batch.receipt, [], _EVENT_GAP_SECONDS
             await asyncio.sleep(pause)
 
     async def _adopt(self, manifest: Manifest) -> None:

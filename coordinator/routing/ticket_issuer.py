@@ -8,7 +8,9 @@ from cdn_core.protocol.routes import Reroute
 from cdn_core.protocol.tickets import (
     DATA_CENTER_TICKET_MS,
     HIT,
+    NO_AUDIENCE,
     NO_VIEWER,
+    PROBE,
     REFUSED,
     REST,
     Signer,
@@ -52,8 +54,10 @@ class TicketIssuer:
             node.session, server.index, serial, issued, lifetime, round(service_ms), after_order,
             asked, entry.size, entry.age, purpose, entry.version, entry.packed_headers,
         )  # fmt: skip
-        at_center, name = round(now + center.clock.offset), entry.content.id
-        signed = self._signer.sign_for(node.signer, center.status.session, at_center, claims, name)
+        # A viewer could take the fallback out of a spent ticket, and so avoid the origin's check.
+        session = NO_AUDIENCE if entry.is_guarded and purpose != PROBE else center.status.session
+        at_center = round(now + center.clock.offset)
+        signed = self._signer.sign_for(node.signer, session, at_center, claims, entry.subject)
         lease = Lease(serial, server, entry.number, purpose, asked, now, issued + lifetime, entry)
         server.add(lease if is_counted else lease.uncounted())
         if is_counted:
@@ -71,7 +75,7 @@ class TicketIssuer:
             status.session, 0, serial, issued, lifetime, round(service_ms), 0,
             asked, entry.size, entry.age, purpose, entry.version, entry.packed_headers,
         )  # fmt: skip
-        return f"{status.url}{entry.target}{self._signer.sign(claims, entry.content.id)}"
+        return f"{status.url}{entry.target}{self._signer.sign(claims, entry.subject)}"
 
     def read(self, url: str) -> tuple[Ticket, Entry]:
         """The ticket in a URL of this cluster's, and an entry for its version.
@@ -79,7 +83,7 @@ class TicketIssuer:
         Raises ForgedError or ValueError for any other URL.
         """
         target = parse_target(url)
-        ticket = self._signer.verify_any(target.ticket or "", target.content_id)
+        ticket = self._signer.verify_any(target.ticket or "", target.subject)
         content = Content(
             id=target.content_id, size=ticket.size, digest="", type="", edition=ticket.version
         )

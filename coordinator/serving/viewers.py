@@ -2,14 +2,15 @@
 
 import functools
 from collections import Counter
-from collections.abc import Callable
 
-from cdn_core.http_caching.conditions import SELECTING
-from cdn_core.protocol.routes import ANYWHERE, ASKED_BY, Reroute
+from cdn_core.http_caching.errors import HttpError
+from cdn_core.http_caching.fields import OWN_PREFIX
+from cdn_core.http_caching.storability import NotStored
+from cdn_core.protocol.routes import ASKED_BY, SITE, Reroute
 from cdn_core.protocol.urls import CONTENT, RELAY
 from cdn_core.serving.delivery import Response, deliver
 from cdn_core.serving.failover import Failover
-from cdn_core.serving.heads import head_for
+from cdn_core.serving.heads import cache_status
 from cdn_core.serving.holder import MAX_PROXIED
 from cdn_core.serving.methods import answer_other_method
 from cdn_core.serving.remote import Peers
@@ -20,7 +21,11 @@ from coordinator.catalog.catalog import Entry, Outcome
 from coordinator.data_center_client import DataCenterClient
 from coordinator.leading.leadership import Leadership
 from coordinator.routing.region import Region
+from coordinator.serving.advice import Advisor
 from coordinator.serving.follower import Follower
+from coordinator.serving.multipart import multipart
+from coordinator.serving.routes import Route, route_of
+from coordinator.serving.writes import write
 
 
 class ViewerRoutes:
@@ -33,19 +38,30 @@ class ViewerRoutes:
     ) -> None:
         self.handlers = {CONTENT: self.handle, RELAY: self.handle}
         self.lookups = Counter[Outcome]()
+        self.site_url: str | None = None
+        """The URL of the viewer port, if there is one."""
         self._leadership, self._follower = leadership, follower
         self._data_center, self._peers = data_center, peers
         self._relayed = 0
+        self._advised: tuple[Region, Advisor] | None = None
 
     def handle(self, request: Request, writer: ResponseWriter) -> Work | None:
+        spelled, region = request.target.split("/", 2)[2], self._leadership.region
         if request.method not in ("GET", "HEAD"):
+            if self._data_center.rules.allow_writes(spelled):
+                return self._write(request, writer, spelled)
             answer_other_method(request, writer)
             return None
-        spelled, region = request.target.split("/", 2)[2], self._leadership.region
         if region and (entry := region.catalog.find_fresh(spelled, request.headers)):
             self.lookups[Outcome.HIT] += 1
             return self._route(region, request, writer, entry)
         return self._look_up(request, writer, spelled)
+
+    def handle_site(self, request: Request, writer: ResponseWriter) -> Work | None:
+        """On the viewer port, every path is a content's, and no request comes from a service."""
+        own = {n: v for n, v in request.headers.items() if not n.startswith(OWN_PREFIX)}
+        request.target, request.headers = CONTENT + request.target[1:], own | {SITE: "1"}
+        return self.handle(request, writer)
 
     async def reroute(self, asked: Reroute) -> str | None:
         """Raises ForgedError or ValueError unless the URL is a route of this cluster's."""
@@ -53,20 +69,24 @@ class ViewerRoutes:
             return region.router.reroute(asked)
         return await self._follower.reroute(asked)
 
+    def advisor(self, region: Region) -> Advisor:
+        if self._advised is None or self._advised[0] is not region:
+            self._advised = region, Advisor(region.counters)
+        return self._advised[1]
+
     async def _look_up(self, request: Request, writer: ResponseWriter, spelled: str) -> None:
         work = None
         if region := self._leadership.region:
-            lookup = self._data_center.lookup_for(request, spelled)
-            outcome, found = await region.catalog.look_up(lookup)
+            lookup, advisor = self._data_center.lookup_for(request, spelled), self.advisor(region)
+            outcome, found, why = await region.catalog.look_up(lookup)
             self.lookups[outcome] += 1
             if isinstance(found, Response):
-                status = found.head.status
-                count = functools.partial(
-                    region.router.count_bypass, spelled, request.method, status
-                )
-                return await _deliver_counted(writer, found, count)
+                return await self._pass(region, request, writer, found, why)
             if region is self._leadership.region:
+                before = region.counters.bytes
                 work = self._route(region, request, writer, found)
+                if why and (asked := region.counters.bytes - before):
+                    advisor.count(why, spelled, asked)
                 return await work if work else None
         # This coordinator does not lead, or has stopped leading while the request waited.
         routed = await self._follower.route(request, spelled)
@@ -75,42 +95,66 @@ class ViewerRoutes:
         work = self._send_to(request, writer, routed)
         return await work if work else None
 
+    async def _write(self, request: Request, writer: ResponseWriter, spelled: str) -> None:
+        if (region := self._leadership.region) is None:
+            return await deliver(writer, await self._follower.write(request, spelled))
+        lookup = self._data_center.lookup_for(request, spelled)
+        response = await write(lookup, request.body, region.catalog, self._data_center)
+        return await self._pass(region, request, writer, response, None)
+
+    async def _pass(
+        self,
+        region: Region,
+        request: Request,
+        writer: ResponseWriter,
+        response: Response,
+        why: NotStored | None,
+    ) -> None:
+        """Deliver a response that is for this viewer alone."""
+        spelled, head = request.target.split("/", 2)[2], response.head
+        if self.site_url and ASKED_BY in request.headers:
+            head = head._replace(fields=[*head.fields, (SITE, self.site_url)])
+        try:
+            await deliver(writer, response._replace(head=head))
+        finally:
+            region.router.count_bypass(spelled, request.method, head.status, writer.sent_bytes)
+            if why and request.method == "GET":
+                self.advisor(region).count(why, spelled, writer.sent_bytes)
+
     def _route(
         self, region: Region, request: Request, writer: ResponseWriter, entry: Entry
     ) -> Work | None:
-        asked = entry.size
-        if request.method == "HEAD" or not asked or not SELECTING.isdisjoint(request.headers):
-            status, fields, start, stop = head_for(
-                request, entry.content, entry.packed_headers, entry.age
-            )
-            if not (asked := stop - start):
-                # The catalog has the answer, so no server need be held for it.
-                region.router.log_answer(entry, request.method, status)
-                writer.respond(status, fields)
-                return None
-        url = region.router.route(entry, asked, request.headers.get(ASKED_BY, ANYWHERE))
-        return self._send_to(request, writer, url)
-
-    def _send_to(self, request: Request, writer: ResponseWriter, url: str) -> Work | None:
-        if request.target.startswith(RELAY) and self._relayed < MAX_PROXIED:
-            return self._relay(request, writer, url)
-        # A holder that asks in a viewer's place knows best by which name the viewer has come.
-        writer.redirect(url if ASKED_BY in request.headers else request.reachable(url))
+        issue = region.router.route
+        if near := request.headers.get(ASKED_BY):
+            issue = functools.partial(issue, near=near)
+        routed = route_of(request, entry, issue)
+        if isinstance(routed, Route):
+            return self._send_to(request, writer, routed)
+        # The catalog has the answer, so no server need be held for it.
+        region.router.log_answer(entry, request.method, routed.status)
+        writer.respond(routed.status, routed.fields)
         return None
 
-    async def _relay(self, request: Request, writer: ResponseWriter, url: str) -> None:
+    def _send_to(self, request: Request, writer: ResponseWriter, route: Route) -> Work | None:
+        url, cors, must_relay, parts = route
+        if must_relay or parts or request.target.startswith(RELAY):
+            if self._relayed < MAX_PROXIED:
+                return self._relay(request, writer, route)
+            if must_relay or parts:
+                why = "too many responses are being relayed"
+                raise HttpError(503, why, ("retry-after", "1"), cache_status("passed"))
+        # A holder that asks in a viewer's place knows best by which name the viewer has come.
+        writer.redirect(url if ASKED_BY in request.headers else request.reachable(url), cors)
+        return None
+
+    async def _relay(self, request: Request, writer: ResponseWriter, route: Route) -> None:
         self._relayed += 1
         try:
-            failover = Failover(url, self.reroute, self._peers.open)
-            await deliver(writer, await failover.proxy(request, self._peers))
+            if route.parts:
+                response = await multipart(route.url, route.parts, self.reroute, self._peers)
+            else:
+                failover = Failover(route.url, self.reroute, self._peers.open)
+                response = await failover.proxy(request, self._peers)
+            await deliver(writer, response)
         finally:
             self._relayed -= 1
-
-
-async def _deliver_counted(
-    writer: ResponseWriter, response: Response, count: Callable[[int], None]
-) -> None:
-    try:
-        await deliver(writer, response)
-    finally:
-        count(writer.sent_bytes)

@@ -29,6 +29,9 @@ class Counters:
     unsent_origin_bytes: int = 0
     """What was taken back from `bytes` and `origin_bytes`. Metrics add it, so they never fall."""
     peer_bytes: int = 0
+    data_center_bytes: int = 0
+    not_stored_by_reason: dict[str, int] = field(default_factory=dict)
+    not_stored_bytes_by_reason: dict[str, int] = field(default_factory=dict)
     bytes_by_class: dict[str, int] = field(default_factory=dict)
 
     @property

@@ -1,100 +1,87 @@
 """Sharing each download from the origin among all who need its bytes meanwhile.
 
-A download is a Fill in a nameless temporary file, of a whole version or of a range. A request
-follows a download that will soon have its bytes, and otherwise begins a new one.
+A download is a Fill in the spool, of a whole version or of a range. A request reads the shield's
+copy, or follows a download that will soon have its bytes, and otherwise begins a new one.
 """
 
 import asyncio
-import contextlib
-import os
-import shutil
-import tempfile
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Iterable
 
 from cdn_core import clock
-from cdn_core.http_caching.cache_keys import spelled_key
-from cdn_core.http_caching.conditions import range_field
-from cdn_core.http_caching.errors import HttpError
-from cdn_core.http_caching.freshness import freshness, revalidation_fields
-from cdn_core.http_caching.storability import is_storable
+from cdn_core.http_caching.freshness import revalidation_fields
 from cdn_core.protocol.data_center_link import Purge
-from cdn_core.storage.files import OpenFile
-from cdn_core.storage.fill import Fill
+from cdn_core.storage.fill import DiskError
 from cdn_core.storage.source import BLOCK_BYTES, SourceError, WrongBytesError
 from cdn_core.tasks import race
-from data_center.gateway.origin_response import OriginResponse
-from data_center.gateway.upstream import Upstream
-from data_center.gateway.versions import is_version, was_overwritten
+from data_center.gateway.origin_response import Reply
+from data_center.gateway.overwrites import OverwriteCheck, Verdict
+from data_center.gateway.refetching import Refetcher
+from data_center.gateway.shield import SharedFill, Shield
+from data_center.gateway.spool import READ_AHEAD, Spool
+from data_center.gateway.versions import Version
 
-_READ_AHEAD = 8 * 2**20
-"""The most that is fetched beyond what any reader has wanted, and that a new reader waits for."""
 _FIRST_READER_SECONDS, _NEXT_READER_SECONDS = 5, 2
 """How long a download without readers waits for viewers who are following their redirects."""
 
 
-class Version(NamedTuple):
-    region: str
-    key: str
-    name: str
-    size: int
-
-
-@dataclass(eq=False)
-class SharedFill:
-    version: Version
-    fill: Fill
-    is_exact: bool
-    """Whether these are surely the version's bytes. Without a validator, only the first are."""
-    digest: str = ""
-    last_read_at: float = field(default_factory=lambda: clock.monotonic())
+class NoRoomError(SourceError):
+    def __init__(self) -> None:
+        super().__init__("the gateway has no room for this download", 503)
 
 
 class Downloads:
-    """Together they take at most half of what the temporary folder had free at the start."""
-
-    def __init__(self, upstream: Upstream, default_max_age: float | None) -> None:
-        self.most_bytes = self._room = shutil.disk_usage(tempfile.gettempdir()).free // 2
+    def __init__(self, refetcher: Refetcher, shield_bytes: int) -> None:
         self.by_version: dict[str, list[SharedFill]] = {}
-        self._upstream, self._default_max_age = upstream, default_max_age
+        self._refetcher, self._spool = refetcher, Spool()
+        self.shield = Shield(self._spool, shield_bytes)
         self._openings: dict[tuple[str, int, int], asyncio.Task[SharedFill | None]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
+    def has(self, version: str) -> bool:
+        return version in self.by_version or self.shield.find(version) is not None
+
     async def find(self, version: Version, start: int, stop: int) -> SharedFill | None:
-        """A download of this range, or None if the origin no longer has it or there is no room."""
+        """A download of this range, or None if the origin does not send it. Raises HttpError."""
+        if copy := self.shield.find(version.name):
+            return copy
         for shared in self.by_version.get(version.name, ()):
-            if shared.fill.will_soon_have(start, stop, _READ_AHEAD):
+            if shared.fill.will_soon_have(start, stop, READ_AHEAD):
                 shared.last_read_at = clock.monotonic()
                 if shared.digest:
                     # The first report may have reached the coordinator before the version did.
-                    self._report(version, shared.digest)
+                    self._refetcher.report(version, shared.digest)
                 return shared
         key = version.name, start, stop
         opening = self._openings.get(key)
-        if start <= _READ_AHEAD:
+        if start <= READ_AHEAD:
             opening = self._openings.get((version.name, 0, version.size), opening)
         if opening is None:
             opening = self._openings[key] = asyncio.create_task(self._open(version, start, stop))
             opening.add_done_callback(lambda task: self._on_opened(key, task))
         return await asyncio.shield(opening)
 
-    def share(self, version: Version, response: OriginResponse, exact: bool) -> SharedFill | None:
-        """Take over a response and download it, unless there is no room for it."""
-        if response.stop - response.start > self._room:
-            return None
-        self._room -= response.stop - response.start
-        fill = Fill(OpenFile(_nameless_file), response.start, response.stop, _READ_AHEAD)
-        shared = SharedFill(version, fill, exact)
+    def share(self, version: Version, response: Reply, *, exact: bool) -> SharedFill:
+        """Take over a response and download it. Raises NoRoomError, and then takes nothing over."""
+        if not self._spool.make_room_for(response.stop - response.start, self.shield.evict_oldest):
+            raise NoRoomError
+        shared = SharedFill(version.key, self._spool.begin(response.start, response.stop), exact)
         shared.last_read_at += _FIRST_READER_SECONDS - _NEXT_READER_SECONDS
         self.by_version.setdefault(version.name, []).append(shared)
-        self._tasks.add(task := asyncio.create_task(self._keep(shared, response)))
+        self._tasks.add(task := asyncio.create_task(self._run(version, shared, response)))
         task.add_done_callback(self._tasks.discard)
         return shared
 
+    def note_evicted(self, versions: Iterable[str]) -> None:
+        for name in versions:
+            self.shield.drop(name)
+            for shared in self.by_version.get(name, ()):
+                shared.is_on_edges = False
+
     def purge(self, purge: Purge) -> None:
         """Those who are reading may finish."""
+        self.shield.purge(purge)
         for name, fills in list(self.by_version.items()):
-            if purge.covers(fills[0].version.key):
+            if purge.covers(fills[0].key):
                 del self.by_version[name]
 
     async def aclose(self) -> None:
@@ -103,49 +90,56 @@ class Downloads:
         await asyncio.gather(*tasks, return_exceptions=True)
 
     async def _open(self, version: Version, start: int, stop: int) -> SharedFill | None:
-        # Others may come to share the response, so it is asked for with nothing personal.
-        part = [] if (start, stop) == (0, version.size) else [range_field(start, stop)]
-        response, shared = (
-            await self._upstream.ask(version.region, "GET", spelled_key(version.key), part),
-            None,
-        )
-        status, fields, now = response.status, response.fields, clock.wall()
-        is_same = status in (200, 206) and is_version(version.name, fields, response.size)
-        is_useful = freshness(fields, now, response.delay, self._default_max_age) is not None
-        if not (is_same and is_useful and is_storable((), fields, now)):
-            if status < 500 and status not in (408, 429):
-                self._report(version, None)
-        elif response.start <= start and stop <= response.stop <= version.size:
-            shared = self.share(version, response, exact=bool(revalidation_fields(fields)))
-        if shared is None:
+        if not self._spool.make_room_for(stop - start, self.shield.evict_oldest):
+            raise NoRoomError
+        if (response := await self._refetcher.fetch(version, start, stop)) is None:
+            return None
+        try:
+            return self.share(version, response, exact=bool(revalidation_fields(response.fields)))
+        except NoRoomError:
             response.close()
-        return shared
+            raise
 
     def _on_opened(self, key: tuple[str, int, int], task: asyncio.Task[SharedFill | None]) -> None:
         del self._openings[key]
         if not task.cancelled():
             task.exception()  # Those who still wait are given it, and the others have left.
 
-    async def _keep(self, shared: SharedFill, response: OriginResponse) -> None:
+    async def _run(self, version: Version, shared: SharedFill, response: Reply) -> None:
         try:
-            await race(self._download(shared, response), self._until_unwanted(shared))
+            await race(self._download(version, shared, response), self._until_unwanted(shared))
         except SourceError as error:
+            if isinstance(error, DiskError):
+                self._spool.note_failure(error.reason)
             shared.fill.end(error)
         finally:
             shared.fill.end(SourceError("the download was given up", 503))
             response.close()
-            self._room += shared.fill.stop - shared.fill.start
-            if shared in (fills := self.by_version.get(shared.version.name, [])):
+            fills = self.by_version.get(version.name, [])
+            if is_listed := shared in fills:
                 fills.remove(shared)
                 if not fills:
-                    del self.by_version[shared.version.name]
+                    del self.by_version[version.name]
+            is_worth_keeping = is_listed and shared.is_on_edges and shared.digest
+            if not (is_worth_keeping and self.shield.keep(version.name, shared)):
+                self._spool.free(shared.fill)
 
-    async def _download(self, shared: SharedFill, response: OriginResponse) -> None:
-        fill = shared.fill
+    async def _download(self, version: Version, shared: SharedFill, response: Reply) -> None:
+        fill, check, verdict = shared.fill, None, Verdict.CURRENT
+        is_whole = (fill.start, fill.stop) == (0, version.size)
+        # A body that was read at once has left no time for a write to overtake it.
+        is_slow = response.whole is None and version.size > BLOCK_BYTES
+        if is_whole and is_slow and revalidation_fields(response.fields):
+            check = OverwriteCheck(self._refetcher, version, response.fields, fill)
         await fill.download(response)
         response.close()
-        if (fill.start, fill.stop) == (0, shared.version.size):
-            await self._check(shared, response)
+        if check:
+            verdict = await check.verdict()
+        if is_whole:
+            shared.digest = fill.fingerprint.digest if verdict is Verdict.CURRENT else ""
+            self._refetcher.report(version, shared.digest or None)
+        if verdict is Verdict.MIXED:
+            raise WrongBytesError("the content changed while the origin was sending it")
         fill.end()
         await asyncio.Future()
 
@@ -154,36 +148,3 @@ class Downloads:
             await asyncio.sleep(_NEXT_READER_SECONDS / 4)
             if shared.fill.readers:
                 shared.last_read_at = clock.monotonic()
-
-    async def _check(self, shared: SharedFill, response: OriginResponse) -> None:
-        """A server sends a mix of two versions if a file is overwritten while it is being read."""
-        version, after = shared.version, None
-        if version.size > BLOCK_BYTES and revalidation_fields(response.fields):
-            with contextlib.suppress(HttpError):
-                after = await self._upstream.ask(
-                    version.region, "HEAD", spelled_key(version.key), ()
-                )
-                after.close()
-        if after and _is_other_version(after, version):
-            self._report(version, None)
-            if was_overwritten(response.fields, after.fields):
-                raise WrongBytesError("the content changed while the origin was sending it")
-            return
-        shared.digest = shared.fill.fingerprint.digest
-        self._report(version, shared.digest)
-
-    def _report(self, version: Version, digest: str | None) -> None:
-        self._upstream.outboxes[version.region].report(version.key, version.name, digest)
-
-
-def _is_other_version(response: OriginResponse, version: Version) -> bool:
-    """A response without a size or a validator shows nothing."""
-    fields, size = response.fields, response.size
-    if response.status != 200 or size is None or not revalidation_fields(fields):
-        return False
-    return not is_version(version.name, fields, size)
-
-
-def _nameless_file() -> int:
-    with tempfile.TemporaryFile(prefix="edgecdn-") as file:
-        return os.dup(file.fileno())

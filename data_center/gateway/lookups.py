@@ -1,99 +1,276 @@
 """Asking the origin which version answers a request, by fetching it or by revalidating it."""
 
 import hashlib
+from typing import NamedTuple
 
 from cdn_core import clock
-from cdn_core.http_caching.cache_keys import spelled_key
-from cdn_core.http_caching.conditions import SELECTING
-from cdn_core.http_caching.fields import Fields, value_of, without
+from cdn_core.http_caching import variants
+from cdn_core.http_caching.cache_keys import MAX_KEY_CHARACTERS
+from cdn_core.http_caching.conditions import SELECTING, range_field
+from cdn_core.http_caching.fields import Fields, by_name, value_of, without
 from cdn_core.http_caching.freshness import freshness, revalidation_fields
-from cdn_core.http_caching.storability import is_storable, revalidated, stored_fields
+from cdn_core.http_caching.storability import (
+    NotStored,
+    revalidated,
+    stored_fields,
+    why_not_storable,
+)
 from cdn_core.protocol.data_center_link import Lookup, StoredResponse
 from cdn_core.protocol.packed_headers import pack, unpack
-from data_center.gateway.downloads import Downloads, Version
-from data_center.gateway.origin_response import OriginResponse
-from data_center.gateway.upstream import Upstream
-from data_center.gateway.versions import is_version, new_version
+from cdn_core.storage.source import BLOCK_BYTES
+from data_center.gateway.downloads import Downloads, NoRoomError
+from data_center.gateway.error_memory import ErrorMemory
+from data_center.gateway.origin_response import Reply
+from data_center.gateway.refetching import Refetcher
+from data_center.gateway.versions import Version, could_change_unseen, is_version, new_version
 
-MAX_HEAD_CHARACTERS = 2048
+MAX_HEAD_CHARACTERS = 4096
 """The longest that the packed header fields may be, since every ticket carries them."""
+_MOST_ETAGS = 8
+"""So many ETags are remembered for the same bytes, one for each of an origin's machines."""
 
-_NO_HEAD = (403, 405, 501)
-"""The statuses with which origins refuse a HEAD that they would answer as a GET."""
+
+class Stored(NamedTuple):
+    key: str
+    response: StoredResponse
+
+
+class Passed(NamedTuple):
+    """A response for one viewer alone."""
+
+    reply: Reply
+    why: NotStored
 
 
 class OriginLookups:
     def __init__(
-        self, upstream: Upstream, downloads: Downloads, default_max_age: float | None
+        self,
+        origin: ErrorMemory,
+        refetcher: Refetcher,
+        downloads: Downloads,
+        default_max_age: float | None,
     ) -> None:
-        self._upstream, self._downloads = upstream, downloads
-        self._default_max_age = default_max_age
+        self._origin, self.refetcher, self.downloads = origin, refetcher, downloads
+        self.default_max_age = default_max_age
 
-    async def look_up(self, lookup: Lookup, key: str) -> StoredResponse | OriginResponse:
-        """The version that answers this request, or else a response for this viewer alone."""
-        if lookup.may_store:
-            # Players begin with the range that is everything. For any other, a HEAD is enough.
-            is_partial = value_of(lookup.fields, "range") not in (None, "bytes=0-")
-            found = await self._examine(lookup, key, "HEAD" if is_partial else lookup.method)
-            if is_partial and isinstance(found, OriginResponse):
-                found.close()
-                if found.status in _NO_HEAD or (found.status == 200 and found.size is None):
-                    found = await self._examine(lookup, key, "GET")
-            if isinstance(found, StoredResponse) or (found is not None and not is_partial):
+    async def look_up(self, lookup: Lookup) -> Stored | Passed:
+        """Raises HttpError if the origin gives no answer to pass on."""
+        why = lookup.bypass or await _Exchange(self, lookup).run()
+        if not isinstance(why, NotStored):
+            return why
+        return Passed(await self.ask(lookup, lookup.method, lookup.fields), why)
+
+    async def ask(self, lookup: Lookup, method: str, fields: Fields) -> Reply:
+        """A request shares errors with others only if it could have shared a success."""
+        if lookup.rule.check_each or lookup.bypass not in (None, NotStored.NO_LEADER):
+            return await self._origin.upstream.ask(lookup.region, method, lookup.spelled, fields)
+        return await self._origin.ask(
+            lookup.region, method, lookup.spelled, fields, has_waited=lookup.has_waited
+        )
+
+
+class _Exchange:
+    """The requests for one lookup.
+
+    A step returns a bare NotStored if its request was not one whose answer the viewer could be
+    given. The viewer's own request is then sent as it is.
+    """
+
+    def __init__(self, lookups: OriginLookups, lookup: Lookup) -> None:
+        self._lookups, self._lookup, self._rule = lookups, lookup, lookup.rule
+        self._request = request = by_name(lookup.fields)
+        self._known = lookup.known
+        self._stored = unpack(lookup.known.head) if lookup.known else ()
+        self._codings = variants.codings_for(request)
+        # Players begin with the range that is everything.
+        self._is_partial = lookup.method == "GET" and request.get("range") not in (None, "bytes=0-")
+
+    async def run(self) -> Stored | Passed | NotStored:
+        known, method = self._known, self._lookup.method
+        if known and known.origin not in (None, self._request.get("origin", "")):
+            return await self._learn_cors(known)
+        if conditions := self._conditions():
+            return await self._revalidate(conditions)
+        # A HEAD spares the bytes of a range that a pull-through would fetch again. It cannot stand
+        # for a GET that has to be authorised.
+        if self._is_partial and not self._rule.check_each:
+            found = self._judge(await self._ask("HEAD", ("range", "if-range")))
+            if isinstance(found, Stored):
                 return found
-            if found is not None:
-                found.close()
-        return await self._upstream.ask(
-            lookup.region, lookup.method, spelled_key(key), lookup.fields
-        )
+            found.reply.close()
+        return await self._fetch(method)
 
-    async def _examine(
-        self, lookup: Lookup, key: str, method: str
-    ) -> StoredResponse | OriginResponse | None:
-        """None if the known version is confirmed, but by an exchange that may not be stored."""
-        known = lookup.known
-        stored = unpack(known.head) if known else ()
-        own = revalidation_fields(stored)
-        dropped = "accept-encoding", *(SELECTING if own else ("range", "if-range"))
-        fields = [*without(lookup.fields, *dropped), *own]
-        response = await self._upstream.ask(lookup.region, method, spelled_key(key), fields)
-        status, size = response.status, response.size
-        if known and own:
-            is_same = method == "HEAD" and is_version(known.version, response.fields, size)
-            if status == 304 or (status == 200 and is_same):
-                response.close()
-                etag = value_of(response.fields, "etag")
-                if etag and _opaque(etag) != _opaque(value_of(stored, "etag") or etag):
-                    return await self._examine(
-                        lookup.model_copy(update={"known": None}), key, method
-                    )
-                merged = revalidated(lookup.fields, stored, response.fields, clock.wall())
-                return None if merged is None else self._described(known, merged, response.delay)
-        if status != 200 or size is None or size > self._downloads.most_bytes:
-            return response
-        if not is_storable(lookup.fields, response.fields, clock.wall()):
-            return response
-        version = Version(lookup.region, key, new_version(response.fields, size), size)
-        digest = "" if response.whole is None else hashlib.sha256(response.whole).hexdigest()
-        bare = StoredResponse(
-            version=version.name, size=size, digest=digest, head="", age=0, lifetime=0
-        )
-        new = self._described(bare, response.fields, response.delay)
-        if new and method == "HEAD":
+    async def _fetch(self, method: str, own: Fields = ()) -> Stored | Passed:
+        dropped = set() if self._is_partial else {"range", "if-range"}
+        dropped |= SELECTING - {"range", "if-range"} if own else set()
+        response = await self._ask(method, tuple(dropped), own)
+        is_compressed = value_of(response.fields, "content-encoding") in self._codings
+        if response.status == 200 and response.size is None and is_compressed:
+            if why_not_storable(self._lookup.fields, response.fields, clock.wall(), self._rule):
+                return self._judge(response)
+            # An origin that compresses as it sends states no length, but may for the plain bytes.
             response.close()
+            self._codings = ()
+            return await self._fetch(method, own)
+        return self._judge(response)
+
+    async def _revalidate(self, conditions: Fields) -> Stored | Passed | NotStored:
+        found, known = await self._fetch(self._lookup.method, conditions), self._known
+        if known is None or isinstance(found, Stored) or found.reply.status != 304:
+            return found
+        (response := found.reply).close()
+        etag, asked = value_of(response.fields, "etag"), dict(conditions)
+        if etag and "if-modified-since" in asked and not _lists(asked.get("if-none-match"), etag):
+            self._known = None  # The origin may have looked at the date alone.
+            return await self.run()
+        request, now = self._lookup.fields, clock.wall()
+        merged = revalidated(request, self._stored, response.fields, now, self._rule)
+        if merged is None:
+            return (
+                why_not_storable(request, response.fields, now, self._rule)
+                or why_not_storable((), self._stored, now, self._rule)
+                or NotStored.PRIVATE
+            )
+        return self._described(known, merged, response.delay)
+
+    async def _learn_cors(self, known: StoredResponse) -> Stored | Passed | NotStored:
+        """Ask with an Origin that is new to this version. A 304 need not have the CORS fields."""
+        is_plain = value_of(self._stored, "content-encoding") is None
+        if self._lookup.method == "HEAD" or not is_plain or known.size < 2:
+            return await self._fetch(self._lookup.method)
+        self._codings = ()
+        found = self._judge(await self._ask("GET", tuple(SELECTING), [range_field(0, 1)]))
+        if isinstance(found, Passed) and found.reply.status in (200, 206, 416):
+            found.reply.close()
+            return found.why
+        return found
+
+    def _conditions(self) -> Fields:
+        """What asks whether the known version is current, or nothing if a 304 would not do."""
+        known, stored = self._known, self._stored
+        if known is None or (known.may_be_compressed and self._offers_gzip(self._lookup.method)):
+            return ()
+        # A large download has been read a second time instead.
+        was_read_once = known.size <= BLOCK_BYTES or value_of(stored, "content-encoding")
+        has_settled = not could_change_unseen(stored, clock.wall())
+        if was_read_once and has_settled and could_change_unseen(stored):
+            return ()
+        if others := _other_etags(known):
+            return [("if-none-match", ", ".join([*_etag_of(stored), *others]))]
+        return revalidation_fields(stored)
+
+    def _offers_gzip(self, method: str) -> bool:
+        return method == "GET" and "gzip" in self._codings
+
+    async def _ask(self, method: str, dropped: tuple[str, ...], own: Fields = ()) -> Reply:
+        lookup = self._lookup
+        offer = [(variants.ACCEPT_ENCODING, ", ".join(self._codings))] if self._codings else []
+        fields = [*without(lookup.fields, variants.ACCEPT_ENCODING, *dropped), *offer, *own]
+        return await self._lookups.ask(lookup, method, fields)
+
+    def _judge(self, response: Reply) -> Stored | Passed:
+        """Take over a response that may be stored, and begin its download if the version is new."""
+        size, status = response.size, response.status
+        if status not in (200, 206):
+            is_redirect = 300 <= status < 400 and status != 304
+            return Passed(response, NotStored.REDIRECT if is_redirect else NotStored.STATUS)
+        fields = without(response.fields, "content-range") if status == 206 else response.fields
+        if why := why_not_storable(self._lookup.fields, fields, clock.wall(), self._rule):
+            return Passed(response, why)
+        # Many servers answer a HEAD with the length of its own empty body.
+        if size is None or (size == 0 and response.method == "HEAD") or response.stop > size:
+            return Passed(response, NotStored.NO_LENGTH)
+        version = self._version_in(response, size)
+        if variants.may_be_compressed(fields) and version.version != _name_of(self._known):
+            version.may_be_compressed = True
+        is_tried = response.method == "GET" and "gzip" in variants.codings_for(self._request)
+        version.may_be_compressed &= not is_tried
+        found = self._described(version, fields, response.delay)
+        if isinstance(found, NotStored):
+            return Passed(response, found)
+        lookup, downloads = self._lookup, self._lookups.downloads
+        is_new = version.version != _name_of(self._known)
+        # A known version's body is kept if it has been paid for, since no edge may have it.
+        is_paid_for = response.whole is not None and not downloads.has(version.version)
+        if response.method == "HEAD" or not (is_new or is_paid_for):
+            response.close()
+            return found
+        named = Version(lookup.region, found.key, lookup.spelled, version.version, size, fields)
+        try:
+            downloads.share(named, response, exact=True)
+        except NoRoomError:
+            if is_new:
+                return Passed(response, NotStored.NO_ROOM)
+            response.close()
+        return found
+
+    def _version_in(self, response: Reply, size: int) -> StoredResponse:
+        """The known version if this response has its bytes, and otherwise a new one.
+
+        An origin's machines may each have their own ETag for the same bytes. Only a digest can show
+        that, so a new version of the old size inherits the old ETags, for if its digest is the old.
+        """
+        known, fields = self._known, response.fields
+        is_read = response.whole is not None and response.status == 200 and response.method == "GET"
+        digest = hashlib.sha256(response.whole or b"").hexdigest() if is_read else ""
+        new = StoredResponse(
+            version=new_version(fields, size), size=size, digest=digest, head="", age=0, lifetime=0
+        )
+        if known is None or known.size != size:
             return new
-        return new if new and self._downloads.share(version, response, exact=True) else response
+        etags = [*_etag_of(self._stored), *_other_etags(known)]
+        if digest and known.digest:
+            is_same = digest == known.digest
+        else:
+            is_same = not set(_etag_of(fields)).isdisjoint(etags) or (
+                bool(revalidation_fields(fields))
+                and is_version(known.version, self._stored, size, response)
+            )
+            is_same &= value_of(fields, "content-encoding") == value_of(
+                self._stored, "content-encoding"
+            )
+        version = known.model_copy() if is_same else new
+        others = [etag for etag in etags if etag not in _etag_of(fields)][: _MOST_ETAGS - 1]
+        if others and known.digest and version.digest in ("", known.digest):
+            version.other_etags, version.other_digest = " ".join(others), known.digest
+        return version
 
     def _described(
-        self, stored: StoredResponse, fields: Fields, delay: float
-    ) -> StoredResponse | None:
-        """The response with these fields and their freshness, or None if it is of no use."""
-        fresh = freshness(fields, clock.wall(), delay, self._default_max_age)
+        self, version: StoredResponse, fields: Fields, delay: float
+    ) -> Stored | NotStored:
+        """The version with these fields and their freshness, unless that is of no use."""
+        lookups, lookup = self._lookups, self._lookup
+        fresh = freshness(fields, clock.wall(), delay, lookups.default_max_age, self._rule)
         head = pack(stored_fields(fields))
-        if fresh is None or len(head) > MAX_HEAD_CHARACTERS:
-            return None
-        return stored.model_copy(update={"head": head, **fresh._asdict()})
+        key = variants.key_of_response(lookup.key, self._request, fields)
+        if fresh is None:
+            return NotStored.NO_LIFETIME
+        if len(head) > MAX_HEAD_CHARACTERS:
+            return NotStored.LONG_HEADERS
+        if len(key) > MAX_KEY_CHARACTERS:
+            return NotStored.LONG_URL
+        if self._rule.check_each:
+            lookups.refetcher.note_authorised(key, lookup)
+        origin = self._request.get("origin", "") if variants.varies_on_origin(fields) else None
+        described = {"head": head, "rule": self._rule.mark, "origin": origin, **fresh._asdict()}
+        return Stored(key, version.model_copy(update=described))
 
 
-def _opaque(etag: str) -> str:
-    return etag.removeprefix("W/").strip('"')
+def _name_of(version: StoredResponse | None) -> str | None:
+    return version.version if version else None
+
+
+def _etag_of(fields: Fields) -> list[str]:
+    return [etag] if (etag := value_of(fields, "etag")) and " " not in etag else []
+
+
+def _other_etags(version: StoredResponse) -> list[str]:
+    is_proven = version.digest and version.digest == version.other_digest
+    return version.other_etags.split() if is_proven else []
+
+
+def _lists(etags: str | None, etag: str) -> bool:
+    """Whether a 304's ETag is the one that was asked about, or none was. Weakness is ignored."""
+    return etags is None or etags.removeprefix("W/").strip('"') == etag.removeprefix("W/").strip(
+        '"'
+    )

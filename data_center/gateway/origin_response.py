@@ -7,8 +7,9 @@ from collections.abc import Callable
 
 import aiohttp
 
-from cdn_core.http_caching.conditions import content_range
-from cdn_core.http_caching.fields import end_to_end, without
+from cdn_core.http_caching.conditions import Head, content_range
+from cdn_core.http_caching.fields import OWN_PREFIX, Fields, end_to_end, without
+from cdn_core.serving.remote import head_of
 from cdn_core.storage.source import BLOCK_BYTES, Source, SourceError
 from cdn_core.web.client import NETWORK_ERRORS
 
@@ -18,21 +19,56 @@ MAX_UNSIZED_BYTES, _UNSIZED_SECONDS = 16 * 2**20, 2
 """A body that states no length is stored only if it ends within both of these."""
 
 
-class OriginResponse(Source):
+class Reply(Source):
+    """The origin's answer to one request, with a body that has been read already."""
+
+    def __init__(self, method: str, status: int, fields: Fields, body: bytes = b"") -> None:
+        self.method, self.status, self.fields, self.delay = method, status, fields, 0.0
+        self.size: int | None = len(body)
+        """The size of the whole content, if that is known."""
+        self.start, self.stop = 0, len(body)
+        self.whole: bytes | None = body
+        """The body, if it was read at once."""
+        self._unread = memoryview(body)
+
+    def head(self, fields: Fields) -> Head:
+        """The head that passes this on with these fields."""
+        if self.method == "HEAD":
+            return Head(self.status, fields)
+        length = "content-length", str(self.stop)
+        return Head(self.status, [*without(fields, length[0]), length], 0, self.stop)
+
+    async def read(self, offset: int, most: int) -> bytes | memoryview:
+        piece, self._unread = self._unread[:most], self._unread[most:]
+        return piece or await self._receive(most)
+
+    async def skip_to(self, offset: int) -> None:
+        """Leave out the bytes before this offset, which an origin that ignores Range has sent."""
+        while self.start < offset:
+            if not (piece := await self.read(self.start, offset - self.start)):
+                raise origin_failure(502, "cut its response short")
+            self.start += len(piece)
+
+    async def _receive(self, most: int) -> bytes:
+        return b""
+
+
+class OriginResponse(Reply):
+    """An answer whose body is still arriving."""
+
     def __init__(
         self, answer: aiohttp.ClientResponse, patience: float, count: Callable[[int], None]
     ) -> None:
-        self.answer, self.status, self.delay = answer, answer.status, 0.0
-        self.fields = without(end_to_end(answer.raw_headers), "x-edgecdn-")
-        self.size = answer.content_length
-        """The size of the whole content, if that is known."""
-        self.start, self.stop = 0, self.size or 0
+        fields = without(end_to_end(answer.raw_headers), OWN_PREFIX)
+        super().__init__(answer.method, answer.status, fields)
+        self.answer, self.whole = answer, None
+        self.size, self.stop = answer.content_length, answer.content_length or 0
         if self.status == 206:
             self.start, self.stop, self.size = content_range(self.fields) or (0, 0, None)
-        self.whole: bytes | None = None
-        """The body, if it was read at once."""
         self._patience, self._count, self._counted = patience, count, 0
-        self._unread = memoryview(b"")
+
+    def head(self, fields: Fields) -> Head:
+        return head_of(self.answer, self.method, fields)
 
     async def read_if_short(self) -> None:
         """Read a small body at once, and a body of no stated length in order to learn that."""
@@ -48,10 +84,6 @@ class OriginResponse(Source):
             if len(body) <= MAX_UNSIZED_BYTES:
                 self.whole, self.size, self.stop = bytes(body), len(body), len(body)
         self._unread = memoryview(body)
-
-    async def read(self, offset: int, most: int) -> bytes | memoryview:
-        piece, self._unread = self._unread[:most], self._unread[most:]
-        return piece or await self._receive(most)
 
     def close(self) -> None:
         self.whole, self._unread = None, memoryview(b"")

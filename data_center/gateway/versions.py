@@ -1,4 +1,4 @@
-"""The names of a web server's versions.
+"""The names of a web server's versions, and how far its validators can be trusted.
 
 The first half of a name is random, so that no replica from before a purge can ever match again. The
 second half is a hash of the validators and the size, by which a gateway that remembers nothing can
@@ -7,27 +7,66 @@ tell whether a later response is the same version.
 
 import hashlib
 import secrets
+from typing import NamedTuple
 
 from cdn_core.http_caching.fields import Fields, timestamp, value_of
+from data_center.gateway.origin_response import Reply
+
+_SETTLING_SECONDS = 2
+"""Dates have whole seconds, so a file whose date is nearer than this may still be being written."""
+
+
+class Version(NamedTuple):
+    region: str
+    key: str
+    spelled: str
+    """The path and query with which to ask for it, which may have a viewer's signature."""
+    name: str
+    size: int
+    fields: Fields
+
+    def is_in(self, response: Reply) -> bool:
+        return is_version(self.name, self.fields, self.size, response)
 
 
 def new_version(fields: Fields, size: int) -> str:
     return secrets.token_hex(6) + _mark(fields, size)
 
 
-def is_version(version: str, fields: Fields, size: int | None) -> bool:
-    return size is not None and version.endswith(_mark(fields, size))
+def is_version(name: str, stored: Fields, size: int, response: Reply) -> bool:
+    """Whether a response has the validators that this version began with, or those it has now."""
+    if response.status not in (200, 206) or response.size != size:
+        return False
+    mark = _mark(response.fields, size)
+    return name.endswith(mark) or mark == _mark(stored, size)
 
 
-def was_overwritten(before: Fields, after: Fields) -> bool:
-    """Whether a content changed between two responses.
+def changed_since(earlier: Fields, later: Fields) -> bool | None:
+    """Whether the content changed as or after an earlier response was sent, or None if unknown.
 
-    A new ETag alone does not show that, since ETags also differ between an origin's machines.
+    A new ETag alone shows no change, since ETags also differ between an origin's machines.
     """
-    began = timestamp(value_of(before, "date"))
-    changed = timestamp(value_of(after, "last-modified"))
-    has_new_tag = value_of(before, "etag") != value_of(after, "etag")
-    return bool(has_new_tag and began and changed and changed >= began - 1)
+    sent = timestamp(value_of(earlier, "date"))
+    changed = timestamp(value_of(later, "last-modified"))
+    return None if sent is None or changed is None else changed > sent - _SETTLING_SECONDS
+
+
+def could_change_unseen(fields: Fields, now: float | None = None) -> bool:
+    """Whether another write could leave these validators as they are (RFC 9110, 8.8.2.2).
+
+    That is so if the content had only just changed, by its Date or by `now`, and nothing but the
+    second of that change identifies it. nginx makes its ETag of that second and the size.
+    """
+    modified = timestamp(value_of(fields, "last-modified"))
+    now = timestamp(value_of(fields, "date")) if now is None else now
+    if (
+        modified is None
+        or now is None
+        or not -_SETTLING_SECONDS < now - modified < _SETTLING_SECONDS
+    ):
+        return False
+    etag, second = (value_of(fields, "etag") or "W/").lower(), int(modified)
+    return etag.startswith("w/") or f"{second:x}" in etag or str(second) in etag
 
 
 def _mark(fields: Fields, size: int) -> str:

@@ -1,31 +1,45 @@
 """A web server or a bucket as the origin."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from prometheus_client.core import Metric
 
 from cdn_core.errors import InputError
-from cdn_core.http_caching.cache_keys import cache_key, spelled_key
+from cdn_core.http_caching.browsers import open_cors, sandbox
 from cdn_core.http_caching.errors import HttpError
-from cdn_core.http_caching.fields import ANY_ORIGIN, EXPOSE_HEADERS, safeguards, value_of, without
+from cdn_core.http_caching.fields import without
+from cdn_core.http_caching.freshness import revalidation_fields
+from cdn_core.http_caching.storability import NotStored
 from cdn_core.protocol.contents import Content
-from cdn_core.protocol.data_center_link import EventBatch, Found, Lookup, Manifest, Purge
-from cdn_core.protocol.routes import MAX_FAILURES
-from cdn_core.protocol.tickets import Ticket
+from cdn_core.protocol.data_center_link import (
+    NOT_STORED_BECAUSE,
+    EventBatch,
+    Found,
+    Lookup,
+    Manifest,
+    Purge,
+)
+from cdn_core.protocol.packed_headers import unpack
+from cdn_core.protocol.routes import MAX_FAILURES, SITE
+from cdn_core.protocol.tickets import BUSY, NO_VIEWER, PROBE, Ticket
 from cdn_core.protocol.urls import Target
 from cdn_core.scenario.origin import catalog_version
 from cdn_core.scenario.schema import Catalog
 from cdn_core.serving.delivery import Leg, Response
 from cdn_core.serving.heads import cache_status, holders_head
-from cdn_core.serving.remote import head_of
-from cdn_core.storage.source import EmptySource, SourceError
-from cdn_core.web.metrics import counter
+from cdn_core.storage.blocks import DamagedError
+from cdn_core.storage.fill import DiskError
+from cdn_core.storage.source import EmptySource, Source, SourceError
+from cdn_core.web.metrics import counter, gauge
 from cdn_core.web.request import Request
-from data_center.gateway.downloads import Downloads, Version
-from data_center.gateway.lookups import OriginLookups
-from data_center.gateway.origin_response import OriginResponse
+from data_center.gateway.downloads import Downloads, NoRoomError
+from data_center.gateway.error_memory import ErrorMemory
+from data_center.gateway.lookups import OriginLookups, Passed
+from data_center.gateway.origin_response import Reply
+from data_center.gateway.refetching import Refetcher
 from data_center.gateway.upstream import Upstream
+from data_center.gateway.versions import Version
 from data_center.origin import Origin
 
 
@@ -33,8 +47,10 @@ class WebOrigin(Origin):
     def __init__(self, url: str, catalog: Catalog) -> None:
         self.version = catalog_version(url)
         self._upstream = Upstream(url, catalog)
-        self._downloads = Downloads(self._upstream, catalog.default_max_age)
-        self._lookups = OriginLookups(self._upstream, self._downloads, catalog.default_max_age)
+        self._origin = origin = ErrorMemory(self._upstream, catalog.error_max_age)
+        self._refetcher = refetcher = Refetcher(origin)
+        self._downloads = downloads = Downloads(refetcher, catalog.shield_storage)
+        self._lookups = OriginLookups(origin, refetcher, downloads, catalog.default_max_age)
 
     def manifest(self) -> Manifest:
         return Manifest(version=self.version, contents=[])
@@ -45,47 +61,54 @@ class WebOrigin(Origin):
     async def look_up(self, lookup: Lookup) -> Found | Response:
         if lookup.catalog_version != self.version:
             raise HttpError(502, "the data center has another catalog.origin")
-        key = cache_key(lookup.path, lookup.query)
-        found = await self._lookups.look_up(lookup, key)
-        if isinstance(found, OriginResponse):
-            return _for_one_viewer(found, "passed")
-        content = Content(
-            id=key, size=found.size, digest=found.digest, type="", edition=found.version
-        )
-        return Found(content=content, spelled=spelled_key(key), response=found)
+        if lookup.method not in ("GET", "HEAD"):
+            asked = lookup.region, lookup.method, lookup.spelled, lookup.fields
+            reply = await self._upstream.ask(*asked, body=lookup.body)
+            return _for_one_viewer(reply, "passed", is_site=lookup.is_site)
+        found = await self._lookups.look_up(lookup)
+        if isinstance(found, Passed):
+            return _for_one_viewer(found.reply, "passed", found.why, is_site=lookup.is_site)
+        key, stored = found
+        return Found(content=stored.content(key), spelled=lookup.spelled, response=stored)
 
     async def open(self, request: Request, target: Target, ticket: Ticket, exact: bool) -> Response:
-        version = Version(target.region, target.content_id, ticket.version, ticket.size)
-        content = Content(
-            id=version.key, size=ticket.size, digest="", type="", edition=version.name
-        )
+        key, fields = target.content_id, unpack(ticket.packed_headers)
+        version = Version(target.region, key, target.spelled, ticket.version, ticket.size, fields)
+        content = Content(id=key, size=ticket.size, digest="", type="", edition=version.name)
         head = holders_head(request, content, ticket)
         if head.start == head.stop:
             return Response(head, Leg(EmptySource(), head.stop))
-        shared = await self._downloads.find(version, head.start, head.stop)
-        if shared is None and not exact:
-            fields = without(request.fields, "accept-encoding", "authorization")
-            answer = await self._upstream.ask(
-                version.region, "GET", spelled_key(version.key), fields
+        source, is_exact = await self._source(version, ticket, head.start, head.stop)
+        if source is None and not exact:
+            asked = without(request.fields, "accept-encoding", "authorization")
+            reply = await self._origin.ask(
+                version.region, "GET", version.spelled, asked, has_waited=True
             )
-            return _for_one_viewer(answer, ticket.purpose)
+            return _for_one_viewer(reply, ticket.purpose, is_site=SITE in request.headers)
         # Whoever asks for all the bytes has none that could be mixed with another version's.
         could_be_mixed = exact and head.stop - head.start < ticket.size
-        if shared is None or (could_be_mixed and not shared.is_exact):
+        if source is None or (could_be_mixed and not is_exact):
+            if source:
+                source.close()
             raise HttpError(502, "the origin no longer has this version")
         failures = itertools.count(1)
 
         async def next_leg(offset: int, error: SourceError | None) -> Leg:
-            """An origin may hang up on a download whose viewers have paused."""
-            may_retry = offset > head.start and next(failures) < MAX_FAILURES
-            rest = await self._downloads.find(version, offset, head.stop) if may_retry else None
-            if rest is None or not rest.is_exact:
-                raise error or SourceError("the origin no longer has this version")
-            return Leg(rest.fill.follow(), head.stop)
+            """An origin may hang up on a download whose viewers pause, and a disk may fail."""
+            if isinstance(error, DamagedError):
+                self._downloads.shield.drop(version.name)
+            is_ours = isinstance(error, DamagedError | DiskError)
+            if (offset > head.start or is_ours) and next(failures) < MAX_FAILURES:
+                rest, is_exact = await self._source(version, ticket, offset, head.stop)
+                if rest and (is_exact or offset == 0):
+                    return Leg(rest, head.stop)
+                if rest:
+                    rest.close()
+            raise error or SourceError("the origin no longer has this version")
 
-        leg = Leg(shared.fill.follow(), head.stop)
-        if shared.is_exact or exact:
-            return Response(head, leg, next_leg if shared.is_exact else None)
+        leg = Leg(source, head.stop)
+        if is_exact or exact:
+            return Response(head, leg, next_leg if is_exact else None)
         return Response(holders_head(request, content, ticket, is_exact=False), leg)
 
     def count_sent(self, ticket: Ticket, sent_bytes: int) -> bool:
@@ -95,7 +118,14 @@ class WebOrigin(Origin):
     async def events(self, region: str, receipt: str | None) -> EventBatch:
         return await self._upstream.outboxes[region].collect(receipt)
 
+    def note_evicted(self, versions: Iterable[str]) -> None:
+        self._downloads.note_evicted(versions)
+
+    async def why_unreachable(self) -> str | None:
+        return await self._upstream.why_unreachable()
+
     def purge(self, purge: Purge) -> None:
+        self._origin.purge(purge)
         self._downloads.purge(purge)
 
     def stats(self) -> Mapping[str, int]:
@@ -103,22 +133,49 @@ class WebOrigin(Origin):
             "contents": len(self._downloads.by_version),
             "origin_bytes": self._upstream.bytes,
             "origin_requests": self._upstream.requests,
+            "shield_bytes": self._downloads.shield.bytes,
         }
 
     def metrics(self) -> Iterator[Metric]:
         yield counter("gateway_requests", "Requests to the origin.", self._upstream.requests)
         yield counter("gateway_bytes", "Body bytes from the origin.", self._upstream.bytes)
+        meaning = "Requests answered with an error or a redirect that the gateway remembered."
+        yield counter("gateway_remembered_answers", meaning, self._origin.answers)
+        meaning = "The size of the gateway's copies of what edges store."
+        yield gauge("gateway_shield_bytes", meaning, self._downloads.shield.bytes)
 
     async def aclose(self) -> None:
         await self._downloads.aclose()
         await self._upstream.aclose()
 
+    async def _source(
+        self, version: Version, ticket: Ticket, start: int, stop: int
+    ) -> tuple[Source | None, bool]:
+        """These bytes if the origin sends them, and whether they are surely the version's."""
+        is_for_an_edge = ticket.asked == NO_VIEWER and ticket.purpose != PROBE
+        try:
+            shared = await self._downloads.find(version, start, stop)
+        except NoRoomError:
+            if is_for_an_edge:
+                raise  # Without a download there is no digest, so the edge could keep nothing.
+            if (reply := await self._refetcher.fetch(version, start, stop)) is None:
+                return None, False
+            try:
+                await reply.skip_to(start)
+            except BaseException:
+                reply.close()
+                raise
+            return reply, bool(revalidation_fields(reply.fields))
+        if shared is None:
+            return None, False
+        shared.is_on_edges |= is_for_an_edge or ticket.purpose == BUSY
+        return shared.fill.follow(), shared.is_exact
 
-def _for_one_viewer(response: OriginResponse, why: str) -> Response:
-    fields = without(response.fields, "date")
-    added = [*safeguards(value_of(fields, "content-type"))]
-    if value_of(fields, "access-control-allow-origin") is None:
-        added += [ANY_ORIGIN, EXPOSE_HEADERS]
-    fields = [*fields, *(each for each in added if each not in fields), cache_status(why)]
-    head = head_of(response.answer, response.answer.method, fields)
-    return Response(head, Leg(response, head.stop))
+
+def _for_one_viewer(
+    reply: Reply, purpose: str, why: NotStored | None = None, *, is_site: bool
+) -> Response:
+    added = [] if is_site else [*open_cors(reply.fields), *sandbox(reply.fields)]
+    added += [cache_status(purpose), *([(NOT_STORED_BECAUSE, why.value)] if why else [])]
+    head = reply.head([*reply.fields, *added])
+    return Response(head, Leg(reply, head.stop))

@@ -1,4 +1,4 @@
-from cdn_core.http_caching.conditions import content_range, range_field, select
+from cdn_core.http_caching.conditions import content_range, range_field, requested_ranges, select
 from tests.http_caching.tables import OURS, date, fields, table
 
 BEFORE, MODIFIED, AFTER = date(-1), date(0), date(1)
@@ -123,3 +123,17 @@ def test_a_content_range_counts_only_with_its_bytes_and_the_size(stated, expecte
 @table("start stop value", ("9110 14.1.2", 0, 1, "bytes=0-0"), ("9110 14.1.2", 5, 9, "bytes=5-8"))
 def test_a_range_field_names_its_last_byte(start, stop, value):
     assert range_field(start, stop) == ("range", value)
+
+
+@table(
+    "wanted ranges",
+    ("9110 14.1.2", "bytes=50-59, 0-9,,-1", [(50, 60), (0, 10), (99, 100)]),
+    ("9110 14.1.2", "bytes=0-9,10-19", [(0, 10), (10, 20)]),
+    ("9110 14.2", "bytes=5-20,50-,0-9,0-9", [(0, 21), (50, 100)]),
+    ("9110 14.1.1", "bytes=0-9,100-", [(0, 10)]),
+    ("9110 14.1.1", "bytes=100-,200-", []),
+    ("9110 14.1.1", "bytes=0-9,9-0", None),
+    ("9110 17.15", "bytes=" + ",".join(f"{n}-{n}" for n in range(65)), None),
+)
+def test_several_ranges_send_no_byte_twice(wanted, ranges):
+    assert requested_ranges({"range": wanted}, (), 100) == ranges

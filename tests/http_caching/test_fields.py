@@ -4,7 +4,6 @@ from cdn_core.http_caching.fields import (
     directives,
     end_to_end,
     members,
-    safeguards,
     seconds,
     timestamp,
     value_of,
@@ -85,15 +84,3 @@ def test_seconds_are_a_bounded_whole_number(text, expected):
 )
 def test_a_date_is_read_in_all_three_formats(text, expected):
     assert timestamp(text) == expected
-
-
-@table(
-    "content_type is_sandboxed",
-    (OURS, "Text/HTML; charset=utf-8", True),
-    (OURS, "image/svg+xml", True),
-    (OURS, "video/mp4", False),
-    (OURS, None, False),
-)
-def test_what_can_run_a_script_is_sandboxed(content_type, is_sandboxed):
-    sandbox = "content-security-policy: sandbox allow-scripts" * is_sandboxed
-    assert safeguards(content_type) == fields(f"x-content-type-options: nosniff | {sandbox}")

@@ -1,6 +1,7 @@
 import pytest
 
 from cdn_core.http_caching.freshness import freshness, is_fresh_enough, revalidation_fields
+from cdn_core.http_caching.rules import Rule
 from tests.http_caching.tables import NOW, OURS, date, fields, table
 
 
@@ -61,6 +62,19 @@ def test_the_age_is_the_greater_of_the_stated_and_the_apparent(response, delay, 
 )
 def test_a_stale_response_hides_a_failure_only_with_permission(directives, grace):
     assert with_validator(f"cache-control: {directives}").grace == grace
+
+
+@table(
+    "directives rule expected",
+    ("5861 3", "max-age=5, stale-while-revalidate=60", Rule(), (7, 5, 0, 60)),
+    ("9111 4.2.4", "must-revalidate, stale-while-revalidate=60", Rule(), (7, 0, 0, 0)),
+    (OURS, "no-cache", Rule(max_age=30), (0, 30, 0, 0)),
+    (OURS, "max-age=5, must-revalidate", Rule(stale=9), (7, 5, 9, 9)),
+    (OURS, "max-age=5, stale-if-error=60", Rule(stale=0), (7, 5, 0, 0)),
+)
+def test_a_rule_replaces_the_times_that_the_origin_states(directives, rule, expected):
+    response = fields(f'cache-control: {directives} | age: 7 | etag: "a"')
+    assert freshness(response, NOW, 0, None, rule) == expected
 
 
 @table(

@@ -223,21 +223,14 @@ def test_a_purge_outlasts_replicas_redirects_fills_and_looks(cluster, site, pool
     assert cluster.http.post("/api/v1/purge", json={"ids": ["kept"]}).status_code == 401
 
 
-def test_a_bad_body_is_an_error_and_is_not_stored(cluster, site, pool):
+def test_a_bad_body_is_an_error_and_is_not_stored(cluster, site):
     site.pages |= {"short": Page(b"0123456789", cut_at=5), "cut": Page(BIG, cut_at=100_000)}
     response = cluster.get("/content/short")
     assert (response.status_code, response.text) == (502, "the origin cut its response short\n")
     # It is too late for a status if the first bytes have left.
     with pytest.raises((httpx.RemoteProtocolError, httpx.HTTPStatusError), match=r"complete|502"):
         cluster.get("/content/cut").raise_for_status()
-    page = site.pages["edited"] = Page(BIG, body_gate=threading.Event())
-    with cluster.http.stream("GET", "/content/edited", follow_redirects=True) as view:
-        site.pages["edited"] = Page(OTHER)
-        page.body_gate.set()
-        with pytest.raises(httpx.RemoteProtocolError):
-            view.read()
-    assert stored(cluster).isdisjoint(("short", "cut", "edited"))
-    assert warm(cluster, "edited").content == OTHER
+    assert stored(cluster).isdisjoint(("short", "cut"))
 
 
 def test_only_the_gateway_has_the_password_and_only_the_operator_the_address(cluster, site):

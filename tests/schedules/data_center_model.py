@@ -189,7 +189,7 @@ class _Gateway(Origin):
         world, name, response = self._world, lookup.path, lookup.known
         if world.happens(0.05):
             return self._for_one_viewer(name, world.random.choice((200, 404, 503)))
-        if not lookup.may_store:
+        if lookup.bypass:
             return self._for_one_viewer(name, 200)
         content = self._files.describe(name)
         if response is None or generation_of(response.version) != self._files.generation(name):

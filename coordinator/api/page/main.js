@@ -32,6 +32,8 @@ function show({ stats, policy, contents, is_fleet, predicted, bound, history, ra
     "policy": describe(policy),
     "loss-rates-about": `Losses a second for each content, over the last ${count(ranks.seconds)} s.`,
     "set-aside-about": `${count(stats.set_aside)} in all. They get no traffic until they pass a trial.`,
+    "advice": stats.advice ?? "",
+    "not-stored-about": `Since this region's state was created, viewers got ${size(stats.bytes)}, the data center sent ${size(stats.data_center_bytes)} and the origin ${size(stats.origin_bytes)}.`,
     "grid-about": idle.length < stats.servers ? `· the first ${count(idle.length)}` : "",
   };
   for (const [id, text] of Object.entries(texts)) element(id).textContent = text;
@@ -40,6 +42,12 @@ function show({ stats, policy, contents, is_fleet, predicted, bound, history, ra
   fillTable("lrl-new", last);
   fillTable("reasons", Object.entries(stats.losses_by_reason).map(
     ([reason, losses]) => [REASONS[reason], count(losses), percent(losses / (stats.losses || 1))],
+  ));
+  const notStored = Object.entries(stats.not_stored_bytes_by_reason).sort(([, a], [, b]) => b - a);
+  element("not-stored").hidden = !notStored.length;
+  element("advice").hidden = !stats.advice;
+  fillTable("not-stored-reasons", notStored.map(
+    ([reason, bytes]) => [reason, count(stats.not_stored_by_reason[reason]), size(bytes), percent(bytes / (stats.bytes || 1))],
   ));
   element("set-aside").hidden = !stats.set_aside;
   fillTable("faults", set_aside);

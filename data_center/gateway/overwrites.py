@@ -1,0 +1,109 @@
+"""Finding out whether a whole download is one version, or a mix of two.
+
+A server sends a mix if a file is overwritten while it is being read. If the file is replaced by a
+rename, the download goes on reading the old file and is sound. The headers look the same in both
+cases, and show nothing at all if the change came within the second of the last. So a download that
+is in doubt is compared with what the origin has now: a mix ends with the new file's bytes.
+"""
+
+import asyncio
+import contextlib
+import enum
+
+from cdn_core.http_caching.conditions import range_field
+from cdn_core.http_caching.errors import HttpError
+from cdn_core.http_caching.fields import Fields, value_of
+from cdn_core.http_caching.freshness import revalidation_fields
+from cdn_core.storage.fill import Fill
+from data_center.gateway.origin_response import Reply
+from data_center.gateway.refetching import Refetcher
+from data_center.gateway.versions import Version, changed_since, could_change_unseen
+
+_FIRST_BYTES, _LAST_BYTES = 64 * 1024, 64
+"""Two versions that share so many bytes at either end cannot be told from a mix. The first must
+reach past a file format's usual header, and the last must lie within the mix's new part."""
+_IN_FLIGHT_BYTES = 32 * 2**20
+"""The most that an origin is taken to have read before it arrives, in the buffers on the way."""
+
+
+class Verdict(enum.Enum):
+    CURRENT = enum.auto()
+    REPLACED = enum.auto()
+    """The download may be finished for those who are reading it, and must not be stored."""
+    MIXED = enum.auto()
+
+
+class OverwriteCheck:
+    """It is made as the download begins, and asked for its verdict once that has ended."""
+
+    def __init__(self, refetcher: Refetcher, version: Version, fields: Fields, fill: Fill) -> None:
+        self._refetcher, self._version, self._fields, self._fill = refetcher, version, fields, fill
+        self._unseen_bytes = 0
+        """How many of the first bytes may have been overwritten without a change of validators."""
+        self._settled_at = 0.0
+        if could_change_unseen(fields):
+            loop, self._unseen_bytes = asyncio.get_running_loop(), version.size
+            is_same_second = value_of(fields, "date") == value_of(fields, "last-modified")
+            self._settled_at = loop.time() + is_same_second
+            loop.call_at(self._settled_at, self._on_settled)
+
+    async def verdict(self) -> Verdict:
+        await asyncio.sleep(self._settled_at - asyncio.get_running_loop().time())
+        size, after = self._version.size, await self._other_validators()
+        doubted = self._unseen_bytes
+        if after:
+            is_recent = changed_since(self._fields, after.fields) is not False
+            has_same_date = value_of(after.fields, "last-modified") == value_of(
+                self._fields, "last-modified"
+            )
+            if is_recent or not has_same_date or after.size != size:
+                doubted = max(doubted, size if is_recent else _FIRST_BYTES)
+        if not doubted:
+            return Verdict.CURRENT
+        try:
+            common = await self._common_bytes(0, doubted)
+            ends_alike = common == size or (
+                await self._common_bytes(size - _LAST_BYTES, size) == _LAST_BYTES
+            )
+        except HttpError:
+            return Verdict.MIXED if after else Verdict.REPLACED
+        if common == doubted and ends_alike:
+            return Verdict.CURRENT if after is None or after.size == size else Verdict.REPLACED
+        return Verdict.MIXED if ends_alike or common >= _FIRST_BYTES else Verdict.REPLACED
+
+    def _on_settled(self) -> None:
+        self._unseen_bytes = min(self._fill.arrived + _IN_FLIGHT_BYTES, self._version.size)
+
+    async def _other_validators(self) -> Reply | None:
+        """The origin's present head, if that shows other validators or another size."""
+        with contextlib.suppress(HttpError):
+            (after := await self._refetcher.ask(self._version, "HEAD")).close()
+            if after.status in (400, 403, 405, 501) or (after.status == 200 and not after.size):
+                (
+                    after := await self._refetcher.ask(self._version, "GET", range_field(0, 1))
+                ).close()
+            encodings = {
+                value_of(each, "content-encoding") for each in (after.fields, self._fields)
+            }
+            is_comparable = after.size and revalidation_fields(after.fields) and len(encodings) == 1
+            if after.status in (200, 206) and is_comparable and not self._version.is_in(after):
+                return after
+        return None
+
+    async def _common_bytes(self, start: int, stop: int) -> int:
+        """Roughly how far the download and the origin's present content agree, from `start` on."""
+        response = await self._refetcher.ask(self._version, "GET", range_field(start, stop))
+        with contextlib.closing(response):
+            if response.status in (404, 410, 416):
+                return 0
+            if response.status not in (200, 206) or response.start > start:
+                raise HttpError(502, "the origin does not send the content again")
+            if response.size is not None and response.size <= start:
+                return 0
+            await response.skip_to(offset := start)
+            while offset < stop:
+                piece = await response.read(offset, min(stop - offset, _FIRST_BYTES))
+                if not piece or piece != await self._fill.unchecked(offset, len(piece)):
+                    break
+                offset += len(piece)
+            return offset - start

@@ -1,0 +1,81 @@
+"""Asking the origin for a version that is known already, on behalf of all who need its bytes."""
+
+from collections import OrderedDict
+
+from cdn_core import clock
+from cdn_core.http_caching.cache_keys import split_variant
+from cdn_core.http_caching.conditions import SELECTING, range_field
+from cdn_core.http_caching.fields import Fields, value_of, without
+from cdn_core.http_caching.freshness import revalidation_fields
+from cdn_core.http_caching.storability import why_not_storable
+from cdn_core.protocol.data_center_link import Lookup
+from data_center.gateway.error_memory import ErrorMemory
+from data_center.gateway.origin_response import Reply
+from data_center.gateway.versions import Version, changed_since
+
+_TRIES = 6
+"""So many requests look for the one of an origin's machines that knows a version's ETag."""
+_GONE = 200, 206, 301, 308, 404, 410, 412, 416
+"""Any other status says something of the origin or of the credentials, and not of the content."""
+_MOST_AUTHORISED = 4096
+
+
+class Refetcher:
+    def __init__(self, origin: ErrorMemory) -> None:
+        self._origin = origin
+        self._authorised = OrderedDict[str, tuple[str, Fields]]()
+        """By key, the latest request that the origin has allowed under `check_each`."""
+
+    def note_authorised(self, key: str, lookup: Lookup) -> None:
+        """An edge has no credentials of its own, so its copy is fetched with the viewer's."""
+        self._authorised.pop(key, None)
+        self._authorised[key] = lookup.spelled, without(lookup.fields, *SELECTING)
+        if len(self._authorised) > _MOST_AUTHORISED:
+            self._authorised.popitem(last=False)
+
+    async def ask(self, version: Version, method: str, *own: tuple[str, str]) -> Reply:
+        """Ask for whatever the origin has under this version's key. Raises HttpError."""
+        selecting = [each for each in split_variant(version.key)[1] if each[1]]
+        spelled, fields = self._authorised.get(version.key, (version.spelled, ()))
+        fields = without(fields, "accept-encoding", *(name for name, _ in selecting))
+        return await self._origin.ask(version.region, method, spelled, [*fields, *selecting, *own])
+
+    async def fetch(self, version: Version, start: int, stop: int) -> Reply | None:
+        """A response that covers this range, or None. A version that is gone is reported."""
+        own = [] if (start, stop) == (0, version.size) else [range_field(start, stop)]
+        etag = value_of(version.fields, "etag") or "W/"
+        for attempt in range(_TRIES):
+            # The wrong machine then answers without a body.
+            condition = [("if-match", etag)] if attempt and not etag.startswith("W/") else []
+            response = await self.ask(version, "GET", *own, *condition)
+            is_found = _is_shareable(version, response)
+            if is_found and response.start <= start and stop <= response.stop <= version.size:
+                return response
+            response.close()
+            if is_found or not _may_be_another_machine(version, response):
+                break
+        if not is_found and response.status in _GONE:
+            self.report(version, None)
+        return None
+
+    def report(self, version: Version, digest: str | None) -> None:
+        self._origin.upstream.outboxes[version.region].report(version.key, version.name, digest)
+
+
+def _is_shareable(version: Version, response: Reply) -> bool:
+    """Without validators only the size is the same, so the response itself must allow sharing."""
+    if not version.is_in(response):
+        return False
+    fields = response.fields
+    return bool(revalidation_fields(fields)) or why_not_storable((), fields, clock.wall()) is None
+
+
+def _may_be_another_machine(version: Version, response: Reply) -> bool:
+    if response.status == 412:
+        return True
+    is_alike = response.status in (200, 206) and response.size == version.size
+    has_same_date = value_of(response.fields, "last-modified") == value_of(
+        version.fields, "last-modified"
+    )
+    is_newer = not has_same_date and changed_since(version.fields, response.fields)
+    return is_alike and bool(revalidation_fields(response.fields)) and not is_newer
