@@ -77,11 +77,13 @@ class OverwriteCheck:
     async def _other_validators(self) -> Reply | None:
         """The origin's present head, if that shows other validators or another size."""
         with contextlib.suppress(HttpError):
-            (after := await self._refetcher.ask(self._version, "HEAD")).close()
-            if after.status in (400, 403, 405, 501) or (after.status == 200 and not after.size):
-                (
-                    after := await self._refetcher.ask(self._version, "GET", range_field(0, 1))
-                ).close()
+            after = await self._refetcher.ask(self._version, "HEAD")
+            after.close()
+            has_other_size = after.status == 200 and after.size != self._version.size
+            # A HEAD may be refused, or state the length of its own body.
+            if after.status in (400, 403, 405, 501) or has_other_size:
+                after = await self._refetcher.ask(self._version, "GET", range_field(0, 1))
+                after.close()
             encodings = {
                 value_of(each, "content-encoding") for each in (after.fields, self._fields)
             }

@@ -17,7 +17,7 @@ _TRIES = 6
 """So many requests look for the one of an origin's machines that knows a version's ETag."""
 _GONE = 200, 206, 301, 308, 404, 410, 412, 416
 """Any other status says something of the origin or of the credentials, and not of the content."""
-_MOST_AUTHORISED = 4096
+_MOST_AUTHORISED = _MOST_GONE = 4096
 
 
 class Refetcher:
@@ -25,6 +25,8 @@ class Refetcher:
         self._origin = origin
         self._authorised = OrderedDict[str, tuple[str, Fields]]()
         """By key, the latest request that the origin has allowed under `check_each`."""
+        self._gone = OrderedDict[str, None]()
+        """Versions that must not be fetched again, since other bytes may have their validators."""
 
     def note_authorised(self, key: str, lookup: Lookup) -> None:
         """An edge has no credentials of its own, so its copy is fetched with the viewer's."""
@@ -42,6 +44,9 @@ class Refetcher:
 
     async def fetch(self, version: Version, start: int, stop: int) -> Reply | None:
         """A response that covers this range, or None. A version that is gone is reported."""
+        if version.name in self._gone:
+            self.report(version, None)  # The first report may have come before the version did.
+            return None
         own = [] if (start, stop) == (0, version.size) else [range_field(start, stop)]
         etag = value_of(version.fields, "etag") or "W/"
         for attempt in range(_TRIES):
@@ -59,6 +64,11 @@ class Refetcher:
         return None
 
     def report(self, version: Version, digest: str | None) -> None:
+        """Tell the coordinator a version's digest, or with None that the version is gone."""
+        if digest is None:
+            self._gone[version.name] = None
+            if len(self._gone) > _MOST_GONE:
+                self._gone.popitem(last=False)
         self._origin.upstream.outboxes[version.region].report(version.key, version.name, digest)
 
 
