@@ -98,8 +98,16 @@ class Engine:
         self.failure = self.failure or next(filter(None, (p.failure() for p in self.modules)), None)
         self.state.counters.interrupted = self.failure is not None
 
-    def join(self, storage: ArrayLike, streams: ArrayLike, inventories: Inventories) -> list[int]:
+    def join(
+        self,
+        storage: ArrayLike,
+        streams: ArrayLike,
+        inventories: Inventories,
+        uploads: ArrayLike = 0,
+    ) -> list[int]:
         """Add one idle server for each inventory, and return their numbers.
+
+        `uploads` are in bytes a second, and are given only if responses are not paced.
 
         The numbers of servers that have left are used again. Joining may begin moves, so call
         `collect` afterwards.
@@ -119,6 +127,7 @@ class Engine:
         servers = np.flatnonzero(st.servers["streams"] == 0)[: len(lengths)]
         most = np.clip(storage // self._smallest, 1, self.contents)
         given = {"storage": storage, "streams": streams, "max_replicas": most, "roomy_at": NOBODY}
+        given |= {"upload": uploads, "keeps_replicas": False}
         for name, values in given.items():
             st.servers[name][servers] = values
         slots = np.maximum(lengths, np.minimum(most, SMALL))
@@ -162,6 +171,14 @@ class Engine:
         if (count := entry_points.release(self.state, server, self._carried(content), now)) < 0:
             raise ValueError(f"server {server} is not busy")
         return self.collect() if count else _NO_MOVES
+
+    def note_request(self, content: int, asked: int) -> None:
+        """Tell the policy of a request that a holder has served without the engine's choosing."""
+        entry_points.note_request(self.state, self._known(content), asked)
+
+    def allow_evictions(self, server: int, is_allowed: bool) -> None:
+        """While evictions are not allowed, a server takes only copies that fit in its free room."""
+        self.state.servers["keeps_replicas"][self._present(server)] = not is_allowed
 
     def resume_service(self, server: int, content: int | None) -> None:
         """Record that a stream of a server which has just joined is already busy."""

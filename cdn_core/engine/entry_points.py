@@ -8,7 +8,7 @@ from typing import Any
 from cdn_core.compiled.jit import compiled
 from cdn_core.engine import events, membership
 from cdn_core.engine.holders import available_of, toggle_open_bits
-from cdn_core.engine.hooks import ON_STORED, tell
+from cdn_core.engine.hooks import ON_REQUEST, ON_STORED, tell
 from cdn_core.engine.moves import begin_move, may_take
 from cdn_core.engine.replicas import drop, update_roomy_list
 from cdn_core.engine.slots import content_of, replica_on, slot
@@ -20,6 +20,14 @@ from cdn_core.engine.streams import occupy, vacate
 def request(st: State, c: int, asked: int, now: float) -> tuple[int, int]:
     """Return the server that serves the request, and the number of new moves to collect."""
     return events.request(st, c, asked, now), st.counters.new_moves
+
+
+@compiled
+def note_request(st: State, c: int, asked: int) -> None:
+    st.contents[c].requests += 1
+    st.request.asked = min(asked, st.contents[c].size)
+    tell(st, ON_REQUEST, c)
+    st.counters.carried += st.request.asked
 
 
 @compiled

@@ -44,6 +44,8 @@ def may_take(st: State, s: int, c: int) -> bool:
     server = st.servers[s]
     if not server.present or st.contents[c].size > server.storage - server.awaited:
         return False
+    if server.keeps_replicas and must_evict(st, s, c):
+        return False
     if st.request.is_pull_through:
         # A pull-through follows a loss, so a server with a free stream cannot hold `c`.
         return bool(st.free[s] > 0 and copy_towards(st, s, c) == NOBODY)

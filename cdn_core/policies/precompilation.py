@@ -23,6 +23,7 @@ def load_code(*policies: Policy) -> None:
         adopt(engine, policy)
     engine.request(0, 0.0)
     engine.release(server, 0, 0.0)
+    engine.note_request(0, 1)
     engine.seed(server, 1)
     engine.end_move(server, 1, arrived=True)
     engine.drop(server, 1)

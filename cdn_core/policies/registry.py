@@ -19,7 +19,13 @@ from cdn_core.policies.eviction import (
     victim_first,
 )
 from cdn_core.policies.matching import any_holder, hashing, least_loaded, scarcity
-from cdn_core.policies.recommended import proactive_replication, risk_matching, value_rule
+from cdn_core.policies.recommended import (
+    flood_recovery,
+    proactive_replication,
+    promotion,
+    risk_matching,
+    value_rule,
+)
 from cdn_core.scenario.policy import PAPER_RULES, WITH_VIRTUAL_LOSSES, Policy
 
 Definitions = dict[str, Any]
@@ -59,7 +65,10 @@ def modules_of(policy: Policy, overlaid: Collection[str] = ()) -> list[Definitio
             else [_use(matching, "target")]
         )
     if eviction == "value":
-        return [_use(matching), _use(value_rule), _use(proactive_replication)]
+        return [
+            _use(each)
+            for each in (matching, value_rule, proactive_replication, promotion, flood_recovery)
+        ]
     modules = [_use(every_loss)]
     if policy.virtual_losses and eviction in WITH_VIRTUAL_LOSSES:
         modules.append(_use(virtual, "on_hit" if policy.virtual_test == "end" else "on_served"))

@@ -75,6 +75,15 @@ class Membership:
             for group in (groups[names[index]] for index in range(count))
         ]
 
+    def upload_of(self, seat: Seat, offer: Offer, quota: Quota | None) -> int:
+        """The bytes a second that a server's responses share, or 0 if they are paced."""
+        if not self._uploads:
+            return 0
+        implied = seat.streams * self._stream_rate
+        stated = offer.upload or seat.upload or implied
+        # An invited edge must not draw more viewers by claiming an upload beyond its invitation.
+        return min(stated, implied) if quota else stated
+
     def server_named(self, name: str) -> RemoteServer | None:
         node_name, _, index = name.partition("/")
         servers = node.servers if (node := self.nodes.get(node_name)) else []

@@ -71,6 +71,7 @@ class Simulation:
             each_server(groups, [group.storage for group in groups]),
             each_server(groups, [group.streams for group in groups]),
             deal(replicas, footprints, shapes, generator(seed, "placement", run)),
+            0 if scenario.is_paced else each_server(groups, _uploads(scenario)),
         )
         self.set_policy(scenario.policy)
         # Each batch sorts the services under way anew, so it should have about as many requests.
@@ -155,6 +156,14 @@ class Simulation:
             if engine.failure:
                 raise InputError(engine.failure)
         self._requests += len(batch.times)
+
+
+def _uploads(scenario: Scenario) -> list[int]:
+    """Return the upload of one server of each class of the fleet."""
+    stream_rate = scenario.traffic.stream_rate
+    return [
+        each.upload or (each.streams or 0) * stream_rate for each in scenario.cluster.fleet or ()
+    ]
 
 
 def _in_longer_batches(stream: Iterator[Requests], count: int) -> Iterator[Requests]:

@@ -16,7 +16,7 @@ import numpy as np
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.memory import Memory, kept, per_server, shared, single
 from cdn_core.engine.state import State
-from cdn_core.policies.recommended.demand_forecast import LOAD_SPAN, DemandForecast
+from cdn_core.policies.recommended.demand_forecast import DemandForecast, load_span
 
 AVERAGING_SPAN = 512
 """A server is judged over this many rounds. Fewer follow a change sooner, and let noise steer."""
@@ -71,8 +71,7 @@ def on_request(st: State, own: Congestion, c: int) -> None:
     if fleet.until_visit > 0 or st.counters.servers == 0:
         return
     fleet.until_visit = REQUESTS_PER_VISIT
-    span = min(own.demand.traffic.clock, LOAD_SPAN * max(st.counters.streams, 8))
-    fleet.full += min(REQUESTS_PER_VISIT / span, 1) * (
+    fleet.full += min(REQUESTS_PER_VISIT / load_span(st, own.demand), 1) * (
         st.counters.full_servers / st.counters.servers - fleet.full
     )
     if own.demand.traffic.clock - own.demand.traffic.updated_at <= REQUESTS_PER_VISIT:
@@ -94,6 +93,17 @@ def log_risk(st: State, own: Congestion, s: int) -> Any:
     """Return the logarithm of the losses to expect if a stream of `s` is taken for one service."""
     server = own.servers[s]
     return server.log_risk + (st.free[s] - 1) * server.log_relief
+
+
+@inlined
+def forget_congestion(st: State, own: Congestion) -> None:
+    """Treat every server as new, and the fleet as no fuller than it is now."""
+    for server in own.servers:
+        server.visits = server.captive = server.needed = 0.0
+        server.visited_at = own.demand.traffic.clock
+    if st.counters.servers > 0:
+        own.fleet.full = st.counters.full_servers / st.counters.servers
+        _update_fleet(st, own)
 
 
 @outlined

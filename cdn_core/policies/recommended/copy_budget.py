@@ -2,7 +2,7 @@
 
 Each request adds the share `policy.copy_budget` of its size to the bucket, which starts empty. No
 copy is made without the tokens for it. So the budget holds over any span of time, except for what
-the bucket can save up.
+the bucket can save up, and for the copies that `promotion` makes into free room.
 
 A copy must also save more requests than the price. A proportional-integral controller sets the
 logarithm of the price, raising it while the bucket is below its target level.
@@ -84,6 +84,12 @@ def _set_price(st: State, own: CopyBudget) -> None:
     account.price = math.exp(
         account.log_base + PROPORTIONAL_GAIN * (TARGET_LEVEL - account.tokens / depth)
     )
+
+
+@inlined
+def forget_price(own: CopyBudget) -> None:
+    """Undo any drift of the price above its first value."""
+    own.account.log_base = min(own.account.log_base, math.log(FIRST_PRICE))
 
 
 @inlined

@@ -127,6 +127,8 @@ class DemandForecast(Memory):
             load=np.float64,  # The requests in one mean service time.
         )
     )
+    load_sample = single(began_at=np.float64)
+    """The load and the congestion are averaged over the requests since this time."""
 
     def restored(self, st: State) -> None:
         """Recount the totals of the two features that do not fade, and wait for the servers.
@@ -195,6 +197,26 @@ def since_last_request(own: DemandForecast, c: int) -> Any:
 
 
 @inlined
+def times_asked(own: DemandForecast, c: int) -> Any:
+    """Return the requests for `c` in the longest window, as they stood after its last one."""
+    return own.rows[c, WINDOWS - 1]
+
+
+@inlined
+def load_span(st: State, own: DemandForecast) -> Any:
+    """Return the number of requests over which the load is averaged."""
+    return min(max(_sampled(own), 1.0), LOAD_SPAN * max(st.counters.streams, 8))
+
+
+@inlined
+def forget_load(st: State, own: DemandForecast) -> None:
+    """Measure the load afresh from the next request on, as after a start."""
+    traffic = own.traffic
+    own.load_sample.began_at = traffic.next_update = traffic.clock
+    traffic.load = traffic.mean_busy = st.counters.busy_streams
+
+
+@inlined
 def bucket_of(own: DemandForecast, c: int) -> Any:
     return own.buckets[int(own.rows[c, _BUCKET])]
 
@@ -222,6 +244,11 @@ def forecast(own: DemandForecast, c: int) -> tuple[Any, Any]:
         if is_short and abs(math.sqrt(count) - math.sqrt(expected)) > SURPRISE_MARGIN:
             share, lifetime = count / features[w].total, min(lifetime, features[w].total)
     return share, lifetime
+
+
+@inlined
+def _sampled(own: DemandForecast) -> Any:
+    return own.traffic.clock - own.load_sample.began_at
 
 
 @inlined
@@ -271,7 +298,7 @@ def _update(st: State, own: DemandForecast) -> None:
     for b in range(BUCKETS):
         _learn(own, b, requests)
         _set_forecast_weights(st, own, b)
-    step = min(max(st.counters.streams, 16), traffic.clock / 16 + 1, _LONGEST_UPDATE_INTERVAL)
+    step = min(max(st.counters.streams, 16), _sampled(own) / 16 + 1, _LONGEST_UPDATE_INTERVAL)
     traffic.updated_at, traffic.next_update, traffic.asked = (
         traffic.clock,
         traffic.clock + step,
@@ -356,7 +383,7 @@ def _measure_load(st: State, own: DemandForecast, elapsed: float) -> None:
     carried.
     """
     traffic = own.traffic
-    step = min(elapsed / min(traffic.clock, LOAD_SPAN * max(st.counters.streams, 8)), 1.0)
+    step = min(elapsed / load_span(st, own), 1.0)
     carried, traffic.carried = st.counters.carried - traffic.carried, st.counters.carried
     traffic.mean_asked += step * (max(traffic.asked / elapsed, 1e-3) - traffic.mean_asked)
     traffic.mean_carried += step * (carried / elapsed - traffic.mean_carried)

@@ -4,6 +4,9 @@ A search compares a server with free room and a few open servers. A full small s
 its cheapest replica, and any other by a running price of its recent victims. The victims are then
 planned on the best server alone, which gives the move's profit. The plan stays in memory, so that
 the `victim` hook evicts exactly the replicas that were priced.
+
+Where some servers are faster than others, a replica gains more on a fast one. But speed justifies
+an eviction only for a copy from a peer. A miss can be kept on a slow server that has room.
 """
 
 from typing import Any
@@ -26,8 +29,14 @@ from cdn_core.policies.random_target import (
     any_open_server,
     server_with_room,
 )
-from cdn_core.policies.recommended.replica_value import ReplicaValues, saving_on, worth_on
+from cdn_core.policies.recommended.replica_value import (
+    ReplicaValues,
+    saving_on,
+    speed_worth_on,
+    worth_on,
+)
 from cdn_core.policies.recommended.risk_matching import risk_of
+from cdn_core.policies.recommended.server_speed import faster_target
 from cdn_core.policies.structures.weighted_sampling import draw_server
 
 VICTIM_SAMPLE = 16
@@ -72,6 +81,10 @@ def find_placement(st: State, own: PlacementSearch, c: int, rate: float, life: f
     if s != NOBODY:
         _consider_server(st, own, c, s, rate)
         left *= st.counters.large_servers > 0
+    if own.values.speeds.fleet.is_mixed:
+        s = faster_target(st, own.values.speeds, c)
+        if s != NOBODY and _speed_counts(st, c, s):
+            _consider_server(st, own, c, s, rate)
     for i in range(min(4 * st.counters.open_servers, 4 * left)):
         # Draws by storage find the few servers that have most of it.
         by_storage = st.counters.large_servers > 0 and i % 2 == 1
@@ -83,6 +96,17 @@ def find_placement(st: State, own: PlacementSearch, c: int, rate: float, life: f
                 break
     if best.server != NOBODY:
         best.forgone = _plan_victims(st, own, c)
+    return best.gain - best.forgone
+
+
+@outlined
+def plan_placement_on(
+    st: State, own: PlacementSearch, c: int, s: int, rate: float, life: float
+) -> Any:
+    """Plan a new replica of `c` on `s`, and return its profit if it gains `rate` a round."""
+    best = own.best
+    best.life, best.server, best.gain, best.victims = life, s, rate * life, 0
+    best.forgone = _plan_victims(st, own, c)
     return best.gain - best.forgone
 
 
@@ -120,8 +144,16 @@ def _consider_server(st: State, own: PlacementSearch, c: int, s: int, rate: floa
     gain = rate * saving_on(st, own.values, c, s) * best.life
     if st.request.is_pull_through:
         gain -= risk_of(st, own.values, s)
+    if own.values.speeds.fleet.is_mixed and _speed_counts(st, c, s):
+        gain += rate * speed_worth_on(st, own.values, c, s) * best.life
     if gain - forgone > best.gain - best.forgone:
         best.server, best.gain, best.forgone = s, gain, forgone
+
+
+@inlined
+def _speed_counts(st: State, c: int, s: int) -> bool:
+    is_from_a_peer = st.contents[c].replicas > 0 and not st.request.is_pull_through
+    return bool(is_from_a_peer or not must_evict(st, s, c))
 
 
 @inlined
@@ -178,6 +210,7 @@ def _is_planned(own: PlacementSearch, r: int) -> bool:
 @inlined
 def _cost_of_evicting(st: State, own: PlacementSearch, c: int, s: int) -> Any:
     worth, life, appraisal = worth_on(st, own.values, c, s), own.best.life, own.values.contents[c]
+    worth += appraisal.rate * speed_worth_on(st, own.values, c, s)
     if st.contents[c].replicas == 1:
         # If its demand outlasts the newcomer's, it costs one more loss to bring it back.
         return worth * life + min(worth * max(appraisal.lifetime - life, 0.0), 1.0)

@@ -25,6 +25,7 @@ from cdn_core.policies.recommended.demand_forecast import (
     forecast,
     since_last_request,
 )
+from cdn_core.policies.recommended.server_speed import SPEED_WORTH, ServerSpeeds, is_fastest_for
 
 FEW_REPLICAS = 4
 """Every request outdates the appraisal of a content with at most this many replicas. A higher
@@ -57,6 +58,7 @@ _NEGLIGIBLE = 1e-30
 class ReplicaValues(Memory):
     demand = shared(DemandForecast)
     congestion = shared(Congestion)
+    speeds = shared(ServerSpeeds)
     contents = per_content(
         stale_at=np.float64,
         stale_on_request_at=np.float64,
@@ -125,6 +127,14 @@ def worth_on(st: State, own: ReplicaValues, c: int, s: int) -> Any:
     if st.counters.large_servers == 0 or st.contents[c].replicas == 1:
         return appraisal.worth
     return _worth(appraisal, log_congestion_cost(st, own.congestion, s))
+
+
+@inlined
+def speed_worth_on(st: State, own: ReplicaValues, c: int, s: int) -> Any:
+    """Return what the speed of `s` adds to the worth of a replica of `c`, for each request."""
+    return (
+        SPEED_WORTH if own.speeds.fleet.is_mixed and is_fastest_for(st, own.speeds, c, s) else 0.0
+    )
 
 
 @inlined

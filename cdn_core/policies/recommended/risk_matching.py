@@ -4,6 +4,8 @@ Where all servers are small, a server's risk is the sum over its contents of the
 weighted by how close each is to running out of available holders. That sum would cost a large
 server too much. So where some are large, `congestion` learns each server's risk from how often it
 was a request's only choice, or one of few.
+
+Where responses are not paced, a holder that is much faster for the viewer serves instead.
 """
 
 import math
@@ -19,6 +21,7 @@ from cdn_core.engine.state import NOBODY, State
 from cdn_core.policies.matching.scarcity import CANDIDATES, scarcity
 from cdn_core.policies.recommended.congestion import log_risk
 from cdn_core.policies.recommended.replica_value import ReplicaValues, appraisal_of
+from cdn_core.policies.recommended.server_speed import faster_replica
 
 
 class RiskMatching(Memory):
@@ -38,7 +41,8 @@ def choose(st: State, own: RiskMatching, c: int) -> Any:
         needed = st.request.asked * scarcity(len(holders))
         for holder in holders:
             values.congestion.servers[holder.server].needed += needed
-    return safest(st, values, holders)
+    r = safest(st, values, holders)
+    return faster_replica(st, c, r) if values.speeds.fleet.is_mixed and len(holders) > 1 else r
 
 
 @outlined

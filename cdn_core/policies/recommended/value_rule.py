@@ -32,6 +32,7 @@ from cdn_core.policies.recommended.placement_search import (
 )
 from cdn_core.policies.recommended.replica_value import FEW_REPLICAS, ReplicaValues, appraisal_of
 from cdn_core.policies.recommended.risk_matching import risk_of, safest
+from cdn_core.policies.recommended.scan_guard import ScanGuard, pay_for_victims
 
 ADMISSION_MARGIN = 1.07
 """A miss is kept only if it is worth this many times its victims. Less swaps near-equals back and
@@ -77,6 +78,7 @@ class ValueRule(Memory):
     values = shared(ReplicaValues)
     placement = shared(PlacementSearch)
     budget = shared(CopyBudget)
+    guard = shared(ScanGuard)
     contents = per_content(retry_at=np.float64, awaits_peer=np.bool_)
     screen = single(
         threshold=np.float64,  # In requests a round.
@@ -104,7 +106,7 @@ def replicate_after_loss(st: State, own: ValueRule, c: int) -> None:
 
 def target(st: State, own: ValueRule, c: int) -> Any:
     if own.screen.admitted != c:  # A user's `admit` wants the copy, so nothing is planned yet.
-        rate, life = _prospects(st, own, c, True)
+        rate, life = prospects(st, own, c, True)
         find_placement(st, own.placement, c, rate, life)
     own.screen.admitted, own.values.contents[c].stale_at = NOBODY, 0
     return own.placement.best.server
@@ -181,7 +183,7 @@ def _losses_while_waiting(st: State, own: ValueRule, c: int) -> Any:
 
 
 @inlined
-def _prospects(st: State, own: ValueRule, c: int, is_pull_through: bool) -> tuple[Any, Any]:
+def prospects(st: State, own: ValueRule, c: int, is_pull_through: bool) -> tuple[Any, Any]:
     """Return the requests a round, after the margins, and the rounds that a new replica is
     given.
     """
@@ -202,7 +204,7 @@ def _prospects(st: State, own: ValueRule, c: int, is_pull_through: bool) -> tupl
 @inlined
 def _screen_copy(st: State, own: ValueRule, c: int, cost: float, is_pull_through: bool) -> bool:
     """Return whether a copy of `c` deserves a search, and lower the threshold if it falls short."""
-    rate, life = _prospects(st, own, c, is_pull_through)
+    rate, life = prospects(st, own, c, is_pull_through)
     if (rate * own.values.contents[c].unavailable - own.screen.threshold) * life > cost:
         return may_move(st)
     own.screen.threshold *= THRESHOLD_DECAY
@@ -211,23 +213,23 @@ def _screen_copy(st: State, own: ValueRule, c: int, cost: float, is_pull_through
 
 @outlined
 def _plan_copy(st: State, own: ValueRule, c: int, cost: float, is_pull_through: bool) -> bool:
-    """Search for a placement of `c`, and return whether its profit exceeds `cost`.
+    """Search for a placement of `c`, and return whether the copy should be made.
 
-    If it does, `own.placement.best` holds the plan. Either way the threshold learns from the
-    search.
+    Its profit must exceed `cost`, and the scan guard must allow its victims. `own.placement.best`
+    then holds the plan. Either way the threshold learns from the search.
     """
     if not _screen_copy(st, own, c, cost, is_pull_through):
         return False
     screen, best, (rate, life) = (
         own.screen,
         own.placement.best,
-        _prospects(st, own, c, is_pull_through),
+        prospects(st, own, c, is_pull_through),
     )
     if find_placement(st, own.placement, c, rate, life) > cost:
         screen.threshold += THRESHOLD_SMOOTHING * (
             THRESHOLD_SHARE * best.forgone / life - screen.threshold
         )
-        return True
+        return pay_for_victims(st, own.guard, c)
     if best.server != NOBODY:
         most = rate * own.values.contents[c].unavailable
         screen.threshold += THRESHOLD_SMOOTHING * min(
