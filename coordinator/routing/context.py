@@ -7,6 +7,7 @@ from cdn_core.engine import Engine
 from cdn_core.protocol.tickets import clock_ms
 from coordinator.catalog.catalog import Catalog
 from coordinator.routing.membership import Membership
+from coordinator.routing.overbooking import Overbooking
 from coordinator.routing.ticket_issuer import TicketIssuer
 from coordinator.routing.unsaved_changes import UnsavedChanges
 from coordinator.state.counters import Counters
@@ -31,6 +32,7 @@ class RoutingContext:
     issuer: TicketIssuer
     unsaved: UnsavedChanges
     counters: Counters
+    overbooking: Overbooking
     unclaimed: Recent = field(default_factory=Recent)
     """The purposes of the tickets that have lately run out unused, whose viewers may yet come."""
     began_ms: float = field(default_factory=clock_ms)

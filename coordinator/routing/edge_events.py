@@ -37,9 +37,10 @@ class EdgeEvents:
         announced = [*hello.inventories, *[{}] * len(seats)]
         kept = Inventories.of(self._sift(node, i, announced[i], s) for i, s in enumerate(seats))
         storage, streams = [seat.storage for seat in seats], [seat.streams for seat in seats]
+        uploads = [membership.upload_of(seat, hello.offer, quota) for seat in seats]
         if hello.services:
             self._engine.limit_moves(0)  # Or a copy could take a stream that is busy already.
-        numbers = self._engine.join(storage, streams, kept) if seats else []
+        numbers = self._engine.join(storage, streams, kept, uploads) if seats else []
         for number, seat in zip(numbers, seats, strict=True):
             context.unsaved.arrive(membership.add(node, number, seat))
         self._catalog.note_replicas(self._catalog.by_number[c] for c in kept.contents)
@@ -68,6 +69,7 @@ class EdgeEvents:
         for server in node.servers:
             self._engine.leave(server.id, [lease.viewed for lease in server.leases.values()])
             self._context.unsaved.depart(server)
+            self._context.overbooking.forget(server)
         self._membership.remove_node(node)
         node.gone.set()
         log.info("left", extra={"node": node.name, "servers": len(node.servers)})
@@ -79,6 +81,7 @@ class EdgeEvents:
             node.unanswered_pings = 0
             node.clock.sample(message.ping_sent, message.now)
             self._releases.reclaim(node, message)
+            self._context.overbooking.review(node, set(message.busy))
         elif message.kind == "copied":
             self._on_copied(node.servers[message.server], message)
         elif message.kind == "dropped" and message.server < len(node.servers):

@@ -30,6 +30,8 @@ class Lease:
     """When the ticket expires, on the edge's clock."""
     entry: Entry | None = None
     """The entry as this viewer has asked for it. An inherited lease has none."""
+    holds_stream: bool = True
+    """An overbooked ticket holds no stream, in the engine or in its server's `leases`."""
 
     def uncounted(self) -> "Lease":
         return replace(self, asked=0, started=None)
@@ -90,6 +92,10 @@ class RemoteServer:
     seat: Seat
     totals: ClassTotals
     leases: dict[int, Lease] = field(default_factory=dict)
+    tickets: int = 0
+    """The number of its leases, including the overbooked ones."""
+    trusted_until: float = 0
+    """Until then, its tickets are assumed to be claimed. See `overbooking`."""
     leased: dict[int | None, int] = field(default_factory=dict)
     """The number of leases for each content."""
     fills: dict[int, int] = field(default_factory=dict)
@@ -108,12 +114,23 @@ class RemoteServer:
         return len(self.leases) < self.seat.streams
 
     def add(self, lease: Lease) -> None:
-        self.leases[lease.serial] = self.node.leases[lease.serial] = lease
+        self.node.leases[lease.serial] = lease
         self.leased[lease.content] = self.leased.get(lease.content, 0) + 1
-        self.totals.busy_streams += 1
+        self.tickets += 1
+        if lease.holds_stream:
+            self.leases[lease.serial] = lease
+            self.totals.busy_streams += 1
 
     def remove(self, lease: Lease) -> None:
-        del self.leases[lease.serial], self.node.leases[lease.serial]
+        del self.node.leases[lease.serial]
         if (others := self.leased.pop(lease.content) - 1) > 0:
             self.leased[lease.content] = others
-        self.totals.busy_streams -= 1
+        self.tickets -= 1
+        if lease.holds_stream:
+            del self.leases[lease.serial]
+            self.totals.busy_streams -= 1
+
+    def rebook(self, lease: Lease, *, holds_stream: bool) -> None:
+        self.remove(lease)
+        lease.holds_stream = holds_stream
+        self.add(lease)

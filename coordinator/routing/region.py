@@ -10,6 +10,7 @@ from coordinator.routing.context import RoutingContext
 from coordinator.routing.edge_events import EdgeEvents
 from coordinator.routing.initial_placement import InitialPlacement
 from coordinator.routing.membership import Membership
+from coordinator.routing.overbooking import Overbooking
 from coordinator.routing.policy_switching import PolicySwitch
 from coordinator.routing.replication import Replicator
 from coordinator.routing.router import Router
@@ -35,7 +36,10 @@ class Region:
         self.engine = engine = Engine(catalog.footprints, rng, is_sized=membership.is_sized)
         engine.configure(typical_size=catalog.typical_size, copy_time=scenario.cluster.copy_time)
         self.unsaved = UnsavedChanges(engine, catalog)
-        context = RoutingContext(engine, catalog, membership, issuer, self.unsaved, saved.counters)
+        overbooking = Overbooking(engine, membership.servers, scenario.is_paced)
+        context = RoutingContext(
+            engine, catalog, membership, issuer, self.unsaved, saved.counters, overbooking
+        )
         self.replicator = Replicator(context, scenario.cluster.copy_time)
         catalog.bind(engine, self.replicator, saved)
         self.unsaved.restore(saved)

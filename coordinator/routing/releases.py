@@ -17,6 +17,8 @@ class Releases:
         now = clock_ms()
         if lease.started is not None and lease.purpose != COPY:
             self._count(lease, report, (now - lease.started) / 1000)
+        if not lease.holds_stream:
+            self._context.overbooking.note_claim(lease)
         self._release(lease, now)
 
     def reclaim(self, node: RemoteEdge, pong: Pong) -> None:
@@ -52,5 +54,7 @@ class Releases:
         lease.server.remove(lease)
         if (viewed := lease.viewed) is not None:
             context.unsaved.touched.add(viewed)
+        if not lease.holds_stream:
+            return
         if moves := context.engine.release(lease.server.id, viewed, context.engine_time(now)):
             self._replicator.submit(moves)

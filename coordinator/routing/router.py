@@ -26,7 +26,7 @@ class Router:
     ) -> None:
         self._context, self._replicator, self._log = context, replicator, access_log
         self._engine, self._counters = context.engine, context.counters
-        self._issuer = context.issuer
+        self._issuer, self._overbooking = context.issuer, context.overbooking
         self._servers, self._touched = context.membership.servers, context.unsaved.touched
         self._replicas = context.engine.column("replicas")
         self._failed = Recent()
@@ -40,6 +40,7 @@ class Router:
         """
         service = entry.service_ms * next(self._services)
         moves: Sequence[Move] = ()
+        overbooked = None
         if near == DATA_CENTER or entry.number < 0:
             chosen = NOBODY
         elif near != ANYWHERE and (server := self._holder_named(near.partition(" ")[0], entry)):
@@ -47,6 +48,8 @@ class Router:
             if purpose := self._context.unclaimed.pop(near.partition(" ")[2], None):
                 self._counters.bytes += asked  # It is a late viewer, whose request was counted.
                 return self._issuer.lease(server, entry, purpose, asked, service)[1]
+        elif overbooked := self._overbooking.holder_to_overbook(entry.number):
+            chosen = overbooked.id
         else:
             now = self._context.engine_time(clock_ms())
             chosen, moves = self._engine.request(entry.number, now, asked)
@@ -58,7 +61,11 @@ class Router:
         if chosen == NOBODY:
             return self._lose(entry, asked, service, moves)
         self._counters.sent_to_edges += 1
-        _, url = self._issuer.lease(self._servers[chosen], entry, HIT, asked, service)
+        lease, url = self._issuer.lease(self._servers[chosen], entry, HIT, asked, service)
+        if overbooked:
+            overbooked.rebook(lease, holds_stream=False)
+        else:
+            self._overbooking.note_reservation(lease.server)
         if moves:
             self._replicator.submit(moves)
         return url
@@ -131,6 +138,7 @@ class Router:
                 server, entry, reason, asked, service_ms, begins_fill=True
             )
             self._replicator.submit(moves, viewer=viewer)
+            self._overbooking.note_reservation(server)
             return url
         self._replicator.submit(moves)
         return self._issuer.data_center_url(entry, reason, service_ms, asked)
