@@ -175,8 +175,8 @@ def _announce(
     if origin_problem:
         lines = [
             f"{servers} servers are running at {cluster.url}, but they cannot reach the origin.",
-            f"  origin   {printable(origin_problem)}",
-            "           They keep trying. Ctrl-C stops them.",
+            "They keep trying, and Ctrl-C stops them.",
+            f"  problem  {printable(origin_problem)}",
         ]
     if cluster.viewer_url:
         lines.append(f"  site     {cluster.viewer_url}/ has the contents, and nothing else")

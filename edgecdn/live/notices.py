@@ -48,7 +48,7 @@ class Notices:
     def look_at_origin(self) -> None:
         problem = self._ask_about_origin()
         if problem and problem != self._origin_problem:
-            self._say(f"warning: the origin cannot be reached: {problem}")
+            self._say(f"warning: {problem}")
         elif self._origin_problem and not problem:
             self._say("The origin can be reached again, so the cluster is ready.")
         self._origin_problem = problem

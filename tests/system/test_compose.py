@@ -155,17 +155,16 @@ def proxy_image():
 
 
 def test_behind_the_proxy_either_coordinator_may_die(program, proxy_image):
-    def view():
-        url = f"{project.url}/content/7"
+    def view(url=None):
+        url = url or f"{project.url}/content/7"
         return httpx.get(url, follow_redirects=True, trust_env=False).raise_for_status().content
 
     def leads(service):
         return '"ready":true' in project.readiness_of(service)
 
-    port = free_port()
-    project = Project(
-        program, "--profile", "failover", PROXY_IMAGE=proxy_image, PROXY_PORT=str(port)
-    )
+    port, site = free_port(), free_port()
+    ports = {"PROXY_PORT": str(port), "PROXY_VIEWER_PORT": str(site)}
+    project = Project(program, "--profile", "failover", PROXY_IMAGE=proxy_image, **ports)
     project.url = f"http://127.0.0.1:{port}"
     with project.up():
         wait_for(lambda: project.get("/readyz").is_success, 120)
@@ -177,6 +176,7 @@ def test_behind_the_proxy_either_coordinator_may_die(program, proxy_image):
             wait_for(lambda: view() == body and project.get("/readyz").is_success)
             project.wait_for_servers(200)
             assert leads(other)
+            wait_for(lambda: view(f"http://127.0.0.1:{site}/7") == body)
             project.compose("start", leader)
             wait_for(lambda name=leader: "standing by" in project.readiness_of(name), 60)
         report = loadgen(project.url, 2, "--rate", 50)

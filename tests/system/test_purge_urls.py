@@ -17,7 +17,8 @@ def site():
 
 @pytest.fixture(scope="module")
 def cluster(site):
-    with caching(site.url, viewer_port=0, ticket_seconds=0.5) as cluster:
+    rules = {"catalog.rules": [{"path": "/signed/*", "query": "ignore"}]}
+    with caching(site.url, rules, viewer_port=0, ticket_seconds=0.5) as cluster:
         yield cluster
 
 
@@ -50,6 +51,14 @@ def test_a_pasted_url_purges_its_content_and_no_other(cluster, site, folder, pas
     assert (done.returncode, done.stdout, done.stderr) == (0, "Purged 1 content.\n", "")
     assert (warm(cluster, path).content, warm(cluster, "kept").content) == (b"new!", b"kept")
     assert (len(site.gets(name)), len(site.gets("kept"))) == (2, 1)
+
+
+def test_a_url_is_keyed_by_the_rules(cluster, site):
+    site.pages["signed/a?signature=1"] = Page(b"old")
+    warm(cluster, "signed/a?signature=1")
+    site.pages["signed/a?signature=1"] = Page(b"new!")
+    assert purge(cluster, f"{site.url}signed/a?signature=2").stdout == "Purged 1 content.\n"
+    assert warm(cluster, "signed/a?signature=1").content == b"new!"
 
 
 def test_a_foreign_url_is_refused_and_nothing_else_is_purged(cluster, site):
