@@ -38,8 +38,13 @@ class CachedEntry(Entry):
         return self.response.age + max(clock.wall() - self.checked_at, 0)
 
 
-def new_entry(key: str, number: int, response: StoredResponse, checked_at: float) -> CachedEntry:
-    size, kind = response.size, value_of(unpack(response.head), "content-type") or ""
+def new_entry(
+    key: str, number: int, response: StoredResponse, checked_at: float, kind: str | None = None
+) -> CachedEntry:
+    """Knowing the content's type spares unpacking the headers, which is a third of the work."""
+    if kind is None:
+        kind = value_of(unpack(response.head), "content-type") or ""
+    size = response.size
     return CachedEntry(
         Content(id=key, size=size, digest=response.digest, type=kind, edition=response.version),
         spelled_key(key),
@@ -65,7 +70,8 @@ def pack_response(response: StoredResponse, checked_at: float, *of_entry: Any) -
 def pack_entry(entry: CachedEntry) -> bytes:
     """Pack all but the entry's key, its number and its flags, which the table keeps apart."""
     headers = None if entry.packed_headers == entry.response.head else entry.packed_headers
-    return pack_response(entry.response, entry.checked_at, entry.routed_at, entry.age, headers)
+    of_entry = entry.content.type, entry.routed_at, entry.age, headers
+    return pack_response(entry.response, entry.checked_at, *of_entry)
 
 
 def unpack_response(packed: bytes) -> tuple[StoredResponse, list[Any]]:
@@ -80,10 +86,10 @@ def unpack_response(packed: bytes) -> tuple[StoredResponse, list[Any]]:
 
 def unpack_entry(key: str, number: int, packed: bytes) -> CachedEntry:
     response, (checked_at, *of_entry) = unpack_response(packed)
-    entry = new_entry(key, number, response, checked_at)
-    if of_entry:
-        entry.routed_at, entry.age, headers = of_entry
-        entry.packed_headers = response.head if headers is None else headers
+    kind, routed_at, age, headers = of_entry or (None, 0.0, 0, None)
+    entry = new_entry(key, number, response, checked_at, kind)
+    entry.routed_at, entry.age = routed_at, age
+    entry.packed_headers = response.head if headers is None else headers
     return entry
 
 

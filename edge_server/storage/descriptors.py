@@ -5,14 +5,13 @@ share goes on more slowly, so that a hit always finds a descriptor with which to
 """
 
 import asyncio
-import resource
-import sys
 import weakref
 from collections.abc import Awaitable, Callable
 
 from cdn_core.storage.blocks import StoredFile, read_checked
 from cdn_core.storage.files import OpenFile
 from cdn_core.storage.source import BLOCK_BYTES, Source, SourceError
+from cdn_core.web.open_file_limit import file_limit
 
 _SHARES = 8
 _BRIEF_READS = 8
@@ -26,9 +25,7 @@ class Share:
         self._holders, self._each = weakref.WeakSet[object](), descriptors_each
 
     def has_room(self, holders: int = 1) -> bool:
-        limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]  # It is raised after the start.
-        limit = sys.maxsize if limit == resource.RLIM_INFINITY else limit
-        return (len(self._holders) + holders) * self._each <= limit // _SHARES
+        return (len(self._holders) + holders) * self._each <= file_limit() // _SHARES
 
     def add(self, holder: object) -> None:
         self._holders.add(holder)
