@@ -7,6 +7,7 @@ import aiohttp
 from cdn_core.http_caching.browsers import sandbox
 from cdn_core.http_caching.conditions import Head, content_range, range_field
 from cdn_core.http_caching.fields import Fields, end_to_end, value_of, without
+from cdn_core.protocol.packed_headers import unpack
 from cdn_core.protocol.routes import EXACT, PEER, SITE, VERSION
 from cdn_core.protocol.tickets import ticket_in
 from cdn_core.serving.delivery import UNKNOWN_STOP, Leg, Response
@@ -96,9 +97,13 @@ class Peers:
         head, leg, _ = passed_on(answer, "GET", max(silence, gap + 1))
         passed = without(head.fields, VERSION)
         if ticket.fallback:
-            # An edge must not speak for this service's host, nor run a script there.
+            # An edge must not speak for this service's host, nor run a script beside the dashboard.
             passed = without(passed, *_FOR_THE_HOST)
-            passed = [*passed, *(() if value_of(fields, SITE) else sandbox(passed))]
+            if value_of(fields, SITE):
+                origins = unpack(ticket.packed_headers) if ticket.packed_headers else ()
+                passed = [*passed, *(each for each in origins if each[0] in _FOR_THE_HOST)]
+            else:
+                passed = [*passed, *sandbox(passed)]
         is_plain = head.stop != UNKNOWN_STOP and (
             head.status == 206 or (head.status == 200 and head.stop == ticket.size)
         )

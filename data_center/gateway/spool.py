@@ -1,6 +1,5 @@
 """The room for the gateway's downloads: small ones in RAM, and the others in nameless files."""
 
-import contextlib
 import logging
 import os
 import resource
@@ -86,9 +85,10 @@ class Spool:
         self._unfinished = {f for f in self._unfinished if f.arrived < f.stop - f.start}
         unwritten = sum(fill.stop - fill.start - fill.arrived for fill in self._unfinished)
         if clock.monotonic() > self._resting_until:
-            with contextlib.suppress(OSError):
-                free = shutil.disk_usage(tempfile.gettempdir()).free
-                return (free + self._disk_bytes - unwritten) // 2
+            try:
+                return (shutil.disk_usage(_folder()).free + self._disk_bytes - unwritten) // 2
+            except OSError as error:
+                self.note_failure(f"the temporary folder cannot be used: {error.strerror}")
         return 0
 
 
@@ -111,6 +111,11 @@ class _RamFile(OpenFile):
         self._data += data
 
 
+def _folder() -> str:
+    """Python would pass over a TMPDIR that is full, and fill another disk without a word."""
+    return os.environ.get("TMPDIR") or tempfile.gettempdir()
+
+
 def _nameless_file() -> int:
-    with tempfile.TemporaryFile(prefix="edgecdn-") as file:
+    with tempfile.TemporaryFile(prefix="edgecdn-", dir=_folder()) as file:
         return os.dup(file.fileno())

@@ -64,10 +64,12 @@ class WebOrigin(Origin):
         if lookup.method not in ("GET", "HEAD"):
             asked = lookup.region, lookup.method, lookup.spelled, lookup.fields
             reply = await self._upstream.ask(*asked, body=lookup.body)
-            return _for_one_viewer(reply, "passed", is_site=lookup.is_site)
+            return _for_one_viewer(reply, "passed", lookup.spelled, is_site=lookup.is_site)
         found = await self._lookups.look_up(lookup)
         if isinstance(found, Passed):
-            return _for_one_viewer(found.reply, "passed", found.why, is_site=lookup.is_site)
+            return _for_one_viewer(
+                found.reply, "passed", lookup.spelled, found.why, is_site=lookup.is_site
+            )
         key, stored = found
         return Found(content=stored.content(key), spelled=lookup.spelled, response=stored)
 
@@ -84,7 +86,9 @@ class WebOrigin(Origin):
             reply = await self._origin.ask(
                 version.region, "GET", version.spelled, asked, has_waited=True
             )
-            return _for_one_viewer(reply, ticket.purpose, is_site=SITE in request.headers)
+            return _for_one_viewer(
+                reply, ticket.purpose, target.spelled, is_site=SITE in request.headers
+            )
         # Whoever asks for all the bytes has none that could be mixed with another version's.
         could_be_mixed = exact and head.stop - head.start < ticket.size
         if source is None or (could_be_mixed and not is_exact):
@@ -173,9 +177,21 @@ class WebOrigin(Origin):
 
 
 def _for_one_viewer(
-    reply: Reply, purpose: str, why: NotStored | None = None, *, is_site: bool
+    reply: Reply, purpose: str, spelled: str, why: NotStored | None = None, *, is_site: bool
 ) -> Response:
-    added = [] if is_site else [*open_cors(reply.fields), *sandbox(reply.fields)]
-    added += [cache_status(purpose), *([(NOT_STORED_BECAUSE, why.value)] if why else [])]
-    head = reply.head([*reply.fields, *added])
+    if is_site:
+        fields = [
+            (n, _from_the_root(spelled, v) if n == "location" else v) for n, v in reply.fields
+        ]
+    else:
+        fields = [*reply.fields, *open_cors(reply.fields), *sandbox(reply.fields)]
+    fields += [cache_status(purpose), *([(NOT_STORED_BECAUSE, why.value)] if why else [])]
+    head = reply.head(fields)
     return Response(head, Leg(reply, head.stop))
+
+
+def _from_the_root(spelled: str, location: str) -> str:
+    """Undo making a link within the origin relative, since a site has the root to itself."""
+    climb = "../" * spelled.partition("?")[0].count("/") or "./"
+    rest = location.removeprefix(climb)
+    return location if rest == location or rest.startswith("/") else f"/{rest}"

@@ -17,7 +17,6 @@ from data_center.gateway.transport import DisconnectedError, NoAnswerError
 # With these a viewer could steer the origin to another host, path or method.
 _STEERING = ("x-forwarded-", "x-original-", "x-rewrite-", "x-http-", "x-method-", "x-real-ip")
 _NOT_ASKED = {"host", "forwarded", "x-host", "content-length", "expect", "proxy-authorization"}
-_LINKS = {"location", "content-location"}
 _ABOUT_THE_CONTENT = (404, 410, 412, 416)
 """The errors of a redirect's target that say something about the content or the request."""
 
@@ -38,13 +37,17 @@ class WebServer:
     ) -> OriginResponse:
         dropped = _NOT_ASKED | {name for name, _ in self._login}
         fields = [(n, v) for n, v in asked if n not in dropped and not n.startswith(_STEERING)]
-        fields.append(("via", "1.1 edgecdn"))
+        # RFC 8586's field stands in for Via, on which nginx by default stops compressing.
+        fields.append(("cdn-loop", "edgecdn"))
         if method in READS:
             response = await self._follow(send, method, self.address + spelled, fields)
         else:
             response = await send(method, self.address + spelled, [*fields, *self._login], body)
         response.fields = [
-            (name, self._within_the_cluster(spelled, value) if name in _LINKS else value)
+            (
+                name,
+                self._within_the_cluster(spelled, value) if self._is_link(name, value) else value,
+            )
             for name, value in without(response.fields, *OF_THE_HOST)
         ]
         return response
@@ -93,6 +96,11 @@ class WebServer:
         if target is None or redirects.is_listed(target, self._followed_hosts):
             return False
         return urlsplit(url).netloc not in unquote(target)
+
+    def _is_link(self, name: str, value: str) -> bool:
+        """Nobody follows a Content-Location, so it is left alone where it is right for a site."""
+        is_right_for_a_site = value.startswith("/") and urlsplit(self.address).path == "/"
+        return name == "location" or (name == "content-location" and not is_right_for_a_site)
 
     def _within_the_cluster(self, spelled: str, location: str) -> str:
         """A relative link, which is right at every service and under `/relay` too."""

@@ -39,7 +39,8 @@ def test_a_file_that_is_overwritten_during_its_fill_is_cut_short(cluster, site, 
             view.read()
     wait_for(lambda: name not in stored(cluster))
     assert warm(cluster, name).content == NEW
-    assert len(site.gets(name)) == 4  # The mix, its first and last bytes, and the new file.
+    # The mix, its first and its last bytes, and the new file, twice if that has only just changed.
+    assert len(site.gets(name)) in (4, 5)
 
 
 def test_a_file_that_is_renamed_over_during_its_fill_reaches_its_viewers(cluster, site, pool):

@@ -1,7 +1,5 @@
 """Real clients, and slow ones, through a cluster with its usual limits, in front of nginx."""
 
-import gzip
-import hashlib
 import random
 import subprocess
 import time
@@ -16,34 +14,11 @@ from cdn_core.workload.demand import load_demand
 from edgecdn.simulator.simulation import Simulation
 from tests.clusters import running, wait_for
 from tests.origins import stored, warm
+from tests.system.apt import PACKAGES, apt_get, build_repository, set_up_apt
 from tests.viewers import opened, read_slowly
 
-PACKAGES = [f"sample-{number}" for number in range(50)]
 FILM = random.Random(1).randbytes(40_000_000)
 CLIP = FILM[:2_000_000]
-
-
-def build_repository(folder):
-    """The packages depend on each other, so that asking for the first fetches them all."""
-    (pool := folder / "pool").mkdir()
-    for number, name in enumerate(PACKAGES):
-        (root := folder / "build" / name / "DEBIAN").mkdir(parents=True)
-        depends = f"Depends: {', '.join(PACKAGES[1:])}\n" * (number == 0)
-        control = f"Package: {name}\nVersion: 1.0+b1\nArchitecture: all\nMaintainer: tests\n"
-        (root / "control").write_text(f"{control}{depends}Description: a sample\n")
-        (root.parent / f"{name}.bin").write_bytes(random.Random(name).randbytes(200_000))
-        subprocess.run(
-            ["dpkg-deb", "-Znone", "--build", root.parent, pool], check=True, capture_output=True
-        )
-    index = subprocess.check_output(["dpkg-scanpackages", "pool"], cwd=folder)
-    (binary := folder / "dists/stable/main/binary-all").mkdir(parents=True)
-    (binary / "Packages.gz").write_bytes(packed := gzip.compress(index))
-    sums = "".join(
-        f" {hashlib.sha256(data).hexdigest()} {len(data)} main/binary-all/{name}\n"
-        for name, data in (("Packages", index), ("Packages.gz", packed))
-    )
-    release = "Suite: stable\nComponents: main\nArchitectures: all\n"
-    (folder / "dists/stable/Release").write_text(f"{release}SHA256:\n{sums}")
 
 
 @pytest.fixture(scope="module")
@@ -58,32 +33,10 @@ def cluster(tmp_path_factory):
         yield cluster
 
 
-def apt_get(home, *arguments):
-    """apt reads none of this machine's settings or sources, and writes only below `home`."""
-    (home / "apt.conf").write_text(
-        f'Dir "{home}"; Dir::State::status "{home}/status"; APT::Sandbox::User "root";\n'
-        'Acquire::http::Proxy "DIRECT"; Acquire::Retries "0"; Acquire::Languages "none";\n'
-    )
-    environment = {"APT_CONFIG": str(home / "apt.conf"), "PATH": "/usr/bin:/bin"}
-    done = subprocess.run(
-        ["apt-get", "--yes", *arguments],
-        env=environment,
-        capture_output=True,
-        text=True,
-        timeout=120,
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-
-
 @pytest.mark.parametrize("route", ["content", "relay"])
 def test_apt_fetches_fifty_packages_cold_and_stored(cluster, route, tmp_path):
     """At this rate, most redirects wait in apt's queue for longer than their tickets last."""
-    archives = tmp_path / "var/cache/apt/archives"
-    for folder in ("etc/apt/preferences.d", "var/lib/apt/lists/partial", archives / "partial"):
-        (tmp_path / folder).mkdir(parents=True)
-    (tmp_path / "status").touch()
-    source = f"deb [trusted=yes arch=all] {cluster.url}/{route} stable main\n"
-    (tmp_path / "etc/apt/sources.list").write_text(source)
+    archives = set_up_apt(tmp_path, f"{cluster.url}/{route} stable main")
     expected = sorted(path.read_bytes() for path in (cluster.site / "pool").iterdir())
     apt_get(tmp_path, "update")
     before = cluster.stats()["unclaimed_tickets"]

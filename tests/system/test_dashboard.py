@@ -10,6 +10,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from tests.clusters import TOKEN, running
 from tests.live.test_fleet import FLEET
+from tests.origins import Page, Site, caching
 
 HTML_NAME = "<img src=x onerror=alert(1)>.ts"
 expect.set_options(timeout=20_000)
@@ -139,3 +140,18 @@ def test_it_stays_small_with_2000_servers_and_100000_contents(browser):
         assert len(cluster.get("/dashboard/data").content) < 50_000
         photograph(page, "large")
         loadgen.terminate()
+
+
+def test_it_says_why_most_bytes_bypass_the_cache_and_which_rule_would_help(browser):
+    with Site() as site, caching(site.url) as cluster, opened(browser, cluster.url) as page:
+        expect(page.locator("#about")).to_contain_text("0 requests")
+        expect(page.locator("#not-stored")).to_be_hidden()
+        site.pages["<b>films/a?*"] = Page(bytes(100_000))
+        for signature in range(12):
+            cluster.get(f"/content/<b>films/a?signature={signature}")
+        rule = '{path = "/<b>films/*", query = "ignore", check_each = true}'
+        expect(page.locator("#advice")).to_contain_text(rule)
+        expect(page.locator("#not-stored-reasons td")).to_have_text(
+            ["query", "11", "1.1 MB", "91.67%"]
+        )
+        photograph(page, "advice")
