@@ -79,6 +79,8 @@ class Router:
         ticket, entry = self._issuer.read(asked.url)
         rest = min(asked.rest or max(ticket.asked, 0), ticket.size)
         known = self._context.catalog.routable(entry.content.id, entry.version)
+        # The origin may need the viewer's own query, which the catalog's entry lacks.
+        known = known and known.for_viewer(entry.spelled, entry.packed_headers, is_guarded=False)
         if not asked.failed:
             return self.route(known or entry, rest, asked.near)
         if (name := f"{ticket.audience}.{ticket.serial}.{ticket.issued}") in self._failed:
