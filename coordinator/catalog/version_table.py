@@ -13,6 +13,7 @@ from pydantic import ValidationError
 
 from cdn_core import clock
 from cdn_core.engine import Engine
+from cdn_core.http_caching.cache_keys import split_key
 from cdn_core.protocol.data_center_link import Purge, StoredResponse
 from coordinator.catalog.catalog import Entry
 from coordinator.catalog.entry_cache import EntryCache, Selection
@@ -63,8 +64,13 @@ class VersionTable:
         records = self._records
         named = [number for key in purge.keys if (number := records.find(key)) is not None]
         prefixed = records.starting_with(Purge(ids=purge.prefixes).keys)
+        # The purge may name only some of a path's queries and variants.
+        paths = purge.keys | {split_key(key)[0] for key in purge.keys}
+        near = (
+            number for number in records.with_query_on(paths) if purge.covers(records.key(number))
+        )
         is_covered = np.zeros(records.end, np.bool_)
-        found = itertools.chain(named, records.with_query_on(purge.keys), prefixed)
+        found = itertools.chain(named, near, prefixed)
         is_covered[np.fromiter(found, np.int64)] = True
         return Selection(self._entries, np.flatnonzero(is_covered))
 

@@ -90,7 +90,9 @@ def test_what_was_assigned_to_an_entry_outlasts_its_object(odd):
 
 def test_the_table_agrees_with_a_dictionary_through_any_changes():
     table, known, chance = Table(50), {}, random.Random(1)
-    keys = [f"{a}/{b}{query}" for a in "abé" for b in range(8) for query in ("", "?x", "?y?")]
+    keys = [
+        f"{a}/{b}{query}" for a in "abé" for b in range(8) for query in ("", "?x", "?x#gzip", "?y?")
+    ]
     for step in range(2000):
         key, action = chance.choice(keys), chance.random()
         if action < 0.6 and (key in known or not table.is_full):
