@@ -168,4 +168,5 @@ def test_an_origin_may_redirect_to_presigned_urls(s3):
         warm(cluster, "a")
         asked = len(origin.asked)
         assert {cluster.get("/content/a").content for _ in range(20)} == {OLD}
-        assert len(origin.asked) == asked and since(s3, before) == (asked, len(OLD))
+        # Beside the whole object, MinIO has sent the range and one byte that checks the download.
+        assert len(origin.asked) == asked and since(s3, before) == (asked, len(OLD) + 10 + 1)

@@ -206,7 +206,7 @@ def test_a_cluster_stores_what_nginx_redirects_to_unless_that_is_personal(tmp_pa
         warm(cluster, "film")
         before = len(sent_by(tmp_path / "origin"))
         views = [cluster.get("/content/film") for _ in range(10)]
-        assert {each.content for each in views} == {body} and bodies_sent() == [len(body)]
+        assert {each.content for each in views} == {body} and bodies_sent() == [10, len(body)]
         assert len(sent_by(tmp_path / "origin")) == before
         for _ in range(2):
             views.append(cluster.get("/content/members", headers={"Cookie": "member=1"}))
@@ -224,3 +224,26 @@ def test_a_cluster_stores_what_nginx_redirects_to_unless_that_is_personal(tmp_pa
         shown = [str(each.headers) for each in views]
         shown += [child.log.read_text() for child in cluster.children.values()]
         assert signature not in "".join(shown)
+
+
+def test_check_each_lets_a_personal_redirect_be_stored_and_still_asks_for_each_viewer(
+    origin, store
+):
+    body, etag = random.Random(1).randbytes(100_000), {"ETag": '"first"', **PUBLIC}
+    origin.replies = [lambda asked: to(store.url) if asked.headers["Cookie"] else Reply(403, b"no")]
+    store.replies = [
+        lambda asked: (
+            Reply(304, b"", etag) if asked.headers["If-None-Match"] else Reply(200, body, etag)
+        )
+    ]
+    keys = {"catalog.follow_redirects_to": [store.host]}
+    with caching(
+        origin.url, keys | {"catalog.rules": [{"path": "/*", "check_each": True}]}
+    ) as cluster:
+        member = {"Cookie": "member=1"}
+        wait_for(lambda: cluster.get("/content/a", headers=member) and "a" in stored(cluster))
+        before = len(store.asked)
+        assert {cluster.get("/content/a", headers=member).content for _ in range(5)} == {body}
+        assert cluster.get("/content/a").status_code == 403
+    assert len(store.asked) == before + 5
+    assert [each.headers["If-None-Match"] for each in store.asked].count(None) == 1

@@ -31,7 +31,7 @@ def environment(monkeypatch, tmp_path):
             monkeypatch.setenv(name, str(value))
 
     change(AWS_EC2_METADATA_DISABLED="true", AWS_CONFIG_FILE=tmp_path / "config")
-    change(AWS_SHARED_CREDENTIALS_FILE=tmp_path / "credentials", HOME=tmp_path)
+    change(AWS_SHARED_CREDENTIALS_FILE=tmp_path / "credentials", BOTO_CONFIG=tmp_path / "boto")
     return change
 
 
