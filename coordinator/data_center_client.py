@@ -8,7 +8,7 @@ from urllib.parse import unquote, urlencode
 
 from cdn_core.errors import InputError
 from cdn_core.http_caching.errors import HttpError
-from cdn_core.http_caching.fields import value_of
+from cdn_core.http_caching.fields import value_of, without
 from cdn_core.http_caching.rules import NO_RULE, Rules
 from cdn_core.http_caching.storability import NotStored
 from cdn_core.protocol.cluster_token import bearer, is_authorized
@@ -130,7 +130,7 @@ class DataCenterClient:
         )
         fields = [
             (name, value)
-            for name, value in request.fields
+            for name, value in without(request.fields, SITE)
             if not (name == "authorization" and is_authorized(value, self._settings.token))
             and not (name == "cookie" and rule.ignores_cookies)
         ]

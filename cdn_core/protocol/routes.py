@@ -16,9 +16,11 @@ EXACT, CURRENT = "exact", "current"
 VERSION = "x-edgecdn-version"
 """In the answer to a peer, the version of the body. Without it, nobody else can send the rest."""
 
-SITE = "x-edgecdn-site"
-"""Marks a request that came to the viewer port, whose response gets only the origin's fields. In
-the coordinator's answer to a holder, it is the URL of that port."""
+SITE = "sec-edgecdn-site"
+"""Marks a request that came to the viewer port, whose response gets only the origin's fields. No
+script can set a `Sec-` field, and so none can have a browser store a page without its sandbox."""
+SITE_URL = "x-edgecdn-site-url"
+"""In the coordinator's answer to a holder, the URL of the viewer port."""
 
 REROUTE = "/internal/reroute"
 MAX_FAILURES = 4

@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from cdn_core.http_caching.errors import HttpError
 from cdn_core.http_caching.fields import without
 from cdn_core.http_caching.storability import is_personal
-from cdn_core.protocol.routes import ANYWHERE, PEER, SITE
+from cdn_core.protocol.routes import ANYWHERE, PEER, SITE_URL
 from cdn_core.protocol.tickets import ForgedError, Ticket, TicketVerifier
 from cdn_core.protocol.urls import CONTENT, ONWARD, RELAY, Target, parse_target
 from cdn_core.serving.delivery import Response
@@ -114,14 +114,14 @@ class Holder(ABC):
         # the coordinator's host, so it goes there for an answer that depends on who is asking.
         response = passed_on(answer, viewer.request.method, self.peers.data_center_seconds)
         response = response._replace(
-            head=response.head._replace(fields=without(response.head.fields, SITE))
+            head=response.head._replace(fields=without(response.head.fields, SITE_URL))
         )
         needs_identity = viewer.may_redirect and is_personal(answer.status, response.head.fields)
         if needs_identity or not await self._proxy(viewer, response):
             answer.release()
             # A viewer who has a ticket has been at `/content`, and `/relay` sends nobody on.
             route = CONTENT if viewer.target.ticket is None else RELAY
-            site = answer.headers.get(SITE)
+            site = answer.headers.get(SITE_URL)
             base = f"{routes.located(site)}/" if site else f"{routes.coordinator()}{route}"
             self._redirect(viewer, base + spelled)
         return None

@@ -6,7 +6,7 @@ from collections import Counter
 from cdn_core.http_caching.errors import HttpError
 from cdn_core.http_caching.fields import OWN_PREFIX
 from cdn_core.http_caching.storability import NotStored
-from cdn_core.protocol.routes import ASKED_BY, SITE, Reroute
+from cdn_core.protocol.routes import ASKED_BY, SITE, SITE_URL, Reroute
 from cdn_core.protocol.urls import CONTENT, RELAY
 from cdn_core.serving.delivery import Response, deliver
 from cdn_core.serving.failover import Failover
@@ -113,7 +113,7 @@ class ViewerRoutes:
         """Deliver a response that is for this viewer alone."""
         spelled, head = request.target.split("/", 2)[2], response.head
         if self.site_url and ASKED_BY in request.headers:
-            head = head._replace(fields=[*head.fields, (SITE, self.site_url)])
+            head = head._replace(fields=[*head.fields, (SITE_URL, self.site_url)])
         try:
             await deliver(writer, response._replace(head=head))
         finally:

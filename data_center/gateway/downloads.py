@@ -11,10 +11,10 @@ from cdn_core import clock
 from cdn_core.http_caching.freshness import revalidation_fields
 from cdn_core.protocol.data_center_link import Purge
 from cdn_core.storage.fill import DiskError
-from cdn_core.storage.source import BLOCK_BYTES, SourceError, WrongBytesError
+from cdn_core.storage.source import SourceError, WrongBytesError
 from cdn_core.tasks import race
 from data_center.gateway.origin_response import Reply
-from data_center.gateway.overwrites import OverwriteCheck, Verdict
+from data_center.gateway.overwrites import OverwriteCheck, Verdict, may_be_overwritten
 from data_center.gateway.refetching import Refetcher
 from data_center.gateway.shield import SharedFill, Shield
 from data_center.gateway.spool import READ_AHEAD, Spool
@@ -32,6 +32,8 @@ class NoRoomError(SourceError):
 class Downloads:
     def __init__(self, refetcher: Refetcher, shield_bytes: int) -> None:
         self.by_version: dict[str, list[SharedFill]] = {}
+        self._latest: dict[str, Version] = {}
+        """By key, the version of the download that began last, for as long as that lasts."""
         self._refetcher, self._spool = refetcher, Spool()
         self.shield = Shield(self._spool, shield_bytes)
         self._openings: dict[tuple[str, int, int], asyncio.Task[SharedFill | None]] = {}
@@ -39,6 +41,19 @@ class Downloads:
 
     def has(self, version: str) -> bool:
         return version in self.by_version or self.shield.find(version) is not None
+
+    def under_way(self, key: str, response: Reply) -> str | None:
+        """The name of the version in this response, if that is being downloaded already."""
+        version = self._latest.get(key)
+        is_listed = version is not None and version.name in self.by_version
+        if (
+            version
+            and is_listed
+            and revalidation_fields(version.fields)
+            and version.is_in(response)
+        ):
+            return version.name
+        return None
 
     async def find(self, version: Version, start: int, stop: int) -> SharedFill | None:
         """A download of this range, or None if the origin does not send it. Raises HttpError."""
@@ -66,6 +81,7 @@ class Downloads:
             raise NoRoomError
         shared = SharedFill(version.key, self._spool.begin(response.start, response.stop), exact)
         shared.last_read_at += _FIRST_READER_SECONDS - _NEXT_READER_SECONDS
+        self._latest[version.key] = version
         self.by_version.setdefault(version.name, []).append(shared)
         self._tasks.add(task := asyncio.create_task(self._run(version, shared, response)))
         task.add_done_callback(self._tasks.discard)
@@ -120,6 +136,8 @@ class Downloads:
                 fills.remove(shared)
                 if not fills:
                     del self.by_version[version.name]
+            if self._latest.get(version.key) is version:
+                del self._latest[version.key]
             is_worth_keeping = is_listed and shared.is_on_edges and shared.digest
             if not (is_worth_keeping and self.shield.keep(version.name, shared)):
                 self._spool.free(shared.fill)
@@ -127,9 +145,7 @@ class Downloads:
     async def _download(self, version: Version, shared: SharedFill, response: Reply) -> None:
         fill, check, verdict = shared.fill, None, Verdict.CURRENT
         is_whole = (fill.start, fill.stop) == (0, version.size)
-        # A body that was read at once has left no time for a write to overtake it.
-        is_slow = response.whole is None and version.size > BLOCK_BYTES
-        if is_whole and is_slow and revalidation_fields(response.fields):
+        if is_whole and may_be_overwritten(response):
             check = OverwriteCheck(self._refetcher, version, response.fields, fill)
         await fill.download(response)
         response.close()

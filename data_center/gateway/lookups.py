@@ -1,6 +1,5 @@
 """Asking the origin which version answers a request, by fetching it or by revalidating it."""
 
-import hashlib
 from typing import NamedTuple
 
 from cdn_core import clock
@@ -8,7 +7,7 @@ from cdn_core.http_caching import variants
 from cdn_core.http_caching.cache_keys import MAX_KEY_CHARACTERS
 from cdn_core.http_caching.conditions import SELECTING, range_field
 from cdn_core.http_caching.fields import Fields, by_name, value_of, without
-from cdn_core.http_caching.freshness import freshness, revalidation_fields
+from cdn_core.http_caching.freshness import freshness
 from cdn_core.http_caching.storability import (
     NotStored,
     revalidated,
@@ -17,17 +16,15 @@ from cdn_core.http_caching.storability import (
 )
 from cdn_core.protocol.data_center_link import Lookup, StoredResponse
 from cdn_core.protocol.packed_headers import pack, unpack
-from cdn_core.storage.source import BLOCK_BYTES
 from data_center.gateway.downloads import Downloads, NoRoomError
 from data_center.gateway.error_memory import ErrorMemory
 from data_center.gateway.origin_response import Reply
+from data_center.gateway.recognition import conditions_for, confirms, version_in
 from data_center.gateway.refetching import Refetcher
-from data_center.gateway.versions import Version, could_change_unseen, is_version, new_version
+from data_center.gateway.versions import Version
 
 MAX_HEAD_CHARACTERS = 4096
 """The longest that the packed header fields may be, since every ticket carries them."""
-_MOST_ETAGS = 8
-"""So many ETags are remembered for the same bytes, one for each of an origin's machines."""
 
 
 class Stored(NamedTuple):
@@ -89,7 +86,10 @@ class _Exchange:
         known, method = self._known, self._lookup.method
         if known and known.origin not in (None, self._request.get("origin", "")):
             return await self._learn_cors(known)
-        if conditions := self._conditions():
+        wants_gzip = method == "GET" and "gzip" in self._codings
+        # A 304 would confirm the plain bytes, and leave open whether there are compressed ones.
+        tries_gzip = known and known.may_be_compressed and wants_gzip
+        if known and not tries_gzip and (conditions := conditions_for(known)):
             return await self._revalidate(conditions)
         # A HEAD spares the bytes of a range that a pull-through would fetch again. It cannot stand
         # for a GET that has to be authorised.
@@ -119,9 +119,8 @@ class _Exchange:
         if known is None or isinstance(found, Stored) or found.reply.status != 304:
             return found
         (response := found.reply).close()
-        etag, asked = value_of(response.fields, "etag"), dict(conditions)
-        if etag and "if-modified-since" in asked and not _lists(asked.get("if-none-match"), etag):
-            self._known = None  # The origin may have looked at the date alone.
+        if not confirms(response.fields, conditions):
+            self._known = None
             return await self.run()
         request, now = self._lookup.fields, clock.wall()
         merged = revalidated(request, self._stored, response.fields, now, self._rule)
@@ -145,23 +144,6 @@ class _Exchange:
             return found.why
         return found
 
-    def _conditions(self) -> Fields:
-        """What asks whether the known version is current, or nothing if a 304 would not do."""
-        known, stored = self._known, self._stored
-        if known is None or (known.may_be_compressed and self._offers_gzip(self._lookup.method)):
-            return ()
-        # A large download has been read a second time instead.
-        was_read_once = known.size <= BLOCK_BYTES or value_of(stored, "content-encoding")
-        has_settled = not could_change_unseen(stored, clock.wall())
-        if was_read_once and has_settled and could_change_unseen(stored):
-            return ()
-        if others := _other_etags(known):
-            return [("if-none-match", ", ".join([*_etag_of(stored), *others]))]
-        return revalidation_fields(stored)
-
-    def _offers_gzip(self, method: str) -> bool:
-        return method == "GET" and "gzip" in self._codings
-
     async def _ask(self, method: str, dropped: tuple[str, ...], own: Fields = ()) -> Reply:
         lookup = self._lookup
         offer = [(variants.ACCEPT_ENCODING, ", ".join(self._codings))] if self._codings else []
@@ -180,22 +162,29 @@ class _Exchange:
         # Many servers answer a HEAD with the length of its own empty body.
         if size is None or (size == 0 and response.method == "HEAD") or response.stop > size:
             return Passed(response, NotStored.NO_LENGTH)
-        version = self._version_in(response, size)
-        if variants.may_be_compressed(fields) and version.version != _name_of(self._known):
-            version.may_be_compressed = True
+        version = version_in(response, size, self._known)
+        lookup, downloads = self._lookup, self._lookups.downloads
+        is_new = self._known is None or version.version != self._known.version
+        version.may_be_compressed |= is_new and variants.may_be_compressed(fields)
+        if is_new and self._rule.check_each:
+            # These requests do not wait for each other, so many may find the same new version.
+            key = variants.key_of_response(lookup.key, self._request, fields)
+            if name := downloads.under_way(key, response):
+                version.version, is_new = name, False
         is_tried = response.method == "GET" and "gzip" in variants.codings_for(self._request)
         version.may_be_compressed &= not is_tried
         found = self._described(version, fields, response.delay)
         if isinstance(found, NotStored):
             return Passed(response, found)
-        lookup, downloads = self._lookup, self._lookups.downloads
-        is_new = version.version != _name_of(self._known)
         # A known version's body is kept if it has been paid for, since no edge may have it.
         is_paid_for = response.whole is not None and not downloads.has(version.version)
         if response.method == "HEAD" or not (is_new or is_paid_for):
             response.close()
             return found
-        named = Version(lookup.region, found.key, lookup.spelled, version.version, size, fields)
+        asked = without(lookup.fields, *SELECTING)
+        named = Version(
+            lookup.region, found.key, lookup.spelled, version.version, size, fields, asked
+        )
         try:
             downloads.share(named, response, exact=True)
         except NoRoomError:
@@ -203,37 +192,6 @@ class _Exchange:
                 return Passed(response, NotStored.NO_ROOM)
             response.close()
         return found
-
-    def _version_in(self, response: Reply, size: int) -> StoredResponse:
-        """The known version if this response has its bytes, and otherwise a new one.
-
-        An origin's machines may each have their own ETag for the same bytes. Only a digest can show
-        that, so a new version of the old size inherits the old ETags, for if its digest is the old.
-        """
-        known, fields = self._known, response.fields
-        is_read = response.whole is not None and response.status == 200 and response.method == "GET"
-        digest = hashlib.sha256(response.whole or b"").hexdigest() if is_read else ""
-        new = StoredResponse(
-            version=new_version(fields, size), size=size, digest=digest, head="", age=0, lifetime=0
-        )
-        if known is None or known.size != size:
-            return new
-        etags = [*_etag_of(self._stored), *_other_etags(known)]
-        if digest and known.digest:
-            is_same = digest == known.digest
-        else:
-            is_same = not set(_etag_of(fields)).isdisjoint(etags) or (
-                bool(revalidation_fields(fields))
-                and is_version(known.version, self._stored, size, response)
-            )
-            is_same &= value_of(fields, "content-encoding") == value_of(
-                self._stored, "content-encoding"
-            )
-        version = known.model_copy() if is_same else new
-        others = [etag for etag in etags if etag not in _etag_of(fields)][: _MOST_ETAGS - 1]
-        if others and known.digest and version.digest in ("", known.digest):
-            version.other_etags, version.other_digest = " ".join(others), known.digest
-        return version
 
     def _described(
         self, version: StoredResponse, fields: Fields, delay: float
@@ -254,23 +212,3 @@ class _Exchange:
         origin = self._request.get("origin", "") if variants.varies_on_origin(fields) else None
         described = {"head": head, "rule": self._rule.mark, "origin": origin, **fresh._asdict()}
         return Stored(key, version.model_copy(update=described))
-
-
-def _name_of(version: StoredResponse | None) -> str | None:
-    return version.version if version else None
-
-
-def _etag_of(fields: Fields) -> list[str]:
-    return [etag] if (etag := value_of(fields, "etag")) and " " not in etag else []
-
-
-def _other_etags(version: StoredResponse) -> list[str]:
-    is_proven = version.digest and version.digest == version.other_digest
-    return version.other_etags.split() if is_proven else []
-
-
-def _lists(etags: str | None, etag: str) -> bool:
-    """Whether a 304's ETag is the one that was asked about, or none was. Weakness is ignored."""
-    return etags is None or etags.removeprefix("W/").strip('"') == etag.removeprefix("W/").strip(
-        '"'
-    )

@@ -15,6 +15,7 @@ from cdn_core.http_caching.errors import HttpError
 from cdn_core.http_caching.fields import Fields, value_of
 from cdn_core.http_caching.freshness import revalidation_fields
 from cdn_core.storage.fill import Fill
+from cdn_core.storage.source import BLOCK_BYTES
 from data_center.gateway.origin_response import Reply
 from data_center.gateway.refetching import Refetcher
 from data_center.gateway.versions import Version, changed_since, could_change_unseen
@@ -31,6 +32,14 @@ class Verdict(enum.Enum):
     REPLACED = enum.auto()
     """The download may be finished for those who are reading it, and must not be stored."""
     MIXED = enum.auto()
+
+
+def may_be_overwritten(response: Reply) -> bool:
+    """Whether a response is of a file, and so large that a write could overtake its download."""
+    fields = response.fields
+    is_a_file = value_of(fields, "last-modified") or value_of(fields, "accept-ranges") == "bytes"
+    is_slow = response.whole is None and (response.size or 0) > BLOCK_BYTES
+    return bool(is_a_file and is_slow and revalidation_fields(fields))
 
 
 class OverwriteCheck:
@@ -50,6 +59,8 @@ class OverwriteCheck:
     async def verdict(self) -> Verdict:
         await asyncio.sleep(self._settled_at - asyncio.get_running_loop().time())
         size, after = self._version.size, await self._other_validators()
+        if after and _is_dated_now(self._fields) and _is_dated_now(after.fields):
+            return Verdict.CURRENT  # It is generated for each request, and so is no file.
         doubted = self._unseen_bytes
         if after:
             is_recent = changed_since(self._fields, after.fields) is not False
@@ -109,3 +120,9 @@ class OverwriteCheck:
                     break
                 offset += len(piece)
             return offset - start
+
+
+def _is_dated_now(fields: Fields) -> bool:
+    """Whether a response has no strong ETag, and gives the time of its sending as its date."""
+    is_weak = (value_of(fields, "etag") or "W/").startswith("W/")
+    return is_weak and value_of(fields, "last-modified") == value_of(fields, "date")

@@ -38,7 +38,7 @@ class Refetcher:
     async def ask(self, version: Version, method: str, *own: tuple[str, str]) -> Reply:
         """Ask for whatever the origin has under this version's key. Raises HttpError."""
         selecting = [each for each in split_variant(version.key)[1] if each[1]]
-        spelled, fields = self._authorised.get(version.key, (version.spelled, ()))
+        spelled, fields = self._authorised.get(version.key, (version.spelled, version.asked))
         fields = without(fields, "accept-encoding", *(name for name, _ in selecting))
         return await self._origin.ask(version.region, method, spelled, [*fields, *selecting, *own])
 

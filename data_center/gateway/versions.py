@@ -24,6 +24,8 @@ class Version(NamedTuple):
     name: str
     size: int
     fields: Fields
+    asked: Fields = ()
+    """The fields of the request that has found it, while its first download is being checked."""
 
     def is_in(self, response: Reply) -> bool:
         return is_version(self.name, self.fields, self.size, response)

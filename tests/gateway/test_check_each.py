@@ -1,11 +1,13 @@
 """Contents for which the origin authorises every request."""
 
 import random
+import threading
 from urllib.parse import parse_qs, urlsplit
 
 import pytest
 
 from cdn_core.protocol.tickets import ticket_in
+from tests.clusters import wait_for
 from tests.origins import Page, warm
 
 FILM = random.Random(1).randbytes(600_000)
@@ -88,3 +90,16 @@ def test_a_viewers_url_has_no_other_viewers_signature(cluster, site):
     spent = cluster.get("/content/signed/own?sig=second").url
     assert cluster.get(spent).content == FILM
     assert site.asked[-1][1] == "signed/own?sig=second"
+
+
+def test_viewers_who_all_find_a_new_version_share_its_download(cluster, site, pool):
+    site.pages["signed/changed?*"] = Page(b"old")
+    warm(cluster, "signed/changed")
+    page = site.pages["signed/changed?*"] = Page(FILM, head_gate=threading.Event())
+    asked, before = len(site.gets("signed/changed")), cluster.stats()["losses"]
+    views = [pool.submit(cluster.get, "/content/signed/changed") for _ in range(8)]
+    wait_for(lambda: len(site.gets("signed/changed")) == asked + 8)
+    page.head_gate.set()
+    assert all(view.result().content == FILM for view in views)
+    assert cluster.stats()["losses"] - before == 1
+    assert len(site.gets("signed/changed")) == asked + 8

@@ -62,6 +62,20 @@ def test_a_file_that_has_only_just_changed_is_read_twice_and_kept(cluster, site)
     assert site.cost("young") == (3, 2 * len(OLD))
 
 
+@pytest.mark.parametrize("is_dated", [True, False])
+def test_a_page_that_is_generated_for_each_request_is_not_taken_for_a_mix(cluster, site, is_dated):
+    def page(handler):
+        now, body = formatdate(usegmt=True), OLD[:HALF] + random.randbytes(8) + OLD[HALF:]
+        handler.date_time_string = lambda: now
+        return Page(
+            body, FRESH | ({"ETag": None} if is_dated else {"Last-Modified": None}), modified=now
+        )
+
+    site.pages[name := f"generated{is_dated}"] = page
+    assert cluster.get(f"/content/{name}").content == warm(cluster, name).content
+    assert site.cost(name)[1] == len(OLD) + 8
+
+
 def test_a_small_file_that_changes_twice_in_a_second_is_not_renewed_by_its_etag(cluster, site):
     now = int(time.time())
     site.pages["twice"] = as_nginx(b"first", now)
