@@ -6,6 +6,7 @@ from cdn_core import clock
 from cdn_core.http_caching import variants
 from cdn_core.http_caching.cache_keys import MAX_KEY_CHARACTERS
 from cdn_core.http_caching.conditions import SELECTING, range_field
+from cdn_core.http_caching.errors import HttpError
 from cdn_core.http_caching.fields import Fields, by_name, value_of, without
 from cdn_core.http_caching.freshness import freshness
 from cdn_core.http_caching.storability import (
@@ -94,11 +95,21 @@ class _Exchange:
         # A HEAD spares the bytes of a range that a pull-through would fetch again. It cannot stand
         # for a GET that has to be authorised.
         if self._is_partial and not self._rule.check_each:
-            found = self._judge(await self._ask("HEAD", ("range", "if-range")))
-            if isinstance(found, Stored):
-                return found
-            found.reply.close()
+            return await self._ask_for_the_head() or await self._fetch(method)
         return await self._fetch(method)
+
+    async def _ask_for_the_head(self) -> Stored | None:
+        """None if a GET may do better. A bucket's refusal of a HEAD has no body, and is a 502."""
+        try:
+            found = self._judge(await self._ask("HEAD", ("range", "if-range")))
+        except HttpError as error:
+            if error.status != 502:
+                raise
+            return None
+        if isinstance(found, Stored):
+            return found
+        found.reply.close()
+        return None
 
     async def _fetch(self, method: str, own: Fields = ()) -> Stored | Passed:
         dropped = set() if self._is_partial else {"range", "if-range"}
