@@ -59,6 +59,11 @@ services:
       AWS_DEFAULT_REGION:
       AWS_ENDPOINT_URL:
       AWS_EC2_METADATA_DISABLED:
+      AWS_RETRY_MODE:
+      AWS_MAX_ATTEMPTS:
+      HTTP_PROXY:
+      HTTPS_PROXY:
+      NO_PROXY:
     extra_hosts:
       - host.docker.internal:host-gateway
     healthcheck: *health

@@ -1,8 +1,9 @@
 """Compares what reaches the origin behind a cluster, and behind nginx's `proxy_cache`.
 
 Both caches have 40 MB, and start empty in each case. nginx has `proxy_cache_lock`, stores errors,
-serves stale responses and keeps its connections. The measure is the access log of the origin, which
-is another nginx, from the moment at which the hot contents are stored until they are hits again.
+serves stale responses and keeps its connections. Against the crawler it stores only what is asked
+for twice. The measure is the access log of the origin, which is another nginx, from the moment at
+which the hot contents are stored until they are hits again.
 
   flood     wrk asks for stored contents on thousands of connections, and follows no redirect.
   relay     The same on `/relay`, where the coordinator sends the bodies.
@@ -17,6 +18,7 @@ Every body is checked, except for wrk's, beside which a viewer asks for the same
 import argparse
 import asyncio
 import contextlib
+import functools
 import random
 import tempfile
 import time
@@ -152,13 +154,22 @@ class Case(NamedTuple):
     parts: tuple[tuple[str, str], ...] = ()
     """The parts of the traffic that must also meet the target alone: a title, and a prefix."""
     may_fail_views: bool = False
+    directives: str = ""
+    """What nginx is given for this case alone."""
 
 
 CASES = {
     "flood": Case("A flood of redirects that nobody follows", flood),
     "relay": Case("A flood on /relay", lambda trial: flood(trial, "relay")),
     "herd": Case("A herd on each of four errors", herd, 0, len("error 404")),
-    "crawler": Case("A crawler", crawler, 135, LARGE_BYTES, (("for hot contents", "hot/"),)),
+    "crawler": Case(
+        "A crawler",
+        crawler,
+        135,
+        LARGE_BYTES,
+        (("for hot contents", "hot/"),),
+        directives="proxy_cache_min_uses 2;",
+    ),
     # Killing a process cuts off the responses that it is sending.
     "failover": Case("A failover", failover, may_fail_views=True),
 }
@@ -225,7 +236,10 @@ def main() -> None:
     with Scorecard("What reaches the origin, beside nginx's proxy_cache") as card:
         for case in map(CASES.__getitem__, options.cases):
             results = []
-            for start_cache in (our_cache, nginx_cache):
+            for start_cache in (
+                our_cache,
+                functools.partial(nginx_cache, directives=case.directives),
+            ):
                 with logging_origin() as origin, start_cache(origin) as cache:
                     results.append(uvloop.run(measure(case, origin, cache, options)))
             report(card, case, *results)

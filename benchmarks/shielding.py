@@ -96,10 +96,10 @@ def our_cache(origin: Origin) -> Iterator[Cache]:
 
 
 @contextlib.contextmanager
-def nginx_cache(origin: Origin) -> Iterator[Cache]:
+def nginx_cache(origin: Origin, directives: str = "") -> Iterator[Cache]:
     with tempfile.TemporaryDirectory() as folder, reserved_port() as port:
         http = _PROXY_CACHE % (CACHE_BYTES, origin.url.removeprefix("http://"))
-        proxy = ManagedNginx(Path(folder), port, _PROXY, http)
+        proxy = ManagedNginx(Path(folder), port, directives + _PROXY, http)
 
         def restart() -> None:
             proxy.kill()

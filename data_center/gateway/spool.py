@@ -2,7 +2,6 @@
 
 import logging
 import os
-import resource
 import shutil
 import tempfile
 from collections.abc import Callable
@@ -11,6 +10,7 @@ from cdn_core import clock
 from cdn_core.storage.files import OpenFile
 from cdn_core.storage.fill import Fill
 from cdn_core.storage.source import BLOCK_BYTES
+from cdn_core.web.open_file_limit import file_limit
 
 log = logging.getLogger(__name__)
 
@@ -44,8 +44,8 @@ class Spool:
             return True
         if size > (capacity := self._capacity()):
             return False
-        most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 8
-        while self._disk_bytes + size > capacity or 0 < most_files <= len(self._on_disk):
+        most_files = file_limit() // 8
+        while self._disk_bytes + size > capacity or most_files <= len(self._on_disk):
             if not evict(False):
                 return False
         return True

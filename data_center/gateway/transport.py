@@ -14,6 +14,7 @@ from cdn_core.errors import InputError
 from cdn_core.http_caching.fields import Fields, value_of
 from cdn_core.web import trust_store
 from cdn_core.web.client import NETWORK_ERRORS, HttpClient
+from cdn_core.web.connector import HeadTooLargeError
 from data_center.gateway.proxies import Proxies
 
 _USUAL_FIELDS = ("user-agent", "edgecdn"), ("accept", "*/*"), ("accept-encoding", "identity")
@@ -121,6 +122,8 @@ class Transport:
             raise kind(_refused_by_proxy(error.status)) from None
         except aiohttp.ClientConnectorError as error:
             raise UnreachableError(f"cannot be reached{_cause(error, options['proxy'])}") from None
+        except HeadTooLargeError:
+            raise NoAnswerError("sent headers that are too long") from None
         except (*NETWORK_ERRORS, ValueError):
             raise NoAnswerError("gave no valid answer") from None
 

@@ -31,8 +31,9 @@ def rows_under(heading):
 @pytest.mark.parametrize("service", ["Coordinator", "Data center", "Edge"])
 def test_the_page_has_each_metric_with_its_type_and_its_label(urls, service):
     text = httpx.get(f"{urls[service]}/metrics", trust_env=False).text
-    rows, given = rows_under(service), []
-    meanings = {name: meaning for name, _, _, meaning in rows}
+    rows, given = rows_under("Every service") + rows_under(service), []
+    reasons = PAGE.with_name("rules.md").read_text().partition("## Reasons")[2]
+    meanings = {name: text.replace("(rules.md#reasons)", reasons) for name, _, _, text in rows}
     for family in text_string_to_metric_families(text):
         if family.name.startswith("edgecdn_"):
             name = family.name + "_total" * (family.type == "counter")
