@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint commands clients faults plans compatibility browser integrations origins installs trust compose swarm bench docs clean
+.PHONY: demo test lint commands clients faults plans compatibility browser integrations origins load installs trust compose swarm bench docs clean
 
 demo: .venv/base
 	$(BIN)/edgecdn demo
@@ -17,11 +17,11 @@ lint: .venv/dev
 	$(BIN)/lint-imports
 
 commands: .venv/test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix tests/system/test_,commands.py replay.py shown_output.py)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix tests/system/test_,commands.py replay.py shown_output.py unattended.py viewer_options.py purge_urls.py)
 
-# Needs apt, dpkg-dev, curl and nginx.
-clients: .venv/test
-	$(BIN)/pytest tests/system/test_clients.py
+# Needs apt, dpkg-dev, curl, nginx and Chromium.
+clients: .venv/dev
+	$(BIN)/pytest tests/system/test_clients.py tests/system/test_recipes.py
 
 # Needs HAProxy.
 faults: .venv/test
@@ -43,10 +43,15 @@ browser: .venv/dev
 integrations: .venv/dev
 	$(BIN)/pytest tests/system/test_players.py tests/system/test_integrations.py tests/system/test_dask.py tests/system/test_libcachesim.py
 
-# Needs nginx, and Node.js with npm.
+# Needs nginx, Node.js with npm, and MinIO, on the PATH or named by the variable MINIO.
 origins: .venv/dev
 	npm install --silent --no-audit --no-fund --no-package-lock --ignore-scripts --prefix tests/system/cache_suite
 	$(BIN)/pytest -rP tests/system/test_origins.py tests/system/test_cache_suite.py
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix tests/system/test_,buckets.py s3_protocol.py followed_redirects.py origin_transport.py heads.py)
+
+# Needs nginx and wrk.
+load: .venv/test
+	$(BIN)/pytest $(addprefix tests/system/test_,shield.py overload.py routing_under_load.py own_edges.py)
 
 # Needs a package index and systemd-analyze, and installs the last commit.
 installs: .venv/dev
@@ -54,7 +59,7 @@ installs: .venv/dev
 
 # Needs root for its network namespaces, iproute2, HAProxy, openssl, Chromium, ffmpeg, curl and a package index.
 trust: .venv/dev
-	$(BIN)/pytest -rP $(addprefix tests/system/test_,probes.py volunteers.py tls_limits.py trust.py)
+	$(BIN)/pytest -rP $(addprefix tests/system/test_,probes.py volunteers.py tls_limits.py trust.py proxy.py)
 
 # Need a Docker engine, and `compose` needs HAProxy.
 compose swarm: .venv/test

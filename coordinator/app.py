@@ -43,10 +43,7 @@ def run_coordinator(
 ) -> None:
     sys.setswitchinterval(_THREAD_TURN_SECONDS)
     coordinator = Coordinator(scenario, settings, listener, HttpClient())
-    site = None
-    if viewer_listener:
-        site = viewer_listener, coordinator.viewers.handle_site
-        coordinator.viewers.site_url = viewer_listener.url_at("127.0.0.1")
+    site = (viewer_listener, coordinator.viewers.handle_site) if viewer_listener else None
     serve(build_app(coordinator), coordinator, listener, timeouts, LinkProtocol, site=site)
 
 

@@ -46,7 +46,9 @@ class Coordinator:
             self.leader, issuer, store, settings.token, self.leadership.why_not_ready
         )
         peers = Peers(http, center.answer_seconds)
-        self.viewers = ViewerRoutes(self.leadership, self.follower, center, peers)
+        self.viewers = ViewerRoutes(
+            self.leadership, self.follower, center, peers, settings.viewer_url
+        )
         self.handlers = self.viewers.handlers
 
     async def run(self) -> None:

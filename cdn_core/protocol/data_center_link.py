@@ -159,9 +159,9 @@ class Purge(BaseModel):
         json_schema_extra={"examples": [{"ids": ["index.html"], "prefixes": ["films/"]}]},
     )
 
-    ids: list[Annotated[str, StringConstraints(max_length=4096)]] = []
+    ids: list[Annotated[str, StringConstraints(max_length=16_384)]] = []
     """Paths below `/content/`. A path without a query stands for all its queries too."""
-    prefixes: list[Annotated[str, StringConstraints(max_length=4096)]] = Field([], max_length=100)
+    prefixes: list[Annotated[str, StringConstraints(max_length=16_384)]] = Field([], max_length=100)
     """The beginnings of such paths. `/` is everything."""
 
     def covers(self, key: str) -> bool:

@@ -65,7 +65,7 @@ def metrics_of(coordinator: Coordinator) -> Iterator[Metric]:
     enrolment = coordinator.enrolment
     checks = enrolment.health_checks
     outcomes = {k: checks.outcomes[k] for k in ("passed", "no_verdict", *FAULTS)}
-    yield counters("probes", "Probes of invited edges.", "outcome", outcomes)
+    yield counters("probes", "Probes of edges.", "outcome", outcomes)
     yield counter("probe_bytes", "The most that edges sent for probes.", checks.spent_bytes)
     lookups = {outcome.value: coordinator.viewers.lookups[outcome] for outcome in Outcome}
     yield counters("lookups", "Requests looked up.", "outcome", lookups)

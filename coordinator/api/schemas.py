@@ -163,7 +163,7 @@ class Stats(BaseModel):
     classes: list[ClassState]
     """Each class's `name`, `servers`, `storage`, `streams`, `utilisation` now, and hit `bytes`."""
     set_aside: int
-    """Invited edges that have failed their probes, and get no traffic."""
+    """Edges, invited or your own, that have failed their probes and get no traffic."""
     policy_failure: str | None
     """The error of a custom policy, for as long as a static policy replaces it."""
     filling: int

@@ -35,13 +35,12 @@ class ViewerRoutes:
         follower: Follower,
         data_center: DataCenterClient,
         peers: Peers,
+        viewer_url: str | None,
     ) -> None:
         self.handlers = {CONTENT: self.handle, RELAY: self.handle}
         self.lookups = Counter[Outcome]()
-        self.site_url: str | None = None
-        """The URL of the viewer port, if there is one."""
         self._leadership, self._follower = leadership, follower
-        self._data_center, self._peers = data_center, peers
+        self._data_center, self._peers, self._viewer_url = data_center, peers, viewer_url
         self._relayed = 0
         self._advised: tuple[Region, Advisor] | None = None
 
@@ -112,8 +111,8 @@ class ViewerRoutes:
     ) -> None:
         """Deliver a response that is for this viewer alone."""
         spelled, head = request.target.split("/", 2)[2], response.head
-        if self.site_url and ASKED_BY in request.headers:
-            head = head._replace(fields=[*head.fields, (SITE_URL, self.site_url)])
+        if self._viewer_url and ASKED_BY in request.headers:
+            head = head._replace(fields=[*head.fields, (SITE_URL, self._viewer_url)])
         try:
             await deliver(writer, response._replace(head=head))
         finally:
