@@ -3,7 +3,7 @@
 A packed entry never leaves the process, so its layout may change freely.
 """
 
-import binascii
+import contextlib
 import marshal
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,12 +16,12 @@ from cdn_core.protocol.contents import Content
 from cdn_core.protocol.data_center_link import StoredResponse
 from cdn_core.protocol.packed_headers import unpack
 from coordinator.catalog.catalog import Entry
+from coordinator.catalog.small_heads import expand, shrink
 
 _FIELDS = tuple(StoredResponse.model_fields)
 _VERSION = _FIELDS.index("version")
 _DEFAULT = ...
 """This stands for a field that has its default, and takes one byte."""
-_FROM_URL, _TO_URL = bytes.maketrans(b"-_", b"+/"), bytes.maketrans(b"+/", b"-_")
 
 
 @dataclass(eq=False, slots=True, kw_only=True)
@@ -41,7 +41,7 @@ class CachedEntry(Entry):
 def new_entry(
     key: str, number: int, response: StoredResponse, checked_at: float, kind: str | None = None
 ) -> CachedEntry:
-    """Knowing the content's type spares unpacking the headers, which is a third of the work."""
+    """Knowing the content's type spares unpacking the headers, to find it."""
     if kind is None:
         kind = value_of(unpack(response.head), "content-type") or ""
     size = response.size
@@ -58,12 +58,9 @@ def new_entry(
 def pack_response(response: StoredResponse, checked_at: float, *of_entry: Any) -> bytes:
     """Pack every field that the response has. Without more, this is an entry that is yet unused."""
     fields = response.model_dump(mode="json", exclude_defaults=True)
-    for name, (to_bytes, to_text) in _ENCODED.items():
-        try:
-            if name in fields and to_text(data := to_bytes(fields[name])) == fields[name]:
-                fields[name] = data
-        except ValueError:
-            pass  # The field stays text.
+    for name, (shorten, _) in _SHORTENED.items():
+        if name in fields:
+            fields[name] = shorten(fields[name])
     return marshal.dumps((*[fields.get(name, _DEFAULT) for name in _FIELDS], checked_at, *of_entry))
 
 
@@ -78,9 +75,9 @@ def unpack_response(packed: bytes) -> tuple[StoredResponse, list[Any]]:
     """Return the response, and the values that were packed after it."""
     values = marshal.loads(packed)
     fields = {n: value for n, value in zip(_FIELDS, values, strict=False) if value is not _DEFAULT}
-    for name, (_, to_text) in _ENCODED.items():
-        if isinstance(data := fields.get(name), bytes):
-            fields[name] = to_text(data)
+    for name, (_, restore) in _SHORTENED.items():
+        if name in fields:
+            fields[name] = restore(fields[name])
     return StoredResponse.model_validate(fields), list(values[len(_FIELDS) :])
 
 
@@ -94,21 +91,23 @@ def unpack_entry(key: str, number: int, packed: bytes) -> CachedEntry:
 
 
 def version_in(packed: bytes) -> str:
-    version: str | bytes = marshal.loads(packed)[_VERSION]
-    return version.hex() if isinstance(version, bytes) else version
+    return _to_hex(marshal.loads(packed)[_VERSION])
 
 
-def _from_base64(text: str) -> bytes:
-    return binascii.a2b_base64(text.encode().translate(_FROM_URL) + b"==")
+def _from_hex(text: str) -> bytes | str:
+    with contextlib.suppress(ValueError):
+        if (data := bytes.fromhex(text)).hex() == text:
+            return data
+    return text
 
 
-def _to_base64(data: bytes) -> str:
-    return binascii.b2a_base64(data).translate(_TO_URL).rstrip(b"=\n").decode()
+def _to_hex(data: bytes | str) -> str:
+    return data.hex() if isinstance(data, bytes) else data
 
 
-_ENCODED: dict[str, tuple[Callable[[str], bytes], Callable[[bytes], str]]] = {
-    "version": (bytes.fromhex, bytes.hex),
-    "digest": (bytes.fromhex, bytes.hex),
-    "head": (_from_base64, _to_base64),
+_SHORTENED: dict[str, tuple[Callable[[str], bytes | str], Callable[[bytes | str], str]]] = {
+    "version": (_from_hex, _to_hex),
+    "digest": (_from_hex, _to_hex),
+    "head": (shrink, expand),
 }
-"""These fields spell bytes as text, and are kept as the bytes if that gives the same text back."""
+"""The long fields, each with the way to a shorter form and the way back."""
