@@ -35,7 +35,7 @@ from cdn_core.policies import adopt
 from cdn_core.protocol.contents import Content
 from cdn_core.protocol.data_center_link import StoredResponse
 from cdn_core.protocol.packed_headers import pack
-from coordinator.catalog.entry_cache import HOT_ENTRIES
+from coordinator.catalog.entry_cache import hot_entries
 from coordinator.state.region_store import LOCK_SECONDS
 from coordinator.state.version_record import VersionRecord
 from edge_server.storage.replica_file import file_name, record_of, with_footer
@@ -217,7 +217,7 @@ def main() -> None:
         leave_behind(cluster, store, contents)
         cluster.children["edge-0"].start()
         kept = [number for number in range(contents) if number % FOLDERS > 1]
-        numbers = random.sample(kept, min(HOT_ENTRIES * 5 // 4, len(kept) // 2))
+        numbers = random.sample(kept, min(2 * hot_entries(contents), len(kept) // 2))
         for purged, title in enumerate(("the first leader", "the next, after a kill")):
             card.note(title, "")
             lead(card, cluster, store, numbers, purged)

@@ -8,6 +8,7 @@ may keep entries, change them and compare them with `is`.
 import sys
 from collections import OrderedDict
 from collections.abc import Iterator
+from math import ceil
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,16 +23,27 @@ from coordinator.catalog.packed_entries import (
     version_in,
 )
 
-HOT_ENTRIES = 20_000
-"""So many objects are kept, at about 2 kB each. A hit on any other content must first unpack it."""
+HOT_ENTRIES = 100_000
+"""A table of up to this length keeps all its entries as objects, at about 3 kB each."""
+_FEWEST_HOT = 0.05
+"""A longer table needs the memory for its records, and keeps fewer, down to this share of that."""
+_RECORDS_PER_OBJECT = 8
+"""So many packed entries take about as much memory as one object."""
 _TRIES = 16
 """For each new object, at most so many old ones are considered for packing."""
+
+
+def hot_entries(capacity: int) -> int:
+    """How many objects a table keeps. A hit on any other content must first unpack its entry."""
+    displaced = max(capacity - HOT_ENTRIES, 0) // _RECORDS_PER_OBJECT
+    return max(HOT_ENTRIES - displaced, ceil(_FEWEST_HOT * HOT_ENTRIES))
 
 
 class EntryCache:
     def __init__(self, capacity: int) -> None:
         self.records = KeyedRecords(capacity)
         self.objects: dict[str, CachedEntry] = {}
+        self._most_objects = hot_entries(capacity)
         self._queue = OrderedDict[str, float]()
         """Each object's `routed_at` when it was queued. A later use earns it another turn."""
         self._is_outdated = np.zeros(capacity, np.bool_)
@@ -83,7 +95,7 @@ class EntryCache:
     def _hold(self, entry: CachedEntry) -> None:
         self.objects[entry.content.id], self._queue[entry.content.id] = entry, entry.routed_at
         for _ in range(_TRIES):
-            if len(self.objects) <= HOT_ENTRIES:
+            if len(self.objects) <= self._most_objects:
                 break
             key, routed_at = self._queue.popitem(last=False)
             is_held = _references(self.objects, key) > _UNSHARED

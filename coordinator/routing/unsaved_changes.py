@@ -49,7 +49,7 @@ class UnsavedChanges:
         self._rewrite: _Rewrite | None = None
         self._replicas: dict[str, dict[str, bool]] = {}
         self._new_classes: dict[str, str] = {}
-        self._unwritten: NDArray[np.int64] = np.zeros(0, np.int64)
+        self._unwritten: NDArray[np.int32] = np.zeros(0, np.int32)
         self._retired: list[str] = []
         self._has_saved = False
         """Until the first save, Redis still has the catalog that was loaded from it."""
@@ -94,7 +94,7 @@ class UnsavedChanges:
 
     def start_over(self) -> None:
         """Write everything again, because Redis may have lost any of it."""
-        self._unwritten = np.arange(len(self._catalog.by_number))
+        self._unwritten = np.arange(len(self._catalog.by_number), dtype=np.int32)
         self.checkpoint.start_over(clear=self._has_saved)
         if self._has_saved:
             self._catalog.start_over()

@@ -20,7 +20,7 @@ HOT = 8
 
 @pytest.fixture(autouse=True)
 def few_hot_entries(monkeypatch):
-    monkeypatch.setattr(entry_cache, "HOT_ENTRIES", HOT)
+    monkeypatch.setattr(entry_cache, "hot_entries", lambda capacity: HOT)
 
 
 def response_for(key, **changes):
