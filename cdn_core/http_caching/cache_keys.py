@@ -5,7 +5,7 @@
 PATH is the decoded path below the origin's prefix. The query is what follows the last `?`, so a
 path that contains a `?` is always followed by another. DETAILS tell apart the contents that share a
 path and a query, and are written like a query themselves. They are the request fields on which a
-response varies, and `@`, which is the path as it was spelled if that is not the usual way. To an
+response varies, and `@`, which is the URL as it was spelled if that is not the usual way. To an
 origin `a%2Fb` need not be `a/b`, so it is sent each path as the viewer has spelled it.
 """
 
@@ -54,6 +54,8 @@ def cache_key(path: str, query: str) -> str:
     key = decoded = unquote(path)
     if query or "?" in decoded:
         key += "?" + query.replace("?", "%3F")
+    if "?" in query:
+        return with_details(key, [(_SPELLING, f"{path}?{query}")])
     is_usual = "%" not in path or usual_spelling(decoded) == path
     return key if is_usual else with_details(key, [(_SPELLING, path)])
 
@@ -92,7 +94,7 @@ def spelled_key(key: str) -> str:
     path, rest = split_key(key)
     spelled = value_of(_details(key), _SPELLING) or usual_spelling(path)
     query = (rest or "").partition("#")[0]
-    return f"{spelled}?{query}" if query else spelled
+    return f"{spelled}?{query}" if query and "?" not in spelled else spelled
 
 
 def without_query(key: str) -> str:

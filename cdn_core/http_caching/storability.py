@@ -46,12 +46,13 @@ def why_not_storable(
 ) -> NotStored | None:
     """Why the response of this exchange may not be given to other viewers, if it may not."""
     said, varied = directives(response), members(response, "vary")
-    # Under `check_each` the origin confirms each viewer's copy, and an ETag names the very bytes.
+    # Under `check_each` the origin confirms each viewer's copy. An ETag names the very bytes, while
+    # two viewers' own pages may well have the same date.
     is_confirmed = rule.check_each and bool(rule.store or value_of(response, "etag"))
-    has_cookie = value_of(request, "cookie") is not None and not rule.check_each
+    has_cookie = value_of(request, "cookie") is not None and not is_confirmed
     if rule.store is False:
         return NotStored.RULE
-    if value_of(request, "authorization") is not None and not rule.check_each:
+    if value_of(request, "authorization") is not None and not is_confirmed:
         return NotStored.AUTHORIZATION
     if "private" in said and not is_confirmed:
         return NotStored.PRIVATE

@@ -88,9 +88,6 @@ class StoredResponse(BaseModel):
     """If the response varies on Origin, the value that it was asked with, which may be empty."""
     may_be_compressed: bool = False
     """Whether the origin has yet to be asked for a compressed variant that it seems to have."""
-    other_etags: str = ""
-    other_digest: str = ""
-    """Earlier ETags, and the digest of their bytes. If that is `digest`, they name this version."""
 
     def content(self, key: str) -> Content:
         return Content(id=key, size=self.size, digest=self.digest, type="", edition=self.version)
@@ -115,6 +112,8 @@ class Lookup(BaseModel):
     is_site: bool = False
     bypass: NotStored | None = None
     """Why the request must go to the origin as it is, if it must."""
+    epoch: str = ""
+    """It changes at each purge. Only lookups of one epoch share a download, and none without."""
     has_waited: bool = False
     """Whether the request has waited for another's lookup, whose failure it may be given."""
     known: StoredResponse | None = None

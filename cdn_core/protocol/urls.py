@@ -67,11 +67,11 @@ def _content_in(url: str, has_ticket: bool) -> tuple[str, str, str, str]:
     named = None
     if has_ticket:
         own = _BEFORE_TICKET.fullmatch(query)
-        named, query = (_decoded(own[1]), _decoded(own[2])) if own else (None, "")
+        named, query = (own[1] and _decoded(own[1]), _decoded(own[2])) if own else (None, "")
         # The client may have spelled the path anew, as apt does.
         path = spelled_key(named).partition("?")[0] if named else usual_spelling(unquote(path))
     tail = f"?{query}" if query else ""
-    content_id = named or unquote(path) + tail
+    content_id = unquote(path) + tail if named is None else named
     if "\0" in content_id:
         raise ValueError("no content has such an id")
     return region or DEFAULT_REGION, content_id, path + tail, subject_of(content_id, tail)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import secrets
 from collections.abc import Coroutine, Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -23,6 +24,8 @@ class Fetch:
     is_purged: bool = False
     is_in_vain: bool = False
     """Whether those who waited for it would do no better to wait for another."""
+    is_personal: bool = False
+    """Whether the request had something of its own viewer's, which may be why it was in vain."""
 
     async def ends_within(self, seconds: float | None) -> bool:
         """Wait for the end, but only until so long after the beginning."""
@@ -36,6 +39,8 @@ class Fetches:
     def __init__(self) -> None:
         self.joinable: dict[Hashable, Fetch] = {}
         """By what they ask for."""
+        self.epoch = secrets.token_hex(6)
+        """It names the time since the last purge."""
         self._topics: dict[Fetch, Hashable] = {}
         self._tasks: set[asyncio.Task[Result]] = set()
 
@@ -61,6 +66,7 @@ class Fetches:
 
     def purge(self, purge: Purge) -> None:
         """What the origin sends for these may be older than the purge."""
+        self.epoch = secrets.token_hex(6)
         for fetch in self._topics:
             fetch.is_purged |= purge.covers(fetch.key)
 

@@ -11,6 +11,7 @@ from cdn_core.http_caching.error_caching import FAILURES
 from cdn_core.http_caching.errors import HttpError
 from cdn_core.http_caching.fields import by_name, directives, value_of, without
 from cdn_core.http_caching.freshness import is_fresh_enough
+from cdn_core.http_caching.rules import Rule
 from cdn_core.http_caching.storability import NotStored, is_anonymous
 from cdn_core.protocol.data_center_link import NOT_STORED_BECAUSE, Found, Lookup, StoredResponse
 from cdn_core.serving.delivery import Response
@@ -27,8 +28,8 @@ _SILENCE_SECONDS = 2.0
 """An origin that takes this long counts as failing, if a stale response may hide its failures."""
 _OF_THE_REQUEST = 304, 400, 408, 412, 414, 416, 431
 """These statuses say nothing of what other requests would get."""
-_REFUSALS = 401, 403
-"""These may come from credentials that have expired, so they drop no replica."""
+_OF_THE_CONTENT = 200, 206, 301, 308, 404, 410
+"""Only these drop replicas. A 403, for one, may come from credentials that have expired."""
 _LIMITS_AGE = {"no-cache", "max-age", "min-fresh"}
 
 
@@ -57,11 +58,7 @@ class Freshener:
         arrived, may_wait = clock.wall(), True
         for _ in range(0 if lookup.bypass else _ROUNDS):
             known = self._selector.select(lookup.key, request)
-            usable = (
-                known
-                if known and fits(known.response, lookup.rule, lookup.method, request)
-                else None
-            )
+            usable = _if_it_fits(known, lookup.rule, lookup.method, request)
             if usable and (
                 usable.checked_at > arrived
                 or is_fresh_enough(lookup.fields, usable.age, usable.response.lifetime)
@@ -76,14 +73,15 @@ class Freshener:
                 if topic not in self.fetches.joinable:
                     self._revalidate_unseen(lookup, usable, topic)
                 return LookupResult(Outcome.STALE, self._versions.use(usable, lookup.spelled))
-            patience = _SILENCE_SECONDS if usable and _may_hide_failure(usable) else None
+            patience = _SILENCE_SECONDS if self._fallback(lookup) else None
             # Under `check_each`, a viewer waits only so that its own request can be conditional.
             may_wait &= not (lookup.rule.check_each and known)
             if may_wait and (fetch := self.fetches.joinable.get(topic)):
                 has_ended = await fetch.ends_within(patience)
                 if not has_ended and (stale := self._stale_if_error(lookup)):
                     return stale
-                lookup.has_waited, may_wait = True, not fetch.is_in_vain
+                may_wait = not fetch.is_in_vain or (fetch.is_personal and not lookup.has_waited)
+                lookup.has_waited = True
             elif result := await self._fetch_within(patience, lookup, known, topic):
                 return result
         lookup.bypass, lookup.known = lookup.bypass or NotStored.REQUEST, None
@@ -127,6 +125,9 @@ class Freshener:
     ) -> LookupResult | None:
         """Ask the origin. Return None if a purge or a later answer has overtaken this one."""
         began, lookup.known = clock.wall(), known.response if known else None
+        lookup.epoch = self.fetches.epoch
+        has_own_query = lookup.spelled != spelled_key(lookup.key)
+        fetch.is_personal = has_own_query or not is_anonymous(lookup.fields)
         try:
             with self.fetches.ending(fetch):
                 found = await self._data_center.look_up(lookup)
@@ -157,32 +158,36 @@ class Freshener:
             if stale := self._stale_if_error(lookup):
                 response.leg.source.close()
                 return stale
-        elif known and status not in _OF_THE_REQUEST and _speaks_for_all(lookup, known):
-            if status in _REFUSALS:
-                self._versions.expire(known.entry)
-            elif lookup.method == "GET" or status != 200:
+        elif known and status not in _OF_THE_REQUEST and _speaks_for_others(lookup, known):
+            # Under a rule for the query, the answer may be about a parameter outside the key.
+            if lookup.method == "GET" and status in _OF_THE_CONTENT and lookup.rule.query is None:
                 self._versions.remove(known.entry)
+            else:
+                self._versions.expire(known.entry)
         return _bypass(response)
 
     def _stale_if_error(self, lookup: Lookup) -> LookupResult | None:
-        """What is known now, since a purge may have come during the wait."""
-        known = self._selector.select(lookup.key, request := by_name(lookup.fields))
-        # Asking for a compressed variant may fail like any other request.
-        if (
-            known
-            and fits(known.response, lookup.rule, "HEAD", request)
-            and _may_hide_failure(known)
-        ):
+        if known := self._fallback(lookup):
             return LookupResult(Outcome.STALE, self._versions.use(known, lookup.spelled))
         return None
+
+    def _fallback(self, lookup: Lookup) -> Known | None:
+        """What may hide a failure of the origin now. A purge may have come during the wait."""
+        known = self._selector.select(lookup.key, request := by_name(lookup.fields))
+        # As for a HEAD, the plain bytes will do although compressed ones were to be asked for.
+        known = _if_it_fits(known, lookup.rule, "HEAD", request)
+        is_allowed = known and known.age < known.response.lifetime + known.response.grace
+        return known if is_allowed else None
+
+
+def _if_it_fits(
+    known: Known | None, rule: Rule, method: str, request: Mapping[str, str]
+) -> Known | None:
+    return known if known and fits(known.response, rule, method, request) else None
 
 
 def _may_revalidate_later(known: Known) -> bool:
     return known.age < known.response.lifetime + known.response.while_revalidating
-
-
-def _may_hide_failure(known: Known) -> bool:
-    return known.age < known.response.lifetime + known.response.grace
 
 
 def _replaces(lookup: Lookup, known: Known) -> bool:
@@ -190,11 +195,10 @@ def _replaces(lookup: Lookup, known: Known) -> bool:
     return lookup.method == "GET" and not known.response.may_be_compressed
 
 
-def _speaks_for_all(lookup: Lookup, known: Known) -> bool:
-    """What a viewer with its own credentials, query or Origin is told says nothing of others."""
-    entry, origin = known.entry, value_of(lookup.fields, "origin") or ""
-    is_plain = lookup.spelled == spelled_key(lookup.key) and entry.response.origin in (None, origin)
-    return is_plain and is_anonymous(lookup.fields) and not lookup.rule.check_each
+def _speaks_for_others(lookup: Lookup, known: Known) -> bool:
+    """What a viewer with its own credentials or Origin is told says nothing of other viewers."""
+    is_usual = known.entry.response.origin in (None, value_of(lookup.fields, "origin") or "")
+    return is_usual and is_anonymous(lookup.fields) and not lookup.rule.check_each
 
 
 def _bypass(response: Response) -> LookupResult:

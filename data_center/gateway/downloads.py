@@ -8,17 +8,19 @@ import asyncio
 from collections.abc import Iterable
 
 from cdn_core import clock
+from cdn_core.http_caching.fields import value_of
 from cdn_core.http_caching.freshness import revalidation_fields
 from cdn_core.protocol.data_center_link import Purge
 from cdn_core.storage.fill import DiskError
 from cdn_core.storage.source import SourceError, WrongBytesError
 from cdn_core.tasks import race
+from data_center.gateway.etag_twins import EtagTwins
 from data_center.gateway.origin_response import Reply
 from data_center.gateway.overwrites import OverwriteCheck, Verdict, may_be_overwritten
 from data_center.gateway.refetching import Refetcher
 from data_center.gateway.shield import SharedFill, Shield
 from data_center.gateway.spool import READ_AHEAD, Spool
-from data_center.gateway.versions import Version
+from data_center.gateway.versions import Identity, Version
 
 _FIRST_READER_SECONDS, _NEXT_READER_SECONDS = 5, 2
 """How long a download without readers waits for viewers who are following their redirects."""
@@ -32,8 +34,9 @@ class NoRoomError(SourceError):
 class Downloads:
     def __init__(self, refetcher: Refetcher, shield_bytes: int) -> None:
         self.by_version: dict[str, list[SharedFill]] = {}
-        self._latest: dict[str, Version] = {}
-        """By key, the version of the download that began last, for as long as that lasts."""
+        self.twins = EtagTwins()
+        self._joinable: dict[Identity, str] = {}
+        """The name of the version that each lookup's download is of, for as long as that lasts."""
         self._refetcher, self._spool = refetcher, Spool()
         self.shield = Shield(self._spool, shield_bytes)
         self._openings: dict[tuple[str, int, int], asyncio.Task[SharedFill | None]] = {}
@@ -42,18 +45,10 @@ class Downloads:
     def has(self, version: str) -> bool:
         return version in self.by_version or self.shield.find(version) is not None
 
-    def under_way(self, key: str, response: Reply) -> str | None:
-        """The name of the version in this response, if that is being downloaded already."""
-        version = self._latest.get(key)
-        is_listed = version is not None and version.name in self.by_version
-        if (
-            version
-            and is_listed
-            and revalidation_fields(version.fields)
-            and version.is_in(response)
-        ):
-            return version.name
-        return None
+    def under_way(self, identity: Identity) -> str | None:
+        """The name of the version, if an earlier lookup has begun to download the same bytes."""
+        name = self._joinable.get(identity)
+        return name if name in self.by_version and not self._refetcher.is_gone(name) else None
 
     async def find(self, version: Version, start: int, stop: int) -> SharedFill | None:
         """A download of this range, or None if the origin does not send it. Raises HttpError."""
@@ -75,15 +70,18 @@ class Downloads:
             opening.add_done_callback(lambda task: self._on_opened(key, task))
         return await asyncio.shield(opening)
 
-    def share(self, version: Version, response: Reply, *, exact: bool) -> SharedFill:
+    def share(
+        self, version: Version, response: Reply, *, exact: bool, identity: Identity | None = None
+    ) -> SharedFill:
         """Take over a response and download it. Raises NoRoomError, and then takes nothing over."""
         if not self._spool.make_room_for(response.stop - response.start, self.shield.evict_oldest):
             raise NoRoomError
         shared = SharedFill(version.key, self._spool.begin(response.start, response.stop), exact)
         shared.last_read_at += _FIRST_READER_SECONDS - _NEXT_READER_SECONDS
-        self._latest[version.key] = version
+        if identity:
+            self._joinable[identity] = version.name
         self.by_version.setdefault(version.name, []).append(shared)
-        self._tasks.add(task := asyncio.create_task(self._run(version, shared, response)))
+        self._tasks.add(task := asyncio.create_task(self._run(version, shared, response, identity)))
         task.add_done_callback(self._tasks.discard)
         return shared
 
@@ -96,6 +94,7 @@ class Downloads:
     def purge(self, purge: Purge) -> None:
         """Those who are reading may finish."""
         self.shield.purge(purge)
+        self.twins.purge(purge)
         for name, fills in list(self.by_version.items()):
             if purge.covers(fills[0].key):
                 del self.by_version[name]
@@ -121,7 +120,9 @@ class Downloads:
         if not task.cancelled():
             task.exception()  # Those who still wait are given it, and the others have left.
 
-    async def _run(self, version: Version, shared: SharedFill, response: Reply) -> None:
+    async def _run(
+        self, version: Version, shared: SharedFill, response: Reply, identity: Identity | None
+    ) -> None:
         try:
             await race(self._download(version, shared, response), self._until_unwanted(shared))
         except SourceError as error:
@@ -136,8 +137,8 @@ class Downloads:
                 fills.remove(shared)
                 if not fills:
                     del self.by_version[version.name]
-            if self._latest.get(version.key) is version:
-                del self._latest[version.key]
+            if identity and self._joinable.get(identity) == version.name:
+                del self._joinable[identity]
             is_worth_keeping = is_listed and shared.is_on_edges and shared.digest
             if not (is_worth_keeping and self.shield.keep(version.name, shared)):
                 self._spool.free(shared.fill)
@@ -153,6 +154,7 @@ class Downloads:
             verdict = await check.verdict()
         if is_whole:
             shared.digest = fill.fingerprint.digest if verdict is Verdict.CURRENT else ""
+            self.twins.note(version.key, value_of(response.fields, "etag"), shared.digest)
             self._refetcher.report(version, shared.digest or None)
         if verdict is Verdict.MIXED:
             raise WrongBytesError("the content changed while the origin was sending it")

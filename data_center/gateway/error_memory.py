@@ -13,6 +13,7 @@ from cdn_core.http_caching.cache_keys import cache_key
 from cdn_core.http_caching.error_caching import ErrorLifetime, error_lifetime, may_answer
 from cdn_core.http_caching.errors import HttpError
 from cdn_core.http_caching.fields import Fields, members, value_of, without
+from cdn_core.http_caching.rules import NO_RULE, Rule
 from cdn_core.protocol.data_center_link import Purge
 from data_center.gateway.origin_response import Reply
 from data_center.gateway.upstream import Upstream
@@ -22,6 +23,16 @@ _OVERHEAD_BYTES = 2048
 """What one error takes beside its body and its fields."""
 _MOST_VARIANTS = 8
 _PLAIN_TEXT = "content-type", "text/plain; charset=utf-8"
+_IMPERSONAL = (
+    "retry-after",
+    "cache-control",
+    "expires",
+    "date",
+    "location",
+    "vary",
+    "access-control-",
+)
+"""The beginnings of the fields that are kept of a response whose body is not."""
 
 _Target = tuple[str, str]
 """A method, and a path with its whole query. One bad signature says nothing of another."""
@@ -55,31 +66,35 @@ class ErrorMemory:
         self._bytes = self._purges = 0
 
     async def ask(
-        self, region: str, method: str, spelled: str, fields: Fields, *, has_waited: bool = False
+        self,
+        region: str,
+        method: str,
+        spelled: str,
+        fields: Fields,
+        rule: Rule = NO_RULE,
+        *,
+        has_waited: bool = False,
     ) -> Reply:
         """Like `Upstream.ask`. A request that `has_waited` for another shares any failure of it."""
         target, purges = (method, spelled), self._purges
-        if error := self._recall(target, fields, has_waited):
+        if error := self._recall(target, fields, rule, has_waited):
             return self._replay(method, error)
         try:
             response = await self.upstream.ask(region, method, spelled, fields)
         except HttpError as failure:
-            if lifetime := self._lifetime(failure.status, (), failure.fields, purges):
+            if lifetime := self._lifetime(failure.status, (), failure.fields, rule, purges):
                 self._note(target, fields, failure.status, failure.fields, failure.reason, lifetime)
             raise
         status, stated = response.status, response.fields
-        if not (lifetime := self._lifetime(status, fields, stated, purges)):
+        if not (lifetime := self._lifetime(status, fields, stated, rule, purges)):
             self._replace(target, fields, None)
             return response
-        try:
+        if lifetime.keeps_body:
             await response.read_if_short()
-        except BaseException:
-            response.close()
-            raise
-        body = response.whole
-        if body is None or len(body) > _LARGEST_BODY or not lifetime.keeps_body:
+        body, stated = response.whole, without(stated, "set-cookie", "set-cookie2")
+        if body is None or len(body) > _LARGEST_BODY:
             body = b"the origin answered %d\n" % status
-            stated = [*without(stated, "content-", "etag", "last-modified"), _PLAIN_TEXT]
+            stated = [*(each for each in stated if each[0].startswith(_IMPERSONAL)), _PLAIN_TEXT]
         self._note(target, fields, status, stated, body, lifetime)
         return response
 
@@ -91,19 +106,23 @@ class ErrorMemory:
                 self._bytes -= _size_of(target, self._errors.pop(target))
 
     def _lifetime(
-        self, status: int, request: Fields, response: Fields, purges: int
+        self, status: int, request: Fields, response: Fields, rule: Rule, purges: int
     ) -> ErrorLifetime | None:
         """An answer that a purge has overtaken is not remembered."""
         if purges != self._purges:
             return None
-        return error_lifetime(status, request, response, clock.wall(), self._default_seconds)
+        return error_lifetime(status, request, response, clock.wall(), self._default_seconds, rule)
 
-    def _recall(self, target: _Target, request: Fields, has_waited: bool) -> _Error | None:
+    def _recall(
+        self, target: _Target, request: Fields, rule: Rule, has_waited: bool
+    ) -> _Error | None:
         for error in self._errors.get(target, ()):
             is_current = clock.monotonic() < error.expires_at and (error.is_confirmed or has_waited)
             if is_current and error.is_selected_by(request):
                 return (
-                    error if may_answer(error.status, request, error.fields, clock.wall()) else None
+                    error
+                    if may_answer(error.status, request, error.fields, clock.wall(), rule)
+                    else None
                 )
         return None
 

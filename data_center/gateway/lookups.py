@@ -11,6 +11,7 @@ from cdn_core.http_caching.fields import Fields, by_name, value_of, without
 from cdn_core.http_caching.freshness import freshness
 from cdn_core.http_caching.storability import (
     NotStored,
+    is_anonymous,
     revalidated,
     stored_fields,
     why_not_storable,
@@ -22,7 +23,7 @@ from data_center.gateway.error_memory import ErrorMemory
 from data_center.gateway.origin_response import Reply
 from data_center.gateway.recognition import conditions_for, confirms, version_in
 from data_center.gateway.refetching import Refetcher
-from data_center.gateway.versions import Version
+from data_center.gateway.versions import Version, identity_of
 
 MAX_HEAD_CHARACTERS = 4096
 """The longest that the packed header fields may be, since every ticket carries them."""
@@ -63,7 +64,7 @@ class OriginLookups:
         if lookup.rule.check_each or lookup.bypass not in (None, NotStored.NO_LEADER):
             return await self._origin.upstream.ask(lookup.region, method, lookup.spelled, fields)
         return await self._origin.ask(
-            lookup.region, method, lookup.spelled, fields, has_waited=lookup.has_waited
+            lookup.region, method, lookup.spelled, fields, lookup.rule, has_waited=lookup.has_waited
         )
 
 
@@ -80,6 +81,11 @@ class _Exchange:
         self._known = lookup.known
         self._stored = unpack(lookup.known.head) if lookup.known else ()
         self._codings = variants.codings_for(request)
+        self._etags: list[str] = []
+        if lookup.known:
+            key = variants.key_of_response(lookup.key, request, self._stored)
+            etag = value_of(self._stored, "etag")
+            self._etags = lookups.downloads.twins.etags(key, etag, lookup.known.digest)
         # Players begin with the range that is everything.
         self._is_partial = lookup.method == "GET" and request.get("range") not in (None, "bytes=0-")
 
@@ -90,7 +96,7 @@ class _Exchange:
         wants_gzip = method == "GET" and "gzip" in self._codings
         # A 304 would confirm the plain bytes, and leave open whether there are compressed ones.
         tries_gzip = known and known.may_be_compressed and wants_gzip
-        if known and not tries_gzip and (conditions := conditions_for(known)):
+        if known and not tries_gzip and (conditions := conditions_for(known, self._etags)):
             return await self._revalidate(conditions)
         # A HEAD spares the bytes of a range that a pull-through would fetch again. It cannot stand
         # for a GET that has to be authorised.
@@ -114,10 +120,13 @@ class _Exchange:
     async def _fetch(self, method: str, own: Fields = ()) -> Stored | Passed:
         dropped = set() if self._is_partial else {"range", "if-range"}
         dropped |= SELECTING - {"range", "if-range"} if own else set()
+        # A 304 would teach the cache nothing. It is worth more where little can be stored.
+        if method == "GET" and is_anonymous(self._lookup.fields):
+            dropped |= {"if-none-match", "if-modified-since"}
         response = await self._ask(method, tuple(dropped), own)
         is_compressed = value_of(response.fields, "content-encoding") in self._codings
         if response.status == 200 and response.size is None and is_compressed:
-            if why_not_storable(self._lookup.fields, response.fields, clock.wall(), self._rule):
+            if self._why_not_storable(response):
                 return self._judge(response)
             # An origin that compresses as it sends states no length, but may for the plain bytes.
             response.close()
@@ -159,31 +168,44 @@ class _Exchange:
         lookup = self._lookup
         offer = [(variants.ACCEPT_ENCODING, ", ".join(self._codings))] if self._codings else []
         fields = [*without(lookup.fields, variants.ACCEPT_ENCODING, *dropped), *offer, *own]
-        return await self._lookups.ask(lookup, method, fields)
+        response = await self._lookups.ask(lookup, method, fields)
+        if response.status == 200 and not self._why_not_storable(response):
+            await response.read_if_short()
+        return response
+
+    def _why_not_storable(self, response: Reply) -> NotStored | None:
+        return why_not_storable(self._lookup.fields, response.fields, clock.wall(), self._rule)
 
     def _judge(self, response: Reply) -> Stored | Passed:
-        """Take over a response that may be stored, and begin its download if the version is new."""
         size, status = response.size, response.status
         if status not in (200, 206):
             is_redirect = 300 <= status < 400 and status != 304
             return Passed(response, NotStored.REDIRECT if is_redirect else NotStored.STATUS)
         fields = without(response.fields, "content-range") if status == 206 else response.fields
-        if why := why_not_storable(self._lookup.fields, fields, clock.wall(), self._rule):
+        if why := self._why_not_storable(response):
             return Passed(response, why)
         # Many servers answer a HEAD with the length of its own empty body.
         if size is None or (size == 0 and response.method == "HEAD") or response.stop > size:
             return Passed(response, NotStored.NO_LENGTH)
-        version = version_in(response, size, self._known)
-        lookup, downloads = self._lookup, self._lookups.downloads
-        is_new = self._known is None or version.version != self._known.version
-        version.may_be_compressed |= is_new and variants.may_be_compressed(fields)
-        if is_new and self._rule.check_each:
-            # These requests do not wait for each other, so many may find the same new version.
-            key = variants.key_of_response(lookup.key, self._request, fields)
-            if name := downloads.under_way(key, response):
-                version.version, is_new = name, False
+        return self._take_over(response, fields, size)
+
+    def _take_over(self, response: Reply, fields: Fields, size: int) -> Stored | Passed:
+        """Name the version in a storable response, and download it unless that is done already."""
+        lookup, downloads, known = self._lookup, self._lookups.downloads, self._known
+        key = variants.key_of_response(lookup.key, self._request, fields)
+        version = version_in(response, size, known, self._etags)
+        if known and known.size == size and value_of(fields, "etag") not in (None, *self._etags):
+            downloads.twins.suspect(key)
+            downloads.twins.note(key, value_of(self._stored, "etag"), known.digest)
+            downloads.twins.note(key, value_of(fields, "etag"), version.digest)
+        is_new = known is None or version.version != known.version
         is_tried = response.method == "GET" and "gzip" in variants.codings_for(self._request)
+        version.may_be_compressed |= is_new and variants.may_be_compressed(fields)
         version.may_be_compressed &= not is_tried
+        # Requests that could not wait for each other may all find the same new version.
+        identity = identity_of(lookup.epoch, key, fields, size, version.digest) if is_new else None
+        if identity and (name := downloads.under_way(identity)):
+            version.version, is_new = name, False
         found = self._described(version, fields, response.delay)
         if isinstance(found, NotStored):
             return Passed(response, found)
@@ -192,12 +214,9 @@ class _Exchange:
         if response.method == "HEAD" or not (is_new or is_paid_for):
             response.close()
             return found
-        asked = without(lookup.fields, *SELECTING)
-        named = Version(
-            lookup.region, found.key, lookup.spelled, version.version, size, fields, asked
-        )
+        named = Version(lookup.region, key, lookup.spelled, version.version, size, fields)
         try:
-            downloads.share(named, response, exact=True)
+            downloads.share(named, response, exact=True, identity=identity)
         except NoRoomError:
             if is_new:
                 return Passed(response, NotStored.NO_ROOM)
@@ -218,8 +237,7 @@ class _Exchange:
             return NotStored.LONG_HEADERS
         if len(key) > MAX_KEY_CHARACTERS:
             return NotStored.LONG_URL
-        if self._rule.check_each:
-            lookups.refetcher.note_authorised(key, lookup)
+        lookups.refetcher.note_success(key, lookup)
         origin = self._request.get("origin", "") if variants.varies_on_origin(fields) else None
         described = {"head": head, "rule": self._rule.mark, "origin": origin, **fresh._asdict()}
         return Stored(key, version.model_copy(update=described))

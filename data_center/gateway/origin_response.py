@@ -42,6 +42,12 @@ class Reply(Source):
         piece, self._unread = self._unread[:most], self._unread[most:]
         return piece or await self._receive(most)
 
+    async def read_if_short(self) -> None:
+        """Read a small body at once, and a body of no stated length in order to learn that.
+
+        If this raises SourceError, it has closed the response.
+        """
+
     async def skip_to(self, offset: int) -> None:
         """Leave out the bytes before this offset, which an origin that ignores Range has sent."""
         while self.start < offset:
@@ -71,7 +77,15 @@ class OriginResponse(Reply):
         return head_of(self.answer, self.method, fields)
 
     async def read_if_short(self) -> None:
-        """Read a small body at once, and a body of no stated length in order to learn that."""
+        if self.method != "GET" or self.status == 206:
+            return
+        try:
+            await self._read_if_short()
+        except BaseException:
+            self.close()
+            raise
+
+    async def _read_if_short(self) -> None:
         is_chunked = "chunked" in self.answer.headers.get("Transfer-Encoding", "").lower()
         # A body that ends by closing the connection cannot be told from one that was cut short.
         if not is_chunked if self.size is None else self.size > BLOCK_BYTES:

@@ -1,9 +1,4 @@
-"""Recognising a known version in the origin's answer.
-
-An origin's machines may each have their own ETag for the same bytes. Only a digest can show that,
-so a new version of the old size inherits the old ETags and the old digest. Once its own digest has
-turned out to be the same, those ETags name it too.
-"""
+"""Recognising a known version in the origin's answer. Its `etags` are all that name its bytes."""
 
 import hashlib
 
@@ -16,10 +11,8 @@ from cdn_core.storage.source import BLOCK_BYTES
 from data_center.gateway.origin_response import Reply
 from data_center.gateway.versions import could_change_unseen, is_version, new_version
 
-_MOST_ETAGS = 8
 
-
-def conditions_for(known: StoredResponse) -> Fields:
+def conditions_for(known: StoredResponse, etags: list[str]) -> Fields:
     """The fields that ask whether a version is current, or none if a 304 would prove nothing."""
     stored = unpack(known.head)
     # A large download has been read a second time instead.
@@ -27,7 +20,6 @@ def conditions_for(known: StoredResponse) -> Fields:
     has_settled = not could_change_unseen(stored, clock.wall())
     if was_read_once and has_settled and could_change_unseen(stored):
         return ()
-    etags = _etags_of(known)
     return [("if-none-match", ", ".join(etags))] if len(etags) > 1 else revalidation_fields(stored)
 
 
@@ -39,38 +31,28 @@ def confirms(response: Fields, conditions: Fields) -> bool:
     return _opaque(etag) == _opaque(asked)
 
 
-def version_in(response: Reply, size: int, known: StoredResponse | None) -> StoredResponse:
+def version_in(
+    response: Reply, size: int, known: StoredResponse | None, etags: list[str]
+) -> StoredResponse:
     """The known version if this response has its bytes, and otherwise a new one without fields."""
     body = response.whole if (response.method, response.status) == ("GET", 200) else None
     digest = "" if body is None else hashlib.sha256(body).hexdigest()
+    if known and known.size == size:
+        can_compare = digest and known.digest
+        if digest == known.digest if can_compare else _has_validators_of(response, known, etags):
+            return known.model_copy()
     name = new_version(response.fields, size)
-    version = StoredResponse(version=name, size=size, digest=digest, head="", age=0, lifetime=0)
-    if known is None or known.size != size:
-        return version
-    if digest == known.digest if digest and known.digest else _has_validators_of(response, known):
-        version = known.model_copy()
-    others = [each for each in _etags_of(known) if each != value_of(response.fields, "etag")]
-    if others and known.digest and version.digest in ("", known.digest):
-        version.other_etags = " ".join(others[: _MOST_ETAGS - 1])
-        version.other_digest = known.digest
-    return version
+    return StoredResponse(version=name, size=size, digest=digest, head="", age=0, lifetime=0)
 
 
-def _has_validators_of(response: Reply, known: StoredResponse) -> bool:
+def _has_validators_of(response: Reply, known: StoredResponse, etags: list[str]) -> bool:
     fields, stored = response.fields, unpack(known.head)
     if value_of(fields, "content-encoding") != value_of(stored, "content-encoding"):
         return False
-    if value_of(fields, "etag") in _etags_of(known):
+    if value_of(fields, "etag") in etags:
         return True
     has_any = bool(revalidation_fields(fields))
     return has_any and is_version(known.version, stored, known.size, response)
-
-
-def _etags_of(known: StoredResponse) -> list[str]:
-    own = value_of(unpack(known.head), "etag")
-    is_proven = known.digest and known.digest == known.other_digest
-    others = known.other_etags.split() if is_proven else []
-    return [own, *others] if own and " " not in own else []
 
 
 def _opaque(etag: str) -> str:

@@ -17,30 +17,42 @@ _TRIES = 6
 """So many requests look for the one of an origin's machines that knows a version's ETag."""
 _GONE = 200, 206, 301, 308, 404, 410, 412, 416
 """Any other status says something of the origin or of the credentials, and not of the content."""
-_MOST_AUTHORISED = _MOST_GONE = 4096
+_MOST_REQUESTS = _MOST_GONE = 4096
 
 
 class Refetcher:
     def __init__(self, origin: ErrorMemory) -> None:
         self._origin = origin
-        self._authorised = OrderedDict[str, tuple[str, Fields]]()
-        """By key, the latest request that the origin has allowed under `check_each`."""
+        self._requests = OrderedDict[str, tuple[str | None, Fields]]()
+        """By key, the latest request that has succeeded, with its URL if that has to be reused."""
         self._gone = OrderedDict[str, None]()
         """Versions that must not be fetched again, since other bytes may have their validators."""
 
-    def note_authorised(self, key: str, lookup: Lookup) -> None:
-        """An edge has no credentials of its own, so its copy is fetched with the viewer's."""
-        self._authorised.pop(key, None)
-        self._authorised[key] = lookup.spelled, without(lookup.fields, *SELECTING)
-        if len(self._authorised) > _MOST_AUTHORISED:
-            self._authorised.popitem(last=False)
+    def note_success(self, key: str, lookup: Lookup) -> None:
+        """Keep the fields of a request, since an origin may insist on one such as Referer.
+
+        Credentials are kept only under `check_each`, where an edge's copy cannot do without them.
+        """
+        is_checked = lookup.rule.check_each
+        fields = without(lookup.fields, *SELECTING, *(() if is_checked else ("cookie",)))
+        self._requests.pop(key, None)
+        self._requests[key] = lookup.spelled if is_checked else None, fields
+        if len(self._requests) > _MOST_REQUESTS:
+            self._requests.popitem(last=False)
+
+    def is_gone(self, name: str | None) -> bool:
+        return name in self._gone
 
     async def ask(self, version: Version, method: str, *own: tuple[str, str]) -> Reply:
         """Ask for whatever the origin has under this version's key. Raises HttpError."""
         selecting = [each for each in split_variant(version.key)[1] if each[1]]
-        spelled, fields = self._authorised.get(version.key, (version.spelled, version.asked))
+        spelled, fields = self._requests.get(version.key, (None, ()))
         fields = without(fields, "accept-encoding", *(name for name, _ in selecting))
-        return await self._origin.ask(version.region, method, spelled, [*fields, *selecting, *own])
+        asked = spelled or version.spelled, [*fields, *selecting, *own]
+        response = await self._origin.ask(version.region, method, *asked)
+        if response.status == 200:
+            await response.read_if_short()
+        return response
 
     async def fetch(self, version: Version, start: int, stop: int) -> Reply | None:
         """A response that covers this range, or None. A version that is gone is reported."""

@@ -43,12 +43,6 @@ class Upstream:
         except NoAnswerError as error:
             raise origin_failure(502, str(error)) from None
         response.delay = clock.monotonic() - began
-        try:
-            if method == "GET" and response.status == 200:
-                await response.read_if_short()
-        except BaseException:
-            response.close()
-            raise
         return response
 
     async def why_unreachable(self) -> str | None:

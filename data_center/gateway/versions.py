@@ -10,6 +10,7 @@ import secrets
 from typing import NamedTuple
 
 from cdn_core.http_caching.fields import Fields, timestamp, value_of
+from cdn_core.http_caching.freshness import revalidation_fields
 from data_center.gateway.origin_response import Reply
 
 _SETTLING_SECONDS = 2
@@ -24,11 +25,23 @@ class Version(NamedTuple):
     name: str
     size: int
     fields: Fields
-    asked: Fields = ()
-    """The fields of the request that has found it, while its first download is being checked."""
 
     def is_in(self, response: Reply) -> bool:
         return is_version(self.name, self.fields, self.size, response)
+
+
+class Identity(NamedTuple):
+    """What shows that two lookups have found the same bytes."""
+
+    epoch: str
+    key: str
+    mark: str
+    digest: str
+
+
+def identity_of(epoch: str, key: str, fields: Fields, size: int, digest: str) -> Identity | None:
+    is_identified = epoch and (digest or revalidation_fields(fields))
+    return Identity(epoch, key, _mark(fields, size), digest) if is_identified else None
 
 
 def new_version(fields: Fields, size: int) -> str:

@@ -84,6 +84,19 @@ def test_no_route_gives_the_body_to_a_viewer_whom_the_origin_refuses(cluster, si
     assert site.cost(name) == (before[0] + 1, before[1])
 
 
+def test_two_viewers_own_pages_of_one_date_are_not_confused(cluster, site):
+    def page(handler):
+        is_unchanged = handler.headers["If-Modified-Since"] is not None
+        body = b"" if is_unchanged else handler.headers["Authorization"].encode()
+        return Page(body, {"ETag": None}, 304 if is_unchanged else 200, modified=date)
+
+    site.pages["signed/statement"], date = page, Page(b"").modified
+    for viewer in ("ann", "bob") * 2:
+        view = cluster.get("/content/signed/statement", headers={"Authorization": viewer})
+        assert view.text == viewer
+    assert site.cost("signed/statement") == (4, 12)
+
+
 def test_a_viewers_url_has_no_other_viewers_signature(cluster, site):
     guarded(site, "signed/own").update(("first", "second"))
     warm(cluster, "signed/own?sig=first")

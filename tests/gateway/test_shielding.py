@@ -37,6 +37,56 @@ def test_retry_after_is_obeyed_and_counted_down(cluster, site):
     assert site.cost("busy") == (2, 9)
 
 
+@pytest.mark.parametrize("status", [429, 503])
+def test_viewers_with_cookies_share_a_failure_but_not_its_page(cluster, site, status):
+    own = {"Retry-After": "60", "Cache-Control": "no-store", "Set-Cookie": "a=1", "X-User": "ann"}
+    site.pages[name := f"down{status}"] = Page(b"Sorry, Ann", own, status)
+    views = [cluster.get(f"/content/{name}", headers={"Cookie": f"b={n}"}) for n in range(9)]
+    cluster.http.cookies.clear()
+    for view in views[1:]:
+        assert (view.status_code, view.text) == (status, f"the origin answered {status}\n")
+        assert "retry-after" in view.headers and not {"set-cookie", "x-user"} & set(view.headers)
+    assert site.cost(name) == (1, 10)
+
+
+def test_a_rule_that_ignores_cookies_does_so_for_errors_too(cluster, site):
+    site.pages["public/gone"] = Page(b"gone", {"Set-Cookie": "machine=a"}, 404)
+    views = [cluster.get("/content/public/gone", headers={"Cookie": "a=1"}) for _ in range(3)]
+    cluster.http.cookies.clear()
+    assert [(v.text, "set-cookie" in v.headers) for v in views[1:]] == [("gone", False)] * 2
+    assert site.cost("public/gone") == (1, 4)
+
+
+def test_conditions_on_an_unknown_content_cost_one_request(cluster, site, pool):
+    condition = {"If-None-Match": (page := Page(b"index")).etag}
+    site.pages["polled"] = page
+    views = pool.map(lambda _: cluster.get("/content/polled", headers=condition), range(30))
+    assert ({view.status_code for view in views}, site.cost("polled")) == ({304}, (1, 5))
+
+
+def test_those_who_wait_for_a_bad_signature_still_share_one_download(cluster, site, pool):
+    body, gate = bytes(range(256)) * 1000, threading.Event()
+    site.pages["public/film?sig=bad"] = Page(b"", {}, 403, head_gate=gate)
+    site.pages["public/film?*"] = Page(body)
+    refused = pool.submit(cluster.get, "/content/public/film?sig=bad")
+    wait_for(lambda: site.cost("public/film")[0])
+    views = [pool.submit(cluster.get, f"/content/public/film?sig={n}") for n in range(12)]
+    wait_for(lambda: all(view.running() for view in views) and cluster.stats())
+    gate.set()
+    assert refused.result().status_code == 403
+    assert all(view.result().content == body for view in views)
+    assert site.cost("public/film") == (2, len(body))
+
+
+def test_a_head_that_is_refused_drops_no_replica(cluster, site):
+    page = Page(b"body", {"Cache-Control": "no-cache"})
+    site.pages["get-only"] = lambda asked: page if asked.command == "GET" else Page(b"", {}, 405)
+    warm(cluster, "get-only")
+    assert cluster.http.head("/content/get-only").status_code == 405
+    assert cluster.get("/content/get-only").headers["cache-status"] == "edgecdn; hit"
+    assert site.cost("get-only")[1] == 4
+
+
 def test_what_a_stranger_lacks_a_viewer_with_a_cookie_may_have(cluster, site):
     site.pages["hidden"] = lambda asked: asked.headers["Cookie"] and Page(b"mine", {})
     for headers, status in [({}, 404), ({"Cookie": "a=1"}, 200)] * 2:
@@ -71,7 +121,7 @@ def test_a_silent_origin_is_not_waited_for_within_stale_if_error(cluster, site, 
     wait_for(lambda: cluster.get("/content/silent").text == "new")
 
 
-@pytest.mark.parametrize("status", [401, 403, 429, 500])
+@pytest.mark.parametrize("status", [401, 403, 406, 500])
 def test_a_refusal_or_a_failure_drops_no_replica(cluster, site, status):
     page = site.pages[name := f"kept{status}"] = Page(b"body", {"Cache-Control": "no-cache"})
     warm(cluster, name)

@@ -102,6 +102,33 @@ def test_machines_with_their_own_etags_cost_one_download_each(cluster, site, bod
     assert site.cost(name)[1] == 3 * len(body)
 
 
+@pytest.mark.parametrize("folder", ["racing", "signed"])
+def test_machines_are_learnt_although_many_viewers_ask_at_once(cluster, site, pool, folder):
+    machines, name = itertools.cycle("abc"), f"{folder}/balanced"
+    site.pages[name] = lambda _: Page(
+        BIG, {"Cache-Control": "no-cache", "ETag": f'"{next(machines)}"'}, modified=LONG_AGO
+    )
+
+    def costs_nothing():
+        before = site.cost(name)[1]
+        assert all(pool.map(lambda _: cluster.get(f"/content/{name}").content == BIG, range(12)))
+        rounds.append(site.cost(name)[1] - before)
+        return rounds[-1] == 0
+
+    rounds = []
+    wait_for(costs_nothing)
+    assert len(rounds) <= 4
+
+
+def test_ranges_are_fetched_with_the_fields_that_the_origin_insists_on(cluster, site):
+    site.pages["linked"] = lambda asked: (
+        Page(BIG) if asked.headers["Referer"] else Page(b"", {}, 403)
+    )
+    headers = {"Referer": "https://app.example/", "Range": "bytes=500000-"}
+    assert warm(cluster, "linked", headers=headers).content == BIG[500_000:]
+    assert site.cost("linked")[1] < 4 * len(BIG)
+
+
 def test_a_range_finds_the_machine_that_knows_its_etag(cluster, site):
     machines = itertools.cycle("abc")
     site.pages["seek"] = lambda _: Page(

@@ -27,6 +27,7 @@ KEYS = (
     ("3986 2.2", "a%2Fb", "a/b?#@=a%252Fb"),
     ("3986 2.2", "a%2Bb?v=1", "a+b?v=1#@=a%252Bb"),
     (OURS, "%c3%a9%7e", "é~?#@=%25c3%25a9%257e"),
+    (OURS, "a?b?c", "a?b%3Fc#@=a%3Fb%3Fc"),
     (OURS, "a%252Fb", "a%2Fb"),
     (OURS, "a%3Fb", "a?b?"),
     (OURS, "a%3Fb%23c?d", "a?b#c?d"),
@@ -55,6 +56,10 @@ def test_a_holders_url_survives_a_client_that_spells_its_path_anew(target, key):
     read = parse_target(f"{quote(unquote(path))}{mark}{rest}T")
     assert (read.content_id, read.spelled, read.ticket) == (key, target, "T")
     assert read.subject == subject_of(key, target)
+
+
+def test_the_root_keeps_its_empty_key_under_a_query():
+    assert parse_target(before_ticket("", "?utm=1")).content_id == ""
 
 
 def test_a_ticket_signs_the_query_that_a_key_leaves_out():

@@ -16,6 +16,12 @@ from tests.http_caching.tables import NOW, OURS, date, fields, table
     ("9110 10.2.3", 429, "", f"retry-after: {date(7)} | date: {date(-3)}", (10, True, True)),
     (OURS, 503, "", "retry-after: 9 | cache-control: no-store", (9, True, False)),
     (OURS, 429, "authorization: Bearer a", "retry-after: 9", None),
+    (OURS, 503, "cookie: a=1", "retry-after: 9", (9, True, False)),
+    (OURS, 429, "cookie: a=1", "retry-after: 9", (3, False, False)),
+    (OURS, 502, "cookie: a=1", "set-cookie: a=2", (3, False, False)),
+    (OURS, 503, "", "cache-control: no-cache", (3, False, False)),
+    (OURS, 500, "cookie: a=1", "", None),
+    (OURS, 429, "cookie: a=1", "cache-control: private", None),
     (OURS, 503, "", "retry-after: soon", (3, False, True)),
 )
 def test_how_long_an_error_is_remembered(status, asked, response, lifetime):
