@@ -29,6 +29,8 @@ _FEWEST_HOT = 0.05
 """A longer table needs the memory for its records, and keeps fewer, down to this share of that."""
 _RECORDS_PER_OBJECT = 8
 """So many packed entries take about as much memory as one object."""
+_OLDEST = 2**31
+"""RFC 9111, section 1.2.2, has any greater age stated as this."""
 _TRIES = 16
 """For each new object, at most so many old ones are considered for packing."""
 
@@ -47,6 +49,7 @@ class EntryCache:
         self._queue = OrderedDict[str, float]()
         """Each object's `routed_at` when it was queued. A later use earns it another turn."""
         self._is_outdated = np.zeros(capacity, np.bool_)
+        self._routed_at, self._age = np.zeros(capacity), np.zeros(capacity, np.uint32)
         self._additions = 0
         self._added_as = np.zeros(capacity, np.int64)
         """By number: how many entries had been added when this one was."""
@@ -58,6 +61,7 @@ class EntryCache:
             return entry
         entry = unpack_entry(key, number, self.records.value(number))
         entry.is_outdated = bool(self._is_outdated[number])
+        entry.routed_at, entry.age = float(self._routed_at[number]), int(self._age[number])
         if is_in_use:
             self._hold(entry)
         return entry
@@ -105,6 +109,8 @@ class EntryCache:
                 cold = self.objects.pop(key)
                 self.records.replace(cold.number, pack_entry(cold))
                 self._is_outdated[cold.number] = cold.is_outdated
+                self._routed_at[cold.number] = cold.routed_at
+                self._age[cold.number] = min(max(cold.age, 0), _OLDEST)
 
 
 class Selection:

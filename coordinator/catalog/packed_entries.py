@@ -21,7 +21,7 @@ from coordinator.catalog.small_heads import expand, shrink
 _FIELDS = tuple(StoredResponse.model_fields)
 _VERSION = _FIELDS.index("version")
 _DEFAULT = ...
-"""This stands for a field that has its default, and takes one byte."""
+"""This stands for a field that has its default."""
 
 
 @dataclass(eq=False, slots=True, kw_only=True)
@@ -38,13 +38,8 @@ class CachedEntry(Entry):
         return self.response.age + max(clock.wall() - self.checked_at, 0)
 
 
-def new_entry(
-    key: str, number: int, response: StoredResponse, checked_at: float, kind: str | None = None
-) -> CachedEntry:
-    """Knowing the content's type spares unpacking the headers, to find it."""
-    if kind is None:
-        kind = value_of(unpack(response.head), "content-type") or ""
-    size = response.size
+def new_entry(key: str, number: int, response: StoredResponse, checked_at: float) -> CachedEntry:
+    size, kind = response.size, value_of(unpack(response.head), "content-type") or ""
     return CachedEntry(
         Content(id=key, size=size, digest=response.digest, type=kind, edition=response.version),
         spelled_key(key),
@@ -55,20 +50,22 @@ def new_entry(
     )
 
 
-def pack_response(response: StoredResponse, checked_at: float, *of_entry: Any) -> bytes:
-    """Pack every field that the response has. Without more, this is an entry that is yet unused."""
+def pack_response(response: StoredResponse, checked_at: float, *more: str) -> bytes:
+    """Pack every field that the response has. One that has its default takes a byte."""
     fields = response.model_dump(mode="json", exclude_defaults=True)
     for name, (shorten, _) in _SHORTENED.items():
         if name in fields:
             fields[name] = shorten(fields[name])
-    return marshal.dumps((*[fields.get(name, _DEFAULT) for name in _FIELDS], checked_at, *of_entry))
+    return marshal.dumps((*[fields.get(name, _DEFAULT) for name in _FIELDS], checked_at, *more))
 
 
 def pack_entry(entry: CachedEntry) -> bytes:
-    """Pack all but the entry's key, its number and its flags, which the table keeps apart."""
-    headers = None if entry.packed_headers == entry.response.head else entry.packed_headers
-    of_entry = entry.content.type, entry.routed_at, entry.age, headers
-    return pack_response(entry.response, entry.checked_at, *of_entry)
+    """Pack what a hit leaves unchanged. The cache keeps the rest in columns.
+
+    So a hit never changes a record's length, which would leave a hole where the record was.
+    """
+    headers = () if entry.packed_headers == entry.response.head else (entry.packed_headers,)
+    return pack_response(entry.response, entry.checked_at, *headers)
 
 
 def unpack_response(packed: bytes) -> tuple[StoredResponse, list[Any]]:
@@ -82,11 +79,10 @@ def unpack_response(packed: bytes) -> tuple[StoredResponse, list[Any]]:
 
 
 def unpack_entry(key: str, number: int, packed: bytes) -> CachedEntry:
-    response, (checked_at, *of_entry) = unpack_response(packed)
-    kind, routed_at, age, headers = of_entry or (None, 0.0, 0, None)
-    entry = new_entry(key, number, response, checked_at, kind)
-    entry.routed_at, entry.age = routed_at, age
-    entry.packed_headers = response.head if headers is None else headers
+    response, (checked_at, *headers) = unpack_response(packed)
+    entry = new_entry(key, number, response, checked_at)
+    if headers:
+        [entry.packed_headers] = headers
     return entry
 
 

@@ -32,7 +32,10 @@ def convert_format_1(store: Path) -> None:
     """A replica that cannot be converted is left without a record, so that opening drops it."""
     done: list[Path] = []
     for folder in (each for each in store.iterdir() if each.name.isdecimal() and each.is_dir()):
-        for name in filter(_RECORD.fullmatch, os.listdir(folder)):  # noqa: PTH208 - names are smaller
+        with os.scandir(folder) as entries:
+            # A cold disk gives files soonest in the order of their inodes.
+            names = sorted((e.inode(), e.name) for e in entries if _RECORD.fullmatch(e.name))
+        for _, name in names:
             try:
                 _convert(folder / name, done)
             except (ValueError, FileNotFoundError, PermissionError):
