@@ -16,6 +16,7 @@ from cdn_core.web.addresses import Listener
 from cdn_core.web.client import HttpClient
 from cdn_core.web.response_writer import Timeouts
 from cdn_core.web.server import serve
+from coordinator.allocator import return_large_blocks
 from coordinator.api import (
     content_routes,
     dashboard,
@@ -42,6 +43,7 @@ def run_coordinator(
     viewer_listener: Listener | None = None,
 ) -> None:
     sys.setswitchinterval(_THREAD_TURN_SECONDS)
+    return_large_blocks()
     coordinator = Coordinator(scenario, settings, listener, HttpClient())
     site = (viewer_listener, coordinator.viewers.handle_site) if viewer_listener else None
     serve(build_app(coordinator), coordinator, listener, timeouts, LinkProtocol, site=site)

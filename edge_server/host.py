@@ -1,6 +1,7 @@
 """The servers that one edge process hosts."""
 
 import asyncio
+from collections.abc import Iterator
 
 from cdn_core.protocol.edge_link import Offer, Welcome
 from cdn_core.serving.rate_limiter import RateLimiter
@@ -26,6 +27,13 @@ class Host:
 
     def inventories(self) -> list[dict[str, str]]:
         return [server.disk.replicas.versions() for server in self.servers]
+
+    def each_replica(self) -> Iterator[tuple[int, str, str]]:
+        """Yield each replica's server, id and version. Replicas may be dropped meanwhile."""
+        for index, server in enumerate(self.servers):
+            for name in list(replicas := server.disk.replicas):
+                if name in replicas:
+                    yield index, name, replicas.version_of(name)
 
     def shed(self) -> bool:
         """Drop a tenth of the replicas. Return False if there were none."""

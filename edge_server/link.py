@@ -136,18 +136,13 @@ class Link:
 
     def _hello(self, address_check: edge_link.AddressCheck) -> bytes:
         def frame() -> bytes:
-            message = self._orders.hello(self._url)
+            message = self._orders.hello(self._url, in_parts=not self._credentials.is_invited)
             message.address_check = address_check
             return FROM_EDGE.dump_json([message])
 
         hello = frame()
         while self._credentials.is_invited and not is_modest(hello) and self._orders.host.shed():
             hello = frame()
-        if len(hello) > MAX_FRAME_BYTES:
-            raise InputError(
-                f"the list of this process's replicas is over {MAX_FRAME_BYTES >> 20} MiB;"
-                " spread its servers over more processes"
-            )
         return hello
 
     async def _run_out(self) -> None:

@@ -1,7 +1,9 @@
 """The edge's side of the conversation on its link: its hello, and what it does with each order."""
 
+import itertools
 import logging
 from collections import Counter
+from collections.abc import Iterator
 
 from cdn_core.protocol import edge_link
 from cdn_core.protocol.edge_link import BusyStream, Evict, Fetch, LateDigest, Ping, Pong, Welcome
@@ -14,6 +16,9 @@ from edge_server.link_state import JOINED, LinkState, Status
 
 log = logging.getLogger(__name__)
 
+REPLICAS_PER_PART = 5000
+"""A longer inventory is announced in parts, because viewers wait while the leader reads a frame."""
+
 
 class OrderHandler:
     def __init__(
@@ -21,10 +26,14 @@ class OrderHandler:
     ) -> None:
         self.host, self.copier = host, copier
         self._link, self._verifier, self._peers = link, verifier, peers
+        self._unannounced: Iterator[tuple[int, str, str]] = iter(())
 
-    def hello(self, url: str) -> edge_link.Hello:
+    def hello(self, url: str, *, in_parts: bool = False) -> edge_link.Hello:
         """Announce everything. Earlier tickets become void, since nobody tracks them now."""
         self._verifier.start_over()
+        servers = self.host.servers
+        has_more = in_parts and sum(len(each.disk.replicas) for each in servers) > REPLICAS_PER_PART
+        self._unannounced = self.host.each_replica() if has_more else iter(())
         return edge_link.Hello(
             protocol=edge_link.PROTOCOL,
             node=self.host.name,
@@ -32,7 +41,8 @@ class OrderHandler:
             session=self._verifier.session,
             now=clock_ms(),
             offer=self.host.offer,
-            inventories=self.host.inventories(),
+            inventories=[{}] * len(servers) if has_more else self.host.inventories(),
+            has_more=has_more,
             services=[
                 BusyStream(server=server, serial=serial, content=content)
                 for serial, (server, content) in self.host.busy.items()
@@ -58,6 +68,8 @@ class OrderHandler:
                 self.copier.fetch(order)
             case LateDigest():
                 self.copier.take_digest(order)
+            case edge_link.NextPart():
+                link.report(self._next_part())
             case Welcome():
                 await self.host.take_seats(order)
                 link.coordinator_url = from_here(order.coordinator_url)
@@ -69,3 +81,10 @@ class OrderHandler:
                 link.status = Status(JOINED)
                 classes = dict(Counter(seat.server_class for seat in order.seats))
                 log.info("joined", extra={"coordinator": link.coordinator_url, "servers": classes})
+
+    def _next_part(self) -> edge_link.InventoryPart:
+        replicas = list(itertools.islice(self._unannounced, REPLICAS_PER_PART))
+        part = edge_link.InventoryPart(inventories={}, has_more=len(replicas) == REPLICAS_PER_PART)
+        for server, name, version in replicas:
+            part.inventories.setdefault(server, {})[name] = version
+        return part

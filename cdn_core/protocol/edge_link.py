@@ -63,9 +63,19 @@ class Hello(BaseModel):
     offer: Offer = Offer()
     inventories: list[dict[str, str]] = Field(default=[], max_length=MAX_SERVERS_PER_PROCESS)
     """For each server, the version of each stored content by id."""
+    has_more: bool = False
+    """Whether the inventories are left empty because they are long. They then come in parts."""
     services: list[BusyStream] = []
     address_check: AddressCheck = "first"
     """Only an edge with the token has a say in this."""
+
+
+class InventoryPart(BaseModel):
+    """The answer to a NextPart."""
+
+    kind: Literal["inventory"] = "inventory"
+    inventories: dict[Index, dict[str, str]]
+    has_more: bool
 
 
 class Pong(BaseModel):
@@ -124,6 +134,12 @@ class Welcome(BaseModel):
     """Whether the edge was set aside, and therefore gets only probes on this link."""
 
 
+class NextPart(BaseModel):
+    """Before the welcome, this asks for the next part of a long inventory."""
+
+    kind: Literal["next part"] = "next part"
+
+
 class Dismissal(BaseModel):
     """The last message on a link, which tells an edge why it gets no traffic."""
 
@@ -170,9 +186,11 @@ class LateDigest(BaseModel):
     content: Content
 
 
-FromEdge = Annotated[Hello | Pong | Released | Copied | Dropped, Field(discriminator="kind")]
+FromEdge = Annotated[
+    Hello | InventoryPart | Pong | Released | Copied | Dropped, Field(discriminator="kind")
+]
 ToEdge = Annotated[
-    Welcome | Dismissal | Ping | Evict | Fetch | LateDigest, Field(discriminator="kind")
+    NextPart | Welcome | Dismissal | Ping | Evict | Fetch | LateDigest, Field(discriminator="kind")
 ]
 FROM_EDGE = TypeAdapter[list[FromEdge]](Annotated[list[FromEdge], Field(fail_fast=True)])
 TO_EDGE = TypeAdapter(list[ToEdge])

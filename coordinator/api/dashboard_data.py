@@ -63,16 +63,19 @@ class DashboardData:
             self._marks = deque([region.losses_at_start], _MARKS)
         engine, expected, now = region.engine, await self._expectations(region), clock.monotonic()
         catalog, known = region.catalog, len(region.catalog.by_number)
+        # These are views, since copies of a million rows would add much to the peak of memory.
         requests, replicas, losses, lost_at = (
-            engine.column(name)[: max(known, 1)].copy()
+            engine.column(name)[: max(known, 1)]
             for name in ("requests", "replicas", "losses", "lost_at")
         )
         since, earlier = self._marks[0]
         if now > self._marks[-1][0] + _MARK_SECONDS:
             self._marks.append((now, engine.column("losses").copy()))
         recent = np.maximum(losses - earlier[: len(losses)], 0)
-        columns = {"replicas": replicas, "loss_rates": recent / (now - since)}
-        ranks = await asyncio.to_thread(_by_rank, requests, columns)
+        ranks = await asyncio.to_thread(
+            _by_rank, requests, {"replicas": replicas, "loss_rates": recent}
+        )
+        ranks["loss_rates"] /= now - since
         order = await asyncio.to_thread(_both_ends, lost_at)
         idle = engine.open_servers()[:MAX_CELLS].astype(np.uint8)
         shown, self._cost = region.catalog.public_id, clock.monotonic() - now
@@ -130,11 +133,12 @@ def _by_rank(requests: NDArray[np.int64], columns: dict[str, NDArray[Any]]) -> d
     order = np.argsort(-requests, kind="stable")
     starts = np.unique(np.geomspace(1, len(order), _RANK_GROUPS).astype(np.int64)) - 1
     sizes = np.diff(starts, append=len(order))
-    means = {name: np.add.reduceat(v[order] * 1.0, starts) / sizes for name, v in columns.items()}
+    means = {name: np.add.reduceat(v[order], starts) / sizes for name, v in columns.items()}
     return {"rank": starts + (sizes + 1) / 2, **means}
 
 
 def _both_ends(lost_at: NDArray[np.int64]) -> tuple[list[int], list[int]]:
     """Return the two ends of the LRL list: the contents lost longest ago, and those lost last."""
     order = lost_at.argsort()
-    return order[:_LRL_ENDS].tolist(), order[lost_at[order] > 0][::-1][:_LRL_ENDS].tolist()
+    last = order[::-1][:_LRL_ENDS]
+    return order[:_LRL_ENDS].tolist(), last[lost_at[last] > 0].tolist()

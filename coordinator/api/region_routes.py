@@ -114,7 +114,8 @@ async def stats(request: Request, coordinator: TheCoordinator, region: TheRegion
 async def contents(region: TheRegion, window: Window, shown: IdFormatter) -> Page[ContentState]:
     """The catalog in order, with each content's replicas and losses."""
     catalog, end = region.catalog.by_id, window.offset + window.limit
-    states = reports.content_states(region, itertools.islice(catalog.values(), window.offset, end))
+    names = list(itertools.islice(catalog, window.offset, end))
+    states = reports.content_states(region, [catalog[name] for name in names])
     items = [state.model_copy(update={"id": shown(state.id)}) for state in states]
     return Page(total=len(catalog), offset=window.offset, items=items)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from cdn_core import clock
 from cdn_core.engine import Engine
-from cdn_core.http_caching.cache_keys import split_key, without_query
+from cdn_core.http_caching.cache_keys import without_query
 from cdn_core.http_caching.errors import HttpError
 from cdn_core.http_caching.storability import NotStored
 from cdn_core.protocol.data_center_link import EventBatch, Lookup, Purge, StoredResponse
@@ -36,8 +36,9 @@ _LEASE_SECONDS = 4.0
 """Requests wait for a lapsed lease until this long after it held, and then bypass the cache."""
 _MOST_EVICTED = 10_000
 """While the data center is away, later evictions go untold. Its copies then merely stay longer."""
-_PURGED_AT_ONCE = 200
-"""So many contents are removed before viewers get their turn."""
+_PURGED_AT_ONCE = 10
+"""So many contents are removed before viewers get their turn. A save needs tens of turns, so
+longer ones would cost the leader its lock."""
 
 
 class CachedCatalog(Catalog):
@@ -92,12 +93,8 @@ class CachedCatalog(Catalog):
             ids=[*purge.ids, *self._keys_of(purge.ids)], prefixes=purge.prefixes
         )
         self._freshener.fetches.purge(purge)
-        # The table finds a path's queries and variants, of which the purge may name only some.
-        paths = [split_key(key)[0] for key in purge.keys]
-        near = Purge.model_construct(ids=[*purge.ids, *paths], prefixes=purge.prefixes)
-        entries = [each for each in self._table.covered_by(near) if purge.covers(each.content.id)]
-        for entry in entries:
-            entry.is_outdated = True
+        entries = self._table.covered_by(purge)
+        entries.outdate()
         for number, entry in enumerate(entries, 1):
             self.remove(entry)
             if number % _PURGED_AT_ONCE == 0:

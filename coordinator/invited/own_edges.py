@@ -13,6 +13,7 @@ from coordinator.invited.edge_record import DismissedError, EdgeRecord
 from coordinator.invited.health_checks import TRIAL_PASSES, HealthChecks
 from coordinator.invited.probe import Fault
 from coordinator.invited.sessions import OwnSession
+from coordinator.routing.announcement import Announcement
 from coordinator.routing.region import Region
 
 _FIRST_BACKOFF_SECONDS, _LONGEST_BACKOFF_SECONDS = 1, 4
@@ -52,8 +53,10 @@ class OwnEdges:
         if passed := self._set_aside.pop(name, None):
             passed.pass_trial()
 
-    def admit(self, region: Region, hello: Hello) -> OwnSession:
-        session = OwnSession(_OwnEdge(hello.node), region, region.edges.join(hello))
+    def admit(self, region: Region, hello: Hello, announced: Announcement | None) -> OwnSession:
+        session = OwnSession(
+            _OwnEdge(hello.node), region, region.edges.join(hello, None, announced)
+        )
         if hello.address_check != "never":
             self._health_checks.own_sessions.add(session)
         return session

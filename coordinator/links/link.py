@@ -21,6 +21,7 @@ from coordinator.invited.message_validation import ProtocolViolationError
 from coordinator.invited.probe import BAD_MESSAGES, Fault, NoVerdictError
 from coordinator.leading.leadership import Leadership
 from coordinator.links.heartbeat import until_silent
+from coordinator.links.long_inventory import hear_out
 from coordinator.links.websocket_protocol import LinkProtocol
 from coordinator.routing.fleet import RemoteEdge
 from coordinator.routing.region import Region
@@ -85,10 +86,16 @@ class EdgeLinks:
         if why := self._enrolment.why_insecure(hello.url):
             raise InputError(f"{why}; give --tls-cert, or --advertise a TLS proxy")
         await own_edges.try_out(hello)
+        announced, reports = (
+            await hear_out(socket, region, hello) if hello.has_more else (None, b"")
+        )
         if self._leadership.region is not region:
             return
-        session = own_edges.admit(region, hello)
+        session = own_edges.admit(region, hello, announced)
+        del announced  # It must not go on noting what is withdrawn.
         try:
+            if reports:
+                session.receive(reports)
             await self._run_link(socket, session.node, session.receive)
         finally:
             own_edges.end_session(session)

@@ -2,12 +2,15 @@
 
 import logging
 import math
-from collections.abc import Mapping
+
+import numpy as np
 
 from cdn_core.engine import Inventories
 from cdn_core.protocol import edge_link
 from cdn_core.protocol.edge_keys import Identity
 from cdn_core.protocol.tickets import COPY, HIT
+from coordinator.catalog.numbering import numbering_of
+from coordinator.routing.announcement import Announcement
 from coordinator.routing.context import RoutingContext
 from coordinator.routing.fleet import Lease, Quota, RemoteEdge, RemoteServer
 from coordinator.routing.initial_placement import InitialPlacement
@@ -25,7 +28,17 @@ class EdgeEvents:
         self._engine, self._catalog = context.engine, context.catalog
         self._membership, self._releases = context.membership, Releases(context, replicator)
 
-    def join(self, hello: edge_link.Hello, quota: Quota | None = None) -> RemoteEdge:
+    def begin_announcement(self) -> Announcement:
+        """Begin to gather a long inventory, which is then passed to `join`."""
+        self._replicator.announcements.add(announced := Announcement(numbering_of(self._catalog)))
+        return announced
+
+    def join(
+        self,
+        hello: edge_link.Hello,
+        quota: Quota | None = None,
+        announced: Announcement | None = None,
+    ) -> RemoteEdge:
         """Raises InputError if the scenario or the quota has no place for what is offered."""
         context, membership = self._context, self._membership
         if earlier := membership.nodes.get(hello.node):
@@ -34,8 +47,8 @@ class EdgeEvents:
         signer = context.issuer.signer_of(quota.who if quota else Identity(hello.node))
         membership.add_node(node := RemoteEdge(hello, signer, quota))
         node.outbox.post(self.welcome(seats))
-        announced = [*hello.inventories, *[{}] * len(seats)]
-        kept = Inventories.of(self._sift(node, i, announced[i], s) for i, s in enumerate(seats))
+        numbering = numbering_of(self._catalog)
+        kept = self._sift(node, hello, seats, announced or Announcement(numbering))
         storage, streams = [seat.storage for seat in seats], [seat.streams for seat in seats]
         uploads = [membership.upload_of(seat, hello.offer, quota) for seat in seats]
         if hello.services:
@@ -43,7 +56,7 @@ class EdgeEvents:
         numbers = self._engine.join(storage, streams, kept, uploads) if seats else []
         for number, seat in zip(numbers, seats, strict=True):
             context.unsaved.arrive(membership.add(node, number, seat))
-        self._catalog.note_replicas(self._catalog.by_number[c] for c in kept.contents)
+        numbering.note_held(kept.contents)
         for stream in hello.services:
             self._inherit(node, stream)
         if hello.services:
@@ -90,18 +103,22 @@ class EdgeEvents:
                 self._placement.repair(server, entry.number)
 
     def _sift(
-        self, node: RemoteEdge, index: int, stored: Mapping[str, str], seat: edge_link.Seat
-    ) -> list[int]:
+        self,
+        node: RemoteEdge,
+        hello: edge_link.Hello,
+        seats: list[edge_link.Seat],
+        announced: Announcement,
+    ) -> Inventories:
         """The announced replicas that are current and fit. The edge is told to drop the rest."""
-        kept, room, is_sized = [], seat.storage, self._membership.is_sized
-        for name, version in stored.items():
-            entry = self._catalog.routable(name, version)
-            if entry and (takes := max(entry.size, 1) if is_sized else 1) <= room:
-                kept.append(entry.number)
-                room -= takes
-            else:
-                node.outbox.post(edge_link.Evict(server=index, content=name))
-        return kept
+        rows, sizes = [np.zeros(0, np.int32)], self._engine.column("size")
+        inventories = [*hello.inventories, *[{}] * len(seats)]
+        for index, seat in enumerate(seats):
+            stale = announced.add(index, inventories[index])
+            row, unfit = announced.kept(index, seat.storage, sizes)
+            rows.append(row)
+            for order in stale + unfit:
+                node.outbox.post(order)
+        return Inventories(np.cumsum([*map(len, rows)], dtype=np.int64), np.concatenate(rows))
 
     def _inherit(self, node: RemoteEdge, stream: edge_link.BusyStream) -> None:
         """Lease a stream that was busy when its server joined."""

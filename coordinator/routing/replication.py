@@ -11,6 +11,7 @@ engine stops counting is therefore also evicted, so that the edge and the engine
 """
 
 import asyncio
+import weakref
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from cdn_core.engine import ORIGIN, THROUGH, Move
 from cdn_core.protocol.edge_link import Evict, Fetch, LateDigest
 from cdn_core.protocol.tickets import COPY, SEED
 from coordinator.catalog.catalog import Entry
+from coordinator.routing.announcement import Announcement
 from coordinator.routing.context import RoutingContext
 from coordinator.routing.fleet import Lease, RemoteServer
 
@@ -45,6 +47,8 @@ class Replicator:
     def __init__(self, context: RoutingContext, copy_time: float) -> None:
         self.orders_waiting, self.is_paused = asyncio.Event(), False
         self._context, self._copy_ms = context, copy_time * context.catalog.mean_service_ms
+        self.announcements = weakref.WeakSet[Announcement]()
+        """Those of edges that are still joining, whose replicas the engine does not count yet."""
         self._orders: list[MoveOrder] = []
         self._unsent: dict[RemoteServer, deque[MoveOrder]] = {}
 
@@ -118,6 +122,8 @@ class Replicator:
 
     def withdraw(self, entry: Entry) -> None:
         """Have every server drop this version, and call off its copies."""
+        for announcement in self.announcements:
+            announcement.withdrawn.setdefault(entry.number, entry.content.id)
         engine, servers = self._context.engine, self._context.membership.servers
         awaiting = [servers[number] for number in engine.awaiting(entry.number)]
         unsent = (order for server in awaiting for order in self._unsent.get(server, ()))

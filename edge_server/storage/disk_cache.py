@@ -61,8 +61,11 @@ class Replicas(Mapping[str, StoredFile]):
     def __len__(self) -> int:
         return len(self._records)
 
+    def version_of(self, content_id: str) -> str:
+        return self._records[content_id].partition(b"\n")[0].decode()
+
     def versions(self) -> dict[str, str]:
-        return {name: each[: each.index(b"\n")].decode() for name, each in self._records.items()}
+        return {name: self.version_of(name) for name in self._records}
 
     def add(self, content: Content, record: bytes) -> None:
         self._records[content.id] = b"%b\n%b" % (content.version.encode(), record)
