@@ -46,7 +46,7 @@ integrations: .venv/dev
 # Needs nginx, Node.js with npm, and MinIO, on the PATH or named by the variable MINIO.
 origins: .venv/dev
 	npm install --silent --no-audit --no-fund --no-package-lock --ignore-scripts --prefix tests/system/cache_suite
-	$(BIN)/pytest -rP tests/system/test_origins.py tests/system/test_cache_suite.py
+	$(BIN)/pytest -rP tests/system/gateway tests/system/test_origins.py tests/system/test_cache_suite.py
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix tests/system/test_,buckets.py s3_protocol.py followed_redirects.py origin_transport.py heads.py)
 
 # Needs nginx and wrk.

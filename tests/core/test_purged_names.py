@@ -4,10 +4,11 @@ import pytest
 
 from cdn_core.http_caching.errors import HttpError
 from cdn_core.protocol.tickets import Signer
-from cdn_core.protocol.urls import before_ticket
+from cdn_core.protocol.urls import before_ticket, subject_of
 from coordinator.leading.purged_names import PurgedNames
 
 ORIGIN, SIGNER = "https://ann:secret@files.example/my%20site/", Signer("token")
+NAMES = "a b?v=1", "a%20b?v=1"
 SERVICES = "https://cdn.example", "http://127.0.0.1:8000", "http://0.0.0.0:8100"
 
 
@@ -16,8 +17,8 @@ def paths_for(name, origin=ORIGIN, viewer_url="http://www.example:8080"):
 
 
 def ticketed(signer):
-    ticket = signer.sign(("0", 0, 1, 0, 0, 0, 0, 0, 0, 0, "hit", "v", ""), "a b?v=1")
-    return f"http://gone.example:8101/regions/west{before_ticket('a%20b?v=1')}{ticket}&onward"
+    ticket = signer.sign(("0", 0, 1, 0, 0, 0, 0, 0, 0, 0, "hit", "v", ""), subject_of(*NAMES))
+    return f"http://gone.example:8101/regions/west{before_ticket(*NAMES)}{ticket}&onward"
 
 
 @pytest.mark.parametrize(
