@@ -84,7 +84,7 @@ class PurgedNames:
         """The edge for which it was issued may have left since."""
         with contextlib.suppress(ForgedError, ValueError):
             parsed = parse_target(target)
-            return bool(self._signer.verify_any(parsed.ticket or "", parsed.content_id))
+            return bool(self._signer.verify_any(parsed.ticket or "", parsed.subject))
         return False
 
     def _refusal(self, url: str) -> str:

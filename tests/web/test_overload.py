@@ -152,8 +152,11 @@ def test_a_low_limit_is_reported_at_the_start(limited):
 
 
 def test_clients_beyond_the_limit_wait_and_idle_connections_make_room(limited, clients):
-    idle = clients(limited.port, "/content/a", 31)
-    assert [answer_on(each)[0] for each in idle] == [200] * 31
+    # One at a time, since a burst near the limit would have its connections closed as it is served.
+    idle = []
+    for _ in range(31):
+        idle += clients(limited.port, "/content/a")
+        assert answer_on(idle[-1])[0] == 200
     # This client is slow to send its first request, and keeps its connection all the same.
     (slow,) = clients(limited.port, None)
     answers = [answer_on(each)[:2] for each in clients(limited.port, "/content/a", 200)]
