@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from cdn_core import clock
 from cdn_core.http_caching.cache_keys import spelled_key
 from cdn_core.http_caching.fields import value_of
 from cdn_core.protocol.contents import Content
@@ -32,10 +31,6 @@ class CachedEntry(Entry):
     routed_at: float = 0.0
     is_repeated: bool = False
     """Whether the table already knows that this content has been asked for more than once."""
-
-    @property
-    def current_age(self) -> float:
-        return self.response.age + max(clock.wall() - self.checked_at, 0)
 
 
 def new_entry(key: str, number: int, response: StoredResponse, checked_at: float) -> CachedEntry:
