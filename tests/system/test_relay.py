@@ -78,7 +78,8 @@ def test_a_file_that_has_changed_is_cut_short_rather_than_mixed(cluster):
 
 
 def test_an_origins_content_goes_on_only_in_its_own_edition():
-    with Site() as site, caching(site.url, {"cluster.fleet": SLOW}, edge_processes=2) as cluster:
+    keys = {"cluster.fleet": SLOW, "catalog.shield_storage": 0}  # Or the gateway would have it.
+    with Site() as site, caching(site.url, keys, edge_processes=2) as cluster:
         for name, later in (("a film?v=1", FILM), ("changing", REMAKE)):
             site.pages[name] = Page(FILM)
             wait_for_both_edges(cluster)
