@@ -6,9 +6,7 @@ BIN := .venv/bin
 demo: .venv/base
 	$(BIN)/edgecdn demo
 
-# The tests start many processes, which would each compile the sources under PYTHONDONTWRITEBYTECODE.
 test: .venv/test
-	$(BIN)/python -m compileall -q cdn_core coordinator data_center edge_server edgecdn loadgen
 	$(BIN)/python -m edgecdn.precompile
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
