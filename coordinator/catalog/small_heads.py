@@ -38,7 +38,11 @@ class _Codec(threading.local):
         self.compress = zstandard.ZstdCompressor(
             dict_data=usual, compression_params=settings
         ).compress
-        self.decompress = zstandard.ZstdDecompressor(usual, format=bare).decompress
+        self._decompressor = zstandard.ZstdDecompressor(usual, format=bare)
+
+    def decompress(self, small: bytes) -> bytes:
+        """zstandard 0.23 reads a frame without its magic number only as a stream."""
+        return self._decompressor.decompressobj().decompress(small)
 
 
 _CODEC = _Codec()
