@@ -28,7 +28,6 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 ON_THE_LOWEST = [
     *("tests/compatibility", "tests/traces", "tests/live/test_routes.py"),
     *("tests/live/test_media.py", "tests/studies/test_commands.py"),
-    "tests/live/test_origin.py",
 ]
 
 
