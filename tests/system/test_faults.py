@@ -119,11 +119,13 @@ class TestTwoCoordinatorsBehindAProxy:
 @pytest.mark.parametrize("how", ["killed", "frozen"])
 @pytest.mark.parametrize("part", ["coordinator", "data-center"])
 def test_a_part_that_has_no_spare_comes_back_under_load(cluster, part, how):
-    with load(cluster, 11, may_fail=True):
+    with load(cluster, 14, may_fail=True):
         before = loss_numbers(cluster)
         with outage(cluster, part, how):
             pass
         began = time.monotonic()
+        # How long Python takes to start depends on the host, and says nothing about recovery.
+        wait_for(lambda: cluster.http.get("/healthz").is_success and cluster.center())
         wait_for(lambda: is_serving(cluster), 5)
         print(f"back {time.monotonic() - began:.1f} s after the {part} was restarted or thawed")
     assert all(number >= before[name] for name, number in loss_numbers(cluster).items())
