@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping
 
-from cdn_core.http_caching.fields import Fields, end_to_end, without
+from cdn_core.http_caching.fields import Fields, by_name, end_to_end, without
 from cdn_core.web.addresses import WILDCARD_URLS, for_client
 
 
@@ -38,8 +38,6 @@ class Request:
 @functools.lru_cache(maxsize=64)
 def _by_name(raw_fields: tuple[tuple[bytes, bytes], ...]) -> Mapping[str, str]:
     """A client sends the same fields with request after request."""
-    headers: dict[str, str] = {}
-    for raw_name, raw_value in raw_fields:
-        name, value = raw_name.decode("latin-1").lower(), raw_value.decode("latin-1").strip()
-        headers[name] = f"{headers[name]}, {value}" if name in headers else value
-    return headers
+    return by_name(
+        [(n.decode("latin-1").lower(), v.decode("latin-1").strip()) for n, v in raw_fields]
+    )

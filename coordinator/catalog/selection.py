@@ -1,6 +1,5 @@
 """Choosing, among what is known of a web server's content, the response that fits a request."""
 
-from collections import OrderedDict
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ from cdn_core.http_caching import variants
 from cdn_core.http_caching.cache_keys import split_variant
 from cdn_core.http_caching.rules import Rule
 from cdn_core.protocol.data_center_link import StoredResponse
+from cdn_core.recent import Recent
 from coordinator.catalog.version_table import CachedEntry
 
 _MOST_ORIGINS = 50_000
@@ -48,10 +48,10 @@ class Known(NamedTuple):
 
 class Selector:
     def __init__(self, entries: Mapping[str, CachedEntry], most_contents: int) -> None:
-        self._entries, self._most_contents = entries, most_contents
-        self._varied = OrderedDict[str, tuple[str, ...]]()
+        self._entries = entries
+        self._varied = Recent[str, tuple[str, ...]](most_contents)
         """By key, the request fields that select among a content's variants."""
-        self._by_origin = OrderedDict[tuple[str, str], tuple[StoredResponse, float]]()
+        self._by_origin = Recent[tuple[str, str], tuple[StoredResponse, float]](_MOST_ORIGINS)
         self._has_compressed = False
         for key in filter(lambda key: "#" in key, entries):
             self.note_stored(key)
@@ -80,14 +80,11 @@ class Selector:
         shared, selecting = split_variant(key)
         names = tuple(name for name, _ in selecting if name != variants.ACCEPT_ENCODING)
         self._has_compressed |= len(names) < len(selecting)
-        self._varied.pop(shared, None)
         if names:
-            self._varied[shared] = names
-            if len(self._varied) > self._most_contents:
-                self._varied.popitem(last=False)
+            self._varied.note(shared, names)
+        else:
+            self._varied.pop(shared, None)
 
     def note_origin(self, known: Known) -> None:
         """Keep a response that the origin has sent for this version and a further Origin."""
-        self._by_origin[known.entry.content.id, known.response.origin or ""] = known[1:]
-        if len(self._by_origin) > _MOST_ORIGINS:
-            self._by_origin.popitem(last=False)
+        self._by_origin.note((known.entry.content.id, known.response.origin or ""), known[1:])

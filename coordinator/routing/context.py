@@ -1,10 +1,10 @@
 """What the parts of a region's routing share."""
 
-from collections import OrderedDict
 from dataclasses import dataclass, field
 
 from cdn_core.engine import Engine
 from cdn_core.protocol.tickets import clock_ms
+from cdn_core.recent import Recent
 from coordinator.catalog.catalog import Catalog
 from coordinator.routing.membership import Membership
 from coordinator.routing.overbooking import Overbooking
@@ -15,13 +15,9 @@ from coordinator.state.counters import Counters
 _RECENT_TICKETS = 16_384
 
 
-class Recent(OrderedDict[str, str]):
+def recent_tickets() -> Recent[str, str]:
     """Something about each of the latest tickets."""
-
-    def note(self, ticket: str, value: str) -> None:
-        self[ticket] = value
-        if len(self) > _RECENT_TICKETS:
-            self.popitem(last=False)
+    return Recent(_RECENT_TICKETS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +29,7 @@ class RoutingContext:
     unsaved: UnsavedChanges
     counters: Counters
     overbooking: Overbooking
-    unclaimed: Recent = field(default_factory=Recent)
+    unclaimed: Recent[str, str] = field(default_factory=recent_tickets)
     """The purposes of the tickets that have lately run out unused, whose viewers may yet come."""
     began_ms: float = field(default_factory=clock_ms)
 

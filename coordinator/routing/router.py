@@ -11,7 +11,7 @@ from cdn_core.workload.seeds import generator
 from cdn_core.workload.service_times import draw_services
 from coordinator.access_log import AccessLog
 from coordinator.catalog.catalog import Entry
-from coordinator.routing.context import Recent, RoutingContext
+from coordinator.routing.context import RoutingContext, recent_tickets
 from coordinator.routing.fleet import RemoteServer
 from coordinator.routing.replication import Replicator
 
@@ -29,7 +29,7 @@ class Router:
         self._issuer, self._overbooking = context.issuer, context.overbooking
         self._servers, self._touched = context.membership.servers, context.unsaved.touched
         self._replicas = context.engine.column("replicas")
-        self._failed = Recent()
+        self._failed = recent_tickets()
         self._services = _service_times(scenario)
 
     def route(self, entry: Entry, asked: int, near: str = ANYWHERE) -> str:

@@ -26,8 +26,8 @@ async def saved_version(
     """The key and the record of the best encoding that the request accepts."""
     keys = candidate_keys(lookup.key, request)
     with contextlib.suppress(RedisProblem, TimeoutError, ValidationError):
-        async with asyncio.timeout(_PATIENCE_SECONDS), store.client.asking() as redis:
-            texts = await redis.hmget(f"edgecdn:{store.region}:contents", keys)
+        async with asyncio.timeout(_PATIENCE_SECONDS):
+            texts = await store.version_records(keys)
         for key, text in zip(keys, texts, strict=True):
             record = VersionRecord.model_validate_json(text) if text else None
             if record and record.catalog_version == lookup.catalog_version:

@@ -218,6 +218,11 @@ class RegionStore:
         elif not was_intact:
             raise StateLostError
 
+    async def version_records(self, keys: list[str]) -> list[str | None]:
+        """The JSON of each of these stored contents, or None for one that Redis lacks."""
+        async with self.client.asking() as redis:
+            return list(await redis.hmget(self._prefix + "contents", keys))
+
     async def lrl_page(self, offset: int, limit: int) -> tuple[int, list[tuple[str, float]]]:
         key = self._prefix + "lrl"
         async with self.client.asking() as redis, redis.pipeline() as batch:

@@ -125,9 +125,8 @@ class _Exchange:
             dropped |= {"if-none-match", "if-modified-since"}
         response = await self._ask(method, tuple(dropped), own)
         is_compressed = value_of(response.fields, "content-encoding") in self._codings
-        if response.status == 200 and response.size is None and is_compressed:
-            if self._why_not_storable(response):
-                return self._judge(response)
+        is_unsized = response.status == 200 and response.size is None
+        if is_unsized and is_compressed and not self._why_not_storable(response):
             # An origin that compresses as it sends states no length, but may for the plain bytes.
             response.close()
             self._codings = ()

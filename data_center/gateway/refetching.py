@@ -1,7 +1,5 @@
 """Asking the origin for a version that is known already, on behalf of all who need its bytes."""
 
-from collections import OrderedDict
-
 from cdn_core import clock
 from cdn_core.http_caching.cache_keys import split_variant
 from cdn_core.http_caching.conditions import SELECTING, range_field
@@ -9,6 +7,7 @@ from cdn_core.http_caching.fields import Fields, value_of, without
 from cdn_core.http_caching.freshness import revalidation_fields
 from cdn_core.http_caching.storability import why_not_storable
 from cdn_core.protocol.data_center_link import Lookup
+from cdn_core.recent import Recent
 from data_center.gateway.error_memory import ErrorMemory
 from data_center.gateway.origin_response import Reply
 from data_center.gateway.versions import Version, changed_since
@@ -23,9 +22,9 @@ _MOST_REQUESTS = _MOST_GONE = 4096
 class Refetcher:
     def __init__(self, origin: ErrorMemory) -> None:
         self._origin = origin
-        self._requests = OrderedDict[str, tuple[str | None, Fields]]()
+        self._requests = Recent[str, tuple[str | None, Fields]](_MOST_REQUESTS)
         """By key, the latest request that has succeeded, with its URL if that has to be reused."""
-        self._gone = OrderedDict[str, None]()
+        self._gone = Recent[str, None](_MOST_GONE)
         """Versions that must not be fetched again, since other bytes may have their validators."""
 
     def note_success(self, key: str, lookup: Lookup) -> None:
@@ -35,10 +34,7 @@ class Refetcher:
         """
         is_checked = lookup.rule.check_each
         fields = without(lookup.fields, *SELECTING, *(() if is_checked else ("cookie",)))
-        self._requests.pop(key, None)
-        self._requests[key] = lookup.spelled if is_checked else None, fields
-        if len(self._requests) > _MOST_REQUESTS:
-            self._requests.popitem(last=False)
+        self._requests.note(key, (lookup.spelled if is_checked else None, fields))
 
     def is_gone(self, name: str | None) -> bool:
         return name in self._gone
@@ -78,9 +74,7 @@ class Refetcher:
     def report(self, version: Version, digest: str | None) -> None:
         """Tell the coordinator a version's digest, or with None that the version is gone."""
         if digest is None:
-            self._gone[version.name] = None
-            if len(self._gone) > _MOST_GONE:
-                self._gone.popitem(last=False)
+            self._gone.note(version.name, None)
         self._origin.upstream.outboxes[version.region].report(version.key, version.name, digest)
 
 
