@@ -8,7 +8,8 @@ from prometheus_client.core import Metric
 from cdn_core.protocol.data_center_link import EventBatch, Found, Lookup, Manifest, Purge
 from cdn_core.protocol.tickets import Ticket
 from cdn_core.protocol.urls import Target
-from cdn_core.serving.delivery import Response
+from cdn_core.serving.delivery import Leg, Response
+from cdn_core.slices import Span
 from cdn_core.web.request import Request
 
 
@@ -34,7 +35,16 @@ class Origin(ABC):
         """The response to a ticket.
 
         If the ticket's version is gone, a viewer gets what there is now, unless it must be `exact`.
+        For a content that is cut, the head is that of the whole response, and the leg ends with the
+        slice in which the body begins.
         """
+
+    async def open_slice(self, request: Request, target: Target, ticket: Ticket, span: Span) -> Leg:
+        """Exactly these bytes of the ticket's version, which lie within one slice.
+
+        Raises SourceError.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def count_sent(self, ticket: Ticket, sent_bytes: int) -> bool:

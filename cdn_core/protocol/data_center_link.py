@@ -67,6 +67,10 @@ class Manifest(BaseModel):
 
     version: str
     contents: list[Content]
+    slice_size: int = 0
+    """The scenario's slice size. `slice_size_for` gives each content's own."""
+    slice_digests: dict[str, list[str]] = {}
+    """For each content that is cut, the digests of its slices in order."""
 
 
 class StoredResponse(BaseModel):
@@ -88,6 +92,8 @@ class StoredResponse(BaseModel):
     """If the response varies on Origin, the value that it was asked with, which may be empty."""
     may_be_compressed: bool = False
     """Whether the origin has yet to be asked for a compressed variant that it seems to have."""
+    slice_size: int = 0
+    """Where this version is cut, for as long as it lives. A version that is cut has no `digest`."""
 
     def content(self, key: str) -> Content:
         return Content(id=key, size=self.size, digest=self.digest, type="", edition=self.version)
@@ -116,6 +122,8 @@ class Lookup(BaseModel):
     """It changes at each purge. Only lookups of one epoch share a download, and none without."""
     has_waited: bool = False
     """Whether the request has waited for another's lookup, whose failure it may be given."""
+    slice_size: int = 0
+    """The scenario's slice size, by which a new version is cut."""
     known: StoredResponse | None = None
     """The response to revalidate."""
 
@@ -133,6 +141,7 @@ class DownloadEvent(BaseModel):
     """What the gateway has learnt by downloading a version."""
 
     id: str
+    """The content's id, or with a digest also that of one of its slices."""
     version: str
     digest: str | None
     """None if the origin no longer has this version."""
@@ -146,7 +155,10 @@ class EventBatch(BaseModel):
 
 
 class Evicted(BaseModel):
-    """The versions that no edge stores any more. They are sent with each call for events."""
+    """The versions, and slices of versions, that no edge stores any more.
+
+    They are sent with each call for events.
+    """
 
     versions: list[str] = []
 

@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field, TypeAdapter
 from cdn_core.errors import InputError
 from cdn_core.protocol.contents import Content
 
-PROTOCOL = 4
+PROTOCOL = 5
 HEARTBEAT_SECONDS = 0.5
 MAX_FRAME_BYTES = 64 * 2**20
 MAX_SERVERS_PER_PROCESS = 20_000

@@ -22,6 +22,16 @@ script can set a `Sec-` field, and so none can have a browser store a page witho
 SITE_URL = "x-edgecdn-site-url"
 """In the coordinator's answer to a holder, the URL of the viewer port."""
 
+SLICES = "x-edgecdn-slices"
+"""Marks a request of a client that fetches a content slice by slice. The coordinator's redirect, or
+its answer to a HEAD, then has the VERSION, the SLICE_SIZE and, once it is known, the DIGEST."""
+SLICE_SIZE = "x-edgecdn-slice-size"
+"""It is 0 for a content that is whole."""
+DIGEST = "x-edgecdn-digest"
+"""The SHA-256, in hex, of the slice in which the request's Range begins, or of a whole content."""
+AVOID = "x-edgecdn-avoid"
+"""The sessions of the holders that such a client has given up on, with spaces between them."""
+
 REROUTE = "/internal/reroute"
 MAX_FAILURES = 4
 """A response is given up once so many sources in a row have failed."""

@@ -16,6 +16,7 @@ import secrets
 from typing import NamedTuple
 
 from cdn_core import clock
+from cdn_core.slices import Span, slice_at
 
 # What a ticket is for. A loss names its reason, and at an edge it is a pull-through.
 HIT, COPY, SEED = "hit", "copy", "seed"
@@ -24,20 +25,26 @@ REST = "rest"
 """The rest of a response that has been counted as a loss already."""
 PROBE = "probe"
 """Bytes of the data center with which an edge is checked."""
+LEAD = "lead"
+"""A stream on an edge that is to lead a sliced response, and reads its first slice elsewhere."""
 
 DATA_CENTER_TICKET_MS = 30_000
 """A ticket for the data center reserves nothing, so it can be generous."""
 NO_VIEWER = -1
+ALL_SLICES = -1
+"""As a ticket's `slice_start`, this lets the data center send every slice without more routes."""
+NO_DIGEST = "unknown"
+"""As a ticket's `digest`, this says that the bytes need a check which cannot be made yet."""
 NO_AUDIENCE = "0"
 """No process has this session, so a fallback ticket for it proves a route and is good nowhere."""
 
 _REST_MS = 3_600_000
 """A source may fail long after its response began, so a fallback is good for the rest this long."""
 _USES = f"{REFUSED}.", f"{REST}."
-_CLAIMS, _FALLBACK_FIELDS = 13, 3
-_SPELLING = "%s.%d.%d.%d.%d.%d.%d.%d.%d.%d.%s.%s.%s"
+_CLAIMS, _FALLBACK_FIELDS = 16, 3
+_SPELLING = "%s.%d.%d.%d.%d.%d.%d.%d.%d.%d.%s.%s.%s.%d.%d.%s"
 
-Claims = tuple[str, int, int, int, int, int, int, int, int, int, str, str, str]
+Claims = tuple[str, int, int, int, int, int, int, int, int, int, str, str, str, int, int, str]
 """The fields of a Ticket, without its fallback. A plain tuple is quicker to make."""
 
 
@@ -55,7 +62,7 @@ class Ticket(NamedTuple):
     issued: int
     lifetime: int
     service: int
-    """How long the whole content should take to send, or 0 to send it as fast as possible."""
+    """How long the whole content or slice should take to send, or 0 for as fast as possible."""
     after_order: int
     """If the replica is still being filled, the serial of the ticket that began the fill."""
     asked: int
@@ -66,8 +73,21 @@ class Ticket(NamedTuple):
     purpose: str
     version: str
     packed_headers: str
+    slice_size: int = 0
+    """It is 0 for a content that is whole. `size` is always that of the whole content."""
+    slice_start: int = 0
+    """The first byte of the slice that has been routed, or ALL_SLICES."""
+    digest: str = ""
+    """If the holder is an invited edge, the digest that another service checks this slice by."""
     fallback: str = ""
     """Only a ticket for an edge has one."""
+
+    @property
+    def span(self) -> Span:
+        """The bytes that this route is for: one slice, or else the whole content."""
+        if self.slice_start == ALL_SLICES:
+            return Span(0, self.size)
+        return slice_at(self.size, self.slice_size, self.slice_start)
 
 
 class ForgedError(Exception):
@@ -137,7 +157,8 @@ def _parsed(body: str) -> Ticket:
         raise ForgedError
     try:
         fallback = body if len(parts) > _CLAIMS else ""
-        return tuple.__new__(Ticket, (parts[-13], *map(int, parts[-12:-3]), *parts[-3:], fallback))
+        numbers, part = map(int, parts[-15:-6]), (int(parts[-3]), int(parts[-2]), parts[-1])
+        return tuple.__new__(Ticket, (parts[-16], *numbers, *parts[-6:-3], *part, fallback))
     except ValueError:
         raise ForgedError from None
 
@@ -154,6 +175,8 @@ def _redeemed(use: str, fallback: str) -> Ticket:
         lifetime=DATA_CENTER_TICKET_MS + is_rest * (_REST_MS + ticket.service),
         asked=0 if is_rest else ticket.asked,  # No coordinator has counted the rest.
         purpose=PROBE if ticket.purpose == PROBE else use,
+        slice_start=ALL_SLICES if is_rest else ticket.slice_start,
+        digest="",
         fallback="",
     )
 

@@ -35,6 +35,7 @@ from cdn_core.scenario.traffic_changes import Daily, Drift, Flash, Releases
 
 MAX_CONTENTS = 50_000_000
 MAX_SIZE = 2**40
+DEFAULT_SLICE_SIZE, MIN_SLICE_SIZE, MAX_SLICE_SIZE = 8 * 10**6, 1000, 256 * 2**20
 
 Paths = Annotated[
     tuple[Path, ...],
@@ -72,6 +73,10 @@ class Catalog(Section):
     """Cache this web server or bucket instead, like `"https://files.example.org/"`. Only a live
     cluster can do that.
     """
+    slice_size: Size | None = Field(None, ge=0, le=MAX_SLICE_SIZE)
+    """A larger content is cut into [slices](slices.md) of this size. The default is `"8 MB"` for an
+    origin. Otherwise, and with 0, contents are whole.
+    """
     max_contents: Whole = Field(100_000, ge=100, le=MAX_CONTENTS)
     """The most contents of an origin that the coordinator knows at once, whether stored or not."""
     default_max_age: Duration | None = Field(None, ge=0)
@@ -90,6 +95,22 @@ class Catalog(Section):
     """The hosts to which the gateway follows the origin's redirects, like `["files.example"]`."""
     rules: tuple[CacheRule, ...] = Field((), max_length=MAX_RULES)
     """What the origin's headers do not say. The first rule whose `path` matches applies."""
+
+    @property
+    def slice_bytes(self) -> int:
+        """The slice size in effect, or 0 if contents are whole."""
+        if self.slice_size is None:
+            return DEFAULT_SLICE_SIZE if self.origin else 0
+        return self.slice_size
+
+    @model_validator(mode="after")
+    def _slices_are_not_tiny(self) -> Self:
+        if 0 < self.slice_bytes < MIN_SLICE_SIZE:
+            raise ValueError(
+                f"slice_size is {self.slice_size} bytes; give at least {MIN_SLICE_SIZE:,} bytes,"
+                ' like "8 MB", or 0 for whole contents'
+            )
+        return self
 
     @model_validator(mode="after")
     def _a_bucket_gets_only_reads(self) -> Self:

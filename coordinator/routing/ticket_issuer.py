@@ -53,6 +53,7 @@ class TicketIssuer:
         claims = (
             node.session, server.index, serial, issued, lifetime, round(service_ms), after_order,
             asked, entry.size, entry.age, purpose, entry.version, entry.packed_headers,
+            0, 0, "",
         )  # fmt: skip
         # A viewer could take the fallback out of a spent ticket, and so avoid the origin's check.
         session = NO_AUDIENCE if entry.is_guarded and purpose != PROBE else center.status.session
@@ -74,6 +75,7 @@ class TicketIssuer:
         claims = (
             status.session, 0, serial, issued, lifetime, round(service_ms), 0,
             asked, entry.size, entry.age, purpose, entry.version, entry.packed_headers,
+            0, 0, "",
         )  # fmt: skip
         return f"{status.url}{entry.target}{self._signer.sign(claims, entry.subject)}"
 
