@@ -37,7 +37,9 @@ def open_origin(scenario: Scenario) -> Origin:
     catalog = scenario.catalog
     if catalog.origin:
         return WebOrigin(catalog.origin, catalog)
-    return DirectoryOrigin(catalog.directory) if catalog.directory else GeneratedOrigin(scenario)
+    if catalog.directory:
+        return DirectoryOrigin(catalog.directory, catalog.slice_bytes)
+    return GeneratedOrigin(scenario)
 
 
 def run_data_center(scenario: Scenario, token: str, listener: Listener, timeouts: Timeouts) -> None:

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import mimetypes
+import os
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,12 +13,14 @@ from cdn_core.http_caching.errors import HttpError
 from cdn_core.protocol.contents import Content
 from cdn_core.protocol.tickets import Ticket
 from cdn_core.protocol.urls import Target
-from cdn_core.serving.delivery import Response
+from cdn_core.serving.delivery import Leg, Response
+from cdn_core.slices import Span
 from cdn_core.storage.blocks import FileSource, Fingerprint, StoredFile
-from cdn_core.storage.source import BLOCK_BYTES, Source
+from cdn_core.storage.source import BLOCK_BYTES, Source, SourceError
 from cdn_core.web.request import Request
 from cdn_core.workload.directory import list_files
-from data_center.listed.listed_origin import ListedOrigin
+from data_center.listed.listed_origin import Listed, ListedOrigin
+from data_center.listed.slice_digests import SliceDigests
 
 log = logging.getLogger(__name__)
 
@@ -39,23 +42,35 @@ _TYPES = mimetypes.MimeTypes().types_map[True] | {
 
 class _File(NamedTuple):
     stored: StoredFile
+    slice_digests: list[str]
     stamp: tuple[int, ...]
 
 
 class DirectoryOrigin(ListedOrigin):
-    def __init__(self, directory: Path) -> None:
+    def __init__(self, directory: Path, slice_size: int = 0) -> None:
         self._directory, self._reloading = directory, asyncio.Lock()
         self._files: dict[str, _File] = {}
-        self._files = self._scan()
-        super().__init__(self._contents_of_files())
+        self._files = self._scan(slice_size)
+        super().__init__(self._contents_of_files(), slice_size)
 
     async def reload(self) -> None:
         async with self._reloading:
-            self._files = await asyncio.to_thread(self._scan)
+            self._files = await asyncio.to_thread(self._scan, self._slice_size)
             self._list(self._contents_of_files())
 
     async def open(self, request: Request, target: Target, ticket: Ticket, exact: bool) -> Response:
-        file = self._files.get(target.content_id)
+        await self._reload_if_changed(target.content_id)
+        return await super().open(request, target, ticket, exact)
+
+    async def open_slice(self, request: Request, target: Target, ticket: Ticket, span: Span) -> Leg:
+        try:
+            await self._reload_if_changed(target.content_id)
+        except HttpError as error:
+            raise SourceError(error.reason, error.status) from None
+        return await super().open_slice(request, target, ticket, span)
+
+    async def _reload_if_changed(self, content_id: str) -> None:
+        file = self._files.get(content_id)
         if file and _stamp(file.stored.path) != file.stamp:
             try:
                 await self.reload()
@@ -64,22 +79,22 @@ class DirectoryOrigin(ListedOrigin):
                 raise HttpError(
                     503, "this content is being changed", ("retry-after", "1")
                 ) from None
-        return await super().open(request, target, ticket, exact)
 
     def _source(self, content: Content) -> Source:
         return FileSource(self._files[content.id].stored)
 
-    def _contents_of_files(self) -> dict[str, Content]:
-        return {name: file.stored.content for name, file in self._files.items()}
+    def _contents_of_files(self) -> dict[str, Listed]:
+        files = self._files.items()
+        return {name: Listed(file.stored.content, file.slice_digests) for name, file in files}
 
-    def _scan(self) -> dict[str, _File]:
+    def _scan(self, slice_size: int) -> dict[str, _File]:
         """A file that has not changed since the last scan is not read again."""
         files = {}
         for name, path in list_files(self._directory).items():
             known, stamp = self._files.get(name), _stamp(path)
             is_known = known is not None and (known.stored.path, known.stamp) == (path, stamp)
             with contextlib.suppress(FileNotFoundError):
-                files[name] = known if known and is_known else _File(_read(name, path), stamp)
+                files[name] = known if known and is_known else _read(name, path, stamp, slice_size)
         return files
 
 
@@ -91,11 +106,17 @@ def _stamp(path: Path) -> tuple[int, ...]:
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-def _read(name: str, path: Path) -> StoredFile:
+def _read(name: str, path: Path, stamp: tuple[int, ...], slice_size: int) -> _File:
     fingerprint = Fingerprint()
     with path.open("rb") as file:
-        while block := file.read(BLOCK_BYTES):
+        # What is appended meanwhile is left to the next scan, since the size decides the cut.
+        size = os.fstat(file.fileno()).st_size
+        slices = SliceDigests(size, slice_size)
+        while block := file.read(min(BLOCK_BYTES, size - fingerprint.size)):
             fingerprint.update(block)
+            slices.update(block)
+    if slices.digests and fingerprint.size < size:  # It has shrunk, and may be cut otherwise.
+        return _read(name, path, stamp, slice_size)
     kind = _TYPES.get(Path(name).suffix.lower(), "application/octet-stream")
     content = Content(id=name, size=fingerprint.size, digest=fingerprint.digest, type=kind)
-    return StoredFile(content, path, fingerprint.checksums)
+    return _File(StoredFile(content, path, fingerprint.checksums), slices.digests, stamp)

@@ -8,7 +8,8 @@ from cdn_core.protocol.contents import Content
 from cdn_core.scenario.schema import Scenario
 from cdn_core.storage.source import BLOCK_BYTES, Source
 from cdn_core.workload.sizes import generated_sizes
-from data_center.listed.listed_origin import ListedOrigin
+from data_center.listed.listed_origin import Listed, ListedOrigin
+from data_center.listed.slice_digests import SliceDigests
 
 log = logging.getLogger(__name__)
 
@@ -18,7 +19,9 @@ MAX_GENERATED_BYTES = 256 * 2**30
 
 class GeneratedOrigin(ListedOrigin):
     def __init__(self, scenario: Scenario) -> None:
-        super().__init__({name: _describe(name, size) for name, size in _sizes(scenario).items()})
+        sizes, slice_size = _sizes(scenario), scenario.catalog.slice_bytes
+        contents = {name: _describe(name, size, slice_size) for name, size in sizes.items()}
+        super().__init__(contents, slice_size)
 
     async def reload(self) -> None:
         """Generated contents never change."""
@@ -38,11 +41,13 @@ class _GeneratedSource(Source):
         return self._data[skipped : skipped + most]
 
 
-def _describe(name: str, size: int) -> Content:
-    digest = hashlib.sha256()
+def _describe(name: str, size: int, slice_size: int) -> Listed:
+    digest, slices = hashlib.sha256(), SliceDigests(size, slice_size)
     for block in range(-(-size // BLOCK_BYTES)):
-        digest.update(_generate(name, size, block))
-    return Content(id=name, size=size, digest=digest.hexdigest(), type="application/octet-stream")
+        digest.update(data := _generate(name, size, block))
+        slices.update(data)
+    kind = "application/octet-stream"
+    return Listed(Content(id=name, size=size, digest=digest.hexdigest(), type=kind), slices.digests)
 
 
 def _generate(name: str, size: int, block: int) -> bytes:

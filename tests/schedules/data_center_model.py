@@ -35,7 +35,7 @@ from cdn_core.storage.source import Source, SourceError
 from cdn_core.web.request import Request
 from cdn_core.web.response_writer import ResponseWriter
 from data_center.gateway.event_outbox import EventOutbox
-from data_center.listed.listed_origin import ListedOrigin
+from data_center.listed.listed_origin import Listed, ListedOrigin
 from data_center.origin import Origin
 from data_center.service import DataCenter
 from tests.schedules.network import Client, Network, Service, reply
@@ -154,7 +154,7 @@ def _sometimes_corrupted(world: World, ticket: Ticket, response: Response) -> Re
 class _Directory(ListedOrigin):
     def __init__(self, world: World, files: Files) -> None:
         self._world, self._files = world, files
-        super().__init__(self._read())
+        super().__init__(self._read(), 0)
 
     async def reload(self) -> None:
         self._list(self._read())
@@ -163,9 +163,9 @@ class _Directory(ListedOrigin):
         response = await super().open(request, target, ticket, exact)
         return _sometimes_corrupted(self._world, ticket, response)
 
-    def _read(self) -> dict[str, Content]:
+    def _read(self) -> dict[str, Listed]:
         self._bodies = {name: bodies[-1] for name, bodies in self._files.bodies.items()}
-        return {name: self._files.describe(name) for name in self._bodies}
+        return {name: Listed(self._files.describe(name), []) for name in self._bodies}
 
     def _source(self, content: Content) -> Source:
         return _SlowSource(self._world, self._files, self._bodies[content.id])
