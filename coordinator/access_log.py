@@ -14,7 +14,7 @@ _FLUSH_SECONDS = 0.25
 _MOST_WAITING = 200_000
 """While a write waits for the disk, at most so many lines are queued. The rest are dropped."""
 
-_Line = tuple[float, str, str, int, int, int | None, str]
+_Line = tuple[float, str, str, int, int, int | None, str, int]
 
 
 class AccessLog:
@@ -37,9 +37,11 @@ class AccessLog:
         size: int | None,
         cache: str,
         method: str = "GET",
+        start: int = 0,
     ) -> None:
+        """Queue a line. `start` is the offset in the content of the first byte that is sent."""
         if len(self._waiting) < _MOST_WAITING:
-            self._waiting.append((clock.wall(), method, spelled, status, sent, size, cache))
+            self._waiting.append((clock.wall(), method, spelled, status, sent, size, cache, start))
         else:
             self._left_out += 1
 
@@ -72,7 +74,15 @@ class AccessLog:
 
 
 def _formatted(
-    at: float, method: str, spelled: str, status: int, sent: int, size: int | None, cache: str
+    at: float,
+    method: str,
+    spelled: str,
+    status: int,
+    sent: int,
+    size: int | None,
+    cache: str,
+    start: int,
 ) -> str:
     line = {"time": round(at, 3), "method": method, "path": f"/{spelled}", "status": status}
-    return json.dumps({**line, "bytes": sent, "object_size": size, "cache": cache}) + "\n"
+    body = {"bytes": sent, "range_start": start, "object_size": size}
+    return json.dumps({**line, **body, "cache": cache}) + "\n"

@@ -35,7 +35,7 @@ def _delimiter(value: Any) -> Any:
     return value
 
 
-_ROLES = ("time", "id", "size", "method", "status", "host", "query", "object_size")
+_ROLES = ("time", "id", "size", "method", "status", "host", "query", "object_size", "range")
 
 Column = Annotated[str | None, BeforeValidator(lambda v: str(v) if type(v) is int else v)]
 
@@ -66,6 +66,10 @@ class LogOptions(Section):
     """The column with the query, for `keep_query`."""
     object_size_column: Column = None
     """The column with the content's whole size, or with a Content-Range."""
+    range_column: Column = None
+    """The column with a Range, a Content-Range or the offset of the first byte. Write `start+end`
+    for two columns with the offsets of the first and the last byte.
+    """
     methods: Annotated[tuple[str, ...], BeforeValidator(_words)] = ("GET",)
     """The methods to keep, or `"all"`."""
     statuses: Annotated[tuple[str, ...], BeforeValidator(_statuses)] = ("2xx", "304")

@@ -6,5 +6,6 @@
 2. `formats` detects the layout, and splits each line into fields. `roles` decides which field is
    the time, the content, the size and so on.
 3. `times` parses the timestamps, and `filtering` keeps the records that are requests.
+   `ranges` finds where in its content each request began.
 4. `builder` sorts the requests by time, and numbers the contents by popularity.
 """

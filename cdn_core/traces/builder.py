@@ -21,11 +21,14 @@ _CHUNK_ROWS = 2**18
 
 
 class Timeline(NamedTuple):
-    """The requests in order of time. It is like `Trace`, but `codes` are not yet ranks."""
+    """The requests in order of time. It is like `Trace`, but `codes` are not yet ranks, and an
+    offset of -n stands for the last n bytes of a content.
+    """
 
     times: NDArray[np.float64]
     codes: NDArray[np.uint32]
     sent: NDArray[np.unsignedinteger[Any]] | None
+    offsets: NDArray[np.integer[Any]] | None
     start: float
     seconds: float
     resolution: float
@@ -41,10 +44,13 @@ class TraceBuilder:
         }
         self._codes: list[NDArray[np.uint32]] = []
         self._sent: list[NDArray[np.unsignedinteger[Any]]] = []
+        self._offsets: list[NDArray[np.integer[Any]]] = []
         self._taken: list[NDArray[np.float32]] = []
         self._sizes, self._hosts = np.zeros(1024), Hosts()
         self._ambiguous = self._settled_by = ""
         self.notes: list[str] = []
+        self.unlocated = 0
+        """The number of requests for a part of a content that do not say which part."""
 
     @property
     def requests(self) -> int:
@@ -64,6 +70,7 @@ class TraceBuilder:
         np.maximum.at(self._sizes, codes, kept["whole"].to_numpy())
         sent = kept["size"].to_numpy()
         self._sent.append(sent.astype(np.uint32 if sent.max() < 2**32 else np.uint64))
+        self._add_offsets(kept)
         if "taken" in kept:
             if not self._taken:
                 self._taken.append(np.zeros(self.requests, np.float32))
@@ -82,6 +89,8 @@ class TraceBuilder:
         columns = {"codes": _drain(self._codes), "sent": _drain(self._sent)}
         if not columns["sent"].any():
             del columns["sent"]
+        if self._offsets:
+            columns["offsets"] = _drain(self._offsets)
         if self._taken:
             columns["taken"] = _drain(self._taken)
         _sort(times, columns)
@@ -100,7 +109,8 @@ class TraceBuilder:
             _sort(times, columns)
         start += float(times[0])
         times -= times[0]
-        return Timeline(times, columns["codes"], columns.get("sent"), start, span, resolution)
+        sent, offsets = columns.get("sent"), columns.get("offsets")
+        return Timeline(times, columns["codes"], sent, offsets, start, span, resolution)
 
     def ranked(
         self, codes: NDArray[np.uint32]
@@ -128,6 +138,17 @@ class TraceBuilder:
         for start in range(0, len(ids), _CHUNK_ROWS):
             ids[start : start + _CHUNK_ROWS] = table["id"][start : start + _CHUNK_ROWS].to_list()
         return ranks[codes], ids, table["size"].to_numpy().copy()
+
+    def _add_offsets(self, kept: pl.DataFrame) -> None:
+        """Keep the block's offsets. They take no memory until some request begins after byte 0."""
+        self.unlocated += int(kept["is_unlocated"].sum())
+        if "offset" in kept and (offsets := kept["offset"].to_numpy()).any():
+            if not self._offsets:
+                self._offsets.append(np.zeros(self.requests, np.uint32))
+            is_narrow = offsets.min() >= 0 and offsets.max() < 2**32
+            self._offsets.append(offsets.astype(np.uint32 if is_narrow else np.int64))
+        elif self._offsets:
+            self._offsets.append(np.zeros(len(kept), np.uint32))
 
     def _add_times(self, kept: pl.DataFrame) -> None:
         """Keep both readings of dates like 03/04, until a date like 25/04 rules one of them out."""
@@ -161,6 +182,21 @@ class TraceBuilder:
         for other in readings[1:]:
             other.clear()
         return _drain(readings[0])
+
+
+def from_the_start(
+    offsets: NDArray[np.integer[Any]] | None,
+    contents: NDArray[np.uint32],
+    sizes: NDArray[np.float64],
+) -> NDArray[np.unsignedinteger[Any]] | None:
+    """Turn a timeline's offsets into those of a `Trace`, now that the contents' sizes are known."""
+    if offsets is None:
+        return None
+    suffixes = np.flatnonzero(offsets < 0)
+    offsets[suffixes] = np.maximum(sizes[contents[suffixes]] + offsets[suffixes], 0)
+    if not offsets.any():
+        return None
+    return offsets.astype(np.uint32 if offsets.max() < 2**32 else np.uint64, copy=False)
 
 
 def _drain(parts: list[NDArray[Any]]) -> NDArray[Any]:

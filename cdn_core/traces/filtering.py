@@ -10,6 +10,7 @@ import polars as pl
 from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.scenario.units import parse_size
+from cdn_core.traces.ranges import BEFORE_TOTAL, is_partial, logged_ranges, reach
 
 MALFORMED, NO_TIME = UNREADABLE = ("malformed", "unreadable time")
 
@@ -27,7 +28,9 @@ def keep_requests(
     """Return the records that are requests, and count the others in `skipped`.
 
     `records` has the columns of `Layout.records`, and the times from `TimeReader`. In the result,
-    `size` is the bytes sent, and `whole` is the least size that the content can have.
+    `size` is the bytes sent, and `whole` is the least size that the content can have. If any
+    request has a range, `offset` is its first byte, or -n for the content's last n bytes.
+    `is_unlocated` marks the answers with status 206 whose range the log does not give.
     """
     unwanted = {*options.roles_turned_off, *(() if options.keep_query else ("query",))}
     records = records.drop(unwanted, strict=False)
@@ -66,7 +69,7 @@ def keep_requests(
         kept = kept.filter(reasons.is_null())
     if "repeats" in kept:
         kept = _repeated(kept)
-    return _with_sizes(kept)
+    return _with_sizes(kept, locates_ranges=not {"range", "size"} & unwanted)
 
 
 def _method(spelling: str) -> str:
@@ -81,20 +84,42 @@ def _repeated(kept: pl.DataFrame) -> pl.DataFrame:
     return kept[np.repeat(np.arange(len(kept)), repeats.to_numpy())]
 
 
-def _with_sizes(kept: pl.DataFrame) -> pl.DataFrame:
+def _with_sizes(kept: pl.DataFrame, locates_ranges: bool) -> pl.DataFrame:
+    partial = is_partial(kept)
+    ranges = logged_ranges(kept, partial) if locates_ranges else None
     if "object_size" in kept:
-        stated = _bytes(kept["object_size"].str.replace(r"^bytes .*/", ""))
+        stated = _bytes(kept["object_size"].str.replace(BEFORE_TOTAL, ""))
         kept = kept.with_columns(object_size=stated)
-    sent = next((kept[role] for role in ("size", "length", "object_size") if role in kept), None)
-    kept = kept.with_columns(size=0.0 if sent is None else _bytes(sent))
+    kept = kept.with_columns(size=_sent(kept, ranges), is_unlocated=partial)
     least = [pl.col("size")]
     for role, extra in (("length", 0), ("range_end", 1)):
         if role in kept:
             least.append(pl.col(role).cast(pl.UInt64, strict=False).cast(pl.Float64) + extra)
     whole = pl.max_horizontal(least)
-    if "object_size" in kept:
-        whole = pl.when(pl.col("object_size") > 0).then("object_size").otherwise(whole)
-    return kept.with_columns(whole=whole)
+    if ranges is None:
+        if "object_size" in kept:
+            whole = pl.when(pl.col("object_size") > 0).then("object_size").otherwise(whole)
+        return kept.with_columns(whole=whole)
+    announced = kept.select(pl.max_horizontal(least[: 1 + ("length" in kept)])).to_series()
+    whole = pl.max_horizontal(whole, reach(ranges, announced))
+    offsets = ranges["first"].fill_null(0)
+    for total in (ranges["total"], *([kept["object_size"]] if "object_size" in kept else [])):
+        whole = pl.when(total > offsets.clip(0)).then(total).otherwise(whole)
+    return kept.with_columns(
+        whole=whole, offset=offsets, is_unlocated=partial & ranges["first"].is_null()
+    )
+
+
+def _sent(kept: pl.DataFrame, ranges: pl.DataFrame | None) -> pl.Series:
+    """Return the bytes sent, from the column that comes nearest to them."""
+    for role in ("size", "length"):
+        if role in kept:
+            return _bytes(kept[role])
+    whole = kept.get_column("object_size", default=pl.zeros(len(kept), eager=True))
+    if ranges is None:
+        return whole
+    rest = whole - ranges["first"].fill_null(0)
+    return ranges["asked"].cast(pl.Float64).fill_null(rest.cast(pl.Float64)).clip(0)
 
 
 def _is_wanted(status: str, options: LogOptions) -> bool:

@@ -17,7 +17,7 @@ from cdn_core.errors import InputError, explain
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces import decoding
 from cdn_core.traces.block import Block
-from cdn_core.traces.builder import TraceBuilder
+from cdn_core.traces.builder import TraceBuilder, from_the_start
 from cdn_core.traces.filtering import NO_TIME, UNREADABLE, keep_requests
 from cdn_core.traces.formats import oracle_general
 from cdn_core.traces.formats.delimited import Delimited
@@ -96,8 +96,15 @@ class _LogReader:
             reasons = ", ".join(f"{count:,} {reason}" for reason, count in skipped.items())
             hint = f"; skipped: {reasons}. See the options methods and statuses" if reasons else ""
             raise InputError(". ".join([f"the log has no requests{hint}", *builder.notes[:1]]))
-        times, codes, sent, start, seconds, resolution = builder.timeline()
+        times, codes, sent, offsets, start, seconds, resolution = builder.timeline()
         contents, ids, sizes = builder.ranked(codes)
+        if builder.unlocated and not {"range", "size"} & {*self._options.roles_turned_off}:
+            builder.notes.append(
+                f"{builder.unlocated:,} of {len(times):,} requests got a part of a content (status"
+                " 206), and the log does not say which part. They are replayed from the content's"
+                " first byte, so contents may seem smaller and easier to cache than they are. Log"
+                " the Range header, or name its column with range_column."
+            )
         trace = Trace(
             *(times, contents, ids, sizes, seconds, resolution, "+".join(self._formats)),
             skipped=skipped,
@@ -106,6 +113,7 @@ class _LogReader:
             notes=tuple(dict.fromkeys(builder.notes)),
             sent=sent,
             start=start,
+            offsets=from_the_start(offsets, contents, sizes),
         )
         return replace(trace, notes=(*trace.notes, *doubts(trace)))
 

@@ -21,7 +21,7 @@ class Trace:
     ids: NDArray[Any]
     """Each content's name in the log."""
     sizes: NDArray[np.float64]
-    """Each content's whole size, which is the most bytes logged for it, or 0 if that is unknown."""
+    """Each content's whole size, as far as the log shows it, or 0 if that is unknown."""
     seconds: float
     """The time from the first timestamp to the last, as they were logged."""
     resolution: float
@@ -40,6 +40,11 @@ class Trace:
     """
     start: float = 0.0
     """The time on the log's clock at which `times` is 0. It is Unix time if the log has dates."""
+    offsets: NDArray[np.unsignedinteger[Any]] | None = None
+    """The offset in its content of each request's first byte, or None if all begin at 0. They are
+    32 bits wide if they all fit. An offset plus `sent` may exceed the content's size, because some
+    servers count their headers as sent.
+    """
 
     @property
     def requests(self) -> int:

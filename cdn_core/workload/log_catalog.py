@@ -104,6 +104,7 @@ def onto_catalog(trace: Trace, catalog: Mapping[str, int]) -> Trace:
         start=trace.start + float(trace.times[kept.argmax()]),
         contents=contents[kept].astype(np.uint32),
         sent=None if trace.sent is None else trace.sent[kept],
+        offsets=None if trace.offsets is None else trace.offsets[kept],
         ids=np.array(list(catalog), np.dtypes.StringDType()),
         sizes=np.fromiter(catalog.values(), np.float64, len(catalog)),
         skipped={**trace.skipped, **missing},

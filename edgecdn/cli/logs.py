@@ -59,6 +59,9 @@ def _log_options(
     object_size_column: Annotated[
         str | None, _option("The column with the content's whole size.")
     ] = None,
+    range_column: Annotated[
+        str | None, _option("The column with a Range, a Content-Range or the first byte, or none.")
+    ] = None,
     date_order: Annotated[str | None, _option("dmy or mdy, for dates like 03/04/2025.")] = None,
     time_format: Annotated[str | None, _option("A strftime pattern for the times.")] = None,
     time_unit: Annotated[

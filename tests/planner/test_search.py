@@ -38,6 +38,17 @@ def test_the_search_finds_the_best_mix_of_storage_and_streams(seed):
     assert len(search.candidates) < 404
 
 
+def test_a_sample_keeps_each_range_at_its_place_in_its_content(tmp_path):
+    rows = write_log(log := tmp_path / "log.csv", requests=20_000, contents=5000, zipf=0.8)
+    lines = (f"{t},/v/{c},{b},bytes {c % 4 * b}-{c % 4 * b + b - 1}/{4 * b}\n" for t, c, b in rows)
+    log.write_text("time,url,bytes,content_range\n" + "".join(lines))
+    classes = server_options(server("big", "1 TB", 9, 1))["overrides"]
+    scenario = load_server_options(None, classes, {"traffic.trace": log}).scenario
+    short = sample_of(scenario, load_demand(scenario), 2000).trace
+    quarters = [int(name.removeprefix("/v/")) % 4 for name in short.ids[short.contents]]
+    assert 4 * (short.offsets / short.sizes[short.contents]) == pytest.approx(quarters, abs=0.001)
+
+
 def test_a_sample_keeps_the_bytes_the_storage_and_every_heavy_content(tmp_path):
     write_log(log := tmp_path / "log.csv", requests=60_000, contents=20_000, zipf=1.2, spread=1.5)
     classes = server_options(server("big", "1 TB", 9, 1))["overrides"]

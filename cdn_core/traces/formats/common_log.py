@@ -28,7 +28,11 @@ _LONGEST_REQUEST = 1000
 """A request's own length is also the same for each URL, but seldom exceeds this. Only a field with
 larger numbers can displace the size in its usual place.
 """
-_VALUES = {"status": "[0-9]{3}|-", "size": "[0-9]+|-"}
+_VALUES = {
+    "status": "[0-9]{3}|-",
+    "size": "[0-9]+|-",
+    **dict.fromkeys(("object_size", "range"), r'(?:bytes )?(?:, |[^\s"])*'),
+}
 
 
 def common_log_layout(host_before: int = 0) -> RegexLayout:
@@ -222,7 +226,7 @@ def _host_pattern(before: int) -> str:
 def _pattern(places: Mapping[str, int], is_request_line: bool) -> str:
     parts = [f"(?:{_FIELD})"] * (max(places.values()) + 1)
     for role, place in places.items():
-        value = _VALUES.get(role, r'[^\s"]*' if role != "object_size" else r'(?:bytes )?[^\s"]*')
+        value = _VALUES.get(role, r'[^\s"]*')
         parts[place] = rf'{_WRAPPING}(?<{role}>{value})["\]]?'
     if is_request_line:
         parts[places["id"]] = rf"(?:{_LABEL})?{REQUEST}"

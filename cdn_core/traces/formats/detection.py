@@ -14,12 +14,13 @@ from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.block import Block
 from cdn_core.traces.formats import wrapped
+from cdn_core.traces.formats.added_ranges import WithAddedRanges
 from cdn_core.traces.formats.common_log import common_log_layout, detect_common_log
 from cdn_core.traces.formats.delimited import Delimited
 from cdn_core.traces.formats.headerless import known_table
 from cdn_core.traces.formats.json_lines import JsonLines
 from cdn_core.traces.formats.labelled import Labelled, labelled_format
-from cdn_core.traces.formats.layout import Layout
+from cdn_core.traces.formats.layout import Layout, RegexLayout
 from cdn_core.traces.formats.line_format import LineFormat
 from cdn_core.traces.formats.vendor_lines import CADDY, SQUID, TIME_ID_SIZE, VENDOR_LINES
 from cdn_core.traces.formats.w3c import FIELDS, W3cLayout
@@ -48,7 +49,10 @@ def layout_of(block: Block, options: LogOptions, depth: int = 0) -> Layout:
         return _table(block, options)
     if wanted == "jsonl" or is_json:
         return _json(block, records, options, depth)
-    return _lines(records, options) or _table(block, options)
+    layout = _lines(records, options) or _table(block, options)
+    if isinstance(layout, RegexLayout) and "range" not in options.roles_turned_off:
+        return WithAddedRanges(layout)
+    return layout
 
 
 def _refuse_other_files(sample: Sequence[str], records: Sequence[str]) -> None:

@@ -110,7 +110,7 @@ def leaves(table: Mapping[str, Any], path: KeyPath = ()) -> Iterator[tuple[KeyPa
             yield from leaves(value, (*path, key))
         elif isinstance(value, str):
             yield (*path, key), value.encode(errors="backslashreplace").decode()
-        elif isinstance(value, list) and key.lower() == "content-range":
+        elif isinstance(value, list) and key.lower() in ("range", "content-range"):
             yield from leaves(dict(zip([_FIRST], value, strict=False)), (*path, key))
 
 

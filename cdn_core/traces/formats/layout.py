@@ -30,6 +30,7 @@ class Layout(Protocol):
         size         the bytes sent
         object_size  the content's whole size, or a Content-Range
         length       the bytes that were to be sent
+        range        a Range, a Content-Range, or the offset of the first byte
         range_end    the offset of the last byte that was to be sent
         taken        the seconds from the request to its timestamp
         repeats      how many requests the record stands for

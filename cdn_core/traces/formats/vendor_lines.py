@@ -77,7 +77,8 @@ VENDOR_LINES = (
         rf"^[0-9] (?:\S+ ){{1,3}}(?<time>[0-9]{{10}}(?:\.?[0-9]+)?) (?:[0-9]+ )*?"
         rf"{_SIZE} \S+[.:]\S+ {_STATUS}"
         r" (?i:HTTP)\S* (?<host>\S+) (?<method>[A-Z]+) (?<id>\S+)(?: [0-9]+ \S+ \S+ \S+ \S+"
-        r" (?:TLS\S*|QUIC|-) (?<object_size>[0-9]+|-)(?: \S+ \S+ [0-9]+ (?<query>\S+))?)?",
+        r" (?:TLS\S*|QUIC|-) (?<object_size>[0-9]+|-)(?: \S+ \S+ [0-9]+ (?<query>\S+)"
+        r"(?:(?: \S+){2,4}? (?<range>[0-9]+-[0-9,-]*|-[0-9]+)(?:\s|$))?)?)?",
     ),
     RegexLayout(
         # docs.aws.amazon.com/AmazonCloudFront/latest/DeveloperGuide/standard-logs-reference.html
@@ -85,7 +86,8 @@ VENDOR_LINES = (
         rf"^(?<time>[0-9-]{{10}}\t[0-9:]{{8}})\t[A-Z]{{3}}[\w-]*\t{_SIZE}\t{_CELL}"
         rf"(?<method>[A-Z]+)\t{_CELL}(?<id>/[^\t]*)\t{_STATUS}(?:\t(?:{_CELL}){{2}}"
         rf"(?<query>[^\t]*)(?:\t(?:{_CELL}){{3}}(?<host>[^\t]*)\t(?:{_CELL}){{2}}(?<taken>[^\t]*)"
-        rf"(?:\t(?:{_CELL}){{11}}(?<length>[^\t]*)\t{_CELL}(?<range_end>[^\t]*))?)?)?",
+        rf"(?:\t(?:{_CELL}){{11}}(?<length>[^\t]*)\t(?<range>[^\t]*)"
+        r"\t(?<range_end>[^\t]*))?)?)?",
         pl.col("time").str.replace("\t", " "),
     ),
     RegexLayout(
@@ -97,9 +99,9 @@ VENDOR_LINES = (
     RegexLayout(
         "ibm",  # iotta.snia.org/traces/key-value, IBM's object store, in milliseconds
         r"^(?<time>[0-9]+) (?<method>REST\.[A-Z]+\.OBJECT) (?<id>\S+)"
-        r"(?: (?<object_size>[0-9]+)(?: (?<first>[0-9]+) (?<size>[0-9]+))?)?",
+        r"(?: (?<object_size>[0-9]+)(?: (?<range>[0-9]+) (?<size>[0-9]+))?)?",
         pl.col("time").cast(pl.Float64).truediv(1000).cast(pl.String),
-        (pl.col("size").cast(pl.Float64) - pl.col("first").cast(pl.Float64) + 1)
+        (pl.col("size").cast(pl.Float64) - pl.col("range").cast(pl.Float64) + 1)
         .clip(0)
         .fill_null(pl.col("object_size").cast(pl.Float64))
         .fill_null(0),

@@ -38,7 +38,7 @@ def chosen_roles(names: list[str], options: LogOptions) -> Roles:
 def without_unwanted(roles: Roles, options: LogOptions) -> Roles:
     unwanted = {*options.roles_turned_off, *(() if options.keep_query else ("query",))}
     if "size" in unwanted:
-        unwanted |= {"object_size", "length", "range_end"} - {*options.chosen_columns}
+        unwanted |= {"object_size", "length", "range", "range_end"} - {*options.chosen_columns}
     return {role: names for role, names in roles.items() if names and role not in unwanted}
 
 

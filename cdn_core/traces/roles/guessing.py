@@ -24,6 +24,9 @@ _LOG_FILE = r"/var/log/.*|.*[._]log(?:\.\d+)?"
 _OPERATION = rf"{values.METHOD}|(?i:gets|set|add|\w+_lease)|(?:REST|WEBSITE)\.[\w.]+"
 _SHIPPERS = {"source_type", "agent.type", "log.file.path", "file", "tag", "stream", "ident"}
 """Fields that log shippers add. Beside them, `host` names the machine that wrote the log."""
+_OFFSET = rf"{values.WHOLE}|-1"
+_RISING_ROWS = 20
+"""An offset that rises in every one of at least this many rows is a position in the log itself."""
 _FEW_HOSTS = 5
 """A `host` column with more distinct names than this in a sample may name clients, and not sites.
 """
@@ -56,10 +59,12 @@ class Guesser:
             "time": self._time,
             "method": self._method,
             "status": self._status,
-            "object_size": lambda free: self._named("object_size", free, r"\d.*|bytes .*"),
+            "object_size": lambda free: self._named("object_size", free, r"\d.*|bytes\W.*"),
             "size": self._size_by_name,
             "length": lambda free: self._named("length", free, values.WHOLE),
             "id": self._id,
+            "range": self._range,
+            "range_end": self._range_end,
             "query": lambda free: list(names.ranked("query", self._sample))[:1],
         }
         for role, find in finders.items():
@@ -114,6 +119,36 @@ class Guesser:
         # A name like `video_length` is more likely a duration than a size.
         is_length = re.compile(r"(?!.*(content|body|resp|byte|sent)).+len(gth)?", re.IGNORECASE)
         return self._best("size", {k: v for k, v in ranks.items() if not is_length.fullmatch(k)})
+
+    def _range(self, free: Sample) -> list[str]:
+        """Find the column with a range's header, or else the one with the offset of its start.
+
+        A sample may have no request for a range, so a fitting name is enough for an empty column.
+        """
+        empty = [name for name, found in self._sample.items() if not present(found)]
+        headers = [
+            name
+            for name in matching(values.RANGE_HEADER, free, 0.3)
+            if not names.is_of_another_server(name)
+        ]
+        named = names.ranked("range", [*headers, *matching(values.RANGE, free), *empty])
+        starts = names.ranked("range_start", [*matching(_OFFSET, free), *empty])
+        found = [*named, *headers, *(name for name in starts if not self._is_other_offset(name))]
+        return sorted(found, key=lambda name: name in empty)[:1]
+
+    def _is_other_offset(self, name: str) -> bool:
+        """Tell whether a column named `offset` is a time zone, or a place in a log or a queue."""
+        if names.words(name)[-1] != "offset" or {"range", "byte"} & {*names.words(name)}:
+            return False
+        numbers = values.wholes(self._sample[name])
+        is_position = len(numbers) >= _RISING_ROWS and numbers == sorted({*numbers})
+        is_shipped = "." in name or {*_SHIPPERS, "topic", "partition"} & {*self._sample}
+        return bool(is_position or is_shipped or (len({*numbers}) == 1 and numbers[0]))
+
+    def _range_end(self, free: Sample) -> list[str]:
+        empty = [name for name, found in self._sample.items() if not present(found)]
+        ends = names.ranked("range_end", [*matching(_OFFSET, free), *empty])
+        return list(ends)[:1] if self._roles.get("range") else []
 
     def _id(self, free: Sample) -> list[str]:
         fit = {

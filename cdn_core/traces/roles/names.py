@@ -53,6 +53,14 @@ _VOCABULARIES = {
         " totalsize contentsize videosize resourcesize"
     ),
     "length": _Vocabulary("contentlength senthttpcontentlength responsecontentlength"),
+    "range": _Vocabulary(
+        "contentrange senthttpcontentrange sccontentrange range httprange csrange requestrange"
+        " reqrange rangeheader byterange"
+    ),
+    "range_start": _Vocabulary(
+        "rangestart rangefrom rangeoffset startbyte bytestart byteoffset startoffset offset"
+    ),
+    "range_end": _Vocabulary("rangeend rangeto endbyte byteend"),
     "method": _Vocabulary(
         "csmethod requestmethod method httpmethod verb op operation", "method verb", _ELSEWHERE
     ),
@@ -121,6 +129,11 @@ def ranked(role: str, names: Iterable[str]) -> dict[str, int]:
 def is_heading(name: str) -> bool:
     """Tell whether a name fits any role."""
     return any(rank(role, name) is not None for role in _VOCABULARIES)
+
+
+def is_of_another_server(name: str) -> bool:
+    """Tell whether a name is about the request that the server made in its turn."""
+    return bool({*words(name)} & {*_ELSEWHERE.split(), "slice"})
 
 
 def is_of_people(name: str) -> bool:

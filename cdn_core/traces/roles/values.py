@@ -17,6 +17,8 @@ URL = rf"{PATH}|\w+://.*|[^\s]*\w\.[A-Za-z]\w{{1,3}}"
 ADDRESS = r"(?:\d+\.){3}\d+(?::\d+)?|\[?[0-9a-fA-F]*:[0-9a-fA-F]*:[0-9a-fA-F:.]*(?:\]:\d+)?"
 DOMAIN = r"(?:[\w-]+\.)+[A-Za-z][\w-]+\.?(?::\d+)?|[A-Za-z][\w-]*:\d+|localhost"
 WHOLE = r"\d{1,15}"
+RANGE = r"(?:\d+-\d*|-\d+)(?:[,/].*)?"
+RANGE_HEADER = rf"(?i:bytes(?:%20|%3D|[ =:+_])+){RANGE}"
 
 _MOST_SITES = 20
 """A column with more distinct host names than this in a sample names clients, and not sites."""

@@ -25,6 +25,7 @@ class Vendor(NamedTuple):
     query: str = ""
     object_size: str = ""
     length: str = ""
+    range: str = ""
     range_end: str = ""
     taken: str = ""
     repeats: str = ""
@@ -53,6 +54,7 @@ NGINX = Vendor(
     query="args query_string",
     object_size="sent_http_content_range",
     length="sent_http_content_length",
+    range="http_range",
 )
 """The variables of a `line_format`. They have no marks, since any table may use such headings."""
 
@@ -64,6 +66,7 @@ VENDORS = {
         time="date+time timestamp(ms) timestamp",
         host="x-host-header cs-host",
         length="sc-content-len",
+        range="sc-range-start",
         range_end="sc-range-end",
         taken="time-taken",
     ),
@@ -80,6 +83,9 @@ VENDORS = {
         method="ClientRequestMethod",
         status="EdgeResponseStatus",
         host="ClientRequestHost",
+        # developers.cloudflare.com/logs/reference/custom-fields
+        object_size="ResponseHeaders.content-range",
+        range="RequestHeaders.range",
     ),
     "Akamai DataStream 2": Vendor(
         "techdocs.akamai.com/datastream2/docs/data-set-parameters",
@@ -92,6 +98,7 @@ VENDORS = {
         host="reqHost",
         query="queryStr",
         object_size="objSize",
+        range="range",
     ),
     "Google Cloud CDN, Media CDN": Vendor(
         "cloud.google.com/logging/docs/reference/v2/rest/v2/LogEntry",
@@ -122,6 +129,7 @@ VENDORS = {
         status="DownstreamStatus OriginStatus",
         host="RequestHost RequestAddr",
         object_size="downstream_Content-Range",
+        range="request_Range",
     ),
     "Caddy": Vendor(
         "caddyserver.com/docs/logging",
@@ -133,6 +141,7 @@ VENDORS = {
         status="status",
         host="request.host",
         object_size="resp_headers.Content-Range",
+        range="request.headers.Range",
     ),
     "Envoy, Istio": Vendor(
         "istio.io/latest/docs/tasks/observability/logs/access-log",
@@ -207,6 +216,8 @@ VENDORS = {
         id="cacheKey",
         size="responseSize",
         object_size="objectSize",
+        range="rangeStart",
+        range_end="rangeEnd",
     ),
     "Meta's key-value caches": Vendor(
         "github.com/cacheMon/cache_dataset",

@@ -63,6 +63,9 @@ def sample_of(scenario: Scenario, demand: Demand, requests: int) -> Demand | Non
     chosen, contents = np.unique(trace.contents[kept], return_inverse=True)
     sent = demand.logged_bytes()[kept]
     stretch = (asked / chances)[chosen] / np.maximum(np.bincount(contents, sent), 1)
+    offsets = trace.offsets
+    if offsets is not None:  # A range keeps its place in a content whose size is stretched.
+        offsets = (offsets[kept] / chances[chosen][contents]).astype(np.uint64)
     short = replace(
         trace,
         times=trace.times[kept],
@@ -70,5 +73,6 @@ def sample_of(scenario: Scenario, demand: Demand, requests: int) -> Demand | Non
         ids=trace.ids[chosen],
         sizes=np.round((sizes / chances)[chosen]),
         sent=np.round(sent * stretch[contents]).astype(np.uint64),
+        offsets=offsets,
     )
     return Demand(short.counts() / short.requests, short.sizes, short)

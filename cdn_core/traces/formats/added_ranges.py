@@ -1,0 +1,37 @@
+"""Finds a `Range` or a `Content-Range` that an operator has added to lines of a fixed layout.
+
+Such a field is unmistakable wherever it stands, because it begins with `bytes`. Every block is
+searched, since the first lines of a log may have no range.
+"""
+
+from collections.abc import Mapping
+
+import polars as pl
+
+from cdn_core.traces.block import Block
+from cdn_core.traces.formats.layout import RegexLayout
+
+_FIELD_START = r'(?:\s[\w-]+=|[\s"\[{|])'
+"""A URL's query may have a range too, but not after any of these characters."""
+_CONTENT_RANGE = rf"{_FIELD_START}(bytes [0-9]+-[0-9]+/(?:[0-9]+|\*))"
+_PART = r"(?:[0-9]+-[0-9]*|-[0-9]+)"
+_RANGE = rf"{_FIELD_START}(bytes={_PART}(?:, ?{_PART})*)"
+
+
+class WithAddedRanges:
+    """A layout that reads what `layout` reads, and any range in the line as well."""
+
+    def __init__(self, layout: RegexLayout) -> None:
+        self.format, self._layout = layout.format, layout
+        self.columns: Mapping[str, str] = layout.columns
+
+    def records(self, block: Block) -> pl.DataFrame:
+        records = self._layout.records(block)
+        if "range" in records or not block.mentions(b"bytes"):
+            return records
+        lines = block.lines.filter(~block.lines.str.starts_with("#"))
+        ranges = lines.str.extract(_CONTENT_RANGE).fill_null(lines.str.extract(_RANGE))
+        if not ranges.count():
+            return records
+        self.columns = {**self.columns, "range": "the field that begins with bytes"}
+        return records.with_columns(range=ranges)
