@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from cdn_core.terminal import console
-from edgecdn.cli import control, local, logs, plan, services, studies
+from edgecdn.cli import control, get, local, logs, plan, services, studies
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
 
@@ -21,12 +21,15 @@ _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     ),
     "Run a cluster here": (local.demo, local.up),
     "Control a cluster": (control.purge, control.invite, control.revoke, control.invitations),
+    "Download from a cluster": (get.get,),
     "Run one service": (services.coordinator, services.edge_server, services.data_center),
 }
 # The distribution in deploy/edge has no other service, and none of the numerical libraries.
 _DISTRIBUTION = "edgecdn" if find_spec("coordinator") else "edgecdn-edge"
 if _DISTRIBUTION == "edgecdn-edge":
-    _PANELS = {"This is the small install, for an edge": (services.edge_server,)}
+    _PANELS = {
+        "This is the small install, for an edge or a download": (services.edge_server, get.get)
+    }
 for _panel, _commands in _PANELS.items():
     for _command in _commands:
         app.command(rich_help_panel=_panel)(_command)

@@ -49,6 +49,6 @@ def test_the_small_install_has_what_an_edge_imports_within_the_same_bounds():
         }
 
     small = tomllib.loads((ROOT / "deploy/edge/pyproject.toml").read_text())["project"]
-    used = imports(["edge_server", *(f"cdn_core/{name}" for name in SMALL)])
+    used = imports(["edge_server", "edgecdn/download", *(f"cdn_core/{name}" for name in SMALL)])
     assert bounds(small) == {library: bounds(PROJECT["project"])[library] for _, library in used}
     assert small["version"] == PROJECT["project"]["version"]

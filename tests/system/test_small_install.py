@@ -28,13 +28,13 @@ def clean_environment():
     return {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
 
 
-def test_it_has_one_command_and_no_numerical_library(home):
+def test_it_has_two_commands_and_no_numerical_library(home):
     def printed(*command):
         return subprocess.check_output(command, cwd=home, env=clean_environment(), text=True)
 
     assert not re.search("numpy|numba|scipy|polars", printed(home / "bin/pip", "list"))
     usage = printed(home / "bin/edgecdn", "--help")
-    assert "edge-server" in usage and "reproduce" not in usage
+    assert "edge-server" in usage and " get " in usage and "reproduce" not in usage
     assert re.fullmatch(r"[\d.]+\n", printed(home / "bin/edgecdn", "--version"))
 
 
@@ -58,4 +58,7 @@ def test_the_unit_is_valid_and_its_command_serves(home, tmp_path, monkeypatch):
         )
         response = cluster.get(f"/content/{server['contents'][0]}")
         assert response.status_code == 200 and str(response.url).startswith(server["url"])
+        get = home / "bin/edgecdn", "get", f"{cluster.url}/content/{server['contents'][0]}"
+        output_of(*get, "-o", "got", env=clean_environment())
+        assert (tmp_path / "got").read_bytes() == response.content
     assert any((tmp_path / "edgecdn/store").iterdir())
