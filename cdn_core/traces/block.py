@@ -28,9 +28,6 @@ class Block:
         """The lines that are neither blank nor the empty rows of a spreadsheet."""
         return self.all_lines.filter(~is_blank(self.all_lines))
 
-    def mentions(self, word: bytes) -> bool:
-        return word in self._data
-
     def words(self, names: str, *, padded: bool) -> pl.DataFrame:
         """Split every line at spaces, and return its first words as the columns in `names`.
 

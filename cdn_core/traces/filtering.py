@@ -58,9 +58,9 @@ def keep_requests(
         spellings = records["method"].unique().drop_nulls()
         refused = [m for m in spellings if m and _method(m) not in options.methods]
         reason = reason.when(pl.col("method").is_in(refused)).then(pl.lit("other method"))
-    if "status" in records and "all" not in options.statuses:
-        spellings = records["status"].unique().drop_nulls()
-        refused = [s for s in spellings if s.strip("- ") and not _is_wanted(s.strip(), options)]
+    statuses = records["status"].unique().drop_nulls().to_list() if "status" in records else []
+    if statuses and "all" not in options.statuses:
+        refused = [s for s in statuses if s.strip("- ") and not _is_wanted(s.strip(), options)]
         reason = reason.when(pl.col("status").is_in(refused)).then(pl.lit("other status"))
     kept = records.with_columns(id=name)
     reasons = kept.select(reason).to_series()
@@ -69,7 +69,9 @@ def keep_requests(
         kept = kept.filter(reasons.is_null())
     if "repeats" in kept:
         kept = _repeated(kept)
-    return _with_sizes(kept, locates_ranges=not {"range", "size"} & unwanted)
+    partial = is_partial(kept, statuses)
+    ranges = None if {"range", "size"} & unwanted else logged_ranges(kept, partial)
+    return _with_sizes(kept, partial, ranges)
 
 
 def _method(spelling: str) -> str:
@@ -84,9 +86,9 @@ def _repeated(kept: pl.DataFrame) -> pl.DataFrame:
     return kept[np.repeat(np.arange(len(kept)), repeats.to_numpy())]
 
 
-def _with_sizes(kept: pl.DataFrame, locates_ranges: bool) -> pl.DataFrame:
-    partial = is_partial(kept)
-    ranges = logged_ranges(kept, partial) if locates_ranges else None
+def _with_sizes(
+    kept: pl.DataFrame, partial: pl.Series, ranges: pl.DataFrame | None
+) -> pl.DataFrame:
     if "object_size" in kept:
         stated = _bytes(kept["object_size"].str.replace(BEFORE_TOTAL, ""))
         kept = kept.with_columns(object_size=stated)

@@ -6,6 +6,7 @@ was asked for: a server may ignore it, and its end may lie beyond the end of the
 """
 
 import re
+from collections.abc import Iterable
 
 import polars as pl
 
@@ -23,13 +24,16 @@ BEFORE_TOTAL = rf"^{_UNIT}?(?:[0-9]+-[0-9]+|\*)/"
 """Matches the part of a `Content-Range` that comes before the content's size."""
 
 
-def is_partial(records: pl.DataFrame) -> pl.Series:
-    """Tell which records have status 206. The answer is null where the status is not logged."""
+def is_partial(records: pl.DataFrame, spellings: Iterable[str]) -> pl.Series:
+    """Tell which records have status 206. The answer is null where the status is not logged.
+
+    `spellings` has each distinct text of the records' statuses.
+    """
     if "status" not in records:
         return pl.repeat(None, len(records), dtype=pl.Boolean, eager=True)
-    statuses = records["status"].cast(pl.String)
-    meanings = {text: _is_206(text) for text in statuses.unique().drop_nulls()}
-    if {*meanings.values()} == {False} and not statuses.has_nulls():
+    statuses = records["status"]
+    meanings = {text: _is_206(text) for text in spellings}
+    if {*meanings.values()} <= {False} and not statuses.has_nulls():
         return pl.repeat(False, len(records), eager=True)
     return statuses.replace_strict(meanings, default=None, return_dtype=pl.Boolean)
 

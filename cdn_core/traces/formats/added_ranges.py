@@ -1,7 +1,7 @@
 """Finds a `Range` or a `Content-Range` that an operator has added to lines of a fixed layout.
 
-Such a field is unmistakable wherever it stands, because it begins with `bytes`. Every block is
-searched, since the first lines of a log may have no range.
+Such a field is unmistakable wherever it stands, because it begins with `bytes`. Every block with
+a status 206 is searched, since the first lines of a log may have no range.
 """
 
 from collections.abc import Mapping
@@ -27,7 +27,7 @@ class WithAddedRanges:
 
     def records(self, block: Block) -> pl.DataFrame:
         records = self._layout.records(block)
-        if "range" in records or not block.mentions(b"bytes"):
+        if "range" in records or "status" not in records or not (records["status"] == "206").any():
             return records
         lines = block.lines.filter(~block.lines.str.starts_with("#"))
         ranges = lines.str.extract(_CONTENT_RANGE).fill_null(lines.str.extract(_RANGE))
