@@ -9,13 +9,11 @@ import polars as pl
 
 from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
-from cdn_core.scenario.units import parse_size
+from cdn_core.traces.byte_counts import parse_bytes
 from cdn_core.traces.ranges import BEFORE_TOTAL, is_partial, logged_ranges, reach
 
 MALFORMED, NO_TIME = UNREADABLE = ("malformed", "unreadable time")
 
-_GROUPED = re.compile(r"\d{1,3}([.,' \u00a0\u202f]\d{3})+")
-"""A whole number with separators between its thousands."""
 _OPERATION = re.compile(r"(?:REST|WEBSITE)\.(\w+)\.OBJECT|(GET)(?:S|_LEASE)")
 """The spellings of a method in the logs of object stores and key-value caches."""
 _MOST_REPEATS = 10**7
@@ -90,7 +88,7 @@ def _with_sizes(
     kept: pl.DataFrame, partial: pl.Series, ranges: pl.DataFrame | None
 ) -> pl.DataFrame:
     if "object_size" in kept:
-        stated = _bytes(kept["object_size"].str.replace(BEFORE_TOTAL, ""))
+        stated = parse_bytes(kept["object_size"].str.replace(BEFORE_TOTAL, ""))
         kept = kept.with_columns(object_size=stated)
     kept = kept.with_columns(size=_sent(kept, ranges), is_unlocated=partial)
     least = [pl.col("size")]
@@ -116,7 +114,7 @@ def _sent(kept: pl.DataFrame, ranges: pl.DataFrame | None) -> pl.Series:
     """Return the bytes sent, from the column that comes nearest to them."""
     for role in ("size", "length"):
         if role in kept:
-            return _bytes(kept[role])
+            return parse_bytes(kept[role])
     whole = kept.get_column("object_size", default=pl.zeros(len(kept), eager=True))
     if ranges is None:
         return whole
@@ -128,24 +126,3 @@ def _is_wanted(status: str, options: LogOptions) -> bool:
     with contextlib.suppress(ValueError):
         status = f"{float(status.replace(',', '.')):03.0f}"
     return status[:3] in options.statuses or f"{status[0]}xx" in options.statuses
-
-
-def _bytes(sizes: pl.Series) -> pl.Series:
-    """Parse sizes into bytes. A size that cannot be read becomes 0."""
-    if sizes.dtype == pl.Float64:
-        return sizes
-    plain = sizes.cast(pl.Int64, strict=False).clip(0).cast(pl.Float64)
-    if not plain.has_nulls():
-        return plain
-    spelled = {text: _spelled_size(text) for text in sizes.filter(plain.is_null()).unique() if text}
-    return plain.fill_null(sizes.replace_strict(spelled, default=0.0, return_dtype=pl.Float64))
-
-
-def _spelled_size(text: str) -> float:
-    if _GROUPED.fullmatch(text := text.strip()):  # Bytes are whole, so these are not decimals.
-        return float(re.sub(r"\D", "", text))
-    text = text.replace(",", "" if "." in text else ".")
-    for parse in (float, parse_size):
-        with contextlib.suppress(ValueError, OverflowError):
-            return float(size) if 0 <= (size := round(parse(text.lower()))) < 2**63 else 0.0
-    return 0.0

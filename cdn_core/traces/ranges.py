@@ -10,13 +10,17 @@ from collections.abc import Iterable
 
 import polars as pl
 
+from cdn_core.traces.byte_counts import parse_bytes
+
 _UNIT = r"(?i:bytes(?:%20|%3D|[ =:+_])+)"
 """Some servers escape the space or the equals sign after the unit."""
 _NUMBER = r"[0-9]{1,18}"
 _RANGE = (
-    rf"^{_UNIT}?(?<first>{_NUMBER})?(?:[- ](?<last>{_NUMBER})?)?"
-    rf"(?:/(?<total>{_NUMBER}|\*)|(?<others>,.*))?$"
+    rf"^{_UNIT}?(?<first>{_NUMBER})?"
+    rf"(?:-(?<last>{_NUMBER})?(?:/(?<total>{_NUMBER}|\*)|(?<others>,.*))?)?$"
 )
+_SPELLED = r"^[0-9][0-9.,' \u00a0\u202f]*(?:[eE]\+?[0-9]+)?$"
+"""An offset, which a spreadsheet may have saved with separators or a decimal point."""
 _NO_RANGE = "-1"
 """Columns of offsets have this for a whole content. It does not mean the content's last byte."""
 
@@ -61,10 +65,11 @@ def logged_ranges(records: pl.DataFrame, partial: pl.Series) -> pl.DataFrame | N
     text = records.select(pl.when(may_be_partial).then(pl.coalesce(texts))).to_series()
     if not text.count():
         return None
-    ranges = _parsed(text.str.strip_chars(' "'))
+    text = text.str.strip_chars(' "')
+    ranges = _parsed(_offsets(text).cast(pl.String).fill_null(text))
     if "range_end" not in records:
         return ranges
-    first, stop = pl.col("first"), pl.lit(records["range_end"].cast(pl.Int64, strict=False)) + 1
+    first, stop = pl.col("first"), pl.lit(_offsets(records["range_end"])) + 1
     has_end = (pl.col("stop").is_null() & first.is_between(0, stop - 1)).fill_null(False)
     return ranges.with_columns(
         stop=pl.when(has_end).then(stop).otherwise("stop"),
@@ -80,6 +85,12 @@ def reach(ranges: pl.DataFrame, sent: pl.Series) -> pl.Series:
     cut_short = first + pl.lit(sent).clip(1)
     least = pl.when(is_complete & stop.is_not_null()).then(stop).when(first >= 0).then(cut_short)
     return ranges.select(least.cast(pl.Float64)).to_series()
+
+
+def _offsets(text: pl.Series) -> pl.Series:
+    """Parse the values that are plain numbers. The others become null."""
+    numbers = text.set(~text.str.contains(_SPELLED).fill_null(False), None)
+    return parse_bytes(numbers).cast(pl.Int64, strict=False).set(numbers.is_null(), None)
 
 
 def _is_206(status: str) -> bool | None:

@@ -72,6 +72,8 @@ LOGS = {
     "logfmt": log("time={t} path=/a bytes={sent} http_range=" + HEADER),
     "an offset": log("{t},/a,{first},{sent}", "time,url,offset,bytes\n"),
     "offsets and no bytes": log("{t},/a,{first},{last}", "time,url,range_start,range_end\n"),
+    "offsets with a point": log("{t},/a,{first}.0,{last}.0", "time,url,range_start,range_end\n"),
+    "offsets with commas": log('{t},/a,"{first:,}",{sent}', "time,url,offset,bytes\n"),
     "only a Content-Range": log("{t},/a," + STATED, "time,url,content_range\n"),
     "a column of any name": log("{t},/a,{sent}," + HEADER, "time,url,bytes,x\n"),
     "beside the upstream's range": log(

@@ -48,7 +48,9 @@ def by_role(roles: Roles, cells: Mapping[str, pl.Expr]) -> list[pl.Expr]:
     If the heading of a size names a unit, such as KB, that unit is appended to its values.
     """
     joined = {
-        role: pl.concat_str([cells[name] for name in names], separator=" ")
+        role: pl.concat_str(
+            [cells[name] for name in names], separator="-" if role == "range" else " "
+        )
         if len(names) > 1
         else cells[names[0]]
         for role, names in roles.items()

@@ -24,7 +24,8 @@ _LOG_FILE = r"/var/log/.*|.*[._]log(?:\.\d+)?"
 _OPERATION = rf"{values.METHOD}|(?i:gets|set|add|\w+_lease)|(?:REST|WEBSITE)\.[\w.]+"
 _SHIPPERS = {"source_type", "agent.type", "log.file.path", "file", "tag", "stream", "ident"}
 """Fields that log shippers add. Beside them, `host` names the machine that wrote the log."""
-_OFFSET = rf"{values.WHOLE}|-1"
+_NUMBER = r"\d[\d.,' \u00a0\u202f]*(?:[eE]\+?\d+)?"
+_OFFSET = rf"{_NUMBER}|-1"
 _RISING_ROWS = 20
 """An offset that rises in every one of at least this many rows is a position in the log itself."""
 _FEW_HOSTS = 5
@@ -113,7 +114,7 @@ class Guesser:
         return self._unnamed("status", codes) or [n for n in codes if "status" in n.lower()][:1]
 
     def _size_by_name(self, free: Sample) -> list[str]:
-        numbers = matching(r"\d[\d.,' \u00a0\u202f]*(?:[eE]\+?\d+)?\s*(?i:[kmgt]?i?b|bytes)?", free)
+        numbers = matching(rf"{_NUMBER}\s*(?i:[kmgt]?i?b|bytes)?", free)
         blank = [name for name in free if not present(free[name])]
         ranks = names.ranked("size", numbers) or names.ranked("size", blank)
         # A name like `video_length` is more likely a duration than a size.
