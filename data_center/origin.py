@@ -39,12 +39,12 @@ class Origin(ABC):
         slice in which the body begins.
         """
 
+    @abstractmethod
     async def open_slice(self, request: Request, target: Target, ticket: Ticket, span: Span) -> Leg:
         """Exactly these bytes of the ticket's version, which lie within one slice.
 
         Raises SourceError.
         """
-        raise NotImplementedError
 
     @abstractmethod
     def count_sent(self, ticket: Ticket, sent_bytes: int) -> bool:

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import re
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -27,6 +28,8 @@ class Page:
     """The second half of the body waits for it."""
     head_length: int | None = None
     """The Content-Length with which a HEAD is answered, if that is not the body's."""
+    ranges: Callable | None = lambda first, last, size: (first, last, size)
+    """It turns a range that is asked for into the one that is sent. With None, Range is ignored."""
 
     @property
     def etag(self):
@@ -57,9 +60,12 @@ class _Handler(BaseHTTPRequestHandler):
             status, body = 412, b""
         elif headers.get("ETag") in (self.headers["If-None-Match"] or "").split(", "):
             status, body = 304, b""
-        elif part:
+        elif part and page.ranges and int(part[1]) >= len(body):
+            status, body = 416, b""
+        elif part and page.ranges:
             status, first, last = 206, int(part[1]), min(int(part[2] or len(body)), len(body) - 1)
-            headers["Content-Range"] = f"bytes {first}-{last}/{len(body)}"
+            first, last, size = page.ranges(first, last, len(body))
+            headers["Content-Range"] = f"bytes {first}-{last}/{size}"
             body = body[first : last + 1]
         if page.is_chunked and body:
             headers["Transfer-Encoding"] = "chunked"

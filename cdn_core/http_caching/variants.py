@@ -67,5 +67,9 @@ def varies_on_origin(response: Fields) -> bool:
 def may_be_compressed(response: Fields) -> bool:
     """Whether a plain response suggests that the origin would compress it if it were asked to."""
     is_plain = value_of(response, "content-encoding") is None
-    is_text = _COMPRESSIBLE.search(value_of(response, "content-type") or "") is not None
+    is_text = is_compressible(value_of(response, "content-type") or "")
     return is_plain and is_text and ACCEPT_ENCODING in members(response, "vary")
+
+
+def is_compressible(content_type: str) -> bool:
+    return _COMPRESSIBLE.search(content_type) is not None

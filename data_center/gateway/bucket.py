@@ -79,6 +79,7 @@ class Bucket:
                 continue
             if isinstance(answer, OriginResponse):
                 answer.fields = without(answer.fields, *OF_THE_HOST, "x-amz-", "x-minio-")
+                answer.is_snapshot = True
                 return answer
             # Without credentials, any refusal may be cured by some that have appeared since.
             is_refused = answer.refuses_credentials or (

@@ -1,5 +1,6 @@
 """Asking the origin which version answers a request, by fetching it or by revalidating it."""
 
+import asyncio
 from typing import NamedTuple
 
 from cdn_core import clock
@@ -18,15 +19,26 @@ from cdn_core.http_caching.storability import (
 )
 from cdn_core.protocol.data_center_link import Lookup, StoredResponse
 from cdn_core.protocol.packed_headers import pack, unpack
+from cdn_core.slices import slice_size_for
+from data_center.gateway.cutting import Cutting
 from data_center.gateway.downloads import Downloads, NoRoomError
 from data_center.gateway.error_memory import ErrorMemory
+from data_center.gateway.first_slice import ask_for_everything
 from data_center.gateway.origin_response import Reply
-from data_center.gateway.recognition import conditions_for, confirms, version_in
+from data_center.gateway.recognition import conditions_for, confirms, head_or, version_in
 from data_center.gateway.refetching import Refetcher
-from data_center.gateway.versions import Version, identity_of
+from data_center.gateway.slice_downloads import SliceDownloads
+from data_center.gateway.versions import (
+    Version,
+    has_same_weak_date,
+    identity_of,
+    seconds_until_settled,
+)
 
 MAX_HEAD_CHARACTERS = 4096
 """The longest that the packed header fields may be, since every ticket carries them."""
+_OF_THE_BODY = "content-range", "content-digest", "content-md5"
+"""In a 206, these fields describe only the range."""
 
 
 class Stored(NamedTuple):
@@ -47,10 +59,12 @@ class OriginLookups:
         origin: ErrorMemory,
         refetcher: Refetcher,
         downloads: Downloads,
+        slices: SliceDownloads,
+        cutting: Cutting,
         default_max_age: float | None,
     ) -> None:
         self._origin, self.refetcher, self.downloads = origin, refetcher, downloads
-        self.default_max_age = default_max_age
+        self.slices, self.cutting, self.default_max_age = slices, cutting, default_max_age
 
     async def look_up(self, lookup: Lookup) -> Stored | Passed:
         """Raises HttpError if the origin gives no answer to pass on."""
@@ -88,6 +102,7 @@ class _Exchange:
             self._etags = lookups.downloads.twins.etags(key, etag, lookup.known.digest)
         # Players begin with the range that is everything.
         self._is_partial = lookup.method == "GET" and request.get("range") not in (None, "bytes=0-")
+        self._has_asked_for_a_range = self._has_let_it_settle = False
 
     async def run(self) -> Stored | Passed | NotStored:
         known, method = self._known, self._lookup.method
@@ -123,7 +138,18 @@ class _Exchange:
         # A 304 would teach the cache nothing. It is worth more where little can be stored.
         if method == "GET" and is_anonymous(self._lookup.fields):
             dropped |= {"if-none-match", "if-modified-since"}
-        response = await self._ask(method, tuple(dropped), own)
+        lookup, cutting = self._lookup, self._lookups.cutting
+        is_for_everything = method == "GET" and not self._is_partial
+        if is_for_everything:
+            response = await ask_for_everything(
+                lambda more: self._ask(method, tuple(dropped), [*own, *more]),
+                cutting,
+                lookup,
+                bool(self._codings),
+            )
+            await self._read_if_short(response)
+        else:
+            response = await self._ask(method, tuple(dropped), own)
         is_compressed = value_of(response.fields, "content-encoding") in self._codings
         is_unsized = response.status == 200 and response.size is None
         if is_unsized and is_compressed and not self._why_not_storable(response):
@@ -131,14 +157,23 @@ class _Exchange:
             response.close()
             self._codings = ()
             return await self._fetch(method, own)
-        return self._judge(response)
+        found = self._judge(response)
+        is_first_slice = (
+            is_for_everything and response.status == 206 and self._has_asked_for_a_range
+        )
+        if is_first_slice and isinstance(found, Passed):
+            response.close()
+            cutting.avoid_ranges(lookup.key, lookup.spelled)
+            return self._judge(await self._ask(method, tuple(dropped), own))
+        return found
 
     async def _revalidate(self, conditions: Fields) -> Stored | Passed | NotStored:
         found, known = await self._fetch(self._lookup.method, conditions), self._known
         if known is None or isinstance(found, Stored) or found.reply.status != 304:
             return found
         (response := found.reply).close()
-        if not confirms(response.fields, conditions):
+        has_other_date = known.slice_size and not has_same_weak_date(self._stored, response.fields)
+        if has_other_date or not confirms(response.fields, conditions):
             self._known = None
             return await self.run()
         request, now = self._lookup.fields, clock.wall()
@@ -167,7 +202,33 @@ class _Exchange:
         lookup = self._lookup
         offer = [(variants.ACCEPT_ENCODING, ", ".join(self._codings))] if self._codings else []
         fields = [*without(lookup.fields, variants.ACCEPT_ENCODING, *dropped), *offer, *own]
+        self._has_asked_for_a_range = value_of(fields, "range") is not None
         response = await self._lookups.ask(lookup, method, fields)
+        if not self._has_let_it_settle and (seconds := self._seconds_to_wait(response)):
+            response.close()
+            self._has_let_it_settle = True
+            await asyncio.sleep(seconds)
+            response = await self._lookups.ask(lookup, method, fields)
+        return await self._read_if_short(await self._from_the_known_machine(response))
+
+    def _seconds_to_wait(self, response: Reply) -> float:
+        """A file is cut only once the second of its last change is over, so that the next shows."""
+        is_large = slice_size_for(response.size or 0, self._lookup.slice_size)
+        if response.status in (200, 206) and is_large and not self._why_not_storable(response):
+            return seconds_until_settled(response.fields)
+        return 0
+
+    async def _from_the_known_machine(self, response: Reply) -> Reply:
+        """In place of another machine's answer, the head of a known version that is cut."""
+        known, lookup = self._known, self._lookup
+        if not (known and known.slice_size):
+            return response
+        named = lookup.region, lookup.key, lookup.spelled, known.version
+        version = Version(*named, known.size, self._stored, known.slice_size)
+        fields = without(lookup.fields, variants.ACCEPT_ENCODING, *SELECTING)
+        return await head_or(response, version, lambda: self._lookups.ask(lookup, "HEAD", fields))
+
+    async def _read_if_short(self, response: Reply) -> Reply:
         if response.status == 200 and not self._why_not_storable(response):
             await response.read_if_short()
         return response
@@ -180,7 +241,7 @@ class _Exchange:
         if status not in (200, 206):
             is_redirect = 300 <= status < 400 and status != 304
             return Passed(response, NotStored.REDIRECT if is_redirect else NotStored.STATUS)
-        fields = without(response.fields, "content-range") if status == 206 else response.fields
+        fields = without(response.fields, *_OF_THE_BODY) if status == 206 else response.fields
         if why := self._why_not_storable(response):
             return Passed(response, why)
         # Many servers answer a HEAD with the length of its own empty body.
@@ -191,6 +252,7 @@ class _Exchange:
     def _take_over(self, response: Reply, fields: Fields, size: int) -> Stored | Passed:
         """Name the version in a storable response, and download it unless that is done already."""
         lookup, downloads, known = self._lookup, self._lookups.downloads, self._known
+        slices = self._lookups.slices
         key = variants.key_of_response(lookup.key, self._request, fields)
         version = version_in(response, size, known, self._etags)
         if known and known.size == size and value_of(fields, "etag") not in (None, *self._etags):
@@ -198,22 +260,32 @@ class _Exchange:
             downloads.twins.note(key, value_of(self._stored, "etag"), known.digest)
             downloads.twins.note(key, value_of(fields, "etag"), version.digest)
         is_new = known is None or version.version != known.version
+        if is_new:
+            version.slice_size = self._lookups.cutting.slice_size(lookup, response)
+            version.digest = "" if version.slice_size else version.digest
+            self._lookups.cutting.log_if_whole(lookup, response)
         is_tried = response.method == "GET" and "gzip" in variants.codings_for(self._request)
         version.may_be_compressed |= is_new and variants.may_be_compressed(fields)
         version.may_be_compressed &= not is_tried
         # Requests that could not wait for each other may all find the same new version.
         identity = identity_of(lookup.epoch, key, fields, size, version.digest) if is_new else None
-        if identity and (name := downloads.under_way(identity)):
+        if identity and (name := (slices if version.slice_size else downloads).under_way(identity)):
             version.version, is_new = name, False
         found = self._described(version, fields, response.delay)
         if isinstance(found, NotStored):
             return Passed(response, found)
+        named = Version(
+            lookup.region, key, lookup.spelled, version.version, size, fields, version.slice_size
+        )
+        if is_new and version.slice_size:
+            ignores_range = self._has_asked_for_a_range and response.status == 200
+            slices.take_over(named, response, identity, ignores_range=ignores_range)
+            return found
         # A known version's body is kept if it has been paid for, since no edge may have it.
         is_paid_for = response.whole is not None and not downloads.has(version.version)
-        if response.method == "HEAD" or not (is_new or is_paid_for):
+        if response.method == "HEAD" or version.slice_size or not (is_new or is_paid_for):
             response.close()
             return found
-        named = Version(lookup.region, key, lookup.spelled, version.version, size, fields)
         try:
             downloads.share(named, response, exact=True, identity=identity)
         except NoRoomError:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import aiohttp
 
 from cdn_core.http_caching.conditions import Head, content_range
-from cdn_core.http_caching.fields import OWN_PREFIX, Fields, end_to_end, without
+from cdn_core.http_caching.fields import OWN_PREFIX, Fields, end_to_end, value_of, without
 from cdn_core.serving.remote import head_of
 from cdn_core.storage.source import BLOCK_BYTES, Source, SourceError
 from cdn_core.web.client import NETWORK_ERRORS
@@ -29,6 +29,9 @@ class Reply(Source):
         self.start, self.stop = 0, len(body)
         self.whole: bytes | None = body
         """The body, if it was read at once."""
+        self.states_size = True
+        self.is_snapshot = False
+        """Whether the body is of one version whatever is written meanwhile, as an object's is."""
         self._unread = memoryview(body)
 
     def head(self, fields: Fields) -> Head:
@@ -37,6 +40,21 @@ class Reply(Source):
             return Head(self.status, fields)
         length = "content-length", str(self.stop)
         return Head(self.status, [*without(fields, length[0]), length], 0, self.stop)
+
+    def fault_in_range(self, start: int, stop: int) -> str | None:
+        """What is wrong with a 206 to a request for these bytes, which may reach past the end."""
+        if self.size is None:
+            return "answered a range without saying which, or of what length"
+        length = value_of(self.fields, "content-length")
+        if self.stop > self.size or length not in (None, str(self.stop - self.start)):
+            return "answered a range with lengths that contradict each other"
+        if self.start > start or self.stop < min(stop, self.size):
+            return "answered another range than the one that it was asked for"
+        return None
+
+    def regard_as_whole(self) -> None:
+        """Turn a 206 that has every byte into the 200 that a request without Range would get."""
+        self.status, self.fields = 200, without(self.fields, "content-range")
 
     async def read(self, offset: int, most: int) -> bytes | memoryview:
         piece, self._unread = self._unread[:most], self._unread[most:]
@@ -71,14 +89,18 @@ class OriginResponse(Reply):
         self.size, self.stop = answer.content_length, answer.content_length or 0
         if self.status == 206:
             self.start, self.stop, self.size = content_range(self.fields) or (0, 0, None)
+        self.states_size, self._has_tried_to_read = self.size is not None, False
         self._patience, self._count, self._counted = patience, count, 0
 
     def head(self, fields: Fields) -> Head:
+        if self.status != self.answer.status:
+            return super().head(fields)
         return head_of(self.answer, self.method, fields)
 
     async def read_if_short(self) -> None:
-        if self.method != "GET" or self.status == 206:
+        if self.method != "GET" or self.status == 206 or self._has_tried_to_read:
             return
+        self._has_tried_to_read = True
         try:
             await self._read_if_short()
         except BaseException:

@@ -4,6 +4,8 @@ A server sends a mix if a file is overwritten while it is being read. If the fil
 rename, the download goes on reading the old file and is sound. The headers look the same in both
 cases, and show nothing at all if the change came within the second of the last. So a download that
 is in doubt is compared with what the origin has now: a mix ends with the new file's bytes.
+
+A slice needs no comparison, because its version is of no use once the origin has another.
 """
 
 import asyncio
@@ -15,10 +17,17 @@ from cdn_core.http_caching.errors import HttpError
 from cdn_core.http_caching.fields import Fields, value_of
 from cdn_core.http_caching.freshness import revalidation_fields
 from cdn_core.storage.fill import Fill
-from cdn_core.storage.source import BLOCK_BYTES
+from cdn_core.storage.source import BLOCK_BYTES, WrongBytesError
 from data_center.gateway.origin_response import Reply
-from data_center.gateway.refetching import Refetcher
-from data_center.gateway.versions import Version, changed_since, could_change_unseen
+from data_center.gateway.refetching import Refetcher, may_be_another_machine, tries_for
+from data_center.gateway.versions import (
+    Version,
+    changed_since,
+    could_change_unseen,
+    has_strong_etag,
+)
+
+CHANGED = "the content changed while the origin was sending it"
 
 _FIRST_BYTES, _LAST_BYTES = 64 * 1024, 64
 """Two versions that share so many bytes at either end cannot be told from a mix. The first must
@@ -42,6 +51,20 @@ def may_be_overwritten(response: Reply) -> bool:
     return bool(is_a_file and is_slow and revalidation_fields(fields))
 
 
+async def confirm_slice(refetcher: Refetcher, version: Version, fields: Fields) -> None:
+    """Check that the origin still has the version that it began to send with these fields.
+
+    If it has not, this reports the version as gone and raises WrongBytesError.
+    """
+    for _ in range(tries_for(version)):
+        if (after := await _other_validators(refetcher, version, fields)) is None:
+            return
+        if not may_be_another_machine(version, after):
+            break
+    refetcher.report(version, None)
+    raise WrongBytesError(CHANGED)
+
+
 class OverwriteCheck:
     """It is made as the download begins, and asked for its verdict once that has ended."""
 
@@ -58,7 +81,8 @@ class OverwriteCheck:
 
     async def verdict(self) -> Verdict:
         await asyncio.sleep(self._settled_at - asyncio.get_running_loop().time())
-        size, after = self._version.size, await self._other_validators()
+        size = self._version.size
+        after = await _other_validators(self._refetcher, self._version, self._fields)
         if after and _is_dated_now(self._fields) and _is_dated_now(after.fields):
             return Verdict.CURRENT  # It is generated for each request, and so is no file.
         doubted = self._unseen_bytes
@@ -85,24 +109,6 @@ class OverwriteCheck:
     def _on_settled(self) -> None:
         self._unseen_bytes = min(self._fill.arrived + _IN_FLIGHT_BYTES, self._version.size)
 
-    async def _other_validators(self) -> Reply | None:
-        """The origin's present head, if that shows other validators or another size."""
-        with contextlib.suppress(HttpError):
-            after = await self._refetcher.ask(self._version, "HEAD")
-            after.close()
-            has_other_size = after.status == 200 and after.size != self._version.size
-            # A HEAD may be refused, or state the length of its own body.
-            if after.status in (400, 403, 405, 501) or has_other_size:
-                after = await self._refetcher.ask(self._version, "GET", range_field(0, 1))
-                after.close()
-            encodings = {
-                value_of(each, "content-encoding") for each in (after.fields, self._fields)
-            }
-            is_comparable = after.size and revalidation_fields(after.fields) and len(encodings) == 1
-            if after.status in (200, 206) and is_comparable and not self._version.is_in(after):
-                return after
-        return None
-
     async def _common_bytes(self, start: int, stop: int) -> int:
         """Roughly how far the download and the origin's present content agree, from `start` on."""
         response = await self._refetcher.ask(self._version, "GET", range_field(start, stop))
@@ -122,7 +128,24 @@ class OverwriteCheck:
             return offset - start
 
 
+async def _other_validators(refetcher: Refetcher, version: Version, fields: Fields) -> Reply | None:
+    """The origin's present head, if that shows other validators or another size."""
+    with contextlib.suppress(HttpError):
+        after = await refetcher.ask(version, "HEAD")
+        after.close()
+        has_other_size = after.status == 200 and after.size != version.size
+        # A HEAD may be refused, or state the length of its own body.
+        if after.status in (400, 403, 405, 501) or has_other_size:
+            after = await refetcher.ask(version, "GET", range_field(0, 1))
+            after.close()
+        encodings = {value_of(each, "content-encoding") for each in (after.fields, fields)}
+        is_comparable = after.size and revalidation_fields(after.fields) and len(encodings) == 1
+        if after.status in (200, 206) and is_comparable and not version.is_in(after):
+            return after
+    return None
+
+
 def _is_dated_now(fields: Fields) -> bool:
     """Whether a response has no strong ETag, and gives the time of its sending as its date."""
-    is_weak = (value_of(fields, "etag") or "W/").startswith("W/")
-    return is_weak and value_of(fields, "last-modified") == value_of(fields, "date")
+    is_now = value_of(fields, "last-modified") == value_of(fields, "date")
+    return is_now and not has_strong_etag(fields)

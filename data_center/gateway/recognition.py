@@ -1,15 +1,25 @@
 """Recognising a known version in the origin's answer. Its `etags` are all that name its bytes."""
 
+import contextlib
 import hashlib
+from collections.abc import Awaitable, Callable
 
 from cdn_core import clock
+from cdn_core.http_caching.errors import HttpError
 from cdn_core.http_caching.fields import Fields, value_of
 from cdn_core.http_caching.freshness import revalidation_fields
 from cdn_core.protocol.data_center_link import StoredResponse
 from cdn_core.protocol.packed_headers import unpack
 from cdn_core.storage.source import BLOCK_BYTES
 from data_center.gateway.origin_response import Reply
-from data_center.gateway.versions import could_change_unseen, is_version, new_version
+from data_center.gateway.refetching import may_be_another_machine, tries_for
+from data_center.gateway.versions import (
+    Version,
+    could_change_unseen,
+    has_same_weak_date,
+    is_version,
+    new_version,
+)
 
 
 def conditions_for(known: StoredResponse, etags: list[str]) -> Fields:
@@ -31,6 +41,28 @@ def confirms(response: Fields, conditions: Fields) -> bool:
     return _opaque(etag) == _opaque(asked)
 
 
+async def head_or(
+    response: Reply, version: Version, ask_for_the_head: Callable[[], Awaitable[Reply]]
+) -> Reply:
+    """If a response may be another machine's, the head from one that has the version instead.
+
+    A version that is cut has no digest, by which two ETags could be found to name the same bytes.
+    """
+    if response.status not in (200, 206) or version.is_in(latest := response):
+        return response
+    with contextlib.ExitStack() as unless_returned:
+        unless_returned.callback(response.close)
+        with contextlib.suppress(HttpError):
+            for _ in range(tries_for(version)):
+                if not may_be_another_machine(version, latest):
+                    break
+                (latest := await ask_for_the_head()).close()
+                if version.is_in(latest):
+                    return latest
+        unless_returned.pop_all()
+    return response
+
+
 def version_in(
     response: Reply, size: int, known: StoredResponse | None, etags: list[str]
 ) -> StoredResponse:
@@ -48,6 +80,8 @@ def version_in(
 def _has_validators_of(response: Reply, known: StoredResponse, etags: list[str]) -> bool:
     fields, stored = response.fields, unpack(known.head)
     if value_of(fields, "content-encoding") != value_of(stored, "content-encoding"):
+        return False
+    if known.slice_size and not has_same_weak_date(stored, fields):
         return False
     if value_of(fields, "etag") in etags:
         return True

@@ -50,14 +50,14 @@ class Spool:
                 return False
         return True
 
-    def begin(self, start: int, stop: int) -> Fill:
+    def begin(self, start: int, stop: int, read_ahead: float) -> Fill:
         size = max(stop - start, LEAST_BYTES)
         if self._fits_in_ram(size):
             self._ram_bytes += size
             self._in_ram.add(fill := Fill(_RamFile(), start, stop))
         else:
             self._disk_bytes += size
-            self._on_disk.add(fill := Fill(OpenFile(_nameless_file), start, stop, READ_AHEAD))
+            self._on_disk.add(fill := Fill(OpenFile(_nameless_file), start, stop, read_ahead))
             self._unfinished.add(fill)
         return fill
 

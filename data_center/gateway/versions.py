@@ -9,8 +9,10 @@ import hashlib
 import secrets
 from typing import NamedTuple
 
+from cdn_core import clock
 from cdn_core.http_caching.fields import Fields, timestamp, value_of
 from cdn_core.http_caching.freshness import revalidation_fields
+from cdn_core.slices import Span, slice_at, slice_id
 from data_center.gateway.origin_response import Reply
 
 _SETTLING_SECONDS = 2
@@ -25,9 +27,19 @@ class Version(NamedTuple):
     name: str
     size: int
     fields: Fields
+    slice_size: int = 0
 
     def is_in(self, response: Reply) -> bool:
+        if self.slice_size and not has_same_weak_date(self.fields, response.fields):
+            return False
         return is_version(self.name, self.fields, self.size, response)
+
+    def part_at(self, offset: int) -> Span:
+        """The slice that has this byte, or all the bytes of a version that is whole."""
+        return slice_at(self.size, self.slice_size, offset)
+
+    def part_name(self, offset: int) -> str:
+        return slice_id(self.name, self.part_at(offset)) if self.slice_size else self.name
 
 
 class Identity(NamedTuple):
@@ -54,6 +66,23 @@ def is_version(name: str, stored: Fields, size: int, response: Reply) -> bool:
         return False
     mark = _mark(response.fields, size)
     return name.endswith(mark) or mark == _mark(stored, size)
+
+
+def has_strong_etag(fields: Fields) -> bool:
+    return not (value_of(fields, "etag") or "W/").startswith("W/")
+
+
+def has_same_weak_date(stored: Fields, later: Fields) -> bool:
+    """A weak ETag may stay when the bytes change, so the date must also tie slices together."""
+    dates = value_of(stored, "last-modified"), None
+    return has_strong_etag(stored) or value_of(later, "last-modified") in dates
+
+
+def seconds_until_settled(fields: Fields) -> float:
+    """How long after this response a write could still leave its validators as they are."""
+    modified, sent = (timestamp(value_of(fields, name)) for name in ("last-modified", "date"))
+    sent = int(clock.wall()) if sent is None else sent
+    return max(modified + 1 - sent, 0) if modified and could_change_unseen(fields, sent) else 0
 
 
 def changed_since(earlier: Fields, later: Fields) -> bool | None:

@@ -1,7 +1,8 @@
 """A web server or a bucket as the origin."""
 
+import functools
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from prometheus_client.core import Metric
 
@@ -28,16 +29,19 @@ from cdn_core.scenario.origin import catalog_version
 from cdn_core.scenario.schema import Catalog
 from cdn_core.serving.delivery import Leg, Response
 from cdn_core.serving.heads import cache_status, holders_head
+from cdn_core.slices import Span
 from cdn_core.storage.blocks import DamagedError
-from cdn_core.storage.fill import DiskError
+from cdn_core.storage.fill import DiskError, Fill, FillReader
 from cdn_core.storage.source import EmptySource, Source, SourceError
 from cdn_core.web.metrics import counter, gauge
 from cdn_core.web.request import Request
+from data_center.gateway.cutting import Cutting
 from data_center.gateway.downloads import Downloads, NoRoomError
 from data_center.gateway.error_memory import ErrorMemory
 from data_center.gateway.lookups import OriginLookups, Passed
 from data_center.gateway.origin_response import Reply
 from data_center.gateway.refetching import Refetcher
+from data_center.gateway.slice_downloads import SliceDownloads
 from data_center.gateway.upstream import Upstream
 from data_center.gateway.versions import Version
 from data_center.origin import Origin
@@ -48,9 +52,13 @@ class WebOrigin(Origin):
         self.version = catalog_version(url)
         self._upstream = Upstream(url, catalog)
         self._origin = origin = ErrorMemory(self._upstream, catalog.error_max_age)
-        self._refetcher = refetcher = Refetcher(origin)
+        self._cutting = cutting = Cutting()
+        self._refetcher = refetcher = Refetcher(origin, cutting)
         self._downloads = downloads = Downloads(refetcher, catalog.shield_storage)
-        self._lookups = OriginLookups(origin, refetcher, downloads, catalog.default_max_age)
+        self._slices = slices = SliceDownloads(refetcher, downloads)
+        self._lookups = OriginLookups(
+            origin, refetcher, downloads, slices, cutting, catalog.default_max_age
+        )
 
     def manifest(self) -> Manifest:
         return Manifest(version=self.version, contents=[])
@@ -74,13 +82,15 @@ class WebOrigin(Origin):
         return Found(content=stored.content(key), spelled=lookup.spelled, response=stored)
 
     async def open(self, request: Request, target: Target, ticket: Ticket, exact: bool) -> Response:
-        key, fields = target.content_id, unpack(ticket.packed_headers)
-        version = Version(target.region, key, target.spelled, ticket.version, ticket.size, fields)
-        content = Content(id=key, size=ticket.size, digest="", type="", edition=version.name)
+        version = _version_of(target, ticket)
+        content = Content(
+            id=version.key, size=ticket.size, digest="", type="", edition=version.name
+        )
         head = holders_head(request, content, ticket)
         if head.start == head.stop:
             return Response(head, Leg(EmptySource(), head.stop))
-        source, is_exact = await self._source(version, ticket, head.start, head.stop)
+        stop = min(head.stop, version.part_at(head.start).stop)
+        source, is_exact = await self._source(version, ticket, Span(head.start, stop))
         if source is None and not exact:
             asked = without(request.fields, "accept-encoding", "authorization")
             reply = await self._origin.ask(
@@ -89,21 +99,21 @@ class WebOrigin(Origin):
             return _for_one_viewer(
                 reply, ticket.purpose, target.spelled, is_site=SITE in request.headers
             )
+        if source is None:
+            raise self._refetcher.refusal(version)
+        if version.slice_size:
+            return Response(head, Leg(source, stop))
         # Whoever asks for all the bytes has none that could be mixed with another version's.
-        could_be_mixed = exact and head.stop - head.start < ticket.size
-        if source is None or (could_be_mixed and not is_exact):
-            if source:
-                source.close()
+        if exact and head.stop - head.start < ticket.size and not is_exact:
+            source.close()
             raise HttpError(502, "the origin no longer has this version")
         failures = itertools.count(1)
 
         async def next_leg(offset: int, error: SourceError | None) -> Leg:
             """An origin may hang up on a download whose viewers pause, and a disk may fail."""
-            if isinstance(error, DamagedError):
-                self._downloads.shield.drop(version.name)
             is_ours = isinstance(error, DamagedError | DiskError)
             if (offset > head.start or is_ours) and next(failures) < MAX_FAILURES:
-                rest, is_exact = await self._source(version, ticket, offset, head.stop)
+                rest, is_exact = await self._source(version, ticket, Span(offset, head.stop))
                 if rest and (is_exact or offset == 0):
                     return Leg(rest, head.stop)
                 if rest:
@@ -114,6 +124,16 @@ class WebOrigin(Origin):
         if is_exact or exact:
             return Response(head, leg, next_leg if is_exact else None)
         return Response(holders_head(request, content, ticket, is_exact=False), leg)
+
+    async def open_slice(self, request: Request, target: Target, ticket: Ticket, span: Span) -> Leg:
+        version = _version_of(target, ticket)
+        try:
+            source, _ = await self._source(version, ticket, span)
+        except HttpError as error:
+            raise SourceError(error.reason, error.status) from None
+        if source is None:
+            raise self._refetcher.refusal(version)
+        return Leg(source, span.stop)
 
     def count_sent(self, ticket: Ticket, sent_bytes: int) -> bool:
         """The origin's bytes are counted as they arrive, and reach the coordinator as events."""
@@ -129,12 +149,12 @@ class WebOrigin(Origin):
         return await self._upstream.why_unreachable()
 
     def purge(self, purge: Purge) -> None:
-        self._origin.purge(purge)
-        self._downloads.purge(purge)
+        for part in (self._origin, self._cutting, self._slices, self._downloads):
+            part.purge(purge)
 
     def stats(self) -> Mapping[str, int]:
         return {
-            "contents": len(self._downloads.by_version),
+            "contents": len(self._downloads.by_part),
             "origin_bytes": self._upstream.bytes,
             "origin_requests": self._upstream.requests,
             "shield_bytes": self._downloads.shield.bytes,
@@ -150,30 +170,53 @@ class WebOrigin(Origin):
 
     async def aclose(self) -> None:
         await self._downloads.aclose()
+        self._slices.purge(Purge(prefixes=["/"]))
         await self._upstream.aclose()
 
     async def _source(
-        self, version: Version, ticket: Ticket, start: int, stop: int
+        self, version: Version, ticket: Ticket, span: Span
     ) -> tuple[Source | None, bool]:
         """These bytes if the origin sends them, and whether they are surely the version's."""
         is_for_an_edge = ticket.asked == NO_VIEWER and ticket.purpose != PROBE
+        is_on_edges, downloads = is_for_an_edge or ticket.purpose == BUSY, self._downloads
+        opener = self._slices.open if version.slice_size else downloads.open
         try:
-            shared = await self._downloads.find(version, start, stop)
+            shared = await downloads.find(version, span, opener, is_on_edges=is_on_edges)
         except NoRoomError:
             if is_for_an_edge:
                 raise  # Without a download there is no digest, so the edge could keep nothing.
-            if (reply := await self._refetcher.fetch(version, start, stop)) is None:
+            if (reply := await self._refetcher.fetch(version, *span)) is None:
                 return None, False
             try:
-                await reply.skip_to(start)
+                await reply.skip_to(span.start)
             except BaseException:
                 reply.close()
                 raise
             return reply, bool(revalidation_fields(reply.fields))
         if shared is None:
             return None, False
-        shared.is_on_edges |= is_for_an_edge or ticket.purpose == BUSY
-        return shared.fill.follow(), shared.is_exact
+        on_damage = functools.partial(downloads.note_damaged, version.part_name(span.start))
+        return _Reader(shared.fill, on_damage), shared.is_exact
+
+
+class _Reader(FillReader):
+    """A reader that finds a download damaged sees to it that the next one is given another."""
+
+    def __init__(self, fill: Fill, on_damage: Callable[[], None]) -> None:
+        super().__init__(fill)
+        self._on_damage = on_damage
+
+    async def read(self, offset: int, most: int) -> memoryview:
+        try:
+            return await super().read(offset, most)
+        except DamagedError:
+            self._on_damage()
+            raise
+
+
+def _version_of(target: Target, ticket: Ticket) -> Version:
+    named = target.region, target.content_id, target.spelled, ticket.version
+    return Version(*named, ticket.size, unpack(ticket.packed_headers), ticket.slice_size)
 
 
 def _for_one_viewer(

@@ -31,6 +31,7 @@ from cdn_core.scenario.origin import catalog_version
 from cdn_core.scenario.schema import Scenario
 from cdn_core.serving.delivery import Leg, Response
 from cdn_core.serving.heads import cache_status, holders_head
+from cdn_core.slices import Span
 from cdn_core.storage.source import Source, SourceError
 from cdn_core.web.request import Request
 from cdn_core.web.response_writer import ResponseWriter
@@ -210,6 +211,12 @@ class _Gateway(Origin):
         head = holders_head(request, content, ticket)
         leg = Leg(_SlowSource(world, self._files, self._body_of(name, version)), head.stop)
         return _sometimes_corrupted(world, ticket, Response(head, leg))
+
+    async def open_slice(self, request: Request, target: Target, ticket: Ticket, span: Span) -> Leg:
+        try:
+            return Leg((await self.open(request, target, ticket, True)).leg.source, span.stop)
+        except HttpError as error:
+            raise SourceError(error.reason, error.status) from None
 
     def count_sent(self, ticket: Ticket, sent_bytes: int) -> bool:
         return False
