@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from cdn_core.compiled.bundle import lengthen
 from cdn_core.engine import entry_points, policy_modules, pools, state
-from cdn_core.engine.state import NOBODY, SMALL, UPLOADING
+from cdn_core.engine.state import NOBODY, ORIGIN, SMALL, UPLOADING
 
 _NO_MOVES: Sequence["Move"] = ()
 _ALL = 2**62
@@ -22,9 +22,8 @@ keeps it more exact, and makes the policy rebuild its tables more often.
 class Move(NamedTuple):
     """An order to `server` to drop the `victims` and to copy `content` from `source`.
 
-    The source is a peer's number, ORIGIN or THROUGH. A peer has one of its streams taken for the
-    upload. A copy from ORIGIN takes no stream. THROUGH takes one of the server's own streams, to
-    serve the viewer whose request was just lost. The caller releases any stream that was taken, and
+    The source is a peer's number, ORIGIN, or THROUGH for a pull-through from the origin. A peer has
+    one of its streams taken for the upload. The caller releases any stream that was taken, and
     calls `Engine.end_move` once the replica should count.
     """
 
@@ -32,6 +31,10 @@ class Move(NamedTuple):
     victims: tuple[int, ...]
     content: int
     source: int
+    is_through: bool = False
+    """Whether `server` serves the request in hand from the fill. One of its streams then carries
+    the content, unless it is the request's lead.
+    """
 
 
 class Inventories(NamedTuple):
@@ -153,16 +156,38 @@ class Engine:
         entry_points.leave(self.state, server, carried)
 
     def request(
-        self, content: int, now: float, asked: int | None = None
+        self,
+        content: int,
+        now: float,
+        asked: int | None = None,
+        *,
+        lead: int = NOBODY,
+        offset: int = 0,
     ) -> tuple[int, Sequence[Move]]:
         """Reserve a stream of a holder of `content`. Return that server and the moves that began.
 
         The server is NOBODY if the request is lost. `asked` is how much of the content's size the
-        request wants, if it does not want all of it.
+        request wants, if it does not want all of it. If a peer feeds a pull-through, the request is
+        a hit, and the server is that move's.
+
+        `lead` is a server that already has a stream for the response of which `content` is a slice,
+        and `offset` is where that slice begins. The lead is chosen if it holds the slice, and is
+        preferred for a pull-through. No stream is taken on the lead, so none is released.
         """
         wanted = _ALL if asked is None else asked
-        server, count = entry_points.request(self.state, self._known(content), wanted, now)
+        if lead != NOBODY:
+            self._present(lead)
+        server, count = entry_points.request(
+            self.state, self._known(content), wanted, now, lead, offset
+        )
         return server, self.collect() if count else _NO_MOVES
+
+    def take_lead(self, content: int) -> int:
+        """Reserve a stream for `content` on a lightly loaded server, which need not hold it.
+
+        Return that server, or NOBODY if all are full.
+        """
+        return int(entry_points.take_lead(self.state, self._known(content)))
 
     def release(self, server: int, content: int | None, now: float) -> Sequence[Move]:
         """Free a stream that served `content`, or an upload for None. Return the moves that
@@ -192,8 +217,33 @@ class Engine:
         Return the moves that began.
         """
         if self.room(server) >= self.column("size")[self._known(content)]:
-            entry_points.seed(self.state, server, content)
+            return self.place(server, content, ORIGIN)
         return self.collect()
+
+    def place(self, server: int, content: int, source: int) -> Sequence[Move]:
+        """Begin to copy `content` to a server, which evicts by the policy's rule if it must.
+
+        `source` is ORIGIN or an available holder. Return the moves that began. There are none if
+        the server has or awaits the content, or cannot make room for it.
+        """
+        if source != ORIGIN and not (source in self.holding(content) and self.state.free[source]):
+            raise ValueError(f"server {source} is not an available holder of content {content}")
+        if self._counters["interrupted"][0]:
+            self.attend()
+        entry_points.place(self.state, self._present(server), self._known(content), source)
+        return self.collect()
+
+    def pin(self, server: int, content: int, is_pinned: bool = True) -> None:
+        """Keep a stored or awaited replica from being evicted, or allow that again.
+
+        The pin goes with the replica, if that is dropped or its copy fails.
+        """
+        if not entry_points.pin(self.state, self._present(server), self._known(content), is_pinned):
+            raise ValueError(f"server {server} neither stores nor awaits content {content}")
+
+    def pinned_bytes(self, server: int) -> int:
+        """Return the storage that a server's pinned replicas take, including those on their way."""
+        return int(self.state.servers["pinned"][self._present(server)])
 
     def end_move(self, server: int, content: int, *, arrived: bool) -> bool:
         """Finish or abort a move. Return False if no such move was under way.
@@ -264,8 +314,10 @@ class Engine:
     def collect(self) -> list[Move]:
         """Return the moves that have begun since the last call. The caller must carry them out."""
         st, counters, moves, start = self.state, self._counters, [], 0
-        for server, content, source, end in st.new_moves[: counters["new_moves"][0]].tolist():
-            moves.append(Move(server, tuple(st.victims[start:end].tolist()), content, source))
+        begun = st.new_moves[: counters["new_moves"][0]].tolist()
+        for server, content, source, is_through, end in begun:
+            victims = tuple(st.victims[start:end].tolist())
+            moves.append(Move(server, victims, content, source, is_through))
             start = end
         counters["new_moves"] = counters["victims"] = 0
         if counters["interrupted"][0] and not self.failure:

@@ -6,20 +6,28 @@ The simulator's loop is compiled too, so it calls `events` directly instead.
 from typing import Any
 
 from cdn_core.compiled.jit import compiled
-from cdn_core.engine import events, membership
+from cdn_core.engine import events, leads, membership
 from cdn_core.engine.holders import available_of, toggle_open_bits
 from cdn_core.engine.hooks import ON_REQUEST, ON_STORED, tell
 from cdn_core.engine.moves import begin_move, may_take
+from cdn_core.engine.pins import set_pin
 from cdn_core.engine.replicas import drop, update_roomy_list
-from cdn_core.engine.slots import content_of, replica_on, slot
-from cdn_core.engine.state import NOBODY, ORIGIN, State
+from cdn_core.engine.slots import content_of, copy_towards, replica_on, slot
+from cdn_core.engine.state import NOBODY, State
 from cdn_core.engine.streams import occupy, vacate
 
 
 @compiled
-def request(st: State, c: int, asked: int, now: float) -> tuple[int, int]:
+def request(st: State, c: int, asked: int, now: float, lead: int, offset: int) -> tuple[int, int]:
     """Return the server that serves the request, and the number of new moves to collect."""
-    return events.request(st, c, asked, now), st.counters.new_moves
+    if lead == NOBODY:
+        return events.request(st, c, asked, now), st.counters.new_moves
+    return events.request_for_lead(st, c, asked, now, lead, offset), st.counters.new_moves
+
+
+@compiled
+def take_lead(st: State, c: int) -> Any:
+    return leads.take_lead(st, c)
 
 
 @compiled
@@ -46,9 +54,21 @@ def end_move(st: State, s: int, c: int, arrived: bool) -> bool:
 
 
 @compiled
-def seed(st: State, s: int, c: int) -> None:
+def place(st: State, s: int, c: int, source: int) -> None:
     if may_take(st, s, c):
-        begin_move(st, s, c, ORIGIN)
+        begin_move(st, s, c, source)
+
+
+@compiled
+def pin(st: State, s: int, c: int, is_pinned: bool) -> bool:
+    """Pin or unpin the replica of `c` that `s` stores or awaits. Return False if there is none."""
+    stored = replica_on(st, s, c)
+    r = copy_towards(st, s, c) if stored == NOBODY else stored
+    if r != NOBODY:
+        set_pin(st, r, is_pinned)
+    if stored != NOBODY and not is_pinned:
+        events.announce(st, r)  # A policy may watch a content until it can evict it.
+    return bool(r != NOBODY)
 
 
 @compiled

@@ -30,21 +30,18 @@ from cdn_core.engine.watches import END, chain, unchain
 def request(st: State, c: int, asked: int, now: float) -> Any:
     """Reserve a stream of a holder of `c` and return that server, or NOBODY for a loss.
 
-    After a loss, `st.request.through_server` is the server that pulls it through, or NOBODY.
+    Afterwards `st.request.through_server` is the server that pulls it through, or NOBODY. If a peer
+    feeds that server, the request is a hit, and that server is the one returned.
     """
-    content = st.contents[c]
-    content.requests += 1
-    st.request.now, st.request.asked = now, min(asked, content.size)
-    tell(st, ON_REQUEST, c)
+    _hear_of(st, c, asked, now)
     if is_hooked(st, CHOOSE):
         r = ask(st, CHOOSE, c)
         s = NOBODY if r == NOBODY else server_of(st, r)
     else:
         s, r = random_holder(st, c)
     if r == NOBODY:
-        content.losses += 1
+        st.contents[c].losses += 1
         st.counters.losses += 1
-        st.request.through_server = NOBODY
         lose(st, c, st.config.copy_source)
         return NOBODY
     if st.config.marks_open:
@@ -52,7 +49,34 @@ def request(st: State, c: int, asked: int, now: float) -> Any:
     occupy(st, s, c)
     st.counters.carried += st.request.asked
     tell(st, ON_HIT, r)
+    return s if st.request.through_server == NOBODY else st.request.through_server
+
+
+@outlined
+def request_for_lead(st: State, c: int, asked: int, now: float, lead: int, offset: int) -> Any:
+    """Do as `request` does, for a slice of a response for which `lead` already has a stream.
+
+    The lead serves the slice if it holds it. No stream is taken on the lead in any case.
+    """
+    st.request.lead, st.request.offset = lead, offset
+    s, r = lead, replica_on(st, lead, c)
+    if r == NOBODY:
+        s = request(st, c, asked, now)
+    else:
+        _hear_of(st, c, asked, now)
+        st.counters.carried += st.request.asked
+        tell(st, ON_HIT, r)
+    st.request.lead = NOBODY
     return s
+
+
+@inlined
+def _hear_of(st: State, c: int, asked: int, now: float) -> None:
+    content = st.contents[c]
+    content.requests += 1
+    st.request.now, st.request.asked = now, min(asked, content.size)
+    st.request.through_server = NOBODY
+    tell(st, ON_REQUEST, c)
 
 
 @inlined

@@ -5,11 +5,15 @@ the caller to carry out. The new replica counts only when the caller reports its
 `events.end_move`.
 """
 
+from typing import Any
+
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.holders import random_holder
 from cdn_core.engine.hooks import (
     ADMIT,
+    ON_DROPPED,
     ON_LOSS,
+    ON_STORED,
     REPLICATE_AFTER_LOSS,
     TARGET,
     VICTIM,
@@ -17,6 +21,8 @@ from cdn_core.engine.hooks import (
     is_hooked,
     tell,
 )
+from cdn_core.engine.leads import belongs_on_lead
+from cdn_core.engine.pins import is_pinned
 from cdn_core.engine.pools import is_nearly_out_of_room
 from cdn_core.engine.replicas import claim, drop, room_on, update_roomy_list
 from cdn_core.engine.slots import any_replica, content_of, copy_towards, replica_on
@@ -42,19 +48,26 @@ def may_move(st: State) -> bool:
 def may_take(st: State, s: int, c: int) -> bool:
     """Say whether `s` could be the target of the copy of `c` that is being placed."""
     server = st.servers[s]
-    if not server.present or st.contents[c].size > server.storage - server.awaited:
+    if not server.present or st.contents[c].size > server.storage - server.unevictable:
         return False
     if server.keeps_replicas and must_evict(st, s, c):
         return False
-    if st.request.is_pull_through:
-        # A pull-through follows a loss, so a server with a free stream cannot hold `c`.
-        return bool(st.free[s] > 0 and copy_towards(st, s, c) == NOBODY)
+    if st.request.is_pull_through and st.free[s] == 0 and s != st.request.lead:
+        return False
     return bool(copy_towards(st, s, c) == NOBODY and replica_on(st, s, c) == NOBODY)
 
 
 @inlined
 def must_evict(st: State, s: int, c: int) -> bool:
     return bool(room_on(st, s) < st.contents[c].size)
+
+
+@inlined
+def suits_lead(st: State, c: int) -> bool:
+    """Say whether the copy being placed is a pull-through for which the lead is preferred."""
+    return bool(
+        st.request.is_pull_through and belongs_on_lead(st, c) and may_take(st, st.request.lead, c)
+    )
 
 
 @outlined
@@ -93,9 +106,23 @@ def replicate(st: State, c: int, source: int) -> None:
     if may_move(st) and (source != THROUGH or st.request.asked > 0):
         st.request.is_pull_through = source == THROUGH
         s = ask(st, TARGET, c)
+        if suits_lead(st, c) and _yields_to_lead(st, s, c):
+            s = st.request.lead
         st.request.is_pull_through = False
         if s != NOBODY:
             begin_move(st, s, c, source)
+
+
+@inlined
+def _yields_to_lead(st: State, s: int, c: int) -> bool:
+    """Say whether the lead gets `c` instead of `s`, which is the policy's target.
+
+    Free room comes before the lead. A policy that names no server has called the copy off, unless
+    there was no open server that it could have named.
+    """
+    if s == NOBODY:
+        return bool(st.counters.full_servers == st.counters.servers)
+    return must_evict(st, s, c) or not must_evict(st, st.request.lead, c)
 
 
 @outlined
@@ -104,23 +131,57 @@ def begin_move(st: State, s: int, c: int, source: int) -> None:
 
     The caller has checked `may_take`.
     """
+    _claim_and_record(st, s, c, source, source == THROUGH)
+    if source == THROUGH:
+        st.counters.carried += st.request.asked
+    elif source >= 0:
+        occupy(st, source, UPLOADING)
+
+
+@outlined
+def pull_through_from_peer(st: State, s: int, c: int, peer: int) -> None:
+    """Turn the hit in hand into a pull-through: `peer` feeds `s`, which serves the viewer.
+
+    The stream that the hit took on `peer` becomes the upload. So `peer` must not be the lead, and
+    this may be done once for a request, from `on_hit`. The caller has checked `may_take` for a
+    pull-through.
+    """
+    st.contents[c].in_service -= 1
+    _claim_and_record(st, s, c, peer, True)
+
+
+@inlined
+def _claim_and_record(st: State, s: int, c: int, source: int, is_through: bool) -> None:
     while must_evict(st, s, c):
-        r = ask(st, VICTIM, s) if is_hooked(st, VICTIM) else NOBODY
-        if r == NOBODY:
-            r = any_replica(st, s)
+        r = _next_victim(st, s)
         st.victims[st.counters.victims] = content_of(st, r)
         st.counters.victims += 1
         drop(st, r)
     claim(st, s, c)
     update_roomy_list(st, s)
-    if source == THROUGH:
-        occupy(st, s, c)
+    if is_through:
         st.request.through_server = s
-        st.counters.carried += st.request.asked
-    elif source >= 0:
-        occupy(st, source, UPLOADING)
+        if s != st.request.lead:
+            occupy(st, s, c)
     move = st.new_moves[st.counters.new_moves]
     move.server, move.content, move.source, move.victims_end = s, c, source, st.counters.victims
+    move.is_through = is_through
     st.counters.new_moves += 1
     st.counters.moves_under_way += 1
     st.counters.interrupted |= is_nearly_out_of_room(st)
+
+
+@inlined
+def _next_victim(st: State, s: int) -> Any:
+    """Ask the policy for a victim on `s` until it names an unpinned one, or else draw one."""
+    refused = NOBODY
+    for _ in range(st.servers[s].stored_pins + 1 if is_hooked(st, VICTIM) else 0):
+        r = ask(st, VICTIM, s)
+        if r in (NOBODY, refused):
+            break
+        if not is_pinned(st, r):
+            return r
+        tell(st, ON_DROPPED, r)
+        tell(st, ON_STORED, r)
+        refused = r
+    return any_replica(st, s)

@@ -50,7 +50,7 @@ def make_room(st: State, servers: int = 0, slots: int = 0, claims: Counts | None
     if (replicas := int(st.counters.replicas_end) + slots + most) >= len(st.replicas):
         if replicas > MAX_REPLICAS:
             raise InputError(f"the servers may store at most {MAX_REPLICAS:,} replicas in all")
-        for name in ("replicas", "watch_links"):
+        for name in ("replicas", "watch_links", "pinned"):
             lengthen(st, name, _ahead_of(replicas), int(st.counters.replicas_end))
     if (extents := int(st.counters.extents_end) + 2 * servers) >= len(st.extents):
         lengthen(st, "extents", _ahead_of(extents))

@@ -9,6 +9,7 @@ from typing import Any
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.holders import add_holder, move_list, remove_holder
 from cdn_core.engine.hooks import ON_DROPPED, ON_STORED, tell
+from cdn_core.engine.pins import is_pinned, set_pin
 from cdn_core.engine.slots import content_of, return_slot, server_of, take_slot
 from cdn_core.engine.state import NOBODY, State
 
@@ -32,7 +33,7 @@ def claim(st: State, s: int, c: int) -> Any:
     content.incoming += 1
     content.streams += server.streams
     server.used += content.size
-    server.awaited += content.size
+    server.unevictable += content.size
     return r
 
 
@@ -41,6 +42,9 @@ def store(st: State, r: int) -> None:
     """Record that the copy which `r` awaited has arrived."""
     s, c = server_of(st, r), _stop_awaiting(st, r)
     st.replicas[r].content = c
+    if is_pinned(st, r):
+        st.servers[s].stored_pins += 1
+        st.servers[s].unevictable += st.contents[c].size
     st.contents[c].replicas += 1
     st.servers[s].stored += 1
     st.counters.replicas += 1
@@ -53,6 +57,8 @@ def drop(st: State, r: int) -> None:
     """Remove a replica, whether it is stored or still awaited, and free its room."""
     s, c = server_of(st, r), content_of(st, r)
     server = st.servers[s]
+    if is_pinned(st, r):
+        set_pin(st, r, False)
     if c >= 0:
         tell(st, ON_DROPPED, r)
         remove_holder(st, r)
@@ -82,7 +88,7 @@ def _stop_awaiting(st: State, r: int) -> Any:
             before = st.replicas[before].link
         st.replicas[before].link = st.replicas[r].link
     content.incoming -= 1
-    st.servers[server_of(st, r)].awaited -= content.size
+    st.servers[server_of(st, r)].unevictable -= content.size
     return c
 
 

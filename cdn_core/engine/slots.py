@@ -13,6 +13,7 @@ import numpy as np
 from cdn_core.compiled.column import address_in, first, prefetch
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.holders import holder_count, holder_of
+from cdn_core.engine.pins import is_pinned
 from cdn_core.engine.random_numbers import random_below
 from cdn_core.engine.state import MAX_SAMPLE, NOBODY, SMALL, State
 
@@ -72,24 +73,26 @@ def copy_towards(st: State, s: int, c: int) -> Any:
 def sample(st: State, s: int, count: int) -> Any:
     """Return up to `count` random replicas of `s`, which may repeat, or all of them if it has few.
 
-    The result is empty only if the server stores nothing. The next call overwrites it.
+    Pinned replicas are left out, and the result is empty only if the server stores no others. The
+    next call overwrites it.
     """
     server, found = st.servers[s], 0
     takes_all = server.top <= SMALL
     looks = server.top if takes_all else min(max(count, 1), MAX_SAMPLE)
-    while found == 0 and server.stored > 0:
+    while found == 0 and server.stored > server.stored_pins:
         for i in range(looks):
             st.sample[i] = slot(st, s, i if takes_all else random_below(st.rng, server.top))
             prefetch(address_in(st.replicas, st.sample[i]))
         for i in range(looks):
             st.sample[found] = st.sample[i]
-            found += st.replicas[st.sample[i]].content >= 0
+            r = st.sample[i]
+            found += (st.replicas[r].content >= 0) & (not is_pinned(st, r))
     return first(st.sample, found)
 
 
 @inlined
 def any_replica(st: State, s: int) -> Any:
-    """Draw one of the replicas of `s`, which must have at least one."""
+    """Draw one of the unpinned replicas of `s`, which must have at least one."""
     found = sample(st, s, 1)
     return np.int64(found[random_below(st.rng, len(found))])
 

@@ -57,6 +57,7 @@ SERVER = layout(
     keeps_replicas=np.bool_,  # Whether it takes only the copies that fit in its free room.
     streams=np.int32,
     stored=np.int32,  # How many replicas it stores.
+    stored_pins=np.int32,  # How many of those are pinned.
     max_replicas=np.int32,  # The most replicas that could fit.
     slots=np.int32,  # The total length of its extents.
     extent=np.int32,  # Its latest extent.
@@ -67,7 +68,8 @@ SERVER = layout(
     upload=np.float32,  # The bytes a second that its responses share, or 0 if they are paced.
     storage=np.int64,
     used=np.int64,  # The storage that its replicas and the copies on their way take.
-    awaited=np.int64,  # The part of that which the copies on their way take.
+    unevictable=np.int64,  # The part of that which is on its way or pinned.
+    pinned=np.int64,  # The part that is pinned, whether it is stored or on its way.
 )
 
 EXTENT = layout(first=np.int32, start=np.int32, previous=np.int32)
@@ -97,7 +99,9 @@ CONTENT = layout(
 SPAN = layout(first=np.uint32, end=np.uint32)
 HOLDER = layout(server=np.int32, replica=np.int32)
 HOOK = layout(code=np.int64, memory=np.int64)
-NEW_MOVE = layout(server=np.int64, content=np.int64, source=np.int64, victims_end=np.int64)
+NEW_MOVE = layout(
+    server=np.int64, content=np.int64, source=np.int64, is_through=np.bool_, victims_end=np.int64
+)
 FAULT = layout(happened=np.bool_, raised=np.bool_, hook=np.int64, x=np.int64, answer=np.int64)
 """The first thing that a user's policy did wrong: the hook, its argument and its answer."""
 STRIDE = layout(address=np.int64, step=np.int64)
@@ -125,12 +129,13 @@ COUNTERS = layout(
     slots=np.int64,  # How many contents of typical size they could store.
     # What they are doing now.
     replicas=np.int64,
+    pins=np.int64,
     full_servers=np.int64,
     busy_streams=np.int64,
     moves_under_way=np.int64,
     watched=np.int64,  # The contents that are watched until they are available again.
     # What has happened since the start.
-    carried=np.int64,  # The sum of `REQUEST.asked` over the requests that took a stream.
+    carried=np.int64,  # The sum of `REQUEST.asked` over the requests that a server took.
     losses=np.int64,
     virtual_losses=np.int64,
     last_loss=np.int64,  # The sequence number of the latest loss, real or virtual.
@@ -151,7 +156,9 @@ COUNTERS = layout(
 REQUEST = layout(
     now=np.float64,  # The time of the current event, which may also be a release or a copy's end.
     asked=np.int64,  # How much of its content's size the request wants.
-    through_server=np.int64,  # After a loss, the server that pulls it through, or NOBODY.
+    lead=np.int64,  # The server that already has a stream for its response, or NOBODY.
+    offset=np.int64,  # With a lead, where the slice that it asks for begins in the whole content.
+    through_server=np.int64,  # The server that pulls it through, or NOBODY.
     is_pull_through=np.bool_,  # Whether the copy being placed needs a free stream on its target.
 )
 """The request that is being handled. The next one overwrites it."""
@@ -177,6 +184,8 @@ class State(Bundle):
     replicas: Records
     watch_links: NDArray[np.uint32]
     """For each replica, the next one in its server's chain of watched replicas."""
+    pinned: NDArray[np.bool_]
+    """For each replica, whether it is pinned."""
     contents: Records
     spans: Records
     """A content's holders are `holders[first:end]`."""
@@ -219,6 +228,7 @@ def allocate(sizes: NDArray[np.int64], rng: np.random.Generator) -> State:
         extents=records(0, EXTENT),
         replicas=records(0, REPLICA),
         watch_links=np.zeros(0, np.uint32),
+        pinned=np.zeros(0, np.bool_),
         contents=records(count, CONTENT),
         spans=records(count, SPAN),
         holders=records(0, HOLDER),
@@ -236,6 +246,7 @@ def allocate(sizes: NDArray[np.int64], rng: np.random.Generator) -> State:
     )
     st.rng.state = rng.integers(2**64, dtype=np.uint64)
     st.config.move_limit = np.iinfo(np.int64).max
+    st.request.lead = NOBODY
     st.contents["size"] = sizes
     # Contents are numbered by popularity. A random order keeps a policy from learning that here.
     st.contents["lost_at"] = rng.permutation(count) - count

@@ -19,7 +19,7 @@ END = 1
 
 @outlined
 def watch(st: State, c: int) -> None:
-    """Have `on_available` sent once for `c`, which must have no available holder now."""
+    """Have `on_available` sent once for `c`, whose holders must all be full or have it pinned."""
     if not st.watched[c]:
         st.watched[c] = True
         st.counters.watched += 1

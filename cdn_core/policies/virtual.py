@@ -59,8 +59,9 @@ def start(st: State, own: VirtualLosses, policy: Policy) -> None:
 
 def on_hit(st: State, own: VirtualLosses, r: int) -> None:
     """Test for a virtual loss, on the state that the request found before it took its stream."""
-    c = content_of(st, r)
-    if _draw_virtual_loss(st, own, c, 1, 1 * (st.free[server_of(st, r)] == 0)):
+    c, s = content_of(st, r), server_of(st, r)
+    begun = 1 * (s != st.request.lead)
+    if _draw_virtual_loss(st, own, c, begun, begun * (st.free[s] == 0)):
         lose(st, c, PEER)
 
 

@@ -9,7 +9,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from cdn_core.engine import NOBODY, THROUGH, Engine, Inventories
+from cdn_core.engine import NOBODY, ORIGIN, THROUGH, Engine, Inventories
 from cdn_core.policies import adopt, virtual
 from cdn_core.policies.precompilation import built_in_policies, load_code
 from cdn_core.policies.structures.victim_heap import VictimHeap
@@ -63,7 +63,7 @@ class Recount(RuleBasedStateMachine):
         self.engine = Engine(self.sizes, np.random.default_rng(seed), is_sized=is_sized)
         adopt(self.engine, policy)
         self.stored, self.serving, self.shapes, self.moving, self.now = {}, {}, {}, set(), 0.0
-        self.losses = Counter()
+        self.losses, self.pins = Counter(), set()
 
     @rule(
         rows=st.lists(st.lists(contents, unique=True), min_size=1, max_size=4),
@@ -89,20 +89,54 @@ class Recount(RuleBasedStateMachine):
         self.engine.leave(server, self.serving.pop(server))
         del self.stored[server]
         self.moving = {move for move in self.moving if move[0] != server}
+        self.pins = {pin for pin in self.pins if pin[0] != server}
 
-    @rule(wanted=st.lists(contents, min_size=1, max_size=8))
-    def request(self, wanted):
+    @rule(wanted=st.lists(contents, min_size=1, max_size=8), data=st.data())
+    def request(self, wanted, data):
+        busy = [s for s, streams in self.serving.items() if streams]
+        lead = data.draw(st.just(NOBODY) | st.sampled_from([NOBODY, *busy]))
         for content in wanted:
             self.now += 0.1
-            server, moves = self.engine.request(content, self.now)
-            if server == NOBODY:
+            server, moves = self.engine.request(content, self.now, lead=lead)
+            through = [move for move in moves if move.is_through]
+            if content in self.stored.get(lead, ()):
+                assert (server, through) == (lead, [])
+            elif server == NOBODY:
                 assert not self.available(content)
+                assert [move.source for move in through] in ([], [THROUGH])
                 self.losses[content] += 1
+            elif through:
+                assert [(move.server, move.source >= 0) for move in through] == [(server, True)]
             else:
                 assert server in self.available(content)
                 self.serving[server].append(content)
-            assert all(move.source != THROUGH or server == NOBODY for move in moves)
-            self.begin(moves)
+            self.begin(moves, lead)
+
+    @rule(content=contents)
+    def take_lead(self, content):
+        lead, is_open = self.engine.take_lead(content), list(filter(self.is_open, self.stored))
+        assert lead in (is_open or [NOBODY])
+        if is_open:
+            self.serving[lead].append(content)
+
+    @precondition(lambda self: self.stored)
+    @rule(data=st.data(), content=contents)
+    def place(self, data, content):
+        server = data.draw(st.sampled_from(sorted(self.stored)))
+        source = data.draw(st.sampled_from([ORIGIN, *sorted(self.available(content))]))
+        staying = {c for s, c in self.moving | self.pins if s == server}
+        is_new = content not in self.stored[server] | staying
+        moves = self.engine.place(server, content, source)
+        assert len(moves) == (is_new and self.size([*staying, content]) <= self.shapes[server][0])
+        self.begin(moves)
+
+    @precondition(lambda self: self.moving or any(self.stored.values()))
+    @rule(data=st.data(), is_pinned=st.sampled_from([True, True, False]))
+    def pin(self, data, is_pinned):
+        held = {(s, c) for s, row in self.stored.items() for c in row}
+        replica = data.draw(st.sampled_from(sorted(held | self.moving)))
+        self.engine.pin(*replica, is_pinned)
+        (self.pins.add if is_pinned else self.pins.discard)(replica)
 
     @precondition(lambda self: any(self.serving.values()))
     @rule(data=st.data())
@@ -119,6 +153,8 @@ class Recount(RuleBasedStateMachine):
         assert not self.engine.end_move(server, content, arrived=True)
         if arrived:
             self.stored[server].add(content)
+        else:
+            self.pins.discard((server, content))
         self.begin(self.engine.collect())
 
     @precondition(lambda self: self.stored)
@@ -126,21 +162,24 @@ class Recount(RuleBasedStateMachine):
     def lose_a_file(self, data, content):
         server = data.draw(st.sampled_from(sorted(self.stored)))
         assert self.engine.drop(server, content) == (content in self.stored[server])
-        self.stored[server].discard(content)
+        if content in self.stored[server]:
+            self.stored[server].remove(content)
+            self.pins.discard((server, content))
 
     @rule(policy=policies)
     def change_policy(self, policy):
         adopt(self.engine, policy)
 
-    def begin(self, moves):
-        for server, victims, content, source in moves:
+    def begin(self, moves, lead=NOBODY):
+        for server, victims, content, source, is_through in moves:
             assert content not in self.stored[server]
             assert (server, content) not in self.moving
             for victim in victims:
+                assert (server, victim) not in self.pins
                 self.stored[server].remove(victim)
-            if source == THROUGH:
+            if is_through and server != lead:
                 self.serving[server].append(content)
-            elif source != NOBODY:
+            if source >= 0:
                 assert source in self.available(content)
                 self.serving[source].append(None)
             self.moving.add((server, content))
@@ -174,7 +213,7 @@ class Recount(RuleBasedStateMachine):
             assert record.streams == sum(self.shapes[s][1] for s in holders | targets)
             assert (available[c], record.in_service) == (len(self.available(c)), in_service[c])
             assert record.losses == self.losses[c]
-            assert not (state.watched[c] and available[c])
+            assert not state.watched[c] or all((s, c) in self.pins for s in self.available(c))
             assert all(queue.is_queued[c] or state.watched[c] for queue in queues)
             assert 0 <= virtual.report(engine, c).probability <= 1
 
@@ -200,6 +239,7 @@ class Recount(RuleBasedStateMachine):
             assert sorted(engine.inventory(server)) == sorted(held)
             assert sorted(engine.inventory(server, incoming=True)) == sorted(promised)
             assert engine.room(server) == self.shapes[server][0] - self.size(promised) >= 0
+            assert engine.pinned_bytes(server) == self.size(c for s, c in self.pins if s == server)
             assert engine.busy_streams(server) == len(self.serving[server])
             assert engine.busy_streams(server) <= self.shapes[server][1]
             if engine.room(server) >= state.config.typical_size:
@@ -244,6 +284,9 @@ def test_memory_follows_the_replicas_that_exist():
         (lambda engine: engine.request(2, 0), "no content 2"),
         (lambda engine: engine.request(-1, 0), "no content -1"),
         (lambda engine: engine.release(0, 0, 0), "server 0 is not busy"),
+        (lambda engine: engine.request(0, 0, lead=1), "no server 1"),
+        (lambda engine: engine.place(0, 0, 1), "server 1 is not an available holder of content 0"),
+        (lambda engine: engine.drop(0, 1) and engine.pin(0, 1), "neither stores nor awaits"),
         (lambda engine: engine.leave(5), "no server 5"),
         (lambda engine: engine.leave(0, [0]), "server 0 has 0 busy streams"),
         (lambda engine: engine.join(2, 1, Inventories.of([[1, 1]])), "names a content twice"),

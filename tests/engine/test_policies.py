@@ -20,7 +20,7 @@ def test_a_peer_copy_waits_for_a_holder_and_only_a_missing_content_comes_from_th
     engine.request(0, 0)
     assert engine.request(0, 0) == (NOBODY, ())
     (move,) = engine.release(0, 0, 1)
-    assert move[1:] == ((1,), 0, 0)
+    assert move[1:] == ((1,), 0, 0, False)
     assert [(move.content, move.source) for move in engine.request(2, 1)[1]] == [(2, ORIGIN)]
 
 
@@ -82,7 +82,7 @@ def test_hashing_shares_contents_out_by_weight_and_moves_few_when_a_server_joins
 def test_a_miss_passes_through_a_free_stream_and_is_kept():
     engine = engine_with([[0], [1]], contents=3, eviction="lru", copy_source="through")
     engine.request(0, 0)
-    assert engine.request(2, 0) == (NOBODY, [Move(1, (1,), 2, THROUGH)])
+    assert engine.request(2, 0) == (NOBODY, [Move(1, (1,), 2, THROUGH, is_through=True)])
     assert engine.busy == 2
     assert engine.request(1, 0) == (NOBODY, ())
 

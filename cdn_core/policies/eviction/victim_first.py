@@ -10,11 +10,13 @@ import numpy as np
 
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.accessors import chance
-from cdn_core.engine.holders import random_holder
+from cdn_core.engine.holders import holder_count, holder_of, random_holder
 from cdn_core.engine.memory import Memory, shared, single, table
 from cdn_core.engine.moves import may_take, must_evict
-from cdn_core.engine.slots import any_replica, content_of
+from cdn_core.engine.pins import is_pinned
+from cdn_core.engine.slots import any_replica, content_of, server_of
 from cdn_core.engine.state import NOBODY, State
+from cdn_core.engine.watches import watch
 from cdn_core.policies.lowest_score import lowest_on
 from cdn_core.policies.random_target import SEARCH_WIDTH, server_with_room
 from cdn_core.policies.structures.victim_heap import VictimHeap, dequeue, enqueue, first_available
@@ -49,7 +51,10 @@ def victim(st: State, own: VictimFirst, s: int) -> Any:
     r, own.choice.chosen = own.choice.chosen, NOBODY
     if own.choice.random_slot:
         return any_replica(st, s)
-    return r if r != NOBODY else lowest_on(st, own.victims, s, priority_of)[0]
+    # The engine may have preferred the request's lead to the server that was settled.
+    if r != NOBODY and server_of(st, r) == s:
+        return r
+    return lowest_on(st, own.victims, s, priority_of)[0]
 
 
 @inlined
@@ -71,11 +76,22 @@ def first_victims_server(st: State, own: VictimFirst, c: int, ceiling: float) ->
         s = server_to_replace(st, own, first, c)
         if s == NOBODY:
             dequeue(own.victims, 0)
-            own.passed_over[passed] = first
-            passed += 1
+            if _is_pinned_everywhere(st, first):
+                watch(st, first)
+            else:
+                own.passed_over[passed] = first
+                passed += 1
     for i in range(passed):
         enqueue(own.victims, own.passed_over[i])
     return s
+
+
+@inlined
+def _is_pinned_everywhere(st: State, c: int) -> bool:
+    i = 0
+    while i < holder_count(st, c) and is_pinned(st, holder_of(st, c, i).replica):
+        i += 1
+    return bool(i == holder_count(st, c))
 
 
 @inlined
@@ -85,7 +101,7 @@ def server_to_replace(st: State, own: VictimFirst, unwanted: int, c: int) -> Any
     """
     for _ in range(SEARCH_WIDTH if unwanted != c else 0):
         s, r = random_holder(st, unwanted)
-        if may_take(st, s, c):
+        if may_take(st, s, c) and not is_pinned(st, r):
             own.choice.chosen = r if must_evict(st, s, c) else NOBODY
             return s
     return NOBODY

@@ -3,7 +3,8 @@
 A search compares a server with free room and a few open servers. A full small server is judged by
 its cheapest replica, and any other by a running price of its recent victims. The victims are then
 planned on the best server alone, which gives the move's profit. The plan stays in memory, so that
-the `victim` hook evicts exactly the replicas that were priced.
+the `victim` hook evicts exactly the replicas that were priced. A slice that suits the request's
+lead is planned there, or else in free room, as the engine will place it.
 
 Where some servers are faster than others, a replica gains more on a fast one. But speed justifies
 an eviction only for a copy from a peer. A miss can be kept on a slow server that has room.
@@ -16,11 +17,11 @@ import numpy as np
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.accessors import size_of
 from cdn_core.engine.memory import Memory, per_server, shared, single, table
-from cdn_core.engine.moves import begin_move, may_take, must_evict
+from cdn_core.engine.moves import begin_move, may_take, must_evict, suits_lead
 from cdn_core.engine.prefetching import prefetch_content
 from cdn_core.engine.random_numbers import draw
 from cdn_core.engine.replicas import room_on
-from cdn_core.engine.slots import content_of, sample
+from cdn_core.engine.slots import content_of, sample, server_of
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.policies.matching.scarcity import scarcity
 from cdn_core.policies.random_target import (
@@ -60,6 +61,7 @@ class PlacementSearch(Memory):
     victims = table(np.int64, PLANNED_VICTIMS)
     best = single(
         life=np.float64,  # The rounds that the search looks ahead.
+        planned_at=np.float64,  # The forecast's clock when the victims were planned.
         server=np.int64,
         gain=np.float64,  # The requests saved, less the cost of the stream for a pull-through.
         forgone=np.float64,  # The requests that the victims would have saved.
@@ -78,10 +80,13 @@ def find_placement(st: State, own: PlacementSearch, c: int, rate: float, life: f
     best, left = own.best, SEARCH_WIDTH
     best.life, best.server, best.gain, best.forgone, best.victims = life, NOBODY, -np.inf, 0.0, 0
     s = server_with_room(st, c)
+    is_for_lead = suits_lead(st, c)
+    if is_for_lead and (s == NOBODY or not must_evict(st, st.request.lead, c)):
+        s = st.request.lead
     if s != NOBODY:
         _consider_server(st, own, c, s, rate)
-        left *= st.counters.large_servers > 0
-    if own.values.speeds.fleet.is_mixed:
+        left *= st.counters.large_servers > 0 and not is_for_lead
+    if own.values.speeds.fleet.is_mixed and not is_for_lead:
         s = faster_target(st, own.values.speeds, c)
         if s != NOBODY and _speed_counts(st, c, s):
             _consider_server(st, own, c, s, rate)
@@ -123,9 +128,13 @@ def next_victim(st: State, own: PlacementSearch, s: int) -> Any:
     up.
     """
     best = own.best
-    if best.server == s and best.evicted < best.victims:
+    # A move that the operator orders has no plan, and may find one that was never carried out.
+    is_planned = best.server == s and best.planned_at == own.values.demand.traffic.clock
+    if is_planned and best.evicted < best.victims:
+        r = own.victims[best.evicted]
         best.evicted += 1
-        return own.victims[best.evicted - 1]
+        if content_of(st, r) >= 0 and server_of(st, r) == s:
+            return r
     best.victims = 0
     return _cheapest(st, own, s)[0]
 
@@ -142,7 +151,7 @@ def _consider_server(st: State, own: PlacementSearch, c: int, s: int, rate: floa
         own.prices[s] *= PRICE_DECAY
         forgone = own.prices[s] * best.life
     gain = rate * saving_on(st, own.values, c, s) * best.life
-    if st.request.is_pull_through:
+    if st.request.is_pull_through and s != st.request.lead:
         gain -= risk_of(st, own.values, s)
     if own.values.speeds.fleet.is_mixed and _speed_counts(st, c, s):
         gain += rate * speed_worth_on(st, own.values, c, s) * best.life
@@ -164,6 +173,7 @@ def _plan_victims(st: State, own: PlacementSearch, c: int) -> Any:
     is at least the gain.
     """
     best, size, s = own.best, size_of(st, c), own.best.server
+    best.planned_at = own.values.demand.traffic.clock
     best.evicted, freed = 0, min(room_on(st, s), size)
     total = freed * own.prices[s] * best.life
     while freed < size and best.victims < PLANNED_VICTIMS:

@@ -47,11 +47,12 @@ class ProactiveReplication(Memory):
 
 def on_hit(st: State, own: ProactiveReplication, r: int) -> None:
     """If the hit took its server's last stream, consider a copy of each content on that server."""
-    if st.counters.large_servers > 0 or st.free[server_of(st, r)] > 0:
+    s = server_of(st, r)
+    if st.counters.large_servers > 0 or st.free[s] > 0 or s == st.request.lead:
         return
     own.screen.threshold *= THRESHOLD_DECAY
     threshold = own.budget.account.price + own.screen.threshold
-    for other in row_of(st, server_of(st, r)):
+    for other in row_of(st, s):
         c = content_of(st, other)
         if (
             c >= 0

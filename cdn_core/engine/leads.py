@@ -1,0 +1,51 @@
+"""The *lead* of a response, which is the server that sends all of its slices to the viewer.
+
+A lead holds one stream for the whole response. So a slice that the lead stores or pulls through
+takes no further stream, while a slice from any other server takes a stream there too. That is a
+reason to keep a content's slices together on the lead.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cdn_core.compiled.jit import inlined, outlined
+from cdn_core.engine.random_numbers import random_below
+from cdn_core.engine.state import NOBODY, State
+from cdn_core.engine.streams import occupy
+
+SHARE_KEPT_TOGETHER = 0.25
+"""A lead is preferred for as much of a content's beginning as fits in this share of its storage.
+More takes fewer second streams, and lets one content displace more of what a server stores."""
+LEADS_COMPARED = 8
+"""A new lead is the least loaded of this many open servers. More even out the load better, and take
+longer."""
+
+
+@inlined
+def belongs_on_lead(st: State, c: int) -> bool:
+    """Say whether the request has a lead, which should keep the slice `c` with those before it."""
+    lead = st.request.lead
+    if lead == NOBODY:
+        return False
+    end = st.request.offset + st.contents[c].size
+    return bool(end <= SHARE_KEPT_TOGETHER * st.servers[lead].storage)
+
+
+@outlined
+def take_lead(st: State, c: int) -> Any:
+    """Take a stream for `c` on a lightly loaded server. Return it, or NOBODY if all are full."""
+    best: Any = NOBODY
+    if st.counters.full_servers == st.counters.servers:
+        return best
+    first, most, left = random_below(st.rng, len(st.servers)), 0.0, LEADS_COMPARED
+    for i in range(len(st.servers)):
+        s = np.int64((first + i) % len(st.servers))
+        if st.free[s] > 0:
+            if st.free[s] / st.servers[s].streams > most:
+                best, most = s, st.free[s] / st.servers[s].streams
+            left -= 1
+            if left == 0:
+                break
+    occupy(st, best, c)
+    return best
