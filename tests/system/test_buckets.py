@@ -1,5 +1,6 @@
 """A cluster in front of a real MinIO."""
 
+import contextlib
 import json
 import random
 from datetime import UTC, datetime, timedelta
@@ -7,9 +8,11 @@ from datetime import UTC, datetime, timedelta
 import httpx
 import pytest
 
+from cdn_core.http_caching.errors import HttpError
 from tests.clusters import TOKEN, run, wait_for
 from tests.origins import caching, stored, warm
 from tests.system import upstreams
+from tests.system.gateway.alone import SLICE, Gateway
 from tests.system.minio import ACCESS_KEY, SECRET_KEY, minio
 from tests.system.upstreams import Reply, Scripted, fetch, upstream_of
 
@@ -69,6 +72,25 @@ def test_an_object_leaves_minio_once(s3):
         center = cluster.center()
     # The second request is the HEAD that checks the download.
     assert since(s3, before) == (center["origin_requests"], center["origin_bytes"]) == (2, len(OLD))
+
+
+async def test_each_slice_of_an_object_costs_one_request_and_a_new_object_ends_the_version(s3):
+    put(s3, "cut", OLD, CacheControl="max-age=600")
+    put(s3, "empty", b"", CacheControl="max-age=600")
+    async with contextlib.aclosing(Gateway("s3://films/")) as gateway:
+        found = await gateway.ask("cut")
+        assert (found.response.slice_size, await gateway.view(found)) == (SLICE, OLD)
+        assert (gateway.stats()["origin_requests"], gateway.stats()["origin_bytes"]) == (
+            3,
+            len(OLD),
+        )
+        assert await gateway.view(await gateway.ask("empty")) == b""
+        put(s3, "replaced", OLD, CacheControl="max-age=600")
+        found = await gateway.ask("replaced")
+        put(s3, "replaced", NEW, CacheControl="max-age=600")
+        assert await gateway.fill(found, 0) == OLD[:SLICE]
+        with pytest.raises(HttpError, match="no longer has this version"):
+            await gateway.fill(found, 1)
 
 
 def test_refused_credentials_cost_no_replica_and_new_ones_need_no_restart(
