@@ -7,6 +7,7 @@ from benchmarks.harness import Scorecard, processor_seconds
 from cdn_core.engine import Engine
 from cdn_core.policies import adopt
 from cdn_core.protocol.contents import Content
+from cdn_core.protocol.data_center_link import Manifest
 from cdn_core.scenario.policy import Policy
 from cdn_core.workload.demand import Demand
 from coordinator.catalog.listed import ListedCatalog
@@ -20,8 +21,9 @@ def main() -> None:
     engine, catalogs = Engine(np.ones(CONTENTS), np.random.default_rng(1)), list[ListedCatalog]()
     adopt(engine, Policy.model_validate({"preset": "recommended"}))
     contents = [Content(id=str(c), size=1, digest="", type="") for c in range(CONTENTS)]
+    manifest = Manifest(version="", contents=contents)
     scenario, demand = edgecdn.load_scenario("demo"), Demand(np.ones(1), np.ones(1))
-    listing = processor_seconds(lambda: catalogs.append(ListedCatalog(scenario, demand, contents)))
+    listing = processor_seconds(lambda: catalogs.append(ListedCatalog(scenario, demand, manifest)))
     for content in range(CONTENTS):
         engine.request(content, 0.0)
     lessons, saved = PolicyCheckpoint(engine, catalogs[0]), Snapshot()

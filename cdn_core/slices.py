@@ -58,6 +58,8 @@ def slice_id(name: str, span: Span) -> str:
 def split_slice_id(name: str) -> tuple[str, Span | None]:
     """Undo `slice_id`. Any other name is returned as it is, without a span."""
     whole, _, part = name.partition(_SEPARATOR)
+    if not part:
+        return name, None
     start, _, stop = part.partition("-")
     if not all(each.isascii() and each.isdecimal() and len(each) < 20 for each in (start, stop)):
         return name, None

@@ -59,6 +59,7 @@ class DataCenterClient:
         self.was_asked = asyncio.Event()
         self._http, self._settings, self._listener = http, settings, listener
         self.rules = Rules([each.rule for each in catalog.rules] if catalog.origin else ())
+        self._slice_size = catalog.slice_bytes
         self._origin_version = catalog.origin and catalog_version(catalog.origin)
         origin_seconds = _ORIGIN_REQUESTS * catalog.origin_timeout if catalog.origin else 0
         self.answer_seconds = _ANSWER_SECONDS + origin_seconds
@@ -147,6 +148,7 @@ class DataCenterClient:
             spelled=spelled,
             key=key,
             rule=rule,
+            slice_size=self._slice_size,
             fields=fields,
             is_site=SITE in request.headers,
             bypass=bypass,

@@ -13,7 +13,7 @@ class ByteCorrections:
         correction = self._by_region.get(region)
         if correction is not None and ticket.purpose not in (SEED, PROBE):
             is_copy = ticket.asked == NO_VIEWER
-            unsent = (ticket.size if is_copy else ticket.asked) - sent_bytes
+            unsent = (ticket.span.length if is_copy else ticket.asked) - sent_bytes
             correction.bytes += 0 if is_copy else unsent
             correction.origin_bytes += unsent * is_from_origin
 

@@ -11,13 +11,24 @@ from cdn_core.http_caching.errors import HttpError
 from cdn_core.protocol.cluster_token import is_authorized
 from cdn_core.protocol.data_center_link import FOUND, LOOKUP, Found, Lookup
 from cdn_core.protocol.routes import ANYWHERE, DATA_CENTER, EXACT, PEER
-from cdn_core.protocol.tickets import COPY, PROBE, REST, SEED, Signer, Ticket, TicketVerifier
+from cdn_core.protocol.tickets import (
+    COPY,
+    PROBE,
+    REST,
+    SEED,
+    Signer,
+    Ticket,
+    TicketVerifier,
+    clock_ms,
+)
 from cdn_core.protocol.urls import CONTENT
-from cdn_core.serving.delivery import Response, deliver
+from cdn_core.serving.delivery import Leg, Response, deliver
 from cdn_core.serving.heads import cache_status
 from cdn_core.serving.holder import Holder, ViewerRequest
 from cdn_core.serving.remote import Peers
 from cdn_core.serving.route_client import RouteClient
+from cdn_core.slices import Span, slice_at
+from cdn_core.storage.source import SourceError
 from cdn_core.web.client import HttpClient
 from cdn_core.web.metrics import counter, counters, gauge
 from cdn_core.web.request import Request
@@ -65,9 +76,10 @@ class DataCenter(Holder):
         self._requests[_COUNTED_AS.get(ticket.purpose, "losses")] += 1
         self._streams += 1
         try:
-            await self.pass_on(
-                viewer, await self._origin.open(request, viewer.target, ticket, exact)
-            )
+            response = await self._origin.open(request, viewer.target, ticket, exact)
+            if response.leg.stop < response.head.stop:
+                response = self._with_later_slices(viewer, ticket, response)
+            await self.pass_on(viewer, response)
         except HttpError as error:
             raise _final(error, ticket.purpose) from None
         finally:
@@ -92,6 +104,21 @@ class DataCenter(Holder):
 
     def why_not_ready(self) -> list[str]:
         return []
+
+    def _with_later_slices(
+        self, viewer: ViewerRequest, ticket: Ticket, response: Response
+    ) -> Response:
+        """No edge could lead this response, so all its slices come from here, one by one."""
+
+        async def next_leg(offset: int, error: SourceError | None) -> Leg:
+            if error:
+                raise error
+            stop = min(slice_at(ticket.size, ticket.slice_size, offset).stop, response.head.stop)
+            from_now = ticket._replace(issued=round(clock_ms()))  # A paced slice is timed by this.
+            span = Span(offset, stop)
+            return await self._origin.open_slice(viewer.request, viewer.target, from_now, span)
+
+        return response._replace(next_leg=next_leg)
 
     async def _look_up(self, request: Request, writer: ResponseWriter) -> None:
         if not is_authorized(request.headers.get("authorization"), self._token):

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from cdn_core.protocol.edge_link import Copied, Evict, Fetch, LateDigest
 from cdn_core.protocol.tickets import ticket_in
-from cdn_core.serving.remote import Peers
-from cdn_core.storage.source import SourceError, WrongBytesError
+from cdn_core.serving.remote import Peers, longest_transfer
+from cdn_core.storage.source import ShiftedSource, SourceError, WrongBytesError
 from edge_server.host import Host
 from edge_server.link_state import LinkState
 from edge_server.server import Incoming
@@ -18,9 +18,6 @@ log = logging.getLogger(__name__)
 
 _DIGEST_SECONDS = 5
 """How long after its last byte a copy waits to be told its digest."""
-_PEER_SECONDS, _PEER_BYTES_PER_SECOND = 10, 16_000
-"""A peer that is slower than both together, beyond its pacing, is given up. An invited edge could
-otherwise trickle for ever."""
 
 
 class _Copy(NamedTuple):
@@ -110,12 +107,12 @@ class Copier:
 
     async def _download(self, copy: _Copy) -> None:
         url, fill, ticket = copy.order.url, copy.incoming.fill, ticket_in(copy.order.url)
-        patience = _PEER_SECONDS + ticket.service / 1000 + ticket.size / _PEER_BYTES_PER_SECOND
         await fill.ready()
-        async with asyncio.timeout(patience if ticket.fallback else None):
-            leg = await self._peers.open(url, 0, fill.stop)
+        async with asyncio.timeout(longest_transfer(ticket) if ticket.fallback else None):
+            start = ticket.span.start
+            leg = await self._peers.open(url, start, start + fill.stop)
             with contextlib.closing(leg.source):
-                await fill.download(leg.source)
+                await fill.download(ShiftedSource(leg.source, -start))
 
     def _on_done(self, copy: _Copy) -> None:
         copy.incoming.fill.end(SourceError("the copy was called off"))

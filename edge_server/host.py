@@ -18,8 +18,8 @@ class Host:
     def __init__(self, store: Store, offer: Offer, ram: RamCache) -> None:
         self.name, self.offer, self.ram, self._store = store.node, offer, ram, store
         self.servers: list[Server] = []
-        self.busy: dict[int, tuple[int, str | None]] = {}
-        """By the serial of each ticket that is being served: its server, and a viewer's content."""
+        self.busy: dict[int, tuple[int, str | None, bool]] = {}
+        """By the serial of each ticket that is being served, what a BusyStream says of it."""
         self._descriptors = Descriptors()
         self._add_servers()
         self.seated = self.servers[:]

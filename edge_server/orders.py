@@ -44,8 +44,8 @@ class OrderHandler:
             inventories=[{}] * len(servers) if has_more else self.host.inventories(),
             has_more=has_more,
             services=[
-                BusyStream(server=server, serial=serial, content=content)
-                for serial, (server, content) in self.host.busy.items()
+                BusyStream(server=server, serial=serial, content=content, shares_stream=is_shared)
+                for serial, (server, content, is_shared) in self.host.busy.items()
             ],
         )
 

@@ -2,14 +2,17 @@
 
 import contextlib
 import functools
+from collections.abc import Iterator
 
-from cdn_core.http_caching.conditions import SELECTING, select
+from cdn_core.http_caching.conditions import SELECTING, Head, select
 from cdn_core.http_caching.errors import HttpError
+from cdn_core.protocol.contents import Content
 from cdn_core.protocol.edge_link import Released
-from cdn_core.protocol.routes import ANYWHERE, PEER, SITE, Reroute
+from cdn_core.protocol.routes import ANYWHERE, PEER, SITE
 from cdn_core.protocol.tickets import (
     COPY,
     HIT,
+    LEAD,
     PROBE,
     REFUSED,
     REST,
@@ -24,11 +27,12 @@ from cdn_core.serving.heads import cache_status, holders_head, stored_fields_of
 from cdn_core.serving.holder import Holder, ViewerRequest
 from cdn_core.serving.remote import Peers
 from cdn_core.serving.route_client import RouteClient
-from cdn_core.storage.source import SourceError
+from cdn_core.storage.source import EmptySource, SourceError
 from cdn_core.web.connection import Work
 from cdn_core.web.response_writer import render
 from edge_server.host import Host
 from edge_server.link_state import LinkState
+from edge_server.response_routes import ResponseRoutes
 from edge_server.statistics import Statistics
 from edge_server.storage.monthly_quota import MonthlyQuota
 from edge_server.streams import Stream
@@ -49,11 +53,13 @@ class EdgeHolder(Holder):
     ) -> None:
         super().__init__(verifier, peers)
         self._host, self._link, self._quota, self._statistics = host, link, quota, statistics
-        self._routes = RouteClient(peers.http, lambda: link.coordinator_url, credential)
-        self._claim = functools.partial(Stream, host, link, statistics)
+        self.route_client = RouteClient(peers.http, lambda: link.coordinator_url, credential)
+
+    def claim(self, ticket: Ticket, content_id: str, is_shared: bool = False) -> Stream:
+        return Stream(self._host, self._link, self._statistics, ticket, content_id, is_shared)
 
     def routes(self, region: str) -> RouteClient:
-        return self._routes
+        return self.route_client
 
     def near(self, viewer: ViewerRequest, ticket: Ticket) -> str:
         if self._quota.is_capped:
@@ -64,7 +70,7 @@ class EdgeHolder(Holder):
         viewer.ticket = ticket
         if not (ticket.service or self._quota.cap) and self._send_at_once(viewer, ticket):
             return None
-        return self._serve(viewer, ticket, self._claim(ticket, viewer.target.content_id))
+        return self._serve(viewer, ticket, self.claim(ticket, viewer.target.content_id))
 
     async def pass_on(self, viewer: ViewerRequest, response: Response) -> bool:
         if not self._quota.has_room(response.head.stop - response.head.start):
@@ -72,10 +78,30 @@ class EdgeHolder(Holder):
         self._statistics.proxied += 1
         return await self._deliver(viewer, response)
 
+    @contextlib.contextmanager
+    def failover(self, viewer: ViewerRequest, url: str) -> Iterator[Failover]:
+        with contextlib.closing(self._routes_of(viewer, url)) as routes:
+            yield routes.failover
+
+    def fallback_url(self, url: str, use: str) -> str | None:
+        """The data center's URL for the fallback ticket of a route to an edge."""
+        center, fallback = self._link.data_center_url, ticket_in(url).fallback
+        if not (center and fallback):
+            return None
+        target = parse_target(url)
+        return f"{center}{before_ticket(target.content_id, target.spelled)}{use}.{fallback}"
+
+    def _routes_of(self, viewer: ViewerRequest, url: str) -> ResponseRoutes:
+        if (ticket := viewer.ticket) is None:
+            return ResponseRoutes(self, url, -1, ANYWHERE)
+        return ResponseRoutes(self, url, ticket.server, self.near(viewer, ticket))
+
     def _send_at_once(self, viewer: ViewerRequest, ticket: Ticket) -> bool:
         """Send a plain hit whose body is one small piece in RAM, which needs no task or loop."""
         headers, name, servers = viewer.request.headers, viewer.target.content_id, self._host.seated
-        is_plain = ticket.purpose == HIT and _NOT_PLAIN.isdisjoint(headers)
+        is_plain = (
+            ticket.purpose == HIT and not ticket.slice_size and _NOT_PLAIN.isdisjoint(headers)
+        )
         if not (is_plain and ticket.server < len(servers) and viewer.writer.is_writable):
             return False
         stored = (server := servers[ticket.server]).disk.replicas.get(name)
@@ -95,13 +121,16 @@ class EdgeHolder(Holder):
         return True
 
     async def _serve(self, viewer: ViewerRequest, ticket: Ticket, stream: Stream) -> None:
-        stream.is_refusable = PEER not in viewer.request.headers
+        may_hand_on = stream.is_refusable = PEER not in viewer.request.headers
+        routes = self._routes_of(viewer, viewer.url)
         try:
             await stream.take()
             if ticket.purpose == PROBE:
                 response = await self._fetch_for_probe(viewer, ticket, stream)
+            elif ticket.slice_size:
+                response = await self._open_slices(viewer, stream, routes)
             else:
-                response = self._open(viewer, ticket, stream)
+                response = self._open(viewer, stream, routes.failover)
             if await self._deliver(viewer, response):
                 return
         except SourceError:
@@ -109,16 +138,15 @@ class EdgeHolder(Holder):
                 raise
         finally:
             stream.release("abandoned" if viewer.writer.is_gone else "failed")
-        url = self._fallback_url(viewer.url, REFUSED)
-        if url is None or not stream.is_refusable:
+            routes.close()
+        url = self.fallback_url(viewer.url, REFUSED)
+        if url is None or not may_hand_on:
             raise HttpError(503, "this server cannot serve that now", ("retry-after", "1"))
         await self.hand_on(viewer, url)
 
-    def _open(self, viewer: ViewerRequest, ticket: Ticket, stream: Stream) -> Response:
+    def _open(self, viewer: ViewerRequest, stream: Stream, failover: Failover) -> Response:
         content, source = stream.open()
-        own_name = "x-edge-server", self._host.servers[ticket.server].name
-        head = holders_head(viewer.request, content, ticket, own_name)
-        failover = Failover(viewer.url, self._reroute, self._open_leg, self.near(viewer, ticket))
+        head = self._head(viewer, content, stream.ticket)
 
         async def next_leg(offset: int, error: SourceError | None) -> Leg:
             if error and not viewer.writer.response_started:
@@ -127,13 +155,42 @@ class EdgeHolder(Holder):
 
         # A copy's ticket is good for no other route. If it breaks off, the copy fails.
         leg = stream.leg(source, head.start, head.stop)
-        return Response(head, leg, None if ticket.purpose == COPY else next_leg)
+        return Response(head, leg, None if stream.ticket.purpose == COPY else next_leg)
+
+    async def _open_slices(
+        self, viewer: ViewerRequest, stream: Stream, routes: ResponseRoutes
+    ) -> Response:
+        ticket, failover = stream.ticket, routes.failover
+        head, span = self._head(viewer, ticket.content, ticket), ticket.span
+        if not head.stop:
+            return Response(head, stream.leg(EmptySource(), 0, 0))
+        is_within = span.start <= head.start and head.stop <= span.stop and ticket.purpose != LEAD
+        if is_within:
+            return self._open(viewer, stream, failover)
+        if ticket.purpose == COPY:
+            raise SourceError("a copy's ticket is good for its own slice only")
+        stream.is_refusable = False  # From here on, the coordinator hears of any other source.
+        try:
+            leg = routes.own_leg(stream, head.start, head.stop)
+        except SourceError as error:
+            leg = await failover.open(head, head.start, error)
+        if leg.stop == head.start:
+            leg = await failover.open(head, head.start, None)
+        # The head tells where the first slice comes from.
+        head = self._head(viewer, ticket.content, ticket._replace(purpose=failover.ticket.purpose))
+        next_leg = functools.partial(failover.next_leg, head)
+        return Response(head, failover.joined(head, head.start, leg), next_leg)
+
+    def _head(self, viewer: ViewerRequest, content: Content, ticket: Ticket) -> Head:
+        own_name = "x-edge-server", self._host.servers[ticket.server].name
+        whole = ticket.content if ticket.slice_size else content
+        return holders_head(viewer.request, whole, ticket, own_name)
 
     async def _fetch_for_probe(
         self, viewer: ViewerRequest, ticket: Ticket, stream: Stream
     ) -> Response:
         """A probe may ask for a content that this server no longer stores."""
-        if (url := self._fallback_url(viewer.url, REST)) is None:
+        if (url := self.fallback_url(viewer.url, REST)) is None:
             raise SourceError("the data center is not known yet")
         wanted = [each for each in viewer.request.fields if each[0] == "range"]
         (head, leg, _), _ = await self.peers.ask(url, wanted)
@@ -156,31 +213,6 @@ class EdgeHolder(Holder):
                 quota.settle(size, writer.sent_bytes)
                 self._statistics.sent_bytes += writer.sent_bytes
         return True
-
-    async def _reroute(self, asked: Reroute) -> str | None:
-        try:
-            return await self._routes.reroute(asked)
-        except HttpError:
-            return self._fallback_url(asked.url, REST)
-
-    async def _open_leg(self, url: str, start: int, stop: int) -> Leg:
-        if (ticket := self.admit_own(url)) is None:
-            return await self.peers.open(url, start, stop)
-        stream = self._claim(ticket, parse_target(url).content_id)
-        try:
-            await stream.take()
-            return stream.leg(stream.open()[1], start, stop)
-        except BaseException:
-            stream.release("failed")
-            raise
-
-    def _fallback_url(self, url: str, use: str) -> str | None:
-        """The data center's URL for the fallback ticket of a route to an edge."""
-        center, fallback = self._link.data_center_url, ticket_in(url).fallback
-        if not (center and fallback):
-            return None
-        target = parse_target(url)
-        return f"{center}{before_ticket(target.content_id, target.spelled)}{use}.{fallback}"
 
 
 @functools.lru_cache(maxsize=4096)

@@ -37,7 +37,7 @@ class Statistics:
             "servers": len(servers),
             "busy_servers": sum(0 < server.streams <= server.busy_streams for server in servers),
             "streams": sum(server.streams for server in servers),
-            "busy_streams": len(host.busy),
+            "busy_streams": sum(not is_shared for _, _, is_shared in host.busy.values()),
             "replicas": sum(len(server.disk.replicas) for server in servers),
             "stored_bytes": sum(server.disk.bytes for server in servers),
             "memory_bytes": host.ram.used,

@@ -37,7 +37,9 @@ class BusyStream(BaseModel):
     server: Index
     serial: Serial
     content: str | None
-    """The content that a viewer is being sent, or None for an upload to a peer."""
+    """The content or slice that a viewer is being sent, or None for an upload to a peer."""
+    shares_stream: bool = False
+    """Whether this is a later slice, which is sent on the stream of its response's lead."""
 
 
 class Offer(BaseModel):

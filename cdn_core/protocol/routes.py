@@ -31,6 +31,7 @@ DIGEST = "x-edgecdn-digest"
 """The SHA-256, in hex, of the slice in which the request's Range begins, or of a whole content."""
 AVOID = "x-edgecdn-avoid"
 """The sessions of the holders that such a client has given up on, with spaces between them."""
+MAX_AVOIDED = 16
 
 REROUTE = "/internal/reroute"
 MAX_FAILURES = 4
@@ -42,8 +43,14 @@ class Reroute(BaseModel):
 
     url: str
     """The response's latest route. Its ticket proves that the viewer may have this version."""
+    start: Annotated[int, Field(ge=0)] = 0
+    """The first byte that is missing. If the content is cut, the route is for this byte's slice."""
     rest: Annotated[int, Field(ge=1)] | None = None
     """The number of bytes that are missing, or None if the response has not begun."""
     failed: list[str] = Field(default=[], max_length=MAX_FAILURES)
     """The sessions of the holders that have failed. There are none if the viewer had paused."""
     near: str = ANYWHERE
+    is_later_slice: bool = False
+    """Whether this is a later slice of a response, which is not counted as another request."""
+    lead: Annotated[int, Field(ge=0)] = 0
+    """If the server `near` leads the response, the serial of the ticket whose stream it keeps."""

@@ -16,6 +16,7 @@ import secrets
 from typing import NamedTuple
 
 from cdn_core import clock
+from cdn_core.protocol.contents import Content
 from cdn_core.slices import Span, slice_at
 
 # What a ticket is for. A loss names its reason, and at an edge it is a pull-through.
@@ -26,13 +27,14 @@ REST = "rest"
 PROBE = "probe"
 """Bytes of the data center with which an edge is checked."""
 LEAD = "lead"
-"""A stream on an edge that is to lead a sliced response, and reads its first slice elsewhere."""
+"""A stream on an edge that is to lead a response, although it lacks the first slice. The ticket
+names that slice if it has been lost already, and ALL_SLICES if the lead has yet to ask for it."""
 
 DATA_CENTER_TICKET_MS = 30_000
 """A ticket for the data center reserves nothing, so it can be generous."""
 NO_VIEWER = -1
 ALL_SLICES = -1
-"""As a ticket's `slice_start`, this lets the data center send every slice without more routes."""
+"""As a ticket's `slice_start`, this says that the route is not for any one slice."""
 NO_DIGEST = "unknown"
 """As a ticket's `digest`, this says that the bytes need a check which cannot be made yet."""
 NO_AUDIENCE = "0"
@@ -62,7 +64,7 @@ class Ticket(NamedTuple):
     issued: int
     lifetime: int
     service: int
-    """How long the whole content or slice should take to send, or 0 for as fast as possible."""
+    """How long the whole content should take to send, or 0 to send it as fast as possible."""
     after_order: int
     """If the replica is still being filled, the serial of the ticket that began the fill."""
     asked: int
@@ -88,6 +90,16 @@ class Ticket(NamedTuple):
         if self.slice_start == ALL_SLICES:
             return Span(0, self.size)
         return slice_at(self.size, self.slice_size, self.slice_start)
+
+    @property
+    def span_service(self) -> float:
+        """The share of `service` that those bytes take."""
+        return self.service * self.span.length / self.size if self.slice_size else self.service
+
+    @property
+    def content(self) -> Content:
+        """All that the ticket says of its version. The id is in the URL."""
+        return Content(id="", size=self.size, digest="", type="", edition=self.version)
 
 
 class ForgedError(Exception):

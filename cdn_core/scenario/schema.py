@@ -79,6 +79,10 @@ class Catalog(Section):
     """
     max_contents: Whole = Field(100_000, ge=100, le=MAX_CONTENTS)
     """The most contents of an origin that the coordinator knows at once, whether stored or not."""
+    max_slices: Whole | None = Field(None, ge=100, le=MAX_CONTENTS)
+    """The same for slices. The default is four times what the servers can store, within
+    [limits](slices.md#limits).
+    """
     default_max_age: Duration | None = Field(None, ge=0)
     """The seconds for which a response is fresh if the origin does not say. The default is a tenth
     of the content's age.

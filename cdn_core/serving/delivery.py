@@ -2,7 +2,7 @@
 
 A body is made of legs, each of which comes from one source. A leg ends early if its source fails,
 or if it holds a stream and the viewer stops reading. The loop then asks for the next leg, and goes
-on from the same offset. A leg may also be planned to end early, as a slice of a content would.
+on from the same offset. A leg may also be planned to end early, at the end of a slice.
 """
 
 import asyncio
@@ -23,6 +23,8 @@ _LARGEST_PIECE = 16 * BLOCK_BYTES
 """A viewer who takes bytes as fast as they come lets the other viewers go on after so many."""
 
 Ending = Literal["served", "abandoned", "failed"]
+Release = Callable[[Ending, int, SourceError | None], None]
+"""It gives a stream back, and is told the bytes that were sent and any error."""
 
 
 @dataclass(slots=True)
@@ -30,8 +32,13 @@ class Leg:
     source: Source
     stop: int
     pace: Pace | None = None
-    release: Callable[[Ending, int, SourceError | None], None] | None = None
-    """If the leg holds a stream, this gives it back. It is told the bytes sent, and any error."""
+    release: Release | None = None
+    """A leg that has this holds a stream, and ends when the viewer pauses."""
+
+    def end(self, ending: Ending, sent_bytes: int, error: SourceError | None) -> None:
+        self.source.close()
+        if self.release:
+            self.release(ending, sent_bytes, error)
 
 
 NextLeg = Callable[[int, SourceError | None], Awaitable[Leg]]
@@ -128,8 +135,6 @@ async def _send_leg(
     except SourceError as failure:
         error = failure
     finally:
-        leg.source.close()
-        if leg.release:
-            ending: Ending = "failed" if error else "served" if offset >= leg.stop else "abandoned"
-            leg.release(ending, offset - start, error)
+        ending: Ending = "failed" if error else "served" if offset >= leg.stop else "abandoned"
+        leg.end(ending, offset - start, error)
     return _Ended(offset, error)

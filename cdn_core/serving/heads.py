@@ -7,7 +7,7 @@ from cdn_core.http_caching.conditions import Head, StoredFields, select
 from cdn_core.protocol.contents import Content
 from cdn_core.protocol.packed_headers import pack, unpack
 from cdn_core.protocol.routes import PEER, SITE, VERSION
-from cdn_core.protocol.tickets import COPY, HIT, NOT_STORED, PROBE, REST, SEED, Ticket
+from cdn_core.protocol.tickets import COPY, HIT, LEAD, NOT_STORED, PROBE, REST, SEED, Ticket
 from cdn_core.web.request import Request
 
 _HIT = ("cache-status", "edgecdn; hit")
@@ -58,4 +58,5 @@ def cache_status(purpose: str) -> tuple[str, str]:
     """The Cache-Status field of RFC 9211, for a ticket's purpose or for `passed`."""
     if purpose in (HIT, COPY, SEED, PROBE):
         return _HIT
-    return "cache-status", f"edgecdn; fwd=miss; detail={NOT_STORED if purpose == REST else purpose}"
+    detail = NOT_STORED if purpose in (REST, LEAD) else purpose
+    return "cache-status", f"edgecdn; fwd=miss; detail={detail}"

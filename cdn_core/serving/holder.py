@@ -5,7 +5,9 @@ It serves the request if that route leads to itself. Otherwise it redirects the 
 once, or proxies the route for a viewer who cannot be redirected. So no viewer sees a URL twice.
 """
 
+import contextlib
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 from cdn_core.http_caching.errors import HttpError
 from cdn_core.http_caching.fields import without
@@ -81,6 +83,11 @@ class Holder(ABC):
     async def pass_on(self, viewer: ViewerRequest, response: Response) -> bool:
         """Deliver another service's response, or return False if this holder may not."""
 
+    @contextlib.contextmanager
+    def failover(self, viewer: ViewerRequest, url: str) -> Iterator[Failover]:
+        """The routes of a response that this holder proxies, of which `url` is the first."""
+        yield Failover(url, self.routes(viewer.target.region).reroute, self.peers.open)
+
     def admit_own(self, url: str) -> Ticket | None:
         """Spend the ticket of a route that leads to this process, or return None if it does not."""
         target = parse_target(url)
@@ -93,9 +100,9 @@ class Holder(ABC):
     async def hand_on(self, viewer: ViewerRequest, url: str) -> None:
         """Have the viewer served by another holder, at this URL."""
         if not viewer.may_redirect and self._proxied < MAX_PROXIED:
-            failover = Failover(url, self.routes(viewer.target.region).reroute, self.peers.open)
-            if await self._proxy(viewer, await failover.proxy(viewer.request, self.peers)):
-                return
+            with self.failover(viewer, url) as failover:
+                if await self._proxy(viewer, await failover.proxy(viewer.request, self.peers)):
+                    return
         self._redirect(viewer, url + ONWARD)
 
     async def _find_route(self, viewer: ViewerRequest) -> None:

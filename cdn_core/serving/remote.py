@@ -1,6 +1,9 @@
 """Another service as a source: following a route, and passing on a response as it comes."""
 
 import asyncio
+import contextlib
+import hashlib
+import logging
 
 import aiohttp
 
@@ -9,15 +12,22 @@ from cdn_core.http_caching.conditions import Head, content_range, range_field
 from cdn_core.http_caching.fields import Fields, end_to_end, value_of, without
 from cdn_core.protocol.packed_headers import unpack
 from cdn_core.protocol.routes import EXACT, PEER, SITE, VERSION
-from cdn_core.protocol.tickets import ticket_in
+from cdn_core.protocol.tickets import NO_DIGEST, Ticket, ticket_in
+from cdn_core.protocol.urls import CONTENT
 from cdn_core.serving.delivery import UNKNOWN_STOP, Leg, Response
 from cdn_core.serving.pacing import LONGEST_GAP_SECONDS
-from cdn_core.storage.source import Source, SourceError
+from cdn_core.storage.source import EmptySource, Source, SourceError
 from cdn_core.web.client import NETWORK_ERRORS, HttpClient
 from cdn_core.web.trust_store import why_unreachable
 
+log = logging.getLogger(__name__)
+
 EDGE_SILENCE_SECONDS = 2.0
 """An edge that sends nothing for this long is given up, unless its body is paced."""
+
+_LEAST_SECONDS, _LEAST_BYTES_PER_SECOND = 10, 16_000
+"""An edge that is slower than both together, beyond its pacing, is given up if nothing can be done
+with its bytes until the last has come. An invited edge could otherwise trickle for ever."""
 
 _FOR_THE_HOST = (
     *("set-cookie", "clear-site-data", "alt-svc", "strict-transport-security"),
@@ -38,6 +48,25 @@ class RemoteSource(Source):
 
     def close(self) -> None:
         self._answer.release()
+
+
+class _CheckedSource(Source):
+    """Bytes in memory, which have matched their digest."""
+
+    def __init__(self, data: bytearray, start: int) -> None:
+        self._data, self._start = memoryview(data), start
+
+    async def read(self, offset: int, most: int) -> memoryview:
+        return self._data[offset - self._start :][:most]
+
+    def close(self) -> None:
+        self._data = memoryview(b"")
+
+
+def longest_transfer(ticket: Ticket) -> float:
+    """The seconds within which an edge must have sent all the bytes of this ticket."""
+    slowly = ticket.span.length / _LEAST_BYTES_PER_SECOND
+    return _LEAST_SECONDS + ticket.span_service / 1000 + slowly
 
 
 def passed_on(
@@ -93,7 +122,7 @@ class Peers:
         if is_route(answer) or (answer.status >= 500 and not is_final):
             answer.release()
             raise SourceError(f"a holder answered {answer.status}")
-        gap = min(ticket.service / 1000, LONGEST_GAP_SECONDS)
+        gap = min(ticket.span_service / 1000, LONGEST_GAP_SECONDS)
         head, leg, _ = passed_on(answer, "GET", max(silence, gap + 1))
         passed = without(head.fields, VERSION)
         if ticket.fallback:
@@ -111,11 +140,46 @@ class Peers:
         return Response(head._replace(fields=passed), leg), version
 
     async def open(self, url: str, start: int, stop: int) -> Leg:
-        """Follow a route for exactly this range of the ticket's version. Raises SourceError."""
-        ticket, fields = ticket_in(url), [(PEER, EXACT), ("accept-encoding", "identity")]
+        """Follow a route for this range of the ticket's version. Raises SourceError.
+
+        The leg ends with the ticket's slice, and is empty if the range begins in another. If the
+        ticket has a digest, all of the slice is read and checked first.
+        """
+        ticket = ticket_in(url)
+        if ticket.slice_size and not ticket.span.start <= start < ticket.span.stop:
+            return Leg(EmptySource(), start)
+        stop = min(stop, ticket.span.stop)
+        if not ticket.digest:
+            return await self._open(url, ticket, start, stop)
+        if ticket.digest == NO_DIGEST:
+            raise SourceError("an invited edge has a slice whose digest is not known yet")
+        try:
+            async with asyncio.timeout(longest_transfer(ticket)):
+                return Leg(await self._read_checked(url, ticket), stop)
+        except TimeoutError:
+            raise SourceError("an invited edge was too slow") from None
+
+    async def _open(self, url: str, ticket: Ticket, start: int, stop: int) -> Leg:
+        fields = [(PEER, EXACT), ("accept-encoding", "identity")]
         part = [] if (start, stop) == (0, ticket.size) else [range_field(start, stop)]
         (head, leg, _), version = await self.ask(url, [*fields, *part])
         if (version, head.start, head.stop) != (ticket.version, start, stop):
             leg.source.close()
             raise SourceError(f"a holder answered {head.status}, without this version")
         return leg
+
+    async def _read_checked(self, url: str, ticket: Ticket) -> Source:
+        (start, stop), data, digest = ticket.span, bytearray(), hashlib.sha256()
+        with contextlib.closing((await self._open(url, ticket, start, stop)).source) as source:
+            while (offset := start + len(data)) < stop:
+                piece = await source.read(offset, stop - offset)
+                if not (piece and isinstance(piece, bytes)):
+                    raise SourceError("a source ended early")
+                data += piece
+                digest.update(piece)
+        if digest.hexdigest() != ticket.digest:
+            log.warning(
+                "an invited edge sent wrong bytes", extra={"url": url.partition(CONTENT)[0]}
+            )
+            raise SourceError("an invited edge sent bytes that do not match their digest")
+        return _CheckedSource(data, start)

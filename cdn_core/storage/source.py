@@ -54,3 +54,16 @@ class EmptySource(Source):
 
     async def read(self, offset: int, most: int) -> Piece:
         return b""
+
+
+class ShiftedSource(Source):
+    """A source whose first byte is given the offset `start`, as a slice's has in its content."""
+
+    def __init__(self, source: Source, start: int) -> None:
+        self._source, self._start = source, start
+
+    async def read(self, offset: int, most: int) -> Piece:
+        return await self._source.read(offset - self._start, most)
+
+    def close(self) -> None:
+        self._source.close()

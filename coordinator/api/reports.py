@@ -7,7 +7,6 @@ from dataclasses import asdict
 from cdn_core.policies import virtual
 from coordinator.api.schemas import ClassState, ContentState, InvitedEdge, ServerState, Stats
 from coordinator.catalog.catalog import Entry
-from coordinator.catalog.numbering import numbering_of
 from coordinator.invited.invitations import Invitation
 from coordinator.routing.fleet import RemoteServer
 from coordinator.routing.region import Region
@@ -65,7 +64,7 @@ def _content_state(region: Region, entry: Entry, filling: int) -> ContentState:
 
 
 def server_state(region: Region, server: RemoteServer, listed: int) -> ServerState:
-    engine, id_of, seat = region.engine, numbering_of(region.catalog).id_of, server.seat
+    engine, id_of, seat = region.engine, region.catalog.id_of, server.seat
     held = engine.inventory(server.id, incoming=True) if listed else []
     stored = engine.stored(server.id)
     # The engine counts a pull-through at once, but the API lists it as incoming until it is whole.

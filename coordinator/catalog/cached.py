@@ -8,9 +8,11 @@ import asyncio
 import contextlib
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cdn_core import clock
 from cdn_core.engine import Engine
@@ -20,10 +22,14 @@ from cdn_core.http_caching.storability import NotStored
 from cdn_core.protocol.data_center_link import EventBatch, Lookup, Purge, StoredResponse
 from cdn_core.scenario.origin import catalog_version
 from cdn_core.scenario.schema import Scenario
+from cdn_core.slices import Span, slice_id, split_slice_id
 from cdn_core.workload.demand import Demand
+from coordinator.catalog.cached_slices import CachedSlices, slice_capacity
 from coordinator.catalog.catalog import Catalog, Entry, LookupResult, Replicas
 from coordinator.catalog.freshening import Freshener
 from coordinator.catalog.selection import Known, Selector, fits
+from coordinator.catalog.sizes import Sizes
+from coordinator.catalog.slice_table import SliceTable
 from coordinator.catalog.version_table import CachedEntry, VersionTable
 from coordinator.data_center_client import DataCenterClient
 from coordinator.state.changes import Changes, Snapshot
@@ -49,7 +55,9 @@ class CachedCatalog(Catalog):
     ) -> None:
         """Replicas are used only while `surely_leads`, since another leader may have purged."""
         assumed = Demand(np.ones(1), np.full(1, _ASSUMED_SIZE))
-        self.demand, self.footprints = None, np.ones(scenario.catalog.max_contents, np.int64)
+        self._max_contents = scenario.catalog.max_contents
+        numbers = self._max_contents + slice_capacity(scenario)
+        self.demand, self.footprints = None, np.ones(numbers, np.int64)
         self.typical_size = float(assumed.footprints(scenario).mean())
         self.mean_service_ms = assumed.service_seconds(scenario) * 1000
         self._version = catalog_version(scenario.catalog.origin or "")
@@ -62,9 +70,14 @@ class CachedCatalog(Catalog):
 
     def bind(self, engine: Engine, replicas: Replicas, saved: Snapshot) -> None:
         self._engine, self._replicas = engine, replicas
-        self._table = VersionTable(engine, self._version, self._is_sized, saved.contents)
-        self.by_id, self.by_number, saved.contents = self._table.by_id, self._table.by_number, {}
-        self._selector = Selector(self._table.by_id, engine.contents)
+        sizes, capacity = Sizes(engine, self._is_sized), self._max_contents
+        self._table = VersionTable(engine, capacity, self._version, sizes, saved.contents)
+        self._slices = CachedSlices(engine, self._table, sizes, self._withdraw_replicas)
+        self._slices.restore(saved.slices)
+        sizes.review()
+        self.by_id, saved.contents, saved.slices = self._table.by_id, {}, {}
+        self.by_number = _ByNumber(self._table, self._slices.table)
+        self._selector = Selector(self._table.by_id, capacity)
         self._freshener = Freshener(self, self._selector, self._data_center)
 
     def find_fresh(self, spelled: str, headers: Mapping[str, str]) -> Entry | None:
@@ -74,7 +87,7 @@ class CachedCatalog(Catalog):
         known = self._selector.select(key, headers)
         if known is None or not fits(response := known.response, rule, "GET", headers):
             return None
-        if known.age >= response.lifetime or 0 < self._largest_storage < response.size:
+        if known.age >= response.lifetime or self._is_too_large(known.entry):
             return None
         return self.use(known, spelled)
 
@@ -82,7 +95,7 @@ class CachedCatalog(Catalog):
         if not (lookup.bypass or await self._is_sure_soon()):
             lookup.bypass = NotStored.NO_LEADER
         result = await self._freshener.look_up(lookup)
-        if isinstance(result.found, Entry) and 0 < self._largest_storage < result.found.size:
+        if isinstance(result.found, Entry) and self._is_too_large(result.found):
             return result._replace(why_not_stored=NotStored.TOO_LARGE)
         return result
 
@@ -97,7 +110,7 @@ class CachedCatalog(Catalog):
         entries.outdate()
         for number, entry in enumerate(entries, 1):
             self.remove(entry)
-            if number % _PURGED_AT_ONCE == 0:
+            if number % _PURGED_AT_ONCE == 0 or entry.slice_size:
                 await asyncio.sleep(0)
         return len(entries), self._last_withdrawn_use
 
@@ -108,23 +121,66 @@ class CachedCatalog(Catalog):
     def take_events(self, batch: EventBatch) -> None:
         self._note_circumstances()
         for event in batch.events:
-            if not isinstance(entry := self.routable(event.id, event.version), CachedEntry):
+            key, span = split_slice_id(event.id)
+            if not isinstance(whole := self.routable(key, event.version), CachedEntry):
                 continue
-            if event.digest is None or entry.response.digest not in ("", event.digest):
-                entry.is_outdated = True
-                self._withdraw(entry)
-            elif not entry.response.digest:
-                digested = entry.response.model_copy(update={"digest": event.digest})
-                self._table.revise(entry, digested, entry.checked_at)
+            if (entry := self.find(event.id) if span else whole) is None:
+                continue
+            if event.digest is None or entry.content.digest not in ("", event.digest):
+                whole.is_outdated = True
+                self._withdraw(whole)
+            elif not entry.content.digest:
+                if span:
+                    self._slices.table.set_digest(entry.number, event.digest)
+                else:
+                    digested = whole.response.model_copy(update={"digest": event.digest})
+                    self._table.revise(whole, digested, whole.checked_at)
                 self._replicas.announce_digest(entry)
 
     def note_replicas(self, entries: Iterable[Entry]) -> None:
         for entry in entries:
-            self._table.note_replicas(entry)
+            (self._slices if entry.whole else self._table).note_replicas(entry)
             if self._engine.column("claims")[entry.number] > 0:
-                self._evicted.pop(entry.version, None)
+                self._evicted.pop(_shielded_name(entry), None)
             else:
                 self._note_evicted(entry)
+
+    def note_held(self, numbers: NDArray[np.int32]) -> None:
+        is_slice = numbers >= self._max_contents
+        self._table.note_held(numbers[~is_slice])
+        self._slices.note_held(numbers[is_slice])
+
+    def slices_of(self, whole: Entry) -> Iterable[tuple[int, Span]]:
+        table = self._slices.table
+        return [(number, table.span_of(number)) for number in table.of(whole.number)]
+
+    def is_current(self, entry: Entry) -> bool:
+        if entry.whole:
+            return self._slices.table.is_current(entry)
+        return self.by_id.get(entry.content.id) is entry
+
+    def number_of(self, name: str) -> int | None:
+        key, span = split_slice_id(name)
+        return self._slices.number_of(key, span) if span else self._table.records.find(name)
+
+    def routable_number(self, name: str, version: str) -> int | None:
+        key, span = split_slice_id(name)
+        if span and version:
+            return self._slices.number_of(key, span, version)
+        return self._table.routable_number(name, version)
+
+    def id_of(self, number: int) -> str:
+        if number < self._max_contents:
+            return self._table.records.key(number)
+        return self._slices.table.id_of(number)
+
+    def is_in_use(self, number: int) -> bool:
+        table = self._table.records if number < self._max_contents else self._slices.table
+        return table.is_in_use(number)
+
+    def numbers(self) -> NDArray[np.int32]:
+        spans = (0, self._table.records.end), (self._max_contents, self._slices.table.end)
+        return np.concatenate([np.arange(*span, dtype=np.int32) for span in spans])
 
     def take_evicted(self) -> list[str]:
         evicted, self._evicted = self._evicted, {}
@@ -132,9 +188,11 @@ class CachedCatalog(Catalog):
 
     def add_changes(self, changes: Changes, most: int) -> None:
         self._table.add_changes(changes, most)
+        self._slices.add_changes(changes, most)
 
     def start_over(self) -> None:
         self._table.start_over()
+        self._slices.table.start_over()
 
     def close(self) -> None:
         self._freshener.fetches.cancel()
@@ -160,9 +218,9 @@ class CachedCatalog(Catalog):
             return None
         else:
             self._withdraw(entry)
-        if 0 < self._largest_storage < response.size:
+        if self._is_too_large(entry := table.add(key, response, checked_at)):
             log.warning("too large for any edge", extra={"path": key.partition("?")[0]})
-        return Known(table.add(key, response, checked_at), response, checked_at)
+        return Known(entry, response, checked_at)
 
     def expire(self, entry: CachedEntry) -> None:
         """Keep the replicas, but serve none until the origin has confirmed them."""
@@ -175,9 +233,15 @@ class CachedCatalog(Catalog):
             self._withdraw(entry)
             self._table.remove(entry)
 
+    def _slice(self, whole: Entry, span: Span) -> Entry:
+        return self._slices.use(whole, span)
+
+    def _is_too_large(self, entry: Entry) -> bool:
+        return 0 < self._largest_storage < (entry.slice_size or entry.size)
+
     def _confirm(self, entry: CachedEntry, response: StoredResponse, checked_at: float) -> Known:
         own, known = entry.response, Known(entry, response, checked_at)
-        response.digest = own.digest
+        response.digest, response.slice_size = own.digest, own.slice_size
         response.may_be_compressed &= own.may_be_compressed
         if None not in (own.origin, response.origin) and own.origin != response.origin:
             self._selector.note_origin(known)
@@ -210,10 +274,35 @@ class CachedCatalog(Catalog):
 
     def _note_evicted(self, entry: Entry) -> None:
         if len(self._evicted) < _MOST_EVICTED:
-            self._evicted[entry.version] = None
+            self._evicted[_shielded_name(entry)] = None
 
     def _withdraw(self, entry: CachedEntry) -> None:
         self._last_withdrawn_use = max(self._last_withdrawn_use, entry.routed_at)
+        self._slices.remove_all(entry)
+        self._withdraw_replicas(entry)
+        self._table.note_stored(entry.number, False)
+
+    def _withdraw_replicas(self, entry: Entry) -> None:
         self._replicas.withdraw(entry)
         self._note_evicted(entry)
-        self._table.note_replicas(entry)
+
+
+def _shielded_name(entry: Entry) -> str:
+    """The name under which the gateway may keep a copy."""
+    return slice_id(entry.version, entry.span) if entry.whole else entry.version
+
+
+class _ByNumber(Sequence[Entry]):
+    def __init__(self, wholes: VersionTable, slices: SliceTable) -> None:
+        self._wholes, self._slices = wholes, slices
+
+    def __getitem__(self, number: Any) -> Any:
+        return (self._wholes if number < self._slices.first else self._slices).at(int(number))
+
+    def __iter__(self) -> Iterator[Entry]:
+        yield from map(self._wholes.at, range(self._wholes.records.end))
+        yield from map(self._slices.at, range(self._slices.first, self._slices.end))
+
+    def __len__(self) -> int:
+        """One more than the highest number that has been used."""
+        return self._slices.end if len(self._slices) else self._wholes.records.end

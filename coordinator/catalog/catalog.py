@@ -6,6 +6,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+import numpy as np
+from numpy.typing import NDArray
+
 from cdn_core.engine import Engine
 from cdn_core.http_caching.storability import NotStored
 from cdn_core.model.chain import Counts
@@ -13,6 +16,7 @@ from cdn_core.protocol.contents import Content
 from cdn_core.protocol.data_center_link import EventBatch, Lookup, Purge
 from cdn_core.protocol.urls import before_ticket, subject_of
 from cdn_core.serving.delivery import Response
+from cdn_core.slices import Span, slice_at, slice_id
 from cdn_core.workload.demand import Demand
 from coordinator.state.changes import Changes, Snapshot
 
@@ -23,9 +27,9 @@ NOT_CACHED = (
 )
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False, slots=True, weakref_slot=True)
 class Entry:
-    """One version of a content, with what routing needs of it worked out in advance."""
+    """One version of a content or of a slice, with what routing needs worked out in advance."""
 
     content: Content
     spelled: str
@@ -40,6 +44,12 @@ class Entry:
     """Whether the origin has another version by now."""
     is_guarded: bool = False
     """Whether the origin authorises each request, so that a ticket may be good only once."""
+    slice_size: int = 0
+    """Where the content is cut. If it is, edges store its slices and never the content itself."""
+    whole: "Entry | None" = None
+    """For a slice, its content. The URL, the fields and the age of a ticket are the content's."""
+    start: int = 0
+    """For a slice, the offset of its first byte in that content."""
     size: int = field(init=False)
     version: str = field(init=False)
     target: str = field(init=False)
@@ -47,13 +57,29 @@ class Entry:
 
     def __post_init__(self) -> None:
         self.size, self.version = self.content.size, self.content.version
-        self.target = before_ticket(self.content.id, self.spelled)
-        self.subject = subject_of(self.content.id, self.spelled)
+        if self.whole is None:
+            self.target = before_ticket(self.content.id, self.spelled)
+            self.subject = subject_of(self.content.id, self.spelled)
+
+    @property
+    def span(self) -> Span:
+        return Span(self.start, self.start + self.size)
 
     def for_viewer(self, spelled: str, packed_headers: str, *, is_guarded: bool) -> "Entry":
         """The same version, with one viewer's query and fields. It is for that viewer's tickets."""
-        rest = self.number, self.service_ms, packed_headers, self.age
-        return Entry(self.content, spelled, *rest, is_guarded=is_guarded)
+        same = self.content, spelled, self.number, self.service_ms, packed_headers, self.age
+        return Entry(*same, is_guarded=is_guarded, slice_size=self.slice_size)
+
+    def span_at(self, offset: int) -> Span:
+        """The slice of this content that has the byte at this offset."""
+        return slice_at(self.size, self.slice_size, offset)
+
+
+def slice_entry(whole: Entry, span: Span, number: int = -1, digest: str = "") -> Entry:
+    name, kind = slice_id(whole.content.id, span), whole.content.type
+    content = Content(id=name, size=span.length, digest=digest, type=kind, edition=whole.version)
+    service_ms = whole.service_ms * span.length / whole.size
+    return Entry(content, whole.spelled, number, service_ms, whole=whole, start=span.start)
 
 
 class Outcome(enum.StrEnum):
@@ -87,7 +113,11 @@ class Replicas(Protocol):
 
 
 class Catalog(ABC):
-    """The contents that a region knows, each with a number in the engine."""
+    """The contents that a region knows.
+
+    What an edge can store has a number in the engine: a content that is whole, or a slice. Methods
+    that take a `name` take the id of either.
+    """
 
     demand: Demand | None
     """How popular each content is, if that is known in advance. Only then are contents placed."""
@@ -97,6 +127,7 @@ class Catalog(ABC):
     mean_service_ms: float
     """The engine's unit of time."""
     by_id: Mapping[str, Entry]
+    """The whole contents, whether or not they are cut."""
     by_number: Sequence[Entry]
 
     @staticmethod
@@ -115,6 +146,14 @@ class Catalog(ABC):
     @abstractmethod
     async def look_up(self, lookup: Lookup) -> LookupResult:
         """Raises HttpError if the request cannot be answered."""
+
+    @abstractmethod
+    def slices_of(self, whole: Entry) -> Iterable[tuple[int, Span]]:
+        """The number and the bytes of each slice that is known of a current entry, in no order."""
+
+    @abstractmethod
+    def _slice(self, whole: Entry, span: Span) -> Entry:
+        """The current entry of a slice of this version, which is about to be asked for."""
 
     @abstractmethod
     async def purge(self, purge: Purge) -> tuple[int, float]:
@@ -150,14 +189,53 @@ class Catalog(ABC):
     def close(self) -> None:  # noqa: B027 - only a web server's catalog works in the background
         """End the work that no viewer waits for."""
 
-    def id_of(self, number: int) -> str:
-        return self.by_number[number].content.id
+    def part(self, entry: Entry, offset: int) -> Entry:
+        """What the engine is asked for when a request for this entry begins at this offset."""
+        if not entry.slice_size:
+            return entry
+        span, whole = entry.span_at(offset), self.routable(entry.content.id, entry.version)
+        if whole is None or whole.slice_size != entry.slice_size:
+            return slice_entry(entry, span)
+        found = self._slice(whole, span)
+        if entry is whole:
+            return found
+        return slice_entry(entry, span, found.number, found.content.digest)
 
-    def is_current(self, entry: Entry) -> bool:
-        """If an entry is not current, its number may be another content's by now."""
-        return self.by_id.get(entry.content.id) is entry
+    def find(self, name: str) -> Entry | None:
+        number = self.number_of(name)
+        return None if number is None else self.by_number[number]
 
     def routable(self, content_id: str, version: str) -> Entry | None:
-        """The entry of this version, if edges may still serve it."""
+        """The entry of this version of a whole content, if edges may still serve it."""
         entry = self.by_id.get(content_id)
         return entry if entry and entry.version == version and not entry.is_outdated else None
+
+    @abstractmethod
+    def is_current(self, entry: Entry) -> bool:
+        """If an entry is not current, its number may be another content's by now."""
+
+    # An origin's catalog makes each entry on demand, which costs ten times as much as these calls.
+
+    @abstractmethod
+    def number_of(self, name: str) -> int | None:
+        """Return None if the catalog lacks this content or slice."""
+
+    @abstractmethod
+    def routable_number(self, name: str, version: str) -> int | None:
+        """Return None unless an edge may keep and serve a replica of this name and version."""
+
+    @abstractmethod
+    def id_of(self, number: int) -> str:
+        """The id of the content or slice that has this number, or that had it last."""
+
+    @abstractmethod
+    def is_in_use(self, number: int) -> bool:
+        """Whether what had this number last is still in the catalog."""
+
+    @abstractmethod
+    def numbers(self) -> NDArray[np.int32]:
+        """All the numbers that have been used so far."""
+
+    @abstractmethod
+    def note_held(self, numbers: NDArray[np.int32]) -> None:
+        """Note that a server which has just joined holds these."""

@@ -25,4 +25,4 @@ def open_catalog(
     if catalog_class(scenario) is CachedCatalog:
         return CachedCatalog(scenario, data_center, surely_leads)
     demand = load_demand(scenario, {content.id: content.size for content in manifest.contents})
-    return ListedCatalog(scenario, demand, manifest.contents)
+    return ListedCatalog(scenario, demand, manifest)

@@ -89,12 +89,14 @@ class EntryCache:
         response, (checked_at, *_) = unpack_response(self.records.value(number))
         return response, checked_at
 
-    def routable_number(self, key: str, version: str) -> int | None:
+    def routable_number(self, key: str, version: str, is_cut: bool = False) -> int | None:
+        """The content's number, if it has this version, which is cut or whole as stated."""
         if entry := self.objects.get(key):
-            return entry.number if entry.version == version and not entry.is_outdated else None
+            is_same = (entry.version, entry.slice_size > 0) == (version, is_cut)
+            return entry.number if is_same and not entry.is_outdated else None
         if (number := self.records.find(key)) is None or self._is_outdated[number]:
             return None
-        return number if version_in(self.records.value(number)) == version else None
+        return number if version_in(self.records.value(number)) == (version, is_cut) else None
 
     def _hold(self, entry: CachedEntry) -> None:
         self.objects[entry.content.id], self._queue[entry.content.id] = entry, entry.routed_at

@@ -18,7 +18,7 @@ from coordinator.catalog.catalog import Entry
 from coordinator.catalog.small_heads import expand, shrink
 
 _FIELDS = tuple(StoredResponse.model_fields)
-_VERSION = _FIELDS.index("version")
+_VERSION, _SLICE_SIZE = _FIELDS.index("version"), _FIELDS.index("slice_size")
 _DEFAULT = ...
 """This stands for a field that has its default."""
 
@@ -40,6 +40,7 @@ def new_entry(key: str, number: int, response: StoredResponse, checked_at: float
         spelled_key(key),
         number,
         packed_headers=response.head,
+        slice_size=response.slice_size,
         response=response,
         checked_at=checked_at,
     )
@@ -81,8 +82,10 @@ def unpack_entry(key: str, number: int, packed: bytes) -> CachedEntry:
     return entry
 
 
-def version_in(packed: bytes) -> str:
-    return _to_hex(marshal.loads(packed)[_VERSION])
+def version_in(packed: bytes) -> tuple[str, bool]:
+    """Return the version, and whether it is cut into slices."""
+    values = marshal.loads(packed)
+    return _to_hex(values[_VERSION]), values[_SLICE_SIZE] is not _DEFAULT
 
 
 def _from_hex(text: str) -> bytes | str:

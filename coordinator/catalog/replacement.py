@@ -44,7 +44,7 @@ class Replacement:
     def restore(self, count: int) -> None:
         """List the first contents as stored. They were chosen once, so no crawl displaces them."""
         self._segments[:count] = segment = _LISTED | _REPEATED | _STORED
-        self._sizes[0], self._sizes[segment] = self._capacity - count, count
+        self._sizes = [self._capacity - count, *[0] * (segment - 1), count]
 
     def remove(self, number: int, key: str) -> None:
         mark = fingerprint(key)

@@ -13,6 +13,7 @@ from cdn_core import clock
 from cdn_core.http_caching.errors import HttpError
 from cdn_core.protocol.edge_keys import Identity, invited_by, key_of
 from cdn_core.protocol.edge_link import Dismissal, hello_in, is_modest
+from cdn_core.protocol.routes import Reroute
 from cdn_core.protocol.tickets import Signer
 from cdn_core.tasks import race
 from cdn_core.web.addresses import at_host
@@ -31,6 +32,8 @@ from coordinator.state.redis_client import RedisClient, RedisProblem
 
 log = logging.getLogger(__name__)
 
+_SLICE_CHARGE = 0.01
+"""A lead needs a route for each slice, so one counts as this share of a route after a stall."""
 _JOIN_SECONDS = 0.1
 """The least processor time that a join is charged, since an empty edge has to be filled anew."""
 _RETRY_SECONDS, _SOON_SECONDS = 30, 2
@@ -87,13 +90,14 @@ class Enrolment:
         await asyncio.sleep(SPREAD_SECONDS)
         return revoked
 
-    def may_reroute(self, authorization: str | None) -> bool:
+    def may_reroute(self, authorization: str | None, asked: Reroute) -> bool:
         """Charge a request for a route to this key's invitation, if that is in good standing."""
         who = invited_by(authorization, self.signer)
         invitee = self.invitees.get(who.name) if who else None
         if not invitee or invitee.quota.who != who or invitee.fault or invitee.reroutes.level < 1:
             return False
-        invitee.reroutes.take(1)
+        is_next_slice = (asked.lead or asked.is_later_slice) and not asked.failed
+        invitee.reroutes.take(_SLICE_CHARGE if is_next_slice else 1)
         return True
 
     def charge_join(self, who: Identity, region: Region) -> Invitee:

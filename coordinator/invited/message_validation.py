@@ -66,7 +66,7 @@ class MessageValidator:
             content = order.content
             queued = content.size + sum(size for _, size in self._copies.values())
             stream_rate = self._region.scenario.traffic.stream_rate
-            takes = ticket_in(order.url).service / 1000 + queued / stream_rate
+            takes = ticket_in(order.url).span_service / 1000 + queued / stream_rate
             overdue_at = clock.monotonic() + SLOWER * takes + _COPY_SECONDS
             self._copies[order.server, content.id, content.version] = overdue_at, content.size
 
@@ -86,7 +86,7 @@ class MessageValidator:
                 return message if self._copies.pop(key, None) else None
             case edge_link.Dropped() if message.server < len(node.servers):
                 # An edge finds that a replica is gone when it is asked for it.
-                entry = self._region.catalog.by_id.get(message.content)
+                entry = self._region.catalog.find(message.content)
                 leased = node.servers[message.server].leased
                 is_due = entry and (message.server, message.content, entry.version) in self._copies
                 if entry and entry.number in leased and not is_due:
@@ -100,6 +100,6 @@ class MessageValidator:
             if number >= most or overdue_at < now:
                 server, content, version = key
                 del self._copies[key]
-                entry = self._region.catalog.by_id.get(content)
+                entry = self._region.catalog.find(content)
                 if entry and entry.version == version:
                     yield edge_link.Copied(server=server, content=content, arrived=False)

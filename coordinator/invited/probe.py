@@ -16,6 +16,7 @@ import aiohttp
 from aiohttp.http import HttpProcessingError
 from yarl import URL
 
+from cdn_core.http_caching.conditions import range_field
 from cdn_core.protocol.edge_link import IDENTITY, identity_of
 from cdn_core.web.addresses import WILDCARD_URLS, at_host
 from cdn_core.web.trust_store import refusal_in
@@ -55,6 +56,8 @@ class NoVerdictError(Exception):
 
 
 class Probe(NamedTuple):
+    """Its offsets count from the beginning of its entry, which may be a slice."""
+
     entry: Entry
     start: int
     stop: int
@@ -68,6 +71,14 @@ class Probe(NamedTuple):
     def end(self) -> int:
         """The end of the range that is asked for, which may lie beyond the bytes checked."""
         return self.stop if self.range and not self.range.endswith("-") else self.entry.size
+
+    @property
+    def field(self) -> str | None:
+        """The Range that is sent. A probe of a slice never asks for more than that slice."""
+        first = self.entry.start
+        return (
+            range_field(first + self.start, first + self.end)[1] if self.entry.whole else self.range
+        )
 
 
 class Prober(NamedTuple):
@@ -104,10 +115,12 @@ class Prober(NamedTuple):
         try:
             async with (
                 asyncio.timeout_at(began + GRACE_SECONDS * (1 if rate else SLOWER)) as deadline,
-                self._get(url, probe.range) as response,
+                self._get(url, probe.field) as response,
             ):
                 if response.status not in (200, 206):
                     return self._fault_of(response)
+                if response.status == 200 and probe.entry.whole:
+                    return Fault(UNREACHABLE, "it ignores Range, without which no slice is served")
                 if response.status == 200:  # A proxy may ignore a range.
                     probe = probe._replace(start=0, stop=probe.stop - probe.start, range=None)
 
@@ -130,7 +143,7 @@ class Prober(NamedTuple):
     async def _reference_digest(self, probe: Probe, url: str) -> str:
         """Hash the same bytes from the data center, which sends exactly this version or none."""
         part = probe._replace(range=f"bytes={probe.start}-{probe.stop - 1}")
-        headers = {"range": part.range or ""}
+        headers = {"range": part.field or ""}
         target, length = URL(at_host(url), encoded=True), probe.stop - probe.start
         with contextlib.suppress(*_FAILURES):
             async with (

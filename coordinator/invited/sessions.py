@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from cdn_core import clock
 from cdn_core.protocol import edge_link
-from cdn_core.protocol.tickets import clock_ms
+from cdn_core.protocol.tickets import LEAD, clock_ms
 from coordinator.catalog.catalog import Entry
 from coordinator.invited.edge_record import EdgeRecord
 from coordinator.invited.invited_edge import Invitee
@@ -161,7 +161,8 @@ class EdgeSession(Session):
 
     def _note_ticket(self, lease: Lease, entry: Entry, service_ms: float) -> None:
         self.invitee.budget.earn(lease.asked)
-        self.recent.append((lease.server, entry, service_ms))
+        if lease.purpose != LEAD:
+            self.recent.append((lease.server, entry, service_ms))
         self.active_at = clock.monotonic()
 
 
@@ -199,7 +200,7 @@ class TrialSession(EdgeSession):
         return is_current and self._stored[server.index].get(entry.content.id) == entry.version
 
     def inventory(self, server: RemoteServer) -> Sequence[int]:
-        entries = map(self.region.catalog.by_id.get, self._stored[server.index])
+        entries = map(self.region.catalog.find, self._stored[server.index])
         return [entry.number for entry in entries if entry and self.stores(server, entry)]
 
     def reserve(self, server: RemoteServer, entry: Entry) -> None:

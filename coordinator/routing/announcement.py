@@ -8,23 +8,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cdn_core.protocol.edge_link import Evict
-from coordinator.catalog.numbering import Numbering
+from coordinator.catalog.catalog import Catalog
 
 
 class Announcement:
     """A long inventory comes in parts, and viewers and purges have their turns between them."""
 
-    def __init__(self, numbering: Numbering) -> None:
+    def __init__(self, catalog: Catalog) -> None:
         self.withdrawn: dict[int, str] = {}
         """The id of each version that has been withdrawn since the first part, by its number."""
-        self._numbering = numbering
+        self._catalog = catalog
         self._current = defaultdict[int, "array[int]"](lambda: array("i"))
 
     def add(self, server: int, stored: Mapping[str, str]) -> list[Evict]:
         """Note the replicas that are current, and return the orders to drop the rest."""
         current, orders = self._current[server], []
         for name, version in stored.items():
-            if (number := self._numbering.routable_number(name, version)) is None:
+            if (number := self._catalog.routable_number(name, version)) is None:
                 orders.append(Evict(server=server, content=name))
             else:
                 current.append(number)
@@ -45,6 +45,6 @@ class Announcement:
             for index, size in enumerate(takes.tolist()):
                 if size <= room:
                     fits[index], room = True, room - size
-            names += map(self._numbering.id_of, numbers[~fits].tolist())
+            names += map(self._catalog.id_of, numbers[~fits].tolist())
             numbers = numbers[fits]
         return numbers, [Evict(server=server, content=name) for name in names]

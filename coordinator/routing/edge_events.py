@@ -9,7 +9,6 @@ from cdn_core.engine import Inventories
 from cdn_core.protocol import edge_link
 from cdn_core.protocol.edge_keys import Identity
 from cdn_core.protocol.tickets import COPY, HIT
-from coordinator.catalog.numbering import numbering_of
 from coordinator.routing.announcement import Announcement
 from coordinator.routing.context import RoutingContext
 from coordinator.routing.fleet import Lease, Quota, RemoteEdge, RemoteServer
@@ -22,15 +21,19 @@ log = logging.getLogger(__name__)
 
 class EdgeEvents:
     def __init__(
-        self, context: RoutingContext, replicator: Replicator, placement: InitialPlacement
+        self,
+        context: RoutingContext,
+        replicator: Replicator,
+        placement: InitialPlacement,
+        releases: Releases,
     ) -> None:
         self._context, self._replicator, self._placement = context, replicator, placement
         self._engine, self._catalog = context.engine, context.catalog
-        self._membership, self._releases = context.membership, Releases(context, replicator)
+        self._membership, self._releases = context.membership, releases
 
     def begin_announcement(self) -> Announcement:
         """Begin to gather a long inventory, which is then passed to `join`."""
-        self._replicator.announcements.add(announced := Announcement(numbering_of(self._catalog)))
+        self._replicator.announcements.add(announced := Announcement(self._catalog))
         return announced
 
     def join(
@@ -47,8 +50,7 @@ class EdgeEvents:
         signer = context.issuer.signer_of(quota.who if quota else Identity(hello.node))
         membership.add_node(node := RemoteEdge(hello, signer, quota))
         node.outbox.post(self.welcome(seats))
-        numbering = numbering_of(self._catalog)
-        kept = self._sift(node, hello, seats, announced or Announcement(numbering))
+        kept = self._sift(node, hello, seats, announced or Announcement(self._catalog))
         storage, streams = [seat.storage for seat in seats], [seat.streams for seat in seats]
         uploads = [membership.upload_of(seat, hello.offer, quota) for seat in seats]
         if hello.services:
@@ -56,7 +58,7 @@ class EdgeEvents:
         numbers = self._engine.join(storage, streams, kept, uploads) if seats else []
         for number, seat in zip(numbers, seats, strict=True):
             context.unsaved.arrive(membership.add(node, number, seat))
-        numbering.note_held(kept.contents)
+        self._catalog.note_held(kept.contents)
         for stream in hello.services:
             self._inherit(node, stream)
         if hello.services:
@@ -98,7 +100,7 @@ class EdgeEvents:
         elif message.kind == "copied":
             self._on_copied(node.servers[message.server], message)
         elif message.kind == "dropped" and message.server < len(node.servers):
-            server, entry = node.servers[message.server], self._catalog.by_id.get(message.content)
+            server, entry = node.servers[message.server], self._catalog.find(message.content)
             if entry and self._replicator.on_missing(server, entry):
                 self._placement.repair(server, entry.number)
 
@@ -124,15 +126,19 @@ class EdgeEvents:
         """Lease a stream that was busy when its server joined."""
         node.last_serial = max(node.last_serial, stream.serial)
         is_new = stream.server < len(node.servers) and stream.serial not in node.leases
-        if is_new and (server := node.servers[stream.server]).has_free_stream:
-            entry = self._catalog.by_id.get(stream.content or "")
+        if (
+            is_new
+            and not stream.shares_stream
+            and (server := node.servers[stream.server]).has_free_stream
+        ):
+            entry = self._catalog.find(stream.content or "")
             purpose, content = (HIT, entry.number) if entry else (COPY, None)
             server.add(Lease(stream.serial, server, content, purpose, 0, None, -math.inf))
             self._engine.resume_service(server.id, content)
 
     def _on_copied(self, server: RemoteServer, report: edge_link.Copied) -> None:
         self._context.counters.failed_copies += not report.arrived
-        entry = self._catalog.by_id.get(report.content)
+        entry = self._catalog.find(report.content)
         if entry is None or report.version not in ("", entry.version):
             return  # That version was withdrawn, and its copies with it.
         if self._replicator.on_copied(server, entry, arrived=report.arrived):

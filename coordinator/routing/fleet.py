@@ -32,6 +32,8 @@ class Lease:
     """The entry as this viewer has asked for it. An inherited lease has none."""
     holds_stream: bool = True
     """An overbooked ticket holds no stream, in the engine or in its server's `leases`."""
+    shares_stream: bool = False
+    """Nor does a later slice on its response's lead, which has a stream already."""
 
     def uncounted(self) -> "Lease":
         return replace(self, asked=0, started=None)

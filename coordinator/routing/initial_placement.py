@@ -118,11 +118,11 @@ class InitialPlacement:
     async def _plan_group(
         self, servers: Sequence[RemoteServer], lacking: Counts, had: Mapping[str, Sequence[str]]
     ) -> None:
-        by_id, newcomers = self._context.catalog.by_id, []
+        number_of, newcomers = self._context.catalog.number_of, []
         for server in servers:
             held = await self._inventory(server)
             room = self._engine.room(server.id) if server.present else 0
-            known = [by_id[name].number for name in had.get(server.name, ()) if name in by_id]
+            known = [n for n in map(number_of, had.get(server.name, ())) if n is not None]
             newcomers.append(Newcomer(room, held, known))
         storage, sizes = servers[0].seat.storage, self._engine.column("size").copy()
         plans = await asyncio.to_thread(plan, newcomers, storage, lacking, sizes, self._rng)

@@ -100,7 +100,7 @@ class Overbooking:
 
     def _give_stream(self, lease: Lease) -> None:
         """Let an overbooked ticket that is in use hold a stream like any other."""
-        if not lease.holds_stream and lease.server.has_free_stream:
+        if not (lease.holds_stream or lease.shares_stream) and lease.server.has_free_stream:
             self.note_claim(lease)
             self._engine.resume_service(lease.server.id, lease.viewed)
             lease.server.rebook(lease, holds_stream=True)

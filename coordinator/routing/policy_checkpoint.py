@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from cdn_core.engine import Engine
 from cdn_core.engine.checkpoint import Checkpoint
 from coordinator.catalog.catalog import Catalog
-from coordinator.catalog.numbering import numbering_of
 from coordinator.state.changes import Changes, Snapshot
 from coordinator.state.pages import read_once
 
@@ -36,7 +35,7 @@ class PolicyCheckpoint:
         saved.checkpoint, saved.checkpoint_rows = "", {}  # They are large, and needed only once.
         if not checkpoint.format or saved_format != checkpoint.format:
             return
-        number_of = numbering_of(self._catalog).number_of
+        number_of = self._catalog.number_of
         numbers, packed, unknown = array("q"), io.BytesIO(), list[str]()
         try:
             for name, row in read_once(rows):
@@ -50,12 +49,12 @@ class PolicyCheckpoint:
         except ValueError as error:
             log.warning("what the policy had learnt is damaged", extra={"why": str(error)})
             return
-        self._unknown = unknown
+        self._unknown, self._unswept = unknown, self._catalog.numbers()
         self._must_clear, self._has_begun = False, True
 
     def start_over(self, *, clear: bool) -> None:
         """Write every row again, because Redis may have lost any of them."""
-        self._swept, self._must_clear = 0, self._must_clear or clear
+        self._unswept, self._must_clear = self._catalog.numbers(), self._must_clear or clear
 
     def add_changes(self, changes: Changes, touched: Collection[int]) -> None:
         """Add the rows of the `touched` contents. The first request also starts a sweep of all."""
@@ -65,38 +64,38 @@ class PolicyCheckpoint:
         if not self._checkpoint.format or not (touched or self._has_begun):
             return
         if not self._has_begun:
-            self._has_begun, self._swept = True, 0
+            self._has_begun, self._unswept = True, self._catalog.numbers()
         self._changed.update(touched)
         changed = [self._changed.pop() for _ in range(min(len(self._changed), _ROWS_PER_SAVE))]
-        end = min(self._swept + _ROWS_PER_SAVE, len(self._catalog.by_number))
-        numbers = np.concatenate([np.array(changed, np.int64), np.arange(self._swept, end)])
-        self._swept = end
+        swept, self._unswept = np.split(self._unswept, [_ROWS_PER_SAVE])
+        numbers = np.concatenate([np.array(changed, np.int64), swept])
         if len(numbers):
             changes.checkpoint, changes.checkpoint_rows = self._encoded(numbers)
         dropped = self._unknown[-_ROWS_PER_SAVE:]
         del self._unknown[-_ROWS_PER_SAVE:]
-        changes.dropped_rows = [name for name in dropped if name not in self._catalog.by_id]
+        changes.dropped_rows = [name for name in dropped if self._catalog.number_of(name) is None]
 
     def copy_into(self, saved: Snapshot) -> None:
         """Copy the checkpoint for the next catalog's region. Another thread may call this."""
         if self._has_begun and self._engine.modules is self._modules:
-            numbers = np.arange(len(self._catalog.by_number))
+            numbers = self._catalog.numbers().astype(np.int64)
             saved.checkpoint, saved.checkpoint_rows = self._encoded(numbers)
 
     def _begin(self) -> None:
         """Start an empty checkpoint, because a policy that was just switched on knows nothing."""
         self._modules, self._checkpoint = self._engine.modules, Checkpoint(self._engine.modules)
         self._changed: set[int] = set()
-        self._swept, self._must_clear, self._has_begun = 0, True, False
+        self._unswept: NDArray[np.int32] = np.zeros(0, np.int32)
+        self._must_clear, self._has_begun = True, False
 
     def _encoded(self, numbers: NDArray[np.int64]) -> tuple[str, dict[str, str]]:
-        checkpoint, numbering = self._checkpoint, numbering_of(self._catalog)
+        checkpoint, catalog = self._checkpoint, self._catalog
         rows = checkpoint.rows(numbers)
         is_used = rows.any(axis=1)
         return f"{checkpoint.format} {_text(checkpoint.rest())}", {
-            numbering.id_of(number): _text(row)
+            catalog.id_of(number): _text(row)
             for number, row in zip(numbers[is_used].tolist(), rows[is_used], strict=True)
-            if numbering.is_in_use(number)
+            if catalog.is_in_use(number)
         }
 
 

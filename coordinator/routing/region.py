@@ -12,7 +12,9 @@ from coordinator.routing.initial_placement import InitialPlacement
 from coordinator.routing.membership import Membership
 from coordinator.routing.overbooking import Overbooking
 from coordinator.routing.policy_switching import PolicySwitch
+from coordinator.routing.releases import Releases
 from coordinator.routing.replication import Replicator
+from coordinator.routing.rerouting import Rerouter
 from coordinator.routing.router import Router
 from coordinator.routing.ticket_issuer import TicketIssuer
 from coordinator.routing.unsaved_changes import UnsavedChanges
@@ -46,8 +48,10 @@ class Region:
         self.policy_switch = PolicySwitch(scenario, engine, saved)
         self.unsaved.checkpoint.restore(saved)
         self.router = Router(scenario, context, self.replicator, access_log)
+        releases = Releases(context, self.replicator)
+        self.rerouter = Rerouter(context, self.router, releases)
         self.placement = InitialPlacement(context, self.replicator, scenario.seed)
-        self.edges = EdgeEvents(context, self.replicator, self.placement)
+        self.edges = EdgeEvents(context, self.replicator, self.placement, releases)
         self.losses_at_start = clock.monotonic(), engine.column("losses").copy()
         self._counters, self._counted_virtual_losses = saved.counters, 0
         self.replicator.pause(False)

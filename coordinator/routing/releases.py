@@ -1,7 +1,7 @@
 """Freeing each stream when its edge reports the end of a response, or its ticket runs out."""
 
 from cdn_core.protocol.edge_link import Pong, Released
-from cdn_core.protocol.tickets import COPY, HIT, REFUSED, clock_ms
+from cdn_core.protocol.tickets import COPY, HIT, LEAD, REFUSED, clock_ms
 from coordinator.routing.context import RoutingContext
 from coordinator.routing.fleet import Lease, RemoteEdge
 from coordinator.routing.replication import Replicator
@@ -15,9 +15,9 @@ class Releases:
         if (lease := node.leases.get(report.serial)) is None:
             return
         now = clock_ms()
-        if lease.started is not None and lease.purpose != COPY:
+        if lease.started is not None and lease.purpose not in (COPY, LEAD):
             self._count(lease, report, (now - lease.started) / 1000)
-        if not lease.holds_stream:
+        if not (lease.holds_stream or lease.shares_stream):
             self._context.overbooking.note_claim(lease)
         self._release(lease, now)
 

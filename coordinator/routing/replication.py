@@ -16,7 +16,7 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from cdn_core.engine import ORIGIN, THROUGH, Move
+from cdn_core.engine import ORIGIN, Move
 from cdn_core.protocol.edge_link import Evict, Fetch, LateDigest
 from cdn_core.protocol.tickets import COPY, SEED
 from coordinator.catalog.catalog import Entry
@@ -26,6 +26,8 @@ from coordinator.routing.fleet import Lease, RemoteServer
 
 _LEAST_MOVES = 256
 """Losses begin no copy while this many are under way, or one for each stream if that is more."""
+_LARGEST_CHECKED = 32 * 2**20
+"""An edge checks a whole content in its memory only up to this size."""
 
 
 @dataclass(eq=False, slots=True)
@@ -38,7 +40,9 @@ class MoveOrder:
     victims: list[Entry]
     is_seed: bool = False
     lease: Lease | None = None
-    """The stream that the copy uses: the sending peer's, or for a pull-through the viewer's."""
+    """If a peer sends the copy, the lease on its stream."""
+    viewer: Lease | None = None
+    """For a pull-through, the lease of its first viewer."""
     peer_url: str = ""
     is_sent: bool = False
 
@@ -64,6 +68,7 @@ class Replicator:
         self, moves: Sequence[Move], *, is_seed: bool = False, viewer: Lease | None = None
     ) -> None:
         context, by_number = self._context, self._context.catalog.by_number
+        spared = None
         for move in moves:
             server, entry = context.membership.servers[move.server], by_number[move.content]
             victims = [by_number[victim] for victim in move.victims]
@@ -72,21 +77,35 @@ class Replicator:
             context.unsaved.touched.add(move.content)
             self._orders.append(order)
             self._unsent.setdefault(order.server, deque()).append(order)
-            if move.source == THROUGH:
-                order.lease = viewer
+            if move.is_through:
+                order.viewer = viewer
+            if self.is_fed_by_peer(move):
+                self._lease_source(order)
+            elif move.source >= 0:
+                spared = move.source
+            if move.is_through:
                 self.carry_out([order])
-                continue
-            if move.source != ORIGIN:
-                peer = context.membership.servers[move.source]
-                takes = max(self._copy_ms, entry.service_ms * context.membership.is_sized)
-                order.lease, order.peer_url = context.issuer.lease(
-                    peer, entry, COPY, entry.size, takes
-                )
-            self.orders_waiting.set()
+            else:
+                self.orders_waiting.set()
         if viewer is not None and viewer.content is not None:
             viewer.server.fills[viewer.content] = viewer.serial
             context.engine.end_move(viewer.server.id, viewer.content, arrived=True)
             self.collect()
+        if spared is not None:
+            self.submit(context.engine.release(spared, None, context.engine.now))
+
+    def is_fed_by_peer(self, move: Move) -> bool:
+        """Whether the peer that the engine has named, if any, may send this move's bytes.
+
+        Viewers follow a pull-through, so an invited edge's bytes must be checked before they go
+        into one. If that cannot be done, the data center sends them.
+        """
+        if move.source < 0:
+            return False
+        if not (move.is_through and self._context.membership.servers[move.source].node.quota):
+            return True
+        entry = self._context.catalog.by_number[move.content]
+        return bool(entry.content.digest and (entry.whole or entry.size <= _LARGEST_CHECKED))
 
     def take_orders(self) -> list[MoveOrder]:
         orders, self._orders = self._orders, []
@@ -167,6 +186,17 @@ class Replicator:
             self._evict(server, entry)
         return was_held
 
+    def _lease_source(self, order: MoveOrder) -> None:
+        context, entry, is_through = self._context, order.entry, order.move.is_through
+        peer = context.membership.servers[order.move.source]
+        takes = max(
+            self._copy_ms * (not is_through), entry.service_ms * context.membership.is_sized
+        )
+        digest = entry.content.digest if is_through and peer.node.quota else ""
+        order.lease, order.peer_url = context.issuer.lease(
+            peer, entry, COPY, entry.size, takes, digest=digest
+        )
+
     def _is_wanted(self, entry: Entry) -> bool:
         return self._context.catalog.is_current(entry) and not entry.is_outdated
 
@@ -180,13 +210,14 @@ class Replicator:
             return self._give_up(order)
         entry, counters = order.entry, context.counters
         fetch = Fetch(server=server.index, content=entry.content, url=order.peer_url)
+        if viewer := order.viewer:
+            fetch.for_ticket = viewer.serial
         if order.peer_url:
             counters.peer_copies += 1
             counters.peer_bytes += entry.size
-        elif lease is not None:
-            # A pull-through is not paced, so that its viewers never wait for it.
-            fetch.url = context.issuer.data_center_url(lease.entry or entry, lease.purpose)
-            fetch.for_ticket = lease.serial
+        elif viewer:
+            # The data center does not pace a pull-through, so that its viewers never wait for it.
+            fetch.url = context.issuer.data_center_url(viewer.entry or entry, viewer.purpose)
         elif order.is_seed:
             counters.placement_copies += 1
             fetch.url = context.issuer.data_center_url(entry, SEED)

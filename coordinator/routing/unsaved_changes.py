@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from cdn_core import clock
 from cdn_core.engine import Engine
 from coordinator.catalog.catalog import Catalog, Entry
-from coordinator.catalog.numbering import numbering_of
 from coordinator.routing.fleet import RemoteServer
 from coordinator.routing.policy_checkpoint import PolicyCheckpoint
 from coordinator.state.changes import Changes, Snapshot
@@ -58,7 +57,7 @@ class UnsavedChanges:
 
     def restore(self, saved: Snapshot) -> None:
         """Take up the servers' classes, and give the engine back the losses that were saved."""
-        engine, number_of = self._engine, numbering_of(self._catalog).number_of
+        engine, number_of = self._engine, self._catalog.number_of
         self.classes.update(saved.classes)
         self._absent_since = dict.fromkeys(self.classes, clock.monotonic())
         lost_at, losses = engine.column("lost_at"), engine.column("losses")
@@ -94,7 +93,7 @@ class UnsavedChanges:
 
     def start_over(self) -> None:
         """Write everything again, because Redis may have lost any of it."""
-        self._unwritten = np.arange(len(self._catalog.by_number), dtype=np.int32)
+        self._unwritten = self._catalog.numbers()
         self.checkpoint.start_over(clear=self._has_saved)
         if self._has_saved:
             self._catalog.start_over()
@@ -120,10 +119,11 @@ class UnsavedChanges:
 
     def everything(self) -> Snapshot:
         """Return the whole state for the next catalog's region. Another thread may call this."""
-        names, column = list(self._catalog.by_id), self._engine.column
+        numbers, column = self._catalog.numbers(), self._engine.column
+        names = [self._catalog.id_of(number) for number in numbers.tolist()]
         saved = Snapshot(
-            lrl=dict(zip(names, column("lost_at").tolist(), strict=True)),
-            losses=dict(zip(names, column("losses").tolist(), strict=True)),
+            lrl=dict(zip(names, column("lost_at")[numbers].tolist(), strict=True)),
+            losses=dict(zip(names, column("losses")[numbers].tolist(), strict=True)),
             classes=self.classes.copy(),
         )
         self.checkpoint.copy_into(saved)
@@ -136,14 +136,13 @@ class UnsavedChanges:
         contents = np.concatenate([touched[lost_at[touched] > self._saved_up_to], owed])
         self.touched.clear()
         self._saved_up_to = self._engine.last_loss
-        numbering = numbering_of(self._catalog)
-        contents = contents[[numbering.is_in_use(c) for c in contents.tolist()]]
-        names = [numbering.id_of(c) for c in contents.tolist()]
+        contents = contents[[self._catalog.is_in_use(c) for c in contents.tolist()]]
+        names = [self._catalog.id_of(c) for c in contents.tolist()]
         changes.lrl = dict(zip(names, lost_at[contents].tolist(), strict=True))
         changes.losses = dict(zip(names, losses[contents].tolist(), strict=True))
 
     def _take_replicas(self, changes: Changes) -> None:
-        left, numbering = _ITEMS_PER_SAVE, numbering_of(self._catalog)
+        left = _ITEMS_PER_SAVE
         while left > 0 and self._replicas:
             name, pending = self._replicas.popitem()
             taken = [pending.popitem() for _ in range(min(left, len(pending)))]
@@ -155,7 +154,7 @@ class UnsavedChanges:
             left -= _ITEMS_PER_SERVER
             share, rewrite.unwritten = np.split(rewrite.unwritten, [max(left, 0)])
             held = (c for c in share.tolist() if c not in rewrite.changed)
-            names = dict.fromkeys(map(numbering.id_of, held), True)
+            names = dict.fromkeys(map(self._catalog.id_of, held), True)
             changes.replicas.setdefault(rewrite.server, {}).update(names)
             left -= len(share)
             self._rewrite = rewrite if len(rewrite.unwritten) else None

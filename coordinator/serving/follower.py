@@ -16,7 +16,16 @@ from cdn_core.http_caching.freshness import is_fresh_enough
 from cdn_core.http_caching.storability import NotStored
 from cdn_core.protocol.cluster_token import bearer
 from cdn_core.protocol.data_center_link import Found, Lookup
-from cdn_core.protocol.routes import ASKED_BY, REROUTE, SITE, Reroute
+from cdn_core.protocol.routes import (
+    ASKED_BY,
+    DIGEST,
+    REROUTE,
+    SITE,
+    SLICE_SIZE,
+    SLICES,
+    VERSION,
+    Reroute,
+)
 from cdn_core.protocol.tickets import REFUSED
 from cdn_core.protocol.urls import CONTENT
 from cdn_core.serving.delivery import UNKNOWN_STOP, Leg, Response
@@ -29,7 +38,7 @@ from coordinator.catalog.catalog import NOT_CACHED, Entry
 from coordinator.catalog.selection import age_of, fits
 from coordinator.leading.leader_client import NOT_LEADING, PASSED_ON, LeaderClient
 from coordinator.routing.ticket_issuer import TicketIssuer
-from coordinator.serving.routes import Route, route_of
+from coordinator.serving.routes import Route, route_of, with_slice_fields
 from coordinator.serving.saved_versions import saved_version
 from coordinator.state.region_store import RegionStore
 
@@ -56,7 +65,9 @@ class Follower:
         if not is_route(answer):
             return passed_on(answer, request.method)
         answer.release()
-        return Route(answer.headers["location"], cors_fields(end_to_end(answer.raw_headers)))
+        fields = end_to_end(answer.raw_headers)
+        about_slice = [each for each in fields if each[0] in (VERSION, SLICE_SIZE, DIGEST)]
+        return Route(answer.headers["location"], cors_fields(fields), about_slice=about_slice)
 
     async def write(self, request: Request, spelled: str) -> Response:
         """Only a leader can purge what a write changes."""
@@ -113,7 +124,10 @@ class Follower:
         entry = Entry(found.content, found.spelled, is_guarded=lookup.rule.check_each)
         if found.response:
             entry.packed_headers, entry.age = found.response.head, int(found.response.age)
+            entry.slice_size = found.response.slice_size
         routed = route_of(request, entry, self._issue)
+        if SLICES in request.headers:
+            routed = with_slice_fields(routed, request, entry, lambda name: None)
         return routed if isinstance(routed, Route) else Response(routed, Leg(EmptySource(), 0))
 
     async def _look_up(self, lookup: Lookup) -> Found | Response:
@@ -132,7 +146,7 @@ class Follower:
             lookup.bypass = lookup.bypass or NotStored.REQUEST
         return await self._data_center.look_up(lookup)
 
-    def _issue(self, entry: Entry, asked: int) -> str:
+    def _issue(self, entry: Entry, asked: int, start: int) -> str:
         self._bytes += asked
         # No leader has counted a byte of it, so the data center reports them all to the next.
         return self._issuer.data_center_url(entry, REFUSED, asked=0)

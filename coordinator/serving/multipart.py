@@ -11,7 +11,7 @@ from cdn_core.serving.delivery import Leg, Response
 from cdn_core.serving.failover import AskRoute, Failover
 from cdn_core.serving.heads import cache_status
 from cdn_core.serving.remote import Peers
-from cdn_core.storage.source import EmptySource, Piece, Source, SourceError
+from cdn_core.storage.source import EmptySource, Piece, ShiftedSource, Source, SourceError
 from coordinator.serving.routes import Parts
 
 
@@ -30,17 +30,14 @@ async def multipart(url: str, parts: Parts, ask_route: AskRoute, peers: Peers) -
     lengths = (len(each) if isinstance(each, bytes) else each.stop - each.start for each in pieces)
     ends = list(itertools.accumulate(lengths))
     failover, first = Failover(url, ask_route, peers.open), Head(206, (), *ranges[0])
-    try:
-        leg = await peers.open(url, first.start, first.stop)
-    except SourceError as error:
-        leg = await failover.next_leg(first, first.start, error)
+    leg = await failover.first_leg(first)
 
     async def next_leg(offset: int, error: SourceError | None) -> Leg:
         piece, end = pieces[index := bisect.bisect_right(ends, offset)], ends[index]
         if isinstance(piece, bytes):
             return Leg(_Prefixed(piece), end)
         rest = await failover.next_leg(piece, piece.stop - (end - offset), error)
-        return Leg(rest.source, end)
+        return Leg(ShiftedSource(rest.source, end - piece.stop), end)
 
     fields = [
         *without(whole.fields, "content-type", "content-length", "content-range"),
@@ -50,7 +47,7 @@ async def multipart(url: str, parts: Parts, ask_route: AskRoute, peers: Peers) -
     ]
     opening = pieces[0]
     assert isinstance(opening, bytes)
-    first_leg = Leg(_Prefixed(opening, leg.source), ends[1])
+    first_leg = Leg(_Prefixed(opening, ShiftedSource(leg.source, ends[1] - first.stop)), ends[1])
     return Response(Head(206, fields, 0, ends[-1]), first_leg, next_leg)
 
 

@@ -4,9 +4,18 @@ import functools
 from collections import Counter
 
 from cdn_core.http_caching.errors import HttpError
-from cdn_core.http_caching.fields import OWN_PREFIX
+from cdn_core.http_caching.fields import ANY_ORIGIN, OWN_PREFIX
 from cdn_core.http_caching.storability import NotStored
-from cdn_core.protocol.routes import ASKED_BY, SITE, SITE_URL, Reroute
+from cdn_core.protocol.routes import (
+    ANYWHERE,
+    ASKED_BY,
+    AVOID,
+    MAX_AVOIDED,
+    SITE,
+    SITE_URL,
+    SLICES,
+    Reroute,
+)
 from cdn_core.protocol.urls import CONTENT, RELAY
 from cdn_core.serving.delivery import Response, deliver
 from cdn_core.serving.failover import Failover
@@ -21,10 +30,11 @@ from coordinator.catalog.catalog import Entry, Outcome
 from coordinator.data_center_client import DataCenterClient
 from coordinator.leading.leadership import Leadership
 from coordinator.routing.region import Region
+from coordinator.routing.router import Asker
 from coordinator.serving.advice import Advisor
 from coordinator.serving.follower import Follower
 from coordinator.serving.multipart import multipart
-from coordinator.serving.routes import Route, route_of
+from coordinator.serving.routes import Route, route_of, with_slice_fields
 from coordinator.serving.writes import write
 
 
@@ -58,14 +68,18 @@ class ViewerRoutes:
 
     def handle_site(self, request: Request, writer: ResponseWriter) -> Work | None:
         """On the viewer port, every path is a content's, and no request comes from a service."""
-        own = {n: v for n, v in request.headers.items() if not n.startswith(OWN_PREFIX)}
+        own = {
+            name: value
+            for name, value in request.headers.items()
+            if name in (SLICES, AVOID) or not name.startswith(OWN_PREFIX)
+        }
         request.target, request.headers = CONTENT + request.target[1:], own | {SITE: "1"}
         return self.handle(request, writer)
 
     async def reroute(self, asked: Reroute) -> str | None:
         """Raises ForgedError or ValueError unless the URL is a route of this cluster's."""
         if region := self._leadership.region:
-            return region.router.reroute(asked)
+            return region.rerouter.reroute(asked)
         return await self._follower.reroute(asked)
 
     def advisor(self, region: Region) -> Advisor:
@@ -123,10 +137,15 @@ class ViewerRoutes:
     def _route(
         self, region: Region, request: Request, writer: ResponseWriter, entry: Entry
     ) -> Work | None:
-        issue = region.router.route
-        if near := request.headers.get(ASKED_BY):
-            issue = functools.partial(issue, near=near)
+        issue, headers = region.router.route, request.headers
+        if ASKED_BY in headers or AVOID in headers:
+            avoided = headers.get(AVOID, "").split(maxsplit=MAX_AVOIDED)[:MAX_AVOIDED]
+            issue = functools.partial(
+                issue, asker=Asker(headers.get(ASKED_BY) or ANYWHERE, avoided)
+            )
         routed = route_of(request, entry, issue)
+        if SLICES in headers:
+            routed = with_slice_fields(routed, request, entry, region.catalog.find)
         if isinstance(routed, Route):
             return self._send_to(request, writer, routed)
         # The catalog has the answer, so no server need be held for it.
@@ -135,13 +154,15 @@ class ViewerRoutes:
         return None
 
     def _send_to(self, request: Request, writer: ResponseWriter, route: Route) -> Work | None:
-        url, cors, must_relay, parts = route
+        url, cors, must_relay, parts, about_slice = route
         if must_relay or parts or request.target.startswith(RELAY):
             if self._relayed < MAX_PROXIED:
                 return self._relay(request, writer, route)
             if must_relay or parts:
                 why = "too many responses are being relayed"
                 raise HttpError(503, why, ("retry-after", "1"), cache_status("passed"))
+        if about_slice:
+            cors = [*([ANY_ORIGIN] if cors is None else cors), *about_slice]
         # A holder that asks in a viewer's place knows best by which name the viewer has come.
         writer.redirect(url if ASKED_BY in request.headers else request.reachable(url), cors)
         return None

@@ -24,6 +24,16 @@ class Snapshot:
     catalog_version: str | None = None
     checkpoint: str = ""
     checkpoint_rows: dict[str, str] | Pages[str] = field(default_factory=dict)
+    slices: dict[str, str] | Pages[str] = field(default_factory=dict)
+
+
+@dataclass
+class TableChanges:
+    """The changes to one hash, which are applied in this order."""
+
+    clears: bool = False
+    dropped: list[str] = field(default_factory=list)
+    written: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass
@@ -41,10 +51,8 @@ class Changes:
     """Servers whose replicas are removed before `replicas` is applied."""
     replicas: dict[str, dict[str, bool]] = field(default_factory=dict)
     """Whether each changed replica is stored now, by server and content."""
-    clears_contents: bool = False
-    dropped_contents: list[str] = field(default_factory=list)
-    contents: dict[str, str] = field(default_factory=dict)
-    """These are written after `clears_contents` and `dropped_contents` have been applied."""
+    contents: TableChanges = field(default_factory=TableChanges)
+    slices: TableChanges = field(default_factory=TableChanges)
     clears_checkpoint: bool = False
     dropped_rows: list[str] = field(default_factory=list)
     checkpoint: str = ""

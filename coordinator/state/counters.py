@@ -13,6 +13,9 @@ class Counters:
     sent_to_edges: int = 0
     """This includes the requests that an edge then refused, which are losses."""
     losses_by_reason: dict[str, int] = field(default_factory=lambda: dict.fromkeys(LOSS_REASONS, 0))
+    later_slices: int = 0
+    later_slice_losses: int = 0
+    """A request is a hit or a loss by its first slice. These two count the slices after that."""
     virtual_losses: int = 0
     origin_copies: int = 0
     peer_copies: int = 0

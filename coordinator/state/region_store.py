@@ -7,6 +7,7 @@ losses      hash of content id to its number of losses
 servers     hash of server name to its class
 replicas    sorted set of "SERVER ID", all scored 0, so that one server's are a range
 contents    hash of id to JSON: the version of each of an origin's contents that an edge stores
+slices      hash of slice id to "VERSION DIGEST", for each slice of those that an edge stores
 policy      hash with the policy in force and the scenario's own, as JSON
 lessons     what the policy has learnt: a digest of its layout and version, a space, and base 64
 lessons_by  hash of content id to base 64: the same for each content, in that layout
@@ -16,8 +17,9 @@ leader      JSON: the addresses at which a standby may reach the leader; it expi
 writer      the holder that last wrote the state whole, and how often it has; may be absent
 revision    the number of writes, by which a leader sees that some are missing; may be absent
 
-Format 1 had, in place of `servers` and `replicas`, a hash `placement` of server name to a JSON list
-of ids. The first coordinator that leads converts it.
+Wherever a content's id stands, except in `contents`, it may be a slice's. Format 2 had no slices,
+and is read as it is. Format 1 had, in place of `servers` and `replicas`, a hash `placement` of
+server name to a JSON list of ids. The first coordinator that leads converts it.
 """
 
 import contextlib
@@ -39,12 +41,13 @@ from coordinator.state.counters import Counters
 from coordinator.state.pages import Pages
 from coordinator.state.redis_client import RedisClient
 
-FORMAT = 2
+FORMAT = 3
 LOCK_SECONDS = 2.5
 
 _LOCK_MS = int(LOCK_SECONDS * 1000)
 _COUNTERS = TypeAdapter(Counters)
-_STATE = ("format", "lrl", "losses", "servers", "replicas", "contents", "policy", "counters")
+_STATE = ("format", "lrl", "losses", "servers", "replicas", "policy", "counters")
+_CATALOG = ("contents", "slices")
 _CHECKPOINT = ("lessons", "lessons_by")
 _PAGE = 5000
 """So many items are read in one command, during which Redis answers nobody else."""
@@ -102,7 +105,7 @@ class RegionStore:
     async def has_state(self) -> bool:
         async with self.client.leading() as redis:
             version = await redis.get(self._prefix + "format")
-        if version not in (None, "1", str(FORMAT)):
+        if version not in (None, "1", "2", str(FORMAT)):
             raise InputError(f"Redis holds state of format {version}; upgrade edgecdn to open it")
         return version is not None
 
@@ -151,8 +154,8 @@ class RegionStore:
                     losses.add({n: int(c) for n, c in zip(names, counts, strict=True) if c})
                     if not await self.lock(resumes=True):
                         return None
-                contents, by_content = Pages[str](), Pages[str]()
-                for name, found in (("contents", contents), ("lessons_by", by_content)):
+                hashes = {name: Pages[str]() for name in (*_CATALOG, "lessons_by")}
+                for name, found in hashes.items():
                     cursor = None
                     while cursor != 0:
                         cursor, some = await redis.hscan(key + name, cursor or 0, count=_PAGE)
@@ -165,8 +168,8 @@ class RegionStore:
         except ValueError as error:
             raise InputError(f"the state under {key}* in Redis is damaged: {error}") from None
         in_force, configured = policies.get("in_force"), policies.get("configured")
-        rest = catalog, checkpoint or "", by_content
-        return Snapshot(in_force, configured, totals, lrl, losses, classes, contents, *rest)
+        rest = hashes["contents"], catalog, checkpoint or "", hashes["lessons_by"], hashes["slices"]
+        return Snapshot(in_force, configured, totals, lrl, losses, classes, *rest)
 
     async def recall(self, replicas: Mapping[str, int]) -> dict[str, list[str]]:
         """Return the saved inventories that have more replicas than these servers have now."""
@@ -187,7 +190,7 @@ class RegionStore:
         Unless the save `is_first`, it raises StateLostError if Redis has lost an earlier write.
         """
         key, asked_at = self._prefix, clock.monotonic()
-        state = [key + name for name in _STATE + _CHECKPOINT]
+        state = [key + name for name in _STATE + _CATALOG + _CHECKPOINT]
         async with self.client.leading() as redis, redis.pipeline() as batch:
             await batch.watch(self._lock)
             holder, version, writer = await batch.mget(self._lock, key + "format", key + "writer")
@@ -254,12 +257,13 @@ class RegionStore:
             batch.zadd(key + "lrl", changes.lrl)
         if losses := {name: count for name, count in changes.losses.items() if count}:
             batch.hset(key + "losses", mapping=losses)
-        if changes.clears_contents:
-            batch.unlink(key + "contents")
-        if changes.dropped_contents:
-            batch.hdel(key + "contents", *changes.dropped_contents)
-        if changes.contents:
-            batch.hset(key + "contents", mapping=changes.contents)
+        for name, table in zip(_CATALOG, (changes.contents, changes.slices), strict=True):
+            if table.clears:
+                batch.unlink(key + name)
+            if table.dropped:
+                batch.hdel(key + name, *table.dropped)
+            if table.written:
+                batch.hset(key + name, mapping=table.written)
         if changes.clears_checkpoint:
             batch.unlink(*(key + name for name in _CHECKPOINT))
         if dropped := changes.retired + changes.dropped_rows:

@@ -11,6 +11,7 @@ from cdn_core.engine import Engine
 from cdn_core.protocol.data_center_link import Purge, StoredResponse
 from cdn_core.protocol.packed_headers import pack
 from coordinator.catalog import entry_cache
+from coordinator.catalog.sizes import Sizes
 from coordinator.catalog.version_table import VersionTable
 from coordinator.state.changes import Changes
 from coordinator.state.pages import Pages
@@ -35,7 +36,7 @@ class Table(VersionTable):
 
     def __init__(self, capacity, saved=None):
         self.engine = Engine(np.ones(capacity), np.random.default_rng(0), is_sized=True)
-        super().__init__(self.engine, "v", True, saved or {})
+        super().__init__(self.engine, capacity, "v", Sizes(self.engine, True), saved or {})
 
     def ask(self, key, *, is_stored=False):
         if (entry := self.by_id.get(key)) is None:
@@ -57,14 +58,14 @@ class Table(VersionTable):
 
     def changes(self, most=1000):
         self.add_changes(changes := Changes(), most)
-        return changes
+        return changes.contents
 
 
 def test_an_entry_is_the_same_object_for_as_long_as_anything_refers_to_it():
     table = Table(100)
     entry = table.ask("kept")
     table.cool()
-    assert table.by_id["kept"] is table.by_number[entry.number] is entry
+    assert table.by_id["kept"] is table.at(entry.number) is entry
     assert len(table._entries.objects) <= HOT + 1
 
 
@@ -82,7 +83,7 @@ def test_what_was_assigned_to_an_entry_outlasts_its_object(odd):
     del entry
     table.cool()
     assert key not in table._entries.objects
-    assert table.by_id.routable_number(key, response.version) is None
+    assert table.routable_number(key, response.version) is None
     entry = table.by_id[key]
     assert {name: getattr(entry, name) for name in assigned} == assigned
     assert (entry.spelled, entry.number, entry.content.type) == (spelled, number, "text/css")
@@ -107,7 +108,7 @@ def test_the_table_agrees_with_a_dictionary_through_any_changes():
             assert sorted(covered) == sorted(filter(purge.covers, known))
         assert (key in table.by_id, len(table.by_id)) == (key in known, len(known))
     assert {key: entry.response for key, entry in table.by_id.items()} == known
-    assert all(table.by_id.routable_number(k, r.version) is not None for k, r in known.items())
+    assert all(table.routable_number(k, r.version) is not None for k, r in known.items())
 
 
 @pytest.mark.parametrize("count", [3, 40])
@@ -171,14 +172,14 @@ def test_redis_gets_the_stored_entries_and_another_table_takes_them_up():
     table = Table(100)
     for number in range(30):
         table.ask(f"file/{number}", is_stored=number < 20)
-    saved = table.changes().contents
+    saved = table.changes().written
     assert saved.keys() == {f"file/{number}" for number in range(20)}
     table.drop(table.by_id["file/0"])
     table.start_over()
     first, second = table.changes(12), table.changes(12)
-    assert (first.clears_contents, first.dropped_contents) == (True, ["file/0"])
+    assert (first.clears, first.dropped) == (True, ["file/0"])
     del saved["file/0"]
-    assert first.contents | second.contents == saved
+    assert first.written | second.written == saved
     pages, foreign = Pages(), saved["file/1"].replace('"v"', '"w"')
     for page in (saved, saved, {"damaged": "{", "foreign": foreign}):
         pages.add(page)
@@ -186,5 +187,5 @@ def test_redis_gets_the_stored_entries_and_another_table_takes_them_up():
     assert {key: each.response for key, each in again.by_id.items()} == {
         key: response_for(key) for key in saved
     }
-    assert sorted(again.changes().dropped_contents) == ["damaged", "foreign"]
+    assert sorted(again.changes().dropped) == ["damaged", "foreign"]
     assert set(again.engine.column("size")[:19]) == {99}

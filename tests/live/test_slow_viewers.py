@@ -1,4 +1,7 @@
-"""Viewers who queue their redirects, pause, or come during a fill. The limits are shortened."""
+"""Viewers who queue their redirects, pause, or come during a fill. The limits are shortened.
+
+Contents are whole here. `test_slices.py` has the same viewers with slices.
+"""
 
 import http.client
 import random
@@ -17,6 +20,7 @@ FILM, REMAKE = (random.Random(seed).randbytes(24_000_000) for seed in (1, 2))
 CLIP = FILM[:1_200_000]
 TICKET_SECONDS, STALL_SECONDS, IDLE_SECONDS = 0.4, 0.5, 5
 KEYS = {
+    "catalog.slice_size": 0,
     "cluster.fleet": [{"name": "edge", "count": 2, "storage": "60 MB", "streams": 9}],
     "policy": {"placement": "empty", "eviction": "lru", "copy_source": "through"},
 }

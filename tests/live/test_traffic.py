@@ -97,7 +97,7 @@ def test_replicas_move_and_redis_follows(run):
     assert cluster.lrl() != run.before[1]
     with redis.Redis.from_url(cluster.redis_url, decode_responses=True) as store:
         assert store.zrange("edgecdn:default:lrl", 0, -1) == cluster.lrl()
-        assert store.get("edgecdn:default:format") == "2"
+        assert store.get("edgecdn:default:format") == "3"
     wait_for(lambda: cluster.saved_placement() == cluster.placement())
 
 

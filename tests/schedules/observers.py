@@ -45,7 +45,7 @@ def _streams_observed(world: World) -> Any:
         try:
             await real_take(stream)
         except SourceError as refusal:
-            ticket, server = stream._ticket, stream._host.servers[stream._ticket.server]
+            ticket, server = stream.ticket, stream._host.servers[stream.ticket.server]
             world.note("refuses ticket %d: %s", ticket.serial, refusal.reason)
             if "no free stream" in refusal.reason:
                 what = f"ticket {ticket.serial} finds all streams of {server.name} busy"
@@ -53,7 +53,7 @@ def _streams_observed(world: World) -> Any:
             raise
 
     def open_source(stream: Stream) -> tuple[Content, Source]:
-        ticket, place = stream._ticket, stream._host.servers[stream._ticket.server].name
+        ticket, place = stream.ticket, stream._host.servers[stream.ticket.server].name
         try:
             content, source = real_open(stream)
         except SourceError:

@@ -97,7 +97,7 @@ def test_a_purge_that_is_not_saved_comes_back(monkeypatch):
 
     def without_removals(table, changes, most):
         add_changes(table, changes, most)
-        changes.dropped_contents, changes.clears_contents = [], False
+        changes.contents.dropped, changes.contents.clears = [], False
 
     monkeypatch.setattr(VersionTable, "add_changes", without_removals)
     assert "after its purge" in first_break_of("purge", long_ones_with_an_origin())
@@ -113,13 +113,13 @@ def test_an_unclaimed_ticket_that_is_never_reclaimed_keeps_the_cluster_from_rest
     assert "no rest" in first_break_of("settling")
 
 
-def test_a_holder_that_sends_a_late_viewer_back_shows_it_a_url_twice(monkeypatch):
+def test_a_holder_that_sends_a_late_viewer_back_redirects_it_too_often(monkeypatch):
     async def send_back(holder, viewer):
         coordinator = holder.routes(viewer.target.region).coordinator()
         viewer.writer.redirect(f"{coordinator}{CONTENT}{viewer.target.spelled}")
 
     monkeypatch.setattr(Holder, "_find_route", send_back)
-    assert "twice" in first_break_of("redirects")
+    assert "a viewer" in first_break_of("redirects")
 
 
 def test_a_rest_that_starts_at_the_wrong_offset_is_no_version(monkeypatch):

@@ -1,0 +1,86 @@
+"""Routing what is left of a response: its next slice, or the rest after a pause or a failure."""
+
+from cdn_core.protocol.edge_link import Released
+from cdn_core.protocol.routes import Reroute
+from cdn_core.protocol.tickets import HIT, NO_DIGEST, REFUSED, REST, Ticket, ticket_in
+from coordinator.catalog.catalog import Entry
+from coordinator.routing.context import RoutingContext, recent_tickets
+from coordinator.routing.fleet import RemoteServer
+from coordinator.routing.releases import Releases
+from coordinator.routing.router import Asker, Router
+
+
+class Rerouter:
+    def __init__(self, context: RoutingContext, router: Router, releases: Releases) -> None:
+        self._context, self._router, self._releases = context, router, releases
+        self._counters, self._issuer = context.counters, context.issuer
+        self._failed = recent_tickets()
+
+    def reroute(self, asked: Reroute) -> str | None:
+        """The route of the rest of a response, in the same version, or None if there is none.
+
+        After a pause, the rest is routed like any other range. After a failure it is still the same
+        request, and goes to a free holder that has not failed it, or else to the data center.
+        Raises ForgedError or ValueError unless the URL is a route of this cluster's.
+        """
+        ticket, entry = self._issuer.read(asked.url)
+        if known := self._context.catalog.routable(entry.content.id, entry.version):
+            # The origin may need the viewer's own query, which the catalog's entry lacks.
+            own = known.for_viewer(entry.spelled, entry.packed_headers, is_guarded=False)
+            if known.slice_size == entry.slice_size:
+                is_same = (own.spelled, own.packed_headers) == (known.spelled, known.packed_headers)
+                entry = known if is_same else own
+        start = min(asked.start, max(ticket.size - 1, 0))
+        rest = min(asked.rest or max(ticket.asked, 0), ticket.size - start)
+        near = self._context.membership.server_named(asked.near.partition(" ")[0])
+        if not asked.failed:
+            lease = near and near.node.leases.get(asked.lead)
+            asker = Asker(asked.near, (), True, near if lease and lease.server is near else None)
+            route = self._router.route_later_slice if asked.is_later_slice else self._router.route
+            return self._checkable(route(entry, rest, start, asker), entry, near)
+        if (name := f"{ticket.audience}.{ticket.serial}.{ticket.issued}") in self._failed:
+            return self._failed[name] or None  # The answer was lost, and nothing is counted twice.
+        part = self._context.catalog.part(entry, start)
+        url = self._fail_over(asked, ticket, part, min(rest, part.span.stop - start))
+        self._failed.note(name, url := self._checkable(url, entry, near) if url else "")
+        return url or None
+
+    def _checkable(self, url: str, entry: Entry, reader: RemoteServer | None) -> str:
+        """Send the reader to the data center for an invited edge's slice that has no digest yet.
+
+        That edge's fill goes on, and shares the gateway's download.
+        """
+        if not entry.slice_size or (ticket := ticket_in(url)).digest != NO_DIGEST:
+            return url
+        node = self._context.membership.by_session[ticket.audience]
+        if reader and reader.node is node:
+            return url
+        self._releases.on_released(node, Released(ticket.serial, "failed"))
+        part = self._context.catalog.part(entry, ticket.slice_start)
+        return self._router.from_data_center(part, REST, ticket.asked)
+
+    def _fail_over(self, asked: Reroute, ticket: Ticket, part: Entry, rest: int) -> str | None:
+        self._count_rest(ticket, rest)
+        if server := self._router.free_holder(part, asked.failed):
+            self._context.engine.resume_service(server.id, part.number)
+            purpose = HIT if ticket.purpose == HIT else REST
+            service_ms = ticket.service * part.size / max(ticket.size, 1)
+            return self._issuer.lease(server, part, purpose, rest, service_ms)[1]
+        if (url := self._issuer.rest_at_data_center(asked, rest)) is None:
+            self._counters.correct(rest)
+            return None
+        if asked.is_later_slice:
+            self._counters.later_slice_losses += ticket.purpose == HIT
+        else:
+            self._counters.losses_by_reason[REFUSED] += ticket.purpose == HIT
+        self._context.count_ordered_from_origin(rest)
+        return url
+
+    def _count_rest(self, failed: Ticket, rest: int) -> None:
+        """Count the rest once, whether or not the holder that has failed reports what it sent."""
+        node = self._context.membership.by_session.get(failed.audience)
+        if node and (lease := node.leases.get(failed.serial)):
+            lease.server.remove(lease)
+            lease.server.add(lease.uncounted())
+        elif node or not failed.fallback:
+            self._counters.bytes += rest  # That holder's report takes these bytes back.
