@@ -25,6 +25,7 @@ class PolicyCheckpoint:
     def __init__(self, engine: Engine, catalog: Catalog) -> None:
         self._engine, self._catalog = engine, catalog
         self._unknown: list[str] = []
+        self._unswept: NDArray[np.int32] = np.zeros(0, np.int32)
         self._begin()
 
     def restore(self, saved: Snapshot) -> None:
@@ -85,7 +86,6 @@ class PolicyCheckpoint:
         """Start an empty checkpoint, because a policy that was just switched on knows nothing."""
         self._modules, self._checkpoint = self._engine.modules, Checkpoint(self._engine.modules)
         self._changed: set[int] = set()
-        self._unswept: NDArray[np.int32] = np.zeros(0, np.int32)
         self._must_clear, self._has_begun = True, False
 
     def _encoded(self, numbers: NDArray[np.int64]) -> tuple[str, dict[str, str]]:
