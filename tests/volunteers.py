@@ -8,6 +8,7 @@ import time
 
 import httpx
 
+from cdn_core.protocol.routes import PEER
 from edgecdn.live.processes import Child, stop
 from tests.clusters import ask, command, wait_for
 from tests.ports import free_port
@@ -32,7 +33,7 @@ class Front(http.server.ThreadingHTTPServer):
 
     def __init__(self, port):
         self.port, self.alter, self.pause, self.location, self.seen = port, None, 0, None, []
-        self.headers = {}
+        self.headers, self.alters_for_peers_only = {}, False
         super().__init__(("127.0.0.1", 0), _Forwarding)
         self.url = f"http://127.0.0.1:{self.server_port}"
         threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
@@ -49,7 +50,8 @@ class _Forwarding(http.server.BaseHTTPRequestHandler):
             answer = httpx.get(url, headers=dict(self.headers), trust_env=False, verify=False)
             body, headers = answer.content, dict(answer.headers) | front.headers
             front.seen.append((self.path, self.headers, len(body)))
-            if front.alter and answer.is_success:
+            is_spared = front.alters_for_peers_only and PEER not in self.headers
+            if front.alter and answer.is_success and not is_spared:
                 spelled = headers.get("content-range", "bytes 0-")
                 body = front.alter(body, int(spelled.removeprefix("bytes ").partition("-")[0]))
             if front.location:

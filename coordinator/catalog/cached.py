@@ -56,6 +56,7 @@ class CachedCatalog(Catalog):
         """Replicas are used only while `surely_leads`, since another leader may have purged."""
         assumed = Demand(np.ones(1), np.full(1, _ASSUMED_SIZE))
         self._max_contents = scenario.catalog.max_contents
+        self._slice_size = scenario.catalog.slice_bytes
         numbers = self._max_contents + slice_capacity(scenario)
         self.demand, self.footprints = None, np.ones(numbers, np.int64)
         self.typical_size = float(assumed.footprints(scenario).mean())
@@ -71,7 +72,9 @@ class CachedCatalog(Catalog):
     def bind(self, engine: Engine, replicas: Replicas, saved: Snapshot) -> None:
         self._engine, self._replicas = engine, replicas
         sizes, capacity = Sizes(engine, self._is_sized), self._max_contents
-        self._table = VersionTable(engine, capacity, self._version, sizes, saved.contents)
+        self._table = VersionTable(
+            engine, capacity, self._version, sizes, saved.contents, self._slice_size
+        )
         self._slices = CachedSlices(engine, self._table, sizes, self._withdraw_replicas)
         self._slices.restore(saved.slices)
         sizes.review()

@@ -4,6 +4,7 @@ Redis has the entries that an edge stores, because a replica is useless without 
 """
 
 import itertools
+import logging
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ from cdn_core import clock
 from cdn_core.engine import Engine
 from cdn_core.http_caching.cache_keys import split_key
 from cdn_core.protocol.data_center_link import Purge, StoredResponse
+from cdn_core.slices import slice_size_for
 from coordinator.catalog.catalog import Entry
 from coordinator.catalog.entry_cache import EntryCache, Selection
 from coordinator.catalog.packed_entries import CachedEntry, new_entry, pack_response
@@ -27,6 +29,8 @@ from coordinator.state.version_record import VersionRecord
 
 __all__ = ["CachedEntry", "VersionTable"]
 
+log = logging.getLogger(__name__)
+
 
 class VersionTable:
     def __init__(
@@ -36,7 +40,9 @@ class VersionTable:
         version: str,
         sizes: Sizes,
         saved: Mapping[str, str] | Pages[str],
+        slice_size: int = 0,
     ) -> None:
+        """`slice_size` is the scenario's. A saved version keeps the one that it was cut by."""
         self.capacity, self._engine, self._version, self._sizes = capacity, engine, version, sizes
         self._entries, self._replacement = EntryCache(capacity), Replacement(capacity)
         self.records, self._used_at = self._entries.records, self._replacement.used_at
@@ -44,7 +50,7 @@ class VersionTable:
         self.at, self.routable_number = self._entries.at, self._entries.routable_number
         self._unsaved = UnsavedRows(self._replacement)
         self._forgotten: list[str] = []
-        self._restore(saved)
+        self._restore(saved, slice_size)
 
     @property
     def is_full(self) -> bool:
@@ -130,8 +136,8 @@ class VersionTable:
     def start_over(self) -> None:
         self._unsaved.start_over()
 
-    def _restore(self, saved: Mapping[str, str] | Pages[str]) -> None:
-        records = self.records
+    def _restore(self, saved: Mapping[str, str] | Pages[str], slice_size: int) -> None:
+        records, cut_otherwise = self.records, 0
         for key, text in read_once(saved):
             if records.find(key) is not None:
                 continue
@@ -144,7 +150,15 @@ class VersionTable:
                 continue
             number = records.add(key, pack_response(record.edition, record.checked_at))
             self._sizes.restore(number, _footprint(record.edition))
+            edition = record.edition
+            cut_otherwise += edition.slice_size != slice_size_for(edition.size, slice_size)
         self._replacement.restore(records.end)
+        if cut_otherwise:
+            log.warning(
+                "some stored contents are not cut by catalog.slice_size; each is served as it is"
+                " until it changes or is purged",
+                extra={"contents": cut_otherwise, "slice_size": slice_size},
+            )
 
     def _is_current(self, entry: Entry) -> bool:
         return self._entries.objects.get(entry.content.id) is entry

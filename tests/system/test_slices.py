@@ -1,0 +1,98 @@
+"""Slices with invited edges, and across restarts with another slice size."""
+
+import hashlib
+from pathlib import Path
+
+import pytest
+import redis
+
+from cdn_core.protocol.routes import PEER, SLICE_SIZE, SLICES
+from cdn_core.scenario.file import load_scenario, to_toml
+from edge_server.storage.replica_file import parse_record, read_record
+from edgecdn.live.processes import stop
+from tests.clusters import KEY, wait_for
+from tests.live.test_slices import publish
+from tests.origins import Site, caching
+from tests.volunteers import is_routed, listed, volunteer
+
+SLICE = 200_000
+LRU = {"placement": "empty", "eviction": "lru", "copy_source": "through", "virtual_losses": False}
+KEYS = {"catalog.slice_size": SLICE, "catalog.shield_storage": 0, "policy": LRU}
+
+
+@pytest.fixture
+def site():
+    with Site() as site:
+        yield site
+
+
+def replicas_on_disk(store):
+    """The record and the bytes of each replica."""
+    for path in Path(store).glob("*/" + "?" * 32):
+        with path.open("rb") as file:
+            record, size = read_record(file.fileno(), path.stat().st_size)
+            yield parse_record(record)[0], file.read(size)
+
+
+def test_an_invited_edges_slice_is_checked_before_another_service_passes_it_on(site):
+    fleet = [{"name": "edge", "count": 1, "storage": "4 MB", "streams": 16}]
+    with (
+        caching(site.url, KEYS | {"cluster.fleet": fleet}) as cluster,
+        volunteer(cluster, "ann", "--storage", "4 MB", "--streams", 16, is_fronted=True) as ann,
+    ):
+        wait_for(lambda: is_routed(cluster, "ann"))
+        body = publish(site, "film", 30 * SLICE)
+        assert cluster.get("/relay/film").content == body
+        assert site.cost("film")[1] == len(body)
+        wait_for(lambda: ann.stats()["replicas"] > 0 and not cluster.stats()["busy_streams"])
+        assert cluster.get("/relay/film").content == body
+        assert site.cost("film")[1] == len(body)
+
+        front, own_url = ann.front, cluster.servers()[0]["url"]
+        front.alter, front.alters_for_peers_only = lambda data, start: data[::-1], True
+        front.seen.clear()
+        assert cluster.get("/relay/film").content == body
+        led = cluster.http.get(f"{own_url}/content/film?", headers={"range": "bytes=0-"})
+        assert cluster.get(led.headers.get("location", led.url)).content == body
+        assert any(PEER in headers for _, headers, _ in front.seen)
+        for content, stored in replicas_on_disk(cluster.folder / "edge-0"):
+            assert stored in body and hashlib.sha256(stored).hexdigest() == content.digest
+
+        wait_for(lambda: listed(cluster, "ann")["probes"] > 1)
+        assert listed(cluster, "ann")["standing"] == "joined"
+        front.alters_for_peers_only = False
+        wait_for(lambda: cluster.get("/relay/film") and not is_routed(cluster, "ann"))
+        assert "wrong bytes" in listed(cluster, "ann")["why"]
+
+
+def restart(cluster, slice_size, saved_slices, saved_contents):
+    """Restart the coordinator and the edge with another slice size, once Redis has everything."""
+    with redis.Redis.from_url(cluster.redis_url, decode_responses=True) as store:
+        wait_for(lambda: store.hlen(f"{KEY}slices") == saved_slices)
+        wait_for(lambda: store.hlen(f"{KEY}contents") == saved_contents)
+        stop(children := [cluster.children["coordinator"], cluster.children["edge-0"]])
+        if not saved_slices:
+            store.set(f"{KEY}format", 2)  # That format had no slices, and is the same otherwise.
+    file = cluster.folder / "scenario-in-force.toml"
+    file.write_text(to_toml(load_scenario(file, {"catalog.slice_size": slice_size})))
+    for child in children:
+        child.start()
+    cluster.wait_until_ready()
+
+
+def test_stored_contents_keep_their_cut_when_the_slice_size_changes(site):
+    bodies = {}
+    with caching(site.url, KEYS | {"catalog.slice_size": 0}) as cluster:
+        for name, saved_slices, next_size in (("whole", 0, SLICE), ("cut", 11, 3 * SLICE)):
+            bodies[name] = publish(site, name, 10 * SLICE + 1)
+            assert cluster.get(f"/content/{name}").content == bodies[name]
+            restart(cluster, next_size, saved_slices, len(bodies))
+            warning = [each for each in cluster.events("coordinator") if "slice_size" in each][-1]
+            assert (warning["slice_size"], warning["contents"]) == (next_size, len(bodies))
+            for stored, body in bodies.items():
+                answer = cluster.get(f"/content/{stored}")
+                assert (answer.content, answer.headers["cache-status"]) == (body, "edgecdn; hit")
+                assert site.cost(stored)[1] == len(body)
+        cluster.call("/api/v1/purge", {"ids": ["cut"]}, "POST")
+        head = cluster.http.head("/content/cut", headers={SLICES: "1"})
+        assert head.headers[SLICE_SIZE] == str(3 * SLICE)
