@@ -20,8 +20,6 @@ from cdn_core.engine.streams import occupy, vacate
 @compiled
 def request(st: State, c: int, asked: int, now: float, lead: int, offset: int) -> tuple[int, int]:
     """Return the server that serves the request, and the number of new moves to collect."""
-    if lead == NOBODY:
-        return events.request(st, c, asked, now), st.counters.new_moves
     return events.request_for_lead(st, c, asked, now, lead, offset), st.counters.new_moves
 
 

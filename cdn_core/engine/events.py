@@ -56,10 +56,11 @@ def request(st: State, c: int, asked: int, now: float) -> Any:
 def request_for_lead(st: State, c: int, asked: int, now: float, lead: int, offset: int) -> Any:
     """Do as `request` does, for a slice of a response for which `lead` already has a stream.
 
-    The lead serves the slice if it holds it. No stream is taken on the lead in any case.
+    The lead serves the slice if it holds it. No stream is taken on the lead in any case. The
+    first slice of a response has NOBODY as its lead.
     """
     st.request.lead, st.request.offset = lead, offset
-    s, r = lead, replica_on(st, lead, c)
+    s, r = lead, NOBODY if lead == NOBODY else replica_on(st, lead, c)
     if r == NOBODY:
         s = request(st, c, asked, now)
     else:

@@ -17,6 +17,7 @@ from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
 from cdn_core.workload.modulation import TrafficModulator, mean_levels
 from cdn_core.workload.seeds import generator
+from cdn_core.workload.slicing import SliceDemand, slice_demand, whole_demand
 
 _LOAD_SAMPLES = 2048
 """The number of times at which a changing load is evaluated. More are slower and more exact."""
@@ -42,6 +43,7 @@ def offload_bound(
 ) -> float:
     """Return the bound for the requests from `start` to `end`, which are in mean service times."""
     largest = max(group.storage for group in scenario.groups if group.servers)
+    demand = slice_demand(scenario, demand)
     fits = demand.footprints(scenario) <= largest
     if scenario.traffic.is_replay:
         return replay_bound(scenario, demand, fits, start, end)
@@ -49,36 +51,40 @@ def offload_bound(
 
 
 def _of_drawn_traffic(
-    scenario: Scenario, demand: Demand, fits: NDArray[np.bool_], span: Span, run: int
+    scenario: Scenario, stored: Demand, fits: NDArray[np.bool_], span: Span, run: int
 ) -> float:
     """Store the most requested bytes at each moment, and lose Erlang B of the load on them.
 
     Both steps are concave, so using the mean ranking and the mean number of servers present can
-    only raise the result, which therefore remains an upper bound.
+    only raise the result, which therefore remains an upper bound. `stored` is the demand for the
+    units that servers store, which may be slices, and `fits` marks those that fit on some server.
     """
+    demand = whole_demand(stored)
     (start, end), rate = span, demand.request_rate(scenario)
-    sizes, sent, lengths = demand.footprints(scenario), demand.sent, demand.lengths(scenario)
+    sizes, sent, lengths = stored.footprints(scenario), demand.sent, demand.lengths(scenario)
+    owners, parts, fitting = _parts_that_fit(stored, fits)
     present = _share_present(scenario, span)
     storage, streams = present * scenario.storage, present * scenario.streams
     shares, kept = np.zeros(demand.contents), []
     for now in _popularities(scenario, demand, span, run):
         shares += now
-        kept.append([_best_fill(now * fits * each, sizes, storage) for each in (sent, lengths)])
+        values = ((now * each)[owners] * parts for each in (sent, lengths))
+        kept.append([_best_fill(each, sizes, storage) for each in values])
     shares /= len(kept)
     kept_bytes, kept_load = np.mean(kept, axis=0)
 
-    residual = _residual_service(scenario, shares, lengths)
+    residual = _residual_service(scenario, shares, lengths, demand.watch)
     moments = _moments(span, _LOAD_SAMPLES if scenario.traffic.changes else 1)
     usual, crowd = mean_levels(scenario.traffic, moments, _SMOOTHING_SERVICES * residual)
     cold = slice(demand.contents // 2, None)
     asked = usual.mean() * (shares @ sent) + crowd.mean() * sent[cold].mean()
-    crowd_bytes = crowd.mean() * (sent * fits)[cold].mean()
+    crowd_bytes = crowd.mean() * (sent * fitting)[cold].mean()
     by_storage = usual.mean() * kept_bytes + crowd_bytes
 
     # The ideal server gives its streams first to the requests that send most bytes per unit time.
     worth = sent / np.maximum(lengths, 1e-300)
     if scenario.cluster.fleet or math.isclose(worth.min(), worth.max()):
-        loads = usual * kept_load + crowd * (lengths * fits)[cold].mean()
+        loads = usual * kept_load + crowd * (lengths * fitting)[cold].mean()
         by_streams = worth.max() * np.mean(loads * (1 - blocking(streams, rate * loads)))
     else:
         order, steps = (
@@ -93,6 +99,20 @@ def _of_drawn_traffic(
     # All streams are idle at time 0, so a short warm-up lets them serve one extra round.
     by_streams += demand.mean_sent * streams * math.exp(-start / residual) / (rate * (end - start))
     return min(float(min(by_storage, by_streams) / asked), 1.0) if asked else 1.0
+
+
+def _parts_that_fit(
+    stored: Demand, fits: NDArray[np.bool_]
+) -> tuple[NDArray[np.int64] | slice, Floats, Floats]:
+    """Return each stored unit's content, and its share of the bytes asked of that content.
+
+    The share is 0 for a unit that fits nowhere. The last array adds the shares up by content.
+    """
+    if not isinstance(stored, SliceDemand):
+        return slice(None), fits.astype(np.float64), fits.astype(np.float64)
+    owners = stored.cut.content_of
+    parts = fits * stored.bytes_asked / np.maximum(stored.whole.sent, 1e-300)[owners]
+    return owners, parts, stored.cut.totals(parts)
 
 
 def _best_fill(values: Floats, sizes: NDArray[np.int64], storage: float) -> float:
@@ -140,9 +160,10 @@ def _share_present(scenario: Scenario, span: Span) -> float:
     return 1 - churn.downtime / (churn.uptime + churn.downtime) * (1 - lag)
 
 
-def _residual_service(scenario: Scenario, shares: Floats, lengths: Floats) -> float:
+def _residual_service(scenario: Scenario, shares: Floats, lengths: Floats, watch: float) -> float:
     """Estimate the mean time that a service under way has left, as at least one mean service."""
     traffic = scenario.traffic
     is_lognormal = traffic.service == "lognormal" and not scenario.cluster.fleet
     square = 1 + traffic.service_cv**2 if is_lognormal else float(shares @ lengths**2)
-    return max(square / 2, 1.0)
+    # Viewers who leave at random points multiply the mean square by 2 / (1 + watch).
+    return max(square / (1 + watch), 1.0)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from cdn_core.model.belady import BeladyCache
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
+from cdn_core.workload.slicing import SliceDemand, whole_demand
 
 _SIZE_LEVELS = 32
 """The sizes at which `_missed_in_slots` counts. More tighten the bound a little, but each costs a
@@ -24,24 +25,47 @@ _MOST_BINS = 2**20
 
 
 def replay_bound(
-    scenario: Scenario, demand: Demand, fits: NDArray[np.bool_], start: float, end: float
+    scenario: Scenario, stored: Demand, fits: NDArray[np.bool_], start: float, end: float
 ) -> float:
-    """Return the bound from `start` to `end`. `fits` marks the contents that fit on some server."""
+    """Return the bound from `start` to `end`.
+
+    `stored` is the demand for the units that servers store, which may be slices, and `fits` marks
+    those that fit on some server.
+    """
+    demand = whole_demand(stored)
     trace = demand.trace
     assert trace is not None
     times = trace.times * (trace.rate / demand.request_rate(scenario))
-    window = slice(*times.searchsorted([start, end]))
-    contents, sent = trace.contents[window], demand.logged_bytes(window)
+    if isinstance(stored, SliceDemand):
+        times, contents, sent = _slices_between(stored, times, start, end)
+    else:
+        window = slice(*times.searchsorted([start, end]))
+        times, contents, sent = times[window], trace.contents[window], demand.logged_bytes(window)
     if not (asked := sent.sum()):
         return 1.0
     sent *= fits[contents]
-    future = BeladyCache(contents, demand.contents)
+    future = BeladyCache(contents, stored.contents)
     if scenario.cluster.fleet:
-        beyond = _excess_stream_time(scenario.streams, times[window], sent / demand.mean_sent)
+        beyond = _excess_stream_time(scenario.streams, times, sent / demand.mean_sent)
         missed = max(future.missed(sent, scenario.storage), beyond * demand.mean_sent)
     else:
         missed = _missed_in_slots(future, sent, scenario.storage)
     return float((sent.sum() - missed) / asked)
+
+
+def _slices_between(
+    stored: SliceDemand, arrivals: Floats, start: float, end: float
+) -> tuple[Floats, NDArray[np.uint32], Floats]:
+    """Return the time, the number and the bytes of each slice that is asked for, in order of time.
+
+    If the log ends before `end`, its last responses count in full, as they do in the simulator.
+    """
+    begun = int(arrivals.searchsorted(end))
+    pieces = stored.cut.pieces(stored.whole, slice(begun))
+    times = arrivals[pieces.requests] + pieces.sent_before / stored.whole.mean_sent
+    counted = np.flatnonzero((times >= start) & ((times < end) | (begun == len(arrivals))))
+    order = counted[times[counted].argsort(kind="stable")]
+    return times[order], pieces.slices[order].astype(np.uint32), pieces.sent[order]
 
 
 def _missed_in_slots(future: BeladyCache, sent: Floats, slots: int) -> float:

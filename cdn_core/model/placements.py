@@ -19,6 +19,7 @@ from cdn_core.scenario.cluster import Group
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
 from cdn_core.workload.seeds import generator
+from cdn_core.workload.slicing import SliceDemand, slice_demand
 
 CAP = 0.95
 """The largest share of the servers that may hold one content, as in the paper."""
@@ -31,22 +32,27 @@ def place(scenario: Scenario, demand: Demand, groups: Sequence[Group] | None = N
     """Return each content's replicas, in one row for each of `groups`.
 
     The groups default to the scenario's own. A live cluster passes the servers that have joined.
+    Where the scenario cuts contents, there is a column for each slice.
     """
+    demand = slice_demand(scenario, demand)
     groups = scenario.groups if groups is None else groups
     replicas = np.zeros((len(groups), demand.contents), np.int64)
     rows = [g for g, group in enumerate(groups) if group.servers]
     if scenario.policy.placement == "empty" or not rows:
         return replicas
     groups, sizes = [groups[g] for g in rows], demand.footprints(scenario)
+    if scenario.policy.placement == "given":
+        replicas[rows] = _given(scenario, demand, groups)
+        return replicas
     rate = demand.request_rate(scenario, sum(group.servers * group.streams for group in groups))
     lengths = demand.lengths(scenario) if scenario.cluster.fleet else 1.0
-    if demand.trace is None or scenario.traffic.learn is None:
+    seen = demand.logged_counts(learn) if (learn := scenario.traffic.learn) else None
+    if seen is None:
         replicas[rows] = _place(scenario, demand.shares * rate * lengths, sizes, groups)
         return replicas
     # Contents are numbered by their popularity in the whole log. Breaking ties by number would
     # tell the placement about the part of the log that it must not see.
     order = generator(scenario.seed, "ties").permutation(demand.contents)
-    seen = demand.trace.counts(scenario.traffic.learn)
     loads = seen * (rate / seen.sum()) * lengths
     replicas[np.ix_(np.array(rows), order)] = _place(scenario, loads[order], sizes[order], groups)
     return replicas
@@ -55,8 +61,6 @@ def place(scenario: Scenario, demand: Demand, groups: Sequence[Group] | None = N
 def _place(scenario: Scenario, loads: Floats, sizes: Counts, groups: Sequence[Group]) -> Counts:
     """Place contents that would keep `loads` streams busy, and that take `sizes` of storage."""
     placement, first = scenario.policy.placement, groups[0]
-    if placement == "given":
-        return _given(scenario, sizes, groups)
     is_papers = not scenario.cluster.fleet and len(groups) == first.streams == 1
     if is_papers and placement in ("asymptotic", "optimal"):
         return _by_the_mean_field(placement, System(loads, first.servers, first.storage))[None]
@@ -89,10 +93,12 @@ def _cap(servers: int, total: int, sizes: Counts) -> int:
     return max(int(CAP * servers), -(-total // int(sizes.sum())))
 
 
-def _given(scenario: Scenario, sizes: Counts, groups: Sequence[Group]) -> Counts:
+def _given(scenario: Scenario, demand: Demand, groups: Sequence[Group]) -> Counts:
     """Scale the given replicas to the servers present, and split them by the groups' storage."""
-    classes = scenario.traffic.classes or ()
+    classes, sizes = scenario.traffic.classes or (), demand.footprints(scenario)
     given = np.repeat([g.replicas or 0 for g in classes], [g.contents for g in classes])
+    if isinstance(demand, SliceDemand):
+        given = given[demand.cut.content_of]
     servers, planned = sum(group.servers for group in groups), scenario.cluster.servers
     left = rounded(given * servers / planned, int(given.sum()) * servers // planned)
     replicas = np.zeros((len(groups), len(sizes)), np.int64)

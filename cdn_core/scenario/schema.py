@@ -75,7 +75,7 @@ class Catalog(Section):
     """
     slice_size: Size | None = Field(None, ge=0, le=MAX_SLICE_SIZE)
     """A larger content is cut into [slices](slices.md) of this size. The default is `"8 MB"` for an
-    origin. Otherwise, and with 0, contents are whole.
+    origin. Otherwise, and with 0, contents are whole. A study of slices needs a fleet.
     """
     max_contents: Whole = Field(100_000, ge=100, le=MAX_CONTENTS)
     """The most contents of an origin that the coordinator knows at once, whether stored or not."""
@@ -159,6 +159,10 @@ class Traffic(Section):
     """The content of rank i is asked for in proportion to i^−zipf."""
     classes: tuple[PopularityClass, ...] | None = Field(None, min_length=1)
     """Classes of equally popular contents. Use it instead of `zipf`."""
+    watch: Share = Field(1.0, ge=1e-6, le=1)
+    """The mean share of a content that a viewer watches before leaving,
+    like `"20%"`. Every viewer starts at the beginning.
+    """
     service_seconds: Real = Field(0.5, ge=0.001, le=86_400)
     """The seconds that one mean service takes in the live cluster."""
     service: Annotated[Literal["exponential", "constant", "lognormal", "size"], AnyCase] = (

@@ -83,6 +83,10 @@ NEEDS: dict[str, list[tuple[Condition, str]]] = {
     "traffic.stream_rate": [
         (lambda s: s.cluster.fleet or s.traffic.demand, "cluster.fleet or traffic.demand")
     ],
+    "traffic.watch": [
+        (lambda s: s.cluster.fleet, "cluster.fleet, where a response's bytes time its service"),
+        (lambda s: not s.traffic.trace, "generated traffic, not traffic.trace"),
+    ],
     "traffic.service": [_SLOTS],
     "traffic.load": [_SCALED],
     "traffic.demand": [_SCALED],

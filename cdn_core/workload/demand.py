@@ -28,6 +28,8 @@ class Demand:
     """The log that the shares come from, if any. It numbers the contents in the same way."""
     has_drawn_sizes: bool = False
     """Whether the sizes are random, so that each run of a simulation draws its own."""
+    watch: float = 1.0
+    """The mean share of a content that a drawn request asks for, from the beginning."""
 
     def in_run(self, scenario: Scenario, run: int) -> "Demand":
         """Return the demand with the sizes that this run draws. Run 0 has the present ones."""
@@ -48,11 +50,11 @@ class Demand:
     def sent(self) -> Floats:
         """The mean bytes sent for one request, for each content.
 
-        This is less than the content's size if a log has requests for parts of it.
+        This is less than the content's size if viewers leave early, or a log has ranges.
         """
         trace = self.trace
         if trace is None or trace.sent is None:
-            return self.sizes
+            return self.sizes * self.watch if self.watch < 1 else self.sizes
         totals = np.zeros(self.contents)
         np.add.at(totals, trace.contents, trace.sent)
         return totals / np.maximum(trace.counts(), 1)
@@ -77,6 +79,18 @@ class Demand:
         if trace.sent is None:
             return self.sizes[trace.contents[part]]
         return trace.sent[part].astype(np.float64)
+
+    def logged_offsets(self, part: slice = slice(None)) -> Floats:
+        """Return the first byte that each request in this part of the log asks for."""
+        trace = self.trace
+        assert trace is not None
+        if trace.sent is None or trace.offsets is None:
+            return np.zeros(len(trace.contents[part]))
+        return trace.offsets[part].astype(np.float64)
+
+    def logged_counts(self, share: float) -> Floats | None:
+        """Count each content's requests in the first `share` of the log, if there is a log."""
+        return None if self.trace is None else self.trace.counts(share).astype(np.float64)
 
     def footprints(self, scenario: Scenario) -> NDArray[np.int64]:
         """Return the storage that each content takes: its bytes in a fleet, or else one slot."""
@@ -140,8 +154,9 @@ def load_demand(scenario: Scenario, catalog: Mapping[str, int] | None = None) ->
 
         trace = trace_of(scenario)
         if catalog is not None:
-            # A cluster is asked for whole contents, whatever part the log's requests wanted.
-            trace = replace(onto_catalog(trace, catalog), sent=None)
+            trace = onto_catalog(trace, catalog)
+            if not scenario.cluster.fleet:  # In slots, a part of a content is no shorter a service.
+                trace = replace(trace, sent=None, offsets=None)
         elif not trace.sizes.any():
             trace = replace(trace, sent=None)
         sizes = logged_sizes(scenario, trace) if sizes is None else trace.sizes
@@ -151,7 +166,8 @@ def load_demand(scenario: Scenario, catalog: Mapping[str, int] | None = None) ->
     if sizes is None:
         sizes = generated_sizes(scenario, scenario.catalog.contents or 0)
     weights = _weights(scenario.traffic, len(sizes))
-    return Demand(weights / weights.sum(), sizes, None, is_drawn)
+    watch = scenario.traffic.watch if scenario.cluster.fleet else 1.0
+    return Demand(weights / weights.sum(), sizes, None, is_drawn, watch)
 
 
 def _weights(traffic: Traffic, contents: int) -> Floats:

@@ -77,7 +77,9 @@ def content_names(trace: Trace) -> list[str]:
 def onto_catalog(trace: Trace, catalog: Mapping[str, int]) -> Trace:
     """Renumber a log's contents as in `catalog`, and skip the requests for any others.
 
-    Contents are matched by name. If the catalog's ids are mere numbers, they are matched by rank.
+    Contents are matched by name. If the catalog's ids are mere numbers, they are matched by rank. A
+    request keeps its range if its content has the size that the log shows, and otherwise asks for
+    the whole content.
     """
     numbers = {name: number for number, name in enumerate(catalog)}
     found = np.array([numbers.get(name, _MISSING) for name in content_names(trace)])
@@ -98,15 +100,24 @@ def onto_catalog(trace: Trace, catalog: Mapping[str, int]) -> Trace:
             f" {next(iter(catalog))!r:.80}"
         )
     missing = {} if kept.all() else {"not in the catalog": int((~kept).sum())}
+    sizes = np.fromiter(catalog.values(), np.float64, len(catalog))
+    sent = offsets = None
+    if trace.sent is not None:
+        whole = sizes[contents[kept]].astype(np.uint64)
+        is_same = trace.sizes[trace.contents[kept]] == whole
+        if trace.offsets is not None:
+            offsets = trace.offsets[kept] * (is_same & (trace.offsets[kept] < whole))
+        rest = whole if offsets is None else whole - offsets
+        sent = np.where(is_same, np.minimum(trace.sent[kept], rest), whole)
     return replace(
         trace,
         times=trace.times[kept] - trace.times[kept.argmax()],
         start=trace.start + float(trace.times[kept.argmax()]),
         contents=contents[kept].astype(np.uint32),
-        sent=None if trace.sent is None else trace.sent[kept],
-        offsets=None if trace.offsets is None else trace.offsets[kept],
+        sent=sent,
+        offsets=offsets,
         ids=np.array(list(catalog), np.dtypes.StringDType()),
-        sizes=np.fromiter(catalog.values(), np.float64, len(catalog)),
+        sizes=sizes,
         skipped={**trace.skipped, **missing},
     )
 

@@ -41,7 +41,7 @@ class ListedCatalog(Catalog):
         self.typical_size = float(self.footprints.mean())
         self.mean_service_ms = mean_ms = demand.service_seconds(scenario) * 1000
         by_size = scenario.cluster.fleet is not None or scenario.traffic.service == "size"
-        per_byte, fixed = (mean_ms / demand.mean_size, 0.0) if by_size else (0.0, mean_ms)
+        per_byte, fixed = (mean_ms / demand.mean_sent, 0.0) if by_size else (0.0, mean_ms)
         if not scenario.is_paced:
             per_byte = fixed = 0.0
         self.by_id: dict[str, Entry] = {}

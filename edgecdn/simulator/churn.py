@@ -10,7 +10,7 @@ from cdn_core.engine import membership
 from cdn_core.engine.random_numbers import random_below, uniform
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.engine.streams import vacate
-from edgecdn.simulator import copies, event_queue
+from edgecdn.simulator import copies, event_queue, responses
 from edgecdn.simulator.world import World
 
 
@@ -31,6 +31,7 @@ def step(st: State, world: World) -> None:
             membership.resume(st, s)
     elif drawn < clock.failure_rate:
         copies.cut_off(st, world, s, now)
+        responses.interrupt(st, world, s, now)
         _interrupt(st, world, s, now)
         membership.suspend(st, s)
 

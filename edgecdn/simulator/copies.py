@@ -2,7 +2,8 @@
 
 A copy from the data center takes `cluster.copy_time`. A copy from a peer takes that long too, or in
 a fleet as long as a response if that is longer. A pull-through takes no time: the replica counts
-from the moment of the order, because later viewers can follow the fill.
+from the moment of the order, because later viewers can follow the fill. A peer that feeds a
+pull-through is busy for as long as a response.
 """
 
 import math
@@ -52,18 +53,22 @@ def _begin(st: State, world: World, number: int) -> None:
     )
     copy, size, takes = world.copies[place], world.sizes[order.content], st.config.copy_time
     copy.server, copy.content, copy.source = order.server, order.content, order.source
+    part = world.parts[order.content] if world.clock.is_sliced else 1.0
     if order.source == THROUGH:
         takes = 0.0  # The loop counts its bytes with the viewer's request.
     elif order.source == ORIGIN:
-        measured.origin_copies += 1
+        measured.origin_copies += part
         measured.origin_bytes += size
     else:
-        takes = max(takes, size * world.clock.service_per_byte)
-        measured.peer_copies += 1
+        takes = max(takes * (not order.is_through), size * world.clock.service_per_byte)
+        measured.peer_copies += part
         measured.peer_bytes += size
         world.groups[world.group_of[order.source]].stream_time += takes
     rise(world.copy_heap, world.clock.copies, st.request.now + takes, place)
     world.clock.copies += 1
+    if order.is_through and order.source >= 0:
+        target, copy.server = copy.server, NOBODY  # Only the peer's upload is left to end.
+        events.end_move(st, target, copy.content, True)
 
 
 @outlined

@@ -1,9 +1,9 @@
 """The compiled event loop.
 
 Arrivals and the ends of services are by far the most frequent events, and both come sorted, so the
-loop merges those two lists. All rarer events are *timers*: the ends of copies, failures and returns
-of servers, and the marks at which the origin's bytes are read. The loop compares the time with the
-earliest timer only.
+loop merges those two lists. All other events are *timers*: the ends of copies and of slices,
+failures and returns of servers, and the marks at which the origin's bytes are read. The loop
+compares the time with the earliest timer only.
 """
 
 from typing import Any
@@ -15,7 +15,7 @@ from cdn_core.engine import events, prefetching
 from cdn_core.engine.holders import available_of, has_available_counts
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.engine.streams import vacate_if
-from edgecdn.simulator import churn, copies, event_queue
+from edgecdn.simulator import churn, copies, event_queue, responses
 from edgecdn.simulator.world import LOOK_AHEAD, World
 
 _REQUESTS_PER_SAMPLE_AND_CONTENT = 2
@@ -44,7 +44,7 @@ def advance(st: State, world: World, batch: Any, first: int, until: float) -> in
     the number of the request with which to go on after `Engine.attend`. Otherwise it returns
     NOBODY.
     """
-    times, contents, services, sent = batch
+    times, contents, services, sent, offsets = batch
     clock, ended, looks_ahead = world.clock, world.clock.ended, len(st.contents) > _FITS_IN_CACHE
     is_static = events.ignores_releases(st)
     for i in range(first, len(times) + 1):
@@ -68,6 +68,8 @@ def advance(st: State, world: World, batch: Any, first: int, until: float) -> in
                     _run_timers(st, world, service.end)
         if clock.next_timer <= now:
             _run_timers(st, world, now)
+            if clock.next_timer <= now:  # The engine has interrupted a run of slices.
+                return i
         if i == len(times):
             break
         clock.until_sample -= 1
@@ -78,7 +80,10 @@ def advance(st: State, world: World, batch: Any, first: int, until: float) -> in
             prefetching.prefetch_holders(st, contents[i + 2 * LOOK_AHEAD])
             prefetching.prefetch_first_replica(st, contents[i + LOOK_AHEAD])
         at = np.uint64(i)
-        _serve(st, world, i, contents[at], services[at], sent[at], now)
+        if clock.is_sliced:
+            responses.begin(st, world, contents[at], offsets[at], sent[at], now)
+        else:
+            _serve(st, world, i, contents[at], services[at], sent[at], now)
         if st.counters.new_moves > 0:
             _run_timers(st, world, now)
     return len(times) if st.counters.interrupted else NOBODY
@@ -121,17 +126,25 @@ def _serve(st: State, world: World, i: int, c: int, takes: float, sent: float, n
 
 @outlined
 def _run_timers(st: State, world: World, now: float) -> None:
-    """Begin the new moves, handle every timer that is due by `now`, and find the next timer."""
+    """Begin the new moves, handle every timer that is due by `now`, and find the next timer.
+
+    While the engine is interrupted, this stops at the next slice, because no move could begin.
+    """
     clock = world.clock
-    while world.marks[clock.marks_passed] <= now:
-        world.readings[clock.marks_passed] = world.measured.origin_bytes
-        clock.marks_passed += 1
     while True:
-        next_copy = copies.carry_out(st, world, min(now, clock.next_churn))
-        if clock.next_churn > now:
+        next_slice = responses.next_due(world)
+        until = min(now, next_slice)
+        while world.marks[clock.marks_passed] <= until:
+            world.readings[clock.marks_passed] = world.measured.origin_bytes
+            clock.marks_passed += 1
+        next_copy = copies.carry_out(st, world, min(until, clock.next_churn))
+        if clock.next_churn <= until:
+            churn.step(st, world)
+        elif next_slice <= now and not st.counters.interrupted:
+            responses.step(st, world)
+        else:
             break
-        churn.step(st, world)
-    clock.next_timer = min(next_copy, clock.next_churn, world.marks[clock.marks_passed])
+    clock.next_timer = min(next_copy, next_slice, clock.next_churn, world.marks[clock.marks_passed])
 
 
 @outlined

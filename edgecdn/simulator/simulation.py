@@ -2,9 +2,10 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cdn_core.engine import NOBODY, Engine
 from cdn_core.engine.initial_placement import deal
@@ -16,16 +17,17 @@ from cdn_core.scenario.policy import Policy
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
 from cdn_core.workload.seeds import generator
+from cdn_core.workload.slicing import SliceDemand, require_fleet_for_slices, slice_demand
 from cdn_core.workload.stream import BATCH, Requests, request_stream
 from edgecdn.simulator import event_queue, loop
 from edgecdn.simulator.world import create_world, each_server
 
-_NO_MORE = Requests(np.array([np.inf]), np.zeros(1, np.int64), np.zeros(1), np.zeros(1))
+_NO_MORE = Requests(np.array([np.inf]), np.zeros(1, np.int64), *np.zeros((3, 1)))
 
 
 class Totals(NamedTuple):
     """What has happened since the start. `losses` includes the services that a failure
-    `interrupted`.
+    `interrupted`. Slices count as their parts of a request or of a copy, and the sums are rounded.
     """
 
     requests: int
@@ -61,11 +63,13 @@ class Simulation:
         are rising times, at which `origin_series` divides the origin's bytes.
         """
         seed, groups = scenario.seed, scenario.groups
-        footprints, is_sized = demand.footprints(scenario), scenario.cluster.fleet is not None
+        require_fleet_for_slices(scenario)
+        self._stored = stored = slice_demand(scenario, demand)
+        footprints, is_sized = stored.footprints(scenario), scenario.cluster.fleet is not None
         self.engine = engine = Engine(footprints, generator(seed, "engine", run), is_sized=is_sized)
         engine.state.config.copy_time = scenario.cluster.copy_time
         if replicas is None:
-            replicas = place(scenario, demand)
+            replicas = place(scenario, stored)
         shapes = [(group.servers, group.storage) for group in groups]
         engine.join(
             each_server(groups, [group.storage for group in groups]),
@@ -77,7 +81,7 @@ class Simulation:
         # Each batch sorts the services under way anew, so it should have about as many requests.
         joined = 1 + engine.streams // (2 * BATCH)
         rng = generator(seed, "churn", run)
-        self.world = create_world(scenario, demand, engine, joined * BATCH, histogram, marks, rng)
+        self.world = create_world(scenario, stored, engine, joined * BATCH, histogram, marks, rng)
         self.now = 0.0
         self._stream = _in_longer_batches(request_stream(scenario, demand, run=run), joined)
         self._pending = next(self._stream)
@@ -104,18 +108,36 @@ class Simulation:
                 self._pending = pending.part(slice(count, None))
             on_batch(self.now)
 
+    def finish_log(self) -> None:
+        """If a log's last request has come, play the slices that its responses have yet to ask for.
+
+        Otherwise a log would count for fewer bytes with slices than without.
+        """
+        heap, clock = self.world.response_heap, self.world.clock
+        while np.isinf(self._pending.times[0]) and clock.responses:
+            self.advance(heap["priority"][: clock.responses].max() + 1)
+
     def totals(self) -> Totals:
         engine, measured = self.engine, self.world.measured.base
         origin_copies, peer_copies, interrupted, lost, origin_bytes, peer_bytes = measured.item()
+        is_sliced = self.world.clock.is_sliced
         return Totals(
             self._requests,
-            engine.losses + interrupted,
+            round(self.world.losses.sum() if is_sliced else engine.losses + interrupted),
             engine.virtual_losses,
-            origin_copies,
-            peer_copies,
-            interrupted,
+            *map(round, (origin_copies, peer_copies, interrupted)),
             *map(round, (lost + self.world.groups["bytes"].sum(), origin_bytes, peer_bytes)),
         )
+
+    def replicas(self) -> NDArray[Any]:
+        """Return each whole content's replicas now. A cut content has the mean over its slices."""
+        return self._by_content(self.engine.column("replicas"))
+
+    def losses(self) -> NDArray[Any]:
+        """Return each whole content's losses so far."""
+        return (
+            self.world.losses if self.world.clock.is_sliced else self.engine.column("losses")
+        ).copy()
 
     def origin_series(self) -> Floats:
         """Return the origin's bytes before the first mark, between each two marks, and after the
@@ -131,8 +153,14 @@ class Simulation:
         """
         world, clock = self.world, self.world.clock
         services, due = world.services[clock.ended : clock.entries], world.copy_heap[: clock.copies]
-        servers = np.concatenate([services["server"], world.copies["source"][due["number"]]])
-        left = (np.concatenate([services["end"], due["priority"]]) - self.now)[servers >= 0]
+        slices = world.response_heap[: clock.responses]
+        leads, senders = (world.responses[name][slices["number"]] for name in ("lead", "sender"))
+        peers = np.where(senders == leads, NOBODY, senders)
+        servers = np.concatenate(
+            [services["server"], world.copies["source"][due["number"]], leads, peers]
+        )
+        ends = [services["end"], due["priority"], slices["priority"], slices["priority"]]
+        left = (np.concatenate(ends) - self.now)[servers >= 0]
         ahead = np.bincount(world.group_of[servers[servers >= 0]], left, len(world.groups))
         return np.column_stack([world.groups["bytes"], world.groups["stream_time"] - ahead])
 
@@ -146,7 +174,11 @@ class Simulation:
         """Return each content's mean Z over the samples, or its present Z if there are none."""
         samples = self.world.clock.samples
         total = self.world.available_sum if samples else self.engine.available()
-        return total.astype(np.float64) / max(int(samples), 1)
+        return self._by_content(total.astype(np.float64) / max(int(samples), 1))
+
+    def _by_content(self, values: NDArray[Any]) -> NDArray[Any]:
+        stored = self._stored
+        return stored.mean_by_content(values) if isinstance(stored, SliceDemand) else values
 
     def _play(self, batch: Requests, start: float) -> None:
         engine, columns, first = self.engine, tuple(batch), 0

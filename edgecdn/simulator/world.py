@@ -13,6 +13,7 @@ from cdn_core.engine.state import GENERATOR, Record, Records, layout, records
 from cdn_core.scenario.cluster import Group
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
+from cdn_core.workload.slicing import SliceDemand, whole_demand
 
 CLOCK = layout(
     # The event queue.
@@ -22,6 +23,8 @@ CLOCK = layout(
     # The timers.
     next_timer=np.float64,
     copies=np.int64,  # How many copies are under way.
+    responses=np.int64,  # How many entries of `World.response_heap` are in use.
+    is_sliced=np.bool_,  # Whether any content is cut, so that `responses` plays the requests.
     service_per_byte=np.float64,  # The time that a byte takes in a fleet, and otherwise 0.
     failure_rate=np.float64,
     return_rate=np.float64,
@@ -35,13 +38,16 @@ CLOCK = layout(
 """When each kind of event is next due."""
 
 MEASURED = layout(
-    origin_copies=np.int64,
-    peer_copies=np.int64,
-    interrupted=np.int64,
+    origin_copies=np.float64,
+    peer_copies=np.float64,
+    interrupted=np.float64,
     lost_bytes=np.float64,  # The bytes that viewers asked for and no replica sent.
     origin_bytes=np.float64,
     peer_bytes=np.float64,
 )
+"""A copy of a slice counts as its part of a content, and an interrupted slice as its part of a
+response.
+"""
 
 GROUP = layout(bytes=np.float64, stream_time=np.float64)
 """The bytes that a group's servers sent from their stores, and the total length of the services and
@@ -52,6 +58,20 @@ SERVICE = layout(end=np.float64, server=np.int32, content=np.int32)
 """A stream in use. For a pull-through, the content is inverted, as ~c."""
 
 COPY = layout(server=np.int64, content=np.int64, source=np.int64)
+
+RESPONSE = layout(
+    content=np.int64,
+    lead=np.int64,  # The server that sends it to the viewer, or NOBODY once it is over.
+    carried=np.int64,  # The slice for which the lead's stream was taken.
+    slice=np.int64,  # The slice that is under way.
+    last=np.int64,  # Its last slice.
+    sender=np.int64,  # The server that has the slice under way, or NOBODY for the data center.
+    is_hit=np.bool_,  # Whether that slice costs the origin nothing.
+    position=np.float64,  # The offset at which the next slice's bytes begin.
+    stop=np.float64,  # The offset at which it ends.
+    weight=np.float64,  # The part of a loss that each of its slices counts as.
+)
+"""A response in a scenario with slices."""
 
 DIGIT_BITS = 11
 """The width of a digit in the radix sort. Wider digits leave fewer ties, and need more counters."""
@@ -68,7 +88,19 @@ class World(Bundle):
     groups: Records
     group_of: NDArray[np.uint8]
     sizes: Floats
-    """Each content's size in bytes, even where the engine counts slots."""
+    """The bytes of each of the engine's contents, even where the engine counts slots."""
+    parts: Floats
+    """Each slice's part of its content. This and the next five are empty without slices."""
+    first_slices: NDArray[np.int64]
+    """The number of each whole content's first slice, followed by the number of all slices."""
+    slice_sizes: NDArray[np.int64]
+    losses: Floats
+    """The losses of each whole content."""
+    responses: Records
+    response_heap: Records
+    """A heap of the responses under way, by the ends of their present slices. The entries past it
+    name free places in `responses`.
+    """
     services: Records
     """The services under way and the requests of this batch, in the order of their ends."""
     unsorted: Records
@@ -97,7 +129,7 @@ class World(Bundle):
 
 def create_world(
     scenario: Scenario,
-    demand: Demand,
+    stored: Demand,
     engine: Engine,
     batch: int,
     histogram: int,
@@ -105,8 +137,9 @@ def create_world(
     rng: np.random.Generator,
 ) -> World:
     """Allocate the state for batches of up to `batch` requests, and limit the engine's moves to
-    fit.
+    fit. `stored` is the demand for what the engine sees, which may be slices.
     """
+    demand = whole_demand(stored)
     cluster, clock = scenario.cluster, records(1, CLOCK)[0]
     churn_rng = records(1, GENERATOR)[0]
     churn_rng.state = rng.integers(2**64, dtype=np.uint64)
@@ -119,8 +152,12 @@ def create_world(
     moves = min(int(16 * rate * cluster.copy_time), 2 * int(engine.state.counters.slots))
     engine.limit_moves(moves + streams + 1024)
     # An upload whose target has failed no longer counts as a move, but still needs its entry.
-    due = records(moves + 2 * streams + 1025, HEAP_ENTRY)
-    due["number"] = np.arange(len(due))
+    due = _empty_heap(moves + 2 * streams + 1025)
+    parts, first_slices, slice_sizes = np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64)
+    if isinstance(stored, SliceDemand):
+        clock.is_sliced, first_slices, slice_sizes = True, stored.cut.firsts, stored.cut.slice_sizes
+        parts = np.maximum(stored.sizes, 1) / np.maximum(demand.sizes, 1)[stored.cut.content_of]
+    responses = streams + 1 if clock.is_sliced else 0
     entries = streams + batch + LOOK_AHEAD + 1
     marks = np.append([] if marks is None else marks, math.inf)
     return World(
@@ -129,7 +166,13 @@ def create_world(
         measured=records(1, MEASURED)[0],
         groups=records(len(scenario.groups), GROUP),
         group_of=each_server(scenario.groups, range(len(scenario.groups))).astype(np.uint8),
-        sizes=demand.sizes,
+        sizes=stored.sizes,
+        parts=parts,
+        first_slices=first_slices,
+        slice_sizes=slice_sizes,
+        losses=np.zeros(len(slice_sizes)),
+        responses=records(responses, RESPONSE),
+        response_heap=_empty_heap(responses),
         services=records(entries, SERVICE),
         unsorted=records(entries, SERVICE),
         places=np.zeros(entries, np.uint32),
@@ -143,6 +186,12 @@ def create_world(
         marks=marks,
         readings=np.zeros(len(marks)),
     )
+
+
+def _empty_heap(length: int) -> Records:
+    heap = records(length, HEAP_ENTRY)
+    heap["number"] = np.arange(length)
+    return heap
 
 
 def each_server(groups: Sequence[Group], values: Sequence[int]) -> NDArray[np.int64]:

@@ -10,6 +10,7 @@ import numpy as np
 from cdn_core.model.losses import Estimate, averaged
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand
+from cdn_core.workload.slicing import slice_demand
 
 _FEW_LOSSES = 100
 """A result with fewer losses gets a note, because its interval may be too narrow."""
@@ -101,12 +102,13 @@ def of_storage(scenario: Scenario, demand: Demand, warmup: float) -> Iterator[st
 
 def of_fit(scenario: Scenario, demand: Demand) -> Iterator[str]:
     """Warn of contents that fit on no server, and of servers on which no content fits."""
-    sizes = demand.footprints(scenario)
+    whole, demand = demand, slice_demand(scenario, demand)
+    sizes, units = demand.footprints(scenario), "contents" if demand is whole else "slices"
     too_large = sizes > max(group.storage for group in scenario.groups if group.servers)
     if too_large.any():
         part = float((demand.shares * demand.sent)[too_large].sum()) / demand.mean_sent
         yield (
-            f"{too_large.sum():,} of the contents fit on no server, so the origin always sends"
+            f"{too_large.sum():,} of the {units} fit on no server, so the origin always sends"
             f" them. They are {part:.2%} of the bytes asked for."
         )
     for group in scenario.groups:

@@ -16,6 +16,7 @@ from cdn_core.scenario.schema import Scenario
 from cdn_core.scenario.section import Whole
 from cdn_core.scenario.unused_keys import notes_on
 from cdn_core.workload.demand import Demand, Floats, load_demand
+from cdn_core.workload.slicing import require_fleet_for_slices
 from edgecdn.studies import caveats
 from edgecdn.studies.arguments import ScenarioLike, checked
 from edgecdn.studies.execution.run_lengths import choose_run_lengths
@@ -95,6 +96,7 @@ def predict(scenario: ScenarioLike = "demo", *, model: str = "averaged") -> Pred
 def estimate(scenario: Scenario, demand: Demand, model: str = "averaged") -> Estimate:
     if model not in MODELS:
         raise InputError(f"there is no model {model!r}; use {', '.join(MODELS)}")
+    require_fleet_for_slices(scenario)
     servers, slots = scenario.cluster.servers, scenario.cluster.slots
     system = System(demand.shares * demand.request_rate(scenario, servers), servers, slots)
     return MODELS[model](system, place(scenario, demand)[0])

@@ -14,7 +14,7 @@ def test_the_bytes_sent_follow_their_requests_through_sorting_and_filtering(read
     trace = read("\n".join(lines))
     assert (trace.sent.tolist(), trace.start) == (list(range(100, 130)), START)
     assert describe(trace)["bytes"] == sum(range(100, 130))
-    part = onto_catalog(trace, {"v/1.ts": 500})
+    part = onto_catalog(trace, {"v/1.ts": 128})
     assert (part.sent.tolist(), part.start) == (list(range(101, 130, 3)), START + 1)
 
 

@@ -179,7 +179,8 @@ def test_offsets_follow_their_requests_through_files_sorting_and_filtering(read)
 
     trace = read(lines(range(20, 30)), lines(range(10, 20)), lines(range(10)))
     assert trace.offsets.tolist() == [0] * 10 + list(range(10, 20)) + [0] * 10
-    assert onto_catalog(trace, {"1": 500}).offsets.tolist() == [0, 0, 0, 10, 13, 16, 19, 0, 0, 0]
+    catalog = {"1": int(trace.sizes[trace.ids == "/1"][0])}
+    assert onto_catalog(trace, catalog).offsets.tolist() == [0, 0, 0, 10, 13, 16, 19, 0, 0, 0]
 
 
 def test_the_coordinators_own_log_has_its_ranges(read):

@@ -7,7 +7,7 @@ is given to a thread or to a Dask worker.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,7 @@ from cdn_core.model.placements import place
 from cdn_core.scenario.cluster import MAX_SLOTS_IN_ALL
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats, load_demand
+from cdn_core.workload.slicing import require_fleet_for_slices, slice_demand
 from edgecdn.simulator.simulation import Simulation
 from edgecdn.studies.execution.run_lengths import RunLengths, choose_run_lengths
 from edgecdn.studies.results import popularity_order
@@ -69,7 +70,7 @@ class Measurements(NamedTuple):
     the least popular tenth of the contents.
     """
     replicas: Floats
-    losses: NDArray[np.int64]
+    losses: NDArray[Any]
     mean_available: Floats
 
 
@@ -85,14 +86,16 @@ def prepare(
 
 def make_experiment(scenario: Scenario, demand: Demand, lengths: RunLengths) -> Experiment:
     """Build an experiment, and compute the starting placement if all of its runs share one."""
-    replicas = demand.most_replicas(scenario)
+    require_fleet_for_slices(scenario)
+    stored = slice_demand(scenario, demand)
+    replicas = stored.most_replicas(scenario)
     if scenario.policy.placement != "empty" and replicas > MAX_SLOTS_IN_ALL:
         raise InputError(
             f"the placement would fill the servers with {replicas:,} replicas, and the limit is"
             f' {MAX_SLOTS_IN_ALL:,}; set policy.placement = "empty"'
         )
     each_its_own = demand.has_drawn_sizes and scenario.cluster.fleet
-    return Experiment(scenario, demand, None if each_its_own else place(scenario, demand), *lengths)
+    return Experiment(scenario, demand, None if each_its_own else place(scenario, stored), *lengths)
 
 
 def measure(
@@ -102,27 +105,31 @@ def measure(
     demand, ends = experiment.demand.in_run(experiment.scenario, run), experiment.step_ends
     simulation = Simulation(experiment.scenario, demand, run, replicas=experiment.replicas)
     engine, order, tenth = simulation.engine, popularity_order(demand), -(-demand.contents // 10)
-    replicas, losses = engine.column("replicas"), engine.column("losses")
     totals, levels = [simulation.totals()], []
-    replica_sum, earlier_losses = np.zeros(demand.contents), losses.copy()
+    replica_sum, earlier_losses = np.zeros(demand.contents), simulation.losses()
     earlier_groups = simulation.group_totals()
     stride = 1 if demand.contents <= _MANY_CONTENTS else _STEPS_PER_COUNT
     for step, end in enumerate(ends.tolist(), start=STEPS - len(ends)):
         if step == 0:
             simulation.forget_samples()
-            earlier_losses, earlier_groups = losses.copy(), simulation.group_totals()
+            earlier_losses, earlier_groups = simulation.losses(), simulation.group_totals()
         simulation.advance(end, lambda now: report(now / ends[-1]))
         totals.append(simulation.totals())
+        replicas = simulation.replicas()
         levels.append(
             (engine.busy, replicas[order[:tenth]].mean(), replicas[order[-tenth:]].mean())
         )
         if step >= 0 and step % stride == stride // 2:
             replica_sum += replicas
+    groups, available = simulation.group_totals(), simulation.mean_available()
+    simulation.finish_log()
+    # The bytes of a log's last responses count, but not their streams' time after the end.
+    totals[-1], groups[:, 0] = simulation.totals(), simulation.group_totals()[:, 0]
     return Measurements(
         counts=np.diff(np.array(totals, np.float64), axis=0),
-        groups=simulation.group_totals() - earlier_groups,
+        groups=groups - earlier_groups,
         levels=np.array(levels),
         replicas=replica_sum / (STEPS // stride),
-        losses=losses - earlier_losses,
-        mean_available=simulation.mean_available(),
+        losses=simulation.losses() - earlier_losses,
+        mean_available=available,
     )

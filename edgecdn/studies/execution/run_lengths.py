@@ -12,6 +12,7 @@ from typing import NamedTuple
 from cdn_core.errors import InputError
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand
+from cdn_core.workload.slicing import SliceDemand, slice_demand
 
 DEFAULT_REQUESTS = 5_000_000
 """The requests that a simulation measures by default. More narrow the intervals, and take longer.
@@ -62,7 +63,7 @@ def choose_run_lengths(
     """Validate the lengths that are given, and choose those that are None.
 
     If neither `duration` nor `runs` is given, the runs share `requests` between them. If only
-    `runs` is given, each run measures that many.
+    `runs` is given, each run measures that many. Each slice of a request counts as a request.
     """
     if warmup is not None and not 0 <= warmup < math.inf:
         raise InputError(f"warmup must be zero or a positive number, not {warmup:g}")
@@ -71,17 +72,19 @@ def choose_run_lengths(
     if runs is not None and not 1 <= runs <= MAX_RUNS:
         raise InputError(f"runs must be from 1 to {MAX_RUNS:,}, not {runs}")
     rate, notes = demand.request_rate(scenario), list[str]()
-    setup = _SETUP_REQUESTS + _SETUP_PER_ITEM * (demand.most_replicas(scenario) + demand.contents)
+    stored = slice_demand(scenario, demand)
+    setup = _SETUP_REQUESTS + _SETUP_PER_ITEM * (stored.most_replicas(scenario) + stored.contents)
+    work = rate * stored.slices_per_request if isinstance(stored, SliceDemand) else rate
 
     def affordable(time_each: float, share: float) -> int:
         """Return how many runs of this length fit in a `share` of the requests."""
-        count = int(share * requests / (time_each * rate + setup))
+        count = int(share * requests / (time_each * work + setup))
         return min(max(count - count % 2, _FEWEST_RUNS), _MOST_RUNS)
 
     if scenario.traffic.is_replay:
         warmup, duration, notes = _within_the_log(scenario, demand, rate, warmup, duration)
     else:
-        usual, whole = _time_for(DEFAULT_REQUESTS, rate), _time_for(requests, rate)
+        usual, whole = _time_for(DEFAULT_REQUESTS, work), _time_for(requests, work)
         settling, cycle = _time_scales(scenario, demand)
         adapts, least = scenario.policy.eviction != "none" or scenario.policy.file, 0.0
         if warmup is None:
@@ -90,9 +93,9 @@ def choose_run_lengths(
                 max(_SHORTEST_WARMUP, max(usual / 3, adapting) if adapts else 0, settling), usual
             )
             if adapts and scenario.cluster.fleet:
-                seeing = (
-                    min(_WARMUP_REQUESTS_PER_CONTENT * demand.contents, _MOST_WARMUP_REQUESTS)
-                    / rate
+                seeing = min(
+                    _WARMUP_REQUESTS_PER_CONTENT * demand.contents / rate,
+                    _MOST_WARMUP_REQUESTS / work,
                 )
                 warmup = max(warmup, float(f"{seeing:.2g}"))
                 least = float(f"{warmup / 4:.2g}")
@@ -115,7 +118,7 @@ def choose_run_lengths(
                 f" warm-up of at least {max(settling, warmup):,.6g} and a duration of at least"
                 f" {max(cycle, duration):,.6g}."
             )
-    if (warmup + duration) * rate > MAX_REQUESTS:
+    if (warmup + duration) * work > MAX_REQUESTS:
         raise InputError(f"warmup and duration come to over {MAX_REQUESTS:.0e} requests a run")
     runs = runs or affordable(warmup + duration, 1 / 2)
     return RunLengths(float(warmup), float(duration), runs, tuple(notes))
