@@ -56,10 +56,10 @@ class Cursor:
         """What the cursor has of the slice in which it stands."""
         return Span(self.offset, min(self.version.part_at(self.offset).stop, self.response.stop))
 
-    def take(self, refetcher: Refetcher, *, is_skipped: bool = False) -> "Stretch":
-        """The next span. The cursor must not be taken already."""
+    def take(self, refetcher: Refetcher, stop: int, *, is_skipped: bool = False) -> "Stretch":
+        """The next bytes, up to `stop`. The cursor must not be taken already."""
         is_late = clock.monotonic() > self._recent_until and not is_skipped
-        span, self.is_taken, self._recent_until = self.next_span(), True, 0
+        span, self.is_taken, self._recent_until = Span(self.offset, stop), True, 0
         self.promised_to = span.stop
         return Stretch(self, span, refetcher, is_late)
 
@@ -74,7 +74,7 @@ class Cursor:
 
 
 class Stretch(Reply):
-    """Bytes of one slice. If the origin hangs up, a second request gets the rest."""
+    """Some bytes of a cursor. If the origin hangs up, a second request gets the rest."""
 
     def __init__(self, cursor: Cursor, span: Span, refetcher: Refetcher, is_late: bool) -> None:
         response = cursor.response

@@ -8,7 +8,7 @@ import asyncio
 from cdn_core.storage.fill import Fill
 from data_center.gateway.versions import Version
 
-_MOST_SLICES = 3
+_MOST_SLICES = 2
 """So many slices' worth of one version wait without a reader, for viewers who are just behind."""
 
 

@@ -66,20 +66,40 @@ class SliceDownloads:
                 raise SourceError("the download was given up", 503)
         return shared
 
+    async def open_unshared(self, version: Version, span: Span) -> Reply | None:
+        """These bytes for one viewer, if there is no room for a download. Raises HttpError."""
+        cursor = self._cursors.nearest(version, span)
+        if cursor is None or cursor.is_taken or self._refetcher.is_gone(version.name):
+            cursor = await self._new_cursor(version, span)
+        if cursor is None:
+            return None
+        with contextlib.ExitStack() as on_failure:
+            stretch = cursor.take(self._refetcher, span.stop)
+            on_failure.callback(stretch.close)
+            await stretch.skip_to(span.start)
+            on_failure.pop_all()
+        return stretch
+
     def purge(self, purge: Purge) -> None:
         self._cursors.purge(purge)
 
     async def _ask(self, version: Version, span: Span) -> bool:
         """Ask the origin, and return whether a cursor now leads to these bytes."""
-        if (response := await self._refetcher.fetch(version, *span)) is None:
+        if (cursor := await self._new_cursor(version, span)) is None:
             return False
-        ignores_range = response.status == 200 or response.start < span.start
-        cursor = self._cursors.add(version, response, ignores_range=ignores_range)
         # Several requests may have found out at once that the origin ignores Range.
         is_covered = self._downloads.begun(version, span)
-        if is_covered or (ignores_range and self._cursors.nearest(version, span) is not cursor):
+        if is_covered or (
+            cursor.ignores_range and self._cursors.nearest(version, span) is not cursor
+        ):
             self._cursors.close(cursor)
         return True
+
+    async def _new_cursor(self, version: Version, span: Span) -> Cursor | None:
+        if (response := await self._refetcher.fetch(version, *span)) is None:
+            return None
+        ignores_range = response.status == 200 or response.start < span.start
+        return self._cursors.add(version, response, ignores_range=ignores_range)
 
     async def _pass_a_slice(self, cursor: Cursor) -> None:
         downloads, version, span = self._downloads, cursor.version, cursor.next_span()
@@ -88,13 +108,16 @@ class SliceDownloads:
             with contextlib.suppress(NoRoomError):
                 self._download(cursor, is_spare=True)
                 return
-        with contextlib.closing(cursor.take(self._refetcher, is_skipped=True)) as stretch:
+        with contextlib.closing(
+            cursor.take(self._refetcher, span.stop, is_skipped=True)
+        ) as stretch:
             await stretch.skip_to(stretch.stop)
 
     def _download(self, cursor: Cursor, *, is_spare: bool) -> SharedFill:
-        self._downloads.make_room_for(cursor.next_span().length)
+        self._downloads.make_room_for((span := cursor.next_span()).length)
         with contextlib.ExitStack() as on_failure:
-            stretch = on_failure.enter_context(contextlib.closing(cursor.take(self._refetcher)))
+            stretch = cursor.take(self._refetcher, span.stop)
+            on_failure.callback(stretch.close)
             shared = self._downloads.share(cursor.version, stretch, exact=True)
             on_failure.pop_all()
         shared.is_in_order = cursor.ignores_range

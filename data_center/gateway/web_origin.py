@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from prometheus_client.core import Metric
 
@@ -31,7 +31,7 @@ from cdn_core.serving.delivery import Leg, Response
 from cdn_core.serving.heads import cache_status, holders_head
 from cdn_core.slices import Span
 from cdn_core.storage.blocks import DamagedError
-from cdn_core.storage.fill import DiskError, Fill, FillReader
+from cdn_core.storage.fill import DiskError
 from cdn_core.storage.source import EmptySource, Source, SourceError
 from cdn_core.web.metrics import counter, gauge
 from cdn_core.web.request import Request
@@ -40,6 +40,7 @@ from data_center.gateway.downloads import Downloads, NoRoomError
 from data_center.gateway.error_memory import ErrorMemory
 from data_center.gateway.lookups import OriginLookups, Passed
 from data_center.gateway.origin_response import Reply
+from data_center.gateway.readers import DownloadReader, SliceReader
 from data_center.gateway.refetching import Refetcher
 from data_center.gateway.slice_downloads import SliceDownloads
 from data_center.gateway.upstream import Upstream
@@ -102,7 +103,7 @@ class WebOrigin(Origin):
         if source is None:
             raise self._refetcher.refusal(version)
         if version.slice_size:
-            return Response(head, Leg(source, stop))
+            return Response(head, self._leg_of_a_slice(version, ticket, source, stop))
         # Whoever asks for all the bytes has none that could be mixed with another version's.
         if exact and head.stop - head.start < ticket.size and not is_exact:
             source.close()
@@ -127,13 +128,9 @@ class WebOrigin(Origin):
 
     async def open_slice(self, request: Request, target: Target, ticket: Ticket, span: Span) -> Leg:
         version = _version_of(target, ticket)
-        try:
-            source, _ = await self._source(version, ticket, span)
-        except HttpError as error:
-            raise SourceError(error.reason, error.status) from None
-        if source is None:
-            raise self._refetcher.refusal(version)
-        return Leg(source, span.stop)
+        return self._leg_of_a_slice(
+            version, ticket, await self._exact(version, ticket, span), span.stop
+        )
 
     def count_sent(self, ticket: Ticket, sent_bytes: int) -> bool:
         """The origin's bytes are counted as they arrive, and reach the coordinator as events."""
@@ -173,6 +170,21 @@ class WebOrigin(Origin):
         self._slices.purge(Purge(prefixes=["/"]))
         await self._upstream.aclose()
 
+    def _leg_of_a_slice(self, version: Version, ticket: Ticket, source: Source, stop: int) -> Leg:
+        return Leg(
+            SliceReader(source, lambda at: self._exact(version, ticket, Span(at, stop))), stop
+        )
+
+    async def _exact(self, version: Version, ticket: Ticket, span: Span) -> Source:
+        """These bytes of a version that is cut. Raises SourceError."""
+        try:
+            source, _ = await self._source(version, ticket, span)
+        except HttpError as error:
+            raise SourceError(error.reason, error.status) from None
+        if source is None:
+            raise self._refetcher.refusal(version)
+        return source
+
     async def _source(
         self, version: Version, ticket: Ticket, span: Span
     ) -> tuple[Source | None, bool]:
@@ -185,6 +197,8 @@ class WebOrigin(Origin):
         except NoRoomError:
             if is_for_an_edge:
                 raise  # Without a download there is no digest, so the edge could keep nothing.
+            if version.slice_size:
+                return await self._slices.open_unshared(version, span), True
             if (reply := await self._refetcher.fetch(version, *span)) is None:
                 return None, False
             try:
@@ -196,22 +210,7 @@ class WebOrigin(Origin):
         if shared is None:
             return None, False
         on_damage = functools.partial(downloads.note_damaged, version.part_name(span.start))
-        return _Reader(shared.fill, on_damage), shared.is_exact
-
-
-class _Reader(FillReader):
-    """A reader that finds a download damaged sees to it that the next one is given another."""
-
-    def __init__(self, fill: Fill, on_damage: Callable[[], None]) -> None:
-        super().__init__(fill)
-        self._on_damage = on_damage
-
-    async def read(self, offset: int, most: int) -> memoryview:
-        try:
-            return await super().read(offset, most)
-        except DamagedError:
-            self._on_damage()
-            raise
+        return DownloadReader(shared.fill, on_damage), shared.is_exact
 
 
 def _version_of(target: Target, ticket: Ticket) -> Version:

@@ -2,12 +2,15 @@
 
 import asyncio
 import contextlib
+import gc
 import gzip
 import itertools
+import os
 import random
 import threading
 import time
 from email.utils import formatdate
+from pathlib import Path
 
 import pytest
 
@@ -36,6 +39,16 @@ def site():
 async def gateway(site):
     async with contextlib.aclosing(Gateway(site.url)) as gateway:
         yield gateway
+
+
+@pytest.fixture
+def files(monkeypatch, tmp_path):
+    """A function that lists the gateway's temporary files, which have no names."""
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    descriptors = Path("/proc/self/fd")
+    return lambda: [
+        each for each in descriptors.iterdir() if os.path.realpath(each).startswith(str(tmp_path))
+    ]
 
 
 def old(**options):
@@ -113,10 +126,38 @@ async def test_the_shield_keeps_a_slice_for_as_long_as_an_edge_does(site, gatewa
 
 
 @pytest.mark.parametrize("options", [{}, {"ranges": None}])
-async def test_a_fast_viewer_leaves_only_a_few_slices_behind(site, gateway, options):
+async def test_a_fast_viewer_leaves_only_a_few_slices_behind(site, gateway, files, options):
+    site.pages["a"] = Page(OLD * 4, **options)
+    gc.disable()  # The files must not have to wait for the collector.
+    try:
+        assert await gateway.view(await gateway.ask("a")) == OLD * 4
+        await until(lambda: len(files()) <= gateway.stats()["contents"] <= 5)
+    finally:
+        gc.enable()
+
+
+async def test_a_copy_that_is_damaged_is_fetched_again(site, gateway, files):
+    site.pages["a"] = old()
+    found = await gateway.ask("a")
+    await gateway.fill(found, 0)
+    await until(lambda: gateway.stats()["shield_bytes"])
+    os.truncate(*files(), SLICE - 1)
+    for _ in range(2):
+        assert await gateway.fill(found, 0) == piece(0)
+    assert site.cost("a")[1] < 3 * SLICE
+
+
+@pytest.mark.parametrize("options", [{}, {"ranges": None}])
+async def test_slices_are_passed_on_without_a_temporary_folder(
+    site, gateway, monkeypatch, tmp_path, options
+):
+    monkeypatch.setenv("TMPDIR", str(tmp_path / "missing"))
     site.pages["a"] = old(**options)
-    assert await gateway.view(await gateway.ask("a", slice_size=30_000)) == OLD
-    assert gateway.stats()["contents"] <= 6 and gateway.stats()["shield_bytes"] == 0
+    found = await gateway.ask("a")
+    assert await gateway.view(found) == OLD
+    assert gateway.stats()["origin_bytes"] == len(OLD)
+    with pytest.raises(HttpError, match="no room"):
+        await gateway.fill(found, 1)
 
 
 async def test_a_version_keeps_its_cut_when_the_slice_size_changes(site, gateway):
