@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cdn_core.engine import Engine
+from cdn_core.engine import Engine, Inventories
 from cdn_core.engine.initial_placement import deal
 from cdn_core.policies import virtual
 from cdn_core.policies.assembly import adopt
@@ -26,11 +26,14 @@ def load_code(*policies: Policy) -> None:
     engine.note_request(0, 1)
     engine.seed(server, 1)
     engine.end_move(server, 1, arrived=True)
+    engine.pin(server, 1)
     engine.drop(server, 1)
+    engine.release(engine.take_lead(0), 0, 0.0)
     engine.resume_service(server, None)
     engine.available()
     virtual.report(engine, 0)
     engine.leave(server, [None])
+    engine.join(2, 2, Inventories.of([[0]]))
 
 
 def built_in_policies() -> Iterator[Policy]:

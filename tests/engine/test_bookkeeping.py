@@ -1,7 +1,10 @@
 """After any sequence of events, the engine's counters match a recount from a plain model."""
 
+import re
 from collections import Counter
+from pathlib import Path
 from typing import get_args
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -9,7 +12,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from cdn_core.engine import NOBODY, ORIGIN, THROUGH, Engine, Inventories
+from cdn_core.engine import NOBODY, ORIGIN, THROUGH, Engine, Inventories, entry_points
 from cdn_core.policies import adopt, virtual
 from cdn_core.policies.precompilation import built_in_policies, load_code
 from cdn_core.policies.structures.victim_heap import VictimHeap
@@ -38,6 +41,18 @@ policies = st.builds(
 
 def setup_module():
     load_code(*built_in_policies())
+
+
+def test_loading_the_code_calls_every_entry_point(monkeypatch):
+    """One that is left out is compiled at its first use, which stalls a leader for seconds."""
+    source = Path(entry_points.__file__).read_text()
+    spies = {
+        name: Mock(wraps=getattr(entry_points, name)) for name in re.findall(r"\ndef (\w+)", source)
+    }
+    for name, spy in spies.items():
+        monkeypatch.setattr(entry_points, name, spy)
+    load_code(*built_in_policies())
+    assert [name for name, spy in spies.items() if not spy.called] == []
 
 
 def listed_holders(engine, content):
