@@ -21,6 +21,7 @@ from coordinator.api import (
     content_routes,
     dashboard,
     invitation_routes,
+    preload_routes,
     process_routes,
     region_routes,
 )
@@ -53,9 +54,9 @@ def build_app(coordinator: Coordinator) -> ASGIApp:
     app = FastAPIOffline(title="edgecdn coordinator", version=version("edgecdn"), redoc_url=None)
     app.state.coordinator = coordinator
     app.add_middleware(ToLeader, coordinator=coordinator)
-    app.add_middleware(BodyLimit)
+    app.add_middleware(BodyLimit, token=coordinator.settings.token)
     app.add_middleware(HeadAsGet)
-    for module in (content_routes, region_routes, invitation_routes):
+    for module in (content_routes, region_routes, preload_routes, invitation_routes):
         app.include_router(module.routes)
     dashboard.add_to(app, coordinator)
     process_routes.add_to(app, coordinator)

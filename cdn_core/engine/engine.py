@@ -241,6 +241,18 @@ class Engine:
         if not entry_points.pin(self.state, self._present(server), self._known(content), is_pinned):
             raise ValueError(f"server {server} neither stores nor awaits content {content}")
 
+    def pinning(self, content: int) -> list[int]:
+        """Return the servers on which `content` is pinned. Those that still await it come last."""
+        st, record = self.state, self.state.contents[self._known(content)]
+        first, end = st.spans[content].tolist()
+        holders = st.holders[first:end]
+        servers: list[int] = holders["server"][st.pinned[holders["replica"]] > 0].tolist()
+        r = record.first_incoming
+        for _ in range(record.incoming):
+            servers += [int(st.replicas[r].server)] if st.pinned[r] else []
+            r = st.replicas[r].link
+        return servers
+
     def pinned_bytes(self, server: int) -> int:
         """Return the storage that a server's pinned replicas take, including those on their way."""
         return int(self.state.servers["pinned"][self._present(server)])

@@ -185,6 +185,18 @@ class CachedCatalog(Catalog):
         spans = (0, self._table.records.end), (self._max_contents, self._slices.table.end)
         return np.concatenate([np.arange(*span, dtype=np.int32) for span in spans])
 
+    def keep(self, number: int, is_kept: bool) -> None:
+        (self._table if number < self._max_contents else self._slices.table).keep(number, is_kept)
+
+    def check_room_to_keep(self, contents: int, slices: int) -> None:
+        for kind, count, rows in (
+            ("contents", contents, self._max_contents),
+            ("slices", slices, self._engine.contents - self._max_contents),
+        ):
+            if count >= rows:
+                why = f"{count:,} {kind} would be held, and catalog.max_{kind} is only {rows:,}"
+                raise HttpError(409, why)
+
     def take_evicted(self) -> list[str]:
         evicted, self._evicted = self._evicted, {}
         return list(evicted)

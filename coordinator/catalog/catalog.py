@@ -182,6 +182,12 @@ class Catalog(ABC):
     def start_over(self) -> None:
         """Save everything anew, since Redis may lack any of it."""
 
+    def keep(self, number: int, is_kept: bool) -> None:  # noqa: B027 - a list forgets nothing
+        """Say whether a content or a slice must stay known even when its table is full."""
+
+    def check_room_to_keep(self, contents: int, slices: int) -> None:  # noqa: B027 - as above
+        """Raise HttpError if keeping so many would leave a table no row for anything else."""
+
     def take_evicted(self) -> list[str]:
         """The versions that have lost their last replica since the data center was last told."""
         return []

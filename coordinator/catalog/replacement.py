@@ -3,7 +3,8 @@
 A content is in one of four segments, by whether an edge stores it and whether it has been asked for
 again. A segment gives up its least recently used content. Those that are neither stored nor
 repeated go first, and stored ones last. A ghost table remembers the keys that have left, so a
-content counts as repeated even if it had to leave between its two requests.
+content counts as repeated even if it had to leave between its two requests. Pinned contents
+are *kept*: they are in further segments, which give up nothing while any other has a content.
 """
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from cdn_core import clock
 from coordinator.catalog.keyed_records import fingerprint
 
-_LISTED, _REPEATED, _STORED = 4, 1, 2
+_LISTED, _REPEATED, _STORED, _KEPT = 4, 1, 2, 8
 """A segment's number is made of these bits. A number that no content has is in segment zero."""
 _PROBATION_SHARE = 0.01
 """New contents are left this share of the table, in which to be asked for again or to be stored.
@@ -32,7 +33,7 @@ class Replacement:
         self._capacity = capacity
         self._segments = np.zeros(capacity, np.uint8)
         self._segment_of = self._segments.data
-        self._sizes = [capacity, *[0] * (_LISTED | _REPEATED | _STORED)]
+        self._sizes = [capacity, *[0] * (_LISTED | _REPEATED | _STORED | _KEPT)]
         self._oldest: list[list[tuple[float, int]]] = [[] for _ in self._sizes]
         """For each segment, some times of use with their contents. The earliest comes last."""
         self._ghosts = np.zeros(capacity, np.uint32).data
@@ -44,7 +45,8 @@ class Replacement:
     def restore(self, count: int) -> None:
         """List the first contents as stored. They were chosen once, so no crawl displaces them."""
         self._segments[:count] = segment = _LISTED | _REPEATED | _STORED
-        self._sizes = [self._capacity - count, *[0] * (segment - 1), count]
+        self._sizes = [self._capacity - count, *[0] * (len(self._sizes) - 1)]
+        self._sizes[segment] = count
 
     def remove(self, number: int, key: str) -> None:
         mark = fingerprint(key)
@@ -64,6 +66,10 @@ class Replacement:
     def note_stored(self, number: int, is_stored: bool) -> None:
         self._move(number, self._segment_of[number] & ~_STORED | _STORED * is_stored)
 
+    def note_kept(self, number: int, is_kept: bool) -> None:
+        if (segment := self._segment_of[number]) and bool(segment & _KEPT) != is_kept:
+            self._move(number, segment ^ _KEPT)
+
     def note_repeated(self, number: int) -> None:
         self._move(number, self._segment_of[number] | _REPEATED)
 
@@ -79,7 +85,8 @@ class Replacement:
         for segment, share in shares.items():
             if self._sizes[segment] >= share * self._capacity:
                 return self._oldest_in(segment)[1]
-        return self._oldest_in(stored | repeated)[1]
+        last = stored | repeated, new, repeated, stored, *range(_KEPT, len(self._sizes))
+        return self._oldest_in(next(each for each in last if self._sizes[each]))[1]
 
     def _move(self, number: int, segment: int) -> None:
         self._sizes[self._segment_of[number]] -= 1

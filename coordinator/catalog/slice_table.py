@@ -104,6 +104,9 @@ class SliceTable:
     def has_stored(self, whole: int) -> bool:
         return bool(self._stored_of[whole])
 
+    def keep(self, number: int, is_kept: bool) -> None:
+        self._replacement.note_kept(number - self.first, is_kept)
+
     def least_wanted(self) -> int:
         return self.first + self._replacement.least_wanted()
 

@@ -68,6 +68,9 @@ class VersionTable:
     def least_wanted(self) -> CachedEntry:
         return self._entries.at(self._replacement.least_wanted())
 
+    def keep(self, number: int, is_kept: bool) -> None:
+        self._replacement.note_kept(number, is_kept)
+
     def covered_by(self, purge: Purge) -> Selection:
         """Return the entries whose keys the purge covers, without asking it about each key."""
         records = self.records

@@ -27,6 +27,8 @@ async def purge(leadership: Leadership, asked: Purge, names: PurgedNames | None 
     for part in _as_paths(asked, names) if names else [asked]:
         known, last_use = await region.catalog.purge(part)
         count += known
+        if term.preloader:
+            await term.preloader.yield_to_purge(part)
         with contextlib.suppress(DataCenterError):
             await term.context.issuer.data_center.purge(part)
     try:

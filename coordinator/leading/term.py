@@ -19,6 +19,7 @@ from coordinator.leading.election import Election
 from coordinator.leading.history import History
 from coordinator.leading.leader_lease import LeaderLease
 from coordinator.leading.saver import Saver
+from coordinator.preloading.preloader import Preloader
 from coordinator.routing.region import Region
 from coordinator.routing.ticket_issuer import TicketIssuer
 from coordinator.state.changes import Snapshot
@@ -50,7 +51,8 @@ class TermContext(NamedTuple):
 class Term:
     def __init__(self, context: TermContext, saved: Snapshot) -> None:
         self.region: Region | None = None
-        self.was_filled = False
+        self.preloader: Preloader | None = None
+        self.was_filled, self._has_new_region = False, asyncio.Event()
         self.context, self.lease = context, LeaderLease(context.store)
         self._data_center, self._store = context.issuer.data_center, context.store
         self._saved, self._inherited = saved, copy.deepcopy(saved.counters)
@@ -71,6 +73,7 @@ class Term:
                     self._follow_data_center(),
                     self._follow_events(),
                     self._keep_placing(),
+                    self._keep_preloading(),
                     self._watch_policy(),
                 )
         finally:
@@ -146,6 +149,8 @@ class Term:
                 old.close()
             self.region, self._catalog_version = region, manifest.version
             self._store.catalog_version = manifest.version
+            self.preloader = Preloader(region, self._data_center)
+            self._has_new_region.set()
         about = {"contents": len(manifest.contents), "version": manifest.version}
         log.info("catalog loaded", extra=about)
 
@@ -185,6 +190,13 @@ class Term:
                 with contextlib.suppress(RedisProblem):
                     await region.placement.plan(region.scenario, self._store.recall)
             await asyncio.sleep(_TICK_SECONDS / 2)
+
+    async def _keep_preloading(self) -> None:
+        """A preload ends with its region, and the next region takes over the pins."""
+        await self._has_new_region.wait()
+        while preloader := self.preloader:
+            self._has_new_region.clear()
+            await race(preloader.run(), self._has_new_region.wait())
 
     async def _watch_policy(self) -> None:
         while True:

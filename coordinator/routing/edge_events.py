@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -30,6 +31,8 @@ class EdgeEvents:
         self._context, self._replicator, self._placement = context, replicator, placement
         self._engine, self._catalog = context.engine, context.catalog
         self._membership, self._releases = context.membership, releases
+        self.on_joined: Callable[[Sequence[RemoteServer]], None] = lambda servers: None
+        """While there are pins, this is told of new servers before any move can evict from them."""
 
     def begin_announcement(self) -> Announcement:
         """Begin to gather a long inventory, which is then passed to `join`."""
@@ -53,15 +56,19 @@ class EdgeEvents:
         kept = self._sift(node, hello, seats, announced or Announcement(self._catalog))
         storage, streams = [seat.storage for seat in seats], [seat.streams for seat in seats]
         uploads = [membership.upload_of(seat, hello.offer, quota) for seat in seats]
-        if hello.services:
-            self._engine.limit_moves(0)  # Or a copy could take a stream that is busy already.
+        has_pins = bool(context.unsaved.pins.by_id)
+        if hello.services or has_pins:
+            # Or a copy could take a stream that is busy already, or evict what is to be pinned.
+            self._engine.limit_moves(0)
         numbers = self._engine.join(storage, streams, kept, uploads) if seats else []
         for number, seat in zip(numbers, seats, strict=True):
             context.unsaved.arrive(membership.add(node, number, seat))
         self._catalog.note_held(kept.contents)
         for stream in hello.services:
             self._inherit(node, stream)
-        if hello.services:
+        if has_pins:
+            self.on_joined(node.servers)
+        if hello.services or has_pins:
             self._replicator.pause(self._replicator.is_paused)
         self._replicator.collect()
         self._placement.welcome(node.servers)

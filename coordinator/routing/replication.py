@@ -39,6 +39,8 @@ class MoveOrder:
     entry: Entry
     victims: list[Entry]
     is_seed: bool = False
+    least_ms: float = 0.0
+    """The source of a seed or a peer spreads the copy over at least so long."""
     lease: Lease | None = None
     """If a peer sends the copy, the lease on its stream."""
     viewer: Lease | None = None
@@ -65,7 +67,12 @@ class Replicator:
         self.submit(self._context.engine.collect())
 
     def submit(
-        self, moves: Sequence[Move], *, is_seed: bool = False, viewer: Lease | None = None
+        self,
+        moves: Sequence[Move],
+        *,
+        is_seed: bool = False,
+        viewer: Lease | None = None,
+        least_ms: float = 0.0,
     ) -> None:
         context, by_number = self._context, self._context.catalog.by_number
         spared = None
@@ -73,6 +80,7 @@ class Replicator:
             server, entry = context.membership.servers[move.server], by_number[move.content]
             victims = [by_number[victim] for victim in move.victims]
             order = MoveOrder(move, server, entry, victims, is_seed and move.source == ORIGIN)
+            order.least_ms = least_ms
             context.catalog.note_replicas([entry])
             context.unsaved.touched.add(move.content)
             self._orders.append(order)
@@ -190,7 +198,9 @@ class Replicator:
         context, entry, is_through = self._context, order.entry, order.move.is_through
         peer = context.membership.servers[order.move.source]
         takes = max(
-            self._copy_ms * (not is_through), entry.service_ms * context.membership.is_sized
+            self._copy_ms * (not is_through),
+            entry.service_ms * context.membership.is_sized,
+            order.least_ms,
         )
         digest = entry.content.digest if is_through and peer.node.quota else ""
         order.lease, order.peer_url = context.issuer.lease(
@@ -220,7 +230,7 @@ class Replicator:
             fetch.url = context.issuer.data_center_url(viewer.entry or entry, viewer.purpose)
         elif order.is_seed:
             counters.placement_copies += 1
-            fetch.url = context.issuer.data_center_url(entry, SEED)
+            fetch.url = context.issuer.data_center_url(entry, SEED, order.least_ms)
         else:
             counters.origin_copies += 1
             context.count_ordered_from_origin(entry.size)

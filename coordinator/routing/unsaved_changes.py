@@ -12,6 +12,7 @@ from coordinator.routing.fleet import RemoteServer
 from coordinator.routing.policy_checkpoint import PolicyCheckpoint
 from coordinator.state.changes import Changes, Snapshot
 from coordinator.state.pages import read_once
+from coordinator.state.pins import Pins
 
 _ITEMS_PER_SAVE = 5000
 """A full rewrite is spread over saves of so many items. Larger saves would delay viewers."""
@@ -41,6 +42,7 @@ class UnsavedChanges:
         self.classes: dict[str, str] = {}
         """Each server's class by its name, including the servers that have left lately."""
         self.checkpoint = PolicyCheckpoint(engine, catalog)
+        self.pins = Pins()
         self._engine, self._catalog = engine, catalog
         self._absent_since: dict[str, float] = {}
         self._recorded: set[RemoteServer] = set()
@@ -56,9 +58,10 @@ class UnsavedChanges:
         self._checkpoint_rows: set[int] = set()
 
     def restore(self, saved: Snapshot) -> None:
-        """Take up the servers' classes, and give the engine back the losses that were saved."""
+        """Take up the servers' classes and the pins, and give the engine back the saved losses."""
         engine, number_of = self._engine, self._catalog.number_of
         self.classes.update(saved.classes)
+        self.pins.restore(saved.pins)
         self._absent_since = dict.fromkeys(self.classes, clock.monotonic())
         lost_at, losses = engine.column("lost_at"), engine.column("losses")
         for name, stamp in read_once(saved.lrl):
@@ -97,6 +100,7 @@ class UnsavedChanges:
         self.checkpoint.start_over(clear=self._has_saved)
         if self._has_saved:
             self._catalog.start_over()
+        self.pins.start_over()
         self._to_rewrite = dict.fromkeys(self._recorded)
         self._new_classes = dict(self.classes)
 
@@ -113,6 +117,7 @@ class UnsavedChanges:
             self._checkpoint_due = clock.monotonic() + _CHECKPOINT_SECONDS
         self._take_losses(changes)
         self._take_replicas(changes)
+        self.pins.add_changes(changes.pins)
         self._catalog.add_changes(changes, _ITEMS_PER_SAVE // _ITEMS_PER_VERSION)
         self._has_saved = True
         return changes
@@ -125,6 +130,7 @@ class UnsavedChanges:
             lrl=dict(zip(names, column("lost_at")[numbers].tolist(), strict=True)),
             losses=dict(zip(names, column("losses")[numbers].tolist(), strict=True)),
             classes=self.classes.copy(),
+            pins=self.pins.everything(),
         )
         self.checkpoint.copy_into(saved)
         return saved

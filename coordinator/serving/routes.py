@@ -77,5 +77,6 @@ def with_slice_fields(
     if part and part.content.digest:
         fields.append((DIGEST, part.content.digest))
     if isinstance(routed, Route):
-        return routed._replace(about_slice=fields)
+        # Such a client resolves no links against the URL at which its redirect ends.
+        return routed._replace(about_slice=fields, must_relay=False)
     return routed._replace(fields=[*routed.fields, *fields])

@@ -25,6 +25,7 @@ class Snapshot:
     checkpoint: str = ""
     checkpoint_rows: dict[str, str] | Pages[str] = field(default_factory=dict)
     slices: dict[str, str] | Pages[str] = field(default_factory=dict)
+    pins: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass
@@ -53,6 +54,7 @@ class Changes:
     """Whether each changed replica is stored now, by server and content."""
     contents: TableChanges = field(default_factory=TableChanges)
     slices: TableChanges = field(default_factory=TableChanges)
+    pins: TableChanges = field(default_factory=TableChanges)
     clears_checkpoint: bool = False
     dropped_rows: list[str] = field(default_factory=list)
     checkpoint: str = ""

@@ -8,6 +8,7 @@ servers     hash of server name to its class
 replicas    sorted set of "SERVER ID", all scored 0, so that one server's are a range
 contents    hash of id to JSON: the version of each of an origin's contents that an edge stores
 slices      hash of slice id to "VERSION DIGEST", for each slice of those that an edge stores
+pins        hash of content id to JSON, which has a format of its own: see `pins`
 policy      hash with the policy in force and the scenario's own, as JSON
 lessons     what the policy has learnt: a digest of its layout and version, a space, and base 64
 lessons_by  hash of content id to base 64: the same for each content, in that layout
@@ -17,9 +18,9 @@ leader      JSON: the addresses at which a standby may reach the leader; it expi
 writer      the holder that last wrote the state whole, and how often it has; may be absent
 revision    the number of writes, by which a leader sees that some are missing; may be absent
 
-Wherever a content's id stands, except in `contents`, it may be a slice's. Format 2 had no slices,
-and is read as it is. Format 1 had, in place of `servers` and `replicas`, a hash `placement` of
-server name to a JSON list of ids. The first coordinator that leads converts it.
+Wherever a content's id stands, except in `contents` and `pins`, it may be a slice's. Format 2 had
+no slices or pins, and is read as it is. Format 1 had, in place of `servers` and `replicas`, a hash
+`placement` of server name to a JSON list of ids. The first coordinator that leads converts it.
 """
 
 import contextlib
@@ -46,7 +47,7 @@ LOCK_SECONDS = 2.5
 
 _LOCK_MS = int(LOCK_SECONDS * 1000)
 _COUNTERS = TypeAdapter(Counters)
-_STATE = ("format", "lrl", "losses", "servers", "replicas", "policy", "counters")
+_STATE = ("format", "lrl", "losses", "servers", "replicas", "policy", "counters", "pins")
 _CATALOG = ("contents", "slices")
 _CHECKPOINT = ("lessons", "lessons_by")
 _PAGE = 5000
@@ -143,8 +144,9 @@ class RegionStore:
                     await self._convert_format_1(redis)
                 async with redis.pipeline() as batch:
                     batch.get(key + "counters").hgetall(key + "servers").hgetall(key + "policy")
-                    batch.get(key + "catalog").get(key + "writer")
-                    counters, classes, policy, catalog, self._predecessor = await batch.execute()
+                    batch.get(key + "catalog").hgetall(key + "pins").get(key + "writer")
+                    *found, self._predecessor = await batch.execute()
+                counters, classes, policy, catalog, pins = found
                 ranks = itertools.count(0, _PAGE)
                 while page := await redis.zrange(
                     key + "lrl", first := next(ranks), first + _PAGE - 1, withscores=True
@@ -155,11 +157,11 @@ class RegionStore:
                     if not await self.lock(resumes=True):
                         return None
                 hashes = {name: Pages[str]() for name in (*_CATALOG, "lessons_by")}
-                for name, found in hashes.items():
+                for name, pages in hashes.items():
                     cursor = None
                     while cursor != 0:
                         cursor, some = await redis.hscan(key + name, cursor or 0, count=_PAGE)
-                        found.add(some)
+                        pages.add(some)
                         if not await self.lock(resumes=True):
                             return None
                 checkpoint = await redis.get(key + "lessons")
@@ -169,7 +171,7 @@ class RegionStore:
             raise InputError(f"the state under {key}* in Redis is damaged: {error}") from None
         in_force, configured = policies.get("in_force"), policies.get("configured")
         rest = hashes["contents"], catalog, checkpoint or "", hashes["lessons_by"], hashes["slices"]
-        return Snapshot(in_force, configured, totals, lrl, losses, classes, *rest)
+        return Snapshot(in_force, configured, totals, lrl, losses, classes, *rest, pins)
 
     async def recall(self, replicas: Mapping[str, int]) -> dict[str, list[str]]:
         """Return the saved inventories that have more replicas than these servers have now."""
@@ -257,7 +259,8 @@ class RegionStore:
             batch.zadd(key + "lrl", changes.lrl)
         if losses := {name: count for name, count in changes.losses.items() if count}:
             batch.hset(key + "losses", mapping=losses)
-        for name, table in zip(_CATALOG, (changes.contents, changes.slices), strict=True):
+        tables = {"contents": changes.contents, "slices": changes.slices, "pins": changes.pins}
+        for name, table in tables.items():
             if table.clears:
                 batch.unlink(key + name)
             if table.dropped:

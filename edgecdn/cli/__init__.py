@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from cdn_core.terminal import console
-from edgecdn.cli import control, get, local, logs, plan, services, studies
+from edgecdn.cli import control, get, local, logs, plan, preload, services, studies
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
 
@@ -20,7 +20,10 @@ _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
         *(studies.reproduce, logs.trace),
     ),
     "Run a cluster here": (local.demo, local.up),
-    "Control a cluster": (control.purge, control.invite, control.revoke, control.invitations),
+    "Control a cluster": (
+        *(control.purge, preload.preload, preload.unpin, preload.pins),
+        *(control.invite, control.revoke, control.invitations),
+    ),
     "Download from a cluster": (get.get,),
     "Run one service": (services.coordinator, services.edge_server, services.data_center),
 }

@@ -22,6 +22,14 @@ CoordinatorUrl = Annotated[str, typer.Option(envvar="EDGECDN_URL", help="The coo
 EdgeName = Annotated[str, typer.Argument(metavar="NAME")]
 
 
+class CallError(InputError):
+    """A call has failed. It has no `status` if no coordinator has answered."""
+
+    def __init__(self, message: str, status: int | None) -> None:
+        super().__init__(message)
+        self.status = status
+
+
 def purge(
     ids: Annotated[
         list[str] | None,
@@ -109,7 +117,14 @@ def invitations(
         print_table(columns, ([each[key] for key in columns] for each in found), range(4))
 
 
-def call(url: str, authority: Path | None, method: str, route: str, body: Any = None) -> Any:
+def call(
+    url: str,
+    authority: Path | None,
+    method: str,
+    route: str,
+    body: Any = None,
+    seconds: float = 120,
+) -> Any:
     import httpx
 
     from cdn_core.web.addresses import checked_url
@@ -123,21 +138,24 @@ def call(url: str, authority: Path | None, method: str, route: str, body: Any = 
             f"{url}/api/v1/{route}",
             json=body,
             headers=headers,
-            timeout=120,
+            timeout=seconds,
             trust_env=False,
             verify=client_context(),
         )
         answer = response.json()
     except (httpx.RequestError, httpx.InvalidURL) as error:
-        raise InputError(f"cannot reach {url}: {why_unreachable(error)}") from None
+        raise CallError(f"cannot reach {url}: {why_unreachable(error)}", None) from None
     except UnicodeError:
         raise InputError("an argument is not valid UTF-8") from None
     except ValueError:
         answer = None
+    status = response.status_code
     if not isinstance(answer, dict):
-        raise InputError(f"{url} does not answer like an edgecdn coordinator")
-    if response.status_code == 401:
+        # A proxy answers in its own way while it finds no coordinator.
+        why = f"{url} does not answer like an edgecdn coordinator"
+        raise CallError(why, None) if status >= 500 else InputError(why)
+    if status == 401:
         raise InputError(f"{url} refused this token; set EDGECDN_TOKEN to the cluster's")
     if not response.is_success:
-        raise InputError(str(answer.get("detail", f"{url} answered {response.status_code}")))
+        raise CallError(str(answer.get("detail", f"{url} answered {status}")), status)
     return answer

@@ -16,7 +16,7 @@ from pydantic import BaseModel
 import edgecdn.cli
 import loadgen.cli
 from cdn_core.scenario.schema import Scenario
-from coordinator.api import content_routes, invitation_routes, region_routes
+from coordinator.api import content_routes, invitation_routes, preload_routes, region_routes
 from coordinator.api.schemas import Stats
 from edgecdn.studies.policies import NAMED
 
@@ -88,6 +88,7 @@ def routes():
     every = (
         *content_routes.routes.routes,
         *region_routes.routes.routes,
+        *preload_routes.routes.routes,
         *invitation_routes.routes.routes,
     )
     rows = [(f"`{min(r.methods)} {r.path.replace(':path', '')}`", r.description) for r in every]

@@ -228,6 +228,7 @@ class Recount(RuleBasedStateMachine):
             assert record.streams == sum(self.shapes[s][1] for s in holders | targets)
             assert (available[c], record.in_service) == (len(self.available(c)), in_service[c])
             assert record.losses == self.losses[c]
+            assert {*engine.pinning(c)} == {s for s, pinned in self.pins if pinned == c}
             assert not state.watched[c] or all((s, c) in self.pins for s in self.available(c))
             assert all(queue.is_queued[c] or state.watched[c] for queue in queues)
             assert 0 <= virtual.report(engine, c).probability <= 1

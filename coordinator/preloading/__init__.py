@@ -1,0 +1,1 @@
+"""Storing contents ahead of demand, and keeping the pinned ones stored."""
