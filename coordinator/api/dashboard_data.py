@@ -3,6 +3,7 @@
 import asyncio
 import math
 from collections import deque
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,11 @@ from cdn_core.model.losses import System, averaged
 from cdn_core.model.placements import place
 from cdn_core.scenario.cluster import Group, ServerClass
 from cdn_core.scenario.schema import Scenario
+from cdn_core.slices import split_slice_id
 from cdn_core.terminal.console import to_json
 from cdn_core.workload.demand import Demand
 from coordinator.api import reports
+from coordinator.api.content_reports import content_states
 from coordinator.routing.region import Region
 from coordinator.service import Coordinator
 
@@ -30,6 +33,8 @@ _BUSY_SHARE = 0.02
 _RANK_GROUPS = 100
 _LRL_ENDS = 8
 _SET_ASIDE_SHOWN = 20
+_CUT_SHOWN = 10
+_OF_CUT = {"replicas", "size", "slice_size", "slices", "stored_slices", "stored_bytes", "held"}
 _MARK_SECONDS, _MARKS = 15, 4
 _STEADY = 1e3, 1e4
 """The span, in mean services, over which generated traffic is bounded."""
@@ -62,23 +67,32 @@ class DashboardData:
             self._region, self._expected = region, (None, _UNKNOWN)
             self._marks = deque([region.losses_at_start], _MARKS)
         engine, expected, now = region.engine, await self._expectations(region), clock.monotonic()
-        catalog, known = region.catalog, len(region.catalog.by_number)
+        catalog, numbers = region.catalog, region.catalog.numbers()
         # These are views, since copies of a million rows would add much to the peak of memory.
         requests, replicas, losses, lost_at = (
-            engine.column(name)[: max(known, 1)]
+            engine.column(name)[: max(len(catalog.by_number), 1)]
             for name in ("requests", "replicas", "losses", "lost_at")
         )
         since, earlier = self._marks[0]
         if now > self._marks[-1][0] + _MARK_SECONDS:
             self._marks.append((now, engine.column("losses").copy()))
         recent = np.maximum(losses - earlier[: len(losses)], 0)
+        cut: list[int] = []
+        if catalog.known_slices:
+            contents = await asyncio.to_thread(_Contents, numbers, catalog.wholes_of(numbers))
+            requests, replicas, lost_at, recent = await asyncio.to_thread(
+                contents.sum_up, (requests, replicas, lost_at), recent
+            )
+            numbers, cut = contents.numbers, contents.most_requested_cut(requests)
         ranks = await asyncio.to_thread(
             _by_rank, requests, {"replicas": replicas, "loss_rates": recent}
         )
         ranks["loss_rates"] /= now - since
         order = await asyncio.to_thread(_both_ends, lost_at)
         idle = engine.open_servers()[:MAX_CELLS].astype(np.uint8)
-        shown, self._cost = region.catalog.public_id, clock.monotonic() - now
+        lrl = [await _rows(region, numbers[[c for c in end if c < len(numbers)]]) for end in order]
+        large = await _rows(region, numbers[cut])
+        self._cost = clock.monotonic() - now
         return {
             "problems": coordinator.leadership.why_not_ready(),
             "stats": reports.stats(coordinator, region).model_dump(),
@@ -93,9 +107,8 @@ class DashboardData:
             "history": [(round(at - now, 1), *rest) for at, *rest in coordinator.history.samples],
             "ranks": ranks | {"seconds": now - since},
             "idle": (idle + ord("0")).tobytes().decode(),
-            "lrl": [
-                [(shown(catalog.id_of(c)), replicas[c]) for c in end if c < known] for end in order
-            ],
+            "lrl": lrl,
+            "cut": large,
         }
 
     async def _expectations(self, region: Region) -> dict[str, Any]:
@@ -107,6 +120,39 @@ class DashboardData:
             groups = list(region.membership.groups())
             self._expected = key, await asyncio.to_thread(figure, scenario, demand, groups)
         return _UNKNOWN | self._expected[1]
+
+
+class _Contents:
+    """Groups the engine's numbers by content, so that a cut content has one row for all slices."""
+
+    def __init__(self, numbers: NDArray[np.int32], wholes: NDArray[np.int32]) -> None:
+        owners = np.where(wholes < 0, numbers, wholes)
+        order = owners.argsort(kind="stable")
+        self._firsts = np.flatnonzero(np.diff(owners[order], prepend=-1))
+        self._members = numbers[order]
+        self._is_cut = np.maximum.reduceat(wholes[order], self._firsts) >= 0
+        self.numbers = self._members[self._firsts]
+        """The number of each content, or of its first slice."""
+
+    def sum_up(self, greatest: Iterable[NDArray[Any]], total: NDArray[Any]) -> list[NDArray[Any]]:
+        """Return each content's greatest value in some columns, and then its total of another."""
+        columns = [(np.maximum, each) for each in greatest] + [(np.add, total)]
+        return [how.reduceat(each[self._members], self._firsts) for how, each in columns]
+
+    def most_requested_cut(self, requests: NDArray[np.int64]) -> list[int]:
+        rows = np.flatnonzero(self._is_cut)
+        return [int(row) for row in rows[np.argsort(-requests[rows], kind="stable")[:_CUT_SHOWN]]]
+
+
+async def _rows(region: Region, numbers: NDArray[np.int32]) -> list[dict[str, Any]]:
+    """Describe the contents that have these numbers, or whose slices have."""
+    catalog = region.catalog
+    ids = [split_slice_id(catalog.id_of(c))[0] for c in numbers.tolist()]
+    return [
+        state.model_dump(include=_OF_CUT if state.slice_size else {"replicas"})
+        | {"id": catalog.public_id(state.id)}
+        for state in await content_states(region, ids)
+    ]
 
 
 def _predict(scenario: Scenario, demand: Demand, groups: list[Group]) -> dict[str, Any]:

@@ -30,6 +30,8 @@ def metrics_of(coordinator: Coordinator) -> Iterator[Metric]:
     }
     yield counter("requests", "Requests routed.", counts.requests)
     yield counters("losses", "Requests sent to the data center.", "reason", counts.losses_by_reason)
+    yield counter("later_slices", "Slices routed after a response's first.", counts.later_slices)
+    yield counter("later_slice_losses", "Those slices that were losses.", counts.later_slice_losses)
     yield counter("virtual_losses", "Near misses treated as losses.", counts.virtual_losses)
     yield counters("copies", "Copies ordered.", "kind", copies)
     yield counter("bytes", "Bytes that viewers asked for.", counts.bytes + counts.unsent_bytes)
@@ -91,5 +93,8 @@ def metrics_of(coordinator: Coordinator) -> Iterator[Metric]:
         "policy_failed", "1 while a fallback is in force.", bool(region.policy_switch.failure)
     )
     yield gauge("contents", "Contents in the catalog.", len(region.catalog.by_id))
-    yield gauge("replicas", "Replicas on the edges.", engine.replicas)
+    yield gauge("slices", "Known slices of the cut contents.", region.catalog.known_slices)
+    yield gauge(
+        "replicas", "Replicas on the edges, of whole contents and of slices.", engine.replicas
+    )
     yield gauge("theta", "The model's theta, from the busy count.", virtual.report(engine, 0).theta)

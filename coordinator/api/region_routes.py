@@ -19,6 +19,7 @@ from cdn_core.scenario.schema import Scenario
 from cdn_core.web.addresses import for_client
 from cdn_core.workload.directory import canonical_id
 from coordinator.api import reports
+from coordinator.api.content_reports import content_states
 from coordinator.api.schemas import (
     CatalogSummary,
     ContentState,
@@ -115,18 +116,18 @@ async def contents(region: TheRegion, window: Window, shown: IdFormatter) -> Pag
     """The catalog in order, with each content's replicas and losses."""
     catalog, end = region.catalog.by_id, window.offset + window.limit
     names = list(itertools.islice(catalog, window.offset, end))
-    states = reports.content_states(region, [catalog[name] for name in names])
+    states = await content_states(region, names)
     items = [state.model_copy(update={"id": shown(state.id)}) for state in states]
     return Page(total=len(catalog), offset=window.offset, items=items)
 
 
 @routes.get("/contents/{id:path}", responses=problems(404))
 async def content(id: str, region: TheRegion) -> ContentState:
-    """One content, with its digest, replicas and losses."""
+    """One content, with its digest, replicas and losses, and the parts that are held."""
     entry = region.catalog.by_id.get(id) or region.catalog.by_id.get(canonical_id(id))
     if entry is None:
         raise HTTPException(404, "no such content")
-    return reports.content_states(region, [entry])[0]
+    return (await content_states(region, [entry.content.id]))[0]
 
 
 @routes.get("/servers")
@@ -145,11 +146,9 @@ async def servers(
         if region.membership.is_sized:
             await asyncio.sleep(0)  # Viewers get their turn between two long inventories.
         if server.present:
-            items.append(reports.server_state(region, server, listed))
+            items.append(reports.server_state(region, server, listed, shown))
     for item in items:
         item.url = _reachable(request, item.url)
-        item.serving = item.serving and shown(item.serving)
-        item.contents, item.incoming = [*map(shown, item.contents)], [*map(shown, item.incoming)]
     return Page(total=len(everyone), offset=window.offset, items=items)
 
 
@@ -160,7 +159,7 @@ async def lrl(coordinator: TheCoordinator, window: Window, shown: IdFormatter) -
         total, pairs = await coordinator.store.lrl_page(window.offset, window.limit)
     except RedisProblem as problem:
         raise HTTPException(503, str(problem)) from None
-    items = [LrlEntry(id=shown(name), lost_at=int(score)) for name, score in pairs]
+    items = [reports.lrl_entry(name, int(score), shown) for name, score in pairs]
     return Page(total=total, offset=window.offset, items=items)
 
 
@@ -214,4 +213,4 @@ async def reload_catalog(coordinator: TheCoordinator) -> CatalogSummary:
             await term.reload_catalog()
     except (DataCenterError, InputError) as error:
         raise HTTPException(409, f"the catalog was not reloaded: {error}") from None
-    return CatalogSummary(contents=(await _region(coordinator)).engine.contents)
+    return CatalogSummary(contents=len((await _region(coordinator)).catalog.by_id))

@@ -1,12 +1,16 @@
 """A region's state, in the shapes that the API gives."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import asdict
 
+import numpy as np
+from numpy.typing import NDArray
+
 from cdn_core.policies import virtual
-from coordinator.api.schemas import ClassState, ContentState, InvitedEdge, ServerState, Stats
-from coordinator.catalog.catalog import Entry
+from cdn_core.slices import split_slice_id
+from coordinator.api.schemas import ClassState, InvitedEdge, LrlEntry, ServerState, Stats
+from coordinator.catalog.catalog import Catalog
 from coordinator.invited.invitations import Invitation
 from coordinator.routing.fleet import RemoteServer
 from coordinator.routing.region import Region
@@ -44,32 +48,25 @@ def stats(coordinator: Coordinator, region: Region) -> Stats:
     )
 
 
-def content_states(region: Region, entries: Iterable[Entry]) -> list[ContentState]:
-    filling = Counter(c for server in region.membership.servers.values() for c in server.fills)
-    return [_content_state(region, entry, filling[entry.number]) for entry in entries]
+def server_state(
+    region: Region, server: RemoteServer, listed: int, shown: Callable[[str], str]
+) -> ServerState:
+    """Each list has at most `listed` ids, which `shown` spells."""
+    engine, catalog, seat = region.engine, region.catalog, server.seat
 
+    def id_of(number: int) -> str:
+        return shown(split_slice_id(catalog.id_of(number))[0])
 
-def _content_state(region: Region, entry: Entry, filling: int) -> ContentState:
-    engine, c = region.engine, entry.number
-    virtual_loss = virtual.report(engine, c)
-    return ContentState(
-        **dict(entry.content),
-        replicas=max(engine.column("replicas")[c] - filling, 0),
-        available=engine.available(c, 1)[0],
-        in_service=engine.column("in_service")[c],
-        losses=engine.column("losses")[c],
-        z_star=virtual_loss.z_star,
-        virtual_loss_probability=virtual_loss.probability,
-    )
-
-
-def server_state(region: Region, server: RemoteServer, listed: int) -> ServerState:
-    engine, id_of, seat = region.engine, region.catalog.id_of, server.seat
-    held = engine.inventory(server.id, incoming=True) if listed else []
+    held = engine.inventory(server.id, incoming=True) if listed or catalog.known_slices else []
     stored = engine.stored(server.id)
     # The engine counts a pull-through at once, but the API lists it as incoming until it is whole.
     filling = [c for c in server.fills if server.id in engine.holding(c)]
-    whole = [c for c in held[:stored] if c not in server.fills]
+    complete = np.array(held[:stored], np.int32)
+    contents, slices = _by_content(catalog, complete[~np.isin(complete, filling)])
+    incoming, _ = _by_content(catalog, np.array([*held[stored:], *filling], np.int32))
+    ids, slices_by_content = list(map(id_of, contents[:listed].tolist())), Counter[str]()
+    for index in np.flatnonzero(slices[:listed]):
+        slices_by_content[ids[index]] += int(slices[index])
     viewed = (lease.viewed for lease in server.leases.values() if lease.viewed is not None)
     return ServerState(
         name=server.name,
@@ -79,10 +76,31 @@ def server_state(region: Region, server: RemoteServer, listed: int) -> ServerSta
         busy_streams=len(server.leases),
         busy=len(server.leases) == seat.streams,
         serving=next(map(id_of, viewed), None),
-        replicas=stored - len(filling),
-        contents=list(map(id_of, whole[:listed])),
-        incoming=list(map(id_of, [*held[stored:], *filling] if listed else [])),
+        replicas=len(contents) if held else stored - len(filling),
+        contents=ids,
+        incoming=list(map(id_of, incoming.tolist())) if listed else [],
+        slices=int(slices.sum()),
+        slices_by_content=slices_by_content,
     )
+
+
+def _by_content(
+    catalog: Catalog, numbers: NDArray[np.int32]
+) -> tuple[NDArray[np.int32], NDArray[np.int64]]:
+    """Keep only the first of each content's slices. Also return how many slices each stands for."""
+    if not catalog.known_slices:
+        return numbers, np.zeros(len(numbers), np.int64)
+    wholes = catalog.wholes_of(numbers)
+    owners = np.where(wholes < 0, numbers, wholes)
+    _, firsts, counts = np.unique(owners, return_index=True, return_counts=True)
+    order = firsts.argsort()
+    return numbers[firsts[order]], (counts * (wholes[firsts] >= 0))[order]
+
+
+def lrl_entry(name: str, lost_at: int, shown: Callable[[str], str]) -> LrlEntry:
+    content_id, span = split_slice_id(name)
+    start, stop = span or (None, None)
+    return LrlEntry(id=shown(content_id), start=start, stop=stop, lost_at=lost_at)
 
 
 def invited_edge(coordinator: Coordinator, invitation: Invitation) -> InvitedEdge:

@@ -72,6 +72,8 @@ class Stats(BaseModel):
         edge_served=985,
         losses=15,
         losses_by_reason={"busy": 15, "not_stored": 0, "refused": 0},
+        later_slices=0,
+        later_slice_losses=0,
         virtual_losses=21,
         origin_copies=15,
         peer_copies=21,
@@ -111,6 +113,10 @@ class Stats(BaseModel):
     """Requests given to the data center, directly or through an edge."""
     losses_by_reason: dict[str, int]
     """`busy`: no holder was free. `not_stored`: no edge had it. `refused`: the edge could not."""
+    later_slices: int
+    """Slices routed for responses that had begun. A request is a hit or a loss by its first."""
+    later_slice_losses: int
+    """Those of the `later_slices` that were losses."""
     virtual_losses: int
     """Near misses that the policy treated as losses."""
     origin_copies: int
@@ -134,8 +140,8 @@ class Stats(BaseModel):
     origin_bytes: int
     """Bytes that the data center sent for losses and `origin_copies`.
 
-    A pull-through counts as the whole content. In front of an origin, this is every body byte that
-    the gateway has read from the origin.
+    A pull-through counts as the whole content or slice. In front of an origin, this is every body
+    byte that the gateway has read from the origin.
     """
     peer_bytes: int
     """The total size of the `peer_copies`."""
@@ -180,6 +186,17 @@ class Stats(BaseModel):
     """The URL to which losses are sent."""
 
 
+class HeldPart(BaseModel):
+    model_config = _example(start=0, stop=16_000_000, stored_bytes=16_000_000, replicas=3)
+    start: int
+    stop: int
+    """The offset after the part's last byte."""
+    stored_bytes: int
+    """It is less than the part's length if some slices within the part are not stored."""
+    replicas: int
+    """The fewest holders of any stored slice within the part."""
+
+
 class ContentState(Content):
     model_config = _example(
         id="7",
@@ -192,13 +209,32 @@ class ContentState(Content):
         losses=2,
         z_star=7.8,
         virtual_loss_probability=0.03,
+        slice_size=0,
+        slices=1,
+        stored_slices=1,
+        stored_bytes=16384,
+        held=[{"start": 0, "stop": 16384, "stored_bytes": 16384, "replicas": 30}],
     )
     replicas: int
+    """The complete copies. For a cut content, the replicas of the slice that has the fewest."""
     available: int
+    """The holders that have a free stream. For a cut content, those of that same slice."""
     in_service: int
+    """The streams that are sending the content, or any of its slices."""
     losses: int
+    """The losses of the content, or of all its slices together."""
     z_star: float
     virtual_loss_probability: float
+    """This and `z_star` are of the same slice as `available`."""
+    slice_size: int
+    """Where the content is cut. It is 0 for a whole content, which counts as its own only slice."""
+    slices: int
+    stored_slices: int
+    """The slices that have at least one replica."""
+    stored_bytes: int
+    """The bytes of those slices, each counted once."""
+    held: list[HeldPart]
+    """The stored byte ranges in order, with their replicas. There are at most 64."""
 
 
 class ServerState(BaseModel):
@@ -215,6 +251,8 @@ class ServerState(BaseModel):
         serving="0",
         contents=["0", "4"],
         incoming=["9"],
+        slices=0,
+        slices_by_content={},
     )
     name: str
     url: str
@@ -229,13 +267,21 @@ class ServerState(BaseModel):
     serving: str | None
     """A content that a viewer is being sent."""
     replicas: int
+    """The contents that the server stores, whole or in part."""
     contents: list[str]
     incoming: list[str]
+    slices: int
+    """The slices of cut contents that the server stores."""
+    slices_by_content: dict[str, int]
+    """How many of them belong to each cut content in `contents`."""
 
 
 class LrlEntry(BaseModel):
-    model_config = _example(id="7", lost_at=312)
+    model_config = _example(id="7", start=None, stop=None, lost_at=312)
     id: str
+    start: int | None
+    stop: int | None
+    """The bytes of the slice, since each slice of a cut content has its own place in the list."""
     lost_at: int
     """The sequence number of its last loss, real or virtual. Negative if it has had none."""
 

@@ -157,6 +157,13 @@ class CachedCatalog(Catalog):
         table = self._slices.table
         return [(number, table.span_of(number)) for number in table.of(whole.number)]
 
+    def wholes_of(self, numbers: NDArray[np.int32]) -> NDArray[np.int32]:
+        return self._slices.table.wholes_of(numbers)
+
+    @property
+    def known_slices(self) -> int:
+        return len(self._slices.table)
+
     def is_current(self, entry: Entry) -> bool:
         if entry.whole:
             return self._slices.table.is_current(entry)

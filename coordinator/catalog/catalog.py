@@ -152,6 +152,15 @@ class Catalog(ABC):
         """The number and the bytes of each slice that is known of a current entry, in no order."""
 
     @abstractmethod
+    def wholes_of(self, numbers: NDArray[np.int32]) -> NDArray[np.int32]:
+        """For each slice the `number` of its content's entry, and for each whole content -1."""
+
+    @property
+    @abstractmethod
+    def known_slices(self) -> int:
+        """How many slices of cut contents have a number."""
+
+    @abstractmethod
     def _slice(self, whole: Entry, span: Span) -> Entry:
         """The current entry of a slice of this version, which is about to be asked for."""
 

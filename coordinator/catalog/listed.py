@@ -83,6 +83,16 @@ class ListedCatalog(Catalog):
     def slices_of(self, whole: Entry) -> Iterable[tuple[int, Span]]:
         return enumerate(slices_of(whole.size, whole.slice_size), whole.number)
 
+    def wholes_of(self, numbers: NDArray[np.int32]) -> NDArray[np.int32]:
+        firsts = np.frombuffer(self._firsts, np.int64)
+        after = firsts.searchsorted(numbers, "right")
+        ends = np.where(after < len(firsts), firsts.take(after, mode="clip"), len(self.by_number))
+        return np.where(ends - firsts[after - 1] > 1, firsts[after - 1], -1).astype(np.int32)
+
+    @property
+    def known_slices(self) -> int:
+        return len(self.by_number) - len(self._wholes) + len(self._digests)
+
     def is_current(self, entry: Entry) -> bool:
         known = self._slices.get(entry.number) if entry.whole else self.by_id.get(entry.content.id)
         return known is entry

@@ -89,6 +89,11 @@ class SliceTable:
     def whole_of(self, number: int) -> int:
         return int(self._wholes[number - self.first])
 
+    def wholes_of(self, numbers: NDArray[np.int32]) -> NDArray[np.int32]:
+        """As `whole_of`, with -1 for each number that is a whole content's."""
+        rows = numbers - self.first
+        return np.where(rows < 0, _NONE, self._wholes[rows.clip(0)])
+
     def span_of(self, number: int) -> Span:
         return Span(int(self._starts[row := number - self.first]), int(self._stops[row]))
 

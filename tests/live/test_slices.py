@@ -3,6 +3,7 @@
 import email
 import hashlib
 import random
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -155,3 +156,45 @@ def test_a_client_of_slices_is_told_their_digests_and_spared_a_holder(cluster, s
     other = cluster.http.get("/content/told", headers=asks | {AVOID: ticket.audience})
     assert ticket_in(other.headers["location"]).audience != ticket.audience
     assert cluster.get(other.headers["location"], headers=asks).content == body[SLICE : 2 * SLICE]
+
+
+def test_the_api_speaks_of_whole_contents_and_shows_the_parts_that_are_held(cluster, site):
+    size = len(publish(site, "shown?key=secret", 6 * SLICE + 9))
+    for start, stop in ((0, 2 * SLICE), (6 * SLICE, size)):
+        cluster.get("/content/shown?key=secret", headers=ranged(start, stop))
+
+    def state():
+        return cluster.call("/api/v1/contents/shown%3Fkey=secret")
+
+    def stored_on(server):
+        return server["slices_by_content"].get("shown?…", 0)
+
+    def public(path):
+        return cluster.http.get(path).json()
+
+    wait_for(lambda: state()["stored_slices"] == 3)
+    cluster.wait_until_idle()
+    partly, servers = state(), public("/api/v1/servers")["items"]
+    assert (partly["size"], partly["slice_size"], partly["slices"]) == (size, SLICE, 7)
+    assert (partly["replicas"], partly["stored_bytes"], partly["losses"]) == (0, 2 * SLICE + 9, 3)
+    held = [(part["start"], part["stop"], part["replicas"]) for part in partly["held"]]
+    assert held == [(0, 2 * SLICE, 1), (6 * SLICE, size, 1)]
+    assert sum(map(stored_on, servers)) == 3
+    for server in servers:
+        assert server["contents"].count("shown?…") == bool(stored_on(server))
+        assert server["replicas"] == len(server["contents"])
+    unlisted = public("/api/v1/servers?listed=0")["items"]
+    assert [each["replicas"] for each in unlisted] == [each["replicas"] for each in servers]
+
+    def places():
+        entries = public("/api/v1/lrl?limit=1000")["items"]
+        return [each["start"] for each in entries if each["id"] == "shown?…" and each["stop"]]
+
+    wait_for(lambda: places() == [0, SLICE, 6 * SLICE])
+    wait_for(lambda: "shown?…" in [each["id"] for each in public("/dashboard/data")["lrl"][1]])
+    for path in ("/api/v1/contents", "/api/v1/servers", "/api/v1/lrl", "/dashboard/data"):
+        assert not re.search(r"\\u0000|secret", cluster.http.get(path).text)
+
+    cluster.get("/content/shown?key=secret")
+    wait_for(lambda: (state()["replicas"], state()["stored_bytes"]) == (1, size))
+    assert purge(cluster, "shown") == 1

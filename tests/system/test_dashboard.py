@@ -13,6 +13,12 @@ from tests.live.test_fleet import FLEET
 from tests.origins import Page, Site, caching
 
 HTML_NAME = "<img src=x onerror=alert(1)>.ts"
+_LAST_BLOCK = """(bar) => {
+  const whole = bar.getBoundingClientRect();
+  const { left, right } = bar.lastChild.getBoundingClientRect();
+  return [left, right].map((x) => (x - whole.left) / whole.width);
+}"""
+"""Gives where a bar's last block begins and ends, as shares of the bar."""
 expect.set_options(timeout=20_000)
 
 
@@ -140,6 +146,30 @@ def test_it_stays_small_with_2000_servers_and_100000_contents(browser):
         assert len(cluster.get("/dashboard/data").content) < 50_000
         photograph(page, "large")
         loadgen.terminate()
+
+
+def test_it_shows_which_parts_of_a_cut_content_are_held(browser):
+    fleet = [{"name": "edge", "count": 4, "storage": "40 MB", "streams": 8}]
+    keys = {"cluster.fleet": fleet, "catalog.slice_size": 500_000}
+    with Site() as site, caching(site.url, keys) as cluster:
+        site.pages |= {HTML_NAME: Page(bytes(20_000_000)), "talk": Page(bytes(3_000_000))}
+        site.pages["logo"] = Page(bytes(1000))
+        for wanted in ("0-4999999", "0-9", "15000000-15999999"):
+            cluster.get(f"/content/{HTML_NAME}", headers={"range": f"bytes={wanted}"})
+        cluster.get("/content/talk")
+        cluster.get("/content/logo")
+        for width, scheme in ((1280, "light"), (360, "dark")):
+            with opened(browser, cluster.url, width, color_scheme=scheme) as page:
+                expect(page.locator("#about")).to_contain_text("3 contents")
+                cells = [HTML_NAME, "20 MB", "12 / 40", "", "talk", "3 MB", "6 / 6", ""]
+                expect(page.locator("#cut-contents td")).to_have_text(cells)
+                expect(page.locator("#lrl-old tr")).to_have_count(3)
+                expect(page.locator("#lrl-old .held")).to_have_count(2)
+                expect(page.locator("#replicas-chart .point")).to_have_count(3)
+                bar = page.locator("#cut").get_by_role("img", name="6 MB of 20 MB is held")
+                assert bar.evaluate(_LAST_BLOCK) == pytest.approx([0.75, 0.8], abs=0.01)
+                assert page.locator("main img").count() == 0
+                photograph(page, f"slices-{width}")
 
 
 def test_it_says_why_most_bytes_bypass_the_cache_and_which_rule_would_help(browser):

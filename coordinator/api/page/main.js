@@ -21,7 +21,7 @@ function size(bytes) {
 
 let updatedAt = null;
 
-function show({ stats, policy, contents, is_fleet, predicted, bound, history, ranks, idle, lrl, set_aside }) {
+function show({ stats, policy, contents, is_fleet, predicted, bound, history, ranks, idle, lrl, cut, set_aside }) {
   const latest = (seconds) => figuresAt(history, history.length - 1, seconds), recent = latest(30);
   const texts = {
     "about": `region ${stats.region} · ${count(contents)} contents · ${count(stats.requests)} requests`,
@@ -37,7 +37,13 @@ function show({ stats, policy, contents, is_fleet, predicted, bound, history, ra
     "grid-about": idle.length < stats.servers ? `· the first ${count(idle.length)}` : "",
   };
   for (const [id, text] of Object.entries(texts)) element(id).textContent = text;
-  const [longestAgo, last] = lrl.map((end) => end.map(([id, replicas]) => [id, `× ${count(replicas)}`]));
+  const [longestAgo, last] = lrl.map((end) => end.map(
+    (each) => [each.slice_size ? withBar(each) : each.id, `× ${count(each.replicas)}`],
+  ));
+  element("cut").hidden = element("cut-about").hidden = !cut.length;
+  fillTable("cut-contents", cut.map(
+    (each) => [each.id, size(each.size), `${count(each.stored_slices)} / ${count(each.slices)}`, heldBar(each)],
+  ));
   fillTable("lrl-old", longestAgo);
   fillTable("lrl-new", last);
   fillTable("reasons", Object.entries(stats.losses_by_reason).map(
@@ -65,8 +71,35 @@ function fillTable(id, rows) {
   element(id).replaceChildren();
   for (const values of rows) {
     const row = element(id).insertRow();
-    for (const value of values) Object.assign(row.insertCell(), { textContent: value, title: value });
+    for (const value of values) {
+      if (value instanceof Node) row.insertCell().append(value);
+      else Object.assign(row.insertCell(), { textContent: value, title: value });
+    }
   }
+}
+
+// A bar as long as the content, with a block for each part that the edges hold.
+function heldBar(content) {
+  const bar = Object.assign(document.createElement("div"), { className: "held", role: "img" });
+  bar.ariaLabel = bar.title = `${size(content.stored_bytes)} of ${size(content.size)} is held`;
+  const most = Math.max(...content.held.map((part) => part.replicas));
+  for (const { start, stop, stored_bytes, replicas } of content.held) {
+    const block = bar.appendChild(document.createElement("span")), filled = stored_bytes / (stop - start);
+    block.title = `${size(start)} to ${size(stop)}: × ${count(replicas)}${filled < 1 ? ", with gaps" : ""}`;
+    Object.assign(block.style, {
+      left: `${100 * start / content.size}%`,
+      width: `${100 * (stop - start) / content.size}%`,
+      height: `${Math.max(100 * filled, 25)}%`,
+      opacity: 0.4 + 0.6 * replicas / most,
+    });
+  }
+  return bar;
+}
+
+function withBar(content) {
+  const both = Object.assign(document.createElement("div"), { textContent: content.id, title: content.id });
+  both.append(heldBar(content));
+  return both;
 }
 
 function warn(text, isStale) {
