@@ -1,6 +1,7 @@
 """Slices with invited edges, and across restarts with another slice size."""
 
 import hashlib
+import random
 from pathlib import Path
 
 import pytest
@@ -10,7 +11,7 @@ from cdn_core.protocol.routes import PEER, SLICE_SIZE, SLICES
 from cdn_core.scenario.file import load_scenario, to_toml
 from edge_server.storage.replica_file import parse_record, read_record
 from edgecdn.live.processes import stop
-from tests.clusters import KEY, wait_for
+from tests.clusters import KEY, STATIC, running, wait_for
 from tests.live.test_slices import publish
 from tests.origins import Site, caching
 from tests.volunteers import is_routed, listed, volunteer
@@ -96,3 +97,25 @@ def test_stored_contents_keep_their_cut_when_the_slice_size_changes(site):
         cluster.call("/api/v1/purge", {"ids": ["cut"]}, "POST")
         head = cluster.http.head("/content/cut", headers={SLICES: "1"})
         assert head.headers[SLICE_SIZE] == str(3 * SLICE)
+
+
+@pytest.mark.parametrize("is_paced", [False, True])
+def test_a_listed_catalog_is_placed_and_served_in_slices(tmp_path, is_paced):
+    """A directory is sent as fast as it is read, and generated contents at the stream's rate."""
+    for name in "012":
+        (tmp_path / name).write_bytes(random.Random(name).randbytes(5 * SLICE + 1))
+    catalog = {"contents": 3, "size": 5 * SLICE + 1} if is_paced else {"directory": tmp_path}
+    fleet = [{"name": "edge", "count": 12, "storage": 4 * SLICE + 9, "streams": 4}]
+    keys = {"catalog": catalog | {"slice_size": SLICE}, "cluster.fleet": fleet}
+    keys |= STATIC | {"policy.placement": "uniform", "traffic.stream_rate": "4 MB/s"}
+    with running(keys) as cluster:
+        for name in "012":
+            answer = cluster.get(f"/content/{name}")
+            assert answer.headers["etag"] == f'"{hashlib.sha256(answer.content).hexdigest()}"'
+            part = cluster.get(f"/content/{name}", headers={"range": f"bytes={SLICE - 1}-"})
+            assert part.content == answer.content[SLICE - 1 :]
+        cluster.wait_until_idle()
+        stats = cluster.stats()
+        assert (stats["requests"], stats["losses"], stats["origin_bytes"]) == (6, 0, 0)
+        if is_paced:
+            assert answer.elapsed.total_seconds() > 0.9 * len(answer.content) / 4e6
