@@ -1,4 +1,4 @@
-"""One HTTP/1.1 connection, which carries one GET at a time.
+"""One HTTP/1.1 connection, which carries one request at a time.
 
 httptools parses the response inside the event loop's read callback, and each piece of the body goes
 straight to its consumer. So a request's task wakes only once, however many pieces the body has.
@@ -52,6 +52,10 @@ class Response:
         return not is_chunked and b"content-length" not in self.headers
 
 
+HeadReader = Callable[[Response], object]
+"""Takes the response once its head has arrived, before any of its body."""
+
+
 class Connection(asyncio.Protocol):
     def __init__(self) -> None:
         self.is_open = True
@@ -65,13 +69,16 @@ class Connection(asyncio.Protocol):
     def is_busy(self) -> bool:
         return self._waiter is not None
 
-    def send(self, request: bytes, consume: Consumer) -> asyncio.Future[Response]:
+    def send(
+        self, request: bytes, consume: Consumer | None, begin: HeadReader | None
+    ) -> asyncio.Future[Response]:
         """Send a request. The future gets the response once it has ended, or a FetchError.
 
-        The body of a redirect or of an error is neither consumed nor waited for.
+        The body of a redirect or of an error is neither consumed nor waited for. Nor is any body if
+        there is no consumer, as for a HEAD.
         """
         self._response, self._head_bytes = Response(), 0
-        self._consume: Consumer | None = consume
+        self._consume, self._begin = consume, begin
         self._waiter = waiter = self._loop.create_future()
         self.active_at = time.monotonic()
         if self.is_open and not self._transport.is_closing():
@@ -147,6 +154,8 @@ class Connection(asyncio.Protocol):
         response.status, response.began_at = status, self.active_at
         if status >= 400 or response.is_redirect:
             self._consume = None
+        elif self._begin is not None:
+            self._begin(response)
 
     def on_body(self, piece: bytes) -> None:
         if self._consume is not None:

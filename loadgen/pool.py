@@ -1,7 +1,7 @@
 """A small HTTP client that keeps its connections and follows redirects.
 
 loadgen shares its machine with the cluster that it measures, so it must be cheap. A general client
-library spends several times as much processor time on a request as this one, which only sends GETs.
+library spends several times as much processor time on a request as this one, which sends no bodies.
 """
 
 import asyncio
@@ -20,6 +20,7 @@ from loadgen.connection import (
     Connection,
     Consumer,
     FetchError,
+    HeadReader,
     Response,
     UnansweredError,
 )
@@ -30,13 +31,14 @@ _IDLE_SECONDS = 15
 _CHECKS_PER_TIMEOUT = 10
 """One timer watches all connections. More checks notice a silent one sooner, and cost more."""
 _REQUEST = (
-    b"GET %b HTTP/1.1\r\nHost: %b\r\nUser-Agent: loadgen\r\nAccept-Encoding: identity\r\n%b\r\n"
+    b"%b %b HTTP/1.1\r\nHost: %b\r\nUser-Agent: loadgen\r\nAccept-Encoding: identity\r\n%b\r\n"
 )
 _PLAIN_URL = re.compile(rb"(https?)://([\w.:\[\]-]+)(/[!\"$-~]*)")
 """An absolute URL that can be sent as it is. Its groups are the scheme, the host and the target."""
 
 _Server = tuple[bytes, bytes]
 """A scheme, and a host with its port."""
+_Readers = tuple[Consumer | None, HeadReader | None]
 
 
 class ConnectionPool:
@@ -59,14 +61,30 @@ class ConnectionPool:
         for connection in self._connections:
             connection.close()
 
-    async def get(self, url: str, consume: Consumer) -> Response:
-        """Follow redirects, and give the final body to `consume`. Any failure is a FetchError."""
+    async def get(
+        self, url: str, consume: Consumer, headers: bytes = b"", begin: HeadReader | None = None
+    ) -> Response:
+        """Follow redirects, and give the final head to `begin` and its body to `consume`.
+
+        `headers` are further lines for each request. Any failure is a FetchError.
+        """
+        return await self._follow(b"GET", url, headers, (consume, begin))
+
+    async def head(self, url: str, headers: bytes) -> Response:
+        return await self._follow(b"HEAD", url, headers, (None, None))
+
+    async def _follow(self, method: bytes, url: str, headers: bytes, readers: _Readers) -> Response:
         base, location = b"", url.encode()
         for _ in range(_MAX_REDIRECTS):
             parts = _PLAIN_URL.fullmatch(location) or self._resolve(base, location)
             base, scheme, host, target = parts.group(0, 1, 2, 3)
-            request = _REQUEST % (target, host, self._logins.get((scheme, host), b""))
-            response = await self._exchange((scheme, host), request, consume)
+            request = _REQUEST % (
+                method,
+                target,
+                host,
+                self._logins.get((scheme, host), b"") + headers,
+            )
+            response = await self._exchange((scheme, host), request, readers)
             if response.status >= 400:
                 raise FetchError(f"status {response.status}")
             if not response.is_redirect:
@@ -74,23 +92,23 @@ class ConnectionPool:
             location = response.headers[b"location"]
         raise FetchError("too many redirects")
 
-    async def _exchange(self, server: _Server, request: bytes, consume: Consumer) -> Response:
+    async def _exchange(self, server: _Server, request: bytes, readers: _Readers) -> Response:
         """Use a kept connection, or a new one if there is none or the server has just closed it."""
         idle = self._idle[server]
         while idle and not idle[-1].is_open:
             idle.pop()
         if idle:
             try:
-                return await self._send(server, idle.pop(), request, consume)
+                return await self._send(server, idle.pop(), request, readers)
             except UnansweredError:
                 pass
-        return await self._send(server, await self._connect(server), request, consume)
+        return await self._send(server, await self._connect(server), request, readers)
 
     async def _send(
-        self, server: _Server, connection: Connection, request: bytes, consume: Consumer
+        self, server: _Server, connection: Connection, request: bytes, readers: _Readers
     ) -> Response:
         try:
-            response = await connection.send(request, consume)
+            response = await connection.send(request, *readers)
         except asyncio.CancelledError:
             connection.close()
             raise

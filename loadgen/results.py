@@ -41,6 +41,10 @@ class Results:
     bytes: int = 0
     origin_bytes: int = 0
     """The bytes of the losses. A client cannot see the copies that the data center sends."""
+    is_origin_from_stats: bool = False
+    """Whether `origin_bytes` is instead what the cluster's own count grew by during the run."""
+    verified_bytes: int = 0
+    """The bytes that have matched the digest of their content or of their slice."""
     corrupt: int = 0
     retries: int = 0
     late: int = 0
@@ -63,7 +67,7 @@ class Results:
         """Describe the failed requests, the corrupt bodies, and a rate that was not held."""
         found = [f"{count} requests failed: {why}" for why, count in self.errors.most_common(5)]
         if self.corrupt:
-            found.append(f"{self.corrupt} bodies did not match the catalog's digest")
+            found.append(f"{self.corrupt} bodies did not match the catalog's digest or each other")
         if self.unsent:
             found.append(f"could not hold the rate: {self.unsent} requests were never sent")
         if self.late > LATE_SHARE * self.sent:
@@ -89,6 +93,8 @@ class Results:
             "inefficiency": self.inefficiency,
             "bytes": self.bytes,
             "origin_bytes": self.origin_bytes,
+            "origin_bytes_from": "stats" if self.is_origin_from_stats else "responses",
+            "verified_bytes": self.verified_bytes,
             "byte_offload": self.byte_offload,
             "seconds": self.seconds,
             "offered_rate": self.offered_rate,

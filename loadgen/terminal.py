@@ -90,6 +90,9 @@ def print_summary(results: Results) -> None:
         ("errors", f"{summary['errors']:,}"),
         ("corrupt", f"{results.corrupt:,}"),
     ]
+    if results.verified_bytes < results.bytes:
+        verified = share(results.verified_bytes / results.bytes)
+        facts.append(("verified", f"{verified} of the bytes; no digest is known for the rest"))
     if results.interrupted:
         facts.append(("unfinished", f"{summary['unfinished']:,}, because of the interruption"))
     if (latency := summary["latency_ms"])["p50"] is not None:
