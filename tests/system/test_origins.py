@@ -153,10 +153,12 @@ class TestWhenPartsStop:
         assert (slow.status_code, slow.text) == (504, "the origin did not answer within 1 s\n")
         site.pages["slow"].head_gate.set()
         warm(cluster, "lenient")
-        site.pages |= {"lenient": Page(b"", {}, 503), "huge": Page(OLD * 40)}
+        cannot_be_cut = {"Cache-Control": "max-age=600", "ETag": None, "Last-Modified": None}
+        site.pages |= {"lenient": Page(b"", {}, 503), "huge": Page(OLD * 40, cannot_be_cut)}
         assert cluster.get("/content/lenient").content == OLD
         assert cluster.get("/content/huge").content == OLD * 40
         assert "too large for any edge" in cluster.children["coordinator"].log.read_text()
+        assert "is not cut" in cluster.children["data-center"].log.read_text()
         assert stored(cluster).isdisjoint(("slow", "huge"))
 
     def test_a_purge_holds_for_an_edge_that_was_away_and_a_new_leader(self, cluster, site):
