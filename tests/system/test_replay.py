@@ -1,7 +1,10 @@
 """Logs, replayed against a cluster and recorded from one."""
 
+import random
+
 import edgecdn
-from tests.clusters import loadgen, running
+from tests.clusters import loadgen, running, wait_for
+from tests.origins import Page, Site, caching
 from tests.traces.samples import NASA, needs_real_logs
 
 SMALL = {"cluster.servers": 30, "cluster.slots": 3, "traffic.service_seconds": 0.1}
@@ -24,6 +27,26 @@ def test_a_log_of_any_urls_is_replayed_in_order_and_recorded(tmp_path):
         == len(sent.ids)
         == len(logged.ids)
     )
+
+
+def test_the_ranges_in_a_clusters_own_log_are_asked_for_again(tmp_path):
+    log, copy = tmp_path / "access.log", tmp_path / "copy.log"
+    spans = [(0, 1000), (250_000, 620_000), (999_990, 1_000_000), (0, 1_000_000)]
+    fleet = [{"name": "edge", "count": 2, "storage": "4 MB", "streams": 8}]
+    keys = {"cluster.fleet": fleet, "catalog.slice_size": 100_000}
+    with Site() as site, caching(site.url, keys, access_log=log) as cluster:
+        site.pages["film"] = Page(random.Random(1).randbytes(1_000_000))
+        for start, stop in spans:
+            cluster.get("/content/film", headers={"range": f"bytes={start}-{stop - 1}"})
+        wait_for(lambda: log.read_text().count('"GET"') == 4)
+        copy.write_text(log.read_text())
+        cost = site.cost("film")
+        report = loadgen(cluster.url, 60, "--trace", copy, "--rate", 20)
+        wait_for(lambda: log.read_text().count('"GET"') == 8)
+        assert site.cost("film") == cost
+    both = edgecdn.read_trace(log)
+    assert sorted(zip(both.offsets, both.offsets + both.sent, strict=True)) == sorted(2 * spans)
+    assert (report["edge"], report["corrupt"], report["verified_bytes"]) == (4, 0, 1_300_000)
 
 
 @needs_real_logs
