@@ -1,13 +1,16 @@
 """Choosing the servers for each slice of a preload, or finding that the slices cannot fit.
 
 The slices are dealt to the servers in turn, so neighbouring slices get different servers and a
-parallel download uses many. If that leaves a slice without room, as it can when the servers differ,
-each slice goes to the servers with the most room instead, and the largest slices go first.
+parallel download uses many. Each round begins one server later than the last. Otherwise a client
+that cuts a content into equal parts, as aria2c does, would often find them all on a few servers.
+
+If that leaves a slice without room, as it can when the servers differ, each slice goes to the
+servers with the most room instead, and the largest slices go first.
 """
 
 import heapq
-from collections import Counter, deque
-from collections.abc import Collection, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 _FAIR_SHARES = 2
@@ -36,7 +39,7 @@ def spread(needs: Sequence[Need], replicas: int, rooms: Mapping[int, int]) -> Pl
 
 
 def _in_turns(needs: Sequence[Need], replicas: int, rooms: dict[int, int]) -> Plan | None:
-    turns, plan = deque(rooms), Plan()
+    turns, plan = _turns(list(rooms)), Plan()
     slices = Counter(need.content_id for need in needs)
     shares = Counter((need.content_id, server) for need in needs for server in need.pinned)
     for need in needs:
@@ -49,11 +52,10 @@ def _in_turns(needs: Sequence[Need], replicas: int, rooms: dict[int, int]) -> Pl
             rooms[server] -= need.size
     for need, chosen in zip(needs, plan, strict=True):
         taken = {*need.pinned, *chosen}
-        for _ in range(len(turns)):
+        for _ in range(2 * len(rooms)):  # So many turns include a whole round.
             if len(taken) >= replicas:
                 break
-            server = turns[0]
-            turns.rotate(-1)
+            server = next(turns)
             if server not in taken and rooms[server] >= need.size:
                 taken.add(server)
                 chosen.append(server)
@@ -61,6 +63,12 @@ def _in_turns(needs: Sequence[Need], replicas: int, rooms: dict[int, int]) -> Pl
         if len(taken) < replicas:
             return None
     return plan
+
+
+def _turns(servers: list[int]) -> Iterator[int]:
+    while True:
+        yield from servers
+        servers = servers[1:] + servers[:1]
 
 
 def _by_room(needs: Sequence[Need], replicas: int, rooms: dict[int, int]) -> Plan | None:

@@ -12,9 +12,10 @@ def slices(count, pinned=(), holders=()):
     return [Need("film", 10, pinned, holders)] * count
 
 
-def test_neighbouring_slices_get_different_servers():
-    plan = spread(slices(40), 1, dict.fromkeys(range(16), 1000))
-    assert all(len({each[0] for each in plan[at : at + 16]}) == 16 for at in range(25))
+def test_neighbouring_slices_and_equally_spaced_ones_get_different_servers():
+    plan = [each[0] for each in spread(slices(64), 1, dict.fromkeys(range(16), 1000))]
+    assert all(len({*plan[at : at + 15]}) == 15 for at in range(50))
+    assert len({*plan[::8]}) == 8 and set(Counter(plan).values()) == {4}
 
 
 def test_replicas_that_exist_are_used_unless_they_crowd_one_server():
