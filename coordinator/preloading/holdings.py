@@ -68,10 +68,11 @@ class Holdings:
 
     async def settle(self, content_id: str, *, may_pin: bool = True) -> Tally:
         """Pin or unpin a content's replicas, until as many are pinned as are wanted and exist."""
-        if (entry := self.current(content_id)) is None:
+        if entry := self._catalog.by_id.get(content_id):
+            self._catalog.keep(entry.number, self.wanted(content_id) > 0)
+        if entry is None or entry.is_outdated:
             return Tally(0, False)
         engine, stored, is_complete = self._engine, 0, True
-        self._catalog.keep(entry.number, self.wanted(content_id) > 0)
         async for span, number in self._slices(entry):
             if number is None:
                 is_complete = False
