@@ -14,9 +14,12 @@ from tests.schedules.edge_machine import EdgeMachine
 from tests.schedules.network import Network
 from tests.schedules.redis_model import Redis
 from tests.schedules.viewers import Habits, Viewers, Visit
-from tests.schedules.world import Violation, World
+from tests.schedules.world import EDGES, Violation, World
 
 CONTENTS = 6
+SLICE_BYTES = 50
+"""A content that is cut has two to four slices, and a full slice has two blocks."""
+_KNOWN_SLICES = 9
 POLICIES: dict[str, dict[str, Any]] = {
     "the preset": {"preset": "recommended"},
     "pull-through LRU": {"eviction": "lru", "copy_source": "through", "virtual_losses": False},
@@ -37,19 +40,25 @@ KINDS: dict[str, dict[str, Any]] = {
     "an origin": {"cluster": {"fleet": _FLEET}, "catalog": _ORIGIN},
     "an origin on slots": {"cluster": {"servers": 3, "slots": 2}, "catalog": _ORIGIN},
 }
-_SERVERS_OF = {"e1": 2, "e2": 1}
+CUT_KINDS = {
+    "an origin in slices": KINDS["an origin"],
+    "a fleet in slices": KINDS["a fleet in bytes"],
+}
+KINDS |= CUT_KINDS
 _DISK_SECONDS = 0.005
 """An edge's disk has caught up with its tables after this long."""
 
 
 @functools.cache
 def scenario_of(kind: str, policy: str) -> Scenario:
-    """An origin's table is made shorter than a scenario may ask, so that it overflows."""
+    """Slices are smaller than a scenario may ask, and so are an origin's tables, which overflow."""
     placement = "empty" if "origin" in KINDS[kind]["catalog"] else "proportional"
     rules = {"placement": placement, **POLICIES[policy]}
     scenario = Scenario(**KINDS[kind], traffic=_TRAFFIC, policy=rules)
-    catalog = scenario.catalog.model_copy(update={"max_contents": CONTENTS - 1})
-    return scenario.model_copy(update={"catalog": catalog})
+    tiny = {"max_contents": CONTENTS - 1}
+    if kind in CUT_KINDS:
+        tiny |= {"slice_size": SLICE_BYTES, "max_slices": _KNOWN_SLICES}
+    return scenario.model_copy(update={"catalog": scenario.catalog.model_copy(update=tiny)})
 
 
 class Cluster:
@@ -57,13 +66,13 @@ class Cluster:
         """The coordinators' timers take at least `lateness` seconds."""
         self.world, self.redis, network = world, redis, Network(world)
         self.has_origin = scenario.catalog.origin is not None
-        self.files = Files(world, CONTENTS, scenario.catalog.size)
+        self.files = Files(world, CONTENTS, scenario.catalog.size, scenario.catalog.slice_bytes)
         self.center = DataCenterMachine(network, scenario, self.files)
         self.coordinators = [
             CoordinatorMachine(network, name, scenario, lateness, self._count_terms)
             for name in COORDINATORS
         ]
-        self.edges = {name: EdgeMachine(network, name, n) for name, n in _SERVERS_OF.items()}
+        self.edges = {name: EdgeMachine(network, name, n) for name, n in EDGES.items()}
         self.viewers, self.purges_under_way = Viewers(network, self.files), 0
         self._last_term: tuple[CoordinatorMachine, Region | None] | None = None
 
@@ -74,12 +83,13 @@ class Cluster:
 
     def start(self) -> None:
         """Start one coordinator, and the edges on used disks, which may hold too much."""
-        random, bodies = self.world.random, self.files.bodies
+        random, files = self.world.random, self.files
         self.coordinators[0].start()
         for edge in self.edges.values():
-            for server in range(_SERVERS_OF[edge.name]):
-                for name in random.sample(list(bodies), random.randint(1, 3)):
-                    edge.leave_on_disk(server, self.files.describe(name), bodies[name][-1])
+            for server in range(EDGES[edge.name]):
+                for name in random.sample(list(files.bodies), random.randint(1, 3)):
+                    for replica in files.replicas(name):
+                        edge.leave_on_disk(server, *replica)
             edge.start()
 
     def kill(self) -> None:

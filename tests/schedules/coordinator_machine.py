@@ -110,7 +110,8 @@ class CoordinatorMachine:
             raise HttpError(*NOT_LEADING)
         asked = Reroute.model_validate_json(request.body)
         url = await self.coordinator.viewers.reroute(asked) or ""
-        cause = "a failure" if asked.failed else "a pause"
+        is_next_slice = asked.is_later_slice or asked.lead
+        cause = "a failure" if asked.failed else "a slice" if is_next_slice else "a pause"
         self._world.reached[f"reroutes after {cause}"] += 1
         self._world.note("reroutes %s bytes after %s to %s", asked.rest, cause, url.split("?")[0])
         reply(writer, url)

@@ -7,7 +7,7 @@ body tells which generation it belongs to.
 import asyncio
 import hashlib
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from urllib.parse import parse_qsl
 
 from cdn_core.http_caching.conditions import Head
@@ -31,7 +31,7 @@ from cdn_core.scenario.origin import catalog_version
 from cdn_core.scenario.schema import Scenario
 from cdn_core.serving.delivery import Leg, Response
 from cdn_core.serving.heads import cache_status, holders_head
-from cdn_core.slices import Span
+from cdn_core.slices import Span, slice_at, slice_id, slice_size_for, slices_of
 from cdn_core.storage.source import Source, SourceError
 from cdn_core.web.request import Request
 from cdn_core.web.response_writer import ResponseWriter
@@ -51,13 +51,13 @@ _PIECE_BYTES, _LONGEST_READ_SECONDS = 64, 0.1
 class Files:
     """Every generation of every content. Generations are counted from 1."""
 
-    def __init__(self, world: World, contents: int, mean_size: int) -> None:
+    def __init__(self, world: World, contents: int, mean_size: int, slice_size: int) -> None:
         self.bodies: dict[str, list[bytes]] = {str(number): [] for number in range(contents)}
         self.lifetimes: tuple[float, ...] = 0.5, 60, 60
         """A web server draws from these how long each of its responses is fresh."""
         self.read_seconds, self.hang_ups = 0.0, 0
         """A staged test can make every read this much slower, and so many reads fail."""
-        self._world, self._mean_size = world, mean_size
+        self._world, self._mean_size, self.slice_size = world, mean_size, slice_size
         for name in self.bodies:
             self.change(name)
 
@@ -71,8 +71,18 @@ class Files:
 
     def describe(self, name: str) -> Content:
         body = self.bodies[name][-1]
-        digest = hashlib.sha256(body).hexdigest()
-        return Content(id=name, size=len(body), digest=digest, type="text/plain")
+        return Content(id=name, size=len(body), digest=_digest_of(body), type="text/plain")
+
+    def replicas(self, name: str) -> Iterator[tuple[Content, bytes]]:
+        """What edges store of the latest generation: each of its slices, or else the whole."""
+        whole, body = self.describe(name), self.bodies[name][-1]
+        if not (slice_size := slice_size_for(whole.size, self.slice_size)):
+            yield whole, body
+            return
+        for span in slices_of(whole.size, slice_size):
+            part = body[span.start : span.stop]
+            own = {"id": slice_id(name, span), "size": span.length, "digest": _digest_of(part)}
+            yield whole.model_copy(update=own | {"edition": whole.version}), part
 
 
 class DataCenterMachine:
@@ -155,7 +165,7 @@ def _sometimes_corrupted(world: World, ticket: Ticket, response: Response) -> Re
 class _Directory(ListedOrigin):
     def __init__(self, world: World, files: Files) -> None:
         self._world, self._files = world, files
-        super().__init__(self._read(), 0)
+        super().__init__(self._read(), files.slice_size)
 
     async def reload(self) -> None:
         self._list(self._read())
@@ -166,7 +176,11 @@ class _Directory(ListedOrigin):
 
     def _read(self) -> dict[str, Listed]:
         self._bodies = {name: bodies[-1] for name, bodies in self._files.bodies.items()}
-        return {name: Listed(self._files.describe(name), []) for name in self._bodies}
+        return {name: self._listed(name) for name in self._bodies}
+
+    def _listed(self, name: str) -> Listed:
+        digests = [part.digest for part, _ in self._files.replicas(name) if part.id != name]
+        return Listed(self._files.describe(name), digests)
 
     def _source(self, content: Content) -> Source:
         return _SlowSource(self._world, self._files, self._bodies[content.id])
@@ -178,7 +192,8 @@ class _Gateway(Origin):
     def __init__(self, world: World, files: Files, url: str, numbers: itertools.count) -> None:
         self.version = catalog_version(url)
         self._world, self._files, self._numbers, self._outbox = world, files, numbers, EventOutbox()
-        self._kept_until: dict[tuple[str, str], float] = {}
+        self._kept_until: dict[tuple[str, str, int], float] = {}
+        """By the content, the version and the first byte of each download."""
 
     def manifest(self) -> Manifest:
         return Manifest(version=self.version, contents=[])
@@ -194,29 +209,34 @@ class _Gateway(Origin):
             return self._for_one_viewer(name, 200)
         content = self._files.describe(name)
         if response is None or generation_of(response.version) != self._files.generation(name):
-            response = self._download(content)
+            response = self._new_version(content, slice_size_for(content.size, lookup.slice_size))
         update = {"edition": response.version, "digest": response.digest}
         return Found(content=content.model_copy(update=update), spelled=name, response=response)
 
     async def open(self, request: Request, target: Target, ticket: Ticket, exact: bool) -> Response:
-        world, name, version = self._world, target.content_id, ticket.version
-        is_there = generation_of(version) == self._files.generation(name)
-        is_there |= self._kept_until.get((name, version), 0) > world.timeline.now
-        self._report(name, version, is_there)
-        if not is_there:
+        head = holders_head(request, ticket.content, ticket)
+        stop = min(head.stop, slice_at(ticket.size, ticket.slice_size, head.start).stop)
+        try:
+            leg = await self.open_slice(request, target, ticket, Span(head.start, stop))
+        except SourceError as error:
             if exact:
-                raise HttpError(502, "the origin no longer has this version")
-            return self._for_one_viewer(name, 200)
-        content = Content(id=name, size=ticket.size, digest="", type="", edition=version)
-        head = holders_head(request, content, ticket)
-        leg = Leg(_SlowSource(world, self._files, self._body_of(name, version)), head.stop)
-        return _sometimes_corrupted(world, ticket, Response(head, leg))
+                raise HttpError(502, error.reason) from None
+            return self._for_one_viewer(target.content_id, 200)
+        return _sometimes_corrupted(self._world, ticket, Response(head, leg))
 
     async def open_slice(self, request: Request, target: Target, ticket: Ticket, span: Span) -> Leg:
-        try:
-            return Leg((await self.open(request, target, ticket, True)).leg.source, span.stop)
-        except HttpError as error:
-            raise SourceError(error.reason, error.status) from None
+        world, name, version = self._world, target.content_id, ticket.version
+        part = slice_at(ticket.size, ticket.slice_size, span.start)
+        assert span.stop <= part.stop, "the gateway is asked for more than one slice at once"
+        is_latest = generation_of(version) == self._files.generation(name)
+        is_kept = self._kept_until.get((name, version, part.start), 0) > world.timeline.now
+        if is_latest and ticket.slice_size and not is_kept:
+            self._download(name, version, part)
+        else:
+            self._report(name, version, part, is_latest or is_kept)
+        if not (is_latest or is_kept):
+            raise SourceError("the origin no longer has this version")
+        return Leg(_SlowSource(world, self._files, self._body_of(name, version)), span.stop)
 
     def count_sent(self, ticket: Ticket, sent_bytes: int) -> bool:
         return False
@@ -231,16 +251,24 @@ class _Gateway(Origin):
     def stats(self) -> Mapping[str, int]:
         return {"contents": len(self._kept_until)}
 
-    def _download(self, content: Content) -> StoredResponse:
+    def _download(self, name: str, version: str, part: Span) -> None:
+        """Keep a whole content or a slice for a while, and report its digest a little later."""
+        world = self._world
+        self._kept_until[name, version, part.start] = world.timeline.now + _DOWNLOAD_KEPT_SECONDS
+        is_complete = not world.happens(0.05 * part.length / len(self._body_of(name, version)))
+        world.timeline.running.after(world.delay(), self._report, name, version, part, is_complete)
+
+    def _new_version(self, content: Content, slice_size: int) -> StoredResponse:
+        """A content that is cut has no digest, and each slice waits until it is asked for."""
         world, name = self._world, content.id
         version = f"{next(self._numbers)}g{self._files.generation(name)}"
-        self._kept_until[name, version] = world.timeline.now + _DOWNLOAD_KEPT_SECONDS
-        is_complete = not world.happens(0.05)
-        world.timeline.running.after(world.delay(), self._report, name, version, is_complete)
+        if not slice_size:
+            self._download(name, version, Span(0, content.size))
         response = StoredResponse(
             version=version,
             size=content.size,
-            digest=world.random.choice(("", content.digest)),
+            digest="" if slice_size else world.random.choice(("", content.digest)),
+            slice_size=slice_size,
             head=_PACKED_HEADERS,
             age=0,
             lifetime=world.random.choice(self._files.lifetimes),
@@ -255,12 +283,20 @@ class _Gateway(Origin):
         leg = Leg(_SlowSource(self._world, self._files, body), len(body))
         return Response(Head(status, fields, 0, len(body)), leg)
 
-    def _report(self, name: str, version: str, is_there: bool) -> None:
-        digest = hashlib.sha256(self._body_of(name, version)).hexdigest()
-        self._outbox.report(name, version, digest if is_there else None)
+    def _report(self, name: str, version: str, part: Span, is_there: bool) -> None:
+        body = self._body_of(name, version)
+        if not is_there:
+            self._outbox.report(name, version, None)
+        else:
+            about = name if part.length == len(body) else slice_id(name, part)
+            self._outbox.report(about, version, _digest_of(body[part.start : part.stop]))
 
     def _body_of(self, name: str, version: str) -> bytes:
         return self._files.bodies[name][generation_of(version) - 1]
+
+
+def _digest_of(body: bytes) -> str:
+    return hashlib.sha256(body).hexdigest()
 
 
 def generation_of(version: str) -> int:

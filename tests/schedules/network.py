@@ -19,7 +19,7 @@ from cdn_core.web.response_writer import ResponseWriter, Timeouts
 from tests.schedules.links import EdgeSocket, Link
 from tests.schedules.pipes import Inbox, Pipe
 from tests.schedules.timeline import Process
-from tests.schedules.world import World
+from tests.schedules.world import EDGES, World
 
 TIMEOUTS = Timeouts(stall_seconds=0.3, idle_seconds=2.0)
 
@@ -107,9 +107,13 @@ class _Connection:
         self._unread: list[bytes] | None = None
         """What has been written while the client pauses, or None while it reads."""
         self._pieces, self._is_closing = 0, False
+        self._is_between_edges = {client.name, service.process.name} <= EDGES.keys()
+        """Only such a connection may break within a body by chance, as if the peer had died."""
 
     def writelines(self, pieces: Iterable[bytes | memoryview]) -> None:
         data, pause = b"".join(pieces), self._pause
+        if self._pieces and self._is_between_edges and self._world.happens(0.2):
+            self.abort()
         if not self._pieces and not data.startswith(b"HTTP/1.1 2"):
             pause = None
         if pause and self._pieces == pause.after_pieces:

@@ -22,7 +22,7 @@ from cdn_core.protocol.edge_link import (
     ToEdge,
     Welcome,
 )
-from cdn_core.protocol.tickets import COPY, HIT, LOSS_REASONS
+from cdn_core.protocol.tickets import COPY, HIT, LOSS_REASONS, ticket_in
 from cdn_core.storage.fill import Fill, FillReader
 from cdn_core.storage.source import Source, SourceError
 from edge_server.link_state import LinkState
@@ -59,11 +59,11 @@ def _streams_observed(world: World) -> Any:
         except SourceError:
             world.note("lacks the content of ticket %d", ticket.serial)
             if world.is_settled and ticket.purpose == HIT:
-                what = f"a viewer was sent to {place}, which lacks {stream._content_id}"
+                what = f"a viewer was sent to {place}, which lacks {stream._replica_id!r}"
                 world.fail("content", what)
             raise
         world.note(
-            "%s serves %s for %s ticket %d", place, content.id, ticket.purpose, ticket.serial
+            "%s serves %r for %s ticket %d", place, content.id, ticket.purpose, ticket.serial
         )
         is_hit = ticket.purpose == HIT
         world.reached["hits"] += is_hit
@@ -108,6 +108,8 @@ def _links_observed(world: World) -> Iterator[None]:
     async def obey(handler: OrderHandler, order: ToEdge, *rest: Any) -> None:
         if not isinstance(order, Ping):
             world.note("hears %r", order)
+        if isinstance(order, Fetch) and order.for_ticket and ticket_in(order.url).fallback:
+            world.reached["pulls through from a peer"] += 1
         if isinstance(order, Evict):
             server = handler.host.servers[order.server]
             incoming = server.incoming.get(order.content)

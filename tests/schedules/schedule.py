@@ -25,10 +25,12 @@ from typing import NamedTuple
 from unittest import mock
 
 from cdn_core import clock
+from cdn_core.scenario import schema
 from cdn_core.scenario.schema import Scenario
-from tests.schedules.cluster import KINDS, POLICIES, Cluster, scenario_of
+from tests.schedules.cluster import KINDS, POLICIES, SLICE_BYTES, Cluster, scenario_of
 from tests.schedules.coordinator_machine import coordinators_without_threads
 from tests.schedules.faults import OF_LEADERS, SMALL, Faults
+from tests.schedules.lead_observers import leads_observed
 from tests.schedules.memory_disk import disks_in_memory
 from tests.schedules.observers import edges_observed
 from tests.schedules.redis_model import Redis
@@ -94,9 +96,11 @@ def running(world: World, scenario: Scenario, lateness: float) -> Iterator[Clust
     with (
         clock.replaced(timeline.monotonic, timeline.wall),
         mock.patch.object(secrets, "token_hex", lambda size: names.randbytes(size).hex()),
+        mock.patch.object(schema, "MIN_SLICE_SIZE", SLICE_BYTES),  # A leader checks it again.
         coordinators_without_threads(redis),
         disks_in_memory(world),
         edges_observed(world),
+        leads_observed(world),
         _logging_to(world),
     ):
         cluster = Cluster(world, redis, scenario, lateness)
@@ -134,6 +138,7 @@ def _storm(cluster: Cluster, is_long: bool) -> None:
         world.after(upheaval * random.random(), cluster.coordinators[1].start)
         if random.random() < 0.5:
             world.after(random.uniform(0.8, min(upheaval, 3)), faults.purge)
+        world.after(upheaval - 0.1, cluster.view, random.choice(names))
         world.after(upheaval, random.choice(OF_LEADERS), faults)
         # A standby has taken over by then, and a deposed leader may not have noticed yet.
         takeover = min(upheaval + random.uniform(3.5, 5), end)
@@ -161,8 +166,10 @@ def _ask_again(cluster: Cluster) -> None:
     world, region = cluster.world, cluster.leaders[0].region
     world.note("all has settled")
     world.is_settled = True
-    for name, entry in sorted(region.catalog.by_id.items(), key=lambda _: world.random.random()):
-        if region.engine.holding(entry.number) or name in world.purged:
+    held = (each for each in region.catalog.by_number if region.engine.holding(each.number))
+    stored = {(each.whole or each).content.id for each in held}
+    for name in sorted(region.catalog.by_id, key=lambda _: world.random.random()):
+        if name in stored or name in world.purged:
             cluster.view(name)
     while cluster.viewers.under_way:
         world.timeline.run_for(0.05)

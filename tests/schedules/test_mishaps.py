@@ -1,17 +1,20 @@
 """Single mishaps of leaders and of their records, staged in a calm cluster."""
 
+import math
+
 import pytest
 
 from cdn_core.protocol import edge_link
 from cdn_core.protocol.data_center_link import Introduction
+from coordinator.catalog.version_table import VersionTable
 from data_center.leaders import Leaders
 from tests.replicas import content_in
 from tests.schedules.memory_disk import BLOCK_BYTES
 from tests.schedules.redis_model import Keys
 from tests.schedules.schedule import settle
-from tests.schedules.staging import FOR_LONG, calm, versions_stored, wait
+from tests.schedules.staging import FOR_LONG, calm, until, versions_stored, wait
 from tests.schedules.viewers import Habits
-from tests.schedules.world import CENTER, REDIS
+from tests.schedules.world import CENTER, REDIS, Violation
 
 
 @pytest.fixture
@@ -20,10 +23,11 @@ def paper():
         yield cluster
 
 
-@pytest.fixture
-def origin():
-    """A leads, and an edge stores a fresh version of "0"."""
-    with calm("an origin", "pull-through LRU") as cluster:
+@pytest.fixture(params=["an origin", "an origin in slices"])
+def origin(request):
+    """A leads, and the edges store a fresh version of "0"."""
+    with calm(request.param, "pull-through LRU") as cluster:
+        cluster.files.bodies["0"] = [bytes(range(140))]
         cluster.view("0")
         wait(cluster, 1)
         assert len(versions_stored(cluster, "0")) == 1
@@ -79,7 +83,7 @@ def test_a_leader_that_finds_the_lock_free_does_not_undo_the_term_in_between(ori
     wait(origin, 3)
     settle(origin)
     origin.view("0")
-    wait(origin, 1)
+    settle(origin)
     assert {version[-2:] for version in versions_stored(origin, "0")} == {"g2"}
 
 
@@ -103,6 +107,41 @@ def test_a_purge_waits_for_the_old_leader_even_if_redis_has_forgotten_it(origin)
     new.start()
     wait(origin, 0.5)
     assert purge(origin, new)
+
+
+def view_after_a_purge_and_a_failover(cluster):
+    old, new = cluster.coordinators
+    new.start()
+    cluster.purge(old, ["0"])
+    until(cluster, lambda: cluster.world.purged, 7)
+    old.kill()  # It has had no time to save a newer version, which would hide the old one.
+    settle(cluster)
+    visit = cluster.view("0")
+    settle(cluster)
+    return visit
+
+
+def test_a_purge_outlasts_its_leader(origin):
+    assert view_after_a_purge_and_a_failover(origin).body == origin.files.bodies["0"][-1]
+
+
+def test_a_purge_that_is_not_saved_comes_back(origin, monkeypatch):
+    add_changes = VersionTable.add_changes
+
+    def without_removals(table, changes, most):
+        add_changes(table, changes, most)
+        changes.contents.dropped, changes.contents.clears = [], False
+
+    monkeypatch.setattr(VersionTable, "add_changes", without_removals)
+    with pytest.raises(Violation, match="after its purge"):
+        view_after_a_purge_and_a_failover(origin)
+
+
+def test_a_deposed_leader_that_has_no_doubts_serves_what_was_purged(origin):
+    origin.leaders[0].coordinator.leadership.term.lease._confirmed_at = math.inf
+    _, new = depose(origin, REDIS, CENTER)
+    with pytest.raises(Violation, match="after its purge"):
+        purge(origin, new)
 
 
 def test_a_late_word_from_the_old_leader_does_not_outlast_its_next():

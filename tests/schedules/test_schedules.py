@@ -12,16 +12,21 @@ from cdn_core.protocol.urls import CONTENT
 from cdn_core.serving.failover import Failover
 from cdn_core.serving.holder import Holder
 from cdn_core.storage import blocks
-from coordinator.catalog.version_table import VersionTable
-from coordinator.leading.leader_lease import LeaderLease
+from cdn_core.storage.source import ShiftedSource
 from coordinator.routing.releases import Releases
 from coordinator.routing.replication import Replicator
+from edge_server import streams
+from edge_server.serving import EdgeHolder
 from edge_server.storage import disk_cache
 from edge_server.streams import Stream
-from tests.schedules.cluster import KINDS, POLICIES, Cluster
+from tests.schedules import schedule
+from tests.schedules.cluster import CUT_KINDS, KINDS, POLICIES, Cluster
+from tests.schedules.faults import Faults
 from tests.schedules.schedule import Setting, run
 
 SEEDS = range(300)
+MOST_TRIES = 1000
+"""Each planted fault shows in over 2% of the schedules, so that no luck is needed to find it."""
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +43,13 @@ def test_the_schedules_reach_what_they_are_meant_to_try(outcomes):
     """Each floor is at most half of that thing's share in a long run."""
     schedules = Counter(name for each in outcomes for name in +each.reached)
     floors = dict.fromkeys(("copies", "hits", "hits once settled"), 0.4)
-    floors |= dict.fromkeys((*KINDS, *POLICIES, "evictions", "pulls through"), 0.12)
+    floors |= dict.fromkeys((*POLICIES, "evictions", "pulls through"), 0.12)
+    floors |= dict.fromkeys((*KINDS, "LEAD tickets"), 0.07)
+    floors |= {f"slices from {each}": 0.07 for each in ("the lead", "a peer", "the data center")}
+    floors |= dict.fromkeys(("pulls through on a lead", "pauses in a led response"), 0.02)
+    floors |= dict.fromkeys(
+        ("peers that fail within a slice", "failovers in a led response"), 0.003
+    )
     floors |= dict.fromkeys(("failed copies", "repeated messages"), 0.12)
     floors |= dict.fromkeys(("purges", "failovers", "dropped replicas", "lost frames"), 0.03)
     floors |= dict.fromkeys(("new terms", "peer uploads"), 0.02)
@@ -73,12 +84,12 @@ def test_a_lease_that_is_freed_early_exceeds_the_streams(monkeypatch):
         reclaim(releases, node, pong.model_copy(update={"busy": [], "now": pong.now + 1000}))
 
     monkeypatch.setattr(Releases, "reclaim", too_soon)
-    assert "finds all streams" in first_break_of("streams")
+    assert_noticed("streams", "finds all streams")
 
 
 def test_an_eviction_that_is_not_sent_exceeds_the_storage(monkeypatch):
     monkeypatch.setattr(Replicator, "_evict", lambda *arguments: None)
-    assert "has no room" in first_break_of("storage")
+    assert_noticed("storage", "has no room")
 
 
 @pytest.mark.parametrize("sign", ["is taken to store", "a viewer was sent to"])
@@ -89,37 +100,22 @@ def test_a_failed_copy_that_is_counted_misleads_the_records_and_then_a_viewer(mo
     )
     if "viewer" in sign:
         monkeypatch.setattr(Cluster, "check_records", lambda cluster: None)
-    assert sign in first_break_of("content")
-
-
-def test_a_purge_that_is_not_saved_comes_back(monkeypatch):
-    add_changes = VersionTable.add_changes
-
-    def without_removals(table, changes, most):
-        add_changes(table, changes, most)
-        changes.contents.dropped, changes.contents.clears = [], False
-
-    monkeypatch.setattr(VersionTable, "add_changes", without_removals)
-    assert "after its purge" in first_break_of("purge", long_ones_with_an_origin())
-
-
-def test_a_deposed_leader_that_has_no_doubts_serves_what_was_purged(monkeypatch):
-    monkeypatch.setattr(LeaderLease, "is_sure", lambda lease: True)
-    assert "after its purge" in first_break_of("purge", long_ones_with_an_origin())
+    assert_noticed("content", sign)
 
 
 def test_an_unclaimed_ticket_that_is_never_reclaimed_keeps_the_cluster_from_rest(monkeypatch):
     monkeypatch.setattr(Releases, "reclaim", lambda *arguments: None)
-    assert "no rest" in first_break_of("settling")
+    assert_noticed("settling", "no rest")
 
 
-def test_a_holder_that_sends_a_late_viewer_back_redirects_it_too_often(monkeypatch):
+@pytest.mark.parametrize("sign", ["twice", "redirected 3 times"])
+def test_a_holder_that_sends_a_late_viewer_back_repeats_a_url_or_adds_one(monkeypatch, sign):
     async def send_back(holder, viewer):
         coordinator = holder.routes(viewer.target.region).coordinator()
         viewer.writer.redirect(f"{coordinator}{CONTENT}{viewer.target.spelled}")
 
     monkeypatch.setattr(Holder, "_find_route", send_back)
-    assert "a viewer" in first_break_of("redirects")
+    assert_noticed("redirects", sign)
 
 
 def test_a_rest_that_starts_at_the_wrong_offset_is_no_version(monkeypatch):
@@ -132,12 +128,39 @@ def test_a_rest_that_starts_at_the_wrong_offset_is_no_version(monkeypatch):
         return leg
 
     monkeypatch.setattr(Failover, "next_leg", one_byte_early)
-    assert "no version" in first_break_of("bytes")
+    assert_noticed("bytes", "no version")
+
+
+def test_a_slice_that_is_read_at_the_wrong_offset_is_no_version(monkeypatch):
+    class OneByteEarly(ShiftedSource):
+        async def read(self, offset, most):
+            return await super().read(max(offset - 1, self._start), most)
+
+    monkeypatch.setattr(streams, "ShiftedSource", OneByteEarly)
+    assert_noticed("bytes", "no version", CUT_KINDS)
+
+
+def test_a_lead_that_keeps_its_stream_keeps_the_cluster_from_rest(monkeypatch):
+    release = Stream.release
+
+    def unless_it_has_led(stream, *about):
+        if not stream._slice_ended:
+            release(stream, *about)
+
+    monkeypatch.setattr(Stream, "release", unless_it_has_led)
+    assert_noticed("settling", "no rest", CUT_KINDS)
+
+
+def test_a_lead_that_takes_another_stream_for_its_own_slice_exceeds_the_streams(monkeypatch):
+    claim = EdgeHolder.claim
+    monkeypatch.setattr(EdgeHolder, "claim", lambda *arguments: claim(*arguments[:3]))
+    assert_noticed("streams", "finds all streams", CUT_KINDS)
 
 
 def test_a_block_that_is_not_checked_lets_damage_reach_a_viewer(monkeypatch):
     monkeypatch.setattr(blocks, "crc32", lambda *arguments: 0)
-    assert "no version" in first_break_of("bytes")
+    monkeypatch.setattr(schedule, "SMALL", [Faults.damage_replicas])
+    assert_noticed("bytes", "no version")
 
 
 def test_a_stream_that_an_edge_does_not_free_exceeds_the_streams(monkeypatch):
@@ -148,18 +171,18 @@ def test_a_stream_that_an_edge_does_not_free_exceeds_the_streams(monkeypatch):
         release(stream, ending, *rest)
 
     monkeypatch.setattr(Stream, "release", unless_abandoned)
-    assert first_break_of("streams")
+    assert_noticed("streams", "finds all streams")
 
 
 def test_an_eviction_that_leaves_its_bytes_on_the_disk_is_noticed(monkeypatch):
     unlink = disk_cache._unlink
     monkeypatch.setattr(disk_cache, "_unlink", lambda *paths: unlink(*paths[:1]))
-    assert "off the record" in first_break_of("storage")
+    assert_noticed("storage", "off the record")
 
 
 def test_an_error_that_a_handler_only_logs_ends_the_schedule(monkeypatch):
     monkeypatch.setattr(Failover, "next_leg", None)
-    assert "a request failed" in first_break_of("error")
+    assert_noticed("error", "a request failed")
 
 
 def long_ones_with_an_origin():
@@ -167,8 +190,8 @@ def long_ones_with_an_origin():
     return (seed for seed, each in settings if each.is_long and "origin" in each.kind)
 
 
-def first_break_of(invariant, seeds=None):
-    for seed in itertools.islice(seeds or itertools.count(), 500):
-        if (violation := run(seed).violation) and violation.invariant == invariant:
-            return str(violation)
-    pytest.fail(f"no schedule broke {invariant}")
+def assert_noticed(invariant, sign, kinds=KINDS):
+    """Some schedule must break this invariant in this way, whatever the others break first."""
+    seeds = (seed for seed in itertools.count() if Setting.of(seed).kind in kinds)
+    broken = filter(None, (run(seed).violation for seed in itertools.islice(seeds, MOST_TRIES)))
+    assert any(each.invariant == invariant and sign in str(each) for each in broken)

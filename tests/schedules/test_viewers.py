@@ -6,7 +6,7 @@ from cdn_core.protocol.urls import ONWARD
 from tests.schedules.coordinator_machine import TICKET_SECONDS
 from tests.schedules.network import TIMEOUTS, Pause
 from tests.schedules.schedule import settle
-from tests.schedules.staging import calm, versions_stored, wait
+from tests.schedules.staging import calm, until, versions_stored, wait
 from tests.schedules.viewers import Habits
 
 LONG_PAUSE = Pause(after_pieces=0, seconds=3 * TIMEOUTS.stall_seconds)
@@ -27,14 +27,6 @@ def stored(cluster):
     settle(cluster)
     assert versions_stored(cluster, "0")
     return cluster
-
-
-def until(cluster, condition):
-    for _ in range(2000):
-        if found := condition():
-            return found
-        wait(cluster, 0.001)
-    pytest.fail("that did not happen within two simulated seconds")
 
 
 def busy_edge(cluster):

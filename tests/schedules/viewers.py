@@ -13,10 +13,12 @@ from tests.schedules.data_center_model import Files, generation_of
 from tests.schedules.network import TIMEOUTS, Answer, Client, Network, Pause
 
 _PATIENCE_SECONDS = 6
+_RETRY_SECONDS = 0.1
+"""By then the leader has heard that the origin has lost a version."""
 _MOST_URLS = 3
 """A viewer is sent from the coordinator to a holder, and from there onwards at most once."""
-_RANGE_START = 10
-"""Even the smallest content has enough bytes after this offset to tell its generation."""
+_RANGES = "10-", "10-", "10-29", "20-109", "-20", "-70"
+"""Even the smallest content has enough bytes in each of these to tell its generation."""
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,8 @@ class Habits:
     """How a viewer behaves. By default it is prompt, and reads one whole content."""
 
     is_relayed: bool = False
-    wants_range: bool = False
+    range: str = ""
+    """What follows `bytes=` in its Range, if it sends one."""
     seconds_per_hop: float = 0.0
     pause: Pause | None = None
     ignores_redirect: bool = False
@@ -46,6 +49,8 @@ class Visit:
     must_succeed: bool
     urls: list[str] = field(default_factory=list)
     body: bytes = b""
+    size: int = 0
+    """The size of the whole content, as the response states it."""
     is_complete: bool = False
 
 
@@ -53,7 +58,7 @@ class Viewers:
     def __init__(self, network: Network, files: Files) -> None:
         self.process, self.under_way = network.world.spawn("viewer"), 0
         self._world, self._files, self._numbers = network.world, files, itertools.count(1)
-        self._client = Client(network, self.process)
+        self._client, self._cut_short = Client(network, self.process), set[str]()
 
     def draw_habits(self) -> Habits:
         random = self._world.random
@@ -61,7 +66,7 @@ class Viewers:
         pause = Pause(random.choice((0, 0, 1)), seconds)
         return Habits(
             is_relayed=random.random() < 0.1,
-            wants_range=random.random() < 0.15,
+            range=self._draw_range(0.2),
             seconds_per_hop=random.uniform(0.5, 1.5) * TICKET_SECONDS * (random.random() < 0.1),
             pause=pause if random.random() < 0.15 else None,
             ignores_redirect=self._world.happens(0.05),
@@ -93,21 +98,36 @@ class Viewers:
         world.note("%d %s", visit.number, outcome)
         world.reached["whole bodies" if visit.is_complete else "failed visits"] += 1
         if visit.must_succeed and not visit.is_complete:
-            world.fail("content", f"in a settled cluster, a viewer of {visit.name} {outcome}")
+            if self._may_be_cut_short(visit):
+                self._cut_short.add(visit.name)
+                self.under_way += 1
+                await asyncio.sleep(_RETRY_SECONDS)
+                self.under_way -= 1
+                self.ask(visit.name, url, habits)
+            else:
+                world.fail("content", f"in a settled cluster, a viewer of {visit.name} {outcome}")
         if visit.is_complete:
             world.reached["relayed bodies"] += habits.is_relayed
             world.reached["bodies for late viewers"] += habits.seconds_per_hop > TICKET_SECONDS
             world.reached["redirects onwards"] += visit.urls[-1].endswith(ONWARD)
             world.reached["bodies at a reused URL"] += "ticket=" in url
             if habits.reuses_url and world.is_stormy:
-                self.ask(
-                    visit.name, visit.urls[-1], Habits(wants_range=world.random.random() < 0.5)
-                )
+                self.ask(visit.name, visit.urls[-1], Habits(range=self._draw_range(0.5)))
+
+    def _may_be_cut_short(self, visit: Visit) -> bool:
+        """Whether this is the first viewer to miss a slice of a version that is gone."""
+        is_cut = visit.size > self._files.slice_size > 0
+        is_outdated = not self._files.bodies[visit.name][-1].startswith(visit.body)
+        return is_cut and is_outdated and visit.name not in self._cut_short
+
+    def _draw_range(self, chance: float) -> str:
+        random = self._world.random
+        return random.choice(_RANGES) if random.random() < chance else ""
 
     async def _follow(self, visit: Visit, url: str) -> str:
         """Follow the redirects and read the body. Return the outcome in words, for the trace."""
         world, habits = self._world, visit.habits
-        fields = [("range", f"bytes={_RANGE_START}-")] * habits.wants_range
+        fields = [("range", f"bytes={habits.range}")] if habits.range else []
         while True:
             world.note("%d asks %s", visit.number, url)
             if url in visit.urls:
@@ -131,13 +151,14 @@ class Viewers:
     async def _read(self, visit: Visit, answer: Answer) -> str:
         stated = content_range(list(answer.headers.items()))
         start, _, size = stated or (0, 0, answer.content_length)
+        visit.size, wanted = size, range(size)[_as_slice(visit.habits.range if stated else "0-")]
         while piece := await answer.read(size):
             visit.body += piece
             self._judge(visit, start, size)
             if visit.habits.leaves_early:
                 return "leaves"
-        if start + len(visit.body) != size:
-            self._world.fail("bytes", f"a viewer of {visit.name} gets a range that ends early")
+        if range(start, start + len(visit.body)) != wanted:
+            self._world.fail("bytes", f"a viewer of {visit.name} gets another range than its own")
         visit.is_complete = True
         return f"has all {len(visit.body)} bytes"
 
@@ -158,3 +179,8 @@ class Viewers:
         if generation < visit.oldest_allowed and visit.amnesties == self._world.amnesties:
             what = f"generation {generation} of {visit.name}"
             self._world.fail("purge", f"a request made after its purge gets {what}")
+
+
+def _as_slice(asked: str) -> slice:
+    first, _, last = asked.partition("-")
+    return slice(int(first), int(last) + 1 if last else None) if first else slice(-int(last), None)

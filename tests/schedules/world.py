@@ -6,6 +6,8 @@ from collections import Counter
 from tests.schedules.timeline import Process, Timeline
 
 REDIS, CENTER = "redis", "center"
+EDGES = {"e1": 2, "e2": 1}
+"""The number of servers of each edge."""
 TOKEN = "the token of a simulated cluster"
 
 
