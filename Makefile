@@ -25,7 +25,7 @@ clients: .venv/dev
 
 # Needs HAProxy.
 faults: .venv/test
-	$(BIN)/pytest -rP $(addprefix tests/system/test_,faults.py disks.py fleets.py early_leavers.py leaders.py stand_in.py relay.py redis.py addresses.py)
+	$(BIN)/pytest -rP $(addprefix tests/system/test_,faults.py slice_faults.py disks.py fleets.py early_leavers.py leaders.py stand_in.py relay.py redis.py addresses.py)
 
 plans: .venv/test
 	$(BIN)/pytest -rP tests/system/test_plans.py
