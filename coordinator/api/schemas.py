@@ -122,9 +122,9 @@ class Stats(BaseModel):
     origin_copies: int
     """Copies that the policy took from the data center."""
     peer_copies: int
-    """Copies that the policy took from another edge."""
+    """Copies that the policy or a preload took from another edge."""
     placement_copies: int
-    """Copies that filled joining servers or replaced damaged files. Not in `origin_load`."""
+    """The data center's copies for new servers, repairs and preloads. Not in `origin_load`."""
     failed_copies: int
     """Copies of any kind that did not arrive."""
     unclaimed_tickets: int

@@ -59,6 +59,6 @@ def test_the_unit_is_valid_and_its_command_serves(home, tmp_path, monkeypatch):
         response = cluster.get(f"/content/{server['contents'][0]}")
         assert response.status_code == 200 and str(response.url).startswith(server["url"])
         get = home / "bin/edgecdn", "get", f"{cluster.url}/content/{server['contents'][0]}"
-        output_of(*get, "-o", "got", env=clean_environment())
+        output_of(*get, "-o", tmp_path / "got", env=clean_environment())
         assert (tmp_path / "got").read_bytes() == response.content
     assert any((tmp_path / "edgecdn/store").iterdir())
