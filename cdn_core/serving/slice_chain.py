@@ -2,7 +2,9 @@
 
 The next slice is opened a little ahead of the viewer: once the rest of the current slice would
 leave in less time than it has lately taken to open one. A slow viewer therefore holds no second
-stream for long, and one who leaves early costs the origin at most one slice more.
+stream for long, and one who leaves early costs the origin at most one slice more. Nothing is
+opened ahead during the first slice, where many viewers leave, and where empty socket buffers make
+every viewer look fast.
 """
 
 import asyncio
@@ -41,6 +43,7 @@ class SliceChain(Source):
         self._leg: Leg | None = first
         self._start = self._offset = start
         """Where the current leg began, and how far it has been read."""
+        self._first_stop = first.stop
         self._ahead: asyncio.Task[tuple[SliceRoutes, Leg]] | None = None
         self._lag = self._opening_seconds = self._first_piece_at = 0.0
 
@@ -80,11 +83,14 @@ class SliceChain(Source):
         if offset == self._start:
             self._first_piece_at = now
             self._lag = max(self._opening_seconds + now - asked_at, _LAG_KEPT * self._lag)
-        elif self._ahead is None and leg.stop < self._head.stop and not self._routes.is_paced:
+        elif self._ahead is None and self._may_read_ahead(leg):
             seconds_per_byte = (now - self._first_piece_at) / (offset - self._start)
             if (leg.stop - self._offset) * seconds_per_byte <= self._lag:
                 self._ahead = asyncio.create_task(self._open_following(leg.stop))
         return piece
+
+    def _may_read_ahead(self, leg: Leg) -> bool:
+        return self._first_stop < leg.stop < self._head.stop and not self._routes.is_paced
 
     async def _open_following(self, offset: int) -> tuple[SliceRoutes, Leg]:
         began, routes = clock.monotonic(), self._routes.following()
