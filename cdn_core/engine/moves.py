@@ -52,8 +52,10 @@ def may_take(st: State, s: int, c: int) -> bool:
         return False
     if server.keeps_replicas and must_evict(st, s, c):
         return False
-    if st.request.is_pull_through and st.free[s] == 0 and s != st.request.lead:
-        return False
+    if st.request.is_pull_through:
+        # This follows a loss, so neither the lead nor a server with a free stream holds `c`.
+        has_stream = st.free[s] > 0 or s == st.request.lead
+        return bool(has_stream and copy_towards(st, s, c) == NOBODY)
     return bool(copy_towards(st, s, c) == NOBODY and replica_on(st, s, c) == NOBODY)
 
 
@@ -143,8 +145,8 @@ def pull_through_from_peer(st: State, s: int, c: int, peer: int) -> None:
     """Turn the hit in hand into a pull-through: `peer` feeds `s`, which serves the viewer.
 
     The stream that the hit took on `peer` becomes the upload. So `peer` must not be the lead, and
-    this may be done once for a request, from `on_hit`. The caller has checked `may_take` for a
-    pull-through.
+    this may be done once for a request, from `on_hit`. The caller has checked `may_take`, and
+    that `s` is the lead or has a free stream.
     """
     st.contents[c].in_service -= 1
     _claim_and_record(st, s, c, peer, True)

@@ -85,9 +85,20 @@ def sample(st: State, s: int, count: int) -> Any:
             prefetch(address_in(st.replicas, st.sample[i]))
         for i in range(looks):
             st.sample[found] = st.sample[i]
-            r = st.sample[i]
-            found += (st.replicas[r].content >= 0) & (not is_pinned(st, r))
+            found += st.replicas[st.sample[i]].content >= 0
+        if server.stored_pins > 0:
+            found = _without_pinned(st, found)
     return first(st.sample, found)
+
+
+@outlined
+def _without_pinned(st: State, count: int) -> int:
+    """Remove the pinned among the first `count` of `st.sample`, and return how many are left."""
+    left = 0
+    for i in range(count):
+        st.sample[left] = st.sample[i]
+        left += not is_pinned(st, st.sample[i])
+    return left
 
 
 @inlined

@@ -20,6 +20,7 @@ from cdn_core.policies.eviction import (
 )
 from cdn_core.policies.matching import any_holder, hashing, least_loaded, scarcity
 from cdn_core.policies.recommended import (
+    fan_out,
     flood_recovery,
     proactive_replication,
     promotion,
@@ -65,10 +66,8 @@ def modules_of(policy: Policy, overlaid: Collection[str] = ()) -> list[Definitio
             else [_use(matching, "target")]
         )
     if eviction == "value":
-        return [
-            _use(each)
-            for each in (matching, value_rule, proactive_replication, promotion, flood_recovery)
-        ]
+        copying = fan_out, value_rule, proactive_replication, promotion
+        return [_use(each) for each in (matching, *copying, flood_recovery)]
     modules = [_use(every_loss)]
     if policy.virtual_losses and eviction in WITH_VIRTUAL_LOSSES:
         modules.append(_use(virtual, "on_hit" if policy.virtual_test == "end" else "on_served"))
