@@ -163,6 +163,7 @@ class Engine:
         *,
         lead: int = NOBODY,
         offset: int = 0,
+        has_more: bool = False,
     ) -> tuple[int, Sequence[Move]]:
         """Reserve a stream of a holder of `content`. Return that server and the moves that began.
 
@@ -172,20 +173,21 @@ class Engine:
 
         `lead` is a server that already has a stream for the response of which `content` is a slice,
         and `offset` is where that slice begins. The lead is chosen if it holds the slice, and is
-        preferred for a pull-through. No stream is taken on the lead, so none is released.
+        preferred for a pull-through. No stream is taken on the lead, so none is released. A
+        response's first slice has no lead, and `has_more` says whether further slices follow it.
         """
         wanted = _ALL if asked is None else asked
         if lead != NOBODY:
             self._present(lead)
         server, count = entry_points.request(
-            self.state, self._known(content), wanted, now, lead, offset
+            self.state, self._known(content), wanted, now, lead, offset, has_more
         )
         return server, self.collect() if count else _NO_MOVES
 
     def take_lead(self, content: int) -> int:
         """Reserve a stream for `content` on a lightly loaded server, which need not hold it.
 
-        Return that server, or NOBODY if all are full.
+        Return that server, or NOBODY if the fleet has too few free streams to spare one.
         """
         return int(entry_points.take_lead(self.state, self._known(content)))
 
@@ -287,7 +289,7 @@ class Engine:
         for module in self.modules:
             module.forget(content)
         record.size, record.requests, record.losses, record.lost_at = self._smallest, 0, 0, -1
-        record.awaits_peer = False
+        record.awaits_peer = record.is_led = False
 
     def reconsider_sizes(self, defined: int) -> None:
         """Set the typical size to the mean of the first `defined` contents, if that has drifted.

@@ -18,9 +18,11 @@ from cdn_core.engine.streams import occupy, vacate
 
 
 @compiled
-def request(st: State, c: int, asked: int, now: float, lead: int, offset: int) -> tuple[int, int]:
+def request(
+    st: State, c: int, asked: int, now: float, lead: int, offset: int, has_more: bool
+) -> tuple[int, int]:
     """Return the server that serves the request, and the number of new moves to collect."""
-    return events.request_for_lead(st, c, asked, now, lead, offset), st.counters.new_moves
+    return events.request_for_lead(st, c, asked, now, lead, offset, has_more), st.counters.new_moves
 
 
 @compiled

@@ -53,13 +53,16 @@ def request(st: State, c: int, asked: int, now: float) -> Any:
 
 
 @outlined
-def request_for_lead(st: State, c: int, asked: int, now: float, lead: int, offset: int) -> Any:
+def request_for_lead(
+    st: State, c: int, asked: int, now: float, lead: int, offset: int, has_more: bool
+) -> Any:
     """Do as `request` does, for a slice of a response for which `lead` already has a stream.
 
     The lead serves the slice if it holds it. No stream is taken on the lead in any case. The
-    first slice of a response has NOBODY as its lead.
+    first slice of a response has NOBODY as its lead, and `has_more` says whether others follow.
     """
-    st.request.lead, st.request.offset = lead, offset
+    st.request.lead, st.request.offset, st.request.has_more = lead, offset, has_more
+    st.contents[c].is_led |= has_more or lead != NOBODY
     s, r = lead, NOBODY if lead == NOBODY else replica_on(st, lead, c)
     if r == NOBODY:
         s = request(st, c, asked, now)

@@ -17,6 +17,10 @@ from cdn_core.engine.streams import occupy
 SHARE_KEPT_TOGETHER = 0.25
 """A lead is preferred for as much of a content's beginning as fits in this share of its storage.
 More takes fewer second streams, and lets one content displace more of what a server stores."""
+BUSIEST_FOR_A_LEAD = 0.8
+"""A server that lacks the first slice leads only while at most this share of all streams is busy.
+Such a lead spends a stream without sparing the origin anything by it, so in a busier fleet it makes
+more requests be lost than it saves. Less has the data center send more slices that edges store."""
 LEADS_COMPARED = 8
 """A new lead is the least loaded of this many open servers. More even out the load better, and take
 longer."""
@@ -34,9 +38,12 @@ def belongs_on_lead(st: State, c: int) -> bool:
 
 @outlined
 def take_lead(st: State, c: int) -> Any:
-    """Take a stream for `c` on a lightly loaded server. Return it, or NOBODY if all are full."""
+    """Take a stream for `c` on a lightly loaded server. Return it, or NOBODY in a busy fleet."""
     best: Any = NOBODY
-    if st.counters.full_servers == st.counters.servers:
+    if (
+        st.counters.servers == 0
+        or st.counters.busy_streams > BUSIEST_FOR_A_LEAD * st.counters.streams
+    ):
         return best
     first, most, left = random_below(st.rng, len(st.servers)), 0.0, LEADS_COMPARED
     for i in range(len(st.servers)):

@@ -94,6 +94,7 @@ CONTENT = layout(
     capacity=np.int32,  # The places that are set aside for its list of holders.
     first_incoming=np.int32,  # The first in its list of replicas on their way.
     awaits_peer=np.bool_,  # Whether a copy of it will begin once a holder is available.
+    is_led=np.bool_,  # Whether it has been asked for as one of several slices of a response.
 )
 
 SPAN = layout(first=np.uint32, end=np.uint32)
@@ -158,6 +159,7 @@ REQUEST = layout(
     asked=np.int64,  # How much of its content's size the request wants.
     lead=np.int64,  # The server that already has a stream for its response, or NOBODY.
     offset=np.int64,  # With a lead, where the slice that it asks for begins in the whole content.
+    has_more=np.bool_,  # Without a lead, whether more slices follow, so that its server will lead.
     through_server=np.int64,  # The server that pulls it through, or NOBODY.
     is_pull_through=np.bool_,  # Whether the copy being placed needs a free stream on its target.
 )

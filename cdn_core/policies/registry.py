@@ -22,6 +22,7 @@ from cdn_core.policies.matching import any_holder, hashing, least_loaded, scarci
 from cdn_core.policies.recommended import (
     fan_out,
     flood_recovery,
+    gathering,
     proactive_replication,
     promotion,
     risk_matching,
@@ -66,7 +67,7 @@ def modules_of(policy: Policy, overlaid: Collection[str] = ()) -> list[Definitio
             else [_use(matching, "target")]
         )
     if eviction == "value":
-        copying = fan_out, value_rule, proactive_replication, promotion
+        copying = fan_out, gathering, value_rule, proactive_replication, promotion
         return [_use(each) for each in (matching, *copying, flood_recovery)]
     modules = [_use(every_loss)]
     if policy.virtual_losses and eviction in WITH_VIRTUAL_LOSSES:

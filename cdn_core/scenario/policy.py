@@ -67,7 +67,9 @@ class Policy(Section):
     lfl_time_constant: Real = Field(2000.0, gt=0)
     """How long `lfl` remembers a loss, in mean service times."""
     copy_budget: Share = Field(0.008, ge=0, le=1)
-    """The most that `value` may copy between peers, as a share of what viewers ask for."""
+    """The most that `value` may copy between peers, as a share of what viewers ask for. Copies on a
+    viewer's way do not count, but 0 turns those off too.
+    """
     rule: str | None = None
     """The function that scores victims under `custom`, as `"file.py:function"`."""
     file: str | None = None

@@ -63,7 +63,7 @@ class Router:
             if first < asked and (server := self._lead_without_slice(asker, part)):
                 self._engine.resume_service(server.id, part.number)
                 return self._issuer.lead(server, part, pace, has_lost_slice=False)
-        url, purpose = self._on_an_edge(part, first, pace, asker)
+        url, purpose = self._on_an_edge(part, first, pace, asker, has_more=first < asked)
         if purpose == HIT:
             self._counters.sent_to_edges += 1
         elif purpose != _COUNTED_BEFORE:
@@ -117,7 +117,9 @@ class Router:
         if self._log:
             self._log.note(entry.spelled, status, 0, entry.size, "answered", method)
 
-    def _on_an_edge(self, entry: Entry, asked: int, pace: float, asker: Asker) -> tuple[str, str]:
+    def _on_an_edge(
+        self, entry: Entry, asked: int, pace: float, asker: Asker, *, has_more: bool = False
+    ) -> tuple[str, str]:
         """Return the URL of an edge, or an empty one, and HIT or the reason for the loss.
 
         A viewer who is already at a server stays there if that server can serve it. The policy has
@@ -149,6 +151,7 @@ class Router:
             None if entry.whole else asked,
             lead=lead.id if lead else NOBODY,
             offset=entry.start,
+            has_more=has_more,
         )
         self._touched.add(entry.number)
         if moves and (through := next((move for move in moves if move.is_through), None)):

@@ -1,7 +1,7 @@
 """Playing a request as its slices, one after another, by the rules of a live cluster.
 
 The server that gets the first slice is the response's *lead*, and holds one stream until the end.
-If the first slice is lost and more follow, a lightly loaded server leads. If there is none, the
+If the first slice is lost and more follow, a lightly loaded server leads. If none can, the
 data center sends the whole response. Each later slice is asked for when the one before it has been
 sent. A slice from another server takes a stream there for as long as it lasts.
 
@@ -130,7 +130,7 @@ def _route(st: State, world: World, response: Any, now: float) -> Any:
     is_cut = world.first_slices[content + 1] > first + 1
     # The policy hears of a request for the whole slice, however little of it the viewer wants.
     asked = st.contents[c].size if is_cut and sent > 0 else int(sent)
-    s = events.request_for_lead(st, c, asked, now, response.lead, start)
+    s = events.request_for_lead(st, c, asked, now, response.lead, start, c < response.last)
     response.is_hit = s != NOBODY
     if response.is_hit:
         response.sender = s

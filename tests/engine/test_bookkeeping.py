@@ -130,8 +130,8 @@ class Recount(RuleBasedStateMachine):
     @rule(content=contents)
     def take_lead(self, content):
         lead, is_open = self.engine.take_lead(content), list(filter(self.is_open, self.stored))
-        assert lead in (is_open or [NOBODY])
-        if is_open:
+        assert lead in [NOBODY, *is_open]
+        if lead != NOBODY:
             self.serving[lead].append(content)
 
     @precondition(lambda self: self.stored)

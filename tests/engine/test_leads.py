@@ -71,6 +71,13 @@ def test_free_room_elsewhere_comes_before_an_eviction_on_the_lead(policy):
     assert engine.request(9, 0, lead=0, offset=10)[1] == [Move(1, (), 9, THROUGH, True)]
 
 
+def test_a_busy_fleet_spares_no_stream_for_a_lead_that_lacks_the_first_slice():
+    engine = engine_with([[0], [1]], streams=10, eviction="none")
+    while engine.take_lead(0) != NOBODY:
+        pass
+    assert engine.streams_in_use == 17
+
+
 def test_a_new_lead_is_the_least_loaded_server_until_all_are_full():
     engine = engine_with([[0], [1]], streams=2, eviction="none")
     engine.request(0, 0)

@@ -113,6 +113,15 @@ def test_slices_spare_the_origin_what_nobody_watches_and_stay_within_the_bound()
     assert len(sliced.contents.replicas) == 200
 
 
+def test_the_preset_keeps_a_busy_fleet_from_spending_its_streams_on_scattered_slices():
+    catalog = {"contents": 150, "size": 12 * MB}
+    scenario = fleet(30, 200 * MB, 4, RECOMMENDED, catalog=catalog, zipf=0.8, load=0.7)
+    sweep = {"policy.copy_budget": [0, 0.008]}
+    rows = edgecdn.compare(scenario, sweep=sweep, warmup=150, duration=100, runs=1).rows
+    scattered, gathered = (1 - row.result.byte_offload for row in rows)
+    assert gathered < min(0.03, scattered / 2)
+
+
 @pytest.mark.parametrize("policy", [RECOMMENDED, {"eviction": "lrl", "copy_source": "peer"}])
 def test_every_byte_and_stream_is_accounted_for_while_servers_fail(tmp_path, policy):
     rng = np.random.default_rng(1)

@@ -30,6 +30,7 @@ from cdn_core.policies.random_target import (
     any_open_server,
     server_with_room,
 )
+from cdn_core.policies.recommended.relay_cost import RelayCost, relays_spared
 from cdn_core.policies.recommended.replica_value import (
     ReplicaValues,
     saving_on,
@@ -54,6 +55,7 @@ tries a dear server again sooner, and wastes more searches on it."""
 
 class PlacementSearch(Memory):
     values = shared(ReplicaValues)
+    relays = shared(RelayCost)
     targets = shared(RandomTarget)
     prices = per_server(np.float64)
     """What a victim on each server has lately cost, in requests a round. Free room is charged the
@@ -204,6 +206,7 @@ def _cheapest(st: State, own: PlacementSearch, s: int) -> tuple[Any, Any]:
     least = np.inf
     for r in replicas:
         cost = _cost_of_evicting(st, own, content_of(st, r), s)
+        cost += relays_spared(st, own.relays, r) * own.best.life
         if cost < least and not _is_planned(own, r):
             cheapest, least = np.int64(r), cost
     return cheapest, least
