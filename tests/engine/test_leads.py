@@ -19,7 +19,9 @@ def watch(engine, slices, size):
     lead, losses = NOBODY, engine.losses
     for content in slices:
         offset = size * (content - slices[0])
-        server, moves = engine.request(content, 0, lead=lead, offset=offset)
+        server, moves = engine.request(
+            content, 0, lead=lead, offset=offset, has_more=content < slices[-1]
+        )
         for move in moves:
             engine.end_move(move.server, move.content, arrived=True)
             server = move.server if move.is_through else server
@@ -59,9 +61,8 @@ def test_a_full_lead_pulls_a_slice_through_on_its_one_stream(policy):
 @every_policy
 def test_a_content_three_times_any_server_is_fetched_once_and_begins_on_its_lead(policy):
     engine = engine_with([[]] * 8, sizes=[10] * 120, slots=400, streams=2, **policy)
-    first, second, third = (watch(engine, range(120), 10) for _ in range(3))
-    assert (first, second <= 6, third) == (120, True, 0)
-    assert len({engine.holding(content)[0] for content in range(1, 10)}) == 1
+    assert [watch(engine, range(120), 10) for _ in range(3)] == [120, 0, 0]
+    assert len({engine.holding(content)[0] for content in range(10)}) == 1
 
 
 @every_policy

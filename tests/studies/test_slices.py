@@ -54,7 +54,7 @@ def test_a_content_three_times_any_server_is_fetched_once(tmp_path, policy):
     scenario = fleet(storage=1000 * MB, policy=policy, **log_of(tmp_path, requests))
     result = edgecdn.simulate(scenario, runs=1)
     assert result.bytes == 12_000 * MB
-    assert 3000 * MB <= result.origin_bytes <= 3030 * MB
+    assert result.origin_bytes == 3000 * MB
     assert not [note for note in result.notes if "fit on no server" in note]
 
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.accessors import size_of
+from cdn_core.engine.leads import belongs_on_lead
 from cdn_core.engine.memory import Memory, per_server, shared, single, table
 from cdn_core.engine.moves import begin_move, may_take, must_evict, suits_lead
 from cdn_core.engine.prefetching import prefetch_content
@@ -82,6 +83,8 @@ def find_placement(st: State, own: PlacementSearch, c: int, rate: float, life: f
     best, left = own.best, SEARCH_WIDTH
     best.life, best.server, best.gain, best.forgone, best.victims = life, NOBODY, -np.inf, 0.0, 0
     s = server_with_room(st, c)
+    # The slices of a response look equally cold, and would evict each other in spite of free room.
+    needs_no_victims = s != NOBODY and st.contents[c].is_led
     is_for_lead = suits_lead(st, c)
     if is_for_lead and (s == NOBODY or not must_evict(st, st.request.lead, c)):
         s = st.request.lead
@@ -96,7 +99,7 @@ def find_placement(st: State, own: PlacementSearch, c: int, rate: float, life: f
         # Draws by storage find the few servers that have most of it.
         by_storage = st.counters.large_servers > 0 and i % 2 == 1
         s = draw_server(own.targets.by_storage, draw(st.rng)) if by_storage else any_open_server(st)
-        if may_take(st, s, c):
+        if may_take(st, s, c) and not (needs_no_victims and must_evict(st, s, c)):
             _consider_server(st, own, c, s, rate)
             left -= 1
             if left == 0:
@@ -153,12 +156,25 @@ def _consider_server(st: State, own: PlacementSearch, c: int, s: int, rate: floa
         own.prices[s] *= PRICE_DECAY
         forgone = own.prices[s] * best.life
     gain = rate * saving_on(st, own.values, c, s) * best.life
-    if st.request.is_pull_through and s != st.request.lead:
+    if st.request.is_pull_through and _stream_counts(st, own, c, s):
         gain -= risk_of(st, own.values, s)
     if own.values.speeds.fleet.is_mixed and _speed_counts(st, c, s):
         gain += rate * speed_worth_on(st, own.values, c, s) * best.life
     if gain - forgone > best.gain - best.forgone:
         best.server, best.gain, best.forgone = s, gain, forgone
+
+
+@inlined
+def _stream_counts(st: State, own: PlacementSearch, c: int, s: int) -> bool:
+    """Say whether a pull-through on `s` is charged the risk of taking a stream there.
+
+    A lead is not charged for the slices that it should keep. Nor is an unmeasured server for any
+    slice: its risk counts as the highest, which would leave holes in a new fleet's first response.
+    """
+    if s == st.request.lead and belongs_on_lead(st, c):
+        return False
+    is_measured = st.counters.large_servers == 0 or own.values.congestion.servers[s].visits > 0
+    return bool(is_measured or not st.contents[c].is_led)
 
 
 @inlined
