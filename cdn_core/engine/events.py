@@ -48,6 +48,8 @@ def request(st: State, c: int, asked: int, now: float) -> Any:
         prefetch_row(st, r)
     occupy(st, s, c)
     st.counters.carried += st.request.asked
+    if not is_hooked(st, ON_HIT):
+        return s
     tell(st, ON_HIT, r)
     return s if st.request.through_server == NOBODY else st.request.through_server
 

@@ -46,7 +46,7 @@ def advance(st: State, world: World, batch: Any, first: int, until: float) -> in
     """
     times, contents, services, sent, offsets = batch
     clock, ended, looks_ahead = world.clock, world.clock.ended, len(st.contents) > _FITS_IN_CACHE
-    is_static = events.ignores_releases(st)
+    is_static, is_sliced = events.ignores_releases(st), clock.is_sliced
     for i in range(first, len(times) + 1):
         if st.counters.interrupted:
             return i
@@ -80,7 +80,7 @@ def advance(st: State, world: World, batch: Any, first: int, until: float) -> in
             prefetching.prefetch_holders(st, contents[i + 2 * LOOK_AHEAD])
             prefetching.prefetch_first_replica(st, contents[i + LOOK_AHEAD])
         at = np.uint64(i)
-        if clock.is_sliced:
+        if is_sliced:
             responses.begin(st, world, contents[at], offsets[at], sent[at], now)
         else:
             _serve(st, world, i, contents[at], services[at], sent[at], now)
