@@ -30,6 +30,8 @@ _FLEET = [
     {"name": "home", "count": 2, "storage": 200, "streams": 1},
     {"name": "rack", "count": 1, "storage": 300, "upload": "8 kbit/s"},
 ]
+_WIDE_FLEET = [{"name": "rack", "count": 3, "storage": 250, "streams": 2}]
+"""A peer feeds a pull-through only on a server that has a stream to spare for the next viewer."""
 _TRAFFIC = {"stream_rate": "4 kbit/s", "service_seconds": 0.2}
 """A content of the mean size takes 0.2 s, and the rack's upload is enough for two streams."""
 _FILES = {"contents": CONTENTS, "size": 100}
@@ -42,7 +44,7 @@ KINDS: dict[str, dict[str, Any]] = {
 }
 CUT_KINDS = {
     "an origin in slices": KINDS["an origin"],
-    "a fleet in slices": KINDS["a fleet in bytes"],
+    "a fleet in slices": {"cluster": {"fleet": _WIDE_FLEET}, "catalog": _FILES},
 }
 KINDS |= CUT_KINDS
 _DISK_SECONDS = 0.005

@@ -1,4 +1,7 @@
-"""Counting what happens to the responses that an edge leads, which span several slices."""
+"""Counting what happens to the responses that an edge leads, which span several slices.
+
+The sources of slices count only during the storm, since they are tried afterwards in any case.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -26,18 +29,20 @@ def leads_observed(world: World) -> Iterator[None]:
         ticket, leg = stream.ticket, real_own_leg(routes, stream, start, stop)
         if stream is routes._lead:
             world.note("leads from byte %d on %s ticket %d", start, ticket.purpose, ticket.serial)
-            world.reached["LEAD tickets"] += ticket.purpose == LEAD
+            world.reached["LEAD tickets"] += ticket.purpose == LEAD and world.is_stormy
             first_leaders.setdefault(routes, routes._edge.route_client.coordinator())
         elif stream._is_shared:
             is_pulled = ticket.after_order == ticket.serial
-            world.reached["pulls through on a lead" if is_pulled else "slices from the lead"] += 1
+            what = "pulls through on a lead" if is_pulled else "slices from the lead"
+            world.reached[what] += world.is_stormy
         return leg
 
     async def open_leg(routes: ResponseRoutes, url: str, start: int, stop: int) -> Leg:
         leg = await real_open_leg(routes, url, start, stop)
         if routes._lead and isinstance(leg.source, RemoteSource):
             is_peer = bool(ticket_in(url).fallback)
-            world.reached["slices from a peer" if is_peer else "slices from the data center"] += 1
+            what = "slices from a peer" if is_peer else "slices from the data center"
+            world.reached[what] += world.is_stormy
             if is_peer:
                 _count_a_break(world, leg.source, start)
         return leg

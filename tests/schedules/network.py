@@ -112,7 +112,9 @@ class _Connection:
 
     def writelines(self, pieces: Iterable[bytes | memoryview]) -> None:
         data, pause = b"".join(pieces), self._pause
-        if self._pieces and self._is_between_edges and self._world.happens(0.2):
+        has_body = not data.endswith(b"\r\n\r\n")
+        if has_body and self._is_between_edges and self._world.happens(0.1):
+            self._down.send(data[:-1])
             self.abort()
         if not self._pieces and not data.startswith(b"HTTP/1.1 2"):
             pause = None

@@ -131,6 +131,8 @@ def _storm(cluster: Cluster, is_long: bool) -> None:
     world, random = cluster.world, cluster.world.random
     upheaval = random.uniform(0.8, 6)
     end = upheaval + random.uniform(2, 8) if is_long else random.uniform(1.2, 2.2)
+    if is_cut := cluster.files.slice_size > 0:
+        end = max(end, random.uniform(3, 5))  # Each slice takes a route, so responses are slow.
     faults, names = Faults(cluster, end), list(cluster.files.bodies)
     for fault in random.choices(SMALL, k=random.randint(1, 4)):
         world.after(random.uniform(0.2, end), fault, faults)
@@ -138,7 +140,8 @@ def _storm(cluster: Cluster, is_long: bool) -> None:
         world.after(upheaval * random.random(), cluster.coordinators[1].start)
         if random.random() < 0.5:
             world.after(random.uniform(0.8, min(upheaval, 3)), faults.purge)
-        world.after(upheaval - 0.1, cluster.view, random.choice(names))
+        for earlier in (0.1, 0.2):  # These responses are under way when the leader fails.
+            world.after(upheaval - earlier, cluster.view, random.choice(names))
         world.after(upheaval, random.choice(OF_LEADERS), faults)
         # A standby has taken over by then, and a deposed leader may not have noticed yet.
         takeover = min(upheaval + random.uniform(3.5, 5), end)
@@ -150,9 +153,11 @@ def _storm(cluster: Cluster, is_long: bool) -> None:
         world.after(random.uniform(0.2, end), faults.purge)
     # The first crowd leaves replicas and versions behind, for the faults to act on.
     first = max(upheaval - 1, 0.3) if is_long else 0.3
-    for crowd in range(3):
+    for crowd in range(3 + is_cut):
         began = random.uniform(0.3, end - 0.3) if crowd else first + 0.3 * random.random()
-        for name in random.choices(names, range(len(names), 0, -1), k=random.randint(3, 8)):
+        wanted = random.choices(names, range(len(names), 0, -1), k=random.randint(3, 8))
+        is_live_event = crowd == 2 and random.random() < 0.5
+        for name in wanted[:1] * len(wanted) if is_live_event else wanted:
             habits = cluster.viewers.draw_habits()
             world.after(began + 0.3 * random.random(), cluster.view, name, None, habits)
     world.timeline.run_for(end + 1e-6)

@@ -65,11 +65,11 @@ def view_into_the_second_slice(cluster, habits=None):
 def test_a_lead_with_one_stream_joins_its_own_slices_with_those_from_elsewhere():
     with stored_at(ON_LEAD, ON_PEER, ON_LEAD, None) as cluster:
         before, visit = totals(cluster), cluster.view("0")
-        until(cluster, lambda: visit.is_complete)
-        assert growth(cluster, before)[:2] == (1, len(BODY))
-        places = "the lead", "a peer", "the data center"
-        assert [cluster.world.reached[f"slices from {each}"] for each in places] == [1, 1, 1]
         settle(cluster)
+        assert visit.is_complete
+        assert growth(cluster, before)[:2] == (1, len(BODY))
+        hits = {name: e.edge.statistics.requests["served"] for name, e in cluster.edges.items()}
+        assert hits == {"e1": 1, "e2": 2}
 
 
 def test_an_edge_leads_although_no_edge_has_the_first_slice():
@@ -162,6 +162,18 @@ def test_a_lead_that_no_coordinator_answers_takes_the_rest_from_the_data_center(
         cluster.leaders[0].kill()
         until(cluster, lambda: visit.is_complete, 4)
         settle(cluster)
+
+
+def test_a_response_is_cut_short_if_the_data_center_restarts_within_a_slice_that_it_sends():
+    with stored_at(ON_LEAD, None, ON_LEAD, ON_LEAD) as cluster:
+        cluster.files.read_seconds, visit = 0.5, cluster.view("0")
+        until(cluster, lambda: cluster.center.service.stats()["open_streams"])
+        cluster.center.restart()
+        settle(cluster)
+        assert visit.body == BODY[:SLICE_BYTES]
+        resumed = cluster.view("0", habits=Habits(range=f"{SLICE_BYTES}-"))
+        settle(cluster)
+        assert visit.body + resumed.body == BODY
 
 
 def test_a_response_whose_content_is_purged_on_the_way_is_cut_short():

@@ -45,11 +45,10 @@ def test_the_schedules_reach_what_they_are_meant_to_try(outcomes):
     floors = dict.fromkeys(("copies", "hits", "hits once settled"), 0.4)
     floors |= dict.fromkeys((*POLICIES, "evictions", "pulls through"), 0.12)
     floors |= dict.fromkeys((*KINDS, "LEAD tickets"), 0.07)
-    floors |= {f"slices from {each}": 0.07 for each in ("the lead", "a peer", "the data center")}
-    floors |= dict.fromkeys(("pulls through on a lead", "pauses in a led response"), 0.02)
-    floors |= dict.fromkeys(
-        ("peers that fail within a slice", "failovers in a led response"), 0.003
-    )
+    floors |= {f"slices from {each}": 0.05 for each in ("the lead", "a peer", "the data center")}
+    floors |= dict.fromkeys(("pulls through on a lead", "pauses in a led response"), 0.04)
+    floors["peers that fail within a slice"] = 0.01
+    floors |= dict.fromkeys(("pulls through from a peer", "failovers in a led response"), 0.003)
     floors |= dict.fromkeys(("failed copies", "repeated messages"), 0.12)
     floors |= dict.fromkeys(("purges", "failovers", "dropped replicas", "lost frames"), 0.03)
     floors |= dict.fromkeys(("new terms", "peer uploads"), 0.02)
