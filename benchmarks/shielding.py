@@ -46,23 +46,23 @@ class Origin:
     """An nginx whose own log is the measure."""
 
     def __init__(self, url: str, root: Path) -> None:
-        self.url, self._root = url, root
+        self.url, self.root = url, root
         self.bodies: dict[str, bytes] = {}
 
     def publish(self, folder: str, count: int, size: int) -> list[str]:
-        (self._root / folder).mkdir(exist_ok=True)
+        (self.root / folder).mkdir(exist_ok=True)
         names = [f"{folder}/{number}" for number in range(count)]
         for name in names:
             self.bodies[name] = random.Random(name).randbytes(size)
-            (self._root / name).write_bytes(self.bodies[name])
+            (self.root / name).write_bytes(self.bodies[name])
         return names
 
     def forget_traffic(self) -> None:
-        (self._root / "log").write_bytes(b"")
+        (self.root / "log").write_bytes(b"")
 
     def traffic(self, prefix: str = "") -> Traffic:
         """The requests of any method for names with this prefix, and their bodies' bytes."""
-        lines = (line.split() for line in (self._root / "log").read_text().splitlines())
+        lines = (line.split() for line in (self.root / "log").read_text().splitlines())
         sizes = [int(size) for size, path in lines if path.startswith(f"/{prefix}")]
         return Traffic(len(sizes), sum(sizes))
 
