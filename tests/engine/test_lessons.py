@@ -7,6 +7,7 @@ from cdn_core.engine import Inventories
 from cdn_core.policies import adopt
 from cdn_core.policies.recommended import demand_forecast
 from cdn_core.protocol.contents import Content
+from cdn_core.protocol.data_center_link import Manifest
 from cdn_core.scenario.file import load_scenario
 from cdn_core.scenario.policy import Policy
 from cdn_core.workload.demand import Demand
@@ -25,7 +26,8 @@ class Leader:
         rows = [[4 * s + i for i in range(4)] for s in range(servers)]
         self.engine = engine_with(rows, len(names), **PRESET)
         contents = [Content(id=name, size=1, digest="", type="") for name in names]
-        entries = ListedCatalog(load_scenario("demo"), Demand(np.ones(1), np.ones(1)), contents)
+        manifest = Manifest(version="", contents=contents)
+        entries = ListedCatalog(load_scenario("demo"), Demand(np.ones(1), np.ones(1)), manifest)
         self.lessons = PolicyCheckpoint(self.engine, entries)
         self.lessons.restore(Snapshot(**vars(saved)))
 
