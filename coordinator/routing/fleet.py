@@ -96,8 +96,6 @@ class RemoteServer:
     leases: dict[int, Lease] = field(default_factory=dict)
     tickets: int = 0
     """The number of its leases, including the overbooked ones."""
-    trusted_until: float = 0
-    """Until then, its tickets are assumed to be claimed. See `overbooking`."""
     leased: dict[int | None, int] = field(default_factory=dict)
     """The number of leases for each content."""
     fills: dict[int, int] = field(default_factory=dict)

@@ -8,8 +8,12 @@ So a server is *in doubt* from the moment that half of its streams are reserved,
 that its viewers do come. A server in doubt evicts nothing, and is given tickets that hold no stream
 in the engine. The policy hears of such a request only if the ticket is claimed. The edge still
 enforces its own limit, and sends a viewer for whom it has no stream to the data center.
+
+A real crowd, as at a live event, fills one server after another. So once a pong has shown such a
+crowd anywhere, the region is *trusted*, and only a pong can put a server in doubt.
 """
 
+from collections import Counter
 from collections.abc import Collection
 
 from cdn_core.engine import Engine
@@ -25,8 +29,8 @@ _CLAIM_MS = 500
 """A viewer who follows the redirect is expected within this time. More is kinder to distant
 viewers, and delays the copies that a real crowd needs."""
 _TRUST_MS = 60_000
-"""Once its viewers have come, only a pong can put a server in doubt for this long. More delays
-fewer real crowds, and notices more floods a second late."""
+"""The trust that a real crowd earns lasts this long. More delays fewer real crowds, and notices
+more floods a second late."""
 
 
 class Overbooking:
@@ -35,6 +39,7 @@ class Overbooking:
         self._engine, self._servers, self._is_paced = engine, servers, is_paced
         self._in_doubt: dict[RemoteServer, float | None] = {}
         """When each doubt arose, or None once a pong has confirmed it."""
+        self._trusted_until = 0.0
 
     def holder_to_overbook(self, content: int) -> RemoteServer | None:
         """A holder in doubt, unless there is a trusted one with a free stream."""
@@ -48,7 +53,7 @@ class Overbooking:
 
     def note_reservation(self, server: RemoteServer) -> None:
         is_new = self._is_crowded(server) and server not in self._in_doubt
-        if is_new and (now := clock_ms()) > server.trusted_until:
+        if is_new and (now := clock_ms()) > self._trusted_until:
             self._doubt(server, now)
 
     def note_claim(self, lease: Lease) -> None:
@@ -61,12 +66,16 @@ class Overbooking:
         if self._is_paced:
             return
         now, unclaimed = clock_ms(), dict.fromkeys(self._in_doubt.keys() & node.servers, 0)
+        in_use = Counter[RemoteServer]()
         for lease in list(node.leases.values()):
             if lease.serial in claimed:
                 self._give_stream(lease)
                 unclaimed.setdefault(lease.server, 0)
+                in_use[lease.server] += lease.holds_stream
             elif lease.purpose != COPY and now - (lease.started or now) > _CLAIM_MS:
                 unclaimed[lease.server] = unclaimed.get(lease.server, 0) + 1
+        if any(count >= _SHARE_OF_STREAMS * each.seat.streams for each, count in in_use.items()):
+            self._trust(now)
         for server, count in unclaimed.items():
             self._judge(server, count, now)
 
@@ -79,12 +88,13 @@ class Overbooking:
             if unclaimed >= flood and self._is_crowded(server):
                 self._doubt(server, None)
             elif self._is_crowded(server):
-                server.trusted_until = now + _TRUST_MS
+                self._trust(now)
         elif unclaimed >= flood / 2:  # Some of the tickets that raised the doubt were real.
             self._doubt(server, None)
         elif (since := self._in_doubt[server]) is None or now - since > _CLAIM_MS:
-            server.trusted_until = 0 if since is None else now + _TRUST_MS
             self.forget(server)
+            if since is not None:
+                self._trust(now)
             self._engine.allow_evictions(server.id, True)
 
     def _is_crowded(self, server: RemoteServer) -> bool:
@@ -94,7 +104,13 @@ class Overbooking:
             and self._engine.streams_in_use >= _FEWEST_RESERVED
         )
 
+    def _trust(self, now: float) -> None:
+        if None not in self._in_doubt.values():
+            self._trusted_until = now + _TRUST_MS
+
     def _doubt(self, server: RemoteServer, since: float | None) -> None:
+        if since is None:
+            self._trusted_until = 0
         self._in_doubt[server] = since
         self._engine.allow_evictions(server.id, False)
 
