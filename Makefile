@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint commands clients faults plans compatibility browser integrations origins load installs trust compose swarm bench docs clean
+.PHONY: demo test lint commands clients slices faults plans compatibility browser integrations origins load installs trust compose swarm bench docs clean
 
 demo: .venv/base
 	$(BIN)/edgecdn demo
@@ -22,6 +22,11 @@ commands: .venv/test
 # Needs apt, dpkg-dev, curl, nginx and Chromium.
 clients: .venv/dev
 	$(BIN)/pytest tests/system/test_clients.py tests/system/test_recipes.py
+
+# Needs ffmpeg.
+slices: .venv/test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix tests/system/test_,slices.py get.py preload.py)
+	$(BIN)/pytest -rP tests/system/test_live_event.py
 
 # Needs HAProxy.
 faults: .venv/test

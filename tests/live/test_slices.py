@@ -12,7 +12,7 @@ import redis
 from cdn_core.protocol.routes import AVOID, DIGEST, SLICE_SIZE, SLICES, VERSION
 from cdn_core.protocol.tickets import ticket_in
 from tests.clusters import KEY, wait_for
-from tests.origins import Page, Site, caching
+from tests.origins import Page, Site, caching, stored
 from tests.viewers import opened
 
 SLICE = 500_000
@@ -75,7 +75,7 @@ def test_a_content_three_times_any_edge_is_fetched_once_and_then_served_by_edges
     assert after["bytes"] - before["bytes"] == 3 * len(body)
     wait_for(lambda: len(saved(cluster, "film")) == 25)
     assert purge(cluster, "film") == 1
-    assert (cluster.stats()["replicas"], saved(cluster, "film")) == (0, [])
+    assert (stored(cluster), saved(cluster, "film")) == (set(), [])
 
 
 @pytest.mark.parametrize("route", ["content", "relay"])
