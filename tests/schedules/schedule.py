@@ -131,7 +131,7 @@ def _storm(cluster: Cluster, is_long: bool) -> None:
     world, random = cluster.world, cluster.world.random
     upheaval = random.uniform(0.8, 6)
     end = upheaval + random.uniform(2, 8) if is_long else random.uniform(1.2, 2.2)
-    if is_cut := cluster.files.slice_size > 0:
+    if is_cut := cluster.files.slice_size == SLICE_BYTES:
         end = max(end, random.uniform(3, 5))  # Each slice takes a route, so responses are slow.
     faults, names = Faults(cluster, end), list(cluster.files.bodies)
     for fault in random.choices(SMALL, k=random.randint(1, 4)):
