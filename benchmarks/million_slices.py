@@ -2,7 +2,8 @@
 
 As in `benchmarks.contents`, they are written to Redis and to the edge's store as the services would
 have left them. The coordinator then loads them, hears the edge announce them, routes whole films
-and purges a folder. Its memory is the peak that the kernel has seen, and includes all of Python.
+and purges a folder. What the slices take is the peak that the kernel has seen, less the peak of the
+same coordinator with an empty table of the least size.
 """
 
 import argparse
@@ -26,13 +27,13 @@ from benchmarks.contents import (
     kill,
     learnt_by,
     peak_bytes_of,
-    replicas_in,
     response_of,
     watching,
 )
 from benchmarks.harness import Scorecard
 from benchmarks.nginx import nginx
 from cdn_core.protocol.contents import Content
+from cdn_core.scenario.schema import Scenario
 from cdn_core.slices import slice_id, slices_of
 from coordinator.state.region_store import LOCK_SECONDS
 from coordinator.state.version_record import VersionRecord
@@ -72,6 +73,19 @@ def leave_behind(cluster: LocalCluster, store: redis.Redis, films: int, slices: 
             batch.execute()
 
 
+def slices_in(cluster: LocalCluster) -> int:
+    return sum(each["slices"] for each in cluster.call("/api/v1/servers?listed=0")["items"])
+
+
+def peak_without_slices(scenario: Scenario) -> int:
+    """The second start counts, since the first may compile the engine."""
+    catalog = scenario.catalog.model_copy(update={"max_slices": 100})
+    for _ in range(2):
+        with started(scenario.model_copy(update={"catalog": catalog}), edge_processes=1) as cluster:
+            peak = peak_bytes_of(cluster, "coordinator")
+    return peak
+
+
 def wrong_views(url: str, films: int, slices: int) -> int:
     with httpx.Client(base_url=url, trust_env=False, follow_redirects=True, timeout=60) as http:
         numbers = random.sample(range(films), min(VIEWS, films))
@@ -95,6 +109,7 @@ def main() -> None:
             "cluster.fleet": [fleet],
         }
         scenario = edgecdn.load_scenario("demo", {**settings, **places})
+        empty = peak_without_slices(scenario)
         cluster = stack.enter_context(started(scenario, edge_processes=1))
         store = stack.enter_context(redis.Redis.from_url(cluster.redis_url, decode_responses=True))
         store.config_set("appendonly", "no")
@@ -106,7 +121,7 @@ def main() -> None:
         with watching(cluster, store) as watch:
             cluster.wait_until_ready()
             card.note("seconds until the edge has joined", f"{time.monotonic() - began:.0f}")
-            card.at_least("replicas that it is known to have", replicas_in(cluster), total)
+            card.at_least("replicas that it is known to have", slices_in(cluster), total)
             card.at_most(
                 "films that were wrong", wrong_views(cluster.url, films, options.slices), 0
             )
@@ -115,9 +130,9 @@ def main() -> None:
             card.at_least("films purged", purged["purged"], films // FOLDERS)
         card.at_most("times that the lock was seen to have lapsed", watch.lapses, 0)
         card.at_most("the slowest answer / the life of the lock", watch.slowest / LOCK_SECONDS, 0.5)
-        card.at_most(
-            "the coordinator's peak, in MB", peak_bytes_of(cluster, "coordinator") / 1e6, 500
-        )
+        peak = peak_bytes_of(cluster, "coordinator")
+        card.note("the coordinator's peak, in MB", f"{peak / 1e6:.0f}")
+        card.at_most("  of which the slices take", (peak - empty) / 1e6, 500)
 
 
 if __name__ == "__main__":

@@ -13,21 +13,10 @@ from numpy.typing import NDArray
 
 from cdn_core.slices import Span, slice_id
 from coordinator.catalog.catalog import Entry, slice_entry
-from coordinator.catalog.keyed_records import KeyedRecords
 from coordinator.catalog.replacement import Replacement
+from coordinator.catalog.slice_rows import SliceRows
 from coordinator.catalog.unsaved_rows import UnsavedRows
 from coordinator.state.changes import TableChanges
-
-_NONE = -1
-_ROW = np.dtype(
-    [
-        ("whole", np.int32),  # The number of the content that it is a part of.
-        ("start", np.int64),
-        ("stop", np.int64),
-        ("previous", np.int32),  # The slices of one content form a list, in no order.
-        ("next", np.int32),
-    ]
-)
 
 
 class SliceTable:
@@ -41,39 +30,32 @@ class SliceTable:
         """`first` is the first slice's number. The functions take a whole content's number."""
         self.first, self._capacity = first, capacity
         self._whole_at, self._whole_id = whole_at, whole_id
-        self._records, self._replacement = KeyedRecords(capacity), Replacement(capacity)
-        """A record's key is that of `_key`, and its value is the digest if that is known."""
-        rows = np.zeros(capacity, _ROW)
-        self._wholes, self._starts, self._stops = rows["whole"], rows["start"], rows["stop"]
-        self._previous, self._next = rows["previous"], rows["next"]
-        self._list_of = np.full(first, _NONE, np.int32)
+        self._rows, self._replacement = SliceRows(capacity, first), Replacement(capacity)
+        self._wholes = self._rows.wholes
         self._stored_of = np.zeros(first, np.int32)
         """For each whole content, how many of its slices are stored or on their way."""
         self._objects = weakref.WeakValueDictionary[int, Entry]()
         self._unsaved = UnsavedRows(self._replacement)
 
     def __len__(self) -> int:
-        return len(self._records)
+        return len(self._rows)
 
     @property
     def is_full(self) -> bool:
-        return len(self._records) >= self._capacity
+        return len(self._rows) >= self._capacity
 
     @property
     def end(self) -> int:
         """No number from this one on has been used yet."""
-        return self.first + self._records.end
+        return self.first + self._rows.end
 
     def find(self, whole: int, span: Span) -> int | None:
-        row = self._records.find(_key(whole, span))
+        row = self._rows.find(whole, span)
         return None if row is None else self.first + row
 
     def of(self, whole: int) -> Iterator[int]:
         """The numbers of a content's slices, in no order. The last one given may be removed."""
-        row = int(self._list_of[whole])
-        while row != _NONE:
-            number, row = self.first + row, int(self._next[row])
-            yield number
+        return (self.first + row for row in self._rows.of(whole))
 
     def at(self, number: int) -> Entry:
         if (entry := self._objects.get(number)) is None:
@@ -92,16 +74,16 @@ class SliceTable:
     def wholes_of(self, numbers: NDArray[np.int32]) -> NDArray[np.int32]:
         """As `whole_of`, with -1 for each number that is a whole content's."""
         rows = numbers - self.first
-        return np.where(rows < 0, _NONE, self._wholes[rows.clip(0)])
+        return np.where(rows < 0, -1, self._wholes[rows.clip(0)])
 
     def span_of(self, number: int) -> Span:
-        return Span(int(self._starts[row := number - self.first]), int(self._stops[row]))
+        return self._rows.span(number - self.first)
 
     def digest_of(self, number: int) -> str:
-        return self._records.value(number - self.first).hex()
+        return self._rows.digest(number - self.first)
 
     def is_in_use(self, number: int) -> bool:
-        return self._records.is_in_use(number - self.first)
+        return self._rows.is_in_use(number - self.first)
 
     def is_current(self, entry: Entry) -> bool:
         return self._objects.get(entry.number) is entry
@@ -117,25 +99,19 @@ class SliceTable:
 
     def add(self, whole: int, span: Span, digest: str = "") -> int:
         """Return the number of a slice that was not here. There must be room for it."""
-        row = self._records.add(key := _key(whole, span), bytes.fromhex(digest))
-        self._wholes[row], self._starts[row], self._stops[row] = whole, *span
-        self._previous[row], self._next[row] = _NONE, (following := self._list_of[whole])
-        self._list_of[whole] = row
-        if following != _NONE:
-            self._previous[following] = row
-        self._replacement.add(row, key)
+        self._replacement.add(row := self._rows.add(whole, span, digest), _key(whole, span))
         return self.first + row
 
     def restore_all(self) -> None:
         """Count the slices that have been added so far as stored, and as saved."""
-        self._replacement.restore(count := self._records.end)
+        self._replacement.restore(count := self._rows.end)
         np.add.at(self._stored_of, self._wholes[:count], 1)
 
     def use_again(self, number: int) -> None:
         self._replacement.note_repeated(number - self.first)
 
     def set_digest(self, number: int, digest: str) -> Entry:
-        self._records.replace(row := number - self.first, bytes.fromhex(digest))
+        self._rows.set_digest(row := number - self.first, digest)
         entry = self.at(number)
         entry.content = entry.content.model_copy(update={"digest": digest})
         self._unsaved.note_changed(row)
@@ -145,15 +121,8 @@ class SliceTable:
         """No edge may hold the slice."""
         self.note_stored(number, False)
         row = number - self.first
-        before, after = self._previous[row], self._next[row]
-        if before == _NONE:
-            self._list_of[self._wholes[row]] = after
-        else:
-            self._next[before] = after
-        if after != _NONE:
-            self._previous[after] = before
-        self._replacement.remove(row, self._records.key(row))
-        self._records.remove(row)
+        self._replacement.remove(row, _key(self.whole_of(number), self.span_of(number)))
+        self._rows.remove(row)
         if entry := self._objects.pop(number, None):
             entry.is_outdated = True
 
@@ -180,4 +149,5 @@ class SliceTable:
 
 
 def _key(whole: int, span: Span) -> str:
-    return f"{whole} {span.start} {span.stop}"
+    """The name by which a slice that has had to leave is recognised if it returns."""
+    return f"{whole} {span.start}"
