@@ -25,7 +25,7 @@ clients: .venv/dev
 
 # Needs ffmpeg.
 slices: .venv/test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix tests/system/test_,slices.py get.py preload.py)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile tests/system/download $(addprefix tests/system/test_,sliced_origin.py slices.py get.py preload.py loadgen_ranges.py)
 	$(BIN)/pytest -rP tests/system/test_live_event.py
 
 # Needs HAProxy.

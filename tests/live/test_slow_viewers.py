@@ -1,6 +1,6 @@
 """Viewers who queue their redirects, pause, or come during a fill. The limits are shortened.
 
-Contents are whole here. `test_slices.py` has the same viewers with slices.
+Contents are whole here. `tests/system/test_sliced_origin.py` has the same viewers with slices.
 """
 
 import http.client

@@ -12,8 +12,8 @@ from cdn_core.scenario.file import load_scenario, to_toml
 from edge_server.storage.replica_file import parse_record, read_record
 from edgecdn.live.processes import stop
 from tests.clusters import KEY, STATIC, running, wait_for
-from tests.live.test_slices import publish
 from tests.origins import Site, caching
+from tests.system.test_sliced_origin import publish
 from tests.volunteers import is_routed, listed, volunteer
 
 SLICE = 200_000

@@ -9,8 +9,8 @@ from aiohttp import web
 from cdn_core.errors import InputError
 from edgecdn.cli import main
 from edgecdn.download.address import Address
-from tests.download.scripted import SLICE, body_of, scripted, serving
 from tests.origins import Page, Site
+from tests.system.download.scripted import SLICE, body_of, scripted, serving
 
 BODY = body_of(3 * SLICE)
 

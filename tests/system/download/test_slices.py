@@ -10,7 +10,7 @@ import pytest
 
 from cdn_core.errors import InputError
 from edgecdn.download import holders
-from tests.download.scripted import CENTER, SLICE, body_of, scripted
+from tests.system.download.scripted import CENTER, SLICE, body_of, scripted
 
 BODY = body_of(8 * SLICE + 17)
 
