@@ -1,14 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# `make live` runs these, so that `make test` stays under five minutes on a fresh clone.
+SLOW_LIVE := $(addprefix tests/live/test_,fleet.py invitations.py media.py slow_viewers.py tls.py traffic.py)
 
-.PHONY: demo test lint commands clients slices faults plans compatibility browser integrations origins load installs trust compose swarm bench docs clean
+.PHONY: demo test lint live commands clients slices faults plans compatibility browser integrations origins load installs trust compose swarm bench docs clean
 
 demo: .venv/base
 	$(BIN)/edgecdn demo
 
 test: .venv/test
 	$(BIN)/python -m edgecdn.precompile
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix --ignore=,$(SLOW_LIVE))
+
+live: .venv/test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(SLOW_LIVE)
 
 lint: .venv/dev
 	$(BIN)/ruff check
