@@ -32,6 +32,7 @@ DIGEST = "x-edgecdn-digest"
 AVOID = "x-edgecdn-avoid"
 """The sessions of the holders that such a client has given up on, with spaces between them."""
 MAX_AVOIDED = 16
+"""The coordinator reads no more of those sessions than this."""
 
 REROUTE = "/internal/reroute"
 MAX_FAILURES = 4

@@ -50,8 +50,9 @@ class Failover:
         """The ticket of the latest route."""
         return ticket_in(self._url)
 
-    @property
+    @functools.cached_property
     def is_paced(self) -> bool:
+        """This is asked for each piece of the body, and all routes of a response agree on it."""
         return self.ticket.service > 0
 
     def following(self) -> "Failover":

@@ -110,12 +110,11 @@ class SliceTable:
     def use_again(self, number: int) -> None:
         self._replacement.note_repeated(number - self.first)
 
-    def set_digest(self, number: int, digest: str) -> Entry:
+    def set_digest(self, number: int, digest: str) -> None:
         self._rows.set_digest(row := number - self.first, digest)
         entry = self.at(number)
         entry.content = entry.content.model_copy(update={"digest": digest})
         self._unsaved.note_changed(row)
-        return entry
 
     def remove(self, number: int) -> None:
         """No edge may hold the slice."""

@@ -24,12 +24,12 @@ class Rerouter:
         Raises ForgedError or ValueError unless the URL is a route of this cluster's.
         """
         ticket, entry = self._issuer.read(asked.url)
-        if known := self._context.catalog.routable(entry.content.id, entry.version):
+        known = self._context.catalog.routable(entry.content.id, entry.version)
+        if known and known.slice_size == entry.slice_size:
             # The origin may need the viewer's own query, which the catalog's entry lacks.
-            own = known.for_viewer(entry.spelled, entry.packed_headers, is_guarded=False)
-            if known.slice_size == entry.slice_size:
-                is_same = (own.spelled, own.packed_headers) == (known.spelled, known.packed_headers)
-                entry = known if is_same else own
+            own = entry.spelled, entry.packed_headers
+            is_same = own == (known.spelled, known.packed_headers)
+            entry = known if is_same else known.for_viewer(*own, is_guarded=False)
         start = min(asked.start, max(ticket.size - 1, 0))
         rest = min(asked.rest or max(ticket.asked, 0), ticket.size - start)
         near = self._context.membership.server_named(asked.near.partition(" ")[0])

@@ -11,6 +11,7 @@ from collections.abc import Collection
 from typing import NoReturn
 
 from cdn_core import clock
+from cdn_core.protocol.routes import MAX_AVOIDED
 
 SILENCE_SECONDS = 5.0
 """An edge that sends nothing for this long has failed. A paced body pauses for half as long."""
@@ -30,8 +31,6 @@ _EXPECTED_RATE = 1e6
 """The bytes a second that stand in for the other edges' rate while there are no others."""
 _AVOID_SECONDS = 30.0
 """An edge that has failed or was slow gets another chance after this long."""
-_MOST_AVOIDED = 16
-"""The coordinator reads no more sessions than this."""
 
 
 class HolderError(Exception):
@@ -66,7 +65,7 @@ class Holders:
         """The sessions to avoid. If they are too many, `first` and the worst of the rest stay."""
         now, until = clock.monotonic(), self._avoided_until
         rest = sorted((each for each in until if until[each] > now), key=lambda each: -until[each])
-        return [*dict.fromkeys([*first, *rest])][:_MOST_AVOIDED]
+        return [*dict.fromkeys([*first, *rest])][:MAX_AVOIDED]
 
     async def watch(self, transfer: Transfer) -> NoReturn:
         """Raise HolderError once the transfer should be given up. Cancel this when it has ended.
