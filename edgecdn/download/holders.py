@@ -22,6 +22,9 @@ _TICK_SECONDS = 0.25
 _WINDOW_TICKS = 8
 """A rate is measured over so many ticks. Fewer would drop a slow edge sooner, and more often one
 that has only paused."""
+_SLOW_TICKS = 3
+"""An edge must be slow at so many ticks in a row. When the viewer's own link slows, the other
+edges' rates, which are up to a tick older, can seem much higher for two ticks."""
 _SLOWER, _SLOWER_AT_THE_END = 4, 2
 """An edge is slow if the median of the others is so many times as fast. Once every slice has begun,
 no other work makes up for a slow edge."""
@@ -73,7 +76,7 @@ class Holders:
         Time is counted in ticks, so a pause of this process is not held against the holder.
         """
         silence = SILENCE_SECONDS if transfer.is_edge else DATA_CENTER_SILENCE_SECONDS
-        window, silent_ticks = deque([0], _WINDOW_TICKS + 1), 0
+        window, silent_ticks, slow_ticks = deque([0], _WINDOW_TICKS + 1), 0, 0
         self._under_way.add(transfer)
         try:
             while True:
@@ -85,11 +88,13 @@ class Holders:
                 if len(window) > _WINDOW_TICKS:
                     rate = (window[-1] - window[0]) / (_WINDOW_TICKS * _TICK_SECONDS)
                     self._note_rate(transfer, rate)
-                    if self._is_slow(transfer, rate):
+                    slow_ticks = slow_ticks + 1 if self._is_slow(transfer, rate) else 0
+                    if slow_ticks == _SLOW_TICKS:
                         raise HolderError("slow", "it was much slower than the other holders")
         finally:
             self._under_way.remove(transfer)
-            if transfer.received == transfer.length:
+            # A transfer that was too short for a window is measured as a whole.
+            if transfer.received == transfer.length and len(window) <= _WINDOW_TICKS:
                 seconds = max(clock.monotonic() - transfer.began, 1e-6)
                 self._note_rate(transfer, transfer.length / seconds)
 
@@ -103,9 +108,12 @@ class Holders:
         if not transfer.is_edge or transfer.is_paced:
             return False
         others = [each for name, each in self._edge_rates.items() if name != transfer.session]
+        sessions = [each.session for each in self._under_way if each.is_edge]
+        if not others and set(sessions) != {transfer.session}:
+            return False  # The other edges will soon have rates to compare with.
         usual = statistics.median(others or [min(_EXPECTED_RATE, self._data_center_rate)])
         # An edge shares its upload among this download's requests.
-        shared = rate * sum(each.session == transfer.session for each in self._under_way)
+        shared = rate * sessions.count(transfer.session)
         if shared * (_SLOWER_AT_THE_END if self.is_near_the_end else _SLOWER) >= usual:
             return False
         left = transfer.length - transfer.received

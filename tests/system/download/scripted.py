@@ -100,7 +100,7 @@ class Scripted:
         if how == "frozen":
             await asyncio.Future()
         await response.prepare(request)
-        half = len(data) // 2
+        half = 0 if how == "slow" else len(data) // 2
         await response.write(bytes(half) if how == "lying" else data[:half])
         await asyncio.sleep(0.01)
         if how == "dying":

@@ -77,9 +77,8 @@ async def test_a_silent_holder_fails_even_if_nothing_is_faster(get, target, monk
 async def test_edges_that_are_equally_slow_are_kept(get, impatient, monkeypatch):
     """The viewer's own link may be the cause, and the data center would be no faster."""
     monkeypatch.setattr(holders, "_LEAST_GAIN_SECONDS", 0)
-    monkeypatch.setattr(holders, "_EXPECTED_RATE", 1)
     edges = dict.fromkeys("abcd", "slow")
-    async with scripted(BODY[:800], slice_size=200, edges=edges) as cluster:
+    async with scripted(BODY[:400], slice_size=100, edges=edges) as cluster:
         assert (await get(cluster.url)).retries == {}
 
 
