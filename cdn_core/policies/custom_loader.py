@@ -26,9 +26,11 @@ from cdn_core.engine.hooks import ADMIT, CHOOSE, NAMES, QUESTIONS, TARGET
 from cdn_core.engine.memory import Memory, memory_in
 from cdn_core.engine.moves import may_take
 from cdn_core.engine.policy_modules import PolicyModule
-from cdn_core.engine.slots import replica_on
+from cdn_core.engine.slots import replica_on, server_of
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.errors import InputError
+
+Hook = Callable[[State, Memory, int], int]
 
 RULE = -1
 """Stands in `st.fault.hook` for the function of `policy.rule`, which is not a hook."""
@@ -74,11 +76,13 @@ def module_of(file: str, st: State) -> PolicyModule:
     names = load_file(file)
     _check_names(file, names)
     own, hooks = memory_in(names)({}), {}
-    for number, name in enumerate(NAMES):
-        if name in names:
-            with compiling("policy.file", name):
-                guarded = _guarded(names[name], number)
-                hooks[name] = code_address(guarded, st, own, answers=True, foreign=True)
+    guarded = {name: _guarded(names[name], i) for i, name in enumerate(NAMES) if name in names}
+    if "on_hit" in guarded and "on_served" in guarded:
+        # It goes last, so that an error from compiling `on_served` is reported under that name.
+        guarded["on_hit"] = _paired(guarded.pop("on_hit"), guarded["on_served"])
+    for name, function in guarded.items():
+        with compiling("policy.file", name):
+            hooks[name] = code_address(function, st, own, answers=True, foreign=True)
 
     def failure() -> str | None:
         if not st.fault.happened or st.fault.hook == RULE:
@@ -168,7 +172,7 @@ def _is_valid(st: State, hook: int, x: int, answer: int) -> bool:
 
 
 @functools.cache
-def _guarded(function: Any, hook: int) -> Callable[[State, Memory, int], int]:
+def _guarded(function: Any, hook: int) -> Hook:
     """Wrap a user's hook so that an exception or an impossible answer is recorded as a fault.
 
     After any fault the hook is no longer called, and a question is answered with a refusal.
@@ -198,6 +202,24 @@ def _guarded(function: Any, hook: int) -> Callable[[State, Memory, int], int]:
         return 0
 
     return question if hook < len(QUESTIONS) else event
+
+
+@functools.cache
+def _paired(on_hit: Hook, on_served: Hook) -> Hook:
+    """Extend `on_hit` to call `on_served` at once, for the hits whose end the engine never reports.
+
+    Those are a lead's own slices, and the hits whose stream has become an upload to a new holder. A
+    policy that counts the services under way would otherwise count them for ever.
+    """
+    hit, served = (numba.njit(each, error_model="numpy") for each in (on_hit, on_served))
+
+    def event(st: State, own: Memory, r: int) -> int:
+        hit(st, own, r)
+        if server_of(st, r) == st.request.lead or st.request.through_server != NOBODY:
+            served(st, own, r)
+        return 0
+
+    return event
 
 
 def _plain(function: Any) -> Any:

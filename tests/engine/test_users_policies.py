@@ -154,3 +154,25 @@ def test_the_example_beats_lru_on_a_fleet_with_a_long_tail():
     rows = edgecdn.compare(scenario, policies=names, warmup=100, duration=100, runs=1).rows
     lru, example = (next(r.result for r in rows if r.policy == name) for name in names)
     assert example.origin_bytes < 0.95 * lru.origin_bytes
+
+
+def test_a_hit_that_takes_no_stream_for_a_viewer_is_still_followed_by_its_end(tmp_path):
+    """Such hits are a lead's own slice, and one whose stream feeds a new holder."""
+    (tmp_path / "mine.py").write_text("""
+from edgecdn import policy as cdn
+class Notes(cdn.Memory):
+    sending = cdn.per_server(int)
+def on_hit(st, own, r): own.sending[cdn.server_of(st, r)] += 1
+def on_served(st, own, r): own.sending[cdn.server_of(st, r)] -= 1
+""")
+    policy = {"preset": "recommended", "file": str(tmp_path / "mine.py")}
+    engine = engine_with([[0, 1], []], contents=2, slots=2, streams=2, **policy)
+    sending = engine.modules[-1].memory.sending
+    assert engine.request(0, 0, has_more=True)[0] == 0
+    assert engine.request(1, 0, lead=0, offset=1)[0] == 0
+    assert sending[0] == 1
+    assert engine.request(0, 0)[0] == 1
+    assert sending[0] == 1
+    engine.release(0, None, 1)
+    engine.release(0, 0, 1)
+    assert (sending[0], engine.failure) == (0, None)
