@@ -56,9 +56,10 @@ def keep_requests(
         spellings = records["method"].unique().drop_nulls()
         refused = [m for m in spellings if m and _method(m) not in options.methods]
         reason = reason.when(pl.col("method").is_in(refused)).then(pl.lit("other method"))
-    statuses = records["status"].unique().drop_nulls().to_list() if "status" in records else []
+    logged = records["status"].unique().drop_nulls().to_list() if "status" in records else []
+    statuses = {spelling: _status(spelling) for spelling in logged}
     if statuses and "all" not in options.statuses:
-        refused = [s for s in statuses if s.strip("- ") and not _is_wanted(s.strip(), options)]
+        refused = [s for s, code in statuses.items() if code and not _is_wanted(code, options)]
         reason = reason.when(pl.col("status").is_in(refused)).then(pl.lit("other status"))
     kept = records.with_columns(id=name)
     reasons = kept.select(reason).to_series()
@@ -122,7 +123,13 @@ def _sent(kept: pl.DataFrame, ranges: pl.DataFrame | None) -> pl.Series:
     return ranges["asked"].cast(pl.Float64).fill_null(rest.cast(pl.Float64)).clip(0)
 
 
-def _is_wanted(status: str, options: LogOptions) -> bool:
+def _status(spelling: str) -> str:
+    """Return the three digits of a status, however it is spelled, or "" if none was logged."""
+    status = spelling.strip() if spelling.strip("- ") else ""
     with contextlib.suppress(ValueError):
         status = f"{float(status.replace(',', '.')):03.0f}"
-    return status[:3] in options.statuses or f"{status[0]}xx" in options.statuses
+    return status[:3]
+
+
+def _is_wanted(status: str, options: LogOptions) -> bool:
+    return status in options.statuses or f"{status[0]}xx" in options.statuses

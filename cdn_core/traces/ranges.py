@@ -5,18 +5,17 @@ and the last byte. A `Content-Range` says what was sent, so it is believed. A `R
 was asked for: a server may ignore it, and its end may lie beyond the end of the content.
 """
 
-import re
-from collections.abc import Iterable
+from collections.abc import Mapping
 
 import polars as pl
 
 from cdn_core.traces.byte_counts import parse_bytes
 
-_UNIT = r"(?i:bytes(?:%20|%3D|[ =:+_])+)"
+UNIT = r"(?i:bytes(?:%20|%3D|[ =:+_])+)"
 """Some servers escape the space or the equals sign after the unit."""
 _NUMBER = r"[0-9]{1,18}"
 _RANGE = (
-    rf"^{_UNIT}?(?<first>{_NUMBER})?"
+    rf"^{UNIT}?(?<first>{_NUMBER})?"
     rf"(?:-(?<last>{_NUMBER})?(?:/(?<total>{_NUMBER}|\*)|(?<others>,.*))?)?$"
 )
 _SPELLED = r"^[0-9][0-9.,' \u00a0\u202f]*(?:[eE]\+?[0-9]+)?$"
@@ -24,19 +23,19 @@ _SPELLED = r"^[0-9][0-9.,' \u00a0\u202f]*(?:[eE]\+?[0-9]+)?$"
 _NO_RANGE = "-1"
 """Columns of offsets have this for a whole content. It does not mean the content's last byte."""
 
-BEFORE_TOTAL = rf"^{_UNIT}?(?:[0-9]+-[0-9]+|\*)/"
+BEFORE_TOTAL = rf"^{UNIT}?(?:[0-9]+-[0-9]+|\*)/"
 """Matches the part of a `Content-Range` that comes before the content's size."""
 
 
-def is_partial(records: pl.DataFrame, spellings: Iterable[str]) -> pl.Series:
+def is_partial(records: pl.DataFrame, codes: Mapping[str, str]) -> pl.Series:
     """Tell which records have status 206. The answer is null where the status is not logged.
 
-    `spellings` has each distinct text of the records' statuses.
+    `codes` maps each distinct text of the records' statuses to its three digits, or to "".
     """
     if "status" not in records:
         return pl.repeat(None, len(records), dtype=pl.Boolean, eager=True)
     statuses = records["status"]
-    meanings = {text: _is_206(text) for text in spellings}
+    meanings = {text: code == "206" if code else None for text, code in codes.items()}
     if {*meanings.values()} <= {False} and not statuses.has_nulls():
         return pl.repeat(False, len(records), eager=True)
     return statuses.replace_strict(meanings, default=None, return_dtype=pl.Boolean)
@@ -91,11 +90,6 @@ def _offsets(text: pl.Series) -> pl.Series:
     """Parse the values that are plain numbers. The others become null."""
     numbers = text.set(~text.str.contains(_SPELLED).fill_null(False), None)
     return parse_bytes(numbers).cast(pl.Int64, strict=False).set(numbers.is_null(), None)
-
-
-def _is_206(status: str) -> bool | None:
-    status = status.strip("- ")
-    return bool(re.match(r"206|2[.,]060*[eE]", status)) if status else None
 
 
 def _parsed(text: pl.Series) -> pl.DataFrame:

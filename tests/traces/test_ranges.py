@@ -6,6 +6,7 @@ import random
 import numpy as np
 import pytest
 
+from cdn_core.errors import InputError
 from cdn_core.workload.log_catalog import onto_catalog
 from coordinator import access_log
 from tests.traces.samples import START, moment
@@ -191,3 +192,14 @@ def test_the_coordinators_own_log_has_its_ranges(read):
     )
     trace = read(text)
     assert (trace.offsets.tolist(), trace.sent.tolist(), trace.notes) == ([0, 700], [900, 100], ())
+
+
+@pytest.mark.parametrize("status", ["206.0", "2.06E+02", "\uff12\uff10\uff16", "206 Partial"])
+def test_every_spelling_of_206_that_is_kept_has_its_range(read, status):
+    text = table((206, 10, "bytes=5-14"), (status, 10, "bytes=7-16"))
+    assert read(text, status_column="status").offsets.tolist() == [5, 7]
+
+
+def test_a_range_cannot_be_in_three_columns(read):
+    with pytest.raises(InputError, match="range_column takes one column, or two"):
+        read(table((206, 10, "bytes=5-14")), range_column="range+status+bytes")

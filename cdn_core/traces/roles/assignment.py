@@ -31,6 +31,8 @@ def chosen_roles(names: list[str], options: LogOptions) -> Roles:
     roles: Roles = {role: [] for role in options.roles_turned_off}
     for role, chosen in options.chosen_columns.items():
         parts = [chosen] if chosen in names else chosen.split("+")
+        if role == "range" and len(parts) > 2:
+            raise InputError("range_column takes one column, or two as in start+end")
         roles[role] = [_chosen(role, part.strip(), names) for part in parts]
     return roles
 

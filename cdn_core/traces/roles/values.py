@@ -5,6 +5,8 @@ import re
 import statistics
 from collections.abc import Mapping, Sequence
 
+from cdn_core.traces import ranges
+
 Sample = Mapping[str, Sequence[str]]
 """The text of each column in the same few records, with "" where a record has none."""
 
@@ -18,7 +20,7 @@ ADDRESS = r"(?:\d+\.){3}\d+(?::\d+)?|\[?[0-9a-fA-F]*:[0-9a-fA-F]*:[0-9a-fA-F:.]*
 DOMAIN = r"(?:[\w-]+\.)+[A-Za-z][\w-]+\.?(?::\d+)?|[A-Za-z][\w-]*:\d+|localhost"
 WHOLE = r"\d{1,15}"
 RANGE = r"(?:\d+-\d*|-\d+)(?:[,/].*)?"
-RANGE_HEADER = rf"(?i:bytes(?:%20|%3D|[ =:+_])+){RANGE}"
+RANGE_HEADER = rf"{ranges.UNIT}{RANGE}"
 
 _MOST_SITES = 20
 """A column with more distinct host names than this in a sample names clients, and not sites."""
