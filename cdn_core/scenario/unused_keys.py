@@ -68,6 +68,10 @@ NEEDS: dict[str, list[tuple[Condition, str]]] = {
     "catalog.size": [_GENERATED],
     "catalog.size_cv": [_GENERATED],
     "catalog.max_contents": [_ORIGIN],
+    "catalog.max_slices": [
+        _ORIGIN,
+        (lambda s: s.catalog.slice_bytes, "a catalog.slice_size above 0"),
+    ],
     "catalog.default_max_age": [_ORIGIN],
     "catalog.error_max_age": [_ORIGIN],
     "catalog.shield_storage": [_ORIGIN],

@@ -77,12 +77,15 @@ def content_names(trace: Trace) -> list[str]:
 def onto_catalog(trace: Trace, catalog: Mapping[str, int]) -> Trace:
     """Renumber a log's contents as in `catalog`, and skip the requests for any others.
 
-    Contents are matched by name. If the catalog's ids are mere numbers, they are matched by rank. A
-    request keeps its range if its content has the size that the log shows, and otherwise asks for
-    the whole content.
+    Contents are matched by name. If the catalog's ids are mere numbers, they are matched by rank.
+
+    A request keeps its bytes if its content has the size that the log shows. A log of ranges may
+    show only a part of that size, so there it is enough that the content was matched by name and
+    that the range begins within it. Any other request asks for the whole content.
     """
     numbers = {name: number for number, name in enumerate(catalog)}
     found = np.array([numbers.get(name, _MISSING) for name in content_names(trace)])
+    is_by_name = True
     if _MISSING in found and any(name != str(number) for name, number in numbers.items()):
         found = np.where(found == _MISSING, _files_for(trace, numbers), found)
     elif _MISSING in found:
@@ -91,7 +94,7 @@ def onto_catalog(trace: Trace, catalog: Mapping[str, int]) -> Trace:
                 f"the log has {len(found):,} contents, and the cluster only {len(numbers):,};"
                 " start the cluster with --set traffic.trace=LOG"
             )
-        found = np.arange(len(found))
+        found, is_by_name = np.arange(len(found)), False
     contents = found[trace.contents]
     kept = contents != _MISSING
     if not kept.any():
@@ -104,11 +107,13 @@ def onto_catalog(trace: Trace, catalog: Mapping[str, int]) -> Trace:
     sent = offsets = None
     if trace.sent is not None:
         whole = sizes[contents[kept]].astype(np.uint64)
-        is_same = trace.sizes[trace.contents[kept]] == whole
+        is_as_logged = trace.sizes[trace.contents[kept]] == whole
         if trace.offsets is not None:
-            offsets = trace.offsets[kept] * (is_same & (trace.offsets[kept] < whole))
+            is_within = trace.offsets[kept] < whole
+            is_as_logged |= is_by_name & is_within
+            offsets = trace.offsets[kept] * (is_as_logged & is_within)
         rest = whole if offsets is None else whole - offsets
-        sent = np.where(is_same, np.minimum(trace.sent[kept], rest), whole)
+        sent = np.where(is_as_logged, np.minimum(trace.sent[kept], rest), whole)
     return replace(
         trace,
         times=trace.times[kept] - trace.times[kept.argmax()],

@@ -9,6 +9,7 @@ import numpy as np
 
 from cdn_core.model.losses import Estimate, averaged
 from cdn_core.scenario.schema import Scenario
+from cdn_core.scenario.units import spell_size
 from cdn_core.workload.demand import Demand
 from cdn_core.workload.slicing import slice_demand
 
@@ -96,6 +97,12 @@ def of_storage(scenario: Scenario, demand: Demand, warmup: float) -> Iterator[st
     if not scenario.cluster.fleet:
         return
     yield from of_fit(scenario, demand)
+    slice_size = scenario.catalog.slice_bytes
+    if slice_size >= max(demand.sizes.max(), 1) and not demand.has_drawn_sizes:
+        yield (
+            f"catalog.slice_size has no effect at {spell_size(slice_size)}: no content is larger"
+            " than that."
+        )
     if scenario.policy.placement == "empty" and warmup == 0:
         yield "The servers start empty and there is no warm-up, so filling them counts too."
 
@@ -104,16 +111,22 @@ def of_fit(scenario: Scenario, demand: Demand) -> Iterator[str]:
     """Warn of contents that fit on no server, and of servers on which no content fits."""
     whole, demand = demand, slice_demand(scenario, demand)
     sizes, units = demand.footprints(scenario), "contents" if demand is whole else "slices"
-    too_large = sizes > max(group.storage for group in scenario.groups if group.servers)
-    if too_large.any():
-        part = float((demand.shares * demand.sent)[too_large].sum()) / demand.mean_sent
+    count, part = too_large(scenario, demand)
+    if count:
         yield (
-            f"{too_large.sum():,} of the {units} fit on no server, so the origin always sends"
-            f" them. They are {part:.2%} of the bytes asked for."
+            f"{count:,} of the {units} fit on no server, so the origin always sends them. They are"
+            f" {part:.2%} of the bytes asked for."
         )
     for group in scenario.groups:
-        if group.servers and group.storage < sizes.min() and not too_large.all():
+        if group.servers and group.storage < sizes.min() and count < len(sizes):
             yield f"No content fits in the {group.storage:,} bytes of a {group.name!r} server."
+
+
+def too_large(scenario: Scenario, demand: Demand) -> tuple[int, float]:
+    """Return how many contents fit on no server, and their share of the bytes asked for."""
+    largest = max(group.storage for group in scenario.groups if group.servers)
+    unfit = demand.footprints(scenario) > largest
+    return int(unfit.sum()), float((demand.shares * demand.sent)[unfit].sum()) / demand.mean_sent
 
 
 def of_counts(runs: int, losses: int, origin_load: float, origin_share: float) -> Iterator[str]:

@@ -69,6 +69,8 @@ def test_a_key_that_the_preset_overrules_gets_a_note(file):
         ["policy.virtual_test=end", "policy.virtual_losses=false"],
         ["traffic.service_cv=3"],
         ["traffic.learn=50%"],
+        ["catalog.max_slices=500"],
+        ["catalog.max_slices=500", "catalog.origin=https://example.org/", "catalog.slice_size=0"],
         ["traffic.load=0.5", "traffic.trace=a.log", "traffic.replay=real-time"],
     ],
 )

@@ -11,6 +11,7 @@ from cdn_core.workload.demand import load_demand
 from cdn_core.workload.slicing import slice_demand
 from cdn_core.workload.stream import request_stream
 from edgecdn.simulator.simulation import Simulation
+from edgecdn.studies import caveats
 
 MB = 10**6
 LRU = {"eviction": "lru", "matching": "least-loaded", "copy_source": "through"}
@@ -150,3 +151,28 @@ def test_the_bound_of_a_log_counts_only_the_slices_that_it_touches(tmp_path):
 def test_slices_without_a_fleet_are_refused(study):
     with pytest.raises(InputError, match="slice_size can be studied only on servers that store"):
         study(edgecdn.load_scenario("demo", {"catalog.slice_size": "4 kB"}))
+
+
+def test_a_slice_size_that_cuts_nothing_gets_a_note(tmp_path):
+    log = log_of(tmp_path, [(i, "clip", 0, MB, 2 * MB) for i in range(4)])
+    for size, is_noted in ((2 * MB, True), (MB, False), (0, False)):
+        scenario = fleet(catalog={"slice_size": size}, **log)
+        notes = caveats.of_storage(scenario, load_demand(scenario), warmup=0)
+        assert any("slice_size has no effect" in note for note in notes) == is_noted
+
+
+def test_a_directorys_files_are_asked_for_ranges_that_do_not_show_their_sizes(tmp_path):
+    (files := tmp_path / "files").mkdir()
+    for name in "ab":
+        (files / name).write_bytes(bytes(9000))
+    rows = "0,/a,206,100,bytes=5000-5099", "1,/b,206,200,bytes=0-199", "2,/a,206,2000,bytes=8000-"
+    (log := tmp_path / "log.csv").write_text("\n".join(["time,url,status,bytes,range", *rows]))
+    scenario = fleet(catalog={"directory": files}, trace=log)
+    batch = next(request_stream(scenario, load_demand(scenario)))
+    assert (batch.offsets.tolist(), batch.sent.tolist()) == ([5000, 0, 8000], [100, 200, 1000])
+
+
+def test_contents_that_are_matched_by_rank_are_asked_for_whole(tmp_path):
+    scenario = fleet(**log_of(tmp_path, [(i, "a", MB, MB, 10 * MB) for i in range(2)]))
+    batch = next(request_stream(scenario, load_demand(scenario, {"0": 5 * MB})))
+    assert (batch.offsets.tolist(), batch.sent.tolist()) == ([0, 0], [5 * MB] * 2)
