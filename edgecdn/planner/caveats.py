@@ -5,13 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
+from cdn_core.scenario.schema import Scenario
 from cdn_core.scenario.units import spell_size
-from cdn_core.workload.demand import Floats
+from cdn_core.workload.demand import Demand, Floats
 from edgecdn.planner.billing import DAY, INTERVAL
 from edgecdn.planner.output.wording import duration, is_dated, money, percent
 from edgecdn.planner.result import SampleSummary
 from edgecdn.planner.search.replays import LogReplayer
 from edgecdn.planner.server_options import ServerOptions
+from edgecdn.studies import caveats
 
 _NEARLY_WHOLE = 0.95
 """A log that covers this share of a day, or of a week, counts as a whole one."""
@@ -104,8 +106,26 @@ def of_warming(asked: Floats, origin: Floats, overall: float, ceiling: float) ->
         )
     elif ceiling < _MOSTLY_FIRST_COPIES:
         yield (
-            f"{percent(1 - ceiling)} of the bytes are asked for only once, or fit on no server. The"
-            " log may be too short to warm the caches, and edges may do better on a longer one."
+            f"{percent(1 - ceiling)} of the bytes are asked for only once, or are of contents"
+            " larger than any server. The log may be too short to warm the caches, and edges may do"
+            " better on a longer one."
+        )
+
+
+def of_fit(planned: Scenario, demand: Demand, slice_size: int) -> Iterator[str]:
+    """Warn of contents that are larger than any server, which the plan leaves to the origin."""
+    yield from list(of_cutting(planned, demand, slice_size)) or caveats.of_fit(planned, demand)
+
+
+def of_cutting(planned: Scenario, demand: Demand, slice_size: int) -> Iterator[str]:
+    """Warn if the user's cluster would store as slices what the plan cannot store whole."""
+    count, part = caveats.too_large(planned, demand)
+    if count and 0 < slice_size <= max(group.storage for group in planned.groups if group.servers):
+        yield (
+            f"{count:,} of the contents, with {part:.2%} of the bytes asked for, are larger than"
+            " any server. A plan counts contents as whole, and so leaves these to the origin. Your"
+            f" cluster would cut them into slices of {spell_size(slice_size)}, which it can store."
+            f" To see what that changes, simulate with --set catalog.slice_size={slice_size}."
         )
 
 

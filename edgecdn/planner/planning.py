@@ -35,7 +35,6 @@ from edgecdn.planner.server_options import (
     with_counts,
 )
 from edgecdn.studies.arguments import ScenarioLike, checked
-from edgecdn.studies.caveats import of_fit
 from edgecdn.studies.execution.workers import Progress, thread_count
 from edgecdn.studies.policies import name_of
 
@@ -87,11 +86,15 @@ def plan(
         most=ample_counts(base, demand),
     )
     if target and target > inputs.ceiling:
-        raise InputError(
+        refusal = (
             f"the target of {target:.2%} is out of reach: no fleet can pass {inputs.ceiling:.2%}"
             " on this log, since the origin sends each content at least once, and always if it fits"
             " on no server"
         )
+        cutting = caveats.of_cutting(
+            with_counts(base, inputs.most), demand, server_options.slice_size
+        )
+        raise InputError(". ".join([refusal, *cutting]))
     sample = sampling.sample_of(base, demand, sampling.REQUESTS)
     sampled_log = SampleReplayer(whole_log, sample) if sample else None
     best, _, series = choose(inputs, whole_log, sampled_log)
@@ -130,7 +133,7 @@ def plan(
             *caveats.of_sizes(whole_log),
             *caveats.of_times(whole_log),
             *caveats.of_warming(whole_log.asked, series, best.offload, inputs.ceiling),
-            *of_fit(running, demand),
+            *caveats.of_fit(running, demand, server_options.slice_size),
             *caveats.of_server_options(server_options),
             *caveats.of_sample(sampled),
             *whole_log.trace.remarks(),

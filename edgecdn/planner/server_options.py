@@ -44,6 +44,8 @@ class ServerOptions:
     is_typical: bool
     """Whether the classes are the built-in typical ones, because the user gave none."""
     notes: list[str]
+    slice_size: int
+    """The size of the slices in the user's scenario, or 0. A plan does not cut contents."""
 
     @property
     def classes(self) -> tuple[ServerClass, ...]:
@@ -76,7 +78,8 @@ def load_server_options(
     notes = [*given.provenance.notes, *notes_on(scenario), *_left_out(given, scenario)]
     if has_counts or any(key.endswith(".count") for key in keys):
         notes.append("The scenario's counts were tried as one candidate. They are not limits.")
-    return ServerOptions(scenario, is_typical, list(dict.fromkeys(notes)))
+    notes = list(dict.fromkeys(notes))
+    return ServerOptions(scenario, is_typical, notes, given.catalog.slice_bytes)
 
 
 def with_counts(scenario: Scenario, counts: ServerCounts) -> Scenario:

@@ -124,3 +124,23 @@ def test_a_poor_log_says_how_far_to_trust_it(log, text, doubts):
     log.write_text(text)
     notes = " ".join(edgecdn.plan(log, price_per_gb=1, **server_options(BOX)).notes)
     assert [doubt for doubt in doubts if doubt not in notes] == []
+
+
+@pytest.mark.parametrize(
+    ("catalog", "cut"),
+    [
+        ({"origin": "https://example.org/"}, "8 MB"),
+        ({"origin": "https://example.org/", "slice_size": 0}, None),
+        ({"slice_size": "4 MB"}, "4 MB"),
+    ],
+)
+def test_a_plan_says_whether_the_cluster_would_cut_what_fits_on_no_server(log, catalog, cut):
+    rows = (f"{START + 100 * i},/{i % 2},{(10**7, 10**9)[i % 2]}\n" for i in range(8))
+    log.write_text("time,url,bytes\n" + "".join(rows))
+    keys = {"cluster.fleet": [BOX], **{f"catalog.{key}": each for key, each in catalog.items()}}
+    notes = " ".join(edgecdn.plan(log, price_per_gb=1, overrides=keys).notes)
+    with pytest.raises(edgecdn.InputError, match="out of reach") as refusal:
+        edgecdn.plan(log, price_per_gb=1, overrides=keys, target=0.5)
+    assert ("fit on no server" in notes) == (cut is None)
+    for text in notes, str(refusal.value):
+        assert f"slices of {cut}" in text if cut else "slices" not in text
