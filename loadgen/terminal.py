@@ -65,7 +65,11 @@ def _with_contents_of_the_log(target: Target, changes: Mapping[str, Any]) -> Tar
     if scenario.traffic.trace is None:
         raise InputError("this cluster caches an origin; give a log of it: --set traffic.trace=LOG")
     trace = trace_of(scenario)
-    sized = zip(content_names(trace), map(int, content_sizes(scenario, trace)), strict=True)
+    sizes = content_sizes(scenario, trace)
+    if trace.offsets is not None and trace.sizes.any():
+        # A content without logged bytes may be empty, and would then refuse any range.
+        sizes = sizes * (trace.sizes > 0)
+    sized = zip(content_names(trace), map(int, sizes), strict=True)
     contents = [Content(id=name, size=size, digest="", type="") for name, size in sized]
     return replace(target, contents=contents)
 
@@ -80,13 +84,16 @@ async def _show_progress(results: Results, seconds: float) -> None:
 
 
 def print_summary(results: Results) -> None:
-    summary = results.summary()
+    summary, offload = results.summary(), share(results.byte_offload)
+    source = f"{offload} from the edges' stores"
+    if results.is_origin_from_stats:  # Those count copies too, so the offload can be negative.
+        source = f"with a byte offload of {offload} by the cluster's stats"
     facts = [
         ("sent", f"{results.sent:,} in {results.seconds:.1f} s"),
         ("rate", f"{summary['achieved_rate']:.1f}/s of {results.offered_rate:.1f}/s offered"),
         ("edge", f"{results.edge:,}"),
         ("data center", f"{results.data_center:,} ({share(results.inefficiency)} lost)"),
-        ("bytes", f"{results.bytes:,}, {share(results.byte_offload)} from the edges' stores"),
+        ("bytes", f"{results.bytes:,}, {source}"),
         ("errors", f"{summary['errors']:,}"),
         ("corrupt", f"{results.corrupt:,}"),
     ]

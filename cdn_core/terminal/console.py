@@ -81,7 +81,7 @@ def printable(text: str) -> str:
 
 
 def share(value: float) -> str:
-    """Write a fraction as a percentage, or in scientific notation if it is under 0.1%."""
+    """Write a fraction as a percentage, or in scientific notation if it is within 0.1% of 0."""
     if value == 0:
         return "0"
-    return f"{value:.2%}" if value >= 0.001 else f"{value:.2e}"
+    return f"{value:.2%}" if abs(value) >= 0.001 else f"{value:.2e}"

@@ -17,6 +17,9 @@ from loadgen.connection import Response
 from loadgen.pool import ConnectionPool
 from loadgen.recording import recording
 from loadgen.results import Results
+from loadgen.run import Options, Run
+from loadgen.target import Target
+from loadgen.terminal import _with_contents_of_the_log, print_summary
 from tests.live.test_loadgen_client import Server, redirect, response
 
 SIZE, SLICE = 100_000, 40_000
@@ -124,3 +127,22 @@ def test_a_recording_is_read_back_with_its_ranges(tmp_path):
     trace = edgecdn.read_trace(tmp_path / "sent.csv")
     assert (trace.offsets.tolist(), trace.sent.tolist()) == ([0, 0, 700], [10, SIZE, 200])
     assert trace.sizes.tolist() == [SIZE]
+
+
+def test_an_origins_content_without_logged_bytes_is_asked_for_without_a_range(tmp_path):
+    """It may be empty, and then any range would be refused with status 416."""
+    rows = "time,url,status,bytes,range", "0,/film,206,10,bytes=90-99", "1,/empty,200,0,"
+    (log := tmp_path / "log.csv").write_text("\n".join(rows))
+    keys = {"catalog.origin": "https://example.org/", "traffic.trace": log}
+    scenario = edgecdn.load_scenario("homes", keys)
+    target = _with_contents_of_the_log(Target("", scenario, [], 1, True), {})
+    schedule = Run(target, scenario, Options(seconds=1e9)).schedule()
+    assert [(each.id, span) for _, each, span in schedule] == [
+        ("film", Span(90, 100)),
+        ("empty", None),
+    ]
+
+
+def test_slices_that_cost_the_origin_more_than_was_sent_give_a_readable_offload(capsys):
+    print_summary(Results(1, False, bytes=100, origin_bytes=263, is_origin_from_stats=True))
+    assert "100, with a byte offload of -163.00%" in capsys.readouterr().out
