@@ -1,7 +1,5 @@
 """The part of the API that stores contents ahead of demand, and pins them."""
 
-import asyncio
-import contextlib
 import itertools
 from typing import Annotated
 
@@ -16,7 +14,6 @@ from coordinator.service import Coordinator
 from coordinator.state.pins import MAX_PINS
 
 DEFAULT_BYTES_PER_SECOND = 100_000_000 // 8
-_SAVE_SECONDS = 5
 
 _Path = Annotated[str, StringConstraints(max_length=16_384)]
 
@@ -180,9 +177,5 @@ def _state_of(preload: Preload) -> PreloadState:
 
 
 async def _save_pins(coordinator: Coordinator, preloader: Preloader) -> None:
-    with contextlib.suppress(TimeoutError):
-        async with asyncio.timeout(_SAVE_SECONDS):
-            if (term := coordinator.leadership.term) and term.preloader is preloader:
-                return await term.context.saver.saved(preloader.holdings.region)
-    why = "; ".join(coordinator.leadership.why_not_ready()) or "Redis is slow"
-    raise HTTPException(503, f"the change of pins might not hold, so repeat it: {why}")
+    async with coordinator.leadership.saving(preloader.holdings.region, "the change of pins"):
+        pass

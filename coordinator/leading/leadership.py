@@ -5,7 +5,9 @@ import contextlib
 import gc
 import logging
 import math
+from collections.abc import AsyncIterator
 
+from cdn_core.http_caching.errors import HttpError
 from cdn_core.protocol.edge_link import HEARTBEAT_SECONDS
 from cdn_core.tasks import race
 from coordinator.leading.leader_client import LeaderClient
@@ -18,6 +20,9 @@ from coordinator.state.redis_client import RedisProblem
 from coordinator.state.region_store import LockLostError
 
 log = logging.getLogger(__name__)
+
+_SAVE_SECONDS = 5
+"""How long a caller waits for its change to be saved, before it is told to repeat the change."""
 
 
 class Leadership:
@@ -68,6 +73,20 @@ class Leadership:
         elif not self.term.was_filled:
             reasons.append("the initial placement is not done")
         return reasons
+
+    @contextlib.asynccontextmanager
+    async def saving(self, region: Region, change: str) -> AsyncIterator[None]:
+        """Wait until Redis has the region's changes, and then run the block.
+
+        Raises HttpError, which names the `change`, if the two together take too long.
+        """
+        try:
+            async with asyncio.timeout(_SAVE_SECONDS):
+                await self._context.saver.saved(region)
+                yield
+        except TimeoutError:
+            why = "; ".join(self.why_not_ready()) or "Redis is slow"
+            raise HttpError(503, f"{change} might not hold, so repeat it: {why}") from None
 
     def _role_without_term(self) -> str:
         if self._draining.is_set():

@@ -10,7 +10,6 @@ from coordinator.data_center_client import DataCenterError
 from coordinator.leading.leadership import Leadership
 from coordinator.leading.purged_names import PurgedNames
 
-_SAVE_SECONDS = 5
 _MOST_PREFIXES = 100
 """A Purge holds so many. A prefix may have more than one reading, so it can take several."""
 
@@ -31,13 +30,8 @@ async def purge(leadership: Leadership, asked: Purge, names: PurgedNames | None 
             await term.preloader.yield_to_purge(part)
         with contextlib.suppress(DataCenterError):
             await term.context.issuer.data_center.purge(part)
-    try:
-        async with asyncio.timeout(_SAVE_SECONDS):
-            await term.context.saver.saved(region)
-            last_ticket = max(last_use, await term.lease.rivals_gone_at())
-    except TimeoutError:
-        why = "; ".join(leadership.why_not_ready()) or "Redis is slow"
-        raise HttpError(503, f"the purge might not hold, so repeat it: {why}") from None
+    async with leadership.saving(region, "the purge"):
+        last_ticket = max(last_use, await term.lease.rivals_gone_at())
     # Redirects from before are still on their way, also to edges that no longer hear this leader.
     await asyncio.sleep(last_ticket + term.context.issuer.ticket_seconds - clock.monotonic())
     return count
