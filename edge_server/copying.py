@@ -8,7 +8,7 @@ from typing import NamedTuple
 from cdn_core.protocol.edge_link import Copied, Evict, Fetch, LateDigest
 from cdn_core.protocol.tickets import ticket_in
 from cdn_core.serving.remote import Peers, longest_transfer
-from cdn_core.storage.source import ShiftedSource, SourceError, WrongBytesError
+from cdn_core.storage.source import DigestError, ShiftedSource, SourceError, WrongBytesError
 from edge_server.host import Host
 from edge_server.link_state import LinkState
 from edge_server.server import Incoming
@@ -125,6 +125,7 @@ class Copier:
             self._statistics.copy_failure = error.reason
             log.warning("a copy failed", extra={"id": name, "why": error.reason})
         self._statistics.copies["failed" if error else "arrived"] += 1
-        self._link.report(
-            Copied(server=order.server, content=name, arrived=not error, version=version)
-        )
+        report = Copied(server=order.server, content=name, arrived=not error, version=version)
+        if isinstance(error, DigestError | WrongBytesError):
+            report.wrong_source = ticket_in(order.url).audience
+        self._link.report(report)

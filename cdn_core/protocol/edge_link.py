@@ -106,6 +106,8 @@ class Copied(BaseModel):
     content: str
     arrived: bool
     version: str = ""
+    wrong_source: str = ""
+    """If the copy did not match its digest, the session of the holder that sent it."""
 
 
 class Dropped(BaseModel):

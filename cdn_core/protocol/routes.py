@@ -50,6 +50,8 @@ class Reroute(BaseModel):
     """The number of bytes that are missing, or None if the response has not begun."""
     failed: list[str] = Field(default=[], max_length=MAX_FAILURES)
     """The sessions of the holders that have failed. There are none if the viewer had paused."""
+    had_wrong_bytes: bool = False
+    """Whether the latest route's holder sent bytes that do not match their digest."""
     near: str = ANYWHERE
     is_later_slice: bool = False
     """Whether this is a later slice of a response, which is not counted as another request."""

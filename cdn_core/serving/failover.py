@@ -10,7 +10,7 @@ from cdn_core.serving.delivery import Ending, Leg, Release, Response
 from cdn_core.serving.heads import holders_head
 from cdn_core.serving.remote import Peers
 from cdn_core.serving.slice_chain import SliceChain
-from cdn_core.storage.source import SourceError
+from cdn_core.storage.source import DigestError, SourceError
 from cdn_core.web.request import Request
 
 AskRoute = Callable[[Reroute], Awaitable[str | None]]
@@ -122,6 +122,7 @@ class Failover:
             start=start,
             rest=rest,
             failed=self._failed,
+            had_wrong_bytes=isinstance(error, DigestError),
             near=self._near,
             is_later_slice=self._is_later_slice,
         )

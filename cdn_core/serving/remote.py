@@ -16,7 +16,7 @@ from cdn_core.protocol.tickets import NO_DIGEST, Ticket, ticket_in
 from cdn_core.protocol.urls import CONTENT
 from cdn_core.serving.delivery import UNKNOWN_STOP, Leg, Response
 from cdn_core.serving.pacing import LONGEST_GAP_SECONDS
-from cdn_core.storage.source import EmptySource, Source, SourceError
+from cdn_core.storage.source import DigestError, EmptySource, Source, SourceError
 from cdn_core.web.client import NETWORK_ERRORS, HttpClient
 from cdn_core.web.trust_store import why_unreachable
 
@@ -181,5 +181,5 @@ class Peers:
             log.warning(
                 "an invited edge sent wrong bytes", extra={"url": url.partition(CONTENT)[0]}
             )
-            raise SourceError("an invited edge sent bytes that do not match their digest")
+            raise DigestError("an invited edge sent bytes that do not match their digest")
         return _CheckedSource(data, start)

@@ -35,6 +35,10 @@ class WrongBytesError(SourceError):
     """The bytes that a source has given may be wrong, so the response must be cut short."""
 
 
+class DigestError(SourceError):
+    """A holder has sent bytes that do not match their digest, and none of them was passed on."""
+
+
 class Source(ABC):
     """A range of one version of a content. Its owner reads it in order, and then closes it."""
 

@@ -49,6 +49,7 @@ def add_to(app: FastAPI, coordinator: Coordinator) -> None:
             )
         if PASSED_ON in request.headers and not leadership.region:
             raise HttpError(*NOT_LEADING)
+        asked.had_wrong_bytes &= is_member  # An invited edge could blame another falsely.
         try:
             return PlainTextResponse(await coordinator.viewers.reroute(asked) or "")
         except (ForgedError, ValueError):

@@ -90,6 +90,8 @@ class HealthChecks:
         free = [server for server in session.node.servers if session.is_free(server)]
         if not free:
             return
+        if session.to_repeat is None:
+            session.to_repeat, session.reported = session.reported, None
         chosen = self._choose(session, free)
         _schedule_next(session)
         if chosen is None:

@@ -13,6 +13,7 @@ from coordinator.invited.edge_record import EdgeRecord
 from coordinator.invited.invited_edge import Invitee
 from coordinator.invited.message_validation import MessageValidator
 from coordinator.invited.probe import Probe
+from coordinator.invited.probe_budget import LONGEST_BYTES
 from coordinator.routing.fleet import ClassTotals, Lease, RemoteEdge, RemoteServer
 from coordinator.routing.region import Region
 from coordinator.routing.ticket_issuer import TicketIssuer
@@ -116,9 +117,11 @@ class EdgeSession(Session):
         self.invitee = invitee
         self.recent: deque[tuple[RemoteServer, Entry, float]] = deque(maxlen=_RECENT_TICKETS)
         """The server, the content and the service time of each of the edge's latest tickets."""
+        self.reported: Probe | None = None
+        """A probe of all of the entry of which another service has lately got wrong bytes."""
         self.active_at = clock.monotonic()
         self._validator = MessageValidator(region, node, invitee.time_budget)
-        node.on_ticket = self._note_ticket
+        node.on_ticket, node.on_wrong_bytes = self._note_ticket, self._note_wrong_bytes
 
     def receive(self, frame: bytes) -> None:
         for message in self._validator.answers_in(frame):
@@ -134,7 +137,7 @@ class EdgeSession(Session):
 
     def is_urgent(self, now: float) -> bool:
         has_traffic = bool(self.recent) and self.active_at > self.probed_at
-        return has_traffic or self.awaits_stream or self.is_suspect
+        return has_traffic or self.awaits_stream or self.is_suspect or self.reported is not None
 
     def wants_idle_probe(self, now: float) -> bool:
         gap = min(self.probed_at - self.active_at, _IDLE_GAP_SECONDS)
@@ -164,6 +167,11 @@ class EdgeSession(Session):
         if lease.purpose != LEAD:
             self.recent.append((lease.server, entry, service_ms))
         self.active_at = clock.monotonic()
+
+    def _note_wrong_bytes(self, entry: Entry) -> None:
+        """The verdict is left to a probe, since the reader or its network may be at fault."""
+        if entry.number >= 0 and 0 < entry.size <= LONGEST_BYTES:
+            self.reported = Probe(entry, 0, entry.size, None, entry.size, entry.service_ms)
 
 
 class TrialSession(EdgeSession):

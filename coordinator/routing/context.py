@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from cdn_core.engine import Engine
 from cdn_core.protocol.tickets import clock_ms
 from cdn_core.recent import Recent
-from coordinator.catalog.catalog import Catalog
+from coordinator.catalog.catalog import Catalog, Entry
 from coordinator.routing.membership import Membership
 from coordinator.routing.overbooking import Overbooking
 from coordinator.routing.ticket_issuer import TicketIssuer
@@ -35,6 +35,11 @@ class RoutingContext:
 
     def engine_time(self, now_ms: float) -> float:
         return (now_ms - self.began_ms) / self.catalog.mean_service_ms
+
+    def note_wrong_bytes(self, session: str, entry: Entry) -> None:
+        """Pass on that the holder with this session has sent wrong bytes of an entry."""
+        if (node := self.membership.by_session.get(session)) and node.on_wrong_bytes:
+            node.on_wrong_bytes(entry)
 
     def count_ordered_from_origin(self, size: int) -> None:
         self.counters.origin_bytes += self.catalog.forecast(size)

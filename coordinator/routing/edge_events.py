@@ -148,6 +148,8 @@ class EdgeEvents:
         entry = self._catalog.find(report.content)
         if entry is None or report.version not in ("", entry.version):
             return  # That version was withdrawn, and its copies with it.
+        if report.wrong_source and not server.node.quota:
+            self._context.note_wrong_bytes(report.wrong_source, entry)
         if self._replicator.on_copied(server, entry, arrived=report.arrived):
             self._placement.on_ended(server, entry.number, report.arrived)
         if report.arrived and not self._replicator.is_paused:

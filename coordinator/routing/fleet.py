@@ -64,6 +64,8 @@ class RemoteEdge:
         """When the edge was last given a ticket other than a probe's."""
         self.on_ticket: Callable[[Lease, Entry, float], None] | None = None
         """A callback for each such ticket. Its last argument is the service time in ms."""
+        self.on_wrong_bytes: Callable[[Entry], None] | None = None
+        """A callback for each entry of which a service with the token has got wrong bytes here."""
         self.servers: list[RemoteServer] = []
         self.leases: dict[int, Lease] = {}
         self.outbox = Outbox(TO_EDGE)

@@ -41,6 +41,8 @@ class Rerouter:
         if (name := f"{ticket.audience}.{ticket.serial}.{ticket.issued}") in self._failed:
             return self._failed[name] or None  # The answer was lost, and nothing is counted twice.
         part = self._context.catalog.part(entry, start)
+        if asked.had_wrong_bytes:
+            self._context.note_wrong_bytes(ticket.audience, part)
         url = self._fail_over(asked, ticket, part, min(rest, part.span.stop - start))
         self._failed.note(name, url := self._checkable(url, entry, near) if url else "")
         return url or None

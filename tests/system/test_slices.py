@@ -13,7 +13,8 @@ from edge_server.storage.replica_file import parse_record, read_record
 from edgecdn.live.processes import stop
 from tests.clusters import KEY, STATIC, running, wait_for
 from tests.origins import Site, caching
-from tests.system.test_sliced_origin import publish
+from tests.system.test_preload import post, preloaded
+from tests.system.test_sliced_origin import publish, ranged
 from tests.volunteers import is_routed, listed, volunteer
 
 SLICE = 200_000
@@ -64,6 +65,38 @@ def test_an_invited_edges_slice_is_checked_before_another_service_passes_it_on(s
         front.alters_for_peers_only = False
         wait_for(lambda: cluster.get("/relay/film") and not is_routed(cluster, "ann"))
         assert "wrong bytes" in listed(cluster, "ann")["why"]
+
+
+def test_an_invited_edge_is_set_aside_for_one_wrong_slice_that_a_service_has_found(site, tmp_path):
+    body, options = publish(site, "film", 30_000), ("--storage", "4 MB", "--streams", 16, "--store")
+
+    def spoil_a_slice(edge):
+        """Return the range of that slice, and that of another which the edge stores."""
+        wrong, right, *_ = (body.index(data) for _, data in replicas_on_disk(tmp_path / edge.name))
+        edge.front.alter = lambda data, start: data[::-1] if start == wrong else data
+        return ranged(wrong, wrong + 1), ranged(right, right + 1)
+
+    def assert_set_aside(edge, right):
+        for _ in range(32):  # Other probes are drawn from so many of the latest tickets.
+            cluster.get("/content/film", headers=right)
+        wait_for(lambda: not is_routed(cluster, edge.name))
+        assert "wrong bytes" in listed(cluster, edge.name)["why"]
+
+    fleet = [{"name": "edge", "count": 1, "storage": "4 MB", "streams": 16}]
+    with (
+        caching(site.url, KEYS | {"cluster.fleet": fleet, "catalog.slice_size": 1000}) as cluster,
+        volunteer(cluster, "ann", *options, tmp_path / "ann", is_fronted=True) as ann,
+        volunteer(cluster, "bob", *options, tmp_path / "bob", is_fronted=True) as bob,
+    ):
+        wait_for(lambda: is_routed(cluster, "ann") and is_routed(cluster, "bob"))
+        preloaded(cluster, "film")
+        wrong, right = spoil_a_slice(ann)
+        assert cluster.get("/relay/film", headers=wrong).status_code == 206
+        assert_set_aside(ann, right)
+        _, right = spoil_a_slice(bob)
+        post(cluster, "film", replicas=2)  # The operator's edge copies each of bob's slices.
+        wait_for(lambda: cluster.stats()["failed_copies"] or not is_routed(cluster, "bob"))
+        assert_set_aside(bob, right)
 
 
 def restart(cluster, slice_size, saved_slices, saved_contents):
