@@ -3,9 +3,11 @@
 import asyncio
 import contextlib
 import json
+import math
 import zlib
 from urllib.parse import unquote, urlencode
 
+from cdn_core import clock
 from cdn_core.errors import InputError
 from cdn_core.http_caching.errors import HttpError
 from cdn_core.http_caching.fields import value_of, without
@@ -42,6 +44,8 @@ from coordinator.settings import Settings
 _ORIGIN_REQUESTS = 3
 """The most requests to the origin that one answer of the data center takes."""
 _ANSWER_SECONDS = 5
+_RESTART_SECONDS = 10
+"""Responses wait so long for a data center that has gone away, and keep their streams meanwhile."""
 
 
 class DataCenterError(Exception):
@@ -57,6 +61,8 @@ class DataCenterClient:
         self.status = DataCenterStatus(url=self.url, session="0", now=0, catalog_version="")
         self.clock = RemoteClock()
         self.was_asked = asyncio.Event()
+        self._heard_at, self._was_heard = -math.inf, asyncio.Event()
+        """When the latest poll that has succeeded began, and a signal at the end of each."""
         self._http, self._settings, self._listener = http, settings, listener
         self.rules = Rules([each.rule for each in catalog.rules] if catalog.origin else ())
         self._slice_size = catalog.slice_bytes
@@ -96,7 +102,21 @@ class DataCenterClient:
             if status.session != self.status.session:
                 self.clock = RemoteClock()
             self.clock.sample(asked_at, status.now)
-            self.status, self.problem = status, None
+            self.status, self.problem, self._heard_at = status, None, asked_at / 1000
+            self._was_heard.set()
+            self._was_heard.clear()
+
+    async def until_restarted(self, session: str) -> bool:
+        """Wait for the process with this session to be replaced, and return whether it was.
+
+        The wait ends early if that process answers a new poll, since it has then not gone away.
+        """
+        began = clock.monotonic()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(max(self._heard_at + _RESTART_SECONDS - began, 0)):
+                while self.status.session == session and self._heard_at < began:
+                    await self._was_heard.wait()
+        return self.status.session != session
 
     async def manifest(self, *, reload: bool = False) -> Manifest:
         method, route, seconds = ("POST", "reload", 3600) if reload else ("GET", "catalog", 60)

@@ -38,12 +38,18 @@ class Rerouter:
             asker = Asker(asked.near, (), True, near if lease and lease.server is near else None)
             route = self._router.route_later_slice if asked.is_later_slice else self._router.route
             return self._checkable(route(entry, rest, start, asker), entry, near)
-        if (name := f"{ticket.audience}.{ticket.serial}.{ticket.issued}") in self._failed:
-            return self._failed[name] or None  # The answer was lost, and nothing is counted twice.
+        name = f"{ticket.audience}.{ticket.serial}.{ticket.issued}"
+        if earlier := self._failed.get(name):
+            return earlier  # The answer was lost, and nothing is counted twice.
         part = self._context.catalog.part(entry, start)
         if asked.had_wrong_bytes:
             self._context.note_wrong_bytes(ticket.audience, part)
-        url = self._fail_over(asked, ticket, part, min(rest, part.span.stop - start))
+        rest = min(rest, part.span.stop - start)
+        if earlier is None:
+            self._count_rest(ticket, rest)
+        else:
+            self._counters.bytes += rest  # The earlier answer had no route, and took these back.
+        url = self._fail_over(asked, ticket, part, rest)
         self._failed.note(name, url := self._checkable(url, entry, near) if url else "")
         return url or None
 
@@ -62,7 +68,6 @@ class Rerouter:
         return self._router.from_data_center(part, REST, ticket.asked)
 
     def _fail_over(self, asked: Reroute, ticket: Ticket, part: Entry, rest: int) -> str | None:
-        self._count_rest(ticket, rest)
         if server := self._router.free_holder(part, asked.failed):
             self._context.engine.resume_service(server.id, part.number)
             purpose = HIT if ticket.purpose == HIT else REST

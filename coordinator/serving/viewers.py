@@ -77,7 +77,18 @@ class ViewerRoutes:
         return self.handle(request, writer)
 
     async def reroute(self, asked: Reroute) -> str | None:
-        """Raises ForgedError or ValueError unless the URL is a route of this cluster's."""
+        """Raises ForgedError or ValueError unless the URL is a route of this cluster's.
+
+        If only the data center can send the rest of a body, this waits for it to restart.
+        """
+        session = self._data_center.status.session
+        url = await self._reroute(asked)
+        may_wait = not url and asked.rest and session in asked.failed
+        if may_wait and await self._data_center.until_restarted(session):
+            return await self._reroute(asked)
+        return url
+
+    async def _reroute(self, asked: Reroute) -> str | None:
         if region := self._leadership.region:
             return region.rerouter.reroute(asked)
         return await self._follower.reroute(asked)

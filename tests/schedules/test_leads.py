@@ -164,16 +164,21 @@ def test_a_lead_that_no_coordinator_answers_takes_the_rest_from_the_data_center(
         settle(cluster)
 
 
-def test_a_response_is_cut_short_if_the_data_center_restarts_within_a_slice_that_it_sends():
+@pytest.mark.parametrize("is_relayed", [False, True])
+@pytest.mark.parametrize("seconds_away", [0, 4, 12])
+def test_a_response_waits_a_while_for_a_data_center_that_restarts(seconds_away, is_relayed):
     with stored_at(ON_LEAD, None, ON_LEAD, ON_LEAD) as cluster:
-        cluster.files.read_seconds, visit = 0.5, cluster.view("0")
+        cluster.files.read_seconds = 0.5
+        visit = cluster.view("0", habits=Habits(is_relayed=is_relayed))
         until(cluster, lambda: cluster.center.service.stats()["open_streams"])
+        cluster.center.process.kill()
+        wait(cluster, seconds_away)
         cluster.center.restart()
         settle(cluster)
-        assert visit.body == BODY[:SLICE_BYTES]
+        assert visit.body == (BODY if seconds_away < 10 else BODY[:SLICE_BYTES])
         resumed = cluster.view("0", habits=Habits(range=f"{SLICE_BYTES}-"))
         settle(cluster)
-        assert visit.body + resumed.body == BODY
+        assert resumed.body == BODY[SLICE_BYTES:]
 
 
 def test_a_response_whose_content_is_purged_on_the_way_is_cut_short():
