@@ -48,7 +48,7 @@ class DashboardData:
         self._coordinator, self._lock = coordinator, asyncio.Lock()
         self._json, self._stale_at, self._cost = "", 0.0, 0.0
         self._region: Region | None = None
-        self._marks: deque[tuple[float, NDArray[np.int64]]] = deque(maxlen=_MARKS)
+        self._marks: deque[tuple[float, NDArray[np.int32]]] = deque(maxlen=_MARKS)
         self._expected: tuple[object, dict[str, Any]] = None, _UNKNOWN
         chain.load_code()
 
@@ -69,14 +69,14 @@ class DashboardData:
         engine, expected, now = region.engine, await self._expectations(region), clock.monotonic()
         catalog, numbers = region.catalog, region.catalog.numbers()
         # These are views, since copies of a million rows would add much to the peak of memory.
-        requests, replicas, losses, lost_at = (
+        requests, replicas, lost_at = (
             engine.column(name)[: max(len(catalog.by_number), 1)]
-            for name in ("requests", "replicas", "losses", "lost_at")
+            for name in ("requests", "replicas", "lost_at")
         )
-        since, earlier = self._marks[0]
+        (since, earlier), losses = self._marks[0], region.losses()
         if now > self._marks[-1][0] + _MARK_SECONDS:
-            self._marks.append((now, engine.column("losses").copy()))
-        recent = np.maximum(losses - earlier[: len(losses)], 0)
+            self._marks.append((now, losses))
+        recent = np.maximum(losses - earlier, 0)[: len(requests)]
         cut: list[int] = []
         if catalog.known_slices:
             contents = await asyncio.to_thread(_Contents, numbers, catalog.wholes_of(numbers))

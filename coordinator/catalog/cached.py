@@ -58,7 +58,7 @@ class CachedCatalog(Catalog):
         self._max_contents = scenario.catalog.max_contents
         self._slice_size = scenario.catalog.slice_bytes
         numbers = self._max_contents + slice_capacity(scenario)
-        self.demand, self.footprints = None, np.ones(numbers, np.int64)
+        self.demand, self.footprints = None, np.broadcast_to(np.int64(1), numbers)
         self.typical_size = float(assumed.footprints(scenario).mean())
         self.mean_service_ms = assumed.service_seconds(scenario) * 1000
         self._version = catalog_version(scenario.catalog.origin or "")

@@ -1,5 +1,8 @@
 """A region under one catalog: the engine, and the parts of routing that are built around it."""
 
+import numpy as np
+from numpy.typing import NDArray
+
 from cdn_core import clock
 from cdn_core.engine import Engine
 from cdn_core.scenario.schema import Scenario
@@ -52,7 +55,7 @@ class Region:
         self.rerouter = Rerouter(context, self.router, releases)
         self.placement = InitialPlacement(context, self.replicator, scenario.seed)
         self.edges = EdgeEvents(context, self.replicator, self.placement, releases)
-        self.losses_at_start = clock.monotonic(), engine.column("losses").copy()
+        self.losses_at_start = clock.monotonic(), self.losses()
         self._counters, self._counted_virtual_losses = saved.counters, 0
         self.replicator.pause(False)
 
@@ -65,6 +68,13 @@ class Region:
     def counters(self) -> Counters:
         self._count_virtual_losses()
         return self._counters
+
+    def losses(self) -> NDArray[np.int32]:
+        """A copy of each content's count of losses, for subtracting from a later copy.
+
+        The counts wrap around at 32 bits, which halves their memory and leaves differences right.
+        """
+        return self.engine.column("losses").astype(np.int32)
 
     def close(self) -> None:
         """Let go of every edge. They will announce themselves to whoever leads next."""
