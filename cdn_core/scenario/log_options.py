@@ -76,6 +76,10 @@ class LogOptions(Section):
     """The statuses to keep, or `"all"`."""
     keep_query: bool = False
     """Count URLs that differ after the `?` as different contents."""
+    versions: bool = False
+    """Take a lasting change in a content's size as a new version, which no server has yet."""
+    unlocated: Annotated[Literal["start", "sequential", "apart"], AnyCase] = "start"
+    """Where [ranges](logs.md#ranges-that-the-log-does-not-locate) lie whose place is not logged."""
     date_order: Annotated[Literal["dmy", "mdy"] | None, AnyCase] = None
     """How to read `03/04/2025`, when no date in the log settles it."""
     time_format: str | None = None

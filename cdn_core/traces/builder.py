@@ -18,6 +18,15 @@ _RESOLUTIONS = (86_400, 3600, 60, 1, 0.1, 0.01, 0.001)
 """The steps, in seconds, to which a log's timestamps may have been rounded."""
 _CHUNK_ROWS = 2**18
 """Long arrays are processed this many rows at a time. Larger chunks need more temporary memory."""
+_OPTIONAL_COLUMNS: dict[str, type[np.number]] = {
+    "size": np.uint32,
+    "offset": np.uint32,
+    "stated": np.uint32,
+    "duration": np.float32,
+    "taken": np.float32,
+    "flags": np.uint8,
+}
+"""The columns that a log need not have, and the types in which they are kept if they fit."""
 
 
 class Timeline(NamedTuple):
@@ -29,6 +38,9 @@ class Timeline(NamedTuple):
     codes: NDArray[np.uint32]
     sent: NDArray[np.unsignedinteger[Any]] | None
     offsets: NDArray[np.integer[Any]] | None
+    durations: NDArray[np.float32] | None
+    stated_sizes: NDArray[np.unsignedinteger[Any]] | None
+    flags: NDArray[np.uint8] | None
     start: float
     seconds: float
     resolution: float
@@ -43,14 +55,10 @@ class TraceBuilder:
             order: [] for order in ORDERS if date_order in (None, order)
         }
         self._codes: list[NDArray[np.uint32]] = []
-        self._sent: list[NDArray[np.unsignedinteger[Any]]] = []
-        self._offsets: list[NDArray[np.integer[Any]]] = []
-        self._taken: list[NDArray[np.float32]] = []
+        self._columns: dict[str, list[NDArray[Any]]] = {}
         self._sizes, self._hosts = np.zeros(1024), Hosts()
         self._ambiguous = self._settled_by = ""
         self.notes: list[str] = []
-        self.unlocated = 0
-        """The number of requests for a part of a content that do not say which part."""
 
     @property
     def requests(self) -> int:
@@ -68,17 +76,8 @@ class TraceBuilder:
                 self._sizes, np.zeros(2 * int(codes.max()) - len(self._sizes) + 1)
             )
         np.maximum.at(self._sizes, codes, kept["whole"].to_numpy())
-        sent = kept["size"].to_numpy()
-        self._sent.append(sent.astype(np.uint32 if sent.max() < 2**32 else np.uint64))
-        self._add_offsets(kept)
-        if "taken" in kept:
-            if not self._taken:
-                self._taken.append(np.zeros(self.requests, np.float32))
-            taken = kept["taken"].cast(pl.Float64, strict=False)
-            taken = taken.fill_nan(0).fill_null(0).clip(0, 86_400)
-            self._taken.append(taken.to_numpy().astype(np.float32))
-        elif self._taken:
-            self._taken.append(np.zeros(len(kept), np.float32))
+        for name, narrow in _OPTIONAL_COLUMNS.items():
+            self._add_column(name, kept, narrow)
         self._codes.append(codes)
 
     def timeline(self) -> Timeline:
@@ -86,13 +85,8 @@ class TraceBuilder:
         once.
         """
         times = self._settled_times()
-        columns = {"codes": _drain(self._codes), "sent": _drain(self._sent)}
-        if not columns["sent"].any():
-            del columns["sent"]
-        if self._offsets:
-            columns["offsets"] = _drain(self._offsets)
-        if self._taken:
-            columns["taken"] = _drain(self._taken)
+        columns = {"codes": _drain(self._codes)}
+        columns |= {name: _drain(parts) for name, parts in self._columns.items()}
         _sort(times, columns)
         start, span, resolution = float(times[0]), float(times[-1] - times[0]), _resolution(times)
         times -= start
@@ -109,8 +103,18 @@ class TraceBuilder:
             _sort(times, columns)
         start += float(times[0])
         times -= times[0]
-        sent, offsets = columns.get("sent"), columns.get("offsets")
-        return Timeline(times, columns["codes"], sent, offsets, start, span, resolution)
+        return Timeline(
+            times,
+            columns["codes"],
+            sent=columns.get("size"),
+            offsets=columns.get("offset"),
+            durations=columns.get("duration"),
+            stated_sizes=columns.get("stated"),
+            flags=columns.get("flags"),
+            start=start,
+            seconds=span,
+            resolution=resolution,
+        )
 
     def ranked(
         self, codes: NDArray[np.uint32]
@@ -139,16 +143,16 @@ class TraceBuilder:
             ids[start : start + _CHUNK_ROWS] = table["id"][start : start + _CHUNK_ROWS].to_list()
         return ranks[codes], ids, table["size"].to_numpy().copy()
 
-    def _add_offsets(self, kept: pl.DataFrame) -> None:
-        """Keep the block's offsets. They take no memory until some request begins after byte 0."""
-        self.unlocated += int(kept["is_unlocated"].sum())
-        if "offset" in kept and (offsets := kept["offset"].to_numpy()).any():
-            if not self._offsets:
-                self._offsets.append(np.zeros(self.requests, np.uint32))
-            is_narrow = offsets.min() >= 0 and offsets.max() < 2**32
-            self._offsets.append(offsets.astype(np.uint32 if is_narrow else np.int64))
-        elif self._offsets:
-            self._offsets.append(np.zeros(len(kept), np.uint32))
+    def _add_column(self, name: str, kept: pl.DataFrame, narrow: type[np.number]) -> None:
+        """Keep a column of the block. It takes no memory until one of its values is not 0."""
+        if name in kept and (values := kept[name].to_numpy()).any():
+            kind = narrow
+            if narrow is np.uint32 and (values.min() < 0 or values.max() >= 2**32):
+                kind = np.int64 if name == "offset" else np.uint64
+            parts = self._columns.setdefault(name, [np.zeros(self.requests, narrow)])
+            parts.append(values.astype(kind))
+        elif name in self._columns:
+            self._columns[name].append(np.zeros(len(kept), narrow))
 
     def _add_times(self, kept: pl.DataFrame) -> None:
         """Keep both readings of dates like 03/04, until a date like 25/04 rules one of them out."""

@@ -3,6 +3,7 @@
 import contextlib
 import re
 from collections import Counter
+from collections.abc import Mapping, Set
 
 import numpy as np
 import polars as pl
@@ -11,6 +12,7 @@ from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.byte_counts import parse_bytes
 from cdn_core.traces.ranges import BEFORE_TOTAL, is_partial, logged_ranges, reach
+from cdn_core.traces.trace import NOT_WHOLE, UNLOCATED
 
 MALFORMED, NO_TIME = UNREADABLE = ("malformed", "unreadable time")
 
@@ -21,16 +23,16 @@ _MOST_REPEATS = 10**7
 
 
 def keep_requests(
-    records: pl.DataFrame, options: LogOptions, skipped: Counter[str]
+    records: pl.DataFrame, options: LogOptions, skipped: Counter[str], keeps_queries: bool
 ) -> pl.DataFrame:
     """Return the records that are requests, and count the others in `skipped`.
 
     `records` has the columns of `Layout.records`, and the times from `TimeReader`. In the result,
     `size` is the bytes sent, and `whole` is the least size that the content can have. If any
     request has a range, `offset` is its first byte, or -n for the content's last n bytes.
-    `is_unlocated` marks the answers with status 206 whose range the log does not give.
+    `stated` is the content's size if the response stated one, and `flags` are those of a `Trace`.
     """
-    unwanted = {*options.roles_turned_off, *(() if options.keep_query else ("query",))}
+    unwanted = {*options.roles_turned_off, *(() if keeps_queries else ("query",))}
     records = records.drop(unwanted, strict=False)
     name = pl.col("id")
     if records["id"].head(20).str.contains(r"^[A-Z]+ (?:\S+ HTTP/|/|https?://)").any():
@@ -41,9 +43,8 @@ def keep_requests(
         query = pl.col("query").str.strip_prefix("?")
         is_apart = ~query.is_in(["", "-"]) & ~name.str.contains("?", literal=True)
         name = pl.when(is_apart).then(name + "?" + query).otherwise(name)
-    if not options.keep_query and records["id"].str.contains("?", literal=True).any():
-        is_url = name.str.contains(r"^(?:/|\w+://|[^\s?]*\.\w+\?)")
-        name = pl.when(is_url).then(name.str.splitn("?", 2).struct[0]).otherwise(name)
+    if not keeps_queries and records["id"].str.contains("?", literal=True).any():
+        name = without_query(name)
     reason = (
         pl.when(pl.col("time").is_null())
         .then(pl.lit(MALFORMED))
@@ -70,7 +71,29 @@ def keep_requests(
         kept = _repeated(kept)
     partial = is_partial(kept, statuses)
     ranges = None if {"range", "size"} & unwanted else logged_ranges(kept, partial)
-    return _with_sizes(kept, partial, ranges)
+    kept = _with_sizes(kept, partial, ranges)
+    seconds = (_seconds(name) for name in ("taken", "duration") if name in kept)
+    return kept.with_columns(*seconds, flags=_flags(kept, statuses, unwanted))
+
+
+def without_query(name: pl.Expr) -> pl.Expr:
+    """Drop the query of each id that is a URL. In any other id, a `?` is part of the name."""
+    is_url = name.str.contains(r"^(?:/|\w+://|[^\s?]*\.\w+\?)")
+    return pl.when(is_url).then(name.str.splitn("?", 2).struct[0]).otherwise(name)
+
+
+def _seconds(name: str) -> pl.Expr:
+    return pl.col(name).cast(pl.Float64, strict=False).fill_nan(0).fill_null(0).clip(0, 86_400)
+
+
+def _flags(kept: pl.DataFrame, statuses: Mapping[str, str], unwanted: Set[str]) -> pl.Expr:
+    is_part = pl.col("offset") != 0 if "offset" in kept else pl.lit(False)
+    if others := [text for text, code in statuses.items() if code not in ("", "200")]:
+        is_part |= pl.col("status").is_in(others)
+    bits = {NOT_WHOLE: is_part}
+    if not {"range", "size"} & unwanted:
+        bits[UNLOCATED] = pl.col("is_unlocated")
+    return pl.sum_horizontal(is_set.cast(pl.UInt8) * bit for bit, is_set in bits.items())
 
 
 def _method(spelling: str) -> str:
@@ -100,14 +123,19 @@ def _with_sizes(
     if ranges is None:
         if "object_size" in kept:
             whole = pl.when(pl.col("object_size") > 0).then("object_size").otherwise(whole)
+            kept = kept.with_columns(stated=pl.col("object_size").fill_null(0))
         return kept.with_columns(whole=whole)
     announced = kept.select(pl.max_horizontal(least[: 1 + ("length" in kept)])).to_series()
     whole = pl.max_horizontal(whole, reach(ranges, announced))
-    offsets = ranges["first"].fill_null(0)
+    offsets, stated_size = ranges["first"].fill_null(0), pl.lit(0.0)
     for total in (ranges["total"], *([kept["object_size"]] if "object_size" in kept else [])):
         whole = pl.when(total > offsets.clip(0)).then(total).otherwise(whole)
+        stated_size = pl.when(total > offsets.clip(0)).then(total).otherwise(stated_size)
     return kept.with_columns(
-        whole=whole, offset=offsets, is_unlocated=partial & ranges["first"].is_null()
+        whole=whole,
+        stated=stated_size,
+        offset=offsets,
+        is_unlocated=partial & ranges["first"].is_null(),
     )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cdn_core.traces.trace import Trace
+from cdn_core.traces.trace import UNLOCATED, Trace
 
 _ENOUGH_REQUESTS = 1000
 """A shorter log can look odd by chance, so only its times are checked."""
@@ -44,3 +44,13 @@ def doubts(trace: Trace) -> Iterator[str]:
         yield f"{requests:,} requests within a second is implausible. Check time_column."
     if trace.sent is not None and np.max(trace.sizes) < _SMALL_BYTES:
         yield f"No content has {_SMALL_BYTES} bytes, which is implausible. Check size_column."
+
+
+def unlocated_notes(trace: Trace) -> Iterator[str]:
+    if count := int(trace.flagged(UNLOCATED).sum()):
+        yield (
+            f"{count:,} of {trace.requests:,} requests got a part of a content (status 206), and"
+            " the log does not say which part. They are replayed from the content's first byte, so"
+            " contents may seem smaller and easier to cache than they are. Log the Range header, or"
+            " name its column with range_column."
+        )

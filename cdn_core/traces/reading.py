@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import os
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -23,9 +23,14 @@ from cdn_core.traces.formats import oracle_general
 from cdn_core.traces.formats.delimited import Delimited
 from cdn_core.traces.formats.detection import layout_of
 from cdn_core.traces.formats.layout import Layout
-from cdn_core.traces.plausibility import doubts
+from cdn_core.traces.plausibility import doubts, unlocated_notes
 from cdn_core.traces.times import TimeReader
 from cdn_core.traces.trace import Trace
+
+Naming = Callable[[pl.DataFrame], pl.Series]
+"""A function that names the content of each request in a block. It is given the requests as
+`keep_requests` returns them, with their queries.
+"""
 
 _OPENING_BYTES = 2**16
 """Two files that agree in this many first bytes get a note, since one may be a copy."""
@@ -46,8 +51,9 @@ def read_trace(*paths: str | Path, **options: Any) -> Trace:
         raise InputError(explain(error.errors())) from None
 
 
-def read_logs(paths: Sequence[Path], options: LogOptions) -> Trace:
-    reading = _LogReader(options)
+def read_logs(paths: Sequence[Path], options: LogOptions, ids_of: Naming | None = None) -> Trace:
+    """Read these files as one log. `ids_of` replaces what `options.keep_query` would do."""
+    reading = _LogReader(options, ids_of)
     for path in paths:
         try:
             reading.add_file(path)
@@ -59,8 +65,9 @@ def read_logs(paths: Sequence[Path], options: LogOptions) -> Trace:
 class _LogReader:
     """Accumulates the requests, the skipped records and the notes of all the files of one log."""
 
-    def __init__(self, options: LogOptions) -> None:
+    def __init__(self, options: LogOptions, ids_of: Naming | None) -> None:
         self._options, self._builder = options, TraceBuilder(options.date_order)
+        self._ids_of = ids_of
         self._skipped: Counter[str] = Counter()
         self._formats: dict[str, None] = {}
         self._columns: dict[str, str] = {}
@@ -96,26 +103,23 @@ class _LogReader:
             reasons = ", ".join(f"{count:,} {reason}" for reason, count in skipped.items())
             hint = f"; skipped: {reasons}. See the options methods and statuses" if reasons else ""
             raise InputError(". ".join([f"the log has no requests{hint}", *builder.notes[:1]]))
-        times, codes, sent, offsets, start, seconds, resolution = builder.timeline()
-        contents, ids, sizes = builder.ranked(codes)
-        if builder.unlocated and not {"range", "size"} & {*self._options.roles_turned_off}:
-            builder.notes.append(
-                f"{builder.unlocated:,} of {len(times):,} requests got a part of a content (status"
-                " 206), and the log does not say which part. They are replayed from the content's"
-                " first byte, so contents may seem smaller and easier to cache than they are. Log"
-                " the Range header, or name its column with range_column."
-            )
+        timeline = builder.timeline()
+        contents, ids, sizes = builder.ranked(timeline.codes)
         trace = Trace(
-            *(times, contents, ids, sizes, seconds, resolution, "+".join(self._formats)),
+            *(timeline.times, contents, ids, sizes, timeline.seconds, timeline.resolution),
+            format="+".join(self._formats),
             skipped=skipped,
             other_lines=max(self._other_lines, 0),
             columns=self._columns,
             notes=tuple(dict.fromkeys(builder.notes)),
-            sent=sent,
-            start=start,
-            offsets=from_the_start(offsets, contents, sizes),
+            sent=timeline.sent,
+            start=timeline.start,
+            offsets=from_the_start(timeline.offsets, contents, sizes),
+            durations=timeline.durations,
+            stated_sizes=timeline.stated_sizes,
+            flags=timeline.flags,
         )
-        return replace(trace, notes=(*trace.notes, *doubts(trace)))
+        return replace(trace, notes=(*trace.notes, *unlocated_notes(trace), *doubts(trace)))
 
     def _add_text(self, blocks: Iterator[Block]) -> None:
         for first in blocks:
@@ -169,7 +173,11 @@ class _LogReader:
             yield records
 
     def _keep(self, records: pl.DataFrame) -> None:
-        self._builder.add(keep_requests(records, self._options, self._skipped))
+        keeps_queries = self._options.keep_query or self._ids_of is not None
+        kept = keep_requests(records, self._options, self._skipped, keeps_queries)
+        if self._ids_of and not kept.is_empty():
+            kept = kept.with_columns(id=self._ids_of(kept))
+        self._builder.add(kept)
 
     def _unreadable(self) -> int:
         return sum(self._skipped[reason] for reason in UNREADABLE)

@@ -1,11 +1,18 @@
 """The `Trace` class, which holds an access log once it has been read."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
+
+NOT_WHOLE, UNLOCATED, UNCACHEABLE = 1, 2, 4
+"""The bits of `Trace.flags`. They mark a response that was not meant to be the whole content, such
+as a range or a 304, a range whose place the log does not give, and a response that the log's own
+cache would not store.
+"""
+_OF_EACH_REQUEST = ("times", "contents", "sent", "offsets", "durations", "stated_sizes", "flags")
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,12 @@ class Trace:
     32 bits wide if they all fit. An offset plus `sent` may exceed the content's size, because some
     servers count their headers as sent.
     """
+    durations: NDArray[np.float32] | None = None
+    """The seconds that each response took, if the log has them. They are 0 where it does not."""
+    stated_sizes: NDArray[np.unsignedinteger[Any]] | None = None
+    """The whole size that each response stated for its content, or 0. It is None if none did."""
+    flags: NDArray[np.uint8] | None = None
+    """What else the log says of each response, or None if it says nothing of any."""
 
     @property
     def requests(self) -> int:
@@ -67,6 +80,15 @@ class Trace:
         # `bincount` would first copy all the requests into a wider type.
         np.add.at(counts, self.contents[: self.boundary(share)], 1)
         return counts
+
+    def flagged(self, flag: int) -> NDArray[np.bool_]:
+        """Tell which requests have any of the bits in `flag`."""
+        return np.zeros(self.requests, bool) if self.flags is None else self.flags & flag > 0
+
+    def selected(self, which: slice | NDArray[Any]) -> Self:
+        """Return the trace with only these requests. Its times and its contents keep their values."""
+        columns = {name: getattr(self, name) for name in _OF_EACH_REQUEST}
+        return replace(self, **{k: v[which] for k, v in columns.items() if v is not None})
 
     def remarks(self) -> list[str]:
         """Return the notes for any result that rests on this log: how it was read and what was

@@ -115,7 +115,7 @@ def onto_catalog(trace: Trace, catalog: Mapping[str, int]) -> Trace:
         rest = whole if offsets is None else whole - offsets
         sent = np.where(is_as_logged, np.minimum(trace.sent[kept], rest), whole)
     return replace(
-        trace,
+        trace.selected(kept),
         times=trace.times[kept] - trace.times[kept.argmax()],
         start=trace.start + float(trace.times[kept.argmax()]),
         contents=contents[kept].astype(np.uint32),

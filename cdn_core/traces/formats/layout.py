@@ -32,6 +32,7 @@ class Layout(Protocol):
         length       the bytes that were to be sent
         range        a Range, a Content-Range, or the offset of the first byte
         range_end    the offset of the last byte that was to be sent
+        duration     the seconds that the response took
         taken        the seconds from the request to its timestamp
         repeats      how many requests the record stands for
         """
