@@ -35,7 +35,19 @@ def _delimiter(value: Any) -> Any:
     return value
 
 
-_ROLES = ("time", "id", "size", "method", "status", "host", "query", "object_size", "range")
+_ROLES = (
+    "time",
+    "id",
+    "size",
+    "method",
+    "status",
+    "host",
+    "query",
+    "object_size",
+    "range",
+    "duration",
+    "cache_status",
+)
 
 Column = Annotated[str | None, BeforeValidator(lambda v: str(v) if type(v) is int else v)]
 
@@ -70,6 +82,10 @@ class LogOptions(Section):
     """The column with a Range, a Content-Range or the offset of the first byte. Write `start+end`
     for two columns with the offsets of the first and the last byte.
     """
+    duration_column: Column = None
+    """The column with the time that each whole response took, or with the timestamp of its end."""
+    cache_status_column: Column = None
+    """The column with words like `HIT` and `BYPASS`, which tell what is uncacheable."""
     methods: Annotated[tuple[str, ...], BeforeValidator(_words)] = ("GET",)
     """The methods to keep, or `"all"`."""
     statuses: Annotated[tuple[str, ...], BeforeValidator(_statuses)] = ("2xx", "304")
@@ -88,6 +104,10 @@ class LogOptions(Section):
     """The unit of numeric times. By default it is taken from a heading like `time_ms`, or else from
     the size of the numbers.
     """
+    duration_unit: Annotated[Literal["s", "ms", "us", "ns"] | None, AnyCase] = None
+    """The unit of the durations. By default it is taken from the layout or the heading."""
+    time_marks: Annotated[Literal["start", "end"] | None, AnyCase] = None
+    """Whether a timestamp is the start or the end of its response. By default the layout says."""
     max_gigabytes: Real = Field(100.0, gt=0)
     """Refuse a file that decompresses to more than this."""
     max_ratio: Real = Field(250.0, ge=1)
@@ -99,8 +119,6 @@ class LogOptions(Section):
             raise ValueError("line_format says it all; leave out format and delimiter")
         if self.delimiter and self.format not in (None, "csv", "tsv", "cloudfront"):
             raise ValueError(f"the {self.format} format has no delimiter to choose")
-        if "query" in self.chosen_columns and not self.keep_query:
-            raise ValueError("query_column has no effect without keep_query")
         return self
 
     @property

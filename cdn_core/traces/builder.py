@@ -23,7 +23,6 @@ _OPTIONAL_COLUMNS: dict[str, type[np.number]] = {
     "offset": np.uint32,
     "stated": np.uint32,
     "duration": np.float32,
-    "taken": np.float32,
     "flags": np.uint8,
 }
 """The columns that a log need not have, and the types in which they are kept if they fit."""
@@ -76,6 +75,10 @@ class TraceBuilder:
                 self._sizes, np.zeros(2 * int(codes.max()) - len(self._sizes) + 1)
             )
         np.maximum.at(self._sizes, codes, kept["whole"].to_numpy())
+        if "duration" in kept:
+            # Until the requests are sorted, a minus sign marks a duration that ends at its time.
+            duration = pl.col("duration")
+            kept = kept.with_columns(duration=pl.when("is_end").then(-duration).otherwise(duration))
         for name, narrow in _OPTIONAL_COLUMNS.items():
             self._add_column(name, kept, narrow)
         self._codes.append(codes)
@@ -98,8 +101,9 @@ class TraceBuilder:
                 part = times[first : first + _CHUNK_ROWS]
                 part += resolution * rng.random(len(part))
             times.sort()
-        if "taken" in columns:
-            times -= columns.pop("taken")
+        if "duration" in columns and columns["duration"].min() < 0:
+            times += np.minimum(columns["duration"], 0)
+            np.abs(columns["duration"], out=columns["duration"])
             _sort(times, columns)
         start += float(times[0])
         times -= times[0]

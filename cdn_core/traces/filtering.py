@@ -11,8 +11,9 @@ import polars as pl
 from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.byte_counts import parse_bytes
+from cdn_core.traces.cache_statuses import is_uncacheable
 from cdn_core.traces.ranges import BEFORE_TOTAL, is_partial, logged_ranges, reach
-from cdn_core.traces.trace import NOT_WHOLE, UNLOCATED
+from cdn_core.traces.trace import NOT_WHOLE, UNCACHEABLE, UNLOCATED
 
 MALFORMED, NO_TIME = UNREADABLE = ("malformed", "unreadable time")
 
@@ -23,7 +24,7 @@ _MOST_REPEATS = 10**7
 
 
 def keep_requests(
-    records: pl.DataFrame, options: LogOptions, skipped: Counter[str], keeps_queries: bool
+    records: pl.DataFrame, options: LogOptions, skipped: Counter[str]
 ) -> pl.DataFrame:
     """Return the records that are requests, and count the others in `skipped`.
 
@@ -32,7 +33,7 @@ def keep_requests(
     request has a range, `offset` is its first byte, or -n for the content's last n bytes.
     `stated` is the content's size if the response stated one, and `flags` are those of a `Trace`.
     """
-    unwanted = {*options.roles_turned_off, *(() if keeps_queries else ("query",))}
+    unwanted = {*options.roles_turned_off, *(() if options.keep_query else ("query",))}
     records = records.drop(unwanted, strict=False)
     name = pl.col("id")
     if records["id"].head(20).str.contains(r"^[A-Z]+ (?:\S+ HTTP/|/|https?://)").any():
@@ -43,7 +44,7 @@ def keep_requests(
         query = pl.col("query").str.strip_prefix("?")
         is_apart = ~query.is_in(["", "-"]) & ~name.str.contains("?", literal=True)
         name = pl.when(is_apart).then(name + "?" + query).otherwise(name)
-    if not keeps_queries and records["id"].str.contains("?", literal=True).any():
+    if not options.keep_query and records["id"].str.contains("?", literal=True).any():
         name = without_query(name)
     reason = (
         pl.when(pl.col("time").is_null())
@@ -72,18 +73,13 @@ def keep_requests(
     partial = is_partial(kept, statuses)
     ranges = None if {"range", "size"} & unwanted else logged_ranges(kept, partial)
     kept = _with_sizes(kept, partial, ranges)
-    seconds = (_seconds(name) for name in ("taken", "duration") if name in kept)
-    return kept.with_columns(*seconds, flags=_flags(kept, statuses, unwanted))
+    return kept.with_columns(flags=_flags(kept, statuses, unwanted))
 
 
 def without_query(name: pl.Expr) -> pl.Expr:
     """Drop the query of each id that is a URL. In any other id, a `?` is part of the name."""
     is_url = name.str.contains(r"^(?:/|\w+://|[^\s?]*\.\w+\?)")
     return pl.when(is_url).then(name.str.splitn("?", 2).struct[0]).otherwise(name)
-
-
-def _seconds(name: str) -> pl.Expr:
-    return pl.col(name).cast(pl.Float64, strict=False).fill_nan(0).fill_null(0).clip(0, 86_400)
 
 
 def _flags(kept: pl.DataFrame, statuses: Mapping[str, str], unwanted: Set[str]) -> pl.Expr:
@@ -93,6 +89,10 @@ def _flags(kept: pl.DataFrame, statuses: Mapping[str, str], unwanted: Set[str]) 
     bits = {NOT_WHOLE: is_part}
     if not {"range", "size"} & unwanted:
         bits[UNLOCATED] = pl.col("is_unlocated")
+    if "cache_status" in kept:
+        words = kept["cache_status"].unique().drop_nulls()
+        if refused := [word for word in words if is_uncacheable(word)]:
+            bits[UNCACHEABLE] = pl.col("cache_status").is_in(refused)
     return pl.sum_horizontal(is_set.cast(pl.UInt8) * bit for bit, is_set in bits.items())
 
 

@@ -18,6 +18,7 @@ from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces import decoding
 from cdn_core.traces.block import Block
 from cdn_core.traces.builder import TraceBuilder, from_the_start
+from cdn_core.traces.durations import Timing, with_durations
 from cdn_core.traces.filtering import NO_TIME, UNREADABLE, keep_requests
 from cdn_core.traces.formats import oracle_general
 from cdn_core.traces.formats.delimited import Delimited
@@ -53,6 +54,10 @@ def read_trace(*paths: str | Path, **options: Any) -> Trace:
 
 def read_logs(paths: Sequence[Path], options: LogOptions, ids_of: Naming | None = None) -> Trace:
     """Read these files as one log. `ids_of` replaces what `options.keep_query` would do."""
+    if ids_of:
+        options = options.model_copy(update={"keep_query": True})
+    elif "query" in options.chosen_columns and not options.keep_query:
+        raise InputError("query_column has no effect without keep_query")
     reading = _LogReader(options, ids_of)
     for path in paths:
         try:
@@ -104,6 +109,9 @@ class _LogReader:
             hint = f"; skipped: {reasons}. See the options methods and statuses" if reasons else ""
             raise InputError(". ".join([f"the log has no requests{hint}", *builder.notes[:1]]))
         timeline = builder.timeline()
+        for option in ("duration_unit", "time_marks"):
+            if getattr(self._options, option) and timeline.durations is None:
+                builder.notes.append(f"{option} has no effect, because no durations were read.")
         contents, ids, sizes = builder.ranked(timeline.codes)
         trace = Trace(
             *(timeline.times, contents, ids, sizes, timeline.seconds, timeline.resolution),
@@ -134,13 +142,16 @@ class _LogReader:
             heading=layout.columns.get("time", ""),
             from_spreadsheet=isinstance(layout, Delimited),
         )
+        other_times = TimeReader(self._options, heading=layout.columns.get("other_time", ""))
         total, before, example = 0, self._unreadable(), ""
+        off = ("duration", "other_time") if "duration" in self._options.roles_turned_off else ()
         timeless = self._skipped[NO_TIME]
 
-        def process(records: pl.DataFrame) -> None:
+        def process(records: pl.DataFrame, timing: Timing) -> None:
             nonlocal total, example
             unreadable, records = self._unreadable(), records.hstack(times.read(records["time"]))
-            self._keep(records)
+            others = other_times.read(records["other_time"]) if "other_time" in records else None
+            self._keep(with_durations(records, timing, others))
             total += len(records)
             if self._unreadable() > unreadable:
                 example = example or _first_problem(records)
@@ -153,7 +164,9 @@ class _LogReader:
                 if total > 1000 and self._unreadable() - before > 0.9 * total:
                     break
                 if not records.is_empty():
-                    processing = worker.submit(process, records)
+                    processing = worker.submit(
+                        process, records.drop(off, strict=False), self._timing(layout)
+                    )
             processing.result()
         if self._unreadable() - before > total / 2:
             raise InputError(f"most of it cannot be read as {layout.format}: {example}")
@@ -161,6 +174,15 @@ class _LogReader:
             raise InputError(f"many of its times cannot be read: {example}")
         self._formats[layout.format] = None
         self._columns |= layout.columns
+        if "duration" in layout.columns:
+            unit, marks, _ = self._timing(layout)
+            self._columns |= {"duration_unit": unit, "time_marks": marks}
+        if layout.timing.note:
+            self._builder.notes.append(layout.timing.note)
+
+    def _timing(self, layout: Layout) -> Timing:
+        unit, marks, note = layout.timing
+        return Timing(self._options.duration_unit or unit, self._options.time_marks or marks, note)
 
     def _records(self, layout: Layout, blocks: Iterator[Block]) -> Iterator[pl.DataFrame]:
         for block in blocks:
@@ -173,8 +195,7 @@ class _LogReader:
             yield records
 
     def _keep(self, records: pl.DataFrame) -> None:
-        keeps_queries = self._options.keep_query or self._ids_of is not None
-        kept = keep_requests(records, self._options, self._skipped, keeps_queries)
+        kept = keep_requests(records, self._options, self._skipped)
         if self._ids_of and not kept.is_empty():
             kept = kept.with_columns(id=self._ids_of(kept))
         self._builder.add(kept)

@@ -86,7 +86,7 @@ class Trace:
         return np.zeros(self.requests, bool) if self.flags is None else self.flags & flag > 0
 
     def selected(self, which: slice | NDArray[Any]) -> Self:
-        """Return the trace with only these requests. Its times and its contents keep their values."""
+        """Return the trace with only these requests. Their times and contents are unchanged."""
         columns = {name: getattr(self, name) for name in _OF_EACH_REQUEST}
         return replace(self, **{k: v[which] for k, v in columns.items() if v is not None})
 

@@ -3,7 +3,7 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -62,10 +62,22 @@ def _log_options(
     range_column: Annotated[
         str | None, _option("The column with a Range, a Content-Range or the first byte, or none.")
     ] = None,
+    duration_column: Annotated[
+        str | None, _option("The column with the time that a whole response took, or none.")
+    ] = None,
+    cache_status_column: Annotated[
+        str | None, _option("The column with words like HIT and BYPASS, or none.")
+    ] = None,
     date_order: Annotated[str | None, _option("dmy or mdy, for dates like 03/04/2025.")] = None,
     time_format: Annotated[str | None, _option("A strftime pattern for the times.")] = None,
     time_unit: Annotated[
         str | None, _option("The unit of numeric times: days, s, ms, us or ns.")
+    ] = None,
+    duration_unit: Annotated[
+        str | None, _option("The unit of the durations: s, ms, us or ns.")
+    ] = None,
+    time_marks: Annotated[
+        str | None, _option("start or end: which moment of a response its timestamp is.")
     ] = None,
     max_gigabytes: Annotated[float | None, _option("Raise the limit on a file's size.")] = None,
     max_ratio: Annotated[
@@ -118,6 +130,14 @@ def trace(
         draw_popularity(log, figure)
 
 
+def _responses(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if timed := facts["timed_requests"]:
+        median = f"{facts['median_duration']:,.4g} s at the median"
+        yield "durations", f"{median}, logged for {timed:,} requests"
+    if count := facts["uncacheable_requests"]:
+        yield "uncacheable", f"{count:,} requests, with {facts['uncacheable_bytes']:,} bytes"
+
+
 def _print(log: "Trace", facts: dict[str, Any]) -> None:
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in log.skipped.items())
     print_facts(
@@ -129,6 +149,7 @@ def _print(log: "Trace", facts: dict[str, Any]) -> None:
         ),
         ("contents", f"{facts['contents']:,}, of which {facts['asked_once']:.1%} asked for once"),
         ("bytes", f"{facts['bytes']:,} sent, of contents with {facts['catalog_bytes']:,} in all"),
+        *_responses(facts),
         ("zipf", f"{facts['zipf']:.2f}"),
         ("skipped", f"{reasons or 'no records'}; {log.other_lines:,} blank or heading lines"),
     )

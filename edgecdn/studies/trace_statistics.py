@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
-from cdn_core.traces.trace import Trace
+from cdn_core.traces.trace import UNCACHEABLE, Trace
 
 _RELIABLE_COUNT = 5
 """Only contents with this many requests are fitted. Lower counts are mostly chance, and ranking
@@ -21,6 +21,8 @@ _LARGEST_EXPONENT = 10.0
 def describe(trace: Trace) -> dict[str, Any]:
     counts, window = trace.counts(), max(trace.resolution, 1.0)
     _, per_window = np.unique((trace.times / window).astype(np.int64), return_counts=True)
+    durations = np.zeros(0) if trace.durations is None else trace.durations[trace.durations > 0]
+    uncacheable = trace.flagged(UNCACHEABLE)
     return {
         "format": trace.format,
         "requests": trace.requests,
@@ -32,6 +34,12 @@ def describe(trace: Trace) -> dict[str, Any]:
         "asked_once": float((counts == 1).mean()),
         "bytes": 0 if trace.sent is None else int(trace.sent.sum(dtype=np.uint64)),
         "catalog_bytes": int(trace.sizes.sum()),
+        "timed_requests": len(durations),
+        "median_duration": round(float(np.median(durations)), 6) if len(durations) else None,
+        "uncacheable_requests": int(uncacheable.sum()),
+        "uncacheable_bytes": 0
+        if trace.sent is None
+        else int(trace.sent.sum(dtype=np.uint64, where=uncacheable)),
         "skipped": sum(trace.skipped.values()),
         "skipped_by_reason": trace.skipped,
         "other_lines": trace.other_lines,

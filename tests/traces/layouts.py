@@ -84,30 +84,33 @@ CLOUDFRONT = _json(
     "date={at:%F} time={at:%T} x-edge-location=AMS1-C1 sc-bytes={sent} c-ip={ip} cs-method={method}"
     " cs(Host)=d1.example.net cs-uri-stem={path} sc-status={status} cs(Referer)=-"
     " cs(User-Agent)={ua_} cs-uri-query={query} cs(Cookie)=- x-edge-result-type=Hit"
-    " x-edge-request-id=r{t} x-host-header={host} cs-protocol=https cs-bytes={ms} time-taken=0.000"
+    " x-edge-request-id=r{t} x-host-header={host} cs-protocol=https cs-bytes={ms} "
+    "time-taken=0.{ms:03}"
 )
 CLOUDFRONT_LINE = "\t".join(CLOUDFRONT.values())
 AZURE = {
     "time": "{iso}",
     "properties": _json(
         "httpMethod={method} requestUri={url} requestBytes={ms} responseBytes={sent}"
-        " httpStatusCode={status} originUrl=https://o.example.com/ timeTaken=0.1"
+        " httpStatusCode={status} originUrl=https://o.example.com/ timeTaken=0.{ms:03}"
     ),
 }
 NGINX_JSON = _json(
-    "time_local={local} request_time=0.{ms} remote_addr={ip} host={host} request_method={method}"
+    "time_local={local} request_time=0.{ms:03} remote_addr={ip} host={host} request_method={method}"
     " uri={path} args={query} upstream_status=404 status={status} request_length={ms}"
     " upstream_response_length={micros} body_bytes_sent={sent} sent_http_content_range={range}"
 )
 
 LAYOUTS = {
     "duration before the request": Layout(CLIENT + ' {micros} "{line}" {status} {sent} ' + TAIL),
-    "duration before the status": Layout(CLIENT + ' "{line}" 0.{ms} {status} {sent} ' + TAIL),
+    "duration before the status": Layout(CLIENT + ' "{line}" 0.{ms:03} {status} {sent} ' + TAIL),
     "duration before the size": Layout(CLIENT + ' "{line}" {status} {ms} {sent} ' + TAIL),
     "duration after the size": Layout(CLIENT + ' "{line}" {status} {sent} {micros}'),
     "two statuses": Layout(CLIENT + ' "{line}" {status} 200 {sent} ' + TAIL),
-    "labelled size": Layout(CLIENT + ' "{line}" {status} ' + TAIL + " rt={ms} bytes={sent}"),
-    "ingress-nginx": Layout(COMBINED + " {ms} 0.1 [web-80] [] 10.0.0.1:80 {sent} 0.1 200 a{t}"),
+    "labelled size": Layout(CLIENT + ' "{line}" {status} ' + TAIL + " rt=0.{ms:03} bytes={sent}"),
+    "ingress-nginx": Layout(
+        COMBINED + " {ms} 0.{ms:03} [web-80] [] 10.0.0.1:80 {sent} 0.000 200 a{t}"
+    ),
     "forwarded list": Layout("10.0.0.1, " + COMBINED),
     "names of people": Layout('pc{ms}.example.net - a{ms}.doe [{local}] "{line}" {status} {sent}'),
     "host as client": Layout('{host} - - [{local}] "{line}" {status} {sent}', HOST),
@@ -128,6 +131,7 @@ LAYOUTS = {
     "traefik json": Layout(
         _json(
             "DownstreamContentSize={sent} DownstreamStatus={status} OriginStatus=0 StartUTC={iso}"
+            " Duration={ms}000000"
             " RequestContentSize=0 RequestHost={host} RequestMethod={method} RequestPath={target}"
             " RequestScheme=http ServiceURL=http://10.0.0.1"
         ),
@@ -152,7 +156,7 @@ LAYOUTS = {
             "ts": "{t}.0",
             "msg": "handled request",
             "request": _json("remote_ip={ip} method={method} host={host} uri={target}"),
-            **_json("bytes_read=0 duration=0.{ms} size={sent} status={status}"),
+            **_json("bytes_read=0 duration=0.{ms:03} size={sent} status={status}"),
             "resp_headers": {"Content-Range": ["{range}"]},
         },
         ALL,
@@ -160,7 +164,7 @@ LAYOUTS = {
     "caddy console": Layout(
         "{at:%Y/%m/%d %T}.000\tINFO\thttp.log.access\thandled request\t"
         '{{"request": {{"method": "{method}", "host": "{host}", "uri": "{target}"}},'
-        ' "size": {sent}, "status": {status}}}',
+        ' "duration": 0.{ms:03}, "size": {sent}, "status": {status}}}',
         HOST,
     ),
     "ecs": Layout(
@@ -169,6 +173,7 @@ LAYOUTS = {
             "@timestamp={iso} log.file.path=/var/log/a.log url.path={path} url.query={query}"
             " url.domain={host} http.request.method={method} http.request.body.bytes={ms}"
             " http.response.status_code={status} http.response.body.bytes={sent}"
+            " event.duration={ms}000000"
         ),
         HOST,
     ),
@@ -199,7 +204,7 @@ LAYOUTS = {
     ),
     "ltsv": Layout(
         "time:[{local}]\thost:{ip}\treq:{line}\tstatus:{status}\tsize:{sent}\treqsize:{ms}"
-        "\tua:{ua}\treqtime:0.{ms}\tvhost:{host}",
+        "\tua:{ua}\treqtime:0.{ms:03}\tvhost:{host}",
         HOST,
     ),
     "s3": Layout(
@@ -216,7 +221,8 @@ LAYOUTS = {
     "cloudfront, plain": Layout(CLOUDFRONT_LINE, HOST, "\t".join(CLOUDFRONT) + "\n"),
     "cloudfront json": Layout(CLOUDFRONT, HOST),
     "cloudfront real-time": Layout(
-        "{t}.000\t{ip}\t0.{ms}\t{status}\t{sent}\t{method}\thttps\t{host}\t{target}\t{ms}\tAMS",
+        "{t}.000\t{ip}\t0.{ms:03}\t{status}\t{sent}\t{method}\thttps\t{host}\t{target}\t{ms}\tAMS"
+        "\tr{t}\t{host}\t0.{ms:03}\tHTTP/2.0",
         HOST,
     ),
     "w3c, quoted": Layout(
@@ -237,14 +243,14 @@ LAYOUTS = {
         {
             "httpRequest": _json(
                 "requestMethod={method} requestUrl={url} requestSize={ms} responseSize={sent}"
-                " status={status} cacheFillBytes=5"
+                " status={status} cacheFillBytes=5 latency=0.{ms:03}s"
             ),
             **_json("receiveTimestamp=2030-01-01T00:00:00Z timestamp={iso}"),
         },
         HOST,
     ),
     "google storage": Layout(
-        '"{t}000000","{method}","{target}","{status}","{ms}","{sent}","{micros}","{host}","{key}"',
+        '"{t}000000","{method}","{target}","{status}","{ms}","{sent}","{ms}000","{host}","{key}"',
         HOST,
         "time_micros,cs_method,cs_uri,sc_status,cs_bytes,sc_bytes,time_taken_micros,cs_host,cs_object\n",
     ),
@@ -254,6 +260,7 @@ LAYOUTS = {
         _json(
             "reqTimeSec={t} bytes={sent} statusCode={status} reqHost={host} reqMethod={method}"
             " reqPath={key} objSize={whole} totalBytes={micros} queryStr={query}"
+            " turnAroundTimeMSec=0 transferTimeMSec={ms}"
         ),
         ALL,
     ),
@@ -282,11 +289,12 @@ LAYOUTS = {
         _json(
             "timestamp={iso} client_ip={ip} host={host} url={target} request_method={method}"
             " response_state=HIT response_status={status} response_body_size={sent}"
+            " time_elapsed={ms}000"
         ),
         HOST,
     ),
     "wikimedia": Layout(
-        "{since}\t{hash}\t{sent}\t0.{ms}",
+        "{since}\t{hash}\t{sent}\t0.{ms:03}",
         "",
         "relative_unix\thashed_host_path_query\tresponse_size\ttime_firstbyte\n",
     ),
@@ -304,3 +312,17 @@ LAYOUTS = {
     "twitter, with tabs": Layout("{since}\tn:{hash}\t14\t{sent}\t{ms}\tget\t0", ""),
     "ibm": Layout("{since}000 REST.{method}.OBJECT {hash} {sent}", "method"),
 }
+
+TIMED = {
+    "start": (
+        *("traefik clf", "traefik json", "haproxy", "haproxy, HTTP/2", "envoy", "istio", "ecs"),
+        *("envoy, shortened", "envoy json", "logfmt", "s3", "google", "akamai json", "fastly"),
+    ),
+    "end": (
+        *("duration before the status", "labelled size", "ingress-nginx", "nginx json", "caddy"),
+        *("caddy console", "docker around json", "ltsv", "cloudfront", "cloudfront, no header"),
+        *("cloudfront, plain", "cloudfront json", "cloudfront real-time", "iis w3c", "iis"),
+        *("google storage", "azure", "azure, in records"),
+    ),
+}
+"""The layouts that say how long each response took, by the moment that their timestamps mark."""

@@ -1,6 +1,8 @@
+from dataclasses import replace
+
 import pytest
 
-from tests.traces.layouts import LAYOUTS, PART, PLAIN
+from tests.traces.layouts import LAYOUTS, PART, PLAIN, TIMED
 from tests.traces.samples import assert_is_the_sample
 
 
@@ -12,6 +14,13 @@ def test_each_layout_gives_the_same_requests(read, name):
     if "status" in layout.has:
         others["other status"] = PLAIN[6]._replace(status=404)
     trace = read(layout.log([*PLAIN, *others.values()]))
+    if name in (*TIMED["start"], *TIMED["end"]):
+        assert trace.durations == pytest.approx([r.fields()["ms"] / 1000 for r in PLAIN])
+    else:
+        assert trace.durations is None
+    if name in TIMED["end"]:
+        ends = trace.times + trace.durations
+        trace = replace(trace, times=ends - ends[0])
     assert_is_the_sample(trace)
     assert trace.sent.tolist() == [request.whole for request in PLAIN]
     assert (trace.skipped, trace.notes) == (dict.fromkeys(others, 1), ())

@@ -23,6 +23,7 @@ class WithAddedRanges:
 
     def __init__(self, layout: RegexLayout) -> None:
         self.format, self._layout = layout.format, layout
+        self.timing = layout.timing
         self.columns: Mapping[str, str] = layout.columns
 
     def records(self, block: Block) -> pl.DataFrame:

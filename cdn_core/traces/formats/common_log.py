@@ -13,10 +13,12 @@ import polars as pl
 
 from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
+from cdn_core.traces.durations import Timing
 from cdn_core.traces.formats.layout import QUOTED, REQUEST, FastPath, RegexLayout
 from cdn_core.traces.roles import names, values
 from cdn_core.traces.roles.assignment import chosen_roles
-from cdn_core.traces.roles.guessing import cannot_tell
+from cdn_core.traces.roles.duration_columns import timed
+from cdn_core.traces.roles.guessing import cache_status_columns, cannot_tell
 from cdn_core.traces.roles.values import Sample, matching
 
 _BRACKETED = r'\[(?<time>[0-9][^\]\["]{15,40})\]'
@@ -28,6 +30,8 @@ _LONGEST_REQUEST = 1000
 """A request's own length is also the same for each URL, but seldom exceeds this. Only a field with
 larger numbers can displace the size in its usual place.
 """
+_ADDED = ("duration", "other_time", "cache_status")
+"""A line that lacks the fields with these roles is still a request."""
 _VALUES = {
     "status": "[0-9]{3}|-",
     "size": "[0-9]+|-",
@@ -85,6 +89,11 @@ def detect_common_log(lines: Sequence[str], options: LogOptions) -> RegexLayout 
                 raise InputError(f"one field cannot have two roles, as in {roles}")
             if not {*roles.values()} <= {*fields}:
                 raise InputError(f"host_column: field {roles['host']} is the time")
+            times = {str(time): [match["time"] for match in found]}
+            added, timing = _added_roles(
+                {**times, **fields}, labels, roles | {"time": str(time)}, options
+            )
+            roles = {role: name for role, name in roles.items() if role not in _ADDED}
             places = {role: int(name) - first for role, name in roles.items()}
             is_request_line = "method" not in roles
             is_common = stamp == _BRACKETED and places == {"id": 0, "status": 1, "size": 2}
@@ -95,6 +104,12 @@ def detect_common_log(lines: Sequence[str], options: LogOptions) -> RegexLayout 
                 layout = RegexLayout("clf", _host_pattern(host_before) + stamp + rest)
                 roles = {"time": str(time)} | roles
             layout.columns = roles | ({"host": str(time - host_before)} if host_before else {})
+            layout.columns = {**layout.columns, **added}
+            layout.timing = timing
+            layout.added = {
+                role: _added_field(stamp, int(name) - first, labels.get(name))
+                for role, name in added.items()
+            }
             return layout
     return None
 
@@ -145,6 +160,31 @@ def _roles(
         if is_labelled or is_by_request or values.tells_sizes_apart(free[name], contents, sizes):
             roles.setdefault("host", name)
     return roles
+
+
+def _added_roles(
+    fields: Sample, labels: Mapping[str, str], roles: Mapping[str, str], options: LogOptions
+) -> tuple[dict[str, str], Timing]:
+    """Find the fields with the duration and the cache status, by their labels or their values."""
+    name_of = {number: number for number in fields} | dict(labels)
+    sample = {name_of[number]: found for number, found in fields.items()}
+    named: dict[str, list[str]] = {role: [] for role in options.roles_turned_off}
+    named |= {role: [name_of[number]] for role, number in roles.items()}
+    if "cache_status" not in named:
+        free = {name: found for name, found in sample.items() if [name] not in named.values()}
+        named["cache_status"] = cache_status_columns(free)
+    named, timing = timed(sample, named, options)
+    number_of = {name: number for number, name in name_of.items()}
+    return {role: number_of[named[role][0]] for role in _ADDED if named.get(role)}, timing
+
+
+def _added_field(stamp: str, place: int, label: str | None) -> pl.Expr:
+    """Extract the field that has this label, or else this place after the time."""
+    if label:
+        pattern = rf"[\s\[]{pl.escape_regex(label)}[= ]({QUOTED}|[^\s\]]*)"
+    else:
+        pattern = rf"{stamp.replace('?<time>', '?:')}(?:\s+(?:{_FIELD})){{{place}}}\s+({_FIELD})"
+    return pl.col("line").str.extract(pattern).str.strip_chars('"[],')
 
 
 def _size(

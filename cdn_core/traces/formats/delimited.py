@@ -39,7 +39,8 @@ class Delimited:
         cells = {n: [row[i] if i < len(row) else "" for row in body] for i, n in enumerate(names)}
         if not self._header and len(names) == 3:
             options = _as_time_id_size(cells, options)
-        self._roles, self._names = assign_roles(cells, options), names
+        self._roles, self.timing = assign_roles(cells, options)
+        self._names = names
         self.columns: Mapping[str, str] = describe(self._roles)
         self._may_run_on = self._runs_on(cells)
         self._unfinished: list[str] = []

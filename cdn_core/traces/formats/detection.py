@@ -39,7 +39,7 @@ def layout_of(block: Block, options: LogOptions, depth: int = 0) -> Layout:
     records = [line for line in sample if not line.startswith("#")]
     has_fields = any(re.match(FIELDS, line) for line in sample)
     if not options.line_format and (wanted == "cloudfront" or (not wanted and has_fields)):
-        return W3cLayout(options)
+        return W3cLayout(sample, options)
     if not wanted and not options.delimiter:
         _refuse_other_files(sample, records)
     is_json = JsonLines.fits(records) and not _is_table(records) and not CADDY.fits(records)

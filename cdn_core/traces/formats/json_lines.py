@@ -41,7 +41,7 @@ class JsonLines:
                 values[paths[path]][i] = value
             if len(paths) > _MOST_KEYS:
                 break
-        self._roles = assign_roles(values, options)
+        self._roles, self.timing = assign_roles(values, options)
         wanted = {name for names in self._roles.values() for name in names}
         self._paths = {path: name for path, name in paths.items() if name in wanted}
         """The column for each path that is read. Keys that differ only in case share a column."""
@@ -110,6 +110,8 @@ def leaves(table: Mapping[str, Any], path: KeyPath = ()) -> Iterator[tuple[KeyPa
             yield from leaves(value, (*path, key))
         elif isinstance(value, str):
             yield (*path, key), value.encode(errors="backslashreplace").decode()
+        elif isinstance(value, bool):
+            yield (*path, key), json.dumps(value)
         elif isinstance(value, list) and key.lower() in ("range", "content-range"):
             yield from leaves(dict(zip([_FIRST], value, strict=False)), (*path, key))
 

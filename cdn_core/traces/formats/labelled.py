@@ -41,7 +41,7 @@ class Labelled:
         stamps = [re.match(_PREFIX_TIME, line) for line in sample]
         if any(stamps):
             values[_PREFIX] = [stamp[1] if stamp else "" for stamp in stamps]
-        self._roles = assign_roles(values, options)
+        self._roles, self.timing = assign_roles(values, options)
         self._cells = {name: self._cell(name) for name in values}
         self.columns: Mapping[str, str] = describe(self._roles)
 

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import polars as pl
 
 from cdn_core.traces.block import Block, is_blank
+from cdn_core.traces.durations import Timing
 
 QUOTED = r'"(?:[^"\\]|\\.)*"'
 REQUEST = r'"(?:(?<method>[A-Za-z]+) +)?(?<id>(?:[^"\\]|\\.)*?)(?i: +HTTP/[0-9.]+)?"'
@@ -21,6 +22,10 @@ class Layout(Protocol):
     def columns(self) -> Mapping[str, str]:
         """The name of the column for each role. It is empty if the format fixes the columns."""
 
+    @property
+    def timing(self) -> Timing:
+        """What the durations and the timestamps mean in the records that were returned last."""
+
     def records(self, block: Block) -> pl.DataFrame:
         """Return a row of text for each record. The time is null if the line is malformed.
 
@@ -32,8 +37,9 @@ class Layout(Protocol):
         length       the bytes that were to be sent
         range        a Range, a Content-Range, or the offset of the first byte
         range_end    the offset of the last byte that was to be sent
-        duration     the seconds that the response took
-        taken        the seconds from the request to its timestamp
+        duration     how long the whole response took, in the unit of `timing`
+        other_time   the timestamp of the response's end if `time` is its start, or the reverse
+        cache_status how the log's own cache handled the request
         repeats      how many requests the record stands for
         """
 
@@ -59,8 +65,16 @@ class RegexLayout:
     """
 
     def __init__(
-        self, format: str, pattern: str, *derived: pl.Expr, words: FastPath | None = None
+        self,
+        format: str,
+        pattern: str,
+        *derived: pl.Expr,
+        words: FastPath | None = None,
+        timing: Timing | None = None,
     ) -> None:
+        self.timing = timing or Timing()
+        self.added: Mapping[str, pl.Expr] = {}
+        """The roles that a line need not have, each with the expression that finds it in `line`."""
         self.format, self._pattern, self._words, self._derived = format, pattern, words, derived
         self.columns: Mapping[str, str] = {}
         self._roles = re.findall(r"\?<(\w+)>", pattern)
@@ -70,6 +84,13 @@ class RegexLayout:
         return bool(matches.sum() >= max(len(sample) / 3, 1))
 
     def records(self, block: Block) -> pl.DataFrame:
+        records = self._fixed_fields(block)
+        if not self.added:
+            return records
+        lines = block.lines.filter(~block.lines.str.starts_with("#"))
+        return records.hstack(pl.DataFrame({"line": lines}).select(**self.added))
+
+    def _fixed_fields(self, block: Block) -> pl.DataFrame:
         if self._words is None:
             lines = block.lines.filter(~block.lines.str.starts_with("#"))
             return self._by_pattern(lines).with_columns(self._derived)

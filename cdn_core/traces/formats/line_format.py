@@ -11,7 +11,10 @@ import polars as pl
 from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.block import Block
+from cdn_core.traces.durations import Timing
 from cdn_core.traces.roles.assignment import by_role, chosen_roles, describe, without_unwanted
+from cdn_core.traces.roles.guessing import Roles
+from cdn_core.traces.roles.names import ranked
 from cdn_core.traces.roles.vendor_columns import NGINX, roles_of
 
 # httpd.apache.org/docs/2.4/mod/mod_log_config.html, under the names that nginx has for them.
@@ -21,6 +24,15 @@ _APACHE = {
     **{"v": "server_name", "V": "host", "h": "remote_addr", "H": "server_protocol"},
 }
 _APACHE_HEADERS = {"i": "http", "o": "sent_http"}
+_DURATIONS = {
+    "request_time": "s",  # nginx.org/en/docs/http/ngx_http_log_module.html
+    **{"%D": "us", "%{us}T": "us", "%{ms}T": "ms"},  # Apache, and varnishncsa
+    # fastly.com/documentation/guides/integrations/streaming-logs/useful-variables-to-log
+    **{"%{time.elapsed.usec}V": "us", "%{time.elapsed.msec}V": "ms", "%{time.elapsed}V": "s"},
+    **{"%{s}T": "s", "%T": "s"},
+}
+"""The fields with the time that a whole response took, and their units. The finest come first."""
+_CACHE_STATUSES = ("%{Varnish:handling}x", "%{fastly_info.state}V")
 _DIRECTIVE = re.compile(
     r"(?P<clock>%\{[^}]*\}t(?:[.,]%\{[mu]sec_frac\}t)?(?: ?%\{%[^}]*\}t)*)"
     r"|%[<>]?!?[\d,]*(?:\{(?P<argument>[^}]*)\})?[<>]?(?P<letter>\^t[io]|[A-Za-z%])"
@@ -49,12 +61,17 @@ class LineFormat:
 
     def __init__(self, sample: Sequence[str], options: LogOptions) -> None:
         text = _unquoted(options.line_format or "")
-        parts = list(_nginx(text) if _VARIABLE.search(text) else _apache(text))
+        is_nginx = bool(_VARIABLE.search(text))
+        parts = list(_nginx(text) if is_nginx else _apache(text))
         names = list(dict.fromkeys(name for name, _ in parts if name))
-        roles = roles_of(NGINX, names) | chosen_roles(names, options)
+        roles = _known_roles(names) | chosen_roles(names, options)
         for role, needed in {"time": "$time_local or %t", "id": "$request or %r"}.items():
             if role not in roles:
                 raise InputError(f"line_format has no field like {needed}; or set {role}_column")
+        unit = options.duration_unit or _DURATIONS.get("".join(roles.get("duration", ())))
+        if roles.get("duration") and not unit:
+            raise InputError("the unit of duration_column is not known; set duration_unit")
+        self.timing = Timing(unit or "s", "end" if is_nginx or "%{end:" in text else "start")
         self._roles = without_unwanted(roles, options)
         self.columns: Mapping[str, str] = describe(self._roles)
         wanted = {name for names in self._roles.values() for name in names}
@@ -73,6 +90,16 @@ class LineFormat:
         lines = block.lines.filter(~block.lines.str.starts_with("#"))
         fields = lines.str.extract_groups(self._pattern).struct.unnest()
         return fields.select(by_role(self._roles, self._cells))
+
+
+def _known_roles(names: Sequence[str]) -> Roles:
+    roles = roles_of(NGINX, names)
+    if durations := [name for name in _DURATIONS if name in names]:
+        roles["duration"] = durations[:1]
+    statuses = ranked("cache_status", (name for name in names if "%" not in name))
+    if found := [*statuses, *(name for name in _CACHE_STATUSES if name in names)]:
+        roles["cache_status"] = found[:1]
+    return roles
 
 
 def _unquoted(text: str) -> str:
@@ -114,7 +141,9 @@ def _apache(text: str) -> Iterator[tuple[str, str]]:
             header = argument.lower().replace("-", "_")
             yield _field(f"{_APACHE_HEADERS[letter]}_{header}", text, match)
         else:
-            yield _field(_APACHE.get(letter, match[0]), text, match)
+            directive = f"%{{{argument}}}{letter}" if argument else f"%{letter}"
+            is_variable = letter == "V" and argument  # Fastly's, and not Apache's server name.
+            yield _field(directive if is_variable else _APACHE.get(letter, directive), text, match)
     yield "", pl.escape_regex(text[end:])
 
 

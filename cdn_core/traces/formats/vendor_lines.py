@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from cdn_core.traces.durations import Timing
 from cdn_core.traces.formats.layout import QUOTED, REQUEST, FastPath, RegexLayout, is_number
 
 _NUMBER = r"[0-9]+(?:[.,][0-9]+)?(?:[eE]\+?[0-9]+)?"
@@ -13,12 +14,15 @@ _CELL = r"[^\t]*\t"
 
 SQUID = RegexLayout(
     "squid",  # wiki.squid-cache.org/Features/LogFormat
-    rf"^\s*(?<time>{_NUMBER})\s+(?<taken>-?[0-9]+)\s+\S+\s+[A-Za-z_]+/(?<status>[0-9]{{3}})\s+"
+    rf"^\s*(?<time>{_NUMBER})\s+(?<duration>-?[0-9]+)\s+\S+\s+[A-Za-z_]+/(?<status>[0-9]{{3}})\s+"
     r"(?<size>[0-9]+)\s+(?<method>\S+)\s+(?<id>\S+)\s",
-    pl.col("taken").cast(pl.Float64, strict=False) / 1000,
+    timing=Timing("ms", "end"),
     words=FastPath(
-        "time taken client status size method id user",
-        is_number("time") & is_number("taken") & is_number("size") & pl.col("user").is_not_null(),
+        "time duration client status size method id user",
+        is_number("time")
+        & is_number("duration")
+        & is_number("size")
+        & pl.col("user").is_not_null(),
         [pl.col("status").str.tail(3)],
         padded=True,
     ),
@@ -33,8 +37,10 @@ TIME_ID_SIZE = RegexLayout(
 CADDY = RegexLayout(
     "caddy",  # caddyserver.com/docs/caddyfile/directives/log, the console encoder
     r'^(?<time>[0-9][0-9/:. ]+)\t.*\thandled request\t.*?"method": ?"(?<method>[^"]*)",'
-    r' ?"host": ?"(?<host>[^"]*)", ?"uri": ?"(?<id>[^"]*)".*"size": ?(?<size>[0-9]+),'
+    r' ?"host": ?"(?<host>[^"]*)", ?"uri": ?"(?<id>[^"]*)".*?'
+    r'(?:"duration": ?"?(?<duration>[^",]*)"?, ?)?"size": ?(?<size>[0-9]+),'
     r' ?"status": ?(?<status>[0-9]+)',
+    timing=Timing("s", "end"),
 )
 VENDOR_LINES = (
     SQUID,
@@ -42,34 +48,42 @@ VENDOR_LINES = (
         "s3",  # docs.aws.amazon.com/AmazonS3/latest/userguide/LogFormat.html
         rf"^\S+ (?<host>\S+) \[(?<time>{_LOCAL})\] \S+ \S+ \S+ (?<method>[A-Z0-9]+\.[\w.]+)"
         rf' (?<id>\S+) (?:"[^"?]*(?:\?(?<query>[^" ]*))?[^"]*"|-) {_STATUS} \S+ {_SIZE}'
-        r" (?<object_size>[0-9]+|-)",
+        r" (?<object_size>[0-9]+|-)(?: (?<duration>[0-9]+))?",
+        timing=Timing("ms"),
     ),
     RegexLayout(
         # docs.aws.amazon.com/elasticloadbalancing/latest/application/load-balancer-access-logs.html
         # A Classic Load Balancer writes the same without the first field.
         "alb",
         rf"^(?:[a-z0-9]+ )?(?<time>{_ISO}) \S+ \S+ \S+ (?:-?[0-9.]+ ){{3}}{_STATUS} \S+ \S+"
-        rf" {_SIZE} {REQUEST}",
+        rf" {_SIZE} {REQUEST}(?: {QUOTED} \S+ \S+ \S+(?: {QUOTED}){{3}} \S+"
+        rf" (?<other_time>{_ISO}))?",
     ),
     RegexLayout(
         "haproxy",  # docs.haproxy.org/3.0/configuration.html, "HTTP log format"
-        rf"\[(?<time>{_LOCAL})\] \S+ \S+ (?:-?[0-9]+/){{4}}\+?-?[0-9]+ {_STATUS} \+?{_SIZE}"
-        rf' [^"]*{REQUEST}',
+        # With `option logasap`, a plus sign marks a time that ends before the response does.
+        rf"\[(?<time>{_LOCAL})\] \S+ \S+ (?:-?[0-9]+/){{4}}(?:(?<duration>[0-9]+)|\+?-?[0-9]+)"
+        rf' {_STATUS} \+?{_SIZE} [^"]*{REQUEST}',
+        timing=Timing("ms"),
     ),
     RegexLayout(
         # envoyproxy.io/docs/envoy/latest/configuration/observability/access_log/usage
         # Istio adds details after the flags: istio.io/latest/docs/tasks/observability/logs
         "envoy",
         rf"\[(?<time>{_ISO})\] {REQUEST} {_STATUS} (?:-|[A-Z][A-Za-z,]*)"
-        rf"(?:(?: \S+ \S+)?(?: {QUOTED}){{1,2}})? [0-9]+ {_SIZE} (?:[0-9]+|-) (?:[0-9]+|-)"
+        rf"(?:(?: \S+ \S+)?(?: {QUOTED}){{1,2}})? [0-9]+ {_SIZE} (?<duration>[0-9]+|-)"
+        r" (?:[0-9]+|-)"
         rf' {QUOTED}(?: {QUOTED} {QUOTED} "(?<host>[^"]*)")?',
+        timing=Timing("ms"),
     ),
     CADDY,
     RegexLayout(
         "iis",  # learn.microsoft.com/windows/win32/http/iis-logging
-        r"^[^,]*, ?[^,]*, ?(?<time>[0-9/.-]+, ?[0-9:]+), ?W3SVC[0-9]*,(?:[^,]*,){4}"
+        r"^[^,]*, ?[^,]*, ?(?<time>[0-9/.-]+, ?[0-9:]+), ?W3SVC[0-9]*,(?:[^,]*,){2}"
+        r" ?(?<duration>[^,]*),[^,]*,"
         rf" ?{_SIZE}, ?{_STATUS},[^,]*, ?(?<method>[^,]*), ?(?<id>.*?), ?(?<query>[^ ]*?),?\s*$",
         pl.col("time").str.replace(", ?", " "),
+        timing=Timing("ms", "end"),
     ),
     RegexLayout(
         # techdocs.akamai.com/datastream2/docs/log-format, with the fields in their default order
@@ -85,16 +99,19 @@ VENDOR_LINES = (
         "cloudfront-bare",
         rf"^(?<time>[0-9-]{{10}}\t[0-9:]{{8}})\t[A-Z]{{3}}[\w-]*\t{_SIZE}\t{_CELL}"
         rf"(?<method>[A-Z]+)\t{_CELL}(?<id>/[^\t]*)\t{_STATUS}(?:\t(?:{_CELL}){{2}}"
-        rf"(?<query>[^\t]*)(?:\t(?:{_CELL}){{3}}(?<host>[^\t]*)\t(?:{_CELL}){{2}}(?<taken>[^\t]*)"
-        rf"(?:\t(?:{_CELL}){{11}}(?<length>[^\t]*)\t(?<range>[^\t]*)"
+        rf"(?<query>[^\t]*)(?:\t(?:{_CELL}){{3}}(?<host>[^\t]*)\t(?:{_CELL}){{2}}"
+        rf"(?<duration>[^\t]*)(?:\t(?:{_CELL}){{11}}(?<length>[^\t]*)\t(?<range>[^\t]*)"
         r"\t(?<range_end>[^\t]*))?)?)?",
         pl.col("time").str.replace("\t", " "),
+        timing=Timing("s", "end"),
     ),
     RegexLayout(
         # docs.aws.amazon.com/AmazonCloudFront/latest/DeveloperGuide/real-time-logs.html
         "cloudfront-real-time",
         rf"^(?<time>[0-9]{{10}}\.[0-9]{{3}})\t(?:{_CELL}){{1,2}}[0-9]+\.[0-9]+\t{_STATUS}\t{_SIZE}"
-        r"\t(?<method>[A-Z]+)\t(?:https?|wss?|grpcs)\t(?<host>[^\t]*)\t(?<id>/[^\t]*)",
+        r"\t(?<method>[A-Z]+)\t(?:https?|wss?|grpcs)\t(?<host>[^\t]*)\t(?<id>/[^\t]*)"
+        rf"(?:\t[0-9]+\t[A-Z]{{3}}[\w-]*\t(?:{_CELL}){{2}}(?<duration>[0-9]+\.[0-9]{{3}})\t)?",
+        timing=Timing("s", "end"),
     ),
     RegexLayout(
         "ibm",  # iotta.snia.org/traces/key-value, IBM's object store, in milliseconds

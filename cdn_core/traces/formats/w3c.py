@@ -2,18 +2,21 @@
 
 import itertools
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import polars as pl
 
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.block import Block, cells_at
+from cdn_core.traces.durations import Timing
 from cdn_core.traces.roles.assignment import assign_roles, by_role, describe
 from cdn_core.traces.roles.guessing import Roles
+from cdn_core.traces.roles.vendor_columns import VENDORS
 
 FIELDS = r"(?i)^\"?#\s*fields:"
 
 _SPACED_CELL = r'"(?:[^"\\]|\\.|"")*"|\[[0-9][^\]]* [^\]]*\]|\S+'
+_IIS = r"\"?#Software: (Microsoft|IIS)"
 _NEEDED = ("time", "id", "size", "method", "status")
 
 
@@ -22,10 +25,13 @@ class W3cLayout:
 
     format = "cloudfront"
 
-    def __init__(self, options: LogOptions) -> None:
+    def __init__(self, sample: Sequence[str], options: LogOptions) -> None:
         self.columns: Mapping[str, str] = {}
         self._options, self._names = options, tuple[str, ...]()
         self._roles: dict[tuple[str, ...], Roles] = {}
+        self.timing = Timing()
+        is_iis = any(re.match(_IIS, line) for line in sample)
+        self._vendor = VENDORS["IIS"] if is_iis else None
 
     def records(self, block: Block) -> pl.DataFrame:
         lines = block.lines
@@ -50,11 +56,8 @@ class W3cLayout:
             sample = (
                 _cells(lines.head(200), delimiter, places).fill_null("").to_dict(as_series=False)
             )
-            roles = assign_roles(sample, self._options)
-            # CloudFront uses tabs and counts seconds. IIS uses spaces and counts milliseconds.
-            if has_tabs and "time-taken" in places:
-                roles["taken"] = ["time-taken"]
-            self._roles[self._names] = roles
+            self._roles[self._names], timing = assign_roles(sample, self._options, self._vendor)
+            self.timing = self.timing if timing == Timing() else timing
         roles = self._roles[self._names]
         self.columns = describe(roles)
         wanted = {name: places[name] for names in roles.values() for name in names}

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 import polars as pl
 
 from cdn_core.traces.block import Block
+from cdn_core.traces.durations import Timing
 from cdn_core.traces.formats.json_lines import JsonFields, leaves, object_in
 from cdn_core.traces.formats.layout import Layout
 from cdn_core.traces.roles.values import PATH, mostly
@@ -33,6 +34,10 @@ class Wrapped:
     @property
     def columns(self) -> Mapping[str, str]:
         return self._inner.columns
+
+    @property
+    def timing(self) -> Timing:
+        return self._inner.timing
 
     def records(self, block: Block) -> pl.DataFrame:
         return self._inner.records(Block("\n".join(self._unwrap(block.lines))))

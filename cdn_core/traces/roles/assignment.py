@@ -7,13 +7,22 @@ import polars as pl
 
 from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
+from cdn_core.traces.cache_statuses import NOT_CACHEABLE
+from cdn_core.traces.durations import Timing
+from cdn_core.traces.roles.duration_columns import timed
 from cdn_core.traces.roles.guessing import Guesser, Roles, cannot_tell
+from cdn_core.traces.roles.names import plain
 from cdn_core.traces.roles.values import Sample
 from cdn_core.traces.roles.vendor_columns import Vendor, roles_of, vendor_of
 
 
-def assign_roles(sample: Sample, options: LogOptions, vendor: Vendor | None = None) -> Roles:
-    """Return the columns for each role. Raise `InputError` if the time or the id is not found."""
+def assign_roles(
+    sample: Sample, options: LogOptions, vendor: Vendor | None = None
+) -> tuple[Roles, Timing]:
+    """Return the columns for each role, and what the durations mean.
+
+    Raise `InputError` if the time or the id is not found.
+    """
     roles = chosen_roles(list(sample), options)
     if vendor := vendor or vendor_of(sample):
         taken = {name for names in roles.values() for name in names}
@@ -23,7 +32,8 @@ def assign_roles(sample: Sample, options: LogOptions, vendor: Vendor | None = No
     for role in ("time", "id"):
         if role not in roles:
             raise cannot_tell(role, sample)
-    return without_unwanted(roles, options)
+    roles, timing = timed(sample, roles, options, vendor)
+    return without_unwanted(roles, options), timing
 
 
 def chosen_roles(names: list[str], options: LogOptions) -> Roles:
@@ -60,6 +70,12 @@ def by_role(roles: Roles, cells: Mapping[str, pl.Expr]) -> list[pl.Expr]:
     for role in ("size", "object_size"):
         if unit := re.search(r"(?i)(?<![a-z])[kmg]i?b(?![a-z])", "".join(roles.get(role, ()))):
             joined[role] += f" {unit[0]}"
+    if len(parts := roles.get("duration", ())) > 1:
+        numbers = (cells[name].cast(pl.Float64, strict=False) for name in parts)
+        joined["duration"] = pl.sum_horizontal(numbers).cast(pl.String)
+    if plain("".join(roles.get("cache_status", ()))).endswith("cacheable"):
+        is_not = joined["cache_status"].str.contains(NOT_CACHEABLE)
+        joined["cache_status"] = pl.when(is_not).then(pl.lit("uncacheable"))
     return [text.alias(role) for role, text in joined.items()]
 
 

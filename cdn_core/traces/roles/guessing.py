@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
+from cdn_core.traces import cache_statuses
 from cdn_core.traces.roles import names, values
 from cdn_core.traces.roles.time_columns import time_candidates
 from cdn_core.traces.roles.values import Sample, matching, mostly, present, varies
@@ -49,6 +50,27 @@ def cannot_tell(role: str, sample: Sample, among: Sequence[str] = ()) -> InputEr
     )
 
 
+def cache_status_columns(free: Sample) -> list[str]:
+    """Find the column with the cache status, by its name or by words like HIT and MISS."""
+
+    def has_statuses(name: str) -> bool:
+        found = present(free[name])
+        return sum(map(cache_statuses.is_known, found)) > 0.6 * len(found)
+
+    for name in names.ranked("cache_status", free):
+        if "cache" in names.plain(name) or has_statuses(name):
+            is_number = mostly(_NUMBER, free[name])  # Then it counts hits or seconds.
+            if names.plain(name).endswith("cacheable") or not is_number:
+                return [name]
+    return [
+        name
+        for name, found in free.items()
+        if (name.isdecimal() or "cache" in names.words(name))
+        and any(re.match(r"(?i)(tcp_)?(hit|miss|bypass|dynamic)\b", text) for text in found)
+        and has_statuses(name)
+    ][:1]
+
+
 class Guesser:
     """Fills in the roles that are not yet `settled`, one at a time, from the unused columns."""
 
@@ -60,6 +82,7 @@ class Guesser:
             "time": self._time,
             "method": self._method,
             "status": self._status,
+            "cache_status": lambda free: cache_status_columns(self._with_empty(free)),
             "object_size": lambda free: self._named("object_size", free, r"\d.*|bytes\W.*"),
             "size": self._size_by_name,
             "length": lambda free: self._named("length", free, values.WHOLE),
@@ -86,6 +109,9 @@ class Guesser:
         """Return the columns that have values and no role yet."""
         taken = {name for found in self._roles.values() for name in found}
         return {k: v for k, v in self._sample.items() if k not in taken and any(v)}
+
+    def _with_empty(self, free: Sample) -> Sample:
+        return {k: v for k, v in self._sample.items() if k in free or not any(v)}
 
     def _best(self, role: str, ranks: Mapping[str, int]) -> list[str]:
         """Return the column with the lowest rank. Refuse a tie between different columns."""

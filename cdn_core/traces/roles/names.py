@@ -75,6 +75,19 @@ _VOCABULARIES = {
         "httphost requesthost reqhost cshost vhost virtualhost authority hostheader urlhost"
         " urldomain servername domain site"
     ),
+    "duration": _Vocabulary(
+        "requesttime requestduration timetaken totaltime duration responseduration downloadtime"
+        " downloadduration timetolastbyte ttlb transfertime transferduration totalduration"
+        " timeelapsed elapsed elapsedtime timetoserve servetime reqtime rt took taken responsetime"
+    ),
+    "other_time": _Vocabulary(
+        "endtime endtimestamp timeend end endedat endts finishedat finishtime completedat"
+    ),
+    "cache_status": _Vocabulary(
+        "upstreamcachestatus cachestatus cfcachestatus xcachestatus senthttpxcachestatus"
+        " senthttpcachestatus varnishhandling handling fastlyinfostate cachestate cacheresult"
+        " xcache senthttpxcache cache ucs cs cacheable iscacheable"
+    ),
     "query": _Vocabulary("csuriquery querystring querystr query args urlquery uriquery qs"),
 }
 _MEASURES = "bytes size length len octets written größe groesse taille kb mb gb kib mib gib"
@@ -84,6 +97,9 @@ _OTHER_THINGS = (
     " time year"
     " bitrate port offset width height count version protocol level code ttl pid"
 )
+_OF_THE_RESPONSE = ("duration", "other_time")
+_OTHER_SPANS = "video media track asset content db sql dns connect cache"
+"""A nested key below one of these words times something other than the response."""
 EXACT = 100
 """Usual names have ranks below this, and names that only hint at a role have this or more."""
 
@@ -112,6 +128,8 @@ def rank(role: str, name: str) -> int | None:
     if any(word in against for word in parts):
         return None
     if not hints and {*words(parents)} & {*_ELSEWHERE.split(), *_PEOPLE.split(), "source", "tls"}:
+        return None
+    if role in _OF_THE_RESPONSE and {*words(parents)} & {*_OTHER_SPANS.split()}:
         return None
     if parents and plain(leaf) in usual:
         return EXACT // 2 + usual.index(plain(leaf))

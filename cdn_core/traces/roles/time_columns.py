@@ -20,7 +20,7 @@ def time_candidates(sample: Sample, options: LogOptions) -> tuple[dict[str, int]
 
     If the candidates hold only days, the second result names the column with the time of day.
     """
-    times = {name: found for name in sample if (found := _times(name, sample, options))}
+    times = {name: found for name in sample if (found := parsed_times(name, sample, options))}
     ranks = {
         name: rank + names.EXACT * bool(_AFTERWARDS & {*names.words(name)})
         for name, rank in names.ranked("time", times).items()
@@ -49,7 +49,7 @@ def time_candidates(sample: Sample, options: LogOptions) -> tuple[dict[str, int]
     return {}, []
 
 
-def _times(name: str, sample: Sample, options: LogOptions) -> list[float]:
+def parsed_times(name: str, sample: Sample, options: LogOptions) -> list[float]:
     """Parse a column's values as times. The list is empty unless most of them can be parsed."""
     texts = present(sample[name])
     if not mostly(r".{0,60}\d.{0,60}", texts) or mostly(r"(\w+ )?(/|\w+://).*", texts):

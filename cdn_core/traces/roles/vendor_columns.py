@@ -27,8 +27,17 @@ class Vendor(NamedTuple):
     length: str = ""
     range: str = ""
     range_end: str = ""
-    taken: str = ""
     repeats: str = ""
+    cache_status: str = ""
+    duration: str = ""
+    """The time that the whole response took, or the timestamp of its other end."""
+    duration_unit: str = ""
+    end_times: str = ""
+    """Those of the names in `time` that mark the end of a response, and not its start."""
+
+    @property
+    def duration_names(self) -> list[str]:
+        return self.duration.replace("+", " ").split()
 
 
 _W3C = Vendor(
@@ -41,6 +50,8 @@ _W3C = Vendor(
     status="sc-status",
     host="cs-host",
     query="cs-uri-query",
+    duration="time-taken",
+    end_times="date+time time_micros timestamp(ms) timestamp",
 )
 NGINX = Vendor(
     "nginx.org/en/docs/varindex.html",
@@ -55,6 +66,10 @@ NGINX = Vendor(
     object_size="sent_http_content_range",
     length="sent_http_content_length",
     range="http_range",
+    cache_status="upstream_cache_status",
+    duration="request_time",
+    duration_unit="s",
+    end_times="msec time_iso8601 time_local",
 )
 """The variables of a `line_format`. They have no marks, since any table may use such headings."""
 
@@ -68,12 +83,20 @@ VENDORS = {
         length="sc-content-len",
         range="sc-range-start",
         range_end="sc-range-end",
-        taken="time-taken",
+        duration_unit="s",
     ),
     "Google Cloud Storage": _W3C._replace(
-        source="cloud.google.com/storage/docs/access-logs", marks="time_micros+cs_object"
+        source="cloud.google.com/storage/docs/access-logs",
+        marks="time_micros+cs_object",
+        duration="time_taken_micros",
+        duration_unit="us",
     ),
-    "W3C, IIS": _W3C,
+    "IIS": _W3C._replace(
+        source="learn.microsoft.com/windows/win32/http/w3c-logging",
+        marks="sc-win32-status sc-substatus s-sitename",
+        duration_unit="ms",
+    ),
+    "W3C": _W3C,
     "Cloudflare": Vendor(
         "developers.cloudflare.com/logs/reference/log-fields/zone/http_requests",
         "ClientRequestURI ClientRequestPath",
@@ -86,6 +109,8 @@ VENDORS = {
         # developers.cloudflare.com/logs/reference/custom-fields
         object_size="ResponseHeaders.content-range",
         range="RequestHeaders.range",
+        cache_status="CacheCacheStatus",
+        duration="EdgeEndTimestamp",
     ),
     "Akamai DataStream 2": Vendor(
         "techdocs.akamai.com/datastream2/docs/data-set-parameters",
@@ -99,6 +124,9 @@ VENDORS = {
         query="queryStr",
         object_size="objSize",
         range="range",
+        cache_status="cacheable",
+        duration="downloadTime turnAroundTimeMSec+transferTimeMSec transferTimeMSec",
+        duration_unit="ms",
     ),
     "Google Cloud CDN, Media CDN": Vendor(
         "cloud.google.com/logging/docs/reference/v2/rest/v2/LogEntry",
@@ -108,6 +136,9 @@ VENDORS = {
         size="httpRequest.responseSize",
         method="httpRequest.requestMethod",
         status="httpRequest.status",
+        cache_status="jsonPayload.cacheStatus",
+        duration="httpRequest.latency",
+        duration_unit="s",
     ),
     "Azure Front Door": Vendor(
         "learn.microsoft.com/azure/frontdoor/monitor-front-door",
@@ -118,6 +149,10 @@ VENDORS = {
         method="properties.httpMethod httpMethod_s httpMethod",
         status="properties.httpStatusCode properties.httpStatus httpStatusCode_s httpStatusCode_d"
         " httpStatusCode",
+        cache_status="properties.cacheStatus cacheStatus_s cacheStatus",
+        duration="properties.timeTaken timeTaken_s timeTaken_d timeTaken",
+        duration_unit="s",
+        end_times="time TimeGenerated TimeGenerated[UTC]",
     ),
     "Traefik": Vendor(
         "doc.traefik.io/traefik/observability/access-logs",
@@ -130,6 +165,9 @@ VENDORS = {
         host="RequestHost RequestAddr",
         object_size="downstream_Content-Range",
         range="request_Range",
+        duration="Duration",
+        duration_unit="ns",
+        end_times="time",
     ),
     "Caddy": Vendor(
         "caddyserver.com/docs/logging",
@@ -142,6 +180,9 @@ VENDORS = {
         host="request.host",
         object_size="resp_headers.Content-Range",
         range="request.headers.Range",
+        duration="duration",
+        duration_unit="s",
+        end_times="ts",
     ),
     "Envoy, Istio": Vendor(
         "istio.io/latest/docs/tasks/observability/logs/access-log",
@@ -152,6 +193,8 @@ VENDORS = {
         method="method",
         status="response_code",
         host="authority :authority",
+        duration="duration",
+        duration_unit="ms",
     ),
     "Elastic Common Schema": Vendor(
         "elastic.co/docs/reference/ecs/ecs-field-reference",
@@ -163,6 +206,8 @@ VENDORS = {
         status="http.response.status_code",
         host="url.domain destination.domain",
         query="url.query",
+        duration="event.duration",
+        duration_unit="ns",
     ),
     "ALB, as Athena and Vector name its fields": Vendor(
         "docs.aws.amazon.com/elasticloadbalancing/latest/application"
@@ -173,6 +218,7 @@ VENDORS = {
         size="sent_bytes",
         method="request_verb request_method",
         status="elb_status_code",
+        duration="request_creation_time",
     ),
     "S3, as Athena names its fields": Vendor(
         "docs.aws.amazon.com/AmazonS3/latest/userguide/LogFormat.html",
@@ -184,6 +230,8 @@ VENDORS = {
         status="http_status",
         host="bucket_name bucket",
         object_size="object_size",
+        duration="total_time",
+        duration_unit="ms",
     ),
     "Bunny": Vendor(
         "docs.bunny.net/cdn/logging",
@@ -193,6 +241,14 @@ VENDORS = {
         size="bytesSent",
         status="statusCode",
         host="host",
+        cache_status="cacheStatus",
+    ),
+    "Fastly": Vendor(
+        "fastly.com/documentation/guides/integrations/streaming-logs/useful-variables-to-log",
+        "response_state fastly_is_edge fastly_server",
+        cache_status="response_state",
+        duration="time_elapsed",
+        duration_unit="us",
     ),
     "Twitter's caches": Vendor(
         "github.com/twitter/cache-trace",
@@ -231,6 +287,9 @@ VENDORS = {
 }
 
 
+_NOT_ROLES = ("source", "marks", "duration_unit", "end_times")
+
+
 def vendor_of(names: Iterable[str]) -> Vendor | None:
     spelled = _by_plain(names)
     return next((vendor for vendor in VENDORS.values() if _first(vendor.marks, spelled)), None)
@@ -238,7 +297,7 @@ def vendor_of(names: Iterable[str]) -> Vendor | None:
 
 def roles_of(vendor: Vendor, names: Iterable[str]) -> dict[str, list[str]]:
     spelled = _by_plain(names)
-    choices = list(vendor._asdict().items())[2:]
+    choices = [(k, v) for k, v in vendor._asdict().items() if k not in _NOT_ROLES]
     return {role: found for role, text in choices if (found := _first(text, spelled))}
 
 
