@@ -2,7 +2,8 @@
 
 `reading` drives these steps for each file:
 
-1. `decoding` decompresses the file, and cuts its text into blocks of whole lines.
+1. `containers` finds the file in its folder or archive, and `streams` decompresses it. `decoding`
+   cuts its text into blocks of whole lines, after `json_documents` has made lines of any array.
 2. `formats` detects the layout, and splits each line into fields. `roles` decides which field is
    the time, the content, the size and so on.
 3. `times` parses the timestamps, and `filtering` keeps the records that are requests.

@@ -58,10 +58,7 @@ class TraceBuilder:
         self._sizes, self._hosts = np.zeros(1024), Hosts()
         self._ambiguous = self._settled_by = ""
         self.notes: list[str] = []
-
-    @property
-    def requests(self) -> int:
-        return sum(map(len, self._codes))
+        self.requests = 0
 
     def add(self, kept: pl.DataFrame) -> None:
         """Add a block of requests, as `keep_requests` returns them."""
@@ -82,6 +79,7 @@ class TraceBuilder:
         for name, narrow in _OPTIONAL_COLUMNS.items():
             self._add_column(name, kept, narrow)
         self._codes.append(codes)
+        self.requests += len(codes)
 
     def timeline(self) -> Timeline:
         """Sort all the requests by their arrival. This empties the builder's lists, so call it
@@ -153,8 +151,9 @@ class TraceBuilder:
             kind = narrow
             if narrow is np.uint32 and (values.min() < 0 or values.max() >= 2**32):
                 kind = np.int64 if name == "offset" else np.uint64
-            parts = self._columns.setdefault(name, [np.zeros(self.requests, narrow)])
-            parts.append(values.astype(kind))
+            if name not in self._columns:
+                self._columns[name] = [np.zeros(self.requests, narrow)]
+            self._columns[name].append(values.astype(kind))
         elif name in self._columns:
             self._columns[name].append(np.zeros(len(kept), narrow))
 

@@ -32,6 +32,7 @@ _ZONE_HOURS = {
     **{"bst": 1, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "aest": 10, "aedt": 11},
     **{"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
 }
+ZONE_NAMES = "|".join(filter(None, _ZONE_HOURS))
 _SUFFIX = re.compile(
     r"(?:(?P<half>[ap])\.?\s?m\b\.?)?\s*(?P<zone>[a-z_/]*)\s*"
     r"(?:(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?"

@@ -19,6 +19,14 @@ MALFORMED, NO_TIME = UNREADABLE = ("malformed", "unreadable time")
 
 _OPERATION = re.compile(r"(?:REST|WEBSITE)\.(\w+)\.OBJECT|(GET)(?:S|_LEASE)")
 """The spellings of a method in the logs of object stores and key-value caches."""
+_NO_ID = ["", "-", "- -", "- - -", "- - - "]
+"""A load balancer logs a plain TCP connection with dashes in the place of the request line."""
+_WITH_RESPONSE = (
+    r"^(?<id>(?:[A-Z]+ )?(?:/|\w+://)\S*)(?: HTTP/[0-9.]+)?"
+    r" (?<status>[1-5][0-9]{2})(?: (?<size>[0-9]+|-))?$"
+)
+"""A request line whose closing quote was put after the status or the size."""
+_SAMPLE_IDS = 200
 _MOST_REPEATS = 10**7
 """The most requests that one block's repeat counts may expand to, which limits the memory."""
 
@@ -35,11 +43,7 @@ def keep_requests(
     """
     unwanted = {*options.roles_turned_off, *(() if options.keep_query else ("query",))}
     records = records.drop(unwanted, strict=False)
-    name = pl.col("id")
-    if records["id"].head(20).str.contains(r"^[A-Z]+ (?:\S+ HTTP/|/|https?://)").any():
-        parts = name.str.extract_groups(r"^(?:([A-Z]+) )?(.*?)(?: HTTP/\S+)?$").struct
-        method = pl.coalesce(parts[0], "method") if "method" in records else parts[0]
-        records = records.with_columns(method=method, id=parts[1])
+    records, name = _with_request_lines_split(records, unwanted), pl.col("id")
     if "query" in records:
         query = pl.col("query").str.strip_prefix("?")
         is_apart = ~query.is_in(["", "-"]) & ~name.str.contains("?", literal=True)
@@ -51,7 +55,7 @@ def keep_requests(
         .then(pl.lit(MALFORMED))
         .when(pl.col("dmy").is_null() & pl.col("mdy").is_null())
         .then(pl.lit(NO_TIME))
-        .when(pl.col("id").fill_null("").is_in(["", "-"]))
+        .when(pl.col("id").fill_null("").is_in(_NO_ID))
         .then(pl.lit("no content id"))
     )
     if "method" in records and "ALL" not in options.methods and "method" not in unwanted:
@@ -74,6 +78,28 @@ def keep_requests(
     ranges = None if {"range", "size"} & unwanted else logged_ranges(kept, partial)
     kept = _with_sizes(kept, partial, ranges)
     return kept.with_columns(flags=_flags(kept, statuses, unwanted))
+
+
+def _with_request_lines_split(records: pl.DataFrame, unwanted: Set[str]) -> pl.DataFrame:
+    """Take the method from ids that are whole request lines, and any status and size after them."""
+    name, sample = pl.col("id"), records["id"].head(_SAMPLE_IDS).drop_nulls()
+    sample = sample.filter(~sample.is_in(_NO_ID))
+    if sample.str.contains(_WITH_RESPONSE).sum() > len(sample) / 2 and "status" not in records:
+        parts = name.str.extract_groups(_WITH_RESPONSE).struct
+        found = {role: parts.field(role) for role in ("status", "size") if role not in unwanted}
+        if "size" in records and "size" in found:
+            found["size"] = found["size"].fill_null(pl.col("size"))
+        records = records.with_columns(**found, id=parts.field("id"))
+    elif sample.str.contains(r" HTTP/[0-9.]+ +\S").sum() > max(len(sample) / 2, 2):
+        raise InputError(
+            f"its requests have more after the protocol, as in {sample[0]!r:.100};"
+            " set line_format (--line-format)"
+        )
+    if sample.str.contains(r"^[A-Z]+ (?:\S+ HTTP/|/|https?://)").any():
+        parts = name.str.extract_groups(r"^(?:([A-Z]+) )?(.*?)(?: HTTP/\S+)?$").struct
+        method = pl.coalesce(parts[0], "method") if "method" in records else parts[0]
+        records = records.with_columns(method=method, id=parts[1])
+    return records
 
 
 def without_query(name: pl.Expr) -> pl.Expr:

@@ -1,6 +1,5 @@
 """Reads log files into a `Trace`, by taking each block through the steps of this package."""
 
-import contextlib
 import itertools
 import os
 from collections import Counter
@@ -15,16 +14,20 @@ from pydantic import ValidationError
 
 from cdn_core.errors import InputError, explain
 from cdn_core.scenario.log_options import LogOptions
-from cdn_core.traces import decoding
+from cdn_core.traces import decoding, json_documents
 from cdn_core.traces.block import Block
 from cdn_core.traces.builder import TraceBuilder, from_the_start
+from cdn_core.traces.containers import LogFile, Unpacker
 from cdn_core.traces.durations import Timing, with_durations
 from cdn_core.traces.filtering import NO_TIME, UNREADABLE, keep_requests
-from cdn_core.traces.formats import oracle_general
+from cdn_core.traces.formats import oracle_general, parquet
 from cdn_core.traces.formats.delimited import Delimited
 from cdn_core.traces.formats.detection import layout_of
-from cdn_core.traces.formats.layout import Layout
+from cdn_core.traces.formats.layout import Description, Layout
+from cdn_core.traces.formats.wrapped import Wrapped
+from cdn_core.traces.other_files import NotALogError, resembles_a_log
 from cdn_core.traces.plausibility import doubts, unlocated_notes
+from cdn_core.traces.streams import BrokenFileError
 from cdn_core.traces.times import TimeReader
 from cdn_core.traces.trace import Trace
 
@@ -38,7 +41,7 @@ _OPENING_BYTES = 2**16
 
 
 def read_trace(*paths: str | Path, **options: Any) -> Trace:
-    """Read these files as one log. The path `-` is standard input.
+    """Read these files, archives or folders as one log. The path `-` is standard input.
 
     The options are the keys of a scenario's `[traffic.log]` table. A log that cannot be read raises
     `InputError`, whose message names the option that would help.
@@ -59,11 +62,9 @@ def read_logs(paths: Sequence[Path], options: LogOptions, ids_of: Naming | None 
     elif "query" in options.chosen_columns and not options.keep_query:
         raise InputError("query_column has no effect without keep_query")
     reading = _LogReader(options, ids_of)
+    unpacker = Unpacker(options, reading.notes, reading.add_file)
     for path in paths:
-        try:
-            reading.add_file(path)
-        except InputError as error:
-            raise InputError(f"{'standard input' if str(path) == '-' else path}: {error}") from None
+        unpacker.add(path)
     return reading.finish()
 
 
@@ -72,46 +73,87 @@ class _LogReader:
 
     def __init__(self, options: LogOptions, ids_of: Naming | None) -> None:
         self._options, self._builder = options, TraceBuilder(options.date_order)
-        self._ids_of = ids_of
+        self._ids_of, self.notes = ids_of, self._builder.notes
         self._skipped: Counter[str] = Counter()
-        self._formats: dict[str, None] = {}
+        self._formats: dict[str, str] = {}
+        """Each format that was read, and the first file that had it."""
         self._columns: dict[str, str] = {}
         self._other_lines = 0
-        self._files: set[object] = set()
-        self._openings: dict[int, Path] = {}
+        self._openings: dict[int, str] = {}
+        self._has_members = False
+        self._may_be_other = False
+        """Whether the file that is being read is a member that does not look like a log."""
 
-    def add_file(self, path: Path) -> None:
-        notes, before = self._builder.notes, self._builder.requests
-        if (identity := _identity(path)) in self._files:
-            notes.append(f"{path} was given twice, and is read once.")
-            return
-        self._files.add(identity)
-        blocks = decoding.byte_blocks(path, self._options, notes)
-        self._add_blocks(head := next(blocks, b""), blocks)
+    def add_file(self, file: LogFile) -> None:
+        """Read one file. Raise `NotALogError` for a member that is neither read nor like a log."""
+        head, before = file.stream.peek(_OPENING_BYTES), self._builder.requests
+        is_parquet = head.startswith(parquet.MARK)
+        self._may_be_other = file.is_member and not is_parquet and not resembles_a_log(head)
+        earlier = self._skipped.copy(), self._other_lines, len(self.notes)
+        try:
+            format = self._add_parquet(file) if is_parquet else self._add_bytes(head, file)
+        except InputError as error:
+            is_unread = self._builder.requests == before
+            if isinstance(error, BrokenFileError) or not (self._may_be_other and is_unread):
+                raise
+            self._skipped, self._other_lines, kept_notes = earlier
+            del self.notes[kept_notes:]
+            raise NotALogError from None
+        if format:
+            self._formats.setdefault(format, file.name)
+        self._has_members |= file.is_member
         if self._builder.requests > before:
-            twin = self._openings.setdefault(hash(head[:_OPENING_BYTES]), path)
-            if twin != path:
-                notes.append(f"{path} begins like {twin}. If it is a copy, requests count twice.")
+            twin = self._openings.setdefault(hash(head), file.name)
+            if twin != file.name:
+                self.notes.append(
+                    f"{file.name} begins like {twin}. If it is a copy, requests count twice."
+                )
 
-    def _add_blocks(self, head: bytes, blocks: Iterator[bytes]) -> None:
-        wanted = self._options.format
+    def _add_parquet(self, file: LogFile) -> str | None:
+        for option in ("format", "line_format", "delimiter"):
+            if getattr(self._options, option):
+                raise InputError(f"it is a Parquet file, so leave out {option}")
+        folders = [*Path(file.parts[0]).parts, *file.parts[1:]][:-1]
+        table = parquet.Parquet(file.stream.seekable(), folders, self._options)
+        if table.is_empty:
+            return None
+
+        def batches() -> Iterator[pl.DataFrame]:
+            for records in table.batches():
+                lengths = records.select(pl.all().str.len_bytes().cast(pl.Int64).sum())
+                file.limits.count_expanded(sum(lengths.row(0)))
+                yield records
+
+        self._add_records(table, batches())
+        return table.format
+
+    def _add_bytes(self, head: bytes, file: LogFile) -> str | None:
+        """Read a file that is not Parquet, and return its format, or None if it is blank."""
+        blocks, wanted = decoding.byte_blocks(file.stream.pieces()), self._options.format
         if wanted == "oracle-general" or (wanted is None and oracle_general.fits(head)):
-            self._formats["oracle-general"] = None
-            for records in oracle_general.records(itertools.chain([head], blocks)):
+            for records in oracle_general.records(blocks):
                 self._keep(records.with_columns(dmy="time", mdy="time"))
-        else:
-            self._add_text(map(Block, decoding.text_blocks(head, blocks, self._builder.notes)))
+            return "oracle-general"
+        texts = decoding.decoded(head, blocks, self.notes)
+        if wanted in (None, "jsonl") and not self._options.delimiter:
+            texts = json_documents.as_lines(texts, self.notes)
+        return self._add_text(map(Block, decoding.whole_lines(texts)))
 
     def finish(self) -> Trace:
         builder, skipped = self._builder, dict(self._skipped.most_common())
         if not builder.requests:
             reasons = ", ".join(f"{count:,} {reason}" for reason, count in skipped.items())
             hint = f"; skipped: {reasons}. See the options methods and statuses" if reasons else ""
-            raise InputError(". ".join([f"the log has no requests{hint}", *builder.notes[:1]]))
+            raise InputError(". ".join([f"the log has no requests{hint}", *builder.notes[-1:]]))
         timeline = builder.timeline()
         for option in ("duration_unit", "time_marks"):
             if getattr(self._options, option) and timeline.durations is None:
                 builder.notes.append(f"{option} has no effect, because no durations were read.")
+        if self._has_members and len(self._formats) > 1:
+            examples = ", ".join(f"{name} is {format}" for format, name in self._formats.items())
+            builder.notes.append(
+                f"The files differ in format: {examples}. Check that all are logs."
+            )
         contents, ids, sizes = builder.ranked(timeline.codes)
         trace = Trace(
             *(timeline.times, contents, ids, sizes, timeline.seconds, timeline.resolution),
@@ -129,14 +171,18 @@ class _LogReader:
         )
         return replace(trace, notes=(*trace.notes, *unlocated_notes(trace), *doubts(trace)))
 
-    def _add_text(self, blocks: Iterator[Block]) -> None:
+    def _add_text(self, blocks: Iterator[Block]) -> str | None:
         for first in blocks:
             if len(first.lines):
                 break
             self._other_lines += first.count
         else:
-            return
+            return None
         layout = layout_of(first, self._options)
+        self._add_records(layout, self._records(layout, itertools.chain([first], blocks)))
+        return layout.format
+
+    def _add_records(self, layout: Description, batches: Iterator[pl.DataFrame]) -> None:
         times = TimeReader(
             self._options,
             heading=layout.columns.get("time", ""),
@@ -150,6 +196,9 @@ class _LogReader:
         def process(records: pl.DataFrame, timing: Timing) -> None:
             nonlocal total, example
             unreadable, records = self._unreadable(), records.hstack(times.read(records["time"]))
+            timed = records["dmy"].fill_null(records["mdy"]).count()
+            if self._may_be_other and not total and timed <= len(records) / 2:
+                raise NotALogError  # A text may quote a line of the log.
             others = other_times.read(records["other_time"]) if "other_time" in records else None
             self._keep(with_durations(records, timing, others))
             total += len(records)
@@ -159,7 +208,7 @@ class _LogReader:
         # Polars releases the GIL, so one block is processed while the next is split into fields.
         with ThreadPoolExecutor(1) as worker:
             processing = worker.submit(lambda: None)
-            for records in self._records(layout, itertools.chain([first], blocks)):
+            for records in batches:
                 processing.result()
                 if total > 1000 and self._unreadable() - before > 0.9 * total:
                     break
@@ -172,7 +221,6 @@ class _LogReader:
             raise InputError(f"most of it cannot be read as {layout.format}: {example}")
         if self._skipped[NO_TIME] - timeless > max(total / 10, 3):
             raise InputError(f"many of its times cannot be read: {example}")
-        self._formats[layout.format] = None
         self._columns |= layout.columns
         if "duration" in layout.columns:
             unit, marks, _ = self._timing(layout)
@@ -180,7 +228,7 @@ class _LogReader:
         if layout.timing.note:
             self._builder.notes.append(layout.timing.note)
 
-    def _timing(self, layout: Layout) -> Timing:
+    def _timing(self, layout: Description) -> Timing:
         unit, marks, note = layout.timing
         return Timing(self._options.duration_unit or unit, self._options.time_marks or marks, note)
 
@@ -189,6 +237,8 @@ class _LogReader:
             records = layout.records(block)
             self._other_lines += block.count - len(records)
             yield records
+        while isinstance(layout, Wrapped):
+            layout = layout.inner
         if isinstance(layout, Delimited):
             records = layout.last_records()
             self._other_lines -= len(records)
@@ -202,14 +252,6 @@ class _LogReader:
 
     def _unreadable(self) -> int:
         return sum(self._skipped[reason] for reason in UNREADABLE)
-
-
-def _identity(path: Path) -> object:
-    """Return a value that is equal for all the names and links of one file."""
-    with contextlib.suppress(OSError):
-        if str(path) != "-" and (status := path.stat()).st_ino:
-            return status.st_dev, status.st_ino
-    return path
 
 
 def _first_problem(records: pl.DataFrame) -> str:

@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 
 LogFiles = Annotated[
     list[Path],
-    typer.Argument(metavar="FILE...", help="Plain, gzip, xz or zstd. - is standard input."),
+    typer.Argument(
+        metavar="FILE...", help="Logs, archives or folders of them. - is standard input."
+    ),
 ]
 
 _BAR_WIDTH = 30

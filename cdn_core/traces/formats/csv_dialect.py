@@ -12,6 +12,7 @@ _DELIMITERS = "\t;,| "
 _LINES_IN_A_CELL = 1000
 """The most lines that a quoted cell may span. A quote that stays open longer is taken as a stray.
 """
+_MARK = r"(?:#+|%|//|--|;) ?\w*:?|\w+:"
 _DATUM = re.compile(r"[-+\[]?\d[\d.,:/ TZ+-]*|.*\d:\d\d.*|/.*|\w+://.*")
 _ONE_DATUM = re.compile(r"[-+]?\d+([.,]\d+)?|\[?\d[\w./:+ -]+\]?|(/|\w+://)[^\s,;|]*")
 
@@ -117,4 +118,9 @@ def find_header(rows: Sequence[list[str]]) -> tuple[int, list[str]]:
         dated = [len(row) > 2 and not wordy[i] for i, row in enumerate(rows[:50])]
         return min((row.index(True) for row in (is_record, dated) if any(row)), default=0), []
     best = max(above, key=lambda i: (len(rows[i]) >= width, sum(map(is_heading, rows[i])), -i))
-    return best + 1, [name.lstrip("# ") for name in rows[best]]
+    names, body = rows[best], [row for row in rows[best + 1 :] if row and row[0][:1] != "#"]
+    # A mark before the names may be a cell of its own, but `#` may also head the rows' numbers.
+    if re.fullmatch(_MARK, names[0]) and all(len(row) < len(names) for row in body):
+        numbers = [row[0] for row in body[:2]]
+        names = names if numbers in (["1", "2"], ["0", "1"]) and names[0] == "#" else names[1:]
+    return best + 1, [name.lstrip("#% ") for name in names]

@@ -29,7 +29,10 @@ class Delimited:
             raise InputError(f"the delimiter {delimiter!r} is not in its lines")
         self._preamble, names = csv_dialect.find_header(rows)
         self._header = records[self._preamble - 1] if names else ""
-        if not (body := rows[self._preamble :]):
+        body = rows[self._preamble :]
+        if self._header.startswith("#"):
+            body = [row for row in body if not "".join(row).startswith("#")]
+        if not body:
             raise InputError("it has a header and no requests")
         if not names and (known := known_table(body)):
             self.format, names = known
@@ -65,6 +68,8 @@ class Delimited:
         lines, delimiter = lines.filter(~is_blank(lines)), self._delimiter
         lines, self._preamble = lines[self._preamble :], max(self._preamble - len(lines), 0)
         lines = lines.filter(lines != self._header)
+        if self._header.startswith("#"):
+            lines = lines.filter(~lines.str.starts_with("#"))
         if is_quoted or delimiter == " ":
             cells = _quoted_cells(delimiter)
         else:

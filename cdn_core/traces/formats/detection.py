@@ -16,19 +16,22 @@ from cdn_core.traces.block import Block
 from cdn_core.traces.formats import wrapped
 from cdn_core.traces.formats.added_ranges import WithAddedRanges
 from cdn_core.traces.formats.common_log import common_log_layout, detect_common_log
+from cdn_core.traces.formats.csv_dialect import delimiter_of
 from cdn_core.traces.formats.delimited import Delimited
-from cdn_core.traces.formats.headerless import known_table
-from cdn_core.traces.formats.json_lines import JsonLines
+from cdn_core.traces.formats.headerless import begins_with_time_id_size
+from cdn_core.traces.formats.json_lines import JSON_CELL, JsonLines
 from cdn_core.traces.formats.labelled import Labelled, labelled_format
 from cdn_core.traces.formats.layout import Layout, RegexLayout
 from cdn_core.traces.formats.line_format import LineFormat
 from cdn_core.traces.formats.vendor_lines import CADDY, SQUID, TIME_ID_SIZE, VENDOR_LINES
 from cdn_core.traces.formats.w3c import FIELDS, W3cLayout
 from cdn_core.traces.roles import values
+from cdn_core.traces.roles.guessing import AmbiguityError
 from cdn_core.traces.roles.names import is_heading, rank
 
 _SAMPLE_LINES = 300
 """The lines from which the layout is detected. More are surer, but slow the start of each file."""
+_URL_FIELD = r"(?:(?<![\w/:])/|\w+://)(?!var/log/)[^\s,;|\"]+"
 _DEEPEST_WRAPPING = 3
 """The most layers of JSON that are unwrapped to find a record."""
 
@@ -41,8 +44,17 @@ def layout_of(block: Block, options: LogOptions, depth: int = 0) -> Layout:
     if not options.line_format and (wanted == "cloudfront" or (not wanted and has_fields)):
         return W3cLayout(sample, options)
     if not wanted and not options.delimiter:
-        _refuse_other_files(sample, records)
-    is_json = JsonLines.fits(records) and not _is_table(records) and not CADDY.fits(records)
+        _refuse_binary_files(sample)
+    has_json = JsonLines.fits(records) and not CADDY.fits(records)
+    if (
+        has_json
+        and depth < _DEEPEST_WRAPPING
+        and wanted != "jsonl"
+        and not options.line_format
+        and _has_other_fields(records)
+    ):
+        return _beside_json(block, records, options, depth)
+    is_json = has_json and not _is_table(records)
     if options.line_format and not (is_json and '{"' not in options.line_format.replace(" ", "")):
         return LineFormat(records or sample, options)
     if options.delimiter or wanted in ("csv", "tsv"):
@@ -55,12 +67,59 @@ def layout_of(block: Block, options: LogOptions, depth: int = 0) -> Layout:
     return layout
 
 
-def _refuse_other_files(sample: Sequence[str], records: Sequence[str]) -> None:
+def _refuse_binary_files(sample: Sequence[str]) -> None:
     if sum(len(re.findall(r"[\x01-\x08]", line)) for line in sample) > len(sample):
         raise InputError("it is not text, and not an oracleGeneral trace")
-    opening = "\n".join(line.strip()[:2000] for line in records[:3])
-    if re.match(r"\[\n\{\n|\{\n|\[\{.*\},\s*\{", opening):
-        raise InputError("it is JSON, but not one object on each line; `jq -c '.[]'` does that")
+
+
+def _has_other_fields(records: Sequence[str]) -> bool:
+    """Tell whether the lines have more than their JSON, such as a prefix or other columns."""
+    return values.mostly(
+        r".*\w.*", wrapped.without_json(pl.Series(records)), 0.5
+    ) and values.mostly(f".*{JSON_CELL}.*", records, 0.25)
+
+
+def _beside_json(block: Block, records: Sequence[str], options: LogOptions, depth: int) -> Layout:
+    """Return the layout of lines whose records are in their JSON, around it, or in both.
+
+    The first reading with a size is taken. The text around the JSON goes first if it has a header
+    or changing URLs, which a collector's prefix does not.
+    """
+    others = wrapped.without_json(pl.Series(records))
+
+    def around() -> Layout:
+        inner = Block("\n".join(wrapped.without_json(block.lines)))
+        return wrapped.Wrapped(wrapped.without_json, layout_of(inner, options, depth + 1))
+
+    def inside() -> Layout:
+        return _json(block, records, options, depth)
+
+    def both() -> Layout:
+        return JsonLines(records, options, options.delimiter or delimiter_of(others))
+
+    urls = [found[0] for line in others if (found := re.search(_URL_FIELD, line))]
+    readings = [inside, both]
+    if _is_table(records) or options.format:
+        readings = [around]
+    elif options.delimiter or (len(urls) > len(others) / 2 and values.varies(urls)):
+        readings = [around, both, inside]
+    else:
+        readings.append(around)
+    layouts, errors = [], []
+    for reading in readings:
+        try:
+            layouts.append(layout := reading())
+        except InputError as error:
+            # Another reading must not get round a doubt between two columns.
+            if isinstance(error, AmbiguityError) and not layouts:
+                raise
+            errors.append(error)
+            continue
+        if not layout.columns or "size" in layout.columns or "size" in options.roles_turned_off:
+            return layout
+    if not layouts:
+        raise errors[0]
+    return layouts[0]
 
 
 def _table(block: Block, options: LogOptions) -> Layout:
@@ -126,26 +185,9 @@ def _lines(records: Sequence[str], options: LogOptions) -> Layout | None:
 
 
 def _is_time_id_size(records: Sequence[str]) -> bool:
-    """Tell whether the lines hold a time, an id and a size, in that order.
-
-    Other tables of numbers match the same pattern, but have a status or a method among the three.
-    """
     is_bare = TIME_ID_SIZE.fits(records[:1]) or "\t" not in "".join(records)
-    if not (is_bare and TIME_ID_SIZE.fits(records)):
-        return False
-    if known_table([line.split() for line in records]):
-        return False
-    rows = [[*line.split(), *[""] * 8] for line in records]
-    ids, sizes, *extras = ([row[i] for row in rows] for i in range(1, 8))
-    has_statuses = "200" in sizes and values.mostly(values.STATUS, sizes, 0.9)
-    is_unlike_ids = values.mostly(rf"{values.METHOD}|(\d+\.){{3}}\d+", ids)
-    has_other_urls = any(values.mostly(values.PATH, extra) for extra in extras)
-    has_other_sizes = values.is_steady(sizes, ids) is False and any(
-        values.is_steady(extra, ids) and values.typical(extra) > values.typical(sizes)
-        for extra in extras
-    )
-    is_otherwise = has_statuses and (any(extras[0]) or values.varies(sizes))
-    return not (is_otherwise or is_unlike_ids or has_other_urls or has_other_sizes)
+    rows = [line.split() for line in records]
+    return is_bare and TIME_ID_SIZE.fits(records) and begins_with_time_id_size(rows)
 
 
 def _is_table(records: Sequence[str]) -> bool:

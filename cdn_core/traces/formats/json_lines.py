@@ -1,6 +1,10 @@
-"""Reads logs with one JSON object on each line, perhaps after a syslog prefix."""
+"""Reads logs with one JSON object on each line, perhaps after a syslog prefix.
+
+The prefix may also have fields of the record, which are then columns with numbers as their names.
+"""
 
 import json
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -13,6 +17,9 @@ from cdn_core.traces.roles.assignment import assign_roles, by_role, describe
 
 KeyPath = tuple[str, ...]
 
+JSON_CELL = r'\{\s*(?:".*)?\}'
+"""Matches the JSON in a line that also has other fields."""
+
 _FEW_LINES = 64
 """A batch that Polars refuses is halved down to this size, and then parsed line by line in Python.
 """
@@ -20,14 +27,26 @@ _MOST_KEYS = 2000
 """Sampling stops after this many distinct keys, since some logs make up new keys on every line."""
 _FIRST = "[0]"
 """The last part of the path to a header whose value is a list, as in Caddy's logs."""
+_LAST_COMMA = r",[,\s]*\}$"
+_STRING = r'"(?:[^"\\]|\\.)*"'
+_REPAIRS = (
+    (r"(\\\\)|\\x([0-9A-Fa-f]{2})", lambda m: m[1] or f"\\u00{m[2]}"),
+    (rf"({_STRING})|:\s*-?\s*(?=[,}}])", lambda m: m[1] or ":null"),
+    (rf"({_STRING})|,[\s,]*(?=[}}\]])", lambda m: m[1] or ""),
+)
+"""Mend what a server writes if its JSON comes from a template: an escape like `\\x22`, a value
+that is missing or is a bare dash, and a comma before a closing brace.
+"""
 
 
 class JsonLines:
     format = "jsonl"
 
-    def __init__(self, sample: Sequence[str], options: LogOptions) -> None:
-        rows = [row for line in sample if (row := dict(leaves(object_in(line))))]
-        if not rows:
+    def __init__(self, sample: Sequence[str], options: LogOptions, delimiter: str = "") -> None:
+        """With a `delimiter`, the text around each object is split into columns too."""
+        sample = [line for line in sample if object_in(line)]
+        rows = [dict(leaves(object_in(line))) for line in sample]
+        if not any(rows):
             raise InputError("its lines are not JSON objects")
         values: dict[str, list[str]] = {}
         names: dict[str, str] = {}
@@ -41,6 +60,17 @@ class JsonLines:
                 values[paths[path]][i] = value
             if len(paths) > _MOST_KEYS:
                 break
+        self._others: dict[str, pl.Expr] = {}
+        if delimiter:
+            lines = pl.DataFrame({"line": sample})
+            width = lines.select(_other_cells(delimiter).list.len().median()).item()
+            self._others = {
+                str(i + 1): _other_cells(delimiter)
+                .list.get(i, null_on_oob=True)
+                .str.strip_chars(' "')
+                for i in range(int(width))
+            }
+            values |= lines.select(**self._others).fill_null("").to_dict(as_series=False)
         self._roles, self.timing = assign_roles(values, options)
         wanted = {name for names in self._roles.values() for name in names}
         self._paths = {path: name for path, name in paths.items() if name in wanted}
@@ -58,8 +88,19 @@ class JsonLines:
             ).str.strip_chars()
             for name in self._paths.values()
         }
-        fields = JsonFields(list(self._paths)).decode(block.lines)
-        return fields.select(by_role(self._roles, cells))
+        if not self._others:
+            fields = JsonFields(list(self._paths)).decode(block.lines)
+            return fields.select(by_role(self._roles, cells))
+        fields = pl.DataFrame({"line": block.lines})
+        if self._paths:
+            objects = block.lines.str.extract(f"({JSON_CELL})").fill_null("{}")
+            fields = fields.hstack(JsonFields(list(self._paths)).decode(objects))
+        return fields.select(by_role(self._roles, cells | self._others))
+
+
+def _other_cells(delimiter: str) -> pl.Expr:
+    others = pl.col("line").str.replace(JSON_CELL, "-")
+    return others.str.extract_all(r"\S+") if delimiter == " " else others.str.split(delimiter)
 
 
 class JsonFields:
@@ -85,6 +126,8 @@ class JsonFields:
                 return pl.DataFrame(dict(zip(names, fields, strict=True)))
         except pl.exceptions.PolarsError:
             pass
+        if objects.str.contains(_LAST_COMMA).any():  # A template has it in every line.
+            return self._decode(objects.str.replace(_LAST_COMMA, "}"))
         if len(objects) > _FEW_LINES:
             half = len(objects) // 2
             return pl.concat([self._decode(objects[:half]), self._decode(objects[half:])])
@@ -96,11 +139,19 @@ class JsonFields:
 def object_in(line: str) -> Mapping[str, Any]:
     """Return the JSON object in a line, with numbers kept as text. It is empty if there is none."""
     text = line[line.find("{") : line.rfind("}") + 1]
+    if (found := _parsed(text)) is not None or '"' not in text:
+        return found or {}
+    for pattern, replacement in _REPAIRS:
+        text = re.sub(pattern, replacement, text)
+    return _parsed(text) or {}
+
+
+def _parsed(text: str) -> Mapping[str, Any] | None:
     try:
-        found = json.loads(text, parse_float=str, parse_int=str, strict=False)
+        found: Mapping[str, Any] = json.loads(text, parse_float=str, parse_int=str, strict=False)
     except (ValueError, RecursionError):
-        return {}
-    return found if isinstance(found, dict) else {}
+        return None
+    return found
 
 
 def leaves(table: Mapping[str, Any], path: KeyPath = ()) -> Iterator[tuple[KeyPath, str]]:

@@ -13,8 +13,8 @@ QUOTED = r'"(?:[^"\\]|\\.)*"'
 REQUEST = r'"(?:(?<method>[A-Za-z]+) +)?(?<id>(?:[^"\\]|\\.)*?)(?i: +HTTP/[0-9.]+)?"'
 
 
-class Layout(Protocol):
-    """Splits the lines of one file into fields. It is given the file's blocks in order."""
+class Description(Protocol):
+    """How one file is being read."""
 
     format: str
 
@@ -25,6 +25,10 @@ class Layout(Protocol):
     @property
     def timing(self) -> Timing:
         """What the durations and the timestamps mean in the records that were returned last."""
+
+
+class Layout(Description, Protocol):
+    """Splits the lines of one file into fields. It is given the file's blocks in order."""
 
     def records(self, block: Block) -> pl.DataFrame:
         """Return a row of text for each record. The time is null if the line is malformed.

@@ -114,6 +114,13 @@ VENDOR_LINES = (
         timing=Timing("s", "end"),
     ),
     RegexLayout(
+        "xferlog",  # manpages.debian.org/xferlog.5, which vsftpd, ProFTPD and WU-FTPD write
+        r"(?<time>[A-Za-z]{3} +[0-9]{1,2} [0-9:]{8} [0-9]{4})\s+(?<duration>[0-9]+)\s+\S+\s+"
+        r"(?<size>[0-9]+)\s+(?<id>.+?)\s+[ab]\s+[_CUT]+\s+(?<method>[oid])\s+[agr]\s",
+        pl.col("method").replace({"o": "GET", "i": "PUT", "d": "DELETE"}),
+        timing=Timing("s", "end"),
+    ),
+    RegexLayout(
         "ibm",  # iotta.snia.org/traces/key-value, IBM's object store, in milliseconds
         r"^(?<time>[0-9]+) (?<method>REST\.[A-Z]+\.OBJECT) (?<id>\S+)"
         r"(?: (?<object_size>[0-9]+)(?: (?<range>[0-9]+) (?<size>[0-9]+))?)?",

@@ -1,14 +1,16 @@
 """Reads records that a log collector has wrapped in JSON objects of its own."""
 
 import json
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 
 import polars as pl
 
 from cdn_core.traces.block import Block
 from cdn_core.traces.durations import Timing
-from cdn_core.traces.formats.json_lines import JsonFields, leaves, object_in
+from cdn_core.traces.formats.json_lines import JSON_CELL, JsonFields, leaves, object_in
 from cdn_core.traces.formats.layout import Layout
+from cdn_core.traces.json_documents import Place, wrapped_list
 from cdn_core.traces.roles.values import PATH, mostly
 
 _LINE_KEYS = (
@@ -23,39 +25,46 @@ _LINE_KEYS = (
 )
 """The key paths under which collectors keep the original line."""
 
+
 Unwrap = Callable[[pl.Series], list[str]]
 """A function that extracts the inner log's lines from the collector's lines."""
 
 
 class Wrapped:
     def __init__(self, unwrap: Unwrap, inner: Layout) -> None:
-        self._unwrap, self._inner, self.format = unwrap, inner, inner.format
+        self._unwrap, self.inner, self.format = unwrap, inner, inner.format
 
     @property
     def columns(self) -> Mapping[str, str]:
-        return self._inner.columns
+        return self.inner.columns
 
     @property
     def timing(self) -> Timing:
-        return self._inner.timing
+        return self.inner.timing
 
     def records(self, block: Block) -> pl.DataFrame:
-        return self._inner.records(Block("\n".join(self._unwrap(block.lines))))
+        return self.inner.records(Block("\n".join(self._unwrap(block.lines))))
 
 
 def batches(sample: Sequence[str]) -> Unwrap | None:
     """Return an `Unwrap` if the lines hold lists of records, as Azure's and CloudWatch's do."""
-    objects = [found for found in map(object_in, sample[:20]) if found]
-    for key in ("records", "Records", "logEvents", "events", "entries", "logs", "data"):
-        lists = [found[key] for found in objects if isinstance(found.get(key), list)]
-        if len(lists) > len(objects) / 2 and any(isinstance(x, dict) for y in lists for x in y):
-            return lambda lines: [record for line in lines for record in _batch(line, key)]
+    lines = [line for line in sample[:20] if object_in(line)]
+    places = Counter(wrapped_list(line[line.find("{") :].encode()) for line in lines)
+    for place, count in places.most_common():
+        if place and count > len(lines) / 2:
+            return lambda lines: [record for line in lines for record in _batch(line, place)]
     return None
 
 
-def _batch(line: str, key: str) -> list[str]:
-    records = object_in(line).get(key)
-    return list(map(json.dumps, records)) if isinstance(records, list) else [line]
+def _batch(line: str, place: Place) -> list[str]:
+    objects = [object_in(line)]
+    for _ in range(place.depth - 1):
+        values = [value for found in objects for value in found.values()]
+        values += [item for value in values if isinstance(value, list) for item in value]
+        objects = [value for value in values if isinstance(value, dict)]
+    key = (place.key or b"").decode()
+    lists = [found[key] for found in objects if isinstance(found.get(key), list)]
+    return [json.dumps(record) for found in lists for record in found] if lists else [line]
 
 
 def inner_lines(sample: Sequence[str]) -> Unwrap | None:
@@ -67,6 +76,11 @@ def inner_lines(sample: Sequence[str]) -> Unwrap | None:
             fields = JsonFields([path])
             return lambda lines: _tidied(fields.decode(lines).to_series())
     return None
+
+
+def without_json(lines: pl.Series) -> list[str]:
+    """Replace the JSON in each line with a dash, since it may contain the line's delimiter."""
+    return lines.str.replace(JSON_CELL, "-").to_list()
 
 
 def _tidied(lines: pl.Series) -> list[str]:

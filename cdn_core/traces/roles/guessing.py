@@ -12,7 +12,7 @@ from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces import cache_statuses
 from cdn_core.traces.roles import names, values
-from cdn_core.traces.roles.time_columns import time_candidates
+from cdn_core.traces.roles.time_columns import spaced_time, time_candidates
 from cdn_core.traces.roles.values import Sample, matching, mostly, present, varies
 
 Roles = dict[str, list[str]]
@@ -38,12 +38,16 @@ often durations or codes.
 """
 
 
+class AmbiguityError(InputError):
+    """Some columns might fill a role, and nothing tells whether or which."""
+
+
 def cannot_tell(role: str, sample: Sample, among: Sequence[str] = ()) -> InputError:
     """Build the error for a role that is not settled. It shows the columns that might fill it."""
     examples = {name: present(sample[name])[:1] for name in among or list(sample)[:30]}
     shown = ", ".join(f"{k} ({v[0]:.40})" if v else k for k, v in examples.items())
     also = {"time": " or time_format", "id": ""}.get(role, ", to none if the log lacks it")
-    return InputError(
+    return (AmbiguityError if among else InputError)(
         f"cannot tell which column holds the {_MEANINGS.get(role, role)};"
         f" set {role}_column (--{role}-column){also}."
         f" {'It may be' if among else 'The columns are'}: {shown}"
@@ -127,6 +131,8 @@ class Guesser:
         return self._best(role, dict.fromkeys(filter(names.says_nothing, found), 0))
 
     def _time(self, free: Sample) -> list[str]:
+        if not self._options.time_format and (columns := spaced_time(free)):
+            return columns
         ranks, clock = time_candidates(free, self._options)
         return [*self._best("time", ranks), *clock]
 
@@ -212,7 +218,7 @@ class Guesser:
                 return found
         others = list(filter(names.says_nothing, fit))
         ids = [n for n in others if "id" in names.words(n) and not _never_repeats(fit[n])]
-        files = [name for name in others if name in urls]
+        files = [name for name in others if name in urls and varies(fit[name])]
         if found := self._best("id", dict.fromkeys(ids or files, 0)):
             return found
         # The only unnamed column left is taken, unless a column that was ruled out by its name has
@@ -234,12 +240,26 @@ class Guesser:
         }
         steady = [name for name in large if large[name]]
         has_header = not all(map(str.isdecimal, self._sample))
+        if not has_header and not self._options.id_column:
+            self._refuse_other_ids([name for name in large if large[name] is False], steady)
         if steady and (not has_header or len(self._sample) == 3):
             return self._best("size", dict.fromkeys(steady, 0))
         unordered = [name for name in large if not values.is_ordered(values.wholes(free[name]))]
         if doubtful := steady if has_header else unordered:
             raise cannot_tell("size", self._sample, doubtful)
         return []
+
+    def _refuse_other_ids(self, unsteady: Sequence[str], steady: Sequence[str]) -> None:
+        """Refuse a table in which another column than the id decides the largest numbers.
+
+        The id is then something like a referrer, and that column may be the content.
+        """
+        free = self._free()
+        largest = max((values.typical(free[name]) for name in steady), default=0)
+        for size in (name for name in unsteady if values.typical(free[name]) > largest):
+            others = [name for name in free if name != size]
+            if rivals := [name for name in others if values.is_steady(free[size], free[name])]:
+                raise cannot_tell("id", self._sample, [*self._roles["id"], *rivals, size])
 
     def _size_beside_bytes(self) -> list[str]:
         """Find the content's whole size in a column named `size`, if another has the bytes sent."""

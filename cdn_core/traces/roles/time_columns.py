@@ -5,6 +5,7 @@ import itertools
 import polars as pl
 
 from cdn_core.scenario.log_options import LogOptions
+from cdn_core.traces.dates import ZONE_NAMES
 from cdn_core.traces.roles import names
 from cdn_core.traces.roles.values import Sample, is_ordered, matching, mostly, present
 from cdn_core.traces.times import EARLIEST, LATEST, TimeReader
@@ -12,6 +13,14 @@ from cdn_core.traces.times import EARLIEST, LATEST, TimeReader
 _CLOCK_ALONE = r"(?i)\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m|z|[+-][\d:]+)?"
 _AFTERWARDS = {"end", "ended", "finish", "finished", "stop", "receive", "ingested", "updated"}
 """Words that mark a time later than the request's arrival. Such a column is the second choice."""
+_WEEKDAY, _MONTH = r"(?:[^\W\d_]{2,9}[.,]? )?", r"[^\W\d_]{3,9}\.?"
+_TIME_OF_DAY = rf"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: [ap]m)?(?: (?:{ZONE_NAMES}|[+-]\d\d:?\d\d))?"
+_SPACED = (
+    rf"(?i)\[?(?:{_WEEKDAY}(?:{_MONTH} \d\d?|\d\d?\.? {_MONTH}) {_TIME_OF_DAY} \d{{4}}"
+    rf"|(?:{_WEEKDAY}(?:{_MONTH} \d\d?,?|\d\d?\.? {_MONTH}) \d{{4}},?|\d{{4}} {_MONTH} \d\d?"
+    rf"|\d{{1,4}}[-/.]\w{{1,3}}[-/.]\d{{1,4}},?) {_TIME_OF_DAY})\]?"
+)
+"""A time that has spaces in it, as C's `ctime`, HTTP and `date` write it."""
 _YEAR = 366 * 86_400
 
 
@@ -47,6 +56,24 @@ def time_candidates(sample: Sample, options: LogOptions) -> tuple[dict[str, int]
         if group:
             return {name: ranks.get(name, 0) for name in group}, []
     return {}, []
+
+
+def spaced_time(sample: Sample) -> list[str]:
+    """Find the unnamed columns into which a table's spaces have cut one time, if over two."""
+    numbered = {int(name): name for name in sample if name.isdecimal()}
+    clocks = matching(r"\d\d?:\d\d[\d:.,]*\]?", {n: sample[n] for n in numbered.values()})
+    spans = [
+        range(int(clock) - before, int(clock) + after + 1)
+        for clock in clocks[:1]
+        for before, after in itertools.product((3, 2, 1), (3, 2, 1, 0))
+    ]
+    for span in sorted(spans, key=len, reverse=True):
+        if len(span) > 2 and {*span} <= {*numbered}:
+            columns = [numbered[number] for number in span]
+            joined = list(map(" ".join, zip(*(sample[name] for name in columns), strict=True)))
+            if mostly(_SPACED, joined) and parsed_times("", {"": joined}, LogOptions()):
+                return columns
+    return []
 
 
 def parsed_times(name: str, sample: Sample, options: LogOptions) -> list[float]:

@@ -250,6 +250,16 @@ VENDORS = {
         duration="time_elapsed",
         duration_unit="us",
     ),
+    "Zeek": Vendor(
+        "docs.zeek.org/en/master/logs/http.html",
+        "response_body_len+uri",
+        time="ts",
+        id="uri",
+        size="response_body_len",
+        method="method",
+        status="status_code",
+        host="host",
+    ),
     "Twitter's caches": Vendor(
         "github.com/twitter/cache-trace",
         "key_size+value_size",
