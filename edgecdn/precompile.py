@@ -12,6 +12,7 @@ from cdn_core.model.placements import place
 from cdn_core.policies.precompilation import built_in_policies, load_code
 from cdn_core.scenario.file import load_scenario
 from cdn_core.workload.demand import load_demand
+from edgecdn.simulator.origin_meter import count_all, idle_meter
 from edgecdn.studies.predicting import predict
 from edgecdn.studies.simulating import simulate
 
@@ -26,6 +27,7 @@ def _for_the_studies() -> None:
     fleet = load_scenario("mixed", {"catalog.contents": 10, "policy.placement": "optimal"})
     place(fleet, load_demand(fleet))
     BeladyCache(np.zeros(1, np.uint32), 1).missed(np.ones(1), 1)
+    count_all(idle_meter(), np.zeros(0))
 
 
 if __name__ == "__main__":

@@ -63,13 +63,17 @@ class Rules:
     def allow_writes(self, target: str) -> bool:
         return any(rule.writes for _, rule in self._rules) and self.keyed(target).rule.writes
 
+    def matching(self, path: str) -> Rule:
+        """Return the first rule that matches a path below the origin's prefix."""
+        if not self._rules:
+            return NO_RULE
+        plain = re.sub("/+", "/", "/" + unquote(path))
+        return next((each for matches, each in self._rules if matches(plain)), NO_RULE)
+
     def _keyed(self, target: str) -> Keyed:
         """Apply the first rule that matches what follows `/content/`. Raises HttpError."""
         path, query = checked_target(target)
-        rule = NO_RULE
-        if self._rules:
-            plain = re.sub("/+", "/", "/" + unquote(path))
-            rule = next((each for matches, each in self._rules if matches(plain)), NO_RULE)
+        rule = self.matching(path)
         spelled = f"{path}?{query}" if query else path
         return Keyed(cache_key(path, rule.keyed_query(query)), spelled, rule)
 

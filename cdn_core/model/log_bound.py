@@ -4,13 +4,15 @@ Belady's rule gives the bytes that must be missed for lack of storage. On a flee
 be missed whenever more responses are under way than there are streams, and the larger loss counts.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from cdn_core.model.belady import BeladyCache
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
-from cdn_core.workload.slicing import SliceDemand, whole_demand
+from cdn_core.workload.slicing import SliceDemand, chunks, whole_demand
 
 _SIZE_LEVELS = 32
 """The sizes at which `_missed_in_slots` counts. More tighten the bound a little, but each costs a
@@ -61,11 +63,27 @@ def _slices_between(
     If the log ends before `end`, its last responses count in full, as they do in the simulator.
     """
     begun = int(arrivals.searchsorted(end))
-    pieces = stored.cut.pieces(stored.whole, slice(begun))
-    times = arrivals[pieces.requests] + pieces.sent_before / stored.whole.mean_sent
-    counted = np.flatnonzero((times >= start) & ((times < end) | (begun == len(arrivals))))
-    order = counted[times[counted].argsort(kind="stable")]
-    return times[order], pieces.slices[order].astype(np.uint32), pieces.sent[order]
+    waiting: tuple[NDArray[Any], ...] = np.zeros(0), np.zeros(0, np.uint32), np.zeros(0)
+    found = [[column] for column in waiting]
+    for part in chunks(begun):
+        pieces = stored.cut.pieces(stored.whole, part)
+        times = arrivals[part][pieces.requests] + pieces.sent_before / stored.whole.mean_sent
+        counted = (times >= start) & ((times < end) | (begun == len(arrivals)))
+        new: tuple[NDArray[Any], ...] = (
+            times[counted],
+            pieces.slices[counted].astype(np.uint32),
+            pieces.sent[counted],
+        )
+        columns = [np.concatenate(pair) for pair in zip(waiting, new, strict=True)]
+        order = columns[0].argsort(kind="stable")
+        # Slices that come after the next part's first request wait to be sorted with that part.
+        until = arrivals[part.stop] if part.stop < begun else np.inf
+        due = columns[0][order].searchsorted(until)
+        waiting = tuple(column[order[due:]] for column in columns)
+        for parts, column in zip(found, columns, strict=True):
+            parts.append(column[order[:due]])
+    times, slices, sent = (np.concatenate(found.pop(0)) for _ in range(3))
+    return times, slices, sent
 
 
 def _missed_in_slots(future: BeladyCache, sent: Floats, slots: int) -> float:

@@ -56,11 +56,26 @@ class ServerClass(Section):
     """The number of responses that each server can send at once. Use it instead of `upload`."""
     price: Real | None = Field(None, ge=0)
     """The price of one server for a month. Only `plan` needs it."""
+    quota: Size | None = Field(None, ge=0)
+    """The traffic that a server's price includes each month, like `"20 TB"`. A server that has sent
+    it sends no more, unless the class has a `price_per_gb`.
+    """
+    price_per_gb: Real | None = Field(None, ge=0, le=1e15)
+    """The price of each 10⁹ bytes that a server sends beyond its `quota`. Only `plan` needs it."""
+
+    @property
+    def monthly_cap(self) -> int | None:
+        """The bytes after which a server stops sending for the rest of the month, if it does."""
+        return self.quota if self.price_per_gb is None else None
 
     @model_validator(mode="after")
     def _one_bandwidth(self) -> Self:
         if (self.upload is None) == (self.streams is None):
             raise ValueError(f"{self.name!r} needs either upload or streams")
+        if self.monthly_cap == 0:
+            raise ValueError(
+                f"{self.name!r} could send nothing; raise its quota, or price its traffic"
+            )
         if not self.name.isprintable():
             raise ValueError(f"the name {self.name!r} has a character that cannot be printed")
         return self

@@ -70,8 +70,8 @@ class Catalog(Section):
     order is their order of popularity.
     """
     origin: Annotated[str, AfterValidator(checked_origin)] | None = Field(None, repr=False)
-    """Cache this web server or bucket instead, like `"https://files.example.org/"`. Only a live
-    cluster can do that.
+    """Cache this web server or bucket instead, like `"https://files.example.org/"`. A simulation
+    of it needs a log of its requests, as `traffic.trace`.
     """
     slice_size: Size | None = Field(None, ge=0, le=MAX_SLICE_SIZE)
     """A larger content is cut into [slices](slices.md) of this size. The default is `"8 MB"` for an
@@ -106,6 +106,11 @@ class Catalog(Section):
         if self.slice_size is None:
             return DEFAULT_SLICE_SIZE if self.origin else 0
         return self.slice_size
+
+    @property
+    def has_keys(self) -> bool:
+        """Whether a log's queries are keyed as a cluster keys them, and not simply dropped."""
+        return bool(self.origin or self.rules)
 
     @model_validator(mode="after")
     def _slices_are_not_tiny(self) -> Self:

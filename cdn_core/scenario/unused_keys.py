@@ -38,6 +38,10 @@ _GENERATED: tuple[Condition, str] = (
     "contents that are not files",
 )
 _ORIGIN: tuple[Condition, str] = (lambda s: s.catalog.origin, "catalog.origin")
+_ORIGIN_OR_ITS_LOG: tuple[Condition, str] = (
+    lambda s: s.catalog.origin or s.traffic.trace,
+    "catalog.origin, or a log of one as traffic.trace",
+)
 _SCALED: tuple[Condition, str] = (
     lambda s: not (s.traffic.trace and s.traffic.replay == "real-time"),
     "traffic.replay = scaled or irm",
@@ -67,15 +71,15 @@ NEEDS: dict[str, list[tuple[Condition, str]]] = {
     "catalog.contents": [(lambda s: not s.traffic.trace, "generated traffic, not traffic.trace")],
     "catalog.size": [_GENERATED],
     "catalog.size_cv": [_GENERATED],
-    "catalog.max_contents": [_ORIGIN],
+    "catalog.max_contents": [_ORIGIN_OR_ITS_LOG],
     "catalog.max_slices": [
-        _ORIGIN,
+        _ORIGIN_OR_ITS_LOG,
         (lambda s: s.catalog.slice_bytes, "a catalog.slice_size above 0"),
     ],
     "catalog.default_max_age": [_ORIGIN],
     "catalog.error_max_age": [_ORIGIN],
-    "catalog.shield_storage": [_ORIGIN],
-    "catalog.rules": [_ORIGIN],
+    "catalog.shield_storage": [_ORIGIN_OR_ITS_LOG],
+    "catalog.rules": [_ORIGIN_OR_ITS_LOG],
     "catalog.origin_timeout": [_ORIGIN],
     "catalog.follow_redirects_to": [_ORIGIN],
     "policy.placement": [

@@ -1,5 +1,7 @@
 """The console output and the options that the `edgecdn` and `loadgen` commands share."""
 
+import codecs
+import io
 import json
 import math
 import sys
@@ -19,6 +21,10 @@ out = Console(
 )
 err = Console(stderr=True, highlight=False, markup=False, emoji=False, soft_wrap=True)
 
+_PLAIN_SPELLINGS = str.maketrans(
+    {"×": "x", "−": "-", "…": "...", "⁹": "^9", "€": "EUR ", "£": "GBP "}
+)
+
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Overrides = Annotated[
     list[str] | None,
@@ -32,11 +38,28 @@ TlsAuthority = Annotated[
 
 def run(app: typer.Typer) -> None:
     """Run a command line. Bad input ends it with one message and exit status 2."""
+    codecs.register_error("respell", _respelled)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="respell")
     try:
         app()
     except (InputError, OSError, MemoryError) as error:
         err.print(f"error: {printable(str(error)) or 'not enough memory'}", style="red")
         sys.exit(2)
+    except UnicodeEncodeError as error:
+        cause = (
+            f"{printable(error.object[:200])} cannot be written in this locale's {error.encoding}"
+        )
+        err.print(f"error: {cause}; set PYTHONUTF8=1", style="red")
+        sys.exit(2)
+
+
+def _respelled(error: UnicodeError) -> tuple[str, int]:
+    """Spell in ASCII the characters that a stream's encoding lacks."""
+    assert isinstance(error, UnicodeEncodeError)
+    text = error.object[error.start : error.end].translate(_PLAIN_SPELLINGS)
+    return text.encode("ascii", "backslashreplace").decode(), error.end
 
 
 def to_json(data: Any) -> str:

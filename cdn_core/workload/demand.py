@@ -14,6 +14,7 @@ from cdn_core.workload.directory import list_files
 from cdn_core.workload.sizes import generated_sizes
 
 Floats = NDArray[np.float64]
+Booleans = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,12 @@ class Demand:
     """Whether the sizes are random, so that each run of a simulation draws its own."""
     watch: float = 1.0
     """The mean share of a content that a drawn request asks for, from the beginning."""
+    is_passed: Booleans | None = None
+    """Whether each content is passed on without being stored. It is None if none is."""
+    is_replaced: Booleans | None = None
+    """Whether each content is one of several versions of a log's content. It is None if none is."""
+    slice_sizes: Floats | None = None
+    """A slice size for each content, to use instead of the scenario's."""
 
     def in_run(self, scenario: Scenario, run: int) -> "Demand":
         """Return the demand with the sizes that this run draws. Run 0 has the present ones."""
@@ -40,6 +47,10 @@ class Demand:
     @property
     def contents(self) -> int:
         return len(self.shares)
+
+    @property
+    def passed(self) -> Booleans:
+        return np.zeros(self.contents, bool) if self.is_passed is None else self.is_passed
 
     @cached_property
     def mean_size(self) -> float:
@@ -93,13 +104,20 @@ class Demand:
         return None if self.trace is None else self.trace.counts(share).astype(np.float64)
 
     def footprints(self, scenario: Scenario) -> NDArray[np.int64]:
-        """Return the storage that each content takes: its bytes in a fleet, or else one slot."""
+        """Return the storage that each content takes: its bytes in a fleet, or else one slot.
+
+        A content that is passed takes more than any server has, so no policy can store it.
+        """
         sizes = np.maximum(self.sizes, 1) if scenario.cluster.fleet else np.ones(self.contents)
-        return sizes.astype(np.int64)
+        footprints = sizes.astype(np.int64)
+        if self.is_passed is not None:
+            footprints[self.is_passed] = max(group.storage for group in scenario.groups) + 1
+        return footprints
 
     def most_replicas(self, scenario: Scenario) -> int:
         """Estimate how many replicas the servers hold when they are full."""
-        typical = self.footprints(scenario).mean()
+        stored = self.footprints(scenario)[~self.passed]
+        typical = stored.mean() if len(stored) else np.inf
         each = (g.servers * min(g.storage / typical, self.contents) for g in scenario.groups)
         return round(sum(each))
 
@@ -138,36 +156,50 @@ def load_demand(scenario: Scenario, catalog: Mapping[str, int] | None = None) ->
 
     A running cluster passes its `catalog`, which maps each id to its size.
     """
-    if catalog is None and scenario.catalog.origin:
+    if catalog is None and scenario.catalog.origin and scenario.traffic.trace is None:
         raise InputError(
             "catalog.origin only runs live, since nobody knows its contents in advance;"
-            " to study it, set traffic.trace to a log of it, without catalog.origin"
+            " to study it, set traffic.trace to a log of it"
         )
     if catalog is None and scenario.catalog.directory is not None:
         files = list_files(scenario.catalog.directory)
         catalog = {name: path.stat().st_size for name, path in files.items()}
     sizes = None if catalog is None else np.fromiter(catalog.values(), np.float64, len(catalog))
-    is_drawn = sizes is None and scenario.catalog.size_cv > 0 and not scenario.traffic.is_replay
+    is_drawn = sizes is None and scenario.catalog.size_cv > 0
     if scenario.traffic.trace is not None:
         # Only a log needs Polars, which is slow to import.
-        from cdn_core.workload.log_catalog import logged_sizes, onto_catalog, trace_of
+        from cdn_core.workload.log_catalog import onto_catalog, trace_of
 
-        trace = trace_of(scenario)
-        if catalog is not None:
-            trace = onto_catalog(trace, catalog)
-            if not scenario.cluster.fleet:  # In slots, a part of a content is no shorter a service.
-                trace = replace(trace, sent=None, offsets=None)
-        elif not trace.sizes.any():
-            trace = replace(trace, sent=None)
-        sizes = logged_sizes(scenario, trace) if sizes is None else trace.sizes
-        return Demand(
-            trace.counts() / trace.requests, sizes, trace, is_drawn and not trace.sizes.any()
-        )
+        if catalog is None:
+            return logged_demand(scenario, trace_of(scenario))
+        trace = onto_catalog(trace_of(scenario), catalog)
+        if not scenario.cluster.fleet:  # In slots, a part of a content is no shorter a service.
+            trace = replace(trace, sent=None, offsets=None)
+        return Demand(trace.counts() / trace.requests, trace.sizes, trace)
     if sizes is None:
         sizes = generated_sizes(scenario, scenario.catalog.contents or 0)
     weights = _weights(scenario.traffic, len(sizes))
     watch = scenario.traffic.watch if scenario.cluster.fleet else 1.0
     return Demand(weights / weights.sum(), sizes, None, is_drawn, watch)
+
+
+def logged_demand(scenario: Scenario, trace: Trace) -> Demand:
+    """Build the demand of a log that has been read, for the contents that a cluster would store."""
+    from cdn_core.workload.log_catalog import logged_sizes
+    from cdn_core.workload.log_storage import as_stored
+
+    has_sizes = bool(trace.sizes.any())
+    trace, is_passed, is_replaced = as_stored(
+        scenario, trace if has_sizes else replace(trace, sent=None)
+    )
+    return Demand(
+        trace.counts() / trace.requests,
+        logged_sizes(scenario, trace),
+        trace,
+        not has_sizes and scenario.catalog.size_cv > 0 and not scenario.traffic.is_replay,
+        is_passed=is_passed,
+        is_replaced=is_replaced,
+    )
 
 
 def _weights(traffic: Traffic, contents: int) -> Floats:

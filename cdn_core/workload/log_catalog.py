@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 
 from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
-from cdn_core.scenario.schema import Scenario
+from cdn_core.scenario.schema import Catalog, Scenario
 from cdn_core.traces.reading import read_logs
 from cdn_core.traces.trace import Trace
 from cdn_core.workload.directory import canonical_id
+from cdn_core.workload.log_keys import LogKeys
+from cdn_core.workload.log_ranges import with_ranges_placed
 from cdn_core.workload.sizes import generated_sizes
 
 _LONGEST_NAME = 1000
@@ -29,14 +31,19 @@ def trace_of(scenario: Scenario) -> Trace:
 
     A comparison asks for the same log many times, and standard input can be read only once.
     """
-    paths = scenario.traffic.trace or ()
-    modified = tuple(path.stat().st_mtime_ns if path.is_file() else 0 for path in paths)
-    return _read_once(paths, scenario.traffic.log, modified)
+    paths, options, catalog = scenario.traffic.trace or (), scenario.traffic.log, scenario.catalog
+    files = (each for path in paths for each in (path.rglob("*") if path.is_dir() else [path]))
+    modified = tuple(path.stat().st_mtime_ns for path in files if path.is_file())
+    keyed_by = Catalog(origin=catalog.origin, rules=catalog.rules) if catalog.has_keys else None
+    as_read = options.model_copy(update={"versions": False, "unlocated": "start"})
+    return with_ranges_placed(_read_once(paths, as_read, keyed_by, modified), options.unlocated)
 
 
 @functools.lru_cache(maxsize=2)
-def _read_once(paths: tuple[Path, ...], options: LogOptions, modified: tuple[int, ...]) -> Trace:
-    return read_logs(paths, options)
+def _read_once(
+    paths: tuple[Path, ...], options: LogOptions, keyed_by: Catalog | None, modified: object
+) -> Trace:
+    return read_logs(paths, options, LogKeys(keyed_by) if keyed_by else None)
 
 
 def content_sizes(scenario: Scenario, trace: Trace) -> NDArray[np.float64]:

@@ -4,6 +4,7 @@ Slices are numbered consecutively, content by content in the catalog's order. A 
 cut is its own only slice.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -18,6 +19,8 @@ from cdn_core.workload.demand import Demand, Floats
 from cdn_core.workload.watching import still_watching, watched_beyond
 
 Numbers = NDArray[np.int64]
+
+_CHUNK_REQUESTS = 2**18
 
 
 class Pieces(NamedTuple):
@@ -107,7 +110,7 @@ class SliceDemand(Demand):
     def logged_counts(self, share: float) -> Floats | None:
         if (trace := self.whole.trace) is None:
             return None
-        return _logged(self.whole, self.cut, self.sizes, slice(trace.boundary(share)))[0]
+        return _logged(self.whole, self.cut, self.sizes, trace.boundary(share))[0]
 
     def mean_by_content(self, values: NDArray[np.number]) -> Floats:
         """Average a value of each slice over its content, with the slices weighted by size."""
@@ -123,13 +126,14 @@ def slice_demand(scenario: Scenario, demand: Demand) -> Demand:
     wanted = scenario.catalog.slice_bytes
     if isinstance(demand, SliceDemand) or not 0 < wanted < demand.sizes.max():
         return demand
-    cut = _cut(demand.sizes, wanted)
+    cut = cut_of(demand, wanted)
     contents, starts = cut.content_of, cut.starts
     whole_sizes = demand.sizes[contents]
     sizes = np.minimum(cut.slice_sizes[contents], whole_sizes - starts)
     if demand.trace is not None:
         counts = np.maximum(demand.trace.counts(), 1)[contents]
-        reached, asked = (each / counts for each in _logged(demand, cut, sizes, slice(None)))
+        logged = _logged(demand, cut, sizes, demand.trace.requests)
+        reached, asked = (each / counts for each in logged)
     else:
         begins, ends = (
             offsets / np.maximum(whole_sizes, 1) for offsets in (starts, starts + sizes)
@@ -139,8 +143,20 @@ def slice_demand(scenario: Scenario, demand: Demand) -> Demand:
         asked = sizes if demand.watch == 1 else beyond * whole_sizes
     weights = demand.shares[contents] * reached
     return SliceDemand(
-        weights / weights.sum(), sizes, whole=demand, cut=cut, reached=reached, bytes_asked=asked
+        weights / weights.sum(),
+        sizes,
+        is_passed=None if demand.is_passed is None else demand.is_passed[contents],
+        whole=demand,
+        cut=cut,
+        reached=reached,
+        bytes_asked=asked,
     )
+
+
+def chunks(requests: int) -> Iterator[slice]:
+    """Divide a log's first `requests` into parts whose pieces take little memory."""
+    for start in range(0, requests, _CHUNK_REQUESTS):
+        yield slice(start, min(start + _CHUNK_REQUESTS, requests))
 
 
 def whole_demand(demand: Demand) -> Demand:
@@ -157,12 +173,21 @@ def require_fleet_for_slices(scenario: Scenario) -> None:
         )
 
 
-def _cut(sizes: Floats, wanted: int) -> Cut:
-    slice_sizes = np.maximum(sizes, 1).astype(np.int64)
-    large = np.flatnonzero(slice_sizes > wanted)
-    counts, whole = np.ones(len(sizes), np.int64), slice_sizes[large]
-    slice_sizes[large] = [slice_size_for(size, wanted) for size in whole.tolist()]
-    counts[large] = -(-whole // slice_sizes[large])
+def slice_sizes_of(demand: Demand, wanted: int) -> Numbers:
+    """Return each content's slice size, or its whole size if it is not cut."""
+    sizes = np.maximum(demand.sizes, 1).astype(np.int64)
+    if demand.slice_sizes is not None:
+        return np.where(demand.passed, sizes, np.minimum(demand.slice_sizes, sizes)).astype(
+            np.int64
+        )
+    large = np.flatnonzero((sizes > wanted) & ~demand.passed)
+    sizes[large] = [slice_size_for(size, wanted) or size for size in sizes[large].tolist()]
+    return sizes
+
+
+def cut_of(demand: Demand, wanted: int) -> Cut:
+    slice_sizes = slice_sizes_of(demand, wanted)
+    counts = -(-np.maximum(demand.sizes, 1).astype(np.int64) // slice_sizes)
     if counts.sum() > MAX_CONTENTS:
         raise InputError(
             f"catalog.slice_size cuts the catalog into {counts.sum():,} slices, and the limit is"
@@ -171,15 +196,17 @@ def _cut(sizes: Floats, wanted: int) -> Cut:
     return Cut(np.append(0, counts.cumsum()), slice_sizes)
 
 
-def _logged(demand: Demand, cut: Cut, sizes: Floats, part: slice) -> tuple[Floats, Floats]:
-    """Return how many of these requests of the log touch each slice, and the bytes they ask of it.
+def _logged(demand: Demand, cut: Cut, sizes: Floats, count: int) -> tuple[Floats, Floats]:
+    """Return how many of the first `count` requests touch each slice, and the bytes they ask of it.
 
     A request takes all of each slice that it touches, less what lies outside its two ends.
     """
-    low, high, starts, stops = cut.touched(demand, part)
-    count = len(sizes)
-    changes = np.bincount(low, minlength=count) - np.bincount(high + 1, minlength=count + 1)[:count]
-    requests = changes.cumsum().astype(np.float64)
-    before = np.bincount(low, starts - cut.starts[low], count)
-    after = np.bincount(high, cut.starts[high] + sizes[high] - stops, count)
-    return requests, requests * sizes - before - after
+    changes, outside = np.zeros(len(sizes) + 1), np.zeros(len(sizes))
+    for part in chunks(count):
+        low, high, starts, stops = cut.touched(demand, part)
+        np.add.at(changes, low, 1.0)
+        np.add.at(changes, high + 1, -1.0)
+        np.add.at(outside, low, starts - cut.starts[low])
+        np.add.at(outside, high, cut.starts[high] + sizes[high] - stops)
+    requests = changes[:-1].cumsum()
+    return requests, requests * sizes - outside

@@ -8,7 +8,6 @@ import typer
 
 import edgecdn
 from cdn_core.errors import InputError
-from cdn_core.scenario.units import spell_size
 from cdn_core.terminal.console import AsJson, Overrides, err, out, print_table, printable, to_json
 from cdn_core.terminal.progress import progress_bar
 from edgecdn.cli import tables
@@ -28,12 +27,28 @@ def _share(meaning: str) -> Any:
 def plan(
     files: LogFiles,
     price_per_gb: Annotated[
-        float | None, typer.Option(help="What the origin charges for 10⁹ bytes.")
+        str | None,
+        typer.Option(
+            metavar="PRICE",
+            help="What the origin charges for each GB, or tiers like 0:1TB,0.085:10TB,0.06.",
+        ),
     ] = None,
     price_per_mbit: Annotated[
         float | None,
         typer.Option(
             help="What the origin charges a month for each Mbit/s of the 95th percentile."
+        ),
+    ] = None,
+    price_per_request: Annotated[
+        float | None, typer.Option(help="What the origin charges for one request, like 0.0000004.")
+    ] = None,
+    currency: Annotated[
+        str | None, typer.Option(metavar="CODE", help="The currency of all prices, like EUR.")
+    ] = None,
+    viewer_rate: Annotated[
+        str | None,
+        typer.Option(
+            metavar="RATE", help="What each viewer must get, like 50Mbit/s. Default: as in the log."
         ),
     ] = None,
     scenario: Annotated[
@@ -64,7 +79,14 @@ def plan(
         raise InputError(f"{output} is one of the inputs; give the report another name")
     saved = free_name(output.with_suffix(".toml") if output else Path("plan.toml"), inputs)
     check_writable(saved)
+    if viewer_rate and not viewer_rate.strip()[-1:].isalpha():
+        raise InputError(f"--viewer-rate needs a unit, like 50Mbit/s, not {viewer_rate!r:.40}")
     terms: dict[str, Any] = {"target": target, "growth": growth, "reserve": reserve}
+    terms |= {
+        "price_per_request": price_per_request,
+        "currency": currency,
+        "viewer_rate": viewer_rate,
+    }
     with progress_bar("planning") as show:
         result = edgecdn.plan(
             *files,
@@ -84,9 +106,9 @@ def plan(
         result.save_report(output, scenario_file)
     if as_json:
         print(to_json(result.to_dict() | {"scenario_file": scenario_file}))
+        tables.notes(result.notes)
     else:
         _print(result)
-    tables.notes(result.notes)
     if scenario_file:
         err.print(printable(f"Saved {saved}, which `edgecdn simulate` and `edgecdn up` run"))
     elif is_untouched(saved):
@@ -98,22 +120,21 @@ def plan(
 def _print(result: "PlanResult") -> None:
     from edgecdn.planner.output import wording
 
+    def paragraph(text: str, mark: str = "", style: str | None = None) -> None:
+        wrapper = textwrap.TextWrapper(min(out.width, 100), mark, " " * len(mark))
+        out.print(wrapper.fill(printable(text)), style=style)
+
     out.print(f"{wording.headline(result)}.", style="bold")
-    out.print(textwrap.fill(wording.explanation(result), min(out.width, 100)))
+    paragraph(wording.explanation(result))
+    for warning in wording.warnings(result):
+        paragraph(warning, "! ", "yellow")
     out.print()
     print_table(("", "without edges", wording.with_edges(result)), wording.comparison(result))
     out.print()
-    price = "assumed price" if result.assumptions.typical_classes else "price"
-    print_table(
-        ("class", "storage", "upload", price, "servers"),
-        [
-            (
-                each.name,
-                spell_size(each.storage),
-                wording.rate(each.upload_bits_per_second),
-                wording.money(each.price),
-                f"{each.count:,}" + (f" ({each.spare:,} spare)" if each.spare else ""),
-            )
-            for each in result.fleet
-        ],
-    )
+    print_table(*wording.fleet_table(result))
+    if unused := wording.unused_classes(result):
+        paragraph(unused)
+    if trials := wording.trials(result):
+        out.print()
+        paragraph(" ".join(trials))
+    tables.notes(wording.other_notes(result))

@@ -1,14 +1,18 @@
-"""Measures the origin's traffic as a provider bills it: by volume, and by its 95th percentile."""
+"""Measures the origin's traffic as a provider bills it: by volume, by its 95th percentile and by
+its requests.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from cdn_core.errors import InputError
 from cdn_core.traces.trace import Trace
-from cdn_core.workload.demand import Demand, Floats
+from cdn_core.workload.demand import Floats
+from edgecdn.planner.tariff import Usage
+from edgecdn.simulator.origin_meter import Intervals
 
 DAY = 86_400
 MONTH = 30 * DAY
@@ -16,24 +20,28 @@ INTERVAL = 300
 """The seconds over which carriers average the traffic before they take its percentile."""
 _MOST_DAYS = 1000
 """A longer log is refused. Its times are probably misread, and it would have too many intervals."""
+_LONGEST_TAIL = 1 / 20
+"""The intervals go on after the last request for at most this share of the log's time. A longer
+tail would add quiet intervals, which a real month does not have.
+"""
 
 
-class Usage(NamedTuple):
-    """The two measures of the origin's traffic that can be billed."""
+class Series(NamedTuple):
+    """The origin's bytes and requests in each interval."""
 
-    monthly_bytes: float
-    p95: float
-    """The 95th percentile of the rate, in bits a second."""
+    bytes: Floats
+    requests: Floats
 
 
-class Tariff(NamedTuple):
-    """The origin's prices: for 10⁹ bytes, and for a month of 10⁶ bit/s at the 95th percentile."""
+class Period(NamedTuple):
+    """Some successive intervals, and the time from which their bytes are scaled to a month."""
 
-    per_gb: float
-    per_mbit: float
+    start: int
+    stop: int
+    seconds: float
 
-    def bill(self, usage: Usage) -> float:
-        return self.per_gb * usage.monthly_bytes / 1e9 + self.per_mbit * usage.p95 / 1e6
+    def of(self, values: Floats) -> Floats:
+        return values[self.start : self.stop]
 
 
 def percentile_95(samples: Floats) -> float:
@@ -43,20 +51,16 @@ def percentile_95(samples: Floats) -> float:
 
 @dataclass(frozen=True)
 class BillingIntervals:
-    """The five-minute intervals of the clock, from a log's first request to its last.
+    """The five-minute intervals of the clock, from a log's first request until its responses end.
 
-    A *series* is an array with the bytes of each interval. A response counts in the interval in
-    which it was asked for.
+    A log under five minutes is a single, shorter interval.
     """
 
     start: float
     """When the first interval begins, on the log's clock."""
-    marks: Floats
-    """When each later interval begins, on the scale of the trace's `times`."""
-    width: float
-    """The seconds in one interval. A log under five minutes is a single, shorter interval."""
+    grid: Intervals
     seconds: float
-    """The time that the log covers, from which its bytes are scaled to a month."""
+    """The time that the log covers."""
     growth: float
 
     @classmethod
@@ -74,22 +78,36 @@ class BillingIntervals:
                 f" {_MOST_DAYS:,}; check its first and last times, and time_unit (--time-unit)"
             )
         if seconds < INTERVAL:
-            return cls(trace.start, np.zeros(0), seconds, seconds, growth)
-        into = trace.start % INTERVAL
-        count = math.floor((into + trace.times[-1]) / INTERVAL)
-        marks = INTERVAL * np.arange(1.0, count + 1) - into
-        return cls(trace.start - into, marks, INTERVAL, seconds, growth)
+            return cls(trace.start, Intervals(0.0, seconds, 1), seconds, growth)
+        into, end = trace.start % INTERVAL, trace.times[-1]
+        if trace.durations is not None:
+            end = min((trace.times + trace.durations).max(), end + _LONGEST_TAIL * seconds)
+        grid = Intervals(into, INTERVAL, 1 + math.floor((into + end) / INTERVAL))
+        return cls(trace.start - into, grid, seconds, growth)
 
-    def series(self, demand: Demand) -> Floats:
-        """Return the bytes that viewers ask for in each interval."""
-        assert demand.trace is not None
-        indices = self.marks.searchsorted(demand.trace.times, "right")
-        return np.asarray(np.bincount(indices, demand.logged_bytes(), len(self.marks) + 1), float)
+    @property
+    def whole(self) -> Period:
+        return Period(0, self.grid.number, self.seconds)
 
-    def rates(self, series: Floats) -> Floats:
-        """Convert a series to bits a second, including the planned growth."""
-        return series * (8 * (1 + self.growth) / self.width)
+    @property
+    def halves(self) -> tuple[Period, Period]:
+        into, width, number = self.grid
+        middle = min(round((into + self.seconds / 2) / width), number)
+        earlier = max(middle * width - into, 0)
+        return Period(0, middle, earlier), Period(middle, number, self.seconds - earlier)
 
-    def usage(self, series: Floats) -> Usage:
-        monthly = float(series.sum()) * (1 + self.growth) * MONTH / self.seconds
-        return Usage(monthly, percentile_95(self.rates(series)))
+    def twice(self) -> Self:
+        """Return the intervals for a log that is played a second time when these end."""
+        return replace(self, grid=self.grid._replace(number=2 * self.grid.number))
+
+    def rates(self, amounts: Floats) -> Floats:
+        """Convert the bytes of intervals to bits a second, including the planned growth."""
+        return amounts * (8 * (1 + self.growth) / self.grid.width)
+
+    def to_a_month(self, period: Period) -> float:
+        """Return the factor that turns a period's total into a month's."""
+        return (1 + self.growth) * MONTH / period.seconds
+
+    def usage(self, series: Series, period: Period) -> Usage:
+        sent, requests = (float(period.of(each).sum()) * self.to_a_month(period) for each in series)
+        return Usage(sent, percentile_95(self.rates(period.of(series.bytes))), requests)

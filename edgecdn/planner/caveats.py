@@ -1,46 +1,58 @@
 """Writes the notes that tell the reader of a plan how far to trust it."""
 
+import math
 from collections.abc import Iterator
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 
 from cdn_core.scenario.schema import Scenario
 from cdn_core.scenario.units import spell_size
-from cdn_core.workload.demand import Demand, Floats
-from edgecdn.planner.billing import DAY, INTERVAL
-from edgecdn.planner.output.wording import duration, is_dated, money, percent
+from edgecdn.planner.billing import DAY, INTERVAL, percentile_95
+from edgecdn.planner.inputs import CandidateFleet
+from edgecdn.planner.log.reading import is_piped
+from edgecdn.planner.output.wording import duration, figure, is_dated, money, percent, rate
 from edgecdn.planner.result import SampleSummary
-from edgecdn.planner.search.replays import LogReplayer
+from edgecdn.planner.search.problem import Problem
+from edgecdn.planner.search.replays import Replayer
 from edgecdn.planner.server_options import ServerOptions
+from edgecdn.planner.settings import Settings, with_durations
+from edgecdn.simulator.origin_meter import without_edges
 from edgecdn.studies import caveats
 
 _NEARLY_WHOLE = 0.95
 """A log that covers this share of a day, or of a week, counts as a whole one."""
-_STILL_WARMING = 0.02
-"""The caches are still warming if the log's later half has this much more offload than the whole.
-"""
 _MOSTLY_FIRST_COPIES = 0.5
-"""If no fleet could offload even this share, the log may be too short to show what edges save."""
+"""A log gets a note if no fleet could offload even this share."""
+_SLOWER = 1.25
+"""A plan gets a note if the log's viewers are faster than its own by more than this factor."""
+_OTHER_PERCENTILE = 0.1
+"""It gets one too if the durations of responses could move the percentile by this share."""
 _MANY_WITHOUT_BYTES = 0.25
 """A log gets a note if more than this share of its requests have no bytes."""
 _MANY_EMPTY = 0.25
 """A log gets a note if more than this share of its intervals have no traffic."""
 
 
-def of_server_options(server_options: ServerOptions) -> Iterator[str]:
-    if server_options.is_typical:
+def of_server_options(server_options: ServerOptions, currency: str | None) -> Iterator[str]:
+    if server_options.is_typical and currency not in (None, "USD", "$"):
+        yield (
+            "The classes of servers and their prices are assumptions in US dollars, which the plan"
+            f" counts as {currency} without converting them. Give your own, with --scenario."
+        )
+    elif server_options.is_typical:
         yield (
             "The classes of servers and their prices are assumptions, in US dollars. Replace them"
             " with your own, with --scenario."
         )
-    if not all(map(Path.is_file, server_options.scenario.traffic.trace or ())):
+    if is_piped(server_options.scenario):
         yield "The log came through a pipe. To run the plan, set traffic.trace to a file of it."
     yield from server_options.notes
 
 
-def of_sizes(whole_log: LogReplayer) -> Iterator[str]:
-    trace, catalog = whole_log.trace, whole_log.scenario.catalog
+def of_sizes(whole_log: Replayer) -> Iterator[str]:
+    trace, catalog = whole_log.demand.trace, whole_log.scenario.catalog
+    assert trace is not None
     if not trace.sizes.any():
         yield (
             f"The log has no sizes, so contents are taken to have {spell_size(catalog.size)}. The"
@@ -59,8 +71,9 @@ def of_sizes(whole_log: LogReplayer) -> Iterator[str]:
         )
 
 
-def of_times(whole_log: LogReplayer) -> Iterator[str]:
-    trace, seconds = whole_log.trace, whole_log.intervals.seconds
+def of_times(whole_log: Replayer) -> Iterator[str]:
+    trace, seconds = whole_log.demand.trace, whole_log.baseline.intervals.seconds
+    assert trace is not None
     if not is_dated(trace.start):
         yield (
             f"The log's times are not dates. They were read as {duration(seconds)} in all; if they"
@@ -84,56 +97,93 @@ def of_times(whole_log: LogReplayer) -> Iterator[str]:
             f"The log's times are no finer than {duration(trace.resolution)}. Peaks within that"
             " are lost, so the 95th percentile and the servers needed may be higher."
         )
-    if (empty := float(np.mean(whole_log.asked == 0))) > _MANY_EMPTY:
+    if (empty := float(np.mean(whole_log.baseline.asked.bytes == 0))) > _MANY_EMPTY:
         yield (
             f"{empty:.0%} of the five-minute intervals have no traffic. They count as quiet time;"
             " if part of the log is missing instead, the costs are too low."
         )
 
 
-def of_warming(asked: Floats, origin: Floats, overall: float, ceiling: float) -> Iterator[str]:
-    """Warn if the log is too short to warm the caches.
-
-    Real servers fill only once, but scaling a short log to a month counts their filling many times.
-    """
-    half = int(asked.cumsum().searchsorted(asked.sum() / 2)) + 1
-    later = 1 - origin[half:].sum() / asked[half:].sum() if asked[half:].any() else overall
-    if later > overall + _STILL_WARMING:
+def of_ceiling(ceiling: float) -> Iterator[str]:
+    if ceiling < _MOSTLY_FIRST_COPIES:
         yield (
-            "The log is too short to warm the caches. They start empty and take"
-            f" {percent(overall)} of its bytes, but {percent(later)} of the later half of them. In"
-            " the long run, edges should do better than this plan says."
-        )
-    elif ceiling < _MOSTLY_FIRST_COPIES:
-        yield (
-            f"{percent(1 - ceiling)} of the bytes are asked for only once, or are of contents"
-            " larger than any server. The log may be too short to warm the caches, and edges may do"
-            " better on a longer one."
+            f"No fleet could offload {percent(1 - ceiling)} of this log's bytes. They are asked for"
+            " only once, are uncacheable, or fit on no server."
         )
 
 
-def of_fit(planned: Scenario, demand: Demand, slice_size: int) -> Iterator[str]:
-    """Warn of contents that are larger than any server, which the plan leaves to the origin."""
-    yield from list(of_cutting(planned, demand, slice_size)) or caveats.of_fit(planned, demand)
-
-
-def of_cutting(planned: Scenario, demand: Demand, slice_size: int) -> Iterator[str]:
-    """Warn if the user's cluster would store as slices what the plan cannot store whole."""
-    count, part = caveats.too_large(planned, demand)
-    if count and 0 < slice_size <= max(group.storage for group in planned.groups if group.servers):
+def of_rules(settings: Settings) -> Iterator[str]:
+    """Explain each rule that the plan has written."""
+    if unstored := ", ".join(rule.path for rule in settings.log.store_rules):
         yield (
-            f"{count:,} of the contents, with {part:.2%} of the bytes asked for, are larger than"
-            " any server. A plan counts contents as whole, and so leaves these to the origin. Your"
-            f" cluster would cut them into slices of {spell_size(slice_size)}, which it can store."
-            f" To see what that changes, simulate with --set catalog.slice_size={slice_size}."
+            f"The log marks every response under {unstored} as uncacheable, so the plan's rules"
+            " store none of them. A rule of your own with store = true overrides that."
+        )
+    for rule, verdict in settings.log.query_rules:
+        if not verdict.idle:
+            continue
+        idle = ", ".join(name or "unnamed parameters" for name in verdict.idle)
+        text = f"Under {rule.path}, the plan's rule leaves {idle} out of the cache key."
+        if rule.check_each:
+            text += (
+                " That looks like a signature, so check_each has the origin authorise every"
+                " request. Without it, anybody could fetch what one viewer has fetched."
+            )
+        elif verdict.is_signed:
+            text += (
+                " That looks like a signature, which an s3:// origin cannot check, so the contents"
+                " become public. To keep them private, give the bucket's https:// address."
+            )
+        yield text
+
+
+def of_rate(options: ServerOptions, settings: Settings, problem: Problem) -> Iterator[str]:
+    planned, logged = settings.scenario.traffic.stream_rate, settings.logged_rate
+    usable = {group.name for group in settings.scenario.groups}
+    if slow := ", ".join(each.name for each in options.classes if each.name not in usable):
+        yield f"These classes cannot send a viewer {rate(8 * planned)}, and were left out: {slow}."
+    if logged and logged > _SLOWER * planned:
+        yield (
+            f"The log's viewers get {rate(8 * logged)} today, so their downloads will take"
+            f" {figure(logged / planned)} times as long as they do now."
+        )
+    demand, intervals = problem.whole_log.demand, problem.whole_log.baseline.intervals
+    if demand.trace is not None and demand.trace.durations is None and intervals.grid.number > 1:
+        spread = without_edges(
+            replace(demand, trace=with_durations(demand.trace, planned)), intervals.grid
+        )
+        p95 = percentile_95(intervals.rates(spread.bytes))
+        if not math.isclose(p95, problem.inputs.before.p95, rel_tol=_OTHER_PERCENTILE):
+            yield (
+                "The log has no durations, so each response counts in the five minutes in which it"
+                f" began. If responses were sent at {rate(8 * planned)}, today's 95th percentile is"
+                f" {rate(p95)}, and not {rate(problem.inputs.before.p95)}. --viewer-rate spreads"
+                " them out."
+            )
+
+
+def of_fleet(planned: Scenario, whole_log: Replayer, best: CandidateFleet) -> Iterator[str]:
+    yield from caveats.of_fit(planned, whole_log.stored)
+    if (extra := best.usage.bytes_over_quota) > 0:
+        yield (
+            "Servers spend their quotas before the month ends, and the origin then sends"
+            f" {spell_size(extra)} more. The plan counts that, and `edgecdn simulate` does not."
         )
 
 
-def of_sample(sample: SampleSummary | None) -> Iterator[str]:
+def of_estimates(
+    whole_log: Replayer, sample: SampleSummary | None, currency: str | None
+) -> Iterator[str]:
+    if (sizes := whole_log.demand.slice_sizes) is not None:
+        largest = sizes[~whole_log.demand.passed].max()
+        yield (
+            f"To save time, large contents were simulated in slices of up to {spell_size(largest)},"
+            f" where the plan's scenario has {spell_size(whole_log.scenario.catalog.slice_bytes)}."
+        )
     if sample:
         yield (
             f"The search used a sample of {sample.requests:,} requests. For the best fleet, it was"
             f" off by {100 * abs(sample.byte_offload_error):.2f} points of offload and"
-            f" {money(abs(sample.monthly_cost_error))} a month. The plan's own figures are from the"
-            " whole log."
+            f" {money(abs(sample.monthly_cost_error), currency)} a month. The plan's own figures"
+            " are from the whole log."
         )

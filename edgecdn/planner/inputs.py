@@ -9,13 +9,21 @@ import numpy as np
 from cdn_core.scenario.cluster import MAX_SERVERS, MAX_STORAGE, MAX_STREAMS
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand
-from edgecdn.planner.billing import Tariff, Usage
 from edgecdn.planner.server_options import ServerCounts
+from edgecdn.planner.tariff import Tariff, Usage
 
 _AMPLE_FACTOR = 4
 """A class may grow to this many times the storage and the streams that the log can use. More
 servers would gain nothing, and would only widen the search.
 """
+
+
+class Goal(NamedTuple):
+    """What the user asks of a plan."""
+
+    tariff: Tariff
+    target: float | None = None
+    reserve: float = 0.0
 
 
 class CandidateFleet(NamedTuple):
@@ -27,6 +35,7 @@ class CandidateFleet(NamedTuple):
     shortfall: float
     """How far the offload is below the target, or 0 if it meets the target."""
     server_cost: float
+    """The servers' prices, and what they charge for traffic beyond their quotas."""
     bill: float
     """What the origin still charges."""
 
@@ -44,24 +53,26 @@ class CandidateFleet(NamedTuple):
 class PlanInputs:
     prices: tuple[float, ...]
     """The monthly price of one server of each class."""
-    tariff: Tariff
+    goal: Goal
     before: Usage
     """The origin's traffic without edges."""
-    target: float | None
-    reserve: float
     ceiling: float
     """The byte offload that no fleet can exceed."""
     most: ServerCounts
     """For each class, the number of servers beyond which more are of no use."""
 
     @property
+    def bill_before(self) -> float:
+        return self.goal.tariff.bill(self.before)
+
+    @property
     def least_bill(self) -> float:
         """A lower bound on the origin's bill, whatever the fleet."""
-        return self.tariff.bill(Usage(self.before.monthly_bytes * (1 - self.ceiling), 0))
+        return self.goal.tariff.bill(Usage(self.before.monthly_bytes * (1 - self.ceiling), 0))
 
     def with_reserve(self, count: int) -> int:
         """Return how many servers to pay for, so that `count` remain with the reserve offline."""
-        return math.ceil(round(count / (1 - self.reserve), 9))
+        return math.ceil(round(count / (1 - self.goal.reserve), 9))
 
     def capped(self, counts: ServerCounts) -> ServerCounts:
         return tuple(map(min, counts, self.most))
@@ -73,32 +84,42 @@ class PlanInputs:
 
     def candidate(self, counts: ServerCounts, usage: Usage) -> CandidateFleet:
         offload = 1 - usage.monthly_bytes / self.before.monthly_bytes
-        shortfall = max(self.target - offload, 0) if self.target else 0
-        bill = self.tariff.bill(usage)
-        return CandidateFleet(counts, usage, offload, shortfall, self.server_cost(counts), bill)
+        shortfall = max(self.goal.target - offload, 0) if self.goal.target else 0
+        servers = self.server_cost(counts) + usage.traffic_cost
+        return CandidateFleet(
+            counts, usage, offload, shortfall, servers, self.goal.tariff.bill(usage)
+        )
 
 
 def offload_ceiling(scenario: Scenario, demand: Demand) -> float:
     """Return the byte offload of unlimited servers that start empty.
 
-    The origin still sends each content once, and sends it every time if it fits on no server.
+    The origin still sends each content once, and sends it every time if no server can store it. Of
+    a content that is cut, it need send only the slices that are asked for.
     """
-    asked, largest = demand.shares * demand.sent, max(group.storage for group in scenario.groups)
-    assert demand.trace is not None
-    once = np.minimum(demand.sizes / demand.trace.requests, asked)
-    return 1 - float(np.where(demand.sizes <= largest, once, asked).sum() / asked.sum())
+    trace, slice_size = demand.trace, scenario.catalog.slice_bytes or np.inf
+    assert trace is not None
+    asked, largest = trace.counts() * demand.sent, max(group.storage for group in scenario.groups)
+    needed = demand.sizes
+    if trace.sent is not None and demand.sizes.max() > slice_size:
+        longest = np.zeros(demand.contents, trace.sent.dtype)
+        np.maximum.at(longest, trace.contents, trace.sent)
+        needed = np.where(demand.sizes > slice_size, np.minimum(longest, needed), needed)
+    fits = (np.minimum(demand.sizes, slice_size) <= largest) & ~demand.passed
+    return 1 - float(np.where(fits, np.minimum(needed, asked), asked).sum() / asked.sum())
 
 
-def ample_counts(scenario: Scenario, demand: Demand) -> ServerCounts:
+def ample_counts(scenario: Scenario, demand: Demand, monthly_bytes: float) -> ServerCounts:
     """Return, for each class, a number of servers that could amply serve the whole log alone."""
     assert demand.trace is not None
     times, traffic, groups = demand.trace.times, scenario.traffic, scenario.groups
     ends = times + demand.logged_bytes() * ((1 + traffic.growth) / traffic.stream_rate)
     ends.sort()
     at_once = int((np.arange(1, len(times) + 1) - ends.searchsorted(times)).max())
-    counts = []
-    for _, _, storage, streams in groups:
-        needed = demand.sizes[demand.sizes <= storage].sum() / storage + at_once / streams
+    counts, pieces = [], np.minimum(demand.sizes, scenario.catalog.slice_bytes or np.inf)
+    for (_, _, storage, streams), each in zip(groups, scenario.cluster.fleet or (), strict=True):
+        needed = demand.sizes[(pieces <= storage) & ~demand.passed].sum() / storage
+        needed += at_once / streams + (monthly_bytes / each.quota if each.quota else 0)
         allowed = min(MAX_SERVERS, MAX_STREAMS // streams, MAX_STORAGE // storage) // len(groups)
         counts.append(max(min(math.ceil(_AMPLE_FACTOR * needed), allowed), 1))
     return tuple(counts)

@@ -14,7 +14,7 @@ class Plan(PlanResult):
 
     def save_scenario(self, path: str | Path) -> None:
         """Write the fleet as a scenario file that `simulate` and `up` run from any directory."""
-        Path(path).write_text(scenario_text(self), encoding="utf-8")
+        Path(path).write_text(scenario_text(self), "utf-8", "surrogateescape")
 
     def save_report(self, path: str | Path, scenario_file: str | Path | None = None) -> None:
         """Write the report as one HTML page. It ends with the commands that run `scenario_file`."""

@@ -9,48 +9,42 @@ import numpy as np
 from pydantic import Field
 
 from cdn_core.errors import InputError
-from cdn_core.scenario.section import Real, Share, Whole
-from cdn_core.workload.demand import load_demand
-from edgecdn.planner import caveats
-from edgecdn.planner.billing import BillingIntervals, Tariff
-from edgecdn.planner.inputs import CandidateFleet, PlanInputs, ample_counts, offload_ceiling
+from cdn_core.scenario.schema import Scenario
+from cdn_core.scenario.section import Rate, Real, Share, Whole
+from cdn_core.workload.demand import Demand
+from cdn_core.workload.log_storage import ContentRules
+from edgecdn.planner import caveats, summaries, trials
+from edgecdn.planner.billing import BillingIntervals, Series
+from edgecdn.planner.inputs import Goal
 from edgecdn.planner.plan import Plan
 from edgecdn.planner.progress import PlanProgress
-from edgecdn.planner.result import (
-    Assumptions,
-    BeforeAfter,
-    FleetEntry,
-    LogSummary,
-    SampleSummary,
-    TopContent,
-)
-from edgecdn.planner.search import sampling
+from edgecdn.planner.result import Assumptions, BeforeAfter, PriceTier
 from edgecdn.planner.search.curve import curve_of
-from edgecdn.planner.search.replays import LogReplayer, SampleReplayer
+from edgecdn.planner.search.problem import Problem
+from edgecdn.planner.search.replays import Baseline
 from edgecdn.planner.search.selection import choose
-from edgecdn.planner.server_options import (
-    ServerCounts,
-    ServerOptions,
-    load_server_options,
-    with_counts,
-)
+from edgecdn.planner.server_options import load_server_options, with_counts
+from edgecdn.planner.settings import Settings
+from edgecdn.planner.tariff import MAX_PRICE, Tariff, checked_currency, parse_tiers
+from edgecdn.planner.uncertainties import Uncertainties
+from edgecdn.simulator.origin_meter import without_edges
 from edgecdn.studies.arguments import ScenarioLike, checked
 from edgecdn.studies.execution.workers import Progress, thread_count
 from edgecdn.studies.policies import name_of
 
-Price = Annotated[Real, Field(ge=0, le=1e15)]
-
-_TOP_CONTENTS = 8
-"""The number of contents that a plan lists as having sent the most bytes."""
+Price = Annotated[Real, Field(ge=0, le=MAX_PRICE)]
 
 
 @checked
 def plan(
     *logs: str | Path | Sequence[str | Path],
-    price_per_gb: Price | None = None,
+    price_per_gb: Price | str | None = None,
     price_per_mbit: Price | None = None,
+    price_per_request: Price | None = None,
+    currency: str | None = None,
     scenario: ScenarioLike | None = None,
     overrides: Mapping[str, Any] | None = None,
+    viewer_rate: Annotated[Rate, Field(gt=0)] | None = None,
     target: Share | None = None,
     growth: Share | None = None,
     reserve: Share = 0.0,
@@ -60,87 +54,98 @@ def plan(
 ) -> Plan:
     """Find the fleet for which the servers and the origin's bill together cost least on this log.
 
-    Give `price_per_gb`, `price_per_mbit` or both. `scenario` and `overrides` describe the classes
-    of servers to choose from. `target` is the lowest byte offload to accept, `growth` the extra
-    traffic to plan for, and `reserve` the share of the servers that may be offline. The
-    `log_options` are those of `read_trace`.
+    Give at least one of the three prices. `price_per_gb` may have tiers, like
+    `"0:1TB,0.085:10TB,0.06"`. `scenario` and `overrides` describe the classes of servers to choose
+    from. `viewer_rate` is what each viewer must get, like `"50 Mbit/s"`. `target` is the lowest
+    byte offload to accept, `growth` the extra traffic to plan for, and `reserve` the share of the
+    servers that may be offline. The `log_options` are those of `read_trace`.
     """
-    _check_prices_and_shares(price_per_gb, price_per_mbit, target, reserve)
-    threads = thread_count(workers)
-    server_options = load_server_options(
-        scenario, overrides or {}, _traffic_keys(logs, log_options, growth)
-    )
-    base, tracker = server_options.scenario, PlanProgress(progress)
-    demand = load_demand(base)
-    assert demand.trace is not None
-    whole_log = LogReplayer(
-        base, demand, BillingIntervals.of(demand.trace, base.traffic.growth), threads, tracker
-    )
-    inputs = PlanInputs(
-        prices=tuple(each.price or 0.0 for each in server_options.classes),
-        tariff=Tariff(price_per_gb or 0.0, price_per_mbit or 0.0),
-        before=whole_log.intervals.usage(whole_log.asked),
-        target=target,
-        reserve=reserve,
-        ceiling=offload_ceiling(base, demand),
-        most=ample_counts(base, demand),
-    )
-    if target and target > inputs.ceiling:
-        refusal = (
-            f"the target of {target:.2%} is out of reach: no fleet can pass {inputs.ceiling:.2%}"
-            " on this log, since the origin sends each content at least once, and always if it fits"
-            " on no server"
-        )
-        cutting = caveats.of_cutting(
-            with_counts(base, inputs.most), demand, server_options.slice_size
-        )
-        raise InputError(". ".join([refusal, *cutting]))
-    sample = sampling.sample_of(base, demand, sampling.REQUESTS)
-    sampled_log = SampleReplayer(whole_log, sample) if sample else None
-    best, _, series = choose(inputs, whole_log, sampled_log)
-    curve = curve_of(inputs, best, whole_log, sampled_log)
-    tracker.finish()
+    _check_prices_and_shares((price_per_gb, price_per_mbit, price_per_request), target, reserve)
+    tariff = Tariff(parse_tiers(price_per_gb), price_per_mbit or 0.0, price_per_request or 0.0)
+    currency, threads = checked_currency(currency), thread_count(workers)
+    keys = _traffic_keys(logs, log_options, growth)
+    options = load_server_options(scenario, overrides or {}, keys, viewer_rate)
+    tracker = PlanProgress(progress)
+    settings = Settings.of(options, viewer_rate)
+    base = settings.scenario
+    demand = settings.demand(base)
+    baseline = _baseline(base, demand, threads, tracker)
+    problem = Problem.of(base, demand, baseline, Goal(tariff, target, reserve))
+    _check_target(target, problem.inputs.ceiling)
 
-    asked, before = sum(map(int, whole_log.asked)), inputs.before
-    running = with_counts(base, best.counts)
-    sampled = _sample(inputs, best, sampled_log) if sampled_log else None
+    problem, (best, _, series) = choose(problem, tries_policies=not options.has_policy)
+    sample = summaries.sample_summary(problem, best)
+    if problem.is_estimated:
+        problem.quick.correct(best.counts, best.usage)
+    running = settings.to_run(with_counts(problem.whole_log.scenario, best.counts), demand)
+    curve = curve_of(problem, best)
+    uncertainties = list(Uncertainties(problem, best, settings, currency))
+    before, asked = problem.inputs.before, round(baseline.asked.bytes.sum())
+    mean_price = tariff.for_volume(before.monthly_bytes) / before.monthly_bytes * 1e9
     found = Plan(
-        fleet=_fleet_entries(server_options, inputs, best.counts),
-        monthly_cost=BeforeAfter(inputs.tariff.bill(before), best.cost),
+        fleet=summaries.fleet_entries(problem, best.counts, options.scenario),
+        monthly_cost=BeforeAfter(problem.inputs.bill_before, best.cost),
         server_cost=best.server_cost,
+        server_traffic_cost=best.usage.traffic_cost,
         monthly_bytes=BeforeAfter(before.monthly_bytes, best.usage.monthly_bytes),
+        monthly_requests=BeforeAfter(before.monthly_requests, best.usage.monthly_requests),
         p95_bits_per_second=BeforeAfter(before.p95, best.usage.p95),
         bytes=asked,
         origin_bytes=round(asked * (1 - best.offload)),
         byte_offload=best.offload,
+        viewer_bits_per_second=8 * base.traffic.stream_rate,
+        one_server_down=trials.one_server_down(problem, best),
+        backtest=trials.backtest(problem, best),
+        uncertainties=uncertainties,
         curve=curve,
-        bits_per_second=BeforeAfter(
-            whole_log.intervals.rates(whole_log.asked), whole_log.intervals.rates(series)
-        ),
-        log=_log(whole_log),
+        bits_per_second=BeforeAfter(*map(baseline.intervals.rates, (baseline.asked.bytes, series))),
+        log=summaries.log_summary(problem.whole_log),
         assumptions=Assumptions(
-            price_per_gb=price_per_gb,
+            price_per_gb=mean_price
+            if tariff.tiers[1:]
+            else next((p for p, _ in tariff.tiers), None),
+            tiers=[PriceTier(*tier) for tier in tariff.tiers],
             price_per_mbit=price_per_mbit,
+            price_per_request=price_per_request,
+            currency=currency,
             target=target,
             growth=base.traffic.growth,
             reserve=reserve,
-            typical_classes=server_options.is_typical,
+            typical_classes=options.is_typical,
             stream_bits_per_second=8 * base.traffic.stream_rate,
-            policy=name_of(base.policy).replace(",placement=empty", ""),
+            viewer_rate_from=settings.rate_from,
+            policy=name_of(running.policy).replace(",placement=empty", ""),
+            slice_size=base.catalog.slice_bytes,
         ),
-        sample=sampled,
+        sample=sample,
         notes=[
-            *caveats.of_sizes(whole_log),
-            *caveats.of_times(whole_log),
-            *caveats.of_warming(whole_log.asked, series, best.offload, inputs.ceiling),
-            *caveats.of_fit(running, demand, server_options.slice_size),
-            *caveats.of_server_options(server_options),
-            *caveats.of_sample(sampled),
-            *whole_log.trace.remarks(),
+            *(each.text for each in uncertainties),
+            *caveats.of_rules(settings),
+            *caveats.of_sizes(problem.whole_log),
+            *caveats.of_times(problem.whole_log),
+            *caveats.of_ceiling(problem.inputs.ceiling),
+            *caveats.of_rate(options, settings, problem),
+            *caveats.of_fleet(running, problem.whole_log, best),
+            *caveats.of_server_options(options, currency),
+            *caveats.of_estimates(problem.whole_log, sample, currency),
+            *settings.remarks,
         ],
         scenario=running,
     )
+    tracker.finish()
     return found if target or found.saving > 0 else _without_edges(found)
+
+
+def _baseline(scenario: Scenario, demand: Demand, threads: int, tracker: PlanProgress) -> Baseline:
+    trace = demand.trace
+    assert trace is not None
+    intervals = BillingIntervals.of(trace, scenario.traffic.growth)
+    asked, checks = without_edges(demand, intervals.grid), np.zeros(intervals.grid.number)
+    if any(rule.check_each for rule in scenario.catalog.rules):
+        is_checked = ContentRules(scenario, trace).where("check_each", True) & ~demand.passed
+        some = replace(demand, trace=trace.selected(is_checked[trace.contents]))
+        checks = without_edges(some, intervals.grid).requests
+    return Baseline(intervals, Series(asked.bytes, asked.requests), checks, threads, tracker)
 
 
 def _without_edges(closest: Plan) -> Plan:
@@ -154,6 +159,9 @@ def _without_edges(closest: Plan) -> Plan:
         fleet=[replace(each, count=0, spare=0) for each in closest.fleet],
         monthly_cost=undone(closest.monthly_cost),
         server_cost=0.0,
+        server_traffic_cost=0.0,
+        monthly_requests=undone(closest.monthly_requests),
+        one_server_down=None,
         monthly_bytes=undone(closest.monthly_bytes),
         p95_bits_per_second=undone(closest.p95_bits_per_second),
         origin_bytes=closest.bytes,
@@ -165,17 +173,26 @@ def _without_edges(closest: Plan) -> Plan:
 
 
 def _check_prices_and_shares(
-    per_gb: float | None, per_mbit: float | None, target: float | None, reserve: float
+    prices: Sequence[object], target: float | None, reserve: float
 ) -> None:
-    if per_gb is None and per_mbit is None:
+    if all(price is None for price in prices):
         raise InputError(
             "say what the origin's traffic costs: price_per_gb (--price-per-gb), price_per_mbit"
-            " (--price-per-mbit), or both"
+            " (--price-per-mbit), price_per_request (--price-per-request), or several"
         )
     if target is not None and not 0 <= target <= 1:
         raise InputError(f"target is a byte offload like 0.8 or 80%, not {target:g}")
     if not 0 <= reserve < 1:
         raise InputError(f"reserve is a share of the servers like 0.1 or 10%, not {reserve:g}")
+
+
+def _check_target(target: float | None, ceiling: float) -> None:
+    if target and target > ceiling:
+        raise InputError(
+            f"the target of {target:.2%} is out of reach: no fleet can pass {ceiling:.2%} on this"
+            " log, since the origin sends each version of a content at least once, and every time"
+            " if it is uncacheable or fits on no server"
+        )
 
 
 def _traffic_keys(
@@ -185,41 +202,3 @@ def _traffic_keys(
     keys = {"trace": paths or None, "growth": growth}
     keys |= {f"log.{name}": value for name, value in log_options.items()}
     return {f"traffic.{key}": value for key, value in keys.items() if value is not None}
-
-
-def _fleet_entries(
-    server_options: ServerOptions, inputs: PlanInputs, counts: ServerCounts
-) -> list[FleetEntry]:
-    stream_rate = server_options.scenario.traffic.stream_rate
-    return [
-        FleetEntry(
-            name=each.name,
-            count=inputs.with_reserve(count),
-            spare=inputs.with_reserve(count) - count,
-            price=price,
-            storage=each.storage,
-            upload_bits_per_second=8 * (each.upload or (each.streams or 0) * stream_rate),
-        )
-        for each, price, count in zip(server_options.classes, inputs.prices, counts, strict=True)
-    ]
-
-
-def _sample(inputs: PlanInputs, best: CandidateFleet, sampled_log: SampleReplayer) -> SampleSummary:
-    said = inputs.candidate(best.counts, sampled_log.uncorrected(best.counts))
-    errors = said.offload - best.offload, said.cost - best.cost
-    return SampleSummary(sampled_log.trace.requests, sampled_log.demand.contents, *errors)
-
-
-def _log(whole_log: LogReplayer) -> LogSummary:
-    trace, demand, counts = whole_log.trace, whole_log.demand, whole_log.trace.counts()
-    asked = counts * demand.sent
-    heaviest = np.argsort(-asked, kind="stable")[:_TOP_CONTENTS]
-    return LogSummary(
-        files=[str(path) for path in whole_log.scenario.traffic.trace or ()],
-        start=whole_log.intervals.start,
-        seconds=whole_log.intervals.seconds,
-        requests=trace.requests,
-        contents=demand.contents,
-        catalog_bytes=int(demand.sizes.sum()),
-        heaviest=[TopContent(trace.ids[c], int(counts[c]), round(asked[c])) for c in heaviest],
-    )

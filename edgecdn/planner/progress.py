@@ -20,7 +20,7 @@ class Step(NamedTuple):
 READING = Step("reading the log", 0.0, 0.15)
 SEARCHING = Step("trying fleets; the first run compiles the engine", 0.15, 0.5)
 CHECKING = Step("checking the best on the whole log", 0.5, 0.85)
-COMPARING = Step("comparing other sizes", 0.85, 1.0)
+COMPARING = Step("comparing other sizes, and testing the plan", 0.85, 1.0)
 
 
 def step_at(done: float) -> Step:

@@ -1,7 +1,7 @@
 """The figures of a plan. docs/planning.md describes the public fields."""
 
 from dataclasses import asdict, dataclass, replace
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, Literal, Self, TypeVar
 
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Floats
@@ -29,6 +29,8 @@ class FleetEntry:
     price: float
     storage: int
     upload_bits_per_second: int
+    quota: int | None
+    price_per_gb: float | None
 
 
 @dataclass(frozen=True)
@@ -65,15 +67,67 @@ class LogSummary:
 
 
 @dataclass(frozen=True)
+class PriceTier:
+    price_per_gb: float
+    up_to_bytes: int | None
+
+
+@dataclass(frozen=True)
 class Assumptions:
     price_per_gb: float | None
+    """The price of a GB. With tiers, it is the mean price of the traffic without edges."""
+    tiers: list[PriceTier]
     price_per_mbit: float | None
+    price_per_request: float | None
+    currency: str | None
     target: float | None
     growth: float
     reserve: float
     typical_classes: bool
     stream_bits_per_second: int
+    viewer_rate_from: Literal["option", "scenario", "log", "fastest class", "default"]
     policy: str
+    slice_size: int
+
+
+@dataclass(frozen=True)
+class OneServerDown:
+    """The plan's figures for a month without the server whose loss hurts most."""
+
+    name: str
+    """That server's class."""
+    byte_offload: float
+    p95_bits_per_second: float
+    monthly_cost: float
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """What the plan for the earlier half of the log promised, and what the later half gave."""
+
+    split: float
+    """When the later half begins, on the log's clock."""
+    fleet: list[FleetEntry]
+    planned_byte_offload: float
+    planned_monthly_cost: BeforeAfter[float]
+    byte_offload: float
+    monthly_cost: BeforeAfter[float]
+
+
+@dataclass(frozen=True)
+class Between:
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Something that the log does not settle, and how far it could move the plan's figures."""
+
+    cause: str
+    byte_offload: Between
+    monthly_cost: Between
+    text: str
 
 
 @dataclass(frozen=True)
@@ -95,12 +149,19 @@ class PlanResult:
     monthly_cost: BeforeAfter[float]
     server_cost: float
     """The servers' part of `monthly_cost.after`."""
+    server_traffic_cost: float
+    """The part of `server_cost` that pays for traffic beyond the servers' quotas."""
     monthly_bytes: BeforeAfter[float]
+    monthly_requests: BeforeAfter[float]
     p95_bits_per_second: BeforeAfter[float]
     bytes: int
     """The bytes that the log asks for."""
     origin_bytes: int
     byte_offload: float
+    viewer_bits_per_second: int
+    one_server_down: OneServerDown | None
+    backtest: Backtest | None
+    uncertainties: list[Uncertainty]
     curve: list[CurvePoint]
     bits_per_second: BeforeAfter[Floats]
     """The origin's rate in each five-minute interval. `after` is from a typical run."""

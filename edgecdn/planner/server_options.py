@@ -4,7 +4,8 @@ A plan uses only some keys of the user's scenario, because the log supplies the 
 search supplies the numbers of servers. A note names any key that is left out.
 """
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,9 @@ from cdn_core.errors import InputError
 from cdn_core.scenario.cluster import Cluster, ServerClass
 from cdn_core.scenario.file import from_table, load_scenario, read_table
 from cdn_core.scenario.origin import with_usual_policy
-from cdn_core.scenario.schema import Provenance, Scenario
+from cdn_core.scenario.schema import DEFAULT_SLICE_SIZE, Catalog, Provenance, Scenario, Traffic
 from cdn_core.scenario.section import normalised_key
+from cdn_core.scenario.units import spell_size
 from cdn_core.scenario.unused_keys import notes_on, value_of
 from edgecdn.studies.arguments import ScenarioLike
 
@@ -24,7 +26,7 @@ ServerCounts = tuple[int, ...]
 _TYPICAL = Path(__file__).with_name("typical.toml")
 _KEYS_USED = {
     "cluster": {"fleet", "copy_time", "churn"},
-    "catalog": {"size", "size_cv"},
+    "catalog": set(Catalog.model_fields) - {"contents", "directory"},
     "traffic": {"trace", "log", "stream_rate", "growth"},
     "policy": True,
     "seed": True,
@@ -33,6 +35,8 @@ _KEYS_USED = {
 """
 _KEYS_FIXED = {"traffic.replay": "real-time", "policy.placement": "empty"}
 """The keys that a plan sets itself."""
+_LOG_DEFAULTS = {"versions": True, "unlocated": "sequential"}
+"""How a plan reads its log, unless the user says otherwise."""
 
 
 @dataclass(frozen=True)
@@ -44,8 +48,12 @@ class ServerOptions:
     is_typical: bool
     """Whether the classes are the built-in typical ones, because the user gave none."""
     notes: list[str]
-    slice_size: int
-    """The size of the slices in the user's scenario, or 0. A plan does not cut contents."""
+    stream_rate: int | None
+    """The rate that the user's scenario gives. `scenario` has a lower one if it is too high for a
+    class.
+    """
+    has_policy: bool
+    """Whether the user has chosen the policy."""
 
     @property
     def classes(self) -> tuple[ServerClass, ...]:
@@ -53,7 +61,10 @@ class ServerOptions:
 
 
 def load_server_options(
-    source: ScenarioLike | None, overrides: Mapping[str, Any], logs: Mapping[str, Any]
+    source: ScenarioLike | None,
+    overrides: Mapping[str, Any],
+    logs: Mapping[str, Any],
+    viewer_rate: int | None = None,
 ) -> ServerOptions:
     """Load the user's scenario, if there is one, and reduce it to the keys that a plan uses.
 
@@ -70,16 +81,53 @@ def load_server_options(
     if is_typical:
         cluster |= read_table(_TYPICAL)["cluster"]
     has_counts = _fill_in_counts(cluster.get("fleet"))
+    stream_rate = _stream_rate(table, overrides)
+    bearable = min(filter(None, (viewer_rate, stream_rate, Traffic().stream_rate)))
+    overrides = {k: v for k, v in overrides.items() if normalised_key(k) != "traffic.stream_rate"}
+    overrides |= {"traffic.stream_rate": bearable}
+    has_policy = _names_a_policy(table, keys)
     given = from_table(with_usual_policy(table, keys), overrides, Provenance())
 
     taken = given.model_dump(include=_KEYS_USED, exclude_unset=True, exclude_none=True)  # type: ignore[arg-type]
+    taken["catalog"] = {"slice_size": DEFAULT_SLICE_SIZE, **taken.get("catalog", {})}
+    taken["traffic"]["log"] = _LOG_DEFAULTS | taken["traffic"].get("log", {})
     scenario = from_table(taken, {**_KEYS_FIXED, **logs}, Provenance())
     _check(scenario)
     notes = [*given.provenance.notes, *notes_on(scenario), *_left_out(given, scenario)]
     if has_counts or any(key.endswith(".count") for key in keys):
         notes.append("The scenario's counts were tried as one candidate. They are not limits.")
-    notes = list(dict.fromkeys(notes))
-    return ServerOptions(scenario, is_typical, notes, given.catalog.slice_bytes)
+    if given.catalog.origin != scenario.catalog.origin:
+        notes.append(
+            "The plan's scenario names the origin without its password. Add that to run it."
+        )
+    return ServerOptions(scenario, is_typical, list(dict.fromkeys(notes)), stream_rate, has_policy)
+
+
+def at_rate(scenario: Scenario, stream_rate: int) -> Scenario:
+    """Return the scenario at this stream rate, without the classes whose upload is lower."""
+    fleet = [
+        each.model_dump(exclude_none=True)
+        for each in scenario.cluster.fleet or ()
+        if (each.upload or math.inf) >= stream_rate
+    ]
+    if not fleet:
+        raise InputError(
+            f"no class of servers can send a viewer {spell_size(8 * stream_rate, 'bit/s')}; lower"
+            " viewer_rate (--viewer-rate) or traffic.stream_rate, or add a class with more upload"
+        )
+    _fill_in_counts(fleet)
+    return changed(scenario, {"cluster.fleet": fleet, "traffic.stream_rate": stream_rate})
+
+
+def changed(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
+    """Return the scenario with these overrides. It remembers which other keys the user has set."""
+    table = scenario.model_dump(exclude_unset=True, exclude_none=True)
+    return from_table(table, changes, Provenance())
+
+
+def fastest_upload(scenario: Scenario) -> float:
+    """Return the highest stream rate that some class can send at."""
+    return max(each.upload or math.inf for each in scenario.cluster.fleet or ())
 
 
 def with_counts(scenario: Scenario, counts: ServerCounts) -> Scenario:
@@ -101,6 +149,22 @@ def _table_of(source: ScenarioLike | None) -> dict[str, Any]:
     scenario = load_scenario(source)
     table = scenario.model_dump(mode="json", exclude_defaults=True, exclude_none=True)
     return table | {"policy": scenario.policy.model_dump(exclude_unset=True, exclude_none=True)}
+
+
+def _stream_rate(table: Mapping[str, Any], overrides: Mapping[str, Any]) -> int | None:
+    """Return the user's stream rate. It is read apart, since it may be too high for a class."""
+    changes = {normalised_key(key): value for key, value in overrides.items()}
+    traffic = changes.get("traffic", table.get("traffic"))
+    own = traffic.get("stream_rate") if isinstance(traffic, dict) else None
+    if (given := changes.get("traffic.stream_rate", own)) is None:
+        return None
+    return from_table({}, {"traffic.stream_rate": given}, Provenance()).traffic.stream_rate
+
+
+def _names_a_policy(table: Mapping[str, Any], keys: Set[str]) -> bool:
+    own = table.get("policy")
+    named = {f"policy.{key}" for key in own} if isinstance(own, dict) else set()
+    return any(key.startswith("policy") for key in {*named, *keys} - {"policy.placement"})
 
 
 def _fill_in_counts(classes: Any) -> bool:

@@ -11,6 +11,7 @@ from cdn_core.engine.random_numbers import random_below, uniform
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.engine.streams import vacate
 from edgecdn.simulator import copies, event_queue, responses
+from edgecdn.simulator.origin_meter import charge
 from edgecdn.simulator.world import World
 
 
@@ -54,6 +55,6 @@ def _interrupt(st: State, world: World, s: int, now: float) -> None:
                 rest = (service.end - now) / per_byte if per_byte else world.sizes[service.content]
                 st.contents[service.content].losses += 1
                 world.measured.interrupted += 1
-                world.measured.origin_bytes += rest
+                charge(world, world.meter.clock.latest, rest)
                 world.measured.lost_bytes += rest
                 group.bytes -= rest

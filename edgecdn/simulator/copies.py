@@ -13,6 +13,7 @@ from cdn_core.engine import events
 from cdn_core.engine.heap import rise, settle
 from cdn_core.engine.state import NOBODY, ORIGIN, THROUGH, UPLOADING, State
 from cdn_core.engine.streams import vacate
+from edgecdn.simulator.origin_meter import charge
 from edgecdn.simulator.world import World
 
 
@@ -58,7 +59,7 @@ def _begin(st: State, world: World, number: int) -> None:
         takes = 0.0  # The loop counts its bytes with the viewer's request.
     elif order.source == ORIGIN:
         measured.origin_copies += part
-        measured.origin_bytes += size
+        charge(world, world.meter.clock.latest, size)
     else:
         takes = max(takes * (not order.is_through), size * world.clock.service_per_byte)
         measured.peer_copies += part

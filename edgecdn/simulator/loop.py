@@ -2,8 +2,7 @@
 
 Arrivals and the ends of services are by far the most frequent events, and both come sorted, so the
 loop merges those two lists. All other events are *timers*: the ends of copies and of slices,
-failures and returns of servers, and the marks at which the origin's bytes are read. The loop
-compares the time with the earliest timer only.
+and the failures and returns of servers. The loop compares the time with the earliest timer only.
 """
 
 from typing import Any
@@ -16,6 +15,7 @@ from cdn_core.engine.holders import available_of, has_available_counts
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.engine.streams import vacate_if
 from edgecdn.simulator import churn, copies, event_queue, responses
+from edgecdn.simulator.origin_meter import charge
 from edgecdn.simulator.world import LOOK_AHEAD, World
 
 _REQUESTS_PER_SAMPLE_AND_CONTENT = 2
@@ -79,7 +79,7 @@ def advance(st: State, world: World, batch: Any, first: int, until: float) -> in
             prefetching.prefetch_content(st, contents[i + 3 * LOOK_AHEAD])
             prefetching.prefetch_holders(st, contents[i + 2 * LOOK_AHEAD])
             prefetching.prefetch_first_replica(st, contents[i + LOOK_AHEAD])
-        at = np.uint64(i)
+        at, world.meter.clock.latest = np.uint64(i), world.meter.clock.batch_start + i
         if is_sliced:
             responses.begin(st, world, contents[at], offsets[at], sent[at], now)
         else:
@@ -116,10 +116,10 @@ def _serve(st: State, world: World, i: int, c: int, takes: float, sent: float, n
         return
     world.measured.lost_bytes += sent
     if st.request.through_server == NOBODY:
-        world.measured.origin_bytes += sent
+        charge(world, world.meter.clock.latest, sent)
     else:
         # The server fetches the whole content, however little of it the viewer wants.
-        world.measured.origin_bytes += max(sent, world.sizes[c])
+        charge(world, world.meter.clock.latest, max(sent, world.sizes[c]))
         world.groups[world.group_of[st.request.through_server]].stream_time += takes
         event_queue.assign(world, i, st.request.through_server, ~c)
 
@@ -134,9 +134,6 @@ def _run_timers(st: State, world: World, now: float) -> None:
     while True:
         next_slice = responses.next_due(world)
         until = min(now, next_slice)
-        while world.marks[clock.marks_passed] <= until:
-            world.readings[clock.marks_passed] = world.measured.origin_bytes
-            clock.marks_passed += 1
         next_copy = copies.carry_out(st, world, min(until, clock.next_churn))
         if clock.next_churn <= until:
             churn.step(st, world)
@@ -144,7 +141,7 @@ def _run_timers(st: State, world: World, now: float) -> None:
             responses.step(st, world)
         else:
             break
-    clock.next_timer = min(next_copy, next_slice, clock.next_churn, world.marks[clock.marks_passed])
+    clock.next_timer = min(next_copy, next_slice, clock.next_churn)
 
 
 @outlined

@@ -17,6 +17,7 @@ from cdn_core.engine.heap import rise, settle
 from cdn_core.engine.leads import take_lead
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.engine.streams import vacate
+from edgecdn.simulator.origin_meter import charge
 from edgecdn.simulator.world import World
 
 
@@ -32,7 +33,7 @@ def begin(st: State, world: World, content: int, offset: float, sent: float, now
     clock, heap = world.clock, world.response_heap
     place = heap[clock.responses].number
     response = world.responses[place]
-    response.content, response.lead = content, NOBODY
+    response.request, response.content, response.lead = world.meter.clock.latest, content, NOBODY
     response.position, response.stop = offset, offset + sent
     response.carried = response.slice = _slice_at(world, content, offset)
     response.last = _slice_at(world, content, max(response.stop - 1, offset))
@@ -92,7 +93,7 @@ def interrupt(st: State, world: World, s: int, now: float) -> None:
             rest = left / world.clock.service_per_byte
             world.groups[world.group_of[response.sender]].bytes -= rest
             world.measured.lost_bytes += rest
-            world.measured.origin_bytes += rest
+            charge(world, response.request, rest)
         world.losses[response.content] += lost
         if _has_peer(response):
             world.groups[world.group_of[response.sender]].stream_time -= left
@@ -139,7 +140,8 @@ def _route(st: State, world: World, response: Any, now: float) -> Any:
         response.sender = st.request.through_server
         world.losses[content] += response.weight
         measured.lost_bytes += sent
-        measured.origin_bytes += sent if response.sender == NOBODY else max(sent, world.sizes[c])
+        fetched = sent if response.sender == NOBODY else max(sent, world.sizes[c])
+        charge(world, response.request, fetched)
     return sent * world.clock.service_per_byte
 
 
@@ -165,5 +167,6 @@ def _lose_later_slices(world: World, response: Any) -> Any:
     )
     world.losses[response.content] += lost
     world.measured.lost_bytes += rest
-    world.measured.origin_bytes += rest
+    if response.slice < response.last:
+        charge(world, response.request, rest)
     return lost

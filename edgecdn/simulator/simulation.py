@@ -17,9 +17,15 @@ from cdn_core.scenario.policy import Policy
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
 from cdn_core.workload.seeds import generator
-from cdn_core.workload.slicing import SliceDemand, require_fleet_for_slices, slice_demand
+from cdn_core.workload.slicing import (
+    SliceDemand,
+    require_fleet_for_slices,
+    slice_demand,
+    whole_demand,
+)
 from cdn_core.workload.stream import BATCH, Requests, request_stream
 from edgecdn.simulator import event_queue, loop
+from edgecdn.simulator.origin_meter import OriginMeter, idle_meter
 from edgecdn.simulator.world import create_world, each_server
 
 _NO_MORE = Requests(np.array([np.inf]), np.zeros(1, np.int64), *np.zeros((3, 1)))
@@ -54,17 +60,18 @@ class Simulation:
         *,
         replicas: Counts | None = None,
         histogram: int = 0,
-        marks: Floats | None = None,
+        meter: OriginMeter | None = None,
     ) -> None:
         """Place the replicas and adopt the scenario's policy, at time 0.
 
         `replicas` has a row for each group of servers, as `place` gives them, and saves computing
-        the placement again. `histogram` is how many values of Z to count for each content. `marks`
-        are rising times, at which `origin_series` divides the origin's bytes.
+        the placement again. `histogram` is how many values of Z to count for each content. `meter`
+        counts the origin's traffic over time. `demand` may already be cut into slices.
         """
         seed, groups = scenario.seed, scenario.groups
         require_fleet_for_slices(scenario)
         self._stored = stored = slice_demand(scenario, demand)
+        demand, meter = whole_demand(demand), meter or idle_meter()
         footprints, is_sized = stored.footprints(scenario), scenario.cluster.fleet is not None
         self.engine = engine = Engine(footprints, generator(seed, "engine", run), is_sized=is_sized)
         engine.state.config.copy_time = scenario.cluster.copy_time
@@ -81,7 +88,7 @@ class Simulation:
         # Each batch sorts the services under way anew, so it should have about as many requests.
         joined = 1 + engine.streams // (2 * BATCH)
         rng = generator(seed, "churn", run)
-        self.world = create_world(scenario, stored, engine, joined * BATCH, histogram, marks, rng)
+        self.world = create_world(scenario, stored, engine, joined * BATCH, histogram, meter, rng)
         self.now = 0.0
         self._stream = _in_longer_batches(request_stream(scenario, demand, run=run), joined)
         self._pending = next(self._stream)
@@ -139,14 +146,6 @@ class Simulation:
             self.world.losses if self.world.clock.is_sliced else self.engine.column("losses")
         ).copy()
 
-    def origin_series(self) -> Floats:
-        """Return the origin's bytes before the first mark, between each two marks, and after the
-        last.
-        """
-        world = self.world
-        world.readings[world.clock.marks_passed :] = world.measured.origin_bytes
-        return np.diff(world.readings, prepend=0)
-
     def group_totals(self) -> Floats:
         """Return, for each group, the bytes sent from its stores and the time its streams were
         busy.
@@ -182,6 +181,7 @@ class Simulation:
 
     def _play(self, batch: Requests, start: float) -> None:
         engine, columns, first = self.engine, tuple(batch), 0
+        self.world.meter.clock.batch_start = self._requests
         event_queue.schedule(self.world, batch.times, batch.services, start, self.now)
         while (first := loop.advance(engine.state, self.world, columns, first, self.now)) != NOBODY:
             engine.attend()

@@ -14,6 +14,7 @@ from cdn_core.scenario.cluster import Group
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
 from cdn_core.workload.slicing import SliceDemand, whole_demand
+from edgecdn.simulator.origin_meter import OriginMeter
 
 CLOCK = layout(
     # The event queue.
@@ -29,7 +30,6 @@ CLOCK = layout(
     failure_rate=np.float64,
     return_rate=np.float64,
     next_churn=np.float64,
-    marks_passed=np.int64,
     # The samples of Z.
     samples=np.int64,
     until_sample=np.int64,  # The requests until the next sample.
@@ -60,6 +60,7 @@ SERVICE = layout(end=np.float64, server=np.int32, content=np.int32)
 COPY = layout(server=np.int64, content=np.int64, source=np.int64)
 
 RESPONSE = layout(
+    request=np.int64,  # Its number among all requests.
     content=np.int64,
     lead=np.int64,  # The server that sends it to the viewer, or NOBODY once it is over.
     carried=np.int64,  # The slice for which the lead's stream was taken.
@@ -122,9 +123,7 @@ class World(Bundle):
     """How often each content was seen with each Z. The last column also counts all larger
     values.
     """
-    marks: Floats
-    """The times at which the origin's bytes are written to `readings`. The last is infinity."""
-    readings: Floats
+    meter: OriginMeter
 
 
 def create_world(
@@ -133,7 +132,7 @@ def create_world(
     engine: Engine,
     batch: int,
     histogram: int,
-    marks: Floats | None,
+    meter: OriginMeter,
     rng: np.random.Generator,
 ) -> World:
     """Allocate the state for batches of up to `batch` requests, and limit the engine's moves to
@@ -159,7 +158,6 @@ def create_world(
         parts = np.maximum(stored.sizes, 1) / np.maximum(demand.sizes, 1)[stored.cut.content_of]
     responses = streams + 1 if clock.is_sliced else 0
     entries = streams + batch + LOOK_AHEAD + 1
-    marks = np.append([] if marks is None else marks, math.inf)
     return World(
         clock=clock,
         churn_rng=churn_rng,
@@ -183,8 +181,7 @@ def create_world(
         copy_heap=due,
         available_sum=np.zeros(engine.contents, np.int64),
         available_counts=np.zeros((engine.contents, histogram), np.int64),
-        marks=marks,
-        readings=np.zeros(len(marks)),
+        meter=meter,
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from cdn_core.model.losses import Estimate, averaged
 from cdn_core.scenario.schema import Scenario
 from cdn_core.scenario.units import spell_size
+from cdn_core.traces.trace import UNCACHEABLE
 from cdn_core.workload.demand import Demand
 from cdn_core.workload.slicing import slice_demand
 
@@ -29,6 +30,7 @@ def of_traffic(scenario: Scenario, demand: Demand) -> Iterator[str]:
     if trace is None:
         return
     yield from trace.remarks()
+    yield from of_caching(scenario, demand)
     if traffic.is_replay and trace.requests >= 100 * _LOG_PARTS:
         busiest = np.histogram(trace.times, _LOG_PARTS)[0].max() * _LOG_PARTS / trace.requests
         if busiest > 1.2:
@@ -36,6 +38,22 @@ def of_traffic(scenario: Scenario, demand: Demand) -> Iterator[str]:
     knows_all = traffic.learn in (None, 1) and scenario.policy.placement not in ("uniform", "empty")
     if traffic.is_replay and knows_all:
         yield "The placement knows the whole log in advance. traffic.learn=0.25 makes it fair."
+
+
+def of_caching(scenario: Scenario, demand: Demand) -> Iterator[str]:
+    """Say which of a log's responses are not stored, or would not be on a fleet."""
+    assert demand.trace is not None
+    if demand.is_passed is not None:
+        part = (demand.shares * demand.sent)[demand.is_passed].sum() / demand.mean_sent
+        yield (
+            f"{part:.1%} of the bytes are never stored, because the log or a rule marks them as"
+            " uncacheable."
+        )
+    elif not scenario.cluster.fleet and (
+        demand.trace.flagged(UNCACHEABLE).any()
+        or any(rule.store is False for rule in scenario.catalog.rules)
+    ):
+        yield "Unlike a fleet, servers with slots store what the log or a rule calls uncacheable."
 
 
 def of_model(scenario: Scenario, demand: Demand) -> Iterator[str]:
@@ -97,6 +115,8 @@ def of_storage(scenario: Scenario, demand: Demand, warmup: float) -> Iterator[st
     if not scenario.cluster.fleet:
         return
     yield from of_fit(scenario, demand)
+    if any(each.count and each.monthly_cap for each in scenario.cluster.fleet):
+        yield "A simulation does not stop a server at its quota. `plan` and a live cluster do."
     slice_size = scenario.catalog.slice_bytes
     if slice_size >= max(demand.sizes.max(), 1) and not demand.has_drawn_sizes:
         yield (
@@ -125,7 +145,7 @@ def of_fit(scenario: Scenario, demand: Demand) -> Iterator[str]:
 def too_large(scenario: Scenario, demand: Demand) -> tuple[int, float]:
     """Return how many contents fit on no server, and their share of the bytes asked for."""
     largest = max(group.storage for group in scenario.groups if group.servers)
-    unfit = demand.footprints(scenario) > largest
+    unfit = (demand.footprints(scenario) > largest) & ~demand.passed
     return int(unfit.sum()), float((demand.shares * demand.sent)[unfit].sum()) / demand.mean_sent
 
 

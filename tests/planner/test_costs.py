@@ -126,21 +126,12 @@ def test_a_poor_log_says_how_far_to_trust_it(log, text, doubts):
     assert [doubt for doubt in doubts if doubt not in notes] == []
 
 
-@pytest.mark.parametrize(
-    ("catalog", "cut"),
-    [
-        ({"origin": "https://example.org/"}, "8 MB"),
-        ({"origin": "https://example.org/", "slice_size": 0}, None),
-        ({"slice_size": "4 MB"}, "4 MB"),
-    ],
-)
-def test_a_plan_says_whether_the_cluster_would_cut_what_fits_on_no_server(log, catalog, cut):
-    rows = (f"{START + 100 * i},/{i % 2},{(10**7, 10**9)[i % 2]}\n" for i in range(8))
+@pytest.mark.parametrize(("slice_size", "offload"), [(None, 0.75), ("4 MB", 0.75), (0, 0.0074)])
+def test_a_plan_stores_as_slices_what_fits_on_no_server(log, slice_size, offload):
+    rows = (f"{START + 2000 * i},/{i % 2},{(10**7, 10**9)[i % 2]}\n" for i in range(8))
     log.write_text("time,url,bytes\n" + "".join(rows))
-    keys = {"cluster.fleet": [BOX], **{f"catalog.{key}": each for key, each in catalog.items()}}
-    notes = " ".join(edgecdn.plan(log, price_per_gb=1, overrides=keys).notes)
-    with pytest.raises(edgecdn.InputError, match="out of reach") as refusal:
-        edgecdn.plan(log, price_per_gb=1, overrides=keys, target=0.5)
-    assert ("fit on no server" in notes) == (cut is None)
-    for text in notes, str(refusal.value):
-        assert f"slices of {cut}" in text if cut else "slices" not in text
+    keys = {"cluster.fleet": [{**BOX, "price": 0.001}], "policy.eviction": "lru"}
+    keys |= {} if slice_size is None else {"catalog.slice_size": slice_size}
+    plan = edgecdn.plan(log, price_per_gb=1, overrides=keys)
+    assert plan.byte_offload == pytest.approx(offload, rel=0.01)
+    assert ("fit on no server" in " ".join(plan.notes)) == (slice_size == 0)

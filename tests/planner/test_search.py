@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from cdn_core.workload.demand import load_demand
-from edgecdn.planner.billing import Tariff, Usage
-from edgecdn.planner.inputs import PlanInputs
+from edgecdn.planner.inputs import Goal, PlanInputs
 from edgecdn.planner.search.fleet_search import FleetSearch
 from edgecdn.planner.search.sampling import sample_of
 from edgecdn.planner.server_options import load_server_options
+from edgecdn.planner.tariff import Tariff, Tier, Usage
 from tests.planner.logs import server, server_options, write_log
 
 
@@ -25,7 +25,9 @@ def test_the_search_finds_the_best_mix_of_storage_and_streams(seed):
     def usages(fleets):
         return [Usage(1e9 * math.exp(-min(storage @ c, streams @ c)), 0) for c in fleets]
 
-    inputs = PlanInputs(prices, Tariff(200, 0), Usage(1e9, 0), target, 0, 1, (16,) * classes)
+    inputs = PlanInputs(
+        prices, Goal(Tariff((Tier(200, None),)), target), Usage(1e9, 0), 1, (16,) * classes
+    )
     search = FleetSearch(inputs, usages)
     search.survey((1,) * classes)
     search.descend()

@@ -19,6 +19,10 @@ from edgecdn.planner.result import CurvePoint, PlanResult
 _BLUE, _ORANGE, _PALE = COLOURS[0], COLOURS[1], "#A3ADB7"
 _FEW_POINTS = 12
 """A series with at most this many points gets markers, since a single point draws no line."""
+_TALLEST_BAR = 2
+"""The cost without edges is cut off at this many times the next highest, to keep those readable."""
+_LEAST_MARGIN = 0.002
+"""The axis of the offload reaches at least this far beyond its data, even if they are all equal."""
 
 
 def traffic(plan: PlanResult, began: datetime.datetime | None) -> str:
@@ -57,14 +61,28 @@ def cost(plan: PlanResult, best: CurvePoint) -> str:
         bills = np.subtract(totals, servers)
         axes.bar(places, servers, 0.6, color=_BLUE, label="Edge servers")
         tops = axes.bar(places, bills, 0.6, servers, color=_PALE, label="The origin's bill")
-        labels = axes.bar_label(tops, [money(total) for total in totals], padding=2)
+        top = min(max(totals), _TALLEST_BAR * max(totals[1:]))
+        for bar in tops:
+            bar.set_height(min(bar.get_height(), top))
+        texts = [money(total) + " (cut off)" * (total > top) for total in totals]
+        labels = [
+            axes.annotate(
+                text,
+                (place, min(total, top)),
+                (0, 2),
+                textcoords="offset points",
+                ha="center",
+                va="bottom",
+            )
+            for place, total, text in zip(places, totals, texts, strict=True)
+        ]
         chosen = 0 if plan.runner_up else plan.curve.index(best)
         names = [f"{point.servers:,}" for point in plan.curve]
         names[chosen] += "\ncheapest" if plan.runner_up else "\nthis plan"
         axes.set_xticks(places, names)
         for text in (labels[chosen], axes.get_xticklabels()[chosen]):
             text.set_fontweight("bold")
-        axes.set(xlabel="Edge servers", ylabel="Monthly cost", ylim=(0, 1.15 * max(totals) or 1))
+        axes.set(xlabel="Edge servers", ylabel="Monthly cost", ylim=(0, 1.15 * top or 1))
         axes.yaxis.set_major_formatter(lambda value, _: figure(value))
         axes.grid(visible=False, axis="x")
 
@@ -73,25 +91,30 @@ def cost(plan: PlanResult, best: CurvePoint) -> str:
 
 def offload(plan: PlanResult, best: CurvePoint) -> str:
     def draw(axes: Any) -> None:
-        servers = [point.servers for point in plan.curve]
+        points = plan.curve[1:]  # No servers offload nothing, which would only stretch the axis.
+        servers = [point.servers for point in points]
         for name, label, style in (
             ("byte_offload", "edgecdn", {"color": _BLUE, "marker": "o", "markersize": 4}),
             ("lru_byte_offload", "Plain LRU caches", {"color": _ORANGE, "linewidth": 3.5}),
             ("byte_offload_bound", "The most possible", {"color": "black", "linestyle": ":"}),
         ):
-            values = [getattr(point, name) for point in plan.curve]
+            values = [getattr(point, name) for point in points]
             axes.plot(servers, values, label=label, zorder=2 if "lru" in name else 3, **style)
         if not plan.runner_up:
             ring = {"color": _BLUE, "markersize": 12, "fillstyle": "none"}
             axes.plot(best.servers, best.byte_offload, "o", label="This plan", **ring)
         if target := plan.assumptions.target:
             axes.axhline(target, color=GREY, linewidth=1, linestyle="--", label="Target")
-        lowest = min(min(point.byte_offload, point.lru_byte_offload) for point in plan.curve)
-        axes.set(xlabel="Edge servers", ylabel="Byte offload", ylim=(lowest, 1.05))
+        low, high = axes.dataLim.intervaly
+        room = max(0.08 * (high - low), _LEAST_MARGIN)
+        axes.set(xlabel="Edge servers", ylabel="Byte offload", ylim=(low - room, high + room))
+        ticks = ticker.MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low - room, high + room)
+        axes.set_yticks(
+            [tick for tick in ticks if low - room <= tick <= min(high + room, 1 + 1e-9)]
+        )
         axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
         axes.xaxis.set_major_formatter("{x:,.0f}")
-        axes.yaxis.set_major_formatter(ticker.PercentFormatter(1, 0))
-        axes.set_xlim(left=0)
+        axes.yaxis.set_major_formatter(lambda value, _: f"{round(100 * value, 2) + 0:g}%")
 
     return _svg(draw, columns=5)
 

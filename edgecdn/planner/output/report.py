@@ -1,6 +1,7 @@
 """Renders a plan as one HTML page, which loads nothing and runs no script."""
 
 import datetime
+import functools
 import shlex
 from importlib.metadata import version
 from pathlib import Path
@@ -12,7 +13,7 @@ from cdn_core.terminal.console import printable
 from edgecdn.planner.output import charts, wording
 from edgecdn.planner.result import PlanResult
 
-_WORDINGS = "counted", "duration", "mix", "money", "percent", "rate"
+_WORDINGS = "counted", "duration", "mix", "percent", "rate"
 
 
 def report_text(plan: PlanResult, scenario_file: str | Path | None) -> str:
@@ -28,7 +29,8 @@ def report_text(plan: PlanResult, scenario_file: str | Path | None) -> str:
         "printable": printable,
         "size": spell_size,
         "number": "{:,}".format,
-        "price": lambda value: f"{value:,.10f}".rstrip("0").removesuffix("."),
+        "exactly": wording.price,
+        "price": functools.partial(wording.price, currency=plan.assumptions.currency),
     }
     shown = [each for each in (plan.runner_up or plan).fleet if each.count]
     servers = sum(each.count for each in shown)
@@ -41,6 +43,12 @@ def report_text(plan: PlanResult, scenario_file: str | Path | None) -> str:
         terms=plan.assumptions,
         headline=wording.headline(plan),
         explanation=wording.explanation(plan),
+        warnings=wording.warnings(plan),
+        trials=wording.trials(plan),
+        notes=wording.other_notes(plan),
+        viewer_rate=wording.viewer_rate(plan),
+        fleet_table=wording.fleet_table(plan),
+        unused_classes=wording.unused_classes(plan),
         comparison=wording.comparison(plan),
         with_edges=wording.with_edges(plan),
         shown=shown,

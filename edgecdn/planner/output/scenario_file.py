@@ -19,6 +19,8 @@ from edgecdn.planner.output.wording import percent, rate
 from edgecdn.planner.result import PlanResult
 
 _CHECKSUM_LINE = "# Written by edgecdn plan, which replaces it unless it has been edited ({}).\n"
+_KEEP = {"query": "keep"}
+_SIZES = ("storage", "size", "slice_size", "shield_storage", "quota")
 
 
 def scenario_text(plan: PlanResult) -> str:
@@ -33,12 +35,17 @@ def scenario_text(plan: PlanResult) -> str:
     lines = [f"# Its byte offload on this log is {percent(plan.byte_offload)}."]
     lines += [f"seed = {tables.pop('seed')}"] if "seed" in tables else []
     classes = tables["cluster"].pop("fleet")
+    rules = tables.get("catalog", {}).pop("rules", [])
+    tables["traffic"]["stream_rate"] = plan.scenario.traffic.stream_rate
     for name, table in tables.items():
         lines += ["", f"[{name}]", *_assignments(table)] if table else []
-    for table, entry in zip(classes, plan.fleet, strict=True):
+    for rule in rules:
+        lines += ["", "[[catalog.rules]]", *_assignments(rule if len(rule) > 1 else rule | _KEEP)]
+    spares = {entry.name: entry.spare for entry in plan.fleet}
+    for table in classes:
         lines += ["", "[[cluster.fleet]]", *_assignments(table)]
-        if entry.spare:
-            lines.append(f"# The plan pays for {entry.spare:,} more, which it takes to be offline.")
+        if spare := spares[table["name"]]:
+            lines.append(f"# The plan pays for {spare:,} more, which it takes to be offline.")
     return _with_checksum("\n".join(lines) + "\n")
 
 
@@ -60,13 +67,14 @@ def is_untouched(path: Path) -> bool:
     """Tell whether a file is an earlier plan's scenario that nobody has edited."""
     if not path.is_file() or path.stat().st_size > MAX_FILE_BYTES:
         return False
-    text = path.read_text(encoding="utf-8", errors="replace")
+    text = path.read_text(encoding="utf-8", errors="surrogateescape")
     return text == _with_checksum(text.partition("\n")[2])
 
 
 def _with_checksum(body: str) -> str:
     return (
-        _CHECKSUM_LINE.format(hashlib.sha256(body.encode(errors="replace")).hexdigest()[:8]) + body
+        _CHECKSUM_LINE.format(hashlib.sha256(body.encode(errors="surrogateescape")).hexdigest()[:8])
+        + body
     )
 
 
@@ -74,7 +82,7 @@ def _assignments(table: Mapping[str, Any]) -> Iterator[str]:
     """Yield a table's `key = value` lines. Sizes and rates get units wherever that is exact."""
     for key, value in table.items():
         with contextlib.suppress(ValueError):  # `parse_size` does not read exabytes.
-            if key in ("storage", "size") and parse_size(spell_size(value)) == value:
+            if key in _SIZES and parse_size(spell_size(value)) == value:
                 value = spell_size(value)
             elif key in ("upload", "stream_rate") and parse_rate(rate(8 * value)) == value:
                 value = rate(8 * value)

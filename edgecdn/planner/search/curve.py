@@ -1,45 +1,35 @@
 """Evaluates the chosen mix of servers at other sizes, beside plain LRU caches and the bound."""
 
 from cdn_core.model.bound import offload_bound
-from cdn_core.scenario.policy import Policy
-from edgecdn.planner.inputs import CandidateFleet, PlanInputs
+from edgecdn.planner.inputs import CandidateFleet
 from edgecdn.planner.progress import COMPARING
 from edgecdn.planner.result import CurvePoint
 from edgecdn.planner.search.fleet_search import scaled
-from edgecdn.planner.search.replays import LogReplayer, SampleReplayer
+from edgecdn.planner.search.problem import Problem
+from edgecdn.planner.search.replays import Replayer
+from edgecdn.planner.search.rival_policies import LRU
 from edgecdn.planner.server_options import ServerCounts, with_counts
 from edgecdn.studies.execution.run_lengths import length_of_the_log
-from edgecdn.studies.policies import NAMED
 
-_LRU = Policy(placement="empty", **NAMED["lru"])
 _FACTORS = (0.25, 0.5, 0.75, 1.5, 2)
 """The sizes on the curve, relative to the chosen fleet. Each costs two replays and a bound."""
 _FACTORS_OF_FEW = (0.5, 2, 3, 4)
 """The sizes for a fleet of one or two servers, which cannot be divided so finely."""
 
 
-def curve_of(
-    inputs: PlanInputs,
-    chosen: CandidateFleet,
-    whole_log: LogReplayer,
-    sampled_log: SampleReplayer | None,
-) -> list[CurvePoint]:
+def curve_of(problem: Problem, chosen: CandidateFleet) -> list[CurvePoint]:
     """Return the points of the curve, from no servers upwards.
 
-    If there is a sample, only the chosen size and the bounds come from the whole log.
+    Only the chosen size and the bounds come from the whole log, and the rest from quick replays.
     """
-    quick = sampled_log or whole_log
+    inputs, whole_log, quick = problem.inputs, problem.whole_log, problem.quick
     factors = _FACTORS if sum(chosen.counts) > 2 else _FACTORS_OF_FEW
     resized = {scaled(chosen.counts, factor) for factor in factors} - {chosen.counts}
     others = sorted(counts for counts in resized if any(counts))
-    whole_log.progress.begin(
-        COMPARING, whole_log.trace.requests + 2 * len(others) * quick.trace.requests
-    )
-    if sampled_log:
-        sampled_log.correct(chosen.counts, chosen.usage)
+    quick.baseline.progress.begin(COMPARING, whole_log.work + 100 * quick.work)
     candidates = [chosen, *map(inputs.candidate, others, quick.usages(others))]
-    plain = [*whole_log.usages([chosen.counts], _LRU), *quick.usages(others, _LRU)]
-    points = [CurvePoint(0, 0.0, inputs.tariff.bill(inputs.before), 0.0, 0.0, 0.0)]
+    plain = [*whole_log.under(LRU).usages([chosen.counts]), *quick.under(LRU).usages(others)]
+    points = [CurvePoint(0, 0.0, inputs.bill_before, 0.0, 0.0, 0.0)]
     for candidate, usage in zip(candidates, plain, strict=True):
         points.append(
             CurvePoint(
@@ -54,9 +44,8 @@ def curve_of(
     return sorted(points, key=lambda point: point.servers)
 
 
-def _bound(counts: ServerCounts, whole_log: LogReplayer) -> float:
-    whole_log.progress.show(whole_log.progress.replayed)
-    scenario = with_counts(whole_log.scenario, counts)
-    return offload_bound(
-        scenario, whole_log.demand, 0, length_of_the_log(scenario, whole_log.demand)
-    )
+def _bound(counts: ServerCounts, whole_log: Replayer) -> float:
+    progress, scenario = whole_log.baseline.progress, with_counts(whole_log.scenario, counts)
+    progress.show(progress.replayed)
+    end = length_of_the_log(scenario, whole_log.demand)
+    return offload_bound(scenario, whole_log.stored, 0, end)

@@ -10,9 +10,9 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from edgecdn.planner.billing import Usage
 from edgecdn.planner.inputs import CandidateFleet, PlanInputs
 from edgecdn.planner.server_options import ServerCounts
+from edgecdn.planner.tariff import Usage
 
 _SURVEY_FACTOR = 3
 """The ratio between the sizes in the survey. A larger one saves replays, but leaves `descend`
@@ -140,9 +140,9 @@ class FleetSearch:
         too.
         """
         inputs, best = self._inputs, self.best
-        if inputs.target:
+        if inputs.goal.target:
             return math.inf if best.shortfall else best.cost
-        return min(best.cost, inputs.tariff.bill(inputs.before))
+        return min(best.cost, inputs.bill_before)
 
     def _consider(self, fleets: Iterable[ServerCounts]) -> None:
         """Evaluate the fleets whose servers are cheap enough to beat the best cost."""

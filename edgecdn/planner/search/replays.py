@@ -1,8 +1,11 @@
 """Replays the log, or a sample of it, on candidate fleets to find what the origin still sends."""
 
 import contextlib
+import copy
 import functools
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -10,9 +13,14 @@ from scipy.ndimage import uniform_filter1d
 from cdn_core.scenario.policy import Policy
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
-from edgecdn.planner.billing import BillingIntervals, Usage
+from cdn_core.workload.slicing import slice_demand
+from edgecdn.planner.billing import BillingIntervals, Period, Series
 from edgecdn.planner.progress import PlanProgress
+from edgecdn.planner.quotas import ClassTraffic, with_quotas
+from edgecdn.planner.search.coarsening import work_of
 from edgecdn.planner.server_options import ServerCounts, with_counts
+from edgecdn.planner.tariff import Usage
+from edgecdn.simulator.origin_meter import create_meter
 from edgecdn.simulator.simulation import Simulation
 from edgecdn.studies.execution.run_lengths import choose_run_lengths, length_of_the_log
 from edgecdn.studies.execution.workers import Progress, on_threads
@@ -23,102 +31,137 @@ peaks, and more would flatten the real peaks.
 """
 
 
-class LogReplayer:
-    """Replays the whole log, and remembers each fleet's usage to avoid replaying it."""
+@dataclass(frozen=True)
+class Baseline:
+    """What a plan's replays share: the origin's traffic without edges, and the threads."""
+
+    intervals: BillingIntervals
+    asked: Series
+    checked: Floats
+    """The requests in each interval that the origin authorises, and so gets even for a hit."""
+    workers: int
+    progress: PlanProgress
+
+    def twice(self) -> Self:
+        sent, requests, checked = (np.tile(each, 2) for each in (*self.asked, self.checked))
+        return replace(
+            self, intervals=self.intervals.twice(), asked=Series(sent, requests), checked=checked
+        )
+
+
+class Replay(NamedTuple):
+    """What one run of a fleet has measured."""
+
+    origin: Series
+    classes: ClassTraffic
+    """The bytes of each class in the whole run."""
+
+
+class Replayer:
+    """Replays a log, and remembers each fleet's usage to avoid replaying it.
+
+    The demand may be a sample of the log. A sample gives the origin's share of the bytes in each
+    interval, and that share is applied to the bytes that the whole log asks for in the interval.
+    """
 
     def __init__(
-        self,
-        scenario: Scenario,
-        demand: Demand,
-        intervals: BillingIntervals,
-        workers: int,
-        progress: PlanProgress,
+        self, scenario: Scenario, demand: Demand, baseline: Baseline, own: Series | None = None
     ) -> None:
-        assert demand.trace is not None
-        self.scenario, self.demand, self.trace, self.intervals = (
-            scenario,
-            demand,
-            demand.trace,
-            intervals,
+        """`own` is the traffic that a sample asks for. It is None for the whole log."""
+        self.scenario, self.demand, self.baseline, self.own = scenario, demand, baseline, own
+        self.period = baseline.intervals.whole
+        """The part of the log whose usage is reported."""
+        self.work = work_of(scenario, demand)
+        self._factors = np.ones(len(Usage._fields))
+        self._stored = functools.cache(functools.partial(slice_demand, scenario, demand))
+        self._known: dict[tuple[ServerCounts, Policy, Period], Usage] = {}
+
+    def under(self, policy: Policy) -> Self:
+        other = copy.copy(self)
+        other.scenario = self.scenario.model_copy(update={"policy": policy})
+        return other
+
+    def during(self, period: Period) -> Self:
+        other = copy.copy(self)
+        other.period = period
+        return other
+
+    @property
+    def before(self) -> Usage:
+        return self.baseline.intervals.usage(self.baseline.asked, self.period)
+
+    @property
+    def stored(self) -> Demand:
+        """The demand for what the servers store, which may be slices."""
+        return self._stored()
+
+    def usages(self, fleets: Sequence[ServerCounts]) -> list[Usage]:
+        """Return the origin's usage with each fleet, from one run and with any correction."""
+        return [Usage._make((self._factors * each).tolist()) for each in self.uncorrected(fleets)]
+
+    def uncorrected(self, fleets: Sequence[ServerCounts]) -> list[Usage]:
+        policy, intervals = self.scenario.policy, self.baseline.intervals
+        new = [c for c in dict.fromkeys(fleets) if (c, policy, self.period) not in self._known]
+        periods = {self.period, intervals.whole, *intervals.halves}
+        for counts, replay in zip(new, self._play([(c, 0) for c in new]), strict=True):
+            for period in periods:
+                if period.seconds > 0 and period.start < period.stop:
+                    self._known[counts, policy, period] = self.during(period).usage(counts, replay)
+        return [self._known[counts, policy, self.period] for counts in fleets]
+
+    def correct(self, counts: ServerCounts, truth: Usage) -> None:
+        """Scale all later estimates by the factors that make the estimate for this fleet exact."""
+        pairs = zip(truth[:3], self.uncorrected([counts])[0], strict=False)
+        factors = [true / found if found else 1 for true, found in pairs]
+        self._factors = np.append(factors, self._factors[len(factors) :])
+
+    def all_runs(self, counts: ServerCounts) -> list[Replay]:
+        """Make each run that `simulate` would make of this fleet."""
+        runs = choose_run_lengths(with_counts(self.scenario, counts), self.stored).runs
+        return self._play([(counts, run) for run in range(runs)])
+
+    def usage(self, counts: ServerCounts, replay: Replay) -> Usage:
+        intervals, asked, period = self.baseline.intervals, self.baseline.asked, self.period
+        saved = np.maximum(asked.bytes - replay.origin.bytes, 0)
+        scale = period.of(saved).sum() / max(saved.sum(), 1) * intervals.to_a_month(period)
+        return with_quotas(
+            intervals.usage(replay.origin, period),
+            self.before,
+            (
+                intervals.rates(period.of(replay.origin.bytes)),
+                intervals.rates(period.of(asked.bytes)),
+            ),
+            with_counts(self.scenario, counts).cluster.fleet or (),
+            ClassTraffic(*(scale * each for each in replay.classes)),
         )
-        self.workers, self.progress = workers, progress
-        self.asked = intervals.series(demand)
-        self._known: dict[tuple[ServerCounts, Policy], Usage] = {}
 
-    def usages(self, fleets: Sequence[ServerCounts], policy: Policy | None = None) -> list[Usage]:
-        """Return the origin's usage with each fleet, from one run under `policy` if given."""
-        policy = policy or self.scenario.policy
-        new = [counts for counts in dict.fromkeys(fleets) if (counts, policy) not in self._known]
-        scenario = self.scenario.model_copy(update={"policy": policy})
-        played = self._play([(with_counts(scenario, counts), 0) for counts in new])
-        for counts, series in zip(new, played, strict=True):
-            self._known[counts, policy] = self.intervals.usage(series)
-        return [self._known[counts, policy] for counts in fleets]
-
-    def all_runs(self, counts: ServerCounts) -> list[Floats]:
-        """Return the origin's series in each run that `simulate` would make of this fleet."""
-        scenario = with_counts(self.scenario, counts)
-        runs = choose_run_lengths(scenario, self.demand).runs
-        return self._play([(scenario, run) for run in range(runs)])
-
-    def _play(self, runs: Sequence[tuple[Scenario, int]]) -> list[Floats]:
-        before, requests = self.progress.replayed, len(runs) * self.trace.requests
-        jobs = [functools.partial(self._origin_series, *each) for each in runs]
+    def _play(self, runs: Sequence[tuple[ServerCounts, int]]) -> list[Replay]:
+        progress, stored = self.baseline.progress, self.stored if runs else self.demand
+        before, work = progress.replayed, len(runs) * self.work
+        jobs = [functools.partial(self._replay, stored, *each) for each in runs]
         played = on_threads(
-            jobs, self.workers, lambda done: self.progress.show(before + done * requests)
+            jobs, self.baseline.workers, lambda done: progress.show(before + done * work)
         )
         with contextlib.closing(played):
             return list(played)
 
-    def _origin_series(self, scenario: Scenario, run: int, report: Progress) -> Floats:
-        marks = self.intervals.marks * (self.trace.rate / self.demand.request_rate(scenario))
-        simulation = Simulation(scenario, self.demand, run, marks=marks)
+    def _replay(self, stored: Demand, counts: ServerCounts, run: int, report: Progress) -> Replay:
+        scenario, baseline = with_counts(self.scenario, counts), self.baseline
+        meter = create_meter(self.demand, baseline.intervals.grid, scenario.catalog.slice_bytes)
+        simulation = Simulation(scenario, stored, run, meter=meter)
         end = length_of_the_log(scenario, self.demand)
         simulation.advance(end, lambda now: report(now / end))
-        return simulation.origin_series()
+        simulation.finish_log()
+        sent, requests = meter.bytes, meter.requests
+        if self.own is not None:
+            sent = self._scaled(sent, self.own.bytes, baseline.asked.bytes)
+            requests = self._scaled(requests, self.own.requests, baseline.asked.requests)
+        groups = simulation.world.groups
+        classes = ClassTraffic(groups["bytes"], groups["stream_time"] * self.demand.mean_sent)
+        return Replay(Series(sent, requests + baseline.checked), classes)
 
-
-class SampleReplayer(LogReplayer):
-    """Replays a sample, and estimates from it the usage that the whole log would give.
-
-    The sample gives the origin's share of the bytes in each interval. That share is applied to the
-    bytes that the whole log asks for in the interval.
-    """
-
-    def __init__(self, whole_log: LogReplayer, sample: Demand) -> None:
-        scenario = _in_longer_services(
-            whole_log.scenario, sample.mean_sent / whole_log.demand.mean_sent
-        )
-        super().__init__(
-            scenario, sample, whole_log.intervals, whole_log.workers, whole_log.progress
-        )
-        self._whole_log, self._factors = whole_log, np.ones(2)
-
-    def usages(self, fleets: Sequence[ServerCounts], policy: Policy | None = None) -> list[Usage]:
-        raw = super().usages(fleets, policy)
-        return [Usage(*(self._factors * usage).tolist()) for usage in raw]
-
-    def uncorrected(self, counts: ServerCounts) -> Usage:
-        return super().usages([counts])[0]
-
-    def correct(self, counts: ServerCounts, truth: Usage) -> None:
-        """Scale all later estimates by the factors that make the estimate for this fleet exact."""
-        pairs = zip(truth, self.uncorrected(counts), strict=True)
-        self._factors = np.array([true / found if found else 1 for true, found in pairs])
-
-    def _origin_series(self, scenario: Scenario, run: int, report: Progress) -> Floats:
-        origin = super()._origin_series(scenario, run, report)
-        width = 1 + _SMOOTHED_REQUESTS * len(origin) // self.trace.requests
-        near, asked = (uniform_filter1d(series, width) for series in (origin, self.asked))
-        shares = np.divide(near, asked, out=np.ones_like(near), where=asked >= 1)
-        return np.asarray(self._whole_log.asked * shares)
-
-
-def _in_longer_services(scenario: Scenario, factor: float) -> Scenario:
-    """Preserve the seconds of churn and copies when a mean service is `factor` times as long."""
-    cluster = scenario.cluster
-    churn = cluster.churn and cluster.churn.model_copy(
-        update={name: time / factor for name, time in cluster.churn}
-    )
-    changed = cluster.model_copy(update={"churn": churn, "copy_time": cluster.copy_time / factor})
-    return scenario.model_copy(update={"cluster": changed})
+    def _scaled(self, origin: Floats, own: Floats, whole: Floats) -> Floats:
+        assert self.demand.trace is not None
+        width = 1 + _SMOOTHED_REQUESTS * len(origin) // self.demand.trace.requests
+        near, asked = (uniform_filter1d(series, width) for series in (origin, own))
+        return np.asarray(whole * np.divide(near, asked, out=np.ones_like(near), where=asked >= 1))

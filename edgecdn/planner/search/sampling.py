@@ -2,8 +2,9 @@
 
 A content is kept with a chance p, and is then made 1/p times as large, to stand for those that were
 left out. The sample therefore needs as much storage and as many streams as the whole log, and no
-fleet has to be scaled. Contents that are large, or that carry many of the bytes, are always kept.
-The requests for a popular content are thinned, and those that remain carry the bytes of the others.
+fleet has to be scaled. Its slices grow with it. Contents that are large, or that carry many of the
+bytes, are always kept. The requests for a popular content are thinned, and those that remain carry
+the bytes of the others.
 """
 
 from dataclasses import replace
@@ -11,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from cdn_core.scenario.schema import Scenario
-from cdn_core.workload.demand import Demand
+from cdn_core.workload.demand import Demand, Floats
 from cdn_core.workload.seeds import generator
 
 REQUESTS = 250_000
@@ -23,8 +24,8 @@ _MOST_SHARE_OF_BYTES = 1 / 1000
 shorter sample, in which single contents weigh more.
 """
 _MOST_SHARE_OF_SERVER = 1 / 20
-"""A content is not enlarged beyond this share of the smallest server that could store it, so that
-it still packs into servers as the real contents do.
+"""A content or a slice is not enlarged beyond this share of the smallest server that could store
+it, so that it still packs into servers as the real ones do.
 """
 _THINNING_STARTS_AT = 100
 """Beyond this many requests for one content, the number that is kept grows only logarithmically."""
@@ -40,12 +41,12 @@ def sample_of(scenario: Scenario, demand: Demand, requests: int) -> Demand | Non
     thinned = np.minimum(counts, popular * (1 + np.log(np.maximum(counts / popular, 1))))
 
     asked, weights = counts * demand.sent, np.maximum(sizes / sizes.mean(), 1)
-    rooms = np.sort([*(group.storage for group in scenario.groups), np.inf])
+    pieces = np.minimum(sizes, scenario.catalog.slice_bytes or np.inf)
     chances = np.maximum.reduce(
         [
             weights * (requests / (weights * thinned).sum()),
             asked / (_MOST_SHARE_OF_BYTES * asked.sum()),
-            sizes / (_MOST_SHARE_OF_SERVER * rooms[rooms.searchsorted(sizes)]),
+            pieces / largest_pieces(scenario, pieces),
         ]
     ).clip(max=1)
     if (chances * thinned).sum() > trace.requests / 2:
@@ -61,18 +62,32 @@ def sample_of(scenario: Scenario, demand: Demand, requests: int) -> Demand | Non
     )
 
     chosen, contents = np.unique(trace.contents[kept], return_inverse=True)
-    sent = demand.logged_bytes()[kept]
+    short = trace.selected(kept)
+    sent = sizes[short.contents] if short.sent is None else short.sent.astype(np.float64)
     stretch = (asked / chances)[chosen] / np.maximum(np.bincount(contents, sent), 1)
     offsets = trace.offsets
     if offsets is not None:  # A range keeps its place in a content whose size is stretched.
         offsets = (offsets[kept] / chances[chosen][contents]).astype(np.uint64)
     short = replace(
-        trace,
-        times=trace.times[kept],
+        short,
         contents=contents.astype(np.uint32),
         ids=trace.ids[chosen],
         sizes=np.round((sizes / chances)[chosen]),
         sent=np.round(sent * stretch[contents]).astype(np.uint64),
         offsets=offsets,
     )
-    return Demand(short.counts() / short.requests, short.sizes, short)
+    is_cut = (pieces < sizes)[chosen]
+    return Demand(
+        short.counts() / short.requests,
+        short.sizes,
+        short,
+        is_passed=demand.passed[chosen],
+        is_replaced=None if demand.is_replaced is None else demand.is_replaced[chosen],
+        slice_sizes=np.where(is_cut, np.ceil((pieces / chances)[chosen]), short.sizes).clip(min=1),
+    )
+
+
+def largest_pieces(scenario: Scenario, sizes: Floats) -> Floats:
+    """Return the size to which each content or slice of these sizes may be enlarged."""
+    rooms = np.sort([*(group.storage for group in scenario.groups), np.inf])
+    return np.asarray(_MOST_SHARE_OF_SERVER * rooms[rooms.searchsorted(sizes)])

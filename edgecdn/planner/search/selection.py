@@ -1,9 +1,9 @@
 """Selects the fleet of a plan, by directing the search and confirming its result.
 
 1. `FleetSearch` looks for the cheapest fleet with one replay for each candidate. It uses a sample
-   if the log is long.
-2. If it used a sample, the sample's error is measured on the whole log, and the search is repeated
-   with the error corrected.
+   if the log is long. If another policy does better near that fleet, it gets a search of its own.
+2. If the replays were estimates, their error is measured on the whole log, and the search is
+   repeated with the error corrected.
 3. The best fleet and its close rivals become finalists, which get several runs each.
 4. If the winner misses the target on average, it is enlarged until it meets it.
 """
@@ -15,16 +15,18 @@ import numpy as np
 
 from cdn_core.errors import InputError
 from cdn_core.workload.demand import Floats
-from edgecdn.planner.billing import Usage
 from edgecdn.planner.inputs import CandidateFleet, PlanInputs
 from edgecdn.planner.progress import CHECKING, SEARCHING
 from edgecdn.planner.search.fleet_search import TOLERANCE, FleetSearch
-from edgecdn.planner.search.replays import LogReplayer, SampleReplayer
+from edgecdn.planner.search.problem import Problem
+from edgecdn.planner.search.replays import Replayer
+from edgecdn.planner.search.rival_policies import best_rival
 from edgecdn.planner.server_options import ServerCounts
+from edgecdn.planner.tariff import Usage
 
 _REQUEST_BUDGET = 40_000_000
-"""The requests that each step may replay, beyond those that it must. A larger budget makes a plan
-slower, and less likely to miss a cheaper fleet.
+"""The requests or slices that each step may replay, beyond those that it must. A larger budget
+makes a plan slower, and less likely to miss a cheaper fleet.
 """
 _MOST_CANDIDATES = 400
 """Branch and bound stops at this many fleets, even if a short log leaves budget for more."""
@@ -50,57 +52,76 @@ class Finalist(NamedTuple):
     """The origin's bytes in each interval, in the run whose percentile is nearest to the mean."""
 
 
-def choose(
-    inputs: PlanInputs, whole_log: LogReplayer, sampled_log: SampleReplayer | None
-) -> Finalist:
-    """Return the best fleet with at least one server, even if no edges at all would be cheaper."""
-    quick = sampled_log or whole_log
-    budget = min(_REQUEST_BUDGET // quick.trace.requests, _MOST_CANDIDATES)
-    whole_log.progress.begin(SEARCHING, max(budget, 100) * quick.trace.requests)
-    search = FleetSearch(inputs, quick.usages)
-    search.survey(tuple(group.servers for group in whole_log.scenario.groups))
+def choose(problem: Problem, tries_policies: bool) -> tuple[Problem, Finalist]:
+    """Return the best fleet with at least one server, even if no edges at all would be cheaper.
+
+    The problem that is returned with it has the policy under which that fleet runs.
+    """
+    progress, quick = problem.quick.baseline.progress, problem.quick
+    budget = min(int(_REQUEST_BUDGET // quick.work), _MOST_CANDIDATES)
+    progress.begin(SEARCHING, max(budget, 100) * quick.work)
+    guess = tuple(group.servers for group in quick.scenario.groups)
+    searches = [(problem, rough_search(problem, guess, budget))]
+    if tries_policies and (rival := best_rival(problem, counts := searches[0][1].best.counts)):
+        searches.append((rival, rough_search(rival, counts, budget)))
+    progress.begin(CHECKING, 10 * problem.whole_log.work)
+    if problem.is_estimated and len(searches) > 1:
+        searches = [min(searches, key=lambda each: _exact(each[0], each[1].best.counts).rank)]
+    finalists = [(each, _confirmed(each, search)) for each, search in searches]
+    problem, best = min(finalists, key=lambda each: each[1].candidate.rank)
+    return problem, _grown_to_the_target(problem.inputs, best, problem.whole_log)
+
+
+def rough_search(problem: Problem, guess: ServerCounts, budget: int = 0) -> FleetSearch:
+    """Search with quick replays. Branch and bound goes on until there are `budget` candidates."""
+    search = FleetSearch(problem.inputs, problem.quick.usages)
+    search.survey(guess)
     if not search.best.shortfall:
         search.descend()
         search.branch_and_bound(budget)
-    whole_log.progress.begin(CHECKING, 10 * whole_log.trace.requests)
-    if sampled_log:
-        search = _on_the_whole_log(inputs, search, whole_log, sampled_log)
-    best = _best_finalist(inputs, search, whole_log, tries_neighbours=not sampled_log)
-    return _grown_to_the_target(inputs, best, whole_log)
+    return search
 
 
-def _on_the_whole_log(
-    inputs: PlanInputs, rough: FleetSearch, whole_log: LogReplayer, sampled_log: SampleReplayer
-) -> FleetSearch:
-    """Correct the sample by its error at the best fleet, search again, and verify the result.
+def _exact(problem: Problem, counts: ServerCounts) -> CandidateFleet:
+    return problem.inputs.candidate(counts, problem.whole_log.usages([counts])[0])
+
+
+def _confirmed(problem: Problem, search: FleetSearch) -> Finalist:
+    if problem.is_estimated:
+        search = _on_the_whole_log(problem, search)
+    return _best_finalist(problem.inputs, search, problem.whole_log, not problem.is_estimated)
+
+
+def _on_the_whole_log(problem: Problem, rough: FleetSearch) -> FleetSearch:
+    """Correct the estimates by their error at the best fleet, search again, and verify the result.
 
     The search that is returned holds only candidates that were replayed on the whole log.
     """
-    exact = FleetSearch(inputs, whole_log.usages)
+    exact = FleetSearch(problem.inputs, problem.whole_log.usages)
     for _ in range(_CORRECTIONS):
         counts, tried = rough.best.counts, rough.candidates
         exact.evaluate([counts])
-        sampled_log.correct(counts, exact.candidates[counts].usage)
-        rough = FleetSearch(inputs, sampled_log.usages)
+        problem.quick.correct(counts, exact.candidates[counts].usage)
+        rough = FleetSearch(problem.inputs, problem.quick.usages)
         rough.evaluate(tried)
         if not rough.best.shortfall:
             rough.descend()
     exact.evaluate([rough.best.counts])
     exact.descend(
-        exact.resizings, _RESIZING_SHARES, max(_REQUEST_BUDGET / whole_log.trace.requests, 5)
+        exact.resizings, _RESIZING_SHARES, max(_REQUEST_BUDGET / problem.whole_log.work, 5)
     )
     return exact
 
 
 def _best_finalist(
-    inputs: PlanInputs, search: FleetSearch, whole_log: LogReplayer, tries_neighbours: bool
+    inputs: PlanInputs, search: FleetSearch, whole_log: Replayer, tries_neighbours: bool
 ) -> Finalist:
     """Give all runs to each fleet that might be the best, as one run cannot settle a close call."""
     best = _finalist(inputs, search.best.counts, whole_log)
     cost_noise = _NOISE_DEVIATIONS * np.std([run.cost for run in best.runs])
     offload_noise = _NOISE_DEVIATIONS * np.std([run.offload for run in best.runs])
     judged = {best.candidate.counts}
-    affordable = _REQUEST_BUDGET // (len(best.runs) * whole_log.trace.requests)
+    affordable = int(_REQUEST_BUDGET // (len(best.runs) * whole_log.work))
     for _ in range(1, min(affordable, _MOST_FINALISTS)):
         if tries_neighbours:
             search.evaluate(search.neighbours(best.candidate.counts, 0))
@@ -119,14 +140,15 @@ def _best_finalist(
     return best
 
 
-def _grown_to_the_target(inputs: PlanInputs, best: Finalist, whole_log: LogReplayer) -> Finalist:
+def _grown_to_the_target(inputs: PlanInputs, best: Finalist, whole_log: Replayer) -> Finalist:
     """Enlarge a fleet that misses the target, in doubling steps, until it meets the target."""
     share = _RESIZING_SHARES[-1]
     while best.candidate.shortfall:
         if (counts := best.candidate.counts) == inputs.most:
             raise InputError(
-                f"the target of {inputs.target:.2%} is out of reach: with more servers of every"
-                f" class than the log can use, the byte offload is {best.candidate.offload:.2%}"
+                f"the target of {inputs.goal.target:.2%} is out of reach: with more servers of"
+                " every class than the log can use, the byte offload is"
+                f" {best.candidate.offload:.2%}"
             )
         grown = inputs.capped(tuple(math.ceil(count * (1 + share)) for count in counts))
         best = _finalist(inputs, inputs.most if grown == counts else grown, whole_log)
@@ -134,10 +156,10 @@ def _grown_to_the_target(inputs: PlanInputs, best: Finalist, whole_log: LogRepla
     return best
 
 
-def _finalist(inputs: PlanInputs, counts: ServerCounts, whole_log: LogReplayer) -> Finalist:
-    series = whole_log.all_runs(counts)
-    runs = [inputs.candidate(counts, whole_log.intervals.usage(each)) for each in series]
+def _finalist(inputs: PlanInputs, counts: ServerCounts, whole_log: Replayer) -> Finalist:
+    replays = whole_log.all_runs(counts)
+    runs = [inputs.candidate(counts, whole_log.usage(counts, each)) for each in replays]
     # The percentile of the mean series would be too low, since a mean evens out the peaks.
     mean = Usage(*np.mean([run.usage for run in runs], axis=0).tolist())
     typical = np.argmin([abs(run.usage.p95 - mean.p95) for run in runs])
-    return Finalist(inputs.candidate(counts, mean), runs, series[typical])
+    return Finalist(inputs.candidate(counts, mean), runs, replays[typical].origin.bytes)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from cdn_core.errors import InputError
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand
-from cdn_core.workload.slicing import SliceDemand, slice_demand
+from cdn_core.workload.slicing import SliceDemand, slice_demand, whole_demand
 
 DEFAULT_REQUESTS = 5_000_000
 """The requests that a simulation measures by default. More narrow the intervals, and take longer.
@@ -72,7 +72,7 @@ def choose_run_lengths(
     if runs is not None and not 1 <= runs <= MAX_RUNS:
         raise InputError(f"runs must be from 1 to {MAX_RUNS:,}, not {runs}")
     rate, notes = demand.request_rate(scenario), list[str]()
-    stored = slice_demand(scenario, demand)
+    stored, demand = slice_demand(scenario, demand), whole_demand(demand)
     setup = _SETUP_REQUESTS + _SETUP_PER_ITEM * (stored.most_replicas(scenario) + stored.contents)
     work = rate * stored.slices_per_request if isinstance(stored, SliceDemand) else rate
 

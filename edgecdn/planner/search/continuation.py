@@ -1,0 +1,57 @@
+"""Continues a short log, to show what caches would do once they are warm.
+
+The log is played a second time, with new contents in the place of some of its own. How many are new
+follows from Heaps' law, by which the distinct bytes grow as a power of the time. Good and Turing's
+estimate gives that power: it is the share of the distinct bytes that were asked for only once.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdn_core.workload.demand import Demand
+
+_ONCE = 1.5
+"""A content was asked for once if its requests add up to less than this many times its size."""
+
+
+def replaced_contents(demand: Demand) -> NDArray[np.intp]:
+    """Return the contents that cannot come back, because the log shows that they are replaced."""
+    return np.flatnonzero(False if demand.is_replaced is None else demand.is_replaced)
+
+
+def likely_new_contents(demand: Demand, logs: float, rng: np.random.Generator) -> NDArray[np.intp]:
+    """Return contents that are as many as are new in a mean one of this many successive `logs`."""
+    assert demand.trace is not None
+    asked = demand.trace.counts() * demand.sent * ~demand.passed
+    distinct, is_once = np.minimum(asked, demand.sizes), asked < _ONCE * demand.sizes
+    power = distinct[is_once].sum() / max(distinct.sum(), 1)
+    # Those that were asked for once go first.
+    order = np.lexsort((rng.random(demand.contents), ~is_once))
+    count = distinct[order].cumsum().searchsorted(distinct.sum() * logs ** (power - 1))
+    return np.union1d(order[:count], replaced_contents(demand))
+
+
+def played_twice(demand: Demand, seconds: float, renewed: NDArray[np.intp]) -> Demand:
+    """Return a demand whose log begins again after `seconds`, with new contents in the place of
+    those in `renewed`.
+    """
+    trace, count = demand.trace, demand.contents
+    assert trace is not None
+    owners, numbers = np.append(np.arange(count), renewed), np.arange(count)
+    numbers[renewed] = count + np.arange(len(renewed))
+    both = replace(
+        trace.selected(np.tile(np.arange(trace.requests), 2)),
+        times=np.append(trace.times, trace.times + max(seconds, trace.times[-1])),
+        contents=np.append(trace.contents, numbers[trace.contents]).astype(np.uint32),
+        ids=trace.ids[owners],
+        sizes=trace.sizes[owners],
+    )
+    return Demand(
+        both.counts() / both.requests,
+        demand.sizes[owners],
+        both,
+        is_passed=demand.passed[owners],
+        slice_sizes=None if demand.slice_sizes is None else demand.slice_sizes[owners],
+    )

@@ -1,0 +1,64 @@
+"""Describes a fleet, a log and a sample in the terms of a plan's result."""
+
+import numpy as np
+
+from cdn_core.scenario.schema import Scenario
+from edgecdn.planner.inputs import CandidateFleet
+from edgecdn.planner.result import FleetEntry, LogSummary, SampleSummary, TopContent
+from edgecdn.planner.search.problem import Problem
+from edgecdn.planner.search.replays import Replayer
+from edgecdn.planner.server_options import ServerCounts
+
+_TOP_CONTENTS = 8
+"""The number of contents that a plan lists as having sent the most bytes."""
+
+
+def fleet_entries(
+    problem: Problem, counts: ServerCounts, offered: Scenario | None = None
+) -> list[FleetEntry]:
+    """List the classes of the problem, or of `offered`, with the numbers of servers to pay for."""
+    scenario, paid = problem.quick.scenario, problem.inputs.with_reserve
+    online = {group.name: count for group, count in zip(scenario.groups, counts, strict=True)}
+    return [
+        FleetEntry(
+            name=each.name,
+            count=paid(count := online.get(each.name, 0)),
+            spare=paid(count) - count,
+            price=each.price or 0.0,
+            storage=each.storage,
+            upload_bits_per_second=8
+            * (each.upload or (each.streams or 0) * scenario.traffic.stream_rate),
+            quota=each.quota,
+            price_per_gb=each.price_per_gb,
+        )
+        for each in (offered or scenario).cluster.fleet or ()
+    ]
+
+
+def sample_summary(problem: Problem, best: CandidateFleet) -> SampleSummary | None:
+    quick = problem.quick
+    if quick.own is None:
+        return None
+    assert quick.demand.trace is not None
+    said = problem.inputs.candidate(best.counts, quick.uncorrected([best.counts])[0])
+    errors = said.offload - best.offload, said.cost - best.cost
+    return SampleSummary(quick.demand.trace.requests, quick.demand.contents, *errors)
+
+
+def log_summary(whole_log: Replayer) -> LogSummary:
+    """Describe the log. Each version of a content counts as a content."""
+    demand, intervals = whole_log.demand, whole_log.baseline.intervals
+    trace = demand.trace
+    assert trace is not None
+    counts = trace.counts()
+    asked = counts * demand.sent
+    heaviest = np.argsort(-asked, kind="stable")[:_TOP_CONTENTS]
+    return LogSummary(
+        files=[str(path) for path in whole_log.scenario.traffic.trace or ()],
+        start=intervals.start,
+        seconds=intervals.seconds,
+        requests=trace.requests,
+        contents=demand.contents,
+        catalog_bytes=int(demand.sizes[~demand.passed].sum()),
+        heaviest=[TopContent(trace.ids[c], int(counts[c]), round(asked[c])) for c in heaviest],
+    )

@@ -1,0 +1,199 @@
+"""Measures what a log leaves open, by replaying it under the other assumption.
+
+A risk is replayed on the planned fleet, because that is the fleet it would hit. Where the other
+assumption would lead to another plan, the search is repeated.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cdn_core.scenario.schema import Scenario
+from cdn_core.traces.trace import UNLOCATED
+from cdn_core.workload.demand import Booleans
+from cdn_core.workload.log_storage import ContentRules
+from cdn_core.workload.seeds import generator
+from edgecdn.planner.billing import MONTH
+from edgecdn.planner.inputs import CandidateFleet
+from edgecdn.planner.output.wording import duration, mix, money, percent, rate
+from edgecdn.planner.result import Between, Uncertainty
+from edgecdn.planner.search.continuation import likely_new_contents, replaced_contents
+from edgecdn.planner.search.problem import Problem
+from edgecdn.planner.search.selection import rough_search
+from edgecdn.planner.server_options import ServerCounts, at_rate, changed, fastest_upload
+from edgecdn.planner.settings import Settings
+from edgecdn.planner.summaries import fleet_entries
+
+_NOTABLE_OFFLOAD, _NOTABLE_COST = 0.02, 0.05
+"""An uncertainty is reported if it moves the offload by this much, or the cost by this share."""
+_FASTER_BY = 10
+"""An assumed viewer rate is compared with one that is this many times as high."""
+
+
+class _Outcome(NamedTuple):
+    offload: float
+    cost: float
+    counts: ServerCounts
+    fleet: str
+
+
+def _outcome(problem: Problem, found: CandidateFleet) -> _Outcome:
+    fleet = mix(fleet_entries(problem, found.counts))
+    return _Outcome(found.offload, found.cost, found.counts, fleet)
+
+
+class Uncertainties:
+    def __init__(
+        self, problem: Problem, best: CandidateFleet, settings: Settings, currency: str | None
+    ) -> None:
+        self._problem, self._best, self._settings = problem, best, settings
+        self._scenario, self._demand = problem.whole_log.scenario, problem.whole_log.demand
+        self._currency, self._own = currency, _outcome(problem, best)
+
+    def __iter__(self) -> Iterator[Uncertainty]:
+        yield from self._of_ranges()
+        yield from self._of_queries()
+        yield from self._of_versions()
+        yield from self._of_uncacheable()
+        yield from self._of_cold_start()
+        yield from self._of_viewer_rate()
+
+    def _of_ranges(self) -> Iterator[Uncertainty]:
+        trace = self._settings.log.trace
+        is_unlocated = trace.flagged(UNLOCATED)
+        if trace.sent is None or not is_unlocated.any():
+            return
+        share = trace.sent[is_unlocated].sum(dtype=float) / trace.sent.sum(dtype=float)
+        if share < _NOTABLE_OFFLOAD / 10:
+            return
+        cases = [
+            self._on_the_planned_fleet(self._changed({"traffic.log.unlocated": how}))
+            for how in ("apart", "start")
+        ]
+        worst, *_, best = sorted([*cases, self._own])
+        yield from self._reported(
+            "unlocated_ranges",
+            [worst, best],
+            f"{percent(share)} of the bytes are ranges whose place the log does not give. The"
+            f" offload is {percent(worst.offload)} in the worst case, in which no two overlap, and"
+            f" {percent(best.offload)} in the best, in which all begin at the same byte. Log the"
+            " Range header to settle it.",
+            is_always=True,
+        )
+
+    def _of_queries(self) -> Iterator[Uncertainty]:
+        guessed = {each.rule for each in self._settings.log.query_rules if each.verdict.idle}
+        if not guessed:
+            return
+        rules = [
+            {"path": rule.path, "store": False} if rule in guessed else rule.model_dump()
+            for rule in self._scenario.catalog.rules
+        ]
+        unstored = changed(self._scenario, {"catalog.rules": rules})
+        assert self._demand.trace is not None
+        is_affected = ContentRules(unstored, self._demand.trace).where("store", False)
+        if self._share_of(is_affected & ~self._demand.passed) < _NOTABLE_OFFLOAD:
+            return
+        other = self._on_the_planned_fleet(self._under(unstored))
+        yield from self._reported(
+            "queries",
+            [other],
+            "The plan's rules leave parts of the queries out of the cache key. If those parts do"
+            " change the response, the rules must go, and the offload may fall to"
+            f" {percent(other.offload)}.",
+        )
+
+    def _of_versions(self) -> Iterator[Uncertainty]:
+        if self._share_of(self._demand.is_replaced) < _NOTABLE_OFFLOAD:
+            return
+        other = self._replanned(self._changed({"traffic.log.versions": False}))
+        yield from self._reported(
+            "versions",
+            [other],
+            "The log's sizes show that contents are replaced, so the plan fetches each version"
+            f" anew. If they are not replaced, {self._spelled(other)}.",
+        )
+
+    def _of_uncacheable(self) -> Iterator[Uncertainty]:
+        if (share := self._share_of(self._demand.is_passed)) < _NOTABLE_OFFLOAD:
+            return
+        own = [rule.model_dump() for rule in self._settings.log.own_rules]
+        other = self._replanned(
+            self._changed({"catalog.rules": [*own, {"path": "*", "store": True}]})
+        )
+        yield from self._reported(
+            "uncacheable",
+            [other],
+            f"{percent(share)} of the bytes are uncacheable, and stay with the origin. If you let"
+            f" the cluster store what the log marks so, {self._spelled(other)}.",
+        )
+
+    def _of_cold_start(self) -> Iterator[Uncertainty]:
+        quick = self._problem.quick
+        if (seconds := quick.baseline.intervals.seconds) >= MONTH:
+            return
+        rng = generator(self._scenario.seed, "sample")
+        month = self._problem.continued(likely_new_contents(quick.demand, MONTH / seconds, rng))
+        likely = self._replanned(month)
+        same_contents = self._problem.continued(replaced_contents(quick.demand))
+        most = _outcome(same_contents, same_contents.estimate(likely.counts))
+        if most.offload > self._best.offload:
+            yield from self._reported(
+                "cold_start",
+                [likely, most],
+                f"The log is too short to warm the caches, so the plan counts their filling every"
+                f" {duration(seconds)}. Over a month, probably {self._spelled(likely)}. The offload"
+                f" would be {percent(most.offload)} if no new content appeared.",
+            )
+
+    def _of_viewer_rate(self) -> Iterator[Uncertainty]:
+        assumed = self._scenario.traffic.stream_rate
+        faster = int(min(_FASTER_BY * assumed, fastest_upload(self._scenario)))
+        if self._settings.rate_from != "default" or faster <= assumed:
+            return
+        other = self._replanned(self._problem.on_other_servers(at_rate(self._scenario, faster)))
+        yield from self._reported(
+            "viewer_rate",
+            [other],
+            f"If viewers need {rate(8 * faster)}, {self._spelled(other)}. Give their rate with"
+            " --viewer-rate.",
+        )
+
+    def _share_of(self, contents: Booleans | None) -> float:
+        """Return the share of the bytes that these contents have. None stands for no contents."""
+        if contents is None:
+            return 0.0
+        return float(
+            (self._demand.shares * self._demand.sent)[contents].sum() / self._demand.mean_sent
+        )
+
+    def _changed(self, changes: dict[str, Any]) -> Problem:
+        return self._under(changed(self._scenario, changes))
+
+    def _under(self, scenario: Scenario) -> Problem:
+        baseline, goal = self._problem.quick.baseline, self._problem.inputs.goal
+        return Problem.of(scenario, self._settings.demand(scenario), baseline, goal)
+
+    def _on_the_planned_fleet(self, other: Problem) -> _Outcome:
+        return _outcome(other, other.estimate(self._best.counts))
+
+    def _replanned(self, other: Problem) -> _Outcome:
+        same_classes = len(other.inputs.prices) == len(self._best.counts)
+        guess = self._best.counts if same_classes else (0,) * len(other.inputs.prices)
+        return _outcome(other, rough_search(other, guess).best)
+
+    def _spelled(self, outcome: _Outcome) -> str:
+        return (
+            f"the best fleet is {outcome.fleet}, with an offload of {percent(outcome.offload)} and"
+            f" a monthly cost of {money(outcome.cost, self._currency)}"
+        )
+
+    def _reported(
+        self, cause: str, others: list[_Outcome], text: str, *, is_always: bool = False
+    ) -> Iterator[Uncertainty]:
+        offloads, costs, *_ = zip(self._own, *others, strict=True)
+        moves_cost = np.ptp(costs) > _NOTABLE_COST * self._best.cost
+        if is_always or np.ptp(offloads) > _NOTABLE_OFFLOAD or moves_cost:
+            spans = (Between(min(each), max(each)) for each in (offloads, costs))
+            yield Uncertainty(cause, next(spans), next(spans), text)
