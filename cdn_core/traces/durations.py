@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import polars as pl
 
+from cdn_core.traces.separators import without_separators
+
 SECONDS_IN = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
-NUMBER = r"[0-9]+(?:[.,][0-9]+)?(?:[eE][+-]?[0-9]+)?"
+NUMBER = r"[0-9]+(?:[.,' \u00a0\u202f][0-9]{3})*(?:[.,][0-9]+)?(?:[eE][+-]?[0-9]+)?"
 
 _SUFFIXES = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9, "s": 1, "m": 60, "h": 3600}
 """The units of pkg.go.dev/time#ParseDuration. Google's logs and Heroku's use some of them too."""
-_PART = rf"({NUMBER}) ?({'|'.join(_SUFFIXES)})"
+_PART = rf"([0-9]+(?:[.,][0-9]+)?) ?({'|'.join(_SUFFIXES)})"
 _CLOCK = r"([0-9]+):([0-5][0-9]):([0-5][0-9](?:[.,][0-9]+)?)"
 WITH_UNIT = rf"(?:{_PART})+|{_CLOCK}"
 """Matches a duration that needs no heading to say its unit."""
@@ -26,15 +28,19 @@ class Timing(NamedTuple):
     """The unit of the durations that are plain numbers."""
     time_marks: str = "start"
     """Whether a timestamp is the `start` or the `end` of its response."""
+    thousands: str = ""
+    """The comma or the point, if a number like `1,250` or `1.250` is known to be whole."""
     note: str = ""
     """What the user should know of a column that was left out, or whose unit was inferred."""
 
 
-def parse_durations(texts: pl.Series, unit: str) -> pl.Series:
+def parse_durations(texts: pl.Series, unit: str, thousands: str = "") -> pl.Series:
     """Parse durations into seconds. One that is missing or cannot be read becomes 0."""
+    if thousands:
+        texts = texts.str.replace_all(thousands, "", literal=True)
     seconds = texts.cast(pl.Float64, strict=False) * SECONDS_IN[unit]
-    if seconds.null_count() > texts.null_count():
-        texts = texts.str.replace(",", ".", literal=True)
+    if (seconds.is_null() & (texts.str.len_bytes() > 1)).any():
+        texts = without_separators(texts.str.normalize("NFKC"))
         seconds = texts.cast(pl.Float64, strict=False) * SECONDS_IN[unit]
         for suffix in ("s", "ms"):  # These are so common that they are not left to Python.
             number = texts.str.strip_suffix(suffix).cast(pl.Float64, strict=False)
@@ -60,7 +66,7 @@ def with_durations(
         return records.with_columns(duration=later.abs().clip(0, _LONGEST), is_end=later < 0)
     if "duration" not in records:
         return records
-    seconds = parse_durations(records["duration"], timing.unit)
+    seconds = parse_durations(records["duration"], timing.unit, timing.thousands)
     return records.with_columns(duration=seconds, is_end=timing.time_marks == "end")
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Set
 
@@ -123,7 +124,9 @@ def _flags(kept: pl.DataFrame, statuses: Mapping[str, str], unwanted: Set[str]) 
 
 
 def _method(spelling: str) -> str:
-    operation = _OPERATION.fullmatch(spelling := spelling.strip().upper())
+    operation = _OPERATION.fullmatch(
+        spelling := unicodedata.normalize("NFKC", spelling).strip(" .").upper()
+    )
     return operation[1] or operation[2] if operation else spelling
 
 

@@ -22,6 +22,8 @@ _IS_MARK = np.isin(np.arange(256), list(b'{}[]"'))
 _KEY = re.compile(rb'"([^"]*)"\s*:\s*$')
 _LIST_KEYS = (b"records", b"Records", b"logEvents", b"events", b"entries", b"logs", b"data")
 """A list under one of these keys holds records even if its times are not dates."""
+_PREAMBLE = r"\s*+(?:(?://|#|```).*\n\s*+)*+"
+"""Comments above a document, and the fence that it has if it was copied from Markdown."""
 _LONGEST_KEY = 300
 _MOST_OF_IT = 0.75
 """An object with a URL of its own only wraps a list if the list takes up this share of it."""
@@ -47,9 +49,11 @@ def as_lines(texts: Iterator[str], notes: list[str]) -> Iterator[str]:
     head = ""
     for text in texts:
         head += text
-        if len(head) > MAX_LINE_BYTES or not re.match(r'\s*(?:[\[{]\s*(?:[\[\]{"]|$)|$)', head):
+        if len(head) > MAX_LINE_BYTES or not re.match(rf"{_PREAMBLE}(?:[\[{{]|$)", head):
             break
-    place = _place_of_records(head[: MAX_LINE_BYTES + 1])
+    start = next(re.finditer(_PREAMBLE, head)).end()
+    if place := _place_of_records(head[start : start + MAX_LINE_BYTES + 1]):
+        head = head[start:]
     texts, head = itertools.chain(iter([head] if head else []), texts), ""
     yield from texts if place is None else _records(texts, place, notes)
 

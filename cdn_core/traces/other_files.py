@@ -3,6 +3,8 @@
 import re
 from collections.abc import Sequence
 
+import polars as pl
+
 from cdn_core.errors import InputError
 from cdn_core.text import detect_encoding
 
@@ -27,13 +29,16 @@ _OTHER_FORMATS = {
 }
 
 TIMESTAMP = r"\d\d:\d\d:\d\d|\d{4}-\d\d-\d\d|(?<![\w.])1\d{9}(?:\d{3}){0,3}(?!\w)"
-_PATH_OR_CELLS = r"(?<![\w/])/[\w.~%-]|://|(?:[,;|\t].*){2}|^\S+(?: \S+){1,5}$"
-_SEVERITY = r"\[(?:\w+:)?(?:emerg|alert|crit|error|warn|notice)\]"
-"""How nginx and Apache mark the lines of their error logs."""
+_PATH_OR_CELLS = r"(?<![\w/])/[\w.~%-]|://|(?:[,;|\t].*){2}|^\d\S*(?: \S+){1,5}$"
+_ERROR_LINE = (
+    r"(?:[\d/]+ [\d:]+|\[[^]]+\]) \[(?:\w*:)?(?:emerg|alert|crit|error|warn|notice|info)\]"
+)
+"""How nginx and Apache begin the lines of their error logs."""
+_LOG_NAME = rf"^[^/].*(?:[._]log|\.(?:csv|tsv|jsonl?|parquet))(?:[.-][0-9-]+)?{_COMPRESSED}$"
 
 
 class NotALogError(InputError):
-    """A file says itself that it is something other than an access log."""
+    """A file is something other than an access log."""
 
 
 def is_hidden(name: str) -> bool:
@@ -59,12 +64,38 @@ def resembles_a_log(head: bytes) -> bool:
     text = head.decode(detect_encoding(head), "replace")
     if re.match(r"\s*[\[{]\s*[\[{\"]", text) and len(re.findall(TIMESTAMP, text)) > 3:
         return True
-    lines = [line[:2000] for line in text.splitlines()[:100] if line.strip() and line[0] != "#"]
-    records = [
-        line
-        for line in lines
-        if re.search(TIMESTAMP, line)
-        and re.search(_PATH_OR_CELLS, line)
-        and not re.search(_SEVERITY, line)
-    ]
-    return len(records) > len(lines) / 2
+    lines = _lines(head)
+    count = sum(
+        all(re.search(each, line) for each in (TIMESTAMP, _PATH_OR_CELLS)) for line in lines
+    )
+    return count > max(len(lines) / 2, 1)
+
+
+def is_error_log(head: bytes) -> bool:
+    lines = _lines(head)
+    return sum(bool(re.match(_ERROR_LINE, line)) for line in lines) > len(lines) / 2
+
+
+def check_records(records: pl.DataFrame, id_column: str, is_doubtful: bool) -> None:
+    """Raise `NotALogError` if a member's first records are not requests, though they can be read.
+
+    A text may quote a line of the log, and a list of files has a time, a name and a size too.
+    `is_doubtful` says that the member does not resemble a log.
+    """
+    ids = records["id"].filter(records["dmy"].fill_null(records["mdy"]).is_not_null()).drop_nulls()
+    if is_doubtful and len(ids) <= len(records) / 2:
+        raise NotALogError
+    if {"status", "method"} & {*records.columns} or ids.is_empty():
+        return
+    has_repeats, has_sizes = ids.n_unique() < len(ids), "size" in records
+    if not has_repeats and ids.str.contains(_LOG_NAME).all():
+        raise NotALogError
+    are_urls = ids.str.contains(r"^/|://").all()
+    is_named = bool(id_column) and not id_column.isdecimal()
+    if is_doubtful and not (has_repeats and is_named) and has_repeats + has_sizes + are_urls < 2:
+        raise NotALogError
+
+
+def _lines(head: bytes) -> list[str]:
+    lines = head.decode(detect_encoding(head), "replace").splitlines()[:100]
+    return [line[:2000] for line in lines if line.strip() and not line.startswith("#")]

@@ -25,7 +25,7 @@ from cdn_core.traces.formats.delimited import Delimited
 from cdn_core.traces.formats.detection import layout_of
 from cdn_core.traces.formats.layout import Description, Layout
 from cdn_core.traces.formats.wrapped import Wrapped
-from cdn_core.traces.other_files import NotALogError, resembles_a_log
+from cdn_core.traces.other_files import NotALogError, check_records, is_error_log, resembles_a_log
 from cdn_core.traces.plausibility import doubts, unlocated_notes
 from cdn_core.traces.streams import BrokenFileError
 from cdn_core.traces.times import TimeReader
@@ -80,7 +80,7 @@ class _LogReader:
         self._columns: dict[str, str] = {}
         self._other_lines = 0
         self._openings: dict[int, str] = {}
-        self._has_members = False
+        self._has_members = self._is_member = False
         self._may_be_other = False
         """Whether the file that is being read is a member that does not look like a log."""
 
@@ -89,12 +89,16 @@ class _LogReader:
         head, before = file.stream.peek(_OPENING_BYTES), self._builder.requests
         is_parquet = head.startswith(parquet.MARK)
         self._may_be_other = file.is_member and not is_parquet and not resembles_a_log(head)
+        self._is_member = file.is_member
+        if file.is_member and is_error_log(head):
+            raise NotALogError
         earlier = self._skipped.copy(), self._other_lines, len(self.notes)
         try:
             format = self._add_parquet(file) if is_parquet else self._add_bytes(head, file)
         except InputError as error:
-            is_unread = self._builder.requests == before
-            if isinstance(error, BrokenFileError) or not (self._may_be_other and is_unread):
+            is_other = self._may_be_other or isinstance(error, NotALogError)
+            is_other &= file.is_member and self._builder.requests == before
+            if isinstance(error, BrokenFileError) or not is_other:
                 raise
             self._skipped, self._other_lines, kept_notes = earlier
             del self.notes[kept_notes:]
@@ -196,9 +200,8 @@ class _LogReader:
         def process(records: pl.DataFrame, timing: Timing) -> None:
             nonlocal total, example
             unreadable, records = self._unreadable(), records.hstack(times.read(records["time"]))
-            timed = records["dmy"].fill_null(records["mdy"]).count()
-            if self._may_be_other and not total and timed <= len(records) / 2:
-                raise NotALogError  # A text may quote a line of the log.
+            if not total and self._is_member:
+                check_records(records, layout.columns.get("id", ""), self._may_be_other)
             others = other_times.read(records["other_time"]) if "other_time" in records else None
             self._keep(with_durations(records, timing, others))
             total += len(records)
@@ -223,14 +226,14 @@ class _LogReader:
             raise InputError(f"many of its times cannot be read: {example}")
         self._columns |= layout.columns
         if "duration" in layout.columns:
-            unit, marks, _ = self._timing(layout)
-            self._columns |= {"duration_unit": unit, "time_marks": marks}
+            timing = self._timing(layout)
+            self._columns |= {"duration_unit": timing.unit, "time_marks": timing.time_marks}
         if layout.timing.note:
             self._builder.notes.append(layout.timing.note)
 
     def _timing(self, layout: Description) -> Timing:
-        unit, marks, note = layout.timing
-        return Timing(self._options.duration_unit or unit, self._options.time_marks or marks, note)
+        chosen = {"unit": self._options.duration_unit, "time_marks": self._options.time_marks}
+        return layout.timing._replace(**{key: value for key, value in chosen.items() if value})
 
     def _records(self, layout: Layout, blocks: Iterator[Block]) -> Iterator[pl.DataFrame]:
         for block in blocks:

@@ -13,6 +13,7 @@ import polars as pl
 from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.dates import read_day
+from cdn_core.traces.separators import without_separators
 
 ORDERS = ("dmy", "mdy")
 """The two ways to read a date like 03/04: with the day first, or with the month first."""
@@ -81,7 +82,7 @@ class TimeReader:
     def _numbers(self, texts: pl.Series, sample: pl.Series) -> pl.Series:
         numbers = texts.cast(pl.Float64, strict=False)
         if numbers.null_count() > texts.null_count():
-            numbers = _without_separators(texts).cast(pl.Float64, strict=False)
+            numbers = without_separators(texts).cast(pl.Float64, strict=False)
         if self._unit is None and numbers.count():
             typical = float(numbers.quantile(0.5, "lower"))  # type: ignore[arg-type]
             self._unit = self._detect_unit(typical, sample)
@@ -151,18 +152,6 @@ def _mostly(flags: pl.Series) -> bool:
 def _looks_like_a_date(texts: pl.Series) -> pl.Series:
     dotted = r"^\d\d?\. ?\d\d?\. ?\d\d|^\d{4}\.\d\d?\.\d"
     return texts.str.contains(_COMPACT) | texts.str.contains(dotted)
-
-
-def _without_separators(texts: pl.Series) -> pl.Series:
-    """Remove the separators between thousands, and turn a decimal comma into a point.
-
-    A comma or a point separates thousands if another comma or point follows it.
-    """
-    texts = texts.str.replace_all(r"[' \u00a0\u202f]", "")
-    for mark, pattern in ((",", r",.*[.,]"), (".", r"\..*[.,]")):
-        groups = texts.str.extract(f"^[^.,]*({pattern})").is_not_null()
-        texts = texts.str.replace_all(mark, "", literal=True).zip_with(groups, texts)
-    return texts.str.replace(",", ".", literal=True)
 
 
 def _either_order(seconds: pl.Series) -> pl.DataFrame:

@@ -33,6 +33,7 @@ OTHERS = {
     "SHA256SUMS": b"0a1b2c  nginx/access.log\n",
     "logo.png": b"\x89PNG\r\n\x1a\n" + bytes(range(256)) * 20,
     "meta.json": b'{\n "exported": "2025-01-13T10:00:00Z",\n "files": 3\n}\n',
+    "files.csv": b"file,bytes,created\n" + b"a.log,9,2025-01-13\nb.log.1.gz,7,2025-01-12\n",
     "nginx/site.err": b'2025/01/13 10:00:00 [error] 7#7: open() "/srv/a" failed\n' * 5,
     "nginx/._access.log": b"\0\5\26\7",
 }

@@ -151,3 +151,23 @@ def test_a_query_in_its_own_column_reaches_the_callers_naming(tmp_path):
     (path := tmp_path / "log").write_text(table("args", ["v=1", "v=2", "-"]))
     trace = read_logs([path], LogOptions(), lambda kept: kept.select(pl.col("id")).to_series())
     assert sorted(trace.ids) == ["/v/0.ts", "/v/0.ts?v=1", "/v/1.ts?v=2"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "size", "seconds"),
+    [
+        (["900", "1,250"], "5000", [0.9, 1.25]),
+        (["2.500", "1.250"], "5.000", [2.5, 1.25]),
+        (["2.500", "1.250"], "5000", [0.0025, 0.00125]),
+        (["2,5", "1,250"], "5000", [0.0025, 0.00125]),
+        (["2 500", "1.250,5"], "5000", [2.5, 1.2505]),
+    ],
+)
+def test_a_spreadsheets_separators_are_told_from_decimal_marks(read, cells, size, seconds):
+    trace = read(table("duration_ms", [f'"{cell}"' for cell in cells], size))
+    assert trace.durations == pytest.approx(seconds)
+
+
+def test_a_comma_that_may_be_either_is_not_guessed(read):
+    trace = read(table("duration_ms", ['"2,500"', '"1,250"']))
+    assert (trace.durations, "2,500" in trace.notes[0]) == (None, True)

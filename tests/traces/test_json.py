@@ -19,6 +19,7 @@ EACH = [json.dumps(record) for record in RECORDS]
 DOCUMENTS = {
     "on one line": json.dumps(RECORDS, separators=(",", ":"), ensure_ascii=False),
     "indented": json.dumps(RECORDS, indent=2).replace("\n", "\r\n"),
+    "below a comment": '// The "first day\n' + json.dumps(RECORDS, indent=2),
     "not indented": json.dumps(RECORDS, indent=0),
     "a record on each line": "[" + ",\n".join(EACH) + ",\n]",
     "leading commas": "[\n" + "\n,".join(EACH) + "\n]",

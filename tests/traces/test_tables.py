@@ -78,3 +78,8 @@ def test_a_wide_table_without_a_header_is_not_taken_for_time_id_and_size(read, l
         read(Layout(line).log())
     size = {"size_column": line.replace(",", " ").split().index("{sent}") + 1}
     assert_is_the_sample(read(Layout(line).log(), **settling, **size))
+
+
+@pytest.mark.parametrize("size", ["{sent}.0", '"{sent:,}"'])
+def test_an_unnamed_size_may_be_spelled_as_a_spreadsheet_does(read, size):
+    assert_is_the_sample(read(Layout("{iso},{ip},GET,{path},200," + size).log()))

@@ -74,7 +74,14 @@ def timed(
         return others, Timing()
     is_vendors = vendor and names.plain(columns[0]) in map(names.plain, vendor.duration_names)
     unit = options.duration_unit or _stated_unit(columns[0], texts, vendor if is_vendors else None)
-    timing = Timing(unit or "s", _time_marks(sample, roles, columns[0], vendor))
+    thousands = _thousands(texts, [text for name in roles.get("size", ()) for text in sample[name]])
+    if thousands is None:
+        return others, Timing(
+            note=f"Column {columns[0]} was left out, because the comma in {present(texts)[0]} may"
+            " part thousands or decimals. Export its numbers without commas."
+        )
+    timing = Timing(unit or "s", _time_marks(sample, roles, columns[0], vendor), thousands)
+    texts = [text.replace(thousands, "") for text in texts] if thousands else texts
     if unit:
         return {**others, "duration": columns}, timing
     by_order = _unit_by_order(texts, times)
@@ -85,7 +92,7 @@ def timed(
             f" {why}. If that is wrong, set duration_unit (--duration-unit)."
         )
         marks = "start" if by_order else timing.time_marks
-        return {**others, "duration": columns}, Timing(unit, marks, note)
+        return {**others, "duration": columns}, Timing(unit, marks, thousands, note)
     return others, Timing(
         note=f"Column {columns[0]} was left out, because the unit of its durations is not known."
         " Set duration_unit (--duration-unit) to s, ms, us or ns."
@@ -126,6 +133,27 @@ def _unnamed(free: Sample, times: Sequence[float]) -> list[str]:
         longest
         or [name for name in matching(NUMBER, full) if _unit_by_order(full[name], times)][:1]
     )
+
+
+def _thousands(texts: Sequence[str], sizes: Sequence[str]) -> str | None:
+    """Return the mark that parts thousands in `1,250` or `1.250`, "" if it is a decimal mark, and
+    None if nothing tells.
+    """
+    numbers = present(texts)
+    for mark in ",.":
+        marked = [text for text in numbers if mark in text]
+        grouped = rf"[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+"
+        if not marked or not all(re.fullmatch(grouped, text) for text in marked):
+            continue
+        # Sizes are whole. Fixed decimals would be in every number, and others would not end in 0.
+        has_bare = mark == "," and any(text.isdecimal() and text != "0" for text in numbers)
+        if any(re.fullmatch(grouped, size) for size in sizes) or any(
+            text.count(mark) > 1 or (has_bare and text.endswith("0")) for text in marked
+        ):
+            return mark
+        if mark == ",":
+            return None
+    return ""
 
 
 def _stated_unit(name: str, texts: Sequence[str], vendor: Vendor | None) -> str | None:
@@ -204,7 +232,7 @@ def _unit_by_rates(texts: Sequence[str], sample: Sample, roles: Roles) -> str | 
     if not roles.get("size"):
         return None
     sizes = parse_bytes(pl.Series(sample[roles["size"][0]], dtype=pl.String))
-    numbers = [float(t.replace(",", ".")) if re.fullmatch(NUMBER, t) else 0 for t in texts]
+    numbers = parse_durations(pl.Series(texts, dtype=pl.String), "ns") / SECONDS_IN["ns"]
     rates = [8 * s / n for s, n in zip(sizes, numbers, strict=True) if n and s >= _LARGE_BYTES]
     if not rates:
         return None

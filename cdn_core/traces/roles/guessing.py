@@ -229,7 +229,8 @@ class Guesser:
         return others if is_only_one and kinds[others[0]] >= most else []
 
     def _size_by_values(self) -> list[str]:
-        free, contents = self._free(), self._contents()
+        free = {name: values.as_digits(found) for name, found in self._free().items()}
+        contents = self._contents()
         large = {
             name: values.is_steady(free[name], contents)
             for name in matching(values.WHOLE, free, 0.9)

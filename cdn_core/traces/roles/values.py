@@ -58,6 +58,20 @@ def wholes(values: Sequence[str]) -> list[int]:
     return [int(value) for value in values if re.fullmatch(WHOLE, value)]
 
 
+def as_digits(values: Sequence[str]) -> list[str]:
+    """Write whole numbers plainly that a spreadsheet has saved like `1,250,000` or `1250.0`.
+
+    A single point is left alone unless the column has larger numbers, since it is mostly decimal.
+    """
+    has_groups = any(re.fullmatch(r"\d{1,3}(\.\d{3}){2,}", value) for value in values)
+    has_groups = has_groups and not mostly(ADDRESS, values)
+    grouped = re.compile(rf"[1-9]\d{{0,2}}([{'.' * has_groups},' \u00a0\u202f]\d{{3}})+")
+    return [
+        re.sub(r"\D", "", value) if grouped.fullmatch(value) else re.sub(r"[.,]00?$", "", value)
+        for value in values
+    ]
+
+
 def typical(values: Sequence[str]) -> float:
     """Return the median of the whole numbers other than 0 among the values."""
     return statistics.median([number for number in wholes(values) if number] or [0])
