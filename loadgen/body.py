@@ -14,6 +14,12 @@ at a range's two ends, and take more memory."""
 _CONTENT_RANGE = re.compile(rb"bytes (\d{1,18})-(\d{1,18})/(\d{1,18})")
 
 
+def version_of(response: Response) -> tuple[bytes, ...]:
+    """Return the headers that tell a content's versions apart: its validators, or else its date."""
+    validators = tuple(response.headers.get(name, b"") for name in (b"etag", b"last-modified"))
+    return validators if any(validators) else (response.headers.get(b"date", b""),)
+
+
 class Body:
     """Give it the response's head with `begin`, and then each piece with `add`.
 
@@ -28,6 +34,7 @@ class Body:
         """The content's size, if the head states it."""
         self.slice_size = 0
         self.etag = b""
+        self.version: tuple[bytes, ...] = ()
         self.blocks: dict[int, int] = {}
         """The CRC-32 of each whole block of a range, by the block's offset."""
         self._digests: dict[Span, str] = {}
@@ -36,7 +43,7 @@ class Body:
 
     def begin(self, response: Response) -> None:
         headers = response.headers
-        self.etag = headers.get(b"etag", b"")
+        self.etag, self.version = headers.get(b"etag", b""), version_of(response)
         stated = _CONTENT_RANGE.fullmatch(headers.get(b"content-range", b""))
         if response.status == 206 and stated:
             first, last, self.size = map(int, stated.groups())

@@ -47,6 +47,8 @@ class Results:
     """The bytes that have matched the digest of their content or of their slice."""
     corrupt: int = 0
     retries: int = 0
+    moved_ranges: int = 0
+    """Logged ranges that began past the end of the origin's file, and were moved to its end."""
     late: int = 0
     """Requests that left more than `LATE_SECONDS` after they were due."""
     unsent: int = 0
@@ -88,6 +90,7 @@ class Results:
             "corrupt": self.corrupt,
             "unfinished": self.sent - self.edge - self.data_center - errors - self.corrupt,
             "retries": self.retries,
+            "moved_ranges": self.moved_ranges,
             "late": self.late,
             "unsent": self.unsent,
             "inefficiency": self.inefficiency,

@@ -8,16 +8,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from cdn_core.protocol.contents import Content
 from cdn_core.scenario.schema import Scenario
-from cdn_core.slices import Span
 from cdn_core.tasks import race
 from cdn_core.workload.demand import load_demand
 from cdn_core.workload.stream import request_stream
 from loadgen.client import Client
 from loadgen.connection import FetchError
+from loadgen.origin_log import OriginLog
 from loadgen.pool import ConnectionPool
 from loadgen.recording import Record, recording
+from loadgen.request import Request, range_within
 from loadgen.results import LATE_SECONDS, Results
 from loadgen.target import Target
 
@@ -40,8 +40,9 @@ class Options:
 class Run:
     def __init__(self, target: Target, scenario: Scenario, options: Options) -> None:
         self._target, self._options = target, options
-        demand = load_demand(scenario, {content.id: content.size for content in target.contents})
-        self.demand = demand
+        self._log = OriginLog(scenario) if target.scenario.catalog.origin else None
+        catalog = {content.id: content.size for content in target.contents}
+        self.demand = demand = self._log.demand if self._log else load_demand(scenario, catalog)
         self._is_replay = scenario.traffic.is_replay
         self._rate = demand.request_rate(scenario, target.streams)
         stream = request_stream(scenario, demand, target.streams)
@@ -51,10 +52,6 @@ class Run:
         self.results = Results(options.rate or natural_rate, options.relay)
         self._stop = asyncio.Event()
         self._slice_size = target.scenario.catalog.slice_bytes
-        has_offsets = demand.trace is not None and demand.trace.offsets is not None
-        self._has_ranges = has_offsets or bool(demand.shares[demand.sent < demand.sizes].any())
-        # A log of ranges may show only the beginning of an origin's content.
-        self._are_sizes_unsure = bool(target.scenario.catalog.origin) and has_offsets
 
     def interrupt(self) -> None:
         self.results.interrupted = True
@@ -75,25 +72,30 @@ class Run:
                 results.origin_bytes, results.is_origin_from_stats = max(after - before, 0), True
         return results
 
-    def schedule(self) -> Iterator[tuple[float, Content, Span | None]]:
-        """Yield when each request is due, in seconds from the start, its content and its range."""
+    def schedule(self) -> Iterator[tuple[float, Request]]:
+        """Yield each request, with the seconds from the start at which it is due."""
         scale = self._rate / self.results.offered_rate
         for batch in self._batches:
             columns = batch.times, batch.contents, batch.offsets, batch.sent
             for at, number, start, sent in zip(*(each.tolist() for each in columns), strict=True):
                 if at * scale >= self._options.seconds:
                     return
-                content = self._target.contents[number]
-                yield at * scale, content, self._range(content.size, round(start), round(sent))
+                yield at * scale, self._request(number, round(start), round(sent))
 
-    def _range(self, size: int, start: int, length: int) -> Span | None:
-        """Return the part of a content to ask for, or None for all of it.
+    def _request(self, number: int, start: int, length: int) -> Request:
+        if self._log:
+            return self._log.take_request(number)
+        content = self._target.contents[number]
+        part = range_within(content.size, start, length)
+        return Request(content, part if content.size and part.length < content.size else None)
 
-        A range has at least one byte, and is cut off where the cluster's content ends.
-        """
-        start = min(start, size - 1)
-        part = Span(start, min(start + max(length, 1), size))
-        return part if size and (part.length < size or self._are_sizes_unsure) else None
+    @property
+    def _has_ranges(self) -> bool:
+        if self._log:
+            return self._log.has_ranges
+        demand = self.demand
+        has_offsets = demand.trace is not None and demand.trace.offsets is not None
+        return has_offsets or bool(demand.shares[demand.sent < demand.sizes].any())
 
     async def _origin_bytes(self, pool: ConnectionPool) -> int | None:
         """Return the cluster's own count, or None if the coordinator does not give it."""
@@ -110,7 +112,7 @@ class Run:
             seconds = min(seconds, self.demand.trace.requests / results.offered_rate)
         open_requests: set[asyncio.Task[None]] = set()
         async with asyncio.TaskGroup() as group:
-            for offset, content, part in self.schedule():
+            for offset, request in self.schedule():
                 overdue = results.seconds > seconds + _GIVE_UP_SECONDS
                 if not overdue:
                     await asyncio.sleep(start + offset - time.monotonic())
@@ -119,10 +121,10 @@ class Run:
                     results.unsent += 1
                     continue
                 results.sent += 1
-                record(offset, content, part)
+                record(offset, request)
                 results.late += results.seconds - offset > LATE_SECONDS
                 task = group.create_task(
-                    client.fetch(content, min(start + offset, time.monotonic()), part)
+                    client.fetch(request, min(start + offset, time.monotonic()))
                 )
                 open_requests.add(task)
                 task.add_done_callback(open_requests.discard)

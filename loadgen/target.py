@@ -27,6 +27,7 @@ class Target:
     url: str
     scenario: Scenario
     contents: list[Content]
+    """This is empty in front of an origin, whose contents no cluster can list."""
     streams: int
     edges_reachable: bool
 
@@ -41,13 +42,9 @@ async def discover(url: str, say: Callable[[str], None]) -> Target:
 
         try:
             stats = await _wait_until_ready(get, say)
-            contents: list[Content] = []
-            while items := (await get(f"/api/v1/contents?offset={len(contents)}&limit={_PAGE}"))[
-                "items"
-            ]:
-                contents += map(Content.model_validate, items)
-            edges = (await get("/api/v1/servers?limit=1&listed=0"))["items"]
             scenario = Scenario.model_validate(await get("/api/v1/scenario"))
+            contents = [] if scenario.catalog.origin else await _listed_contents(get)
+            edges = (await get("/api/v1/servers?limit=1&listed=0"))["items"]
         except (aiohttp.ContentTypeError, KeyError, TypeError):
             raise InputError(f"{url} does not answer like an edgecdn coordinator") from None
         except (aiohttp.ClientError, OSError) as error:
@@ -55,6 +52,13 @@ async def discover(url: str, say: Callable[[str], None]) -> Target:
     addresses = [stats["data_center_url"], *(edge["url"] for edge in edges)]
     reachable = all(await asyncio.gather(*map(_accepts_connections, addresses)))
     return Target(url, scenario, contents, stats.get("streams", stats["servers"]), reachable)
+
+
+async def _listed_contents(get: Callable[[str], Any]) -> list[Content]:
+    contents: list[Content] = []
+    while items := (await get(f"/api/v1/contents?offset={len(contents)}&limit={_PAGE}"))["items"]:
+        contents += map(Content.model_validate, items)
+    return contents
 
 
 async def _wait_until_ready(get: Callable[[str], Any], say: Callable[[str], None]) -> Any:

@@ -10,24 +10,24 @@ from typing import Any
 import uvloop
 
 from cdn_core.errors import InputError
-from cdn_core.protocol.contents import Content
 from cdn_core.scenario.file import load_scenario
 from cdn_core.tasks import race
 from cdn_core.terminal.console import err, print_facts, printable, share
 from cdn_core.terminal.progress import progress_bar
 from cdn_core.web.open_file_limit import raise_file_limit
-from cdn_core.workload.log_catalog import content_names, content_sizes, trace_of
 from loadgen.results import Results
 from loadgen.run import Options, Run
-from loadgen.target import Target, discover
+from loadgen.target import discover
 
 _CLUSTER_KEYS = ("cluster", "catalog", "policy", "traffic.service", "traffic.stream_rate")
 """The scenario keys that a running cluster has settled, which loadgen cannot override."""
+_ORIGIN_KEY = "catalog.origin"
+"""A cluster hides its origin, so the user gives it if the log's URLs have the origin's prefix."""
 
 
 def drive(url: str, changes: Mapping[str, Any], options: Options) -> Results:
     for key in changes:
-        if key.lower().startswith(_CLUSTER_KEYS):
+        if key.lower().startswith(_CLUSTER_KEYS) and key.lower() != _ORIGIN_KEY:
             raise InputError(f"{key} belongs to the cluster; loadgen cannot change it")
     raise_file_limit()
     return uvloop.run(_drive(url, changes, options))
@@ -38,11 +38,13 @@ async def _drive(url: str, changes: Mapping[str, Any], options: Options) -> Resu
     if not target.edges_reachable and not options.relay:
         err.print("The edges cannot be reached from here, so the coordinator will relay the bytes.")
         options = replace(options, relay=True)
-    if target.scenario.catalog.origin:
-        target = _with_contents_of_the_log(target, changes)
     # The cluster has its catalog and placement already; only the traffic is of interest here.
-    catalog = {"catalog.contents": len(target.contents), "policy.placement": "uniform"}
-    scenario = load_scenario(target.scenario, {**catalog, **changes})
+    settled: dict[str, Any] = {"policy.placement": "uniform"}
+    if not target.scenario.catalog.origin:
+        settled["catalog.contents"] = len(target.contents)
+        if any(key.lower() == _ORIGIN_KEY for key in changes):
+            raise InputError(f"{_ORIGIN_KEY} is set, but the cluster has no origin")
+    scenario = load_scenario(target.scenario, {**settled, **changes})
     logs = scenario.traffic.trace or ()
     if options.record and options.record.resolve() in (log.resolve() for log in logs):
         raise InputError(f"--record would overwrite the log {options.record}")
@@ -54,24 +56,6 @@ async def _drive(url: str, changes: Mapping[str, Any], options: Options) -> Resu
         asyncio.get_running_loop().add_signal_handler(number, run.interrupt)
     await race(run.execute(), _show_progress(run.results, options.seconds))
     return run.results
-
-
-def _with_contents_of_the_log(target: Target, changes: Mapping[str, Any]) -> Target:
-    """Take the catalog from the log, because a cluster in front of an origin cannot list one.
-
-    These contents have no digests, so the client asks for those that the cluster has learnt.
-    """
-    scenario = load_scenario(target.scenario, changes)
-    if scenario.traffic.trace is None:
-        raise InputError("this cluster caches an origin; give a log of it: --set traffic.trace=LOG")
-    trace = trace_of(scenario)
-    sizes = content_sizes(scenario, trace)
-    if trace.offsets is not None and trace.sizes.any():
-        # A content without logged bytes may be empty, and would then refuse any range.
-        sizes = sizes * (trace.sizes > 0)
-    sized = zip(content_names(trace), map(int, sizes), strict=True)
-    contents = [Content(id=name, size=size, digest="", type="") for name, size in sized]
-    return replace(target, contents=contents)
 
 
 async def _show_progress(results: Results, seconds: float) -> None:
@@ -100,6 +84,8 @@ def print_summary(results: Results) -> None:
     if results.verified_bytes < results.bytes:
         verified = share(results.verified_bytes / results.bytes)
         facts.append(("verified", f"{verified} of the bytes; no digest is known for the rest"))
+    if results.moved_ranges:
+        facts.append(("moved", f"{results.moved_ranges:,} ranges, because their files have shrunk"))
     if results.interrupted:
         facts.append(("unfinished", f"{summary['unfinished']:,}, because of the interruption"))
     if (latency := summary["latency_ms"])["p50"] is not None:

@@ -12,9 +12,10 @@ from cdn_core.protocol import routes
 from cdn_core.protocol.contents import Content
 from cdn_core.recent import Recent
 from cdn_core.slices import Span
-from loadgen.body import Body
+from loadgen.body import Body, version_of
 from loadgen.connection import FetchError
 from loadgen.pool import ConnectionPool
+from loadgen.request import Request
 
 _MOST_REMEMBERED = 200_000
 """So many blocks and so many slices are remembered. Each takes a few hundred bytes."""
@@ -30,18 +31,21 @@ class Verifier:
         self._slices: Recent[tuple[str, Span], str] = Recent(_MOST_REMEMBERED)
         self._blocks: Recent[tuple[str, bytes, int], int] = Recent(_MOST_REMEMBERED)
 
-    async def verify(self, content: Content, body: Body) -> int:
+    async def verify(self, request: Request, body: Body) -> int:
         """Return how many of the body's bytes have matched a digest, or raise CorruptError."""
-        verified = 0
+        verified, content = 0, request.content
         for span, received in body.digests().items():
             if body.slice_size:
                 expected = self._slices.get((content.id, span))
                 if received != expected:
-                    expected = await self._slice_digest(content, body, span)
+                    expected = await self._digest_of_its_version(request, body, span)
             else:
                 expected = content.digest
                 if received != expected:
                     expected = await self._current_digest(content)
+                if request.logged is not None and expected not in ("", received):
+                    # The origin may have replaced the content since it sent this body.
+                    expected = await self._digest_of_its_version(request, body, span)
             if expected and received != expected:
                 raise CorruptError
             verified += span.length if expected else 0
@@ -65,7 +69,7 @@ class Verifier:
         except (FetchError, ValueError, KeyError, TypeError):
             return content.digest
 
-    async def _slice_digest(self, content: Content, body: Body, span: Span) -> str:
+    async def _digest_of_its_version(self, request: Request, body: Body, span: Span) -> str:
         """Return an empty digest if the coordinator has none for the body's version and cut."""
         asked = b"%b: 1\r\nRange: bytes=%d-%d\r\n" % (
             routes.SLICES.encode(),
@@ -73,13 +77,13 @@ class Verifier:
             span.start,
         )
         try:
-            response = await self._pool.head(f"{self._url}/content/{quote(content.id)}", asked)
+            response = await self._pool.head(f"{self._url}/content/{request.spelled}", asked)
         except FetchError:
             return ""
         headers = response.headers
         is_same_cut = headers.get(routes.SLICE_SIZE.encode()) == b"%d" % body.slice_size
-        if not is_same_cut or headers.get(b"etag", b"") != body.etag:
+        if not is_same_cut or version_of(response) != body.version:
             return ""
         digest = headers.get(routes.DIGEST.encode(), b"").decode("latin-1")
-        self._slices.note((content.id, span), digest)
+        self._slices.note((request.content.id, span), digest)
         return digest

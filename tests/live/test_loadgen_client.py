@@ -14,6 +14,7 @@ from cdn_core.protocol.contents import Content
 from loadgen.client import Client
 from loadgen.connection import FetchError
 from loadgen.pool import ConnectionPool
+from loadgen.request import Request
 from loadgen.results import Results
 from tests.ports import free_port
 
@@ -70,7 +71,9 @@ def fetch(server, times=1, retries=0, timeout=20, tls=None):
         async with server.running(tls) as url:
             with ConnectionPool(timeout) as pool:
                 for _ in range(times):
-                    await Client(url, pool, results, retries).fetch(CONTENT, time.monotonic())
+                    await Client(url, pool, results, retries).fetch(
+                        Request(CONTENT), time.monotonic()
+                    )
         return results
 
     return uvloop.run(run())

@@ -16,10 +16,9 @@ from loadgen.client import Client
 from loadgen.connection import Response
 from loadgen.pool import ConnectionPool
 from loadgen.recording import recording
+from loadgen.request import Request
 from loadgen.results import Results
-from loadgen.run import Options, Run
-from loadgen.target import Target
-from loadgen.terminal import _with_contents_of_the_log, print_summary
+from loadgen.terminal import print_summary
 from tests.live.test_loadgen_client import Server, redirect, response
 
 SIZE, SLICE = 100_000, 40_000
@@ -42,14 +41,16 @@ def head(start, stop, etag="1", slice_size=SLICE):
     return [response(BYTES, 200, *fields)[:-SIZE]]
 
 
-def fetch(server, *parts, slice_size=SLICE, content=CONTENT):
+def fetch(server, *parts, slice_size=SLICE, content=CONTENT, logged=None):
     async def run():
         results = Results(1, relayed=False)
         async with server.running() as url:
             with ConnectionPool(20) as pool:
                 client = Client(url, pool, results, 0, slice_size)
                 for each in parts:
-                    await client.fetch(content, time.monotonic(), each and Span(*each))
+                    await client.fetch(
+                        Request(content, each and Span(*each), logged), time.monotonic()
+                    )
         return results
 
     return uvloop.run(run())
@@ -120,27 +121,34 @@ def test_a_range_may_be_ignored_or_end_with_the_content():
     assert (results.edge, results.verified_bytes, results.warnings()) == (2, SIZE, [])
 
 
+@pytest.mark.parametrize(
+    ("start", "logged", "errors"),
+    [(SIZE, "a", {}), (SIZE - 1, "a", {"status 416": 1}), (SIZE, None, {"status 416": 1})],
+    ids=["shrunk", "refused wrongly", "no origin"],
+)
+def test_a_logged_range_past_the_end_of_an_origins_file_is_moved(start, logged, errors):
+    server = Server([response(b"", 416)], part(SIZE - 10, SIZE))
+    results = fetch(server, (start, start + 10), logged=logged)
+    assert (results.errors, results.moved_ranges) == (errors, 0 if errors else 1)
+
+
+@pytest.mark.parametrize(("etag", "corrupt"), [("1", 1), ("2", 0)])
+def test_an_origins_content_that_is_replaced_after_its_response_is_not_corrupt(etag, corrupt):
+    listed = response(b'{"digest": "%b"}' % CONTENT.digest.encode())
+    server = Server([response(DAMAGED, 200, "ETag: 1")], [listed], head(0, SIZE, etag, 0))
+    content = CONTENT.model_copy(update={"digest": ""})
+    results = fetch(server, None, slice_size=0, content=content, logged="a?sig=1")
+    assert (results.corrupt, results.edge) == (corrupt, 1 - corrupt)
+    assert server.requests[2].startswith(b"HEAD /content/a?sig=1 ")
+
+
 def test_a_recording_is_read_back_with_its_ranges(tmp_path):
     with recording(tmp_path / "sent.csv", has_ranges=True) as record:
         for at, span in enumerate([Span(0, 10), None, Span(700, 900)]):
-            record(at, CONTENT, span)
+            record(at, Request(CONTENT, span))
     trace = edgecdn.read_trace(tmp_path / "sent.csv")
     assert (trace.offsets.tolist(), trace.sent.tolist()) == ([0, 0, 700], [10, SIZE, 200])
     assert trace.sizes.tolist() == [SIZE]
-
-
-def test_an_origins_content_without_logged_bytes_is_asked_for_without_a_range(tmp_path):
-    """It may be empty, and then any range would be refused with status 416."""
-    rows = "time,url,status,bytes,range", "0,/film,206,10,bytes=90-99", "1,/empty,200,0,"
-    (log := tmp_path / "log.csv").write_text("\n".join(rows))
-    keys = {"catalog.origin": "https://example.org/", "traffic.trace": log}
-    scenario = edgecdn.load_scenario("homes", keys)
-    target = _with_contents_of_the_log(Target("", scenario, [], 1, True), {})
-    schedule = Run(target, scenario, Options(seconds=1e9)).schedule()
-    assert [(each.id, span) for _, each, span in schedule] == [
-        ("film", Span(90, 100)),
-        ("empty", None),
-    ]
 
 
 def test_slices_that_cost_the_origin_more_than_was_sent_give_a_readable_offload(capsys):
