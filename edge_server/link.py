@@ -14,7 +14,14 @@ from cdn_core import clock
 from cdn_core.errors import InputError
 from cdn_core.protocol import edge_link
 from cdn_core.protocol.cluster_token import bearer
-from cdn_core.protocol.edge_link import FROM_EDGE, MAX_FRAME_BYTES, TO_EDGE, Dismissal, is_modest
+from cdn_core.protocol.edge_link import (
+    FROM_EDGE,
+    MAX_FRAME_BYTES,
+    TO_EDGE,
+    Dismissal,
+    Welcome,
+    is_modest,
+)
 from cdn_core.protocol.outbox import Outbox
 from cdn_core.tasks import race
 from cdn_core.web.addresses import Listener, is_loopback
@@ -22,6 +29,7 @@ from cdn_core.web.client import NETWORK_ERRORS, HttpClient
 from cdn_core.web.trust_store import why_unreachable
 from edge_server.credentials import Credentials
 from edge_server.link_state import CAPPED, JOINED, NOT_JOINED, LinkState, Status
+from edge_server.offer import cap_of_seats
 from edge_server.orders import OrderHandler
 from edge_server.storage.monthly_quota import MonthlyQuota
 
@@ -155,6 +163,8 @@ class Link:
                 if isinstance(order, Dismissal):
                     self._dismissal = order
                     return
+                if isinstance(order, Welcome) and not self._quota.has_own_cap:
+                    self._quota.adopt_cap(cap_of_seats(order.seats))
                 await self._orders.obey(order, host)
         if frame.type == aiohttp.WSMsgType.CLOSE and frame.data == 1008:
             raise InputError(f"the coordinator turned this edge away: {frame.extra}")

@@ -1,7 +1,8 @@
-"""Reading the flags of `edgecdn edge-server` that say what an edge offers."""
+"""Reading the flags of `edgecdn edge-server` that say what an edge offers, and its cap."""
 
+import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from cdn_core.errors import InputError
 from cdn_core.protocol.edge_link import (
@@ -9,8 +10,11 @@ from cdn_core.protocol.edge_link import (
     MAX_OFFERED_STREAMS,
     MAX_SERVERS_PER_PROCESS,
     Offer,
+    Seat,
 )
 from cdn_core.scenario.units import parse_rate, parse_size
+
+log = logging.getLogger(__name__)
 
 
 def read_offer(
@@ -44,6 +48,20 @@ def read_memory(text: str) -> int:
 
 def read_cap(text: str | None) -> int | None:
     return _amount("--monthly-cap", text, parse_size)
+
+
+def cap_of_seats(seats: Sequence[Seat]) -> int | None:
+    """Return the cap that these servers' classes give the process, which counts them together."""
+    caps = [seat.monthly_cap for seat in seats if seat.monthly_cap]
+    if not caps:
+        return None
+    advice = {"advice": "give each server a process of its own, with --servers 1"}
+    if len(caps) < len(seats):
+        log.warning("quotas are not enforced, since some servers here have none", extra=advice)
+        return None
+    if len(caps) > 1:
+        log.warning("the servers here share the sum of their quotas", extra=advice)
+    return sum(caps)
 
 
 def _amount(flag: str, text: str | None, parse: Callable[[str], int]) -> int | None:

@@ -124,6 +124,8 @@ class Seat(BaseModel):
     streams: int
     upload: int | None = None
     """The class's upload in bytes a second, unless pacing keeps the server within it already."""
+    monthly_cap: int | None = None
+    """The bytes after which the class's servers stop for the month, if they do."""
 
 
 class Welcome(BaseModel):

@@ -31,6 +31,7 @@ class Membership:
         self._stream_rate = scenario.traffic.stream_rate
         unpaced = () if scenario.is_paced else scenario.cluster.fleet or ()
         self._uploads = {each.name: each.upload for each in unpaced}
+        self._caps = {each.name: each.monthly_cap for each in scenario.cluster.fleet or ()}
         self._planned = {
             g.name: g if self.is_sized else g._replace(storage=min(g.storage, contents))
             for g in scenario.groups
@@ -71,6 +72,7 @@ class Membership:
                 storage=offer.storage or group.storage,
                 streams=streams or group.streams,
                 upload=None if streams else self._uploads.get(group.name),
+                monthly_cap=self._caps.get(group.name),
             )
             for group in (groups[names[index]] for index in range(count))
         ]
@@ -141,6 +143,8 @@ class Membership:
             storage=offer.storage or min(group.storage, quota.storage // count),
             streams=streams or min(group.streams, quota.streams // count),
             upload=None if streams else self._uploads.get(group.name),
+            # A volunteer is not bound by the rent of a class that it has not named.
+            monthly_cap=self._caps.get(offer.server_class or ""),
         )
         return [seat] * count
 

@@ -68,13 +68,13 @@ def _sizes(scenario: Scenario) -> dict[str, int]:
     sizes = content_sizes(scenario, trace := trace_of(scenario))
     for remark in trace.remarks():
         log.info(remark)
-    _check_total(sizes.sum())
+    _check_total(sizes.sum(), "give the log's own origin with --origin, or a part of the log")
     return dict(zip(content_names(trace), map(int, sizes), strict=True))
 
 
-def _check_total(total: float) -> None:
+def _check_total(total: float, advice: str = "lower catalog.contents or catalog.size") -> None:
     if total > MAX_GENERATED_BYTES:
         raise InputError(
             f"a live cluster generates at most {MAX_GENERATED_BYTES >> 30} GiB of contents;"
-            " lower catalog.contents or catalog.size"
+            f" {advice}"
         )

@@ -51,6 +51,7 @@ _RECORD = TypeAdapter(_Record)
 class MonthlyQuota:
     def __init__(self, path: Path, cap: int | None = None) -> None:
         self.cap, self._path = cap, path
+        self.has_own_cap = cap is not None
         self.ran_out = asyncio.Event()
         self._saved = _read(path)
         self._now = replace(self._saved)
@@ -77,6 +78,12 @@ class MonthlyQuota:
             return False
         needed = max(self._now.wanted_bytes, _RESERVE * self.cap)
         return self._at_most + needed > self.cap
+
+    def adopt_cap(self, cap: int | None) -> None:
+        """Take the cap of the edge's class, in place of any earlier one."""
+        self.cap = cap
+        if self.is_capped:
+            self.ran_out.set()
 
     def has_room(self, size: int) -> bool:
         return not self.cap or self._at_most + size <= self.cap

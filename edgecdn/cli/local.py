@@ -78,16 +78,14 @@ def up(
 
     Any of them that stops later is started again.
     """
+    from edgecdn.live.caveats import notes_on_running
     from edgecdn.live.cluster import LocalCluster
     from edgecdn.live.notices import Notices
     from edgecdn.live.supervisor import Supervisor
 
     check_viewer_options(port, viewer_port, viewer_host)
     loaded = scenario_for_a_service(scenario, with_origin(overrides, origin))
-    if loaded.traffic.trace:
-        from cdn_core.workload.log_catalog import trace_of
-
-        tables.notes(trace_of(loaded).remarks())
+    tables.notes(list(notes_on_running(loaded)))
     cluster = LocalCluster(
         loaded,
         find_token(),

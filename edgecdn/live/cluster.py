@@ -14,12 +14,13 @@ import httpx
 
 from cdn_core.errors import InputError
 from cdn_core.protocol.cluster_token import bearer
-from cdn_core.protocol.edge_link import MAX_SERVERS_PER_PROCESS
 from cdn_core.scenario.file import to_toml
 from cdn_core.scenario.schema import Scenario
 from cdn_core.web import trust_store
 from cdn_core.web.addresses import http_url
 from cdn_core.web.certificate import Certificate
+from edge_server.link_state import CAPPED
+from edgecdn.live.edge_processes import edge_processes_for
 from edgecdn.live.hosts import Hosts
 from edgecdn.live.ports import about_the_viewer_port, reserved_port
 from edgecdn.live.processes import Child, stop
@@ -67,12 +68,11 @@ class LocalCluster:
         """The port with the contents at `/`, or None. A free port replaces a 0 here too."""
         self.hosts = Hosts.of(host, viewer_host, certificate)
         self.redis_url, self.data_center_url = redis_url or "", ""
-        servers = scenario.cluster.servers
-        self._edge_processes = max(
-            min(edge_processes, servers), -(-servers // MAX_SERVERS_PER_PROCESS)
-        )
+        self._edge_processes = edge_processes_for(scenario.cluster, edge_processes)
+        self.edge_urls: dict[str, str] = {}
+        """The URL of each of the scenario's edge processes, by its name."""
         self._fixed_ports: Sequence[int] = (
-            range(edge_port, edge_port + self._edge_processes + 1) if edge_port else ()
+            range(edge_port, edge_port + len(self._edge_processes) + 1) if edge_port else ()
         )
         """The ports of the edge processes, followed by the data center's port."""
         # The children take their settings from this cluster alone.
@@ -163,6 +163,13 @@ class LocalCluster:
             raise RefusalError(answer.get("detail") or "; ".join(answer["reasons"]))
         return answer
 
+    def capped_edges(self) -> dict[str, int]:
+        """Return the number of servers in each edge process that has reached its monthly cap."""
+        if not any(each.monthly_cap for each in self.scenario.cluster.fleet or ()):
+            return {}
+        stats = {name: self.call("/api/v1/stats", url=url) for name, url in self.edge_urls.items()}
+        return {name: each["servers"] for name, each in stats.items() if each["standing"] == CAPPED}
+
     def add_coordinator(self, name: str, port: int, *options: str) -> Child:
         places = "--redis", self.redis_url, "--data-center", self.data_center_url
         return self._service(name, "coordinator", port, self._scenario_file, *places, *options)
@@ -182,15 +189,17 @@ class LocalCluster:
         Path(self._scenario_file).write_text(to_toml(self.scenario), encoding="utf-8")
         if not self.redis_url:
             self._start_redis()
-        *edge_ports, port = self._fixed_ports or [0] * (self._edge_processes + 1)
+        *edge_ports, port = self._fixed_ports or [0] * (len(self._edge_processes) + 1)
         port = port or self.reserve_port(host=self.hosts.holders.host)
         self.data_center_url = self.hosts.holders.url(port)
         self._service("data-center", "data-center", port, self._scenario_file)
         viewers = "--viewer-host", self.hosts.viewers.host, "--viewer-port", str(self.viewer_port)
         self.add_coordinator("coordinator", self.port, *(viewers if self.viewer_port else ()))
-        each, extra = divmod(self.scenario.cluster.servers, self._edge_processes)
-        for index, edge_port in enumerate(edge_ports):
-            self.add_edge(f"edge-{index}", each + (index < extra), port=edge_port)
+        for index, (servers, server_class) in enumerate(self._edge_processes):
+            port = edge_ports[index] or self.reserve_port(host=self.hosts.holders.host)
+            options = [f"--class={server_class}"] if server_class else []
+            self.add_edge(f"edge-{index}", servers, *options, port=port)
+            self.edge_urls[f"edge-{index}"] = self.hosts.holders.url(port)
 
     def _reserve_fixed_ports(self) -> None:
         for port in (ports := self._fixed_ports):
@@ -239,13 +248,16 @@ class LocalCluster:
 
     def _why_not_ready(self) -> str | None:
         try:
+            # A kept folder may hold servers that have spent their quotas, and that stay away.
+            if not (expected := self.scenario.cluster.servers - sum(self.capped_edges().values())):
+                return None
             self.call("/readyz")
             stats = self.call("/api/v1/stats")
         except RefusalError as error:
             return str(error)
         except OSError:
             return "starting"
-        if stats["servers"] < self.scenario.cluster.servers or stats["filling"]:
+        if stats["servers"] < expected or stats["filling"]:
             return "the initial placement is not done"
         return None
 

@@ -12,6 +12,8 @@ from edgecdn.live.cluster import LocalCluster
 _STATS_SECONDS = 1
 _ORIGIN_SECONDS = 5
 """Each check opens a connection to the origin, so it is made less often."""
+_CAPS_SECONDS = 5
+"""Each check asks every edge process."""
 _ADVICE_SECONDS = 600
 """The same advice is not repeated within this time, even if it comes and goes."""
 _UNANSWERED = OSError, InputError
@@ -26,6 +28,7 @@ class Notices:
         self._advice: str | None = None
         self._advised_at: dict[str, float] = {}
         self._set_aside: dict[str, str] = {}
+        self._capped: dict[str, int] = {}
         self._is_over = threading.Event()
 
     def first_origin_problem(self) -> str | None:
@@ -37,7 +40,11 @@ class Notices:
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
         """Watch from threads, since a silent origin or service can keep a question waiting."""
-        watches = (self.look_at_stats, _STATS_SECONDS), (self.look_at_origin, _ORIGIN_SECONDS)
+        watches = (
+            (self.look_at_stats, _STATS_SECONDS),
+            (self.look_at_origin, _ORIGIN_SECONDS),
+            (self.look_at_caps, _CAPS_SECONDS),
+        )
         for watch in watches:
             threading.Thread(target=self._repeat, args=watch, daemon=True).start()
         try:
@@ -68,6 +75,11 @@ class Notices:
         if self._set_aside and not stats["set_aside"]:
             self._say("No edge is set aside any more.")
         self._set_aside = listed
+
+    def look_at_caps(self) -> None:
+        earlier, self._capped = self._capped, self._cluster.capped_edges()
+        for name in sorted(self._capped.keys() - earlier.keys()):
+            self._say(f"note: {name} has reached its monthly quota, and returns next month (UTC).")
 
     def _next_time_for(self, advice: str) -> float:
         return self._advised_at.get(advice, -math.inf) + _ADVICE_SECONDS

@@ -35,11 +35,11 @@ class Pair(Cluster):
                 center.url,
             )
             self.add_coordinator(name, self.ports[name], *places, "--advertise", self.url)
-        for index in range(self._edge_processes):
+        for index in range(len(self._edge_processes)):
             name, port = f"edge-{index}", self.reserve_port()
             links = ",".join(self._cable(name, front.port).url for front in fronts)
             places = "--coordinator", links, "--advertise", self._cable(name, port).url
-            servers = self.scenario.cluster.servers // self._edge_processes
+            servers = self.scenario.cluster.servers // len(self._edge_processes)
             self.add_edge(name, servers, *places, port=port)
         addresses = {"COORDINATOR_A": fronts[0].address, "COORDINATOR_B": fronts[1].address}
         addresses["PROXY_BIND"] = f"127.0.0.1:{self.port}"
