@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cdn_core.model.erlang import blocking
-from cdn_core.model.log_bound import replay_bound
+from cdn_core.model.log_bound import ReplayBound
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
 from cdn_core.workload.modulation import TrafficModulator, mean_levels
@@ -46,7 +46,7 @@ def offload_bound(
     demand = slice_demand(scenario, demand)
     fits = demand.footprints(scenario) <= largest
     if scenario.traffic.is_replay:
-        return replay_bound(scenario, demand, fits, start, end)
+        return ReplayBound(scenario, demand, fits, start, end).of(scenario)
     return _of_drawn_traffic(scenario, demand, fits, (start, end), run)
 
 

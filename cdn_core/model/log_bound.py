@@ -4,8 +4,6 @@ Belady's rule gives the bytes that must be missed for lack of storage. On a flee
 be missed whenever more responses are under way than there are streams, and the larger loss counts.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -26,33 +24,44 @@ _MOST_BINS = 2**20
 """The limit on the number of bins, which keeps the memory for a long log small."""
 
 
-def replay_bound(
-    scenario: Scenario, stored: Demand, fits: NDArray[np.bool_], start: float, end: float
-) -> float:
-    """Return the bound from `start` to `end`.
+class ReplayBound:
+    """The bound from `start` to `end`, for any servers that time a service as `scenario` does.
 
     `stored` is the demand for the units that servers store, which may be slices, and `fits` marks
     those that fit on some server.
     """
-    demand = whole_demand(stored)
-    trace = demand.trace
-    assert trace is not None
-    times = trace.times * (trace.rate / demand.request_rate(scenario))
-    if isinstance(stored, SliceDemand):
-        times, contents, sent = _slices_between(stored, times, start, end)
-    else:
-        window = slice(*times.searchsorted([start, end]))
-        times, contents, sent = times[window], trace.contents[window], demand.logged_bytes(window)
-    if not (asked := sent.sum()):
-        return 1.0
-    sent *= fits[contents]
-    future = BeladyCache(contents, stored.contents)
-    if scenario.cluster.fleet:
-        beyond = _excess_stream_time(scenario.streams, times, sent / demand.mean_sent)
-        missed = max(future.missed(sent, scenario.storage), beyond * demand.mean_sent)
-    else:
-        missed = _missed_in_slots(future, sent, scenario.storage)
-    return float((sent.sum() - missed) / asked)
+
+    def __init__(
+        self, scenario: Scenario, stored: Demand, fits: NDArray[np.bool_], start: float, end: float
+    ) -> None:
+        demand = whole_demand(stored)
+        assert demand.trace is not None
+        arrivals = demand.trace.times * (demand.trace.rate / demand.request_rate(scenario))
+        if isinstance(stored, SliceDemand):
+            times, contents, sent = _slices_between(stored, arrivals, start, end)
+        else:
+            window = slice(*arrivals.searchsorted([start, end]))
+            times, contents = arrivals[window], demand.trace.contents[window]
+            sent = demand.logged_bytes(window)
+        del arrivals
+        self._asked, self._mean_sent = float(sent.sum()), demand.mean_sent
+        sent *= fits[contents]
+        if self._asked:
+            self._under_way, self._bin = _responses_under_way(times, sent, demand.mean_sent)
+        del times
+        self._sent, self._future = sent, BeladyCache(contents, stored.contents)
+
+    def of(self, scenario: Scenario) -> float:
+        if not self._asked:
+            return 1.0
+        if scenario.cluster.fleet:
+            beyond = np.maximum(self._under_way - scenario.streams, 0).sum() * self._bin
+            missed = max(
+                self._future.missed(self._sent, scenario.storage), beyond * self._mean_sent
+            )
+        else:
+            missed = _missed_in_slots(self._future, self._sent, scenario.storage)
+        return float((self._sent.sum() - missed) / self._asked)
 
 
 def _slices_between(
@@ -63,27 +72,23 @@ def _slices_between(
     If the log ends before `end`, its last responses count in full, as they do in the simulator.
     """
     begun = int(arrivals.searchsorted(end))
-    waiting: tuple[NDArray[Any], ...] = np.zeros(0), np.zeros(0, np.uint32), np.zeros(0)
-    found = [[column] for column in waiting]
+    most = round(stored.slices_per_request * len(arrivals))
+    times, slices, sent = np.empty(most), np.empty(most, np.uint32), np.empty(most)
+    settled = found = 0
     for part in chunks(begun):
         pieces = stored.cut.pieces(stored.whole, part)
-        times = arrivals[part][pieces.requests] + pieces.sent_before / stored.whole.mean_sent
-        counted = (times >= start) & ((times < end) | (begun == len(arrivals)))
-        new: tuple[NDArray[Any], ...] = (
-            times[counted],
-            pieces.slices[counted].astype(np.uint32),
-            pieces.sent[counted],
+        asked = arrivals[part][pieces.requests] + pieces.sent_before / stored.whole.mean_sent
+        counted = (asked >= start) & ((asked < end) | (begun == len(arrivals)))
+        new = slice(found, found := found + int(counted.sum()))
+        times[new], slices[new], sent[new] = (
+            each[counted] for each in (asked, pieces.slices, pieces.sent)
         )
-        columns = [np.concatenate(pair) for pair in zip(waiting, new, strict=True)]
-        order = columns[0].argsort(kind="stable")
-        # Slices that come after the next part's first request wait to be sorted with that part.
-        until = arrivals[part.stop] if part.stop < begun else np.inf
-        due = columns[0][order].searchsorted(until)
-        waiting = tuple(column[order[due:]] for column in columns)
-        for parts, column in zip(found, columns, strict=True):
-            parts.append(column[order[:due]])
-    times, slices, sent = (np.concatenate(found.pop(0)) for _ in range(3))
-    return times, slices, sent
+        # Only slices that were asked for after this part's first request can be out of order.
+        settled += int(times[settled : new.start].searchsorted(arrivals[part.start]))
+        order = settled + times[settled:found].argsort(kind="stable")
+        for column in (times, slices, sent):
+            column[settled:found] = column[order]
+    return times[:found], slices[:found], sent[:found]
 
 
 def _missed_in_slots(future: BeladyCache, sent: Floats, slots: int) -> float:
@@ -104,17 +109,14 @@ def _missed_in_slots(future: BeladyCache, sent: Floats, slots: int) -> float:
     return missed
 
 
-def _excess_stream_time(streams: int, times: Floats, lengths: Floats) -> float:
-    """Integrate over time the number of responses under way that exceeds `streams`."""
+def _responses_under_way(times: Floats, sent: Floats, mean_sent: float) -> tuple[Floats, float]:
+    """Return the mean number of responses under way in each bin of time, and the width of a bin."""
     span = times[-1] - times[0] + 1
     bins = min(int(span * _BINS_PER_SERVICE), _MOST_BINS, 8 * len(times))
-
-    def under_way(moments: Floats) -> Floats:
-        """Return the mean number of responses in each bin, if they began then and never ended."""
-        into, whole = np.modf(np.minimum((moments - times[0]) * (bins / span), bins))
-        index = whole.astype(np.int64)
-        counts = np.bincount(index, minlength=bins + 1).cumsum()
-        return np.asarray(counts - np.bincount(index, into, bins + 1))[:bins]
-
-    excess = under_way(times) - under_way(times + lengths) - streams
-    return float(np.maximum(excess, 0).sum() * span / bins)
+    changes, parts = np.zeros(bins + 1), np.zeros(bins + 1)
+    for part in chunks(len(times)):
+        for sign, moments in ((1.0, times[part]), (-1.0, times[part] + sent[part] / mean_sent)):
+            into, whole = np.modf(np.minimum((moments - times[0]) * (bins / span), bins))
+            np.add.at(changes, index := whole.astype(np.int64), sign)
+            np.add.at(parts, index, sign * into)
+    return (changes.cumsum() - parts)[:bins], span / bins

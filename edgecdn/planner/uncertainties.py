@@ -20,7 +20,7 @@ from edgecdn.planner.output.wording import duration, mix, money, percent, rate
 from edgecdn.planner.result import Between, Uncertainty
 from edgecdn.planner.search.continuation import likely_new_contents, replaced_contents
 from edgecdn.planner.search.problem import Problem
-from edgecdn.planner.search.selection import rough_search
+from edgecdn.planner.search.selection import brief_search
 from edgecdn.planner.server_options import ServerCounts, at_rate, changed, fastest_upload
 from edgecdn.planner.settings import Settings
 from edgecdn.planner.summaries import fleet_entries
@@ -181,7 +181,7 @@ class Uncertainties:
     def _replanned(self, other: Problem) -> _Outcome:
         same_classes = len(other.inputs.prices) == len(self._best.counts)
         guess = self._best.counts if same_classes else (0,) * len(other.inputs.prices)
-        return _outcome(other, rough_search(other, guess).best)
+        return _outcome(other, brief_search(other, guess))
 
     def _spelled(self, outcome: _Outcome) -> str:
         return (

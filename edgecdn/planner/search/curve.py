@@ -1,6 +1,9 @@
 """Evaluates the chosen mix of servers at other sizes, beside plain LRU caches and the bound."""
 
-from cdn_core.model.bound import offload_bound
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+from cdn_core.model.log_bound import ReplayBound
 from edgecdn.planner.inputs import CandidateFleet
 from edgecdn.planner.progress import COMPARING
 from edgecdn.planner.result import CurvePoint
@@ -20,7 +23,8 @@ _FACTORS_OF_FEW = (0.5, 2, 3, 4)
 def curve_of(problem: Problem, chosen: CandidateFleet) -> list[CurvePoint]:
     """Return the points of the curve, from no servers upwards.
 
-    Only the chosen size and the bounds come from the whole log, and the rest from quick replays.
+    Only the chosen fleet's figures and the bounds come from the whole log, and the rest from quick
+    replays.
     """
     inputs, whole_log, quick = problem.inputs, problem.whole_log, problem.quick
     factors = _FACTORS if sum(chosen.counts) > 2 else _FACTORS_OF_FEW
@@ -28,9 +32,10 @@ def curve_of(problem: Problem, chosen: CandidateFleet) -> list[CurvePoint]:
     others = sorted(counts for counts in resized if any(counts))
     quick.baseline.progress.begin(COMPARING, whole_log.work + 100 * quick.work)
     candidates = [chosen, *map(inputs.candidate, others, quick.usages(others))]
-    plain = [*whole_log.under(LRU).usages([chosen.counts]), *quick.under(LRU).usages(others)]
+    plain = quick.under(LRU).usages([chosen.counts, *others])
     points = [CurvePoint(0, 0.0, inputs.bill_before, 0.0, 0.0, 0.0)]
-    for candidate, usage in zip(candidates, plain, strict=True):
+    bounds = _bounds([chosen.counts, *others], whole_log)
+    for candidate, usage, bound in zip(candidates, plain, bounds, strict=True):
         points.append(
             CurvePoint(
                 servers=sum(map(inputs.with_reserve, candidate.counts)),
@@ -38,14 +43,17 @@ def curve_of(problem: Problem, chosen: CandidateFleet) -> list[CurvePoint]:
                 monthly_cost=candidate.cost,
                 byte_offload=candidate.offload,
                 lru_byte_offload=inputs.candidate(candidate.counts, usage).offload,
-                byte_offload_bound=min(_bound(candidate.counts, whole_log), inputs.ceiling),
+                byte_offload_bound=min(bound, inputs.ceiling),
             )
         )
     return sorted(points, key=lambda point: point.servers)
 
 
-def _bound(counts: ServerCounts, whole_log: Replayer) -> float:
-    progress, scenario = whole_log.baseline.progress, with_counts(whole_log.scenario, counts)
-    progress.show(progress.replayed)
-    end = length_of_the_log(scenario, whole_log.demand)
-    return offload_bound(scenario, whole_log.stored, 0, end)
+def _bounds(fleets: Sequence[ServerCounts], whole_log: Replayer) -> list[float]:
+    scenarios, stored = [with_counts(whole_log.scenario, each) for each in fleets], whole_log.stored
+    largest = max(group.storage for each in scenarios for group in each.groups if group.servers)
+    end = length_of_the_log(whole_log.scenario, whole_log.demand)
+    fits = stored.footprints(whole_log.scenario) <= largest
+    bound = ReplayBound(whole_log.scenario, stored, fits, 0, end)
+    with ThreadPoolExecutor(whole_log.baseline.workers) as pool:
+        return list(pool.map(bound.of, scenarios))

@@ -3,6 +3,8 @@
 import contextlib
 import copy
 import functools
+import math
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -29,6 +31,8 @@ _SMOOTHED_REQUESTS = 3000
 """A sample's origin share is averaged over about this many requests. Fewer would turn noise into
 peaks, and more would flatten the real peaks.
 """
+_KEPT_RUNS = 8
+"""So many of the latest runs are kept whole, since a finalist is likely to be among them."""
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,7 @@ class Replayer:
         self._factors = np.ones(len(Usage._fields))
         self._stored = functools.cache(functools.partial(slice_demand, scenario, demand))
         self._known: dict[tuple[ServerCounts, Policy, Period], Usage] = {}
+        self._latest: deque[tuple[tuple[ServerCounts, Policy], Replay]] = deque(maxlen=_KEPT_RUNS)
 
     def under(self, policy: Policy) -> Self:
         other = copy.copy(self)
@@ -104,6 +109,7 @@ class Replayer:
         new = [c for c in dict.fromkeys(fleets) if (c, policy, self.period) not in self._known]
         periods = {self.period, intervals.whole, *intervals.halves}
         for counts, replay in zip(new, self._play([(c, 0) for c in new]), strict=True):
+            self._latest.append(((counts, policy), replay))
             for period in periods:
                 if period.seconds > 0 and period.start < period.stop:
                     self._known[counts, policy, period] = self.during(period).usage(counts, replay)
@@ -115,10 +121,12 @@ class Replayer:
         factors = [true / found if found else 1 for true, found in pairs]
         self._factors = np.append(factors, self._factors[len(factors) :])
 
-    def all_runs(self, counts: ServerCounts) -> list[Replay]:
-        """Make each run that `simulate` would make of this fleet."""
-        runs = choose_run_lengths(with_counts(self.scenario, counts), self.stored).runs
-        return self._play([(counts, run) for run in range(runs)])
+    def all_runs(self, counts: ServerCounts, most: float = math.inf) -> list[Replay]:
+        """Make each run that `simulate` would make of this fleet, but no more than `most`."""
+        runs = min(choose_run_lengths(with_counts(self.scenario, counts), self.stored).runs, most)
+        key = counts, self.scenario.policy
+        made = [replay for known, replay in self._latest if known == key][:1]
+        return [*made, *self._play([(counts, run) for run in range(len(made), int(runs))])]
 
     def usage(self, counts: ServerCounts, replay: Replay) -> Usage:
         intervals, asked, period = self.baseline.intervals, self.baseline.asked, self.period

@@ -28,6 +28,10 @@ _REQUEST_BUDGET = 40_000_000
 """The requests or slices that each step may replay, beyond those that it must. A larger budget
 makes a plan slower, and less likely to miss a cheaper fleet.
 """
+_SIDE_BUDGET = 3_000_000
+"""The same for a search that only measures an uncertainty."""
+_FEWEST_FOR_A_SEARCH = 15
+"""If that pays for fewer replays, such a search only resizes the planned fleet."""
 _MOST_CANDIDATES = 400
 """Branch and bound stops at this many fleets, even if a short log leaves budget for more."""
 _CORRECTIONS = 2
@@ -43,7 +47,9 @@ finalist. A higher value admits more of them.
 
 
 class Finalist(NamedTuple):
-    """A fleet that has had all the runs that `simulate` would make of it."""
+    """A fleet that has had the runs that `simulate` would make of it, or fewer if the log is so
+    long that they hardly differ.
+    """
 
     candidate: CandidateFleet
     """The fleet's costs and offload, from the mean usage of the runs."""
@@ -82,6 +88,17 @@ def rough_search(problem: Problem, guess: ServerCounts, budget: int = 0) -> Flee
     return search
 
 
+def brief_search(problem: Problem, guess: ServerCounts) -> CandidateFleet:
+    """Return a good fleet for a side question. On a long log it has the same mix as `guess`."""
+    affordable = _SIDE_BUDGET / problem.quick.work
+    if affordable >= _FEWEST_FOR_A_SEARCH or not any(guess):
+        return rough_search(problem, guess).best
+    search = FleetSearch(problem.inputs, problem.quick.usages)
+    search.evaluate([guess])
+    search.descend(search.resizings, (1 / 2, 1 / 4, 1 / 8), affordable)
+    return search.best
+
+
 def _exact(problem: Problem, counts: ServerCounts) -> CandidateFleet:
     return problem.inputs.candidate(counts, problem.whole_log.usages([counts])[0])
 
@@ -98,7 +115,8 @@ def _on_the_whole_log(problem: Problem, rough: FleetSearch) -> FleetSearch:
     The search that is returned holds only candidates that were replayed on the whole log.
     """
     exact = FleetSearch(problem.inputs, problem.whole_log.usages)
-    for _ in range(_CORRECTIONS):
+    affordable = max(_REQUEST_BUDGET // problem.whole_log.work - 1, 2)
+    for _ in range(min(_CORRECTIONS, int(affordable) - 1)):
         counts, tried = rough.best.counts, rough.candidates
         exact.evaluate([counts])
         problem.quick.correct(counts, exact.candidates[counts].usage)
@@ -107,9 +125,7 @@ def _on_the_whole_log(problem: Problem, rough: FleetSearch) -> FleetSearch:
         if not rough.best.shortfall:
             rough.descend()
     exact.evaluate([rough.best.counts])
-    exact.descend(
-        exact.resizings, _RESIZING_SHARES, max(_REQUEST_BUDGET / problem.whole_log.work, 5)
-    )
+    exact.descend(exact.resizings, _RESIZING_SHARES, affordable - 1)
     return exact
 
 
@@ -157,7 +173,7 @@ def _grown_to_the_target(inputs: PlanInputs, best: Finalist, whole_log: Replayer
 
 
 def _finalist(inputs: PlanInputs, counts: ServerCounts, whole_log: Replayer) -> Finalist:
-    replays = whole_log.all_runs(counts)
+    replays = whole_log.all_runs(counts, max(_REQUEST_BUDGET / 2 // whole_log.work, 1))
     runs = [inputs.candidate(counts, whole_log.usage(counts, each)) for each in replays]
     # The percentile of the mean series would be too low, since a mean evens out the peaks.
     mean = Usage(*np.mean([run.usage for run in runs], axis=0).tolist())
