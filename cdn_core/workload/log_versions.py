@@ -3,12 +3,12 @@
 The bytes of a response also vary when a viewer leaves, when another encoding is sent, or when a
 server counts its headers. Those sizes mix with the content's own, whereas a replaced content's size
 never comes back. So the responses for a content are cut into *epochs*, such that no size occurs in
-two of them. An epoch begins a new version if any of these holds:
+two of them. An epoch is a version if any of these shows that its size is a whole content's:
 
-- The log states the content's size, and does not only count bytes.
-- Its size occurs twice, and so does the size of the epoch before it.
+- The log states the size, and does not only count bytes.
+- The size occurs twice.
 - Contents of that magnitude are nearly always sent whole.
-- Its size is too near the one before for a viewer who left, and other contents are replaced too.
+- The size is too near the content's others for a viewer who left, and other contents are replaced.
 """
 
 import bisect
@@ -177,17 +177,22 @@ def _replacements(
     epochs: _Epochs, is_steady: NDArray[np.bool_], some_change: bool
 ) -> NDArray[np.bool_]:
     """Tell which epochs begin a version that replaces another."""
-    sizes, earlier = epochs.sizes, np.roll(epochs.sizes, 1)
-    larger = np.maximum(sizes, earlier)
-    is_near = (np.abs(sizes - earlier) <= _NEAR * larger) & some_change
-    is_certain = epochs.is_stated | is_steady[_magnitudes(larger)] | is_near
-    is_certain &= np.diff(epochs.contents, prepend=-1) == 0
-    repeated = np.flatnonzero(epochs.whole > 1)
-    # Epochs between two repeated sizes may be viewers who left, or may have begun a version.
-    follows = np.diff(epochs.contents[repeated], prepend=-1) == 0
-    follows &= np.diff(is_certain.cumsum()[repeated], prepend=0) == 0
-    is_certain[repeated[follows]] = True
-    return np.asarray(is_certain)
+    sizes, contents = epochs.sizes, epochs.contents
+    largest = np.zeros(contents.max(initial=0) + 1)
+    np.maximum.at(largest, contents, sizes)
+    is_whole = epochs.is_stated | (epochs.whole > 1) | is_steady[_magnitudes(largest[contents])]
+    if some_change:
+        is_near_earlier = _are_near(sizes, np.roll(sizes, 1)) & (np.roll(contents, 1) == contents)
+        is_whole |= is_near_earlier | np.roll(is_near_earlier, -1)
+        is_whole |= _are_near(sizes, largest[contents])
+    # The other epochs are taken to be viewers who left.
+    whole, replaces = np.flatnonzero(is_whole), np.zeros(len(sizes), bool)
+    replaces[whole] = np.diff(contents[whole], prepend=-1) == 0
+    return replaces
+
+
+def _are_near(some: Floats, others: Floats) -> NDArray[np.bool_]:
+    return np.asarray(np.abs(some - others) <= _NEAR * np.maximum(some, others))
 
 
 def _versions(epochs: _Epochs, replaces: NDArray[np.bool_]) -> tuple[Numbers, Numbers, Floats]:

@@ -85,7 +85,7 @@ def with_durations(trace: Trace, rate: int) -> Trace:
     """Return the trace with durations. If the log has none, each response is sent at `rate`."""
     if trace.durations is not None or trace.sent is None:
         return trace
-    longest = trace.times[-1] + 1
+    longest = float(trace.times[-1]) + 1
     return replace(trace, durations=(trace.sent.astype(np.float32) / rate).clip(max=longest))
 
 

@@ -52,9 +52,11 @@ def create_meter(demand: Demand, intervals: Intervals, slice_size: int) -> Origi
     is_cut = (demand.sizes > (slice_size or math.inf)) & ~demand.passed
     return OriginMeter(
         clock=clock,
-        times=trace.times,
-        durations=np.zeros(0, np.float32) if trace.durations is None else trace.durations,
-        contents=trace.contents,
+        times=np.ascontiguousarray(trace.times, np.float64),
+        durations=np.ascontiguousarray(
+            [] if trace.durations is None else trace.durations, np.float32
+        ),
+        contents=np.ascontiguousarray(trace.contents, np.uint32),
         request_bytes=np.where(is_cut, slice_size, math.inf),
         bytes=np.zeros(intervals.number),
         requests=np.zeros(intervals.number),

@@ -92,6 +92,12 @@ def test_what_a_plan_leaves_out_of_a_scenario_is_named():
         ("--price-per-gb 1 --set policy.eviction=none", "static policy"),
         ("--price-per-gb 1 -o plan.toml", "should end in .html"),
         ("--price-per-gb 1 --workers 0", "workers"),
+        ("--price-per-request -1", "price_per_request"),
+        ("--price-per-gb 1 --currency <b>", "a code like EUR"),
+        ("--price-per-gb 1 --viewer-rate 50", "needs a unit"),
+        ("--price-per-gb 1 --viewer-rate 50Mb", "bits or bytes"),
+        ("--price-per-gb 1 --viewer-rate 50Gbit/s", "no class of servers can send"),
+        ("--price-per-gb 1 --set cluster.fleet.home.quota=0", "could send nothing"),
     ],
 )
 def test_bad_input_names_its_cause(options, cause):

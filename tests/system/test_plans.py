@@ -12,10 +12,12 @@ import pytest
 
 import edgecdn
 from cdn_core.workload.demand import load_demand
-from edgecdn.planner.billing import BillingIntervals, Tariff
+from edgecdn.planner.billing import BillingIntervals, Series
 from edgecdn.planner.progress import PlanProgress
 from edgecdn.planner.search import sampling
-from edgecdn.planner.search.replays import LogReplayer
+from edgecdn.planner.search.replays import Baseline, Replayer
+from edgecdn.planner.tariff import Tariff, parse_tiers
+from edgecdn.simulator.origin_meter import without_edges
 from tests.clusters import command
 from tests.planner.logs import BOX, DISK, PIPE, server, server_options, write_log
 
@@ -41,16 +43,20 @@ def test_a_plan_costs_within_two_percent_of_an_exhaustive_search(tmp_path, name)
     scenario = (plan.runner_up or plan).scenario
     demand = load_demand(scenario)
     intervals = BillingIntervals.of(demand.trace, 0)
-    replays = LogReplayer(scenario, demand, intervals, 1, PlanProgress(None))
-    tariff = Tariff(terms.get("price_per_gb", 0), terms.get("price_per_mbit", 0))
+    meter = without_edges(demand, intervals.grid)
+    asked = Series(meter.bytes, meter.requests)
+    replays = Replayer(scenario, demand, Baseline(intervals, asked, 0, 2, PlanProgress(None)))
+    tariff = Tariff(parse_tiers(terms.get("price_per_gb")), terms.get("price_per_mbit", 0))
 
     def cost_of(counts):
         """By the mean of all runs, which no lucky one can win."""
         servers = sum(count * each["price"] for count, each in zip(counts, classes, strict=True))
-        runs = replays.all_runs(counts) if any(counts) else [replays.asked]
-        if 1 - np.mean(runs, axis=0).sum() / plan.bytes < terms.get("target", -1):
+        runs = [run.origin for run in replays.all_runs(counts)] if any(counts) else [asked]
+        if 1 - np.mean([run.bytes.sum() for run in runs]) / plan.bytes < terms.get("target", -1):
             return math.inf
-        return servers + np.mean([tariff.bill(intervals.usage(series)) for series in runs])
+        return servers + np.mean(
+            [tariff.bill(intervals.usage(run, intervals.whole)) for run in runs]
+        )
 
     chosen = tuple(each.count for each in plan.fleet)
     costs = {
