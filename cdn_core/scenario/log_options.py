@@ -75,7 +75,7 @@ class LogOptions(Section):
     host_column: Column = None
     """The column with the site's name, which keeps the same path on two hosts apart."""
     query_column: Column = None
-    """The column with the query, for `keep_query`."""
+    """The column with the query, for `keep_query` or for rules."""
     object_size_column: Column = None
     """The column with the content's whole size, or with a Content-Range."""
     range_column: Column = None
@@ -93,9 +93,9 @@ class LogOptions(Section):
     keep_query: bool = False
     """Count URLs that differ after the `?` as different contents."""
     versions: bool = False
-    """Take a lasting change in a content's size as a new version, which no server has yet."""
+    """Take a lasting change in a content's size as a new [version](log-caching.md#versions)."""
     unlocated: Annotated[Literal["start", "sequential", "apart"], AnyCase] = "start"
-    """Where [ranges](logs.md#ranges-that-the-log-does-not-locate) lie whose place is not logged."""
+    """Where [ranges](log-caching.md#unlocated-ranges) lie whose place is not logged."""
     date_order: Annotated[Literal["dmy", "mdy"] | None, AnyCase] = None
     """How to read `03/04/2025`, when no date in the log settles it."""
     time_format: str | None = None

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cdn_core.traces.plausibility import unlocated_notes
 from cdn_core.traces.trace import NOT_WHOLE, UNLOCATED, Trace
 
 _LONGEST_PAUSE = 300
@@ -20,6 +21,7 @@ _LONGEST_READING = 0.9
 """No content is taken to be longer than this quantile of all readings, because the readings of a
 popular content overlap and look like a single long one.
 """
+_WORDS = {"sequential": "if viewers read in order", "apart": "if no two overlapped"}
 
 Floats = NDArray[np.float64]
 Numbers = NDArray[np.integer]
@@ -53,7 +55,13 @@ def with_ranges_placed(trace: Trace, how: str) -> Trace:
     if trace.offsets is not None:
         offsets = offsets + trace.offsets
     offsets[rows] = placed
-    return replace(trace, sizes=sizes, offsets=offsets if offsets.any() else None)
+    outdated = set(unlocated_notes(trace))
+    notes = [note for note in trace.notes if note not in outdated]
+    notes.append(
+        f"{len(rows):,} of {trace.requests:,} requests are ranges whose place the log does not give."
+        f" They are replayed as {_WORDS[how]} (traffic.log.unlocated)."
+    )
+    return replace(trace, sizes=sizes, offsets=offsets if offsets.any() else None, notes=notes)
 
 
 def _has_known_size(trace: Trace) -> NDArray[np.bool_]:

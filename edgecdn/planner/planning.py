@@ -69,6 +69,7 @@ def plan(
     settings = Settings.of(options, viewer_rate)
     base = settings.scenario
     demand = settings.demand(base)
+    assert demand.trace is not None
     baseline = _baseline(base, demand, threads, tracker)
     problem = Problem.of(base, demand, baseline, Goal(tariff, target, reserve))
     _check_target(target, problem.inputs.ceiling)
@@ -128,7 +129,7 @@ def plan(
             *caveats.of_fleet(running, problem.whole_log, best),
             *caveats.of_server_options(options, currency),
             *caveats.of_estimates(problem.whole_log, sample, currency),
-            *settings.remarks,
+            *demand.trace.remarks(),
         ],
         scenario=running,
     )

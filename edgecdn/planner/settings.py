@@ -7,7 +7,6 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from cdn_core.scenario.schema import MAX_CONTENTS, Catalog, Scenario
-from cdn_core.traces.plausibility import unlocated_notes
 from cdn_core.traces.trace import UNLOCATED, Trace
 from cdn_core.workload.demand import Demand, logged_demand
 from cdn_core.workload.log_ranges import with_ranges_placed
@@ -51,12 +50,6 @@ class Settings:
         """Return the log's demand under a scenario that keys it as this one does."""
         trace = with_ranges_placed(self.log.trace, scenario.traffic.log.unlocated)
         return logged_demand(scenario, trace)
-
-    @property
-    def remarks(self) -> list[str]:
-        """How the log was read. A plan has its own words for the ranges that are not located."""
-        replaced = set(unlocated_notes(self.log.trace))
-        return [note for note in self.log.trace.remarks() if note not in replaced]
 
     def to_run(self, scenario: Scenario, demand: Demand) -> Scenario:
         """Return a planned scenario with limits that fit its fleet, and without idle options."""
