@@ -58,8 +58,8 @@ def with_ranges_placed(trace: Trace, how: str) -> Trace:
     outdated = set(unlocated_notes(trace))
     notes = [note for note in trace.notes if note not in outdated]
     notes.append(
-        f"{len(rows):,} of {trace.requests:,} requests are ranges whose place the log does not give."
-        f" They are replayed as {_WORDS[how]} (traffic.log.unlocated)."
+        f"{len(rows):,} of {trace.requests:,} requests are ranges whose place the log does not"
+        f" give. They are replayed as {_WORDS[how]} (traffic.log.unlocated)."
     )
     return replace(trace, sizes=sizes, offsets=offsets if offsets.any() else None, notes=notes)
 
