@@ -25,8 +25,15 @@ def _statuses(value: Any) -> Any:
     return statuses
 
 
-def _delimiter(value: Any) -> Any:
+def _text(value: Any) -> Any:
+    """Take as UTF-8 what an ASCII locale could not decode in an argument, as a log's text is."""
     if isinstance(value, str):
+        return value.encode(errors="surrogateescape").decode(errors="replace")
+    return value
+
+
+def _delimiter(value: Any) -> Any:
+    if isinstance(value := _text(value), str):
         value = {"tab": "\t", "\\t": "\t", "space": " "}.get(
             value.lower(), value.strip(" ") or value
         )
@@ -49,13 +56,15 @@ _ROLES = (
     "cache_status",
 )
 
-Column = Annotated[str | None, BeforeValidator(lambda v: str(v) if type(v) is int else v)]
+Column = Annotated[str | None, BeforeValidator(lambda v: str(v) if type(v) is int else _text(v))]
 
 
 class LogOptions(Section):
     format: Annotated[Format | None, AnyCase] = None
     """The log's format. By default it is detected."""
-    line_format: str | None = Field(None, min_length=1, max_length=4000)
+    line_format: Annotated[str | None, BeforeValidator(_text)] = Field(
+        None, min_length=1, max_length=4000
+    )
     """The nginx `log_format` or Apache `LogFormat` that wrote the log."""
     delimiter: Annotated[str | None, BeforeValidator(_delimiter)] = None
     """The character between a table's columns, or `"tab"` or `"space"`. By default it is detected.

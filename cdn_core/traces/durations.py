@@ -17,6 +17,8 @@ _CLOCK = r"([0-9]+):([0-5][0-9]):([0-5][0-9](?:[.,][0-9]+)?)"
 WITH_UNIT = rf"(?:{_PART})+|{_CLOCK}"
 """Matches a duration that needs no heading to say its unit."""
 
+LARGE_BYTES = 10**6
+"""Smaller responses fit in a socket's buffer, so their durations say little of the rate."""
 _LONGEST = 86_400
 """Longer durations are cut to this, so that one damaged value cannot stretch the log."""
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cdn_core.traces.durations import LARGE_BYTES
 from cdn_core.traces.trace import UNLOCATED, Trace
 
 _ENOUGH_REQUESTS = 1000
@@ -16,10 +17,14 @@ _STRAY_SHARE = 0.01
 """The share of the requests at each end of the log that may be strays."""
 _SMALL_BYTES = 600
 """If all sizes are below this, they are probably statuses or durations."""
+_PLAUSIBLE_RATES = (1e5, 1e11)
+"""A median rate outside these bits a second comes from a wrong unit, or from another timer."""
+_SAMPLE_REQUESTS = 100_000
 
 
 def doubts(trace: Trace) -> Iterator[str]:
     requests, contents = trace.requests, len(trace.ids)
+    yield from _doubts_of_durations(trace)
     strays = int(_STRAY_SHARE * requests) + 1
     if requests >= 10:
         bulk = trace.times[-strays - 1] - trace.times[strays]
@@ -44,6 +49,20 @@ def doubts(trace: Trace) -> Iterator[str]:
         yield f"{requests:,} requests within a second is implausible. Check time_column."
     if trace.sent is not None and np.max(trace.sizes) < _SMALL_BYTES:
         yield f"No content has {_SMALL_BYTES} bytes, which is implausible. Check size_column."
+
+
+def _doubts_of_durations(trace: Trace) -> Iterator[str]:
+    if trace.durations is None or trace.sent is None:
+        return
+    step = trace.requests // _SAMPLE_REQUESTS + 1
+    sent, seconds = trace.sent[::step], trace.durations[::step]
+    if (is_large := (sent >= LARGE_BYTES) & (seconds > 0)).any():
+        rate = 8 * float(np.median(sent[is_large] / seconds[is_large]))
+        if not _PLAUSIBLE_RATES[0] <= rate <= _PLAUSIBLE_RATES[1]:
+            yield (
+                f"The durations give the median viewer {rate / 1e6:,.3g} Mbit/s, which is"
+                " implausible. Check duration_column and duration_unit."
+            )
 
 
 def unlocated_notes(trace: Trace) -> Iterator[str]:

@@ -171,3 +171,8 @@ def test_a_spreadsheets_separators_are_told_from_decimal_marks(read, cells, size
 def test_a_comma_that_may_be_either_is_not_guessed(read):
     trace = read(table("duration_ms", ['"2,500"', '"1,250"']))
     assert (trace.durations, "2,500" in trace.notes[0]) == (None, True)
+
+
+def test_milliseconds_under_nginxs_heading_get_a_warning(read):
+    trace = read(table("request_time", [2000, 4000, 6000], size=25 * 10**6))
+    assert "0.05 Mbit/s, which is implausible" in trace.notes[0]

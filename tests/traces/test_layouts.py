@@ -23,7 +23,9 @@ def test_each_layout_gives_the_same_requests(read, name):
         trace = replace(trace, times=ends - ends[0])
     assert_is_the_sample(trace)
     assert trace.sent.tolist() == [request.whole for request in PLAIN]
-    assert (trace.skipped, trace.notes) == (dict.fromkeys(others, 1), ())
+    assert trace.skipped == dict.fromkeys(others, 1)
+    is_unnamed = trace.columns.get("duration", "").isdecimal() and name != "labelled size"
+    assert ["has no name" in note for note in trace.notes] == [True] * is_unnamed
 
 
 @pytest.mark.parametrize("name", [name for name in LAYOUTS if "query" in LAYOUTS[name].has])

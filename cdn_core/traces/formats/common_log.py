@@ -7,18 +7,17 @@ layout if the fields turn out to be in their usual places.
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import polars as pl
 
 from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
-from cdn_core.traces.durations import Timing
+from cdn_core.traces.formats.added_fields import ADDED_ROLES, added_roles, after_label, at_place
 from cdn_core.traces.formats.layout import QUOTED, REQUEST, FastPath, RegexLayout
 from cdn_core.traces.roles import names, values
 from cdn_core.traces.roles.assignment import chosen_roles
-from cdn_core.traces.roles.duration_columns import timed
-from cdn_core.traces.roles.guessing import cache_status_columns, cannot_tell
+from cdn_core.traces.roles.guessing import cannot_tell
 from cdn_core.traces.roles.values import Sample, matching
 
 _BRACKETED = r'\[(?<time>[0-9][^\]\["]{15,40})\]'
@@ -30,8 +29,6 @@ _LONGEST_REQUEST = 1000
 """A request's own length is also the same for each URL, but seldom exceeds this. Only a field with
 larger numbers can displace the size in its usual place.
 """
-_ADDED = ("duration", "other_time", "cache_status")
-"""A line that lacks the fields with these roles is still a request."""
 _VALUES = {
     "status": "[0-9]{3}|-",
     "size": "[0-9]+|-",
@@ -78,7 +75,8 @@ def detect_common_log(lines: Sequence[str], options: LogOptions) -> RegexLayout 
         heads = [match.string[: match.start()].split() for match in found]
         time = Counter(map(len, heads)).most_common(1)[0][0] + 1
         first = time + len(found[0][0].split())
-        fields, labels = _fields([match.string[match.end() :] for match in found], first)
+        tails = [match.string[match.end() :] for match in found]
+        fields, labels = _fields(tails, first)
         if roles := _roles(fields, labels, options, needs_request_line=stamp == _BARE):
             host_before = (
                 0 if options.host_column or "host" in roles else _host_before(heads, fields, roles)
@@ -90,10 +88,10 @@ def detect_common_log(lines: Sequence[str], options: LogOptions) -> RegexLayout 
             if not {*roles.values()} <= {*fields}:
                 raise InputError(f"host_column: field {roles['host']} is the time")
             times = {str(time): [match["time"] for match in found]}
-            added, timing = _added_roles(
+            added, timing = added_roles(
                 {**times, **fields}, labels, roles | {"time": str(time)}, options
             )
-            roles = {role: name for role, name in roles.items() if role not in _ADDED}
+            roles = {role: name for role, name in roles.items() if role not in ADDED_ROLES}
             places = {role: int(name) - first for role, name in roles.items()}
             is_request_line = "method" not in roles
             is_common = stamp == _BRACKETED and places == {"id": 0, "status": 1, "size": 2}
@@ -107,7 +105,9 @@ def detect_common_log(lines: Sequence[str], options: LogOptions) -> RegexLayout 
             layout.columns = {**layout.columns, **added}
             layout.timing = timing
             layout.added = {
-                role: _added_field(stamp, int(name) - first, labels.get(name))
+                role: after_label(labels[name])
+                if name in labels
+                else at_place(_starts(found, int(name) - first))
                 for role, name in added.items()
             }
             return layout
@@ -124,6 +124,13 @@ def _fields(tails: Sequence[str], first: int) -> tuple[Sample, dict[str, str]]:
             labels[str(first + i)] = label[0].strip("[= ")
         fields[str(first + i)] = [re.sub(rf'^{_WRAPPING}|["\]]$', "", cell) for cell in cells]
     return fields, labels
+
+
+def _starts(times: Sequence[re.Match[str]], place: int) -> Iterator[tuple[str, int]]:
+    """Yield each line that has a field at this place after its time, and the field's offset."""
+    for time in times:
+        for field in list(re.compile(_FIELD).finditer(time.string, time.end()))[place : place + 1]:
+            yield time.string, field.start()
 
 
 def _roles(
@@ -160,31 +167,6 @@ def _roles(
         if is_labelled or is_by_request or values.tells_sizes_apart(free[name], contents, sizes):
             roles.setdefault("host", name)
     return roles
-
-
-def _added_roles(
-    fields: Sample, labels: Mapping[str, str], roles: Mapping[str, str], options: LogOptions
-) -> tuple[dict[str, str], Timing]:
-    """Find the fields with the duration and the cache status, by their labels or their values."""
-    name_of = {number: number for number in fields} | dict(labels)
-    sample = {name_of[number]: found for number, found in fields.items()}
-    named: dict[str, list[str]] = {role: [] for role in options.roles_turned_off}
-    named |= {role: [name_of[number]] for role, number in roles.items()}
-    if "cache_status" not in named:
-        free = {name: found for name, found in sample.items() if [name] not in named.values()}
-        named["cache_status"] = cache_status_columns(free)
-    named, timing = timed(sample, named, options)
-    number_of = {name: number for number, name in name_of.items()}
-    return {role: number_of[named[role][0]] for role in _ADDED if named.get(role)}, timing
-
-
-def _added_field(stamp: str, place: int, label: str | None) -> pl.Expr:
-    """Extract the field that has this label, or else this place after the time."""
-    if label:
-        pattern = rf"[\s\[]{pl.escape_regex(label)}[= ]({QUOTED}|[^\s\]]*)"
-    else:
-        pattern = rf"{stamp.replace('?<time>', '?:')}(?:\s+(?:{_FIELD})){{{place}}}\s+({_FIELD})"
-    return pl.col("line").str.extract(pattern).str.strip_chars('"[],')
 
 
 def _size(

@@ -5,17 +5,25 @@ from the user, the values' own suffixes, the vendor or the heading. Failing thos
 from the values, with a note. A column whose unit stays open is left out, also with a note.
 """
 
+import functools
 import itertools
 import re
 import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import polars as pl
 
 from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.byte_counts import parse_bytes
-from cdn_core.traces.durations import NUMBER, SECONDS_IN, WITH_UNIT, Timing, parse_durations
+from cdn_core.traces.durations import (
+    LARGE_BYTES,
+    NUMBER,
+    SECONDS_IN,
+    WITH_UNIT,
+    Timing,
+    parse_durations,
+)
 from cdn_core.traces.roles import names
 from cdn_core.traces.roles.time_columns import parsed_times
 from cdn_core.traces.roles.values import Sample, matching, mostly, present
@@ -42,14 +50,14 @@ _NGINX_SECONDS = r"[0-9]{1,5}\.[0-9]{3}"
 """How nginx writes `$request_time`, which tells it from other fields that have no name."""
 _NGINX_TIME = r"\[?\d\d/\w+/\d{4}:.*|\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d[+-]\d\d:\d\d"
 
-_LARGE_BYTES = 10**6
-"""Smaller responses fit in a socket's buffer, so their durations say little of the rate."""
 _USUAL_RATES = (2e5, 1e10)
 """The bits a second between which the median viewer of large responses is taken to lie."""
 _FEWEST_OVERTAKINGS = 5
 """So many records must be out of order before their order is taken as evidence of a unit."""
 
 Roles = Mapping[str, list[str]]
+Times = Callable[[], Sequence[float]]
+"""Returns the times of the sample, which are parsed only if they are needed."""
 
 
 def timed(
@@ -61,42 +69,59 @@ def timed(
         return others, Timing()
     taken = {name for found in others.values() for name in found}
     free = {name: found for name, found in sample.items() if name not in taken}
-    times = _times(sample, roles, options)
+    times = functools.cache(lambda: _times(sample, roles, options))
     columns = roles.get("duration") or _named(free) or _ends(free, options) or _unnamed(free, times)
     if not columns:
         return others, Timing()
-    texts = sample[columns[0]]
-    if _are_moments(columns[0], sample, options):
+    texts = sample[name := columns[0]]
+    if _are_moments(name, sample, options):
         return {**others, "other_time": columns}, Timing()
     if present(texts) and not mostly(f"{NUMBER}|{WITH_UNIT}", texts):
         if options.duration_column:
             raise InputError(f"duration_column: {present(texts)[0]!r:.60} is not a duration")
         return others, Timing()
-    is_vendors = vendor and names.plain(columns[0]) in map(names.plain, vendor.duration_names)
-    unit = options.duration_unit or _stated_unit(columns[0], texts, vendor if is_vendors else None)
-    thousands = _thousands(texts, [text for name in roles.get("size", ()) for text in sample[name]])
-    if thousands is None:
-        return others, Timing(
-            note=f"Column {columns[0]} was left out, because the comma in {present(texts)[0]} may"
-            " part thousands or decimals. Export its numbers without commas."
+    timing, is_settled = _timing(name, sample, roles, options, vendor, times)
+    return ({**others, "duration": columns} if is_settled else others), timing
+
+
+def _timing(
+    name: str,
+    sample: Sample,
+    roles: Roles,
+    options: LogOptions,
+    vendor: Vendor | None,
+    times: Times,
+) -> tuple[Timing, bool]:
+    """Return what the durations in a column mean, and whether that is settled."""
+    texts, sizes = sample[name], sample[roles["size"][0]] if roles.get("size") else []
+    if (thousands := _thousands(texts, sizes)) is None:
+        note = (
+            f"Column {name} was left out, because the comma in {present(texts)[0]} may part"
+            " thousands or decimals. Export its numbers without commas."
         )
-    timing = Timing(unit or "s", _time_marks(sample, roles, columns[0], vendor), thousands)
-    texts = [text.replace(thousands, "") for text in texts] if thousands else texts
-    if unit:
-        return {**others, "duration": columns}, timing
-    by_order = _unit_by_order(texts, times)
-    if unit := by_order or _unit_by_rates(texts, sample, roles):
+        return Timing(note=note), False
+    marks = _time_marks(sample, roles, name, vendor)
+    if unit := options.duration_unit or _stated_unit(name, texts, vendor):
+        note = (
+            f"Column {name} has no name, and was read as the time that each whole response took."
+            " If it is another timer, set duration_column (--duration-column) to none."
+        )
+        is_guess = name.isdecimal() and not options.duration_column
+        return Timing(unit, marks, thousands, note if is_guess else ""), True
+    texts = [text.replace(thousands, "") for text in texts]
+    by_order = _unit_by_order(texts, times())
+    if unit := by_order or _unit_by_rates(texts, sizes):
         why = "the order of the lines" if by_order else "the viewers' rates"
         note = (
-            f"The durations in column {columns[0]} were read in {unit}, the only unit that fits"
-            f" {why}. If that is wrong, set duration_unit (--duration-unit)."
+            f"The durations in column {name} were read in {unit}, the only unit that fits {why}."
+            " If that is wrong, set duration_unit (--duration-unit)."
         )
-        marks = "start" if by_order else timing.time_marks
-        return {**others, "duration": columns}, Timing(unit, marks, thousands, note)
-    return others, Timing(
-        note=f"Column {columns[0]} was left out, because the unit of its durations is not known."
+        return Timing(unit, "start" if by_order else marks, thousands, note), True
+    note = (
+        f"Column {name} was left out, because the unit of its durations is not known."
         " Set duration_unit (--duration-unit) to s, ms, us or ns."
     )
+    return Timing(note=note), False
 
 
 def _named(free: Sample) -> list[str]:
@@ -119,7 +144,7 @@ def _ends(free: Sample, options: LogOptions) -> list[str]:
     return [name for name in found if _are_moments(name, free, options)][:1]
 
 
-def _unnamed(free: Sample, times: Sequence[float]) -> list[str]:
+def _unnamed(free: Sample, times: Times) -> list[str]:
     """Find a duration by its spelling, or else by the order of the lines.
 
     Of nginx's timers, the whole request's is the longest, and is never missing.
@@ -131,7 +156,7 @@ def _unnamed(free: Sample, times: Sequence[float]) -> list[str]:
     longest = sorted(found, key=lambda name: -totals[name])[:1]
     return (
         longest
-        or [name for name in matching(NUMBER, full) if _unit_by_order(full[name], times)][:1]
+        or [name for name in matching(NUMBER, full) if _unit_by_order(full[name], times())][:1]
     )
 
 
@@ -159,7 +184,11 @@ def _thousands(texts: Sequence[str], sizes: Sequence[str]) -> str | None:
 def _stated_unit(name: str, texts: Sequence[str], vendor: Vendor | None) -> str | None:
     if mostly(WITH_UNIT, [text for text in texts if text != "0"]):
         return "s"
-    if vendor and vendor.duration_unit:
+    if (
+        vendor
+        and vendor.duration_unit
+        and names.plain(name) in map(names.plain, vendor.duration_names)
+    ):
         return vendor.duration_unit
     if name.isdecimal() and mostly(_NGINX_SECONDS, texts, 0.9):
         return "s"
@@ -227,13 +256,13 @@ def _unit_by_order(texts: Sequence[str], times: Sequence[float]) -> str | None:
     return fitting[0] if len(fitting) == 1 else None
 
 
-def _unit_by_rates(texts: Sequence[str], sample: Sample, roles: Roles) -> str | None:
+def _unit_by_rates(texts: Sequence[str], sizes: Sequence[str]) -> str | None:
     """Return the one unit in which large responses reach their viewers at a usual rate."""
-    if not roles.get("size"):
+    if not sizes:
         return None
-    sizes = parse_bytes(pl.Series(sample[roles["size"][0]], dtype=pl.String))
+    sent = parse_bytes(pl.Series(sizes, dtype=pl.String))
     numbers = parse_durations(pl.Series(texts, dtype=pl.String), "ns") / SECONDS_IN["ns"]
-    rates = [8 * s / n for s, n in zip(sizes, numbers, strict=True) if n and s >= _LARGE_BYTES]
+    rates = [8 * s / n for s, n in zip(sent, numbers, strict=True) if n and s >= LARGE_BYTES]
     if not rates:
         return None
     low, high = _USUAL_RATES
