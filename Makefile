@@ -22,7 +22,7 @@ lint: .venv/dev
 	$(BIN)/lint-imports
 
 commands: .venv/test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix tests/system/test_,commands.py replay.py shown_output.py unattended.py viewer_options.py purge_urls.py)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile tests/system/logs $(addprefix tests/system/test_,commands.py replay.py shown_output.py unattended.py viewer_options.py purge_urls.py)
 
 # Needs apt, dpkg-dev, curl, nginx and Chromium.
 clients: .venv/dev

@@ -103,6 +103,7 @@ def wrapped_list(data: bytes) -> Place | None:
 
 def _records(texts: Iterator[str], place: Place, notes: list[str]) -> Iterator[str]:
     rest, depth, is_in_list, longest = b"", 0, place.key is None, 0
+    open_lists = 0
     for text in texts:
         data = (rest + text.encode()).replace(b"\n", b" ").replace(b"\r", b" ")
         offsets, kinds, depths = _marks(data, depth)
@@ -112,6 +113,8 @@ def _records(texts: Iterator[str], place: Place, notes: list[str]) -> Iterator[s
         offsets, kinds, depths = offsets[:count], kinds[:count], depths[:count]
         if count and depths.min() < 0:
             raise InputError("its JSON is damaged: it closes more braces than it opens")
+        outer = kinds[depths == 0]
+        open_lists += int((outer == _OPEN_LIST).sum() - (outer == _CLOSE_LIST).sum())
         starts = offsets[(kinds == _OPEN) & (depths == place.depth + 1)]
         ends = offsets[(kinds == _CLOSE) & (depths == place.depth)] + 1
         if place.key is not None:
@@ -129,7 +132,7 @@ def _records(texts: Iterator[str], place: Place, notes: list[str]) -> Iterator[s
         rest, depth = (data[offsets[-1] + 1 :], int(depths[-1])) if count else (data, depth)
         if len(rest) > MAX_LINE_BYTES:
             raise _never_closed(rest)
-    if b"{" in rest or depth:
+    if b"{" in rest or depth or open_lists > 0:
         # More than one record's worth is no cut, but a stray quote or brace that hides the others.
         if len(rest.strip()) > 2 * longest:
             raise _never_closed(rest)

@@ -10,7 +10,7 @@ from cdn_core.text import detect_encoding
 
 _COMPRESSED = r"(?:\.(?:gz|xz|zst|bz2))?"
 _NAMES = (
-    r"(?:read_?me|licen[cs]e|copying|notice|changelog|manifest|checksums?)(?:[._-].*)?",
+    r"(?!.*[._]log)(?:read_?me|licen[cs]e|notice|changelog|manifest|checksums?)(?:[._-].*)?",
     r"(?:md5|sha\d+|b2)sums?(?:\..*)?|.*\.(?:md5|sha\d*)(?:sums?)?|.*\.(?:sig|asc|crc)",
     rf".*\.(?:md|rst|html?|pdf|conf|toml|ya?ml|py|sh){_COMPRESSED}",
     r"(?:.*[._-])?errors?[._]log(?:[._-].*)?",

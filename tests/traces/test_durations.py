@@ -90,6 +90,12 @@ def test_apache_logs_the_start_and_nginx_the_end(read, field, cells, start):
     assert (trace.durations.tolist(), trace.start) == (TAKEN, start)
 
 
+def test_varnishs_handling_is_a_cache_status(read):
+    line_format = '%h - - %t "%r" %s %b %{Varnish:time_firstbyte}x %{Varnish:handling}x'
+    trace = read(lines("0.001 miss", "0.002 pass"), line_format=line_format)
+    assert (trace.durations, trace.flagged(UNCACHEABLE).tolist()) == (None, [False, True])
+
+
 def test_a_line_without_the_added_fields_is_still_a_request(read):
     trace = read(lines('"-" "a b" 2.000 1.000 HIT', '"-" "c" 4.000 - BYPASS', '"-" "d"'))
     assert trace.durations.tolist() == [2, 4, 0]

@@ -2,14 +2,8 @@
 
 import bz2
 import gzip
-import io
-import json
 import lzma
 import os
-import subprocess
-import sys
-import tarfile
-import zipfile
 
 import polars as pl
 import pytest
@@ -18,7 +12,8 @@ import zstandard
 import edgecdn
 from cdn_core.traces import streams
 from edgecdn import InputError
-from tests.traces.samples import REQUESTS, START, assert_is_the_sample, clf_line, moment
+from tests.system.logs.packing import TABLE, parquet, tarred, written, zipped
+from tests.traces.samples import REQUESTS, START, assert_is_the_sample, clf_line
 
 LINES = [clf_line(*request) + "\n" for request in REQUESTS]
 LOGS = {
@@ -39,34 +34,6 @@ OTHERS = {
 }
 
 
-def zipped(files):
-    with zipfile.ZipFile(data := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, content in files.items():
-            archive.writestr(name, content)
-    return data.getvalue()
-
-
-def tarred(files):
-    with tarfile.open(fileobj=(data := io.BytesIO()), mode="w") as archive:
-        for name, content in files.items():
-            member = tarfile.TarInfo(f"./{name}")
-            member.size = len(content)
-            archive.addfile(member, io.BytesIO(content))
-    return data.getvalue()
-
-
-def written(folder, files):
-    for name, content in files.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_bytes(content)
-    return folder
-
-
-def parquet(table):
-    table.write_parquet(data := io.BytesIO(), row_group_size=50)
-    return data.getvalue()
-
-
 PACKINGS = {
     "zip": zipped,
     "tar": tarred,
@@ -76,13 +43,6 @@ PACKINGS = {
     "tar.zst in zip": lambda files: zipped({"a.tar.zst": zstandard.compress(tarred(files))}),
     "joined tars": lambda files: b"".join(tarred({name: files[name]}) for name in files),
 }
-TABLE = pl.DataFrame(
-    {
-        "time": [moment(t) for t, _, _ in REQUESTS],
-        "url": [f"/v/{c}.ts" for _, c, _ in REQUESTS],
-        "bytes": [size for _, _, size in REQUESTS],
-    }
-)
 
 
 def assert_has_only_the_logs(trace):
@@ -194,16 +154,3 @@ def test_the_folders_of_a_partitioned_table_are_columns(tmp_path):
     trace = edgecdn.read_trace(written(tmp_path, files))
     assert_is_the_sample(trace)
     assert trace.skipped == {"other status": 3}
-
-
-def test_standard_input_and_foreign_names_work_in_an_ascii_locale(tmp_path):
-    names = {"журнал.parquet": parquet(TABLE[:50]), "läs mig.txt": b"Hej"}
-    piped = zipped({"日誌/a.parquet": parquet(TABLE[50:]), "説明.txt": b"Hello"})
-    locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
-    command = [sys.executable, "-m", "edgecdn", "trace", written(tmp_path / "é", names), "-"]
-    done = subprocess.run(
-        [*command, "--json"], input=piped, env=os.environ | locale, capture_output=True, check=True
-    )
-    facts = json.loads(done.stdout)
-    assert facts["requests"] == len(REQUESTS)
-    assert [note.rpartition(": ")[2] for note in facts["notes"]] == ["läs mig.txt.", "説明.txt."]

@@ -59,6 +59,7 @@ def test_a_document_is_streamed_in_blocks_that_end_anywhere(read, monkeypatch, n
 def test_a_cut_document_is_read_up_to_the_cut_and_a_damaged_one_is_refused(read):
     trace = read(DOCUMENTS["indented"][:-30])
     assert (trace.requests, "cut short" in trace.notes[0]) == (len(RECORDS) - 1, True)
+    assert "cut short" in read(DOCUMENTS["on one line"][:-1]).notes[0]
     with pytest.raises(InputError, match=r"never closed|damaged"):
         read(DOCUMENTS["indented"].replace(f"{PLAIN[60].t},", f"{PLAIN[60].t}, {{"))
 

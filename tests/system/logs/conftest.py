@@ -1,0 +1,3 @@
+from tests.traces.conftest import read
+
+__all__ = ["read"]
