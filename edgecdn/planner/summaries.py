@@ -1,9 +1,12 @@
 """Describes a fleet, a log and a sample in the terms of a plan's result."""
 
+import re
+
 import numpy as np
 
 from cdn_core.scenario.schema import Scenario
 from edgecdn.planner.inputs import CandidateFleet
+from edgecdn.planner.log.parameter_names import is_signature
 from edgecdn.planner.result import FleetEntry, LogSummary, SampleSummary, TopContent
 from edgecdn.planner.search.problem import Problem
 from edgecdn.planner.search.replays import Replayer
@@ -60,5 +63,15 @@ def log_summary(whole_log: Replayer) -> LogSummary:
         requests=trace.requests,
         contents=demand.contents,
         catalog_bytes=int(demand.sizes[~demand.passed].sum()),
-        heaviest=[TopContent(trace.ids[c], int(counts[c]), round(asked[c])) for c in heaviest],
+        heaviest=[
+            TopContent(_without_secrets(trace.ids[c]), int(counts[c]), round(asked[c]))
+            for c in heaviest
+        ],
+    )
+
+
+def _without_secrets(url: str) -> str:
+    """Hide the signatures in a URL, since a report is meant to be passed on."""
+    return re.sub(
+        r"(?<=[?&])([^=&]+)=[^&]*", lambda m: f"{m[1]}=…" if is_signature(m[1]) else m[0], url
     )

@@ -7,8 +7,6 @@ assumption would lead to another plan, the search is repeated.
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from cdn_core.scenario.schema import Scenario
 from cdn_core.traces.trace import UNLOCATED
 from cdn_core.workload.demand import Booleans
@@ -27,6 +25,8 @@ from edgecdn.planner.summaries import fleet_entries
 
 _NOTABLE_OFFLOAD, _NOTABLE_COST = 0.02, 0.05
 """An uncertainty is reported if it moves the offload by this much, or the cost by this share."""
+_FAR_OFFLOAD = 0.05
+"""The cold start is also reported if the offload could be this much higher, however unlikely."""
 _FASTER_BY = 10
 """An assumed viewer rate is compared with one that is this many times as high."""
 
@@ -138,12 +138,14 @@ class Uncertainties:
         likely = self._replanned(month)
         same_contents = self._problem.continued(replaced_contents(quick.demand))
         most = _outcome(same_contents, same_contents.estimate(likely.counts))
-        if most.offload > self._best.offload:
+        is_far = most.offload > self._best.offload + _FAR_OFFLOAD
+        if is_far or (likely.offload > self._best.offload and self._are_notable([likely])):
             yield from self._reported(
                 "cold_start",
                 [likely, most],
                 f"The log is too short to warm the caches, so the plan counts their filling every"
-                f" {duration(seconds)}. Over a month, probably {self._spelled(likely)}. The offload"
+                f" {duration(seconds)}. Over a month it is likely that {self._spelled(likely)}. The"
+                f" offload"
                 f" would be {percent(most.offload)} if no new content appeared.",
             )
 
@@ -192,8 +194,13 @@ class Uncertainties:
     def _reported(
         self, cause: str, others: list[_Outcome], text: str, *, is_always: bool = False
     ) -> Iterator[Uncertainty]:
+        if is_always or self._are_notable(others):
+            yield Uncertainty(cause, *self._spans(others), text)
+
+    def _are_notable(self, others: list[_Outcome]) -> bool:
+        offloads, costs = (span.high - span.low for span in self._spans(others))
+        return offloads > _NOTABLE_OFFLOAD or costs > _NOTABLE_COST * self._best.cost
+
+    def _spans(self, others: list[_Outcome]) -> tuple[Between, Between]:
         offloads, costs, *_ = zip(self._own, *others, strict=True)
-        moves_cost = np.ptp(costs) > _NOTABLE_COST * self._best.cost
-        if is_always or np.ptp(offloads) > _NOTABLE_OFFLOAD or moves_cost:
-            spans = (Between(min(each), max(each)) for each in (offloads, costs))
-            yield Uncertainty(cause, next(spans), next(spans), text)
+        return Between(min(offloads), max(offloads)), Between(min(costs), max(costs))

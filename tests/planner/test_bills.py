@@ -66,6 +66,11 @@ def test_the_origin_bills_each_slice_and_each_check_as_a_request(plan_of, query,
     assert wording.headline(plan).endswith(" EUR a month")
 
 
+def test_a_plan_does_not_repeat_a_logs_signatures(plan_of):
+    plan = plan_of(a_month(query="?v=1&Token=secret")[:9], ROOMY, price_per_gb=1, keep_query=True)
+    assert plan.log.heaviest[0].id == "/0.bin?v=1&Token=…"
+
+
 def test_traffic_beyond_a_quota_is_paid_for(plan_of):
     plan = plan_of(a_month(), {**ROOMY, "quota": "15 GB", "price_per_gb": 0.2}, price_per_gb=10)
     assert (plan.fleet[0].count, plan.server_traffic_cost) == (1, pytest.approx(1))

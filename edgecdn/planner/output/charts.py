@@ -45,6 +45,7 @@ def traffic(plan: PlanResult, began: datetime.datetime | None) -> str:
         if began:
             axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(tz=datetime.UTC))  # type: ignore[no-untyped-call]
             formatter = dates.ConciseDateFormatter(locator, datetime.UTC, show_offset=False)  # type: ignore[no-untyped-call]
+            formatter.formats[2] = "%d %b"
             axes.xaxis.set_major_formatter(formatter)
         axes.set_xlabel("Time (UTC)" if began else "Hours from the start of the log")
         axes.yaxis.set_major_formatter(lambda value, _: rate(value) if value else "0")

@@ -1,10 +1,11 @@
 """Continues a short log, to show what caches would do once they are warm.
 
 The log is played a second time, with new contents in the place of some of its own. How many are new
-follows from Heaps' law, by which the distinct bytes grow as a power of the time. Good and Turing's
-estimate gives that power: it is the share of the distinct bytes that were asked for only once.
+follows from Heaps' law, by which the distinct bytes grow as a power of the time. That power is measured
+at the end of the log.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +13,10 @@ from numpy.typing import NDArray
 
 from cdn_core.workload.demand import Demand
 
-_ONCE = 1.5
-"""A content was asked for once if its requests add up to less than this many times its size."""
+_EARLY = 0.75
+"""The power is measured after this share of the requests. A later start is nearer to the future,
+and noisier.
+"""
 
 
 def replaced_contents(demand: Demand) -> NDArray[np.intp]:
@@ -23,13 +26,15 @@ def replaced_contents(demand: Demand) -> NDArray[np.intp]:
 
 def likely_new_contents(demand: Demand, logs: float, rng: np.random.Generator) -> NDArray[np.intp]:
     """Return contents that are as many as are new in a mean one of this many successive `logs`."""
-    assert demand.trace is not None
-    asked = demand.trace.counts() * demand.sent * ~demand.passed
-    distinct, is_once = np.minimum(asked, demand.sizes), asked < _ONCE * demand.sizes
-    power = distinct[is_once].sum() / max(distinct.sum(), 1)
-    # Those that were asked for once go first.
-    order = np.lexsort((rng.random(demand.contents), ~is_once))
-    count = distinct[order].cumsum().searchsorted(distinct.sum() * logs ** (power - 1))
+    trace = demand.trace
+    assert trace is not None
+    counts, is_early = trace.counts(), trace.counts(_EARLY) > 0
+    distinct = np.minimum(counts * demand.sent, demand.sizes) * ~demand.passed
+    growth = max(distinct.sum(), 1) / max(distinct[is_early].sum(), 1)
+    power = min(math.log(growth, 1 / _EARLY), 1)
+    # Those that were asked for least go first.
+    order = np.lexsort((rng.random(demand.contents), counts * demand.sent / demand.sizes.clip(1)))
+    count = distinct[order].cumsum().searchsorted(distinct.sum() * logs ** (power - 1), "right")
     return np.union1d(order[:count], replaced_contents(demand))
 
 
