@@ -18,8 +18,8 @@ from edgecdn.planner.output.wording import duration, mix, money, percent, rate
 from edgecdn.planner.result import Between, Uncertainty
 from edgecdn.planner.search.continuation import likely_new_contents, replaced_contents
 from edgecdn.planner.search.problem import Problem
-from edgecdn.planner.search.selection import brief_search
-from edgecdn.planner.server_options import ServerCounts, at_rate, changed, fastest_upload
+from edgecdn.planner.search.selection import best_size, brief_search
+from edgecdn.planner.server_options import at_rate, changed, fastest_upload
 from edgecdn.planner.settings import Settings
 from edgecdn.planner.summaries import fleet_entries
 
@@ -34,13 +34,12 @@ _FASTER_BY = 10
 class _Outcome(NamedTuple):
     offload: float
     cost: float
-    counts: ServerCounts
     fleet: str
 
 
 def _outcome(problem: Problem, found: CandidateFleet) -> _Outcome:
     fleet = mix(fleet_entries(problem, found.counts))
-    return _Outcome(found.offload, found.cost, found.counts, fleet)
+    return _Outcome(found.offload, found.cost, fleet)
 
 
 class Uncertainties:
@@ -135,18 +134,19 @@ class Uncertainties:
             return
         rng = generator(self._scenario.seed, "sample")
         month = self._problem.continued(likely_new_contents(quick.demand, MONTH / seconds, rng))
-        likely = self._replanned(month)
-        same_contents = self._problem.continued(replaced_contents(quick.demand))
-        most = _outcome(same_contents, same_contents.estimate(likely.counts))
+        likely = self._on_the_planned_fleet(month)
+        repeat = self._problem.continued(replaced_contents(quick.demand))
+        resized = _outcome(repeat, best_size(repeat, self._best.counts))
+        most = max(likely, resized, self._on_the_planned_fleet(repeat))
         is_far = most.offload > self._best.offload + _FAR_OFFLOAD
         if is_far or (likely.offload > self._best.offload and self._are_notable([likely])):
-            yield from self._reported(
+            yield Uncertainty(
                 "cold_start",
-                [likely, most],
-                f"The log is too short to warm the caches, so the plan counts their filling every"
-                f" {duration(seconds)}. Over a month it is likely that {self._spelled(likely)}. The"
-                f" offload"
-                f" would be {percent(most.offload)} if no new content appeared.",
+                *self._spans([likely, most]),
+                "The log is too short to warm the caches, so the plan counts their filling every"
+                f" {duration(seconds)}. Over a month, this fleet is likely to offload about"
+                f" {percent(likely.offload)}, at a cost of {money(likely.cost, self._currency)}. If"
+                f" no new content appeared, a plan could reach {percent(most.offload)}.",
             )
 
     def _of_viewer_rate(self) -> Iterator[Uncertainty]:
@@ -202,5 +202,5 @@ class Uncertainties:
         return offloads > _NOTABLE_OFFLOAD or costs > _NOTABLE_COST * self._best.cost
 
     def _spans(self, others: list[_Outcome]) -> tuple[Between, Between]:
-        offloads, costs, *_ = zip(self._own, *others, strict=True)
+        offloads, costs, _ = zip(self._own, *others, strict=True)
         return Between(min(offloads), max(offloads)), Between(min(costs), max(costs))

@@ -1,8 +1,8 @@
 """Continues a short log, to show what caches would do once they are warm.
 
 The log is played a second time, with new contents in the place of some of its own. How many are new
-follows from Heaps' law, by which the distinct bytes grow as a power of the time. That power is measured
-at the end of the log.
+follows from Heaps' law, by which the distinct bytes grow as a power of the time. That power is
+measured at the end of the log.
 """
 
 import math

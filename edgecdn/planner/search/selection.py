@@ -90,12 +90,16 @@ def rough_search(problem: Problem, guess: ServerCounts, budget: int = 0) -> Flee
 
 def brief_search(problem: Problem, guess: ServerCounts) -> CandidateFleet:
     """Return a good fleet for a side question. On a long log it has the same mix as `guess`."""
-    affordable = _SIDE_BUDGET / problem.quick.work
-    if affordable >= _FEWEST_FOR_A_SEARCH or not any(guess):
+    if _FEWEST_FOR_A_SEARCH * problem.quick.work <= _SIDE_BUDGET or not any(guess):
         return rough_search(problem, guess).best
+    return best_size(problem, guess)
+
+
+def best_size(problem: Problem, counts: ServerCounts) -> CandidateFleet:
+    """Return roughly the best fleet that has the same mix of classes as `counts`."""
     search = FleetSearch(problem.inputs, problem.quick.usages)
-    search.evaluate([guess])
-    search.descend(search.resizings, (1 / 2, 1 / 4, 1 / 8), affordable)
+    search.evaluate([counts])
+    search.descend(search.resizings, (1 / 2, 1 / 4), _SIDE_BUDGET / problem.quick.work)
     return search.best
 
 
