@@ -20,7 +20,7 @@ from cdn_core.storage.fill import DiskError
 from cdn_core.storage.source import BLOCK_BYTES, SourceError, WrongBytesError
 from cdn_core.tasks import race
 from data_center.gateway.etag_twins import EtagTwins
-from data_center.gateway.lingering import Lingering
+from data_center.gateway.lingering import DeliveredDownloads, Lingering
 from data_center.gateway.origin_response import Reply
 from data_center.gateway.overwrites import (
     CHANGED,
@@ -61,6 +61,7 @@ class Downloads:
         """The name of the version that each lookup's download is of, for as long as that lasts."""
         self._refetcher, self._spool, self._lingering = refetcher, Spool(), Lingering()
         self.shield, self._spares = Shield(self._spool, shield_bytes), Spares(self._spool)
+        self._delivered = DeliveredDownloads(shield_bytes)
         self._openings: dict[str, list[_Opening]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
@@ -153,6 +154,11 @@ class Downloads:
             for shared in self.by_part.get(name, ()):
                 shared.is_on_edges = False
 
+    def note_delivered(self, name: str, shared: SharedFill) -> None:
+        """A reader has had all of this download, which need not wait long for another."""
+        if shared in self.by_part.get(name, ()):
+            self._delivered.add(shared)
+
     def note_damaged(self, name: str) -> None:
         """Give no new request the bytes that have been downloaded for this part."""
         self.shield.drop(name)
@@ -203,7 +209,11 @@ class Downloads:
     ) -> None:
         download = self._download_a_slice if version.slice_size else self._download
         try:
-            await race(download(version, shared, response), self._until_unwanted(shared))
+            await race(
+                download(version, shared, response),
+                self._until_unwanted(shared),
+                shared.displaced.wait(),
+            )
         except SourceError as error:
             if isinstance(error, DiskError):
                 self._spool.note_failure(error.reason)
@@ -211,6 +221,7 @@ class Downloads:
         finally:
             shared.fill.end(SourceError("the download was given up", 503))
             response.close()
+            self._delivered.discard(shared)
             if identity and self._joinable.get(identity) == version.name:
                 del self._joinable[identity]
             fills = self.by_part.get(name := version.part_name(shared.fill.start), [])

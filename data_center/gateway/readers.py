@@ -11,16 +11,23 @@ from cdn_core.storage.source import Piece, Source
 class DownloadReader(FillReader):
     """A reader that finds a download damaged sees to it that the next one is given another."""
 
-    def __init__(self, fill: Fill, on_damage: Callable[[], None]) -> None:
+    def __init__(
+        self, fill: Fill, on_damage: Callable[[], None], on_delivered: Callable[[], None]
+    ) -> None:
         super().__init__(fill)
-        self._on_damage = on_damage
+        self._on_damage, self._on_delivered = on_damage, on_delivered
+        self._left = fill.stop - fill.start
 
     async def read(self, offset: int, most: int) -> memoryview:
         try:
-            return await super().read(offset, most)
+            piece = await super().read(offset, most)
         except DamagedError:
             self._on_damage()
             raise
+        self._left -= len(piece)
+        if not self._left:
+            self._on_delivered()
+        return piece
 
 
 class SliceReader(Source):

@@ -30,6 +30,8 @@ class SharedFill:
     is_spare: bool = False
     """Whether it is such a slice, and nobody has asked for all of it yet."""
     last_read_at: float = field(default_factory=lambda: clock.monotonic())
+    displaced: asyncio.Event = field(default_factory=asyncio.Event)
+    """It is set once the download is to wait for no further reader."""
 
 
 class Shield:

@@ -209,8 +209,10 @@ class WebOrigin(Origin):
             return reply, bool(revalidation_fields(reply.fields))
         if shared is None:
             return None, False
-        on_damage = functools.partial(downloads.note_damaged, version.part_name(span.start))
-        return DownloadReader(shared.fill, on_damage), shared.is_exact
+        name = version.part_name(span.start)
+        on_damage = functools.partial(downloads.note_damaged, name)
+        on_delivered = functools.partial(downloads.note_delivered, name, shared)
+        return DownloadReader(shared.fill, on_damage, on_delivered), shared.is_exact
 
 
 def _version_of(target: Target, ticket: Ticket) -> Version:
