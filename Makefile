@@ -30,15 +30,16 @@ clients: .venv/dev
 
 # Needs ffmpeg.
 slices: .venv/test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile tests/system/download $(addprefix tests/system/test_,sliced_origin.py slices.py get.py preload.py loadgen_ranges.py)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile tests/system/download $(addprefix tests/system/test_,sliced_origin.py slices.py get.py preload.py loadgen_ranges.py loadgen_origin.py)
 	$(BIN)/pytest -rP tests/system/test_live_event.py
 
 # Needs HAProxy.
 faults: .venv/test
 	$(BIN)/pytest -rP $(addprefix tests/system/test_,faults.py slice_faults.py disks.py fleets.py early_leavers.py leaders.py stand_in.py relay.py redis.py addresses.py)
 
+# Needs nginx.
 plans: .venv/test
-	$(BIN)/pytest -rP tests/system/test_plans.py
+	$(BIN)/pytest -rP $(addprefix tests/system/test_,plans.py plans_come_true.py quotas.py)
 
 # What `make test` leaves out of tests/compatibility, for its time.
 compatibility: .venv/test
