@@ -36,14 +36,12 @@ BUCKET_WINDOW_PER_SLOT = 2.0
 sorts cold contents more finely, and follows a change later."""
 BUCKETS = len(BUCKET_BOUNDS) + 2
 """Bucket 0 holds the contents that were never asked for."""
-SHORTEST_WINDOW = 0.25
-"""In requests for each stream, or for each slot if those are fewer. A shorter window sees a crowd
-sooner, and spaces all windows further apart."""
-LONGEST_WINDOW_PER_STREAM = 4096
-"""The longest window has at least this many requests for each stream. A longer one judges steady
-traffic more exactly, and spaces all windows further apart."""
+SHORTEST_WINDOW_PER_STREAM = 0.25
+"""The shortest window has this many requests a stream, or a replica's shortest stay if that is
+fewer. A shorter one sees a crowd sooner, and spaces all windows further apart."""
 LONGEST_WINDOW_PER_SLOT = 512
-"""It also has at least this many for each slot, as a marginal replica needs hundreds to judge."""
+"""The longest window has this many requests a slot, as a marginal replica needs hundreds to judge.
+A longer one judges steady traffic more exactly, and spaces all windows further apart."""
 PRIOR_WEIGHTS = (0.02, 0.02, 0.04, 0.08, 0.16, 0.32, 0.32, 0.04)
 """The features' weights before anything is learnt. They favour steady traffic."""
 PRIOR_REQUESTS = 8.0
@@ -225,24 +223,29 @@ def bucket_of(own: DemandForecast, c: int) -> Any:
 def forecast(own: DemandForecast, c: int) -> tuple[Any, Any]:
     """Return the share of the requests that `c` should get, and for how many requests that holds.
 
-    If a shorter window plainly contradicts the weighted sum, as when a crowd comes or goes, that
-    window's own rate prevails.
+    If a window plainly contradicts the weighted sum, as when a crowd comes or goes, that window's
+    own rate prevails. But a low count does not overrule what the shorter windows predict, because a
+    content that has only just become popular has a low count in every long window.
     """
     rows, features, elapsed = own.rows, own.features, since_last_request(own, c)
     weights, first = own.weights, int(rows[c, _BUCKET]) * FEATURES
-    share = weights[first + CONSTANT].to_forecast
-    share += weights[first + PLACED].to_forecast * rows[c, PLACED]
+    from_shorter = 0.0
     for w in range(WINDOWS):
-        share += weights[first + w].to_forecast * rows[c, w] * _faded(elapsed * features[w].fading)
+        count = rows[c, w] * _faded(elapsed * features[w].fading)
+        from_shorter += weights[first + w].to_forecast * count
+    share = from_shorter + weights[first + CONSTANT].to_forecast
+    share += weights[first + PLACED].to_forecast * rows[c, PLACED]
     lifetime = bucket_of(own, c).lifetime
     for w in range(WINDOWS - 1, -1, -1):
         count, expected = rows[c, w], share * features[w].total
         if max(count, expected) <= SURPRISE_MARGIN**2:
             break
         count *= _faded(elapsed * features[w].fading)
+        from_shorter = max(from_shorter - weights[first + w].to_forecast * count, 0.0)
         is_short = lifetime * features[w].fading > 1
         if is_short and abs(math.sqrt(count) - math.sqrt(expected)) > SURPRISE_MARGIN:
-            share, lifetime = count / features[w].total, min(lifetime, features[w].total)
+            share = count / features[w].total + from_shorter * (count < expected)
+            lifetime = min(lifetime, features[w].total)
     return share, lifetime
 
 
@@ -328,9 +331,8 @@ def _set_windows(st: State, own: DemandForecast) -> None:
     if streams < own.traffic.streams and own.traffic.clock < own.traffic.returning_until:
         return
     own.traffic.streams = streams
-    span = max(SHORTEST_WINDOW * min(streams, slots), 4)
-    longest = max(LONGEST_WINDOW_PER_STREAM * streams, LONGEST_WINDOW_PER_SLOT * slots)
-    ratio = (longest / span) ** (1 / (WINDOWS - 1))
+    span = max(min(SHORTEST_WINDOW_PER_STREAM * streams, STAY_PER_SLOT * slots), 4)
+    ratio = (LONGEST_WINDOW_PER_SLOT * slots / span) ** (1 / (WINDOWS - 1))
     nearest = round(math.log(BUCKET_WINDOW_PER_SLOT * slots / span) / math.log(ratio))
     own.traffic.bucket_window = min(max(nearest, 0), WINDOWS - 1)
     for w in range(WINDOWS):

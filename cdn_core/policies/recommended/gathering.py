@@ -14,10 +14,13 @@ from cdn_core.engine.moves import may_move, may_take, pull_through_from_peer
 from cdn_core.engine.slots import content_of, server_of
 from cdn_core.engine.state import NOBODY, THROUGH, State
 from cdn_core.policies.recommended.copy_budget import CopyBudget
-from cdn_core.policies.recommended.placement_search import PlacementSearch, plan_placement_on
+from cdn_core.policies.recommended.placement_search import (
+    PlacementSearch,
+    pay_for_victims,
+    plan_placement_on,
+)
 from cdn_core.policies.recommended.relay_cost import note_led, stream_cost
 from cdn_core.policies.recommended.replica_value import appraisal_of, saving_on
-from cdn_core.policies.recommended.scan_guard import ScanGuard, pay_for_victims
 from cdn_core.policies.recommended.value_rule import SHORTEST_LIFE
 
 LEAST_PROFIT = 0.05
@@ -28,7 +31,6 @@ are scarce, and has an idle fleet write replicas that it never needs."""
 class Gathering(Memory):
     placement = shared(PlacementSearch)
     budget = shared(CopyBudget)
-    guard = shared(ScanGuard)
 
 
 def on_hit(st: State, own: Gathering, r: int) -> None:
@@ -49,5 +51,5 @@ def _keep_if_worthwhile(st: State, own: Gathering, c: int, peer: int) -> None:
     saving = saving_on(st, values, c, lead) + stream_cost(values) / (st.contents[c].replicas + 1)
     life = max(appraisal.lifetime, SHORTEST_LIFE)
     profit = plan_placement_on(st, own.placement, c, lead, appraisal.rate * saving, life)
-    if profit > LEAST_PROFIT and pay_for_victims(st, own.guard, c):
+    if profit > LEAST_PROFIT and pay_for_victims(st, own.placement, c):
         pull_through_from_peer(st, lead, c, peer)

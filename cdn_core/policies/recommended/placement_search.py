@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from cdn_core.compiled.column import first
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.accessors import size_of
 from cdn_core.engine.leads import belongs_on_lead
@@ -39,6 +40,12 @@ from cdn_core.policies.recommended.replica_value import (
     worth_on,
 )
 from cdn_core.policies.recommended.risk_matching import risk_of
+from cdn_core.policies.recommended.scan_guard import (
+    ScanGuard,
+    is_protected,
+    lacks_credit,
+    take_credit,
+)
 from cdn_core.policies.recommended.server_speed import faster_target
 from cdn_core.policies.structures.weighted_sampling import draw_server
 
@@ -57,6 +64,7 @@ tries a dear server again sooner, and wastes more searches on it."""
 class PlacementSearch(Memory):
     values = shared(ReplicaValues)
     relays = shared(RelayCost)
+    guard = shared(ScanGuard)
     targets = shared(RandomTarget)
     prices = per_server(np.float64)
     """What a victim on each server has lately cost, in requests a round. Free room is charged the
@@ -70,6 +78,7 @@ class PlacementSearch(Memory):
         forgone=np.float64,  # The requests that the victims would have saved.
         victims=np.int64,  # How many victims are planned.
         evicted=np.int64,  # How many of those have been evicted.
+        spares_protected=np.bool_,  # Whether what the scan guard protects is chosen last.
     )
 
 
@@ -82,6 +91,7 @@ def find_placement(st: State, own: PlacementSearch, c: int, rate: float, life: f
     """
     best, left = own.best, SEARCH_WIDTH
     best.life, best.server, best.gain, best.forgone, best.victims = life, NOBODY, -np.inf, 0.0, 0
+    best.spares_protected = lacks_credit(own.guard, c)
     s = server_with_room(st, c)
     # The slices of a response look equally cold, and would evict each other in spite of free room.
     needs_no_victims = s != NOBODY and st.contents[c].is_led
@@ -116,8 +126,15 @@ def plan_placement_on(
     """Plan a new replica of `c` on `s`, and return its profit if it gains `rate` a round."""
     best = own.best
     best.life, best.server, best.gain, best.victims = life, s, rate * life, 0
+    best.spares_protected = lacks_credit(own.guard, c)
     best.forgone = _plan_victims(st, own, c)
     return best.gain - best.forgone
+
+
+@inlined
+def pay_for_victims(st: State, own: PlacementSearch, c: int) -> bool:
+    """Return whether the scan guard allows the planned victims, and take its credit for them."""
+    return take_credit(st, own.guard, c, own.best.server, first(own.victims, own.best.victims))
 
 
 @inlined
@@ -141,6 +158,7 @@ def next_victim(st: State, own: PlacementSearch, s: int) -> Any:
         if content_of(st, r) >= 0 and server_of(st, r) == s:
             return r
     best.victims = 0
+    best.spares_protected &= is_planned
     return _cheapest(st, own, s)[0]
 
 
@@ -212,19 +230,22 @@ def _plan_victims(st: State, own: PlacementSearch, c: int) -> Any:
 @outlined
 def _cheapest(st: State, own: PlacementSearch, s: int) -> tuple[Any, Any]:
     """Return the cheapest of a sample of the replicas on `s` that are not yet planned, and its
-    cost.
+    cost. If the plan spares protected replicas, any other is preferred to them.
     """
     replicas = sample(st, s, VICTIM_SAMPLE)
     if not st.servers[s].is_small:
         for r in replicas:
             prefetch_content(st, content_of(st, r))
     cheapest: Any = NOBODY
-    least = np.inf
+    least, is_cheapest_spared = np.inf, True
     for r in replicas:
-        cost = _cost_of_evicting(st, own, content_of(st, r), s)
+        c = content_of(st, r)
+        is_spared = own.best.spares_protected and is_protected(st, own.guard, c)
+        cost = _cost_of_evicting(st, own, c, s)
         cost += relays_spared(st, own.relays, r) * own.best.life
-        if cost < least and not _is_planned(own, r):
-            cheapest, least = np.int64(r), cost
+        is_better = cost < least if is_spared == is_cheapest_spared else is_cheapest_spared
+        if is_better and not _is_planned(own, r):
+            cheapest, least, is_cheapest_spared = np.int64(r), cost, is_spared
     return cheapest, least
 
 

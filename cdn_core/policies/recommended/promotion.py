@@ -40,7 +40,11 @@ def _promote_if_worthwhile(st: State, own: Promotion, c: int) -> None:
     if c < 0 or budget.settings.share == 0 or not may_move(st):
         return
     clock = values.demand.traffic.clock
-    if st.contents[c].incoming > 0 or own.retry_at[c] > clock or not is_proven(rule.guard, c):
+    if (
+        st.contents[c].incoming > 0
+        or own.retry_at[c] > clock
+        or not is_proven(rule.placement.guard, c)
+    ):
         return
     s = faster_target(st, values.speeds, c)
     if s == NOBODY or (must_evict(st, s, c) and not can_pay(st, budget, c)):

@@ -33,8 +33,9 @@ limit keeps more appraisals exact, and is slower."""
 FRESH_ROUNDS_ON_REQUEST = 0.5
 """For other contents, a request outdates an appraisal that is this many rounds old. More is
 faster, and notices a crowd later."""
-FRESH_ROUNDS = 2.0
-"""Without a request, an appraisal lasts at least this many rounds. More is faster, and staler."""
+FRESH_SERVICES = 2.0
+"""Without a request, an appraisal lasts at least this many mean services. More is faster, and
+staler. They are not counted in rounds, or idle streams would hide how recent a request is."""
 FRESH_SHARE_OF_SILENCE = 0.5
 """It also lasts this share of the time since the content's last request. More is faster, and
 overvalues contents whose demand has ended."""
@@ -150,9 +151,9 @@ def _appraise(st: State, own: ReplicaValues, c: int) -> None:
     share, lifetime = forecast(own.demand, c)
     appraisal.rate, appraisal.lifetime = share * one_round, lifetime / one_round
     fresh = max(
-        FRESH_ROUNDS * one_round, FRESH_SHARE_OF_SILENCE * since_last_request(own.demand, c)
+        FRESH_SERVICES * demand.load, FRESH_SHARE_OF_SILENCE * since_last_request(own.demand, c)
     )
-    appraisal.stale_at = demand.clock + fresh
+    appraisal.stale_at = demand.clock + max(fresh, 1.0)
     appraisal.stale_on_request_at = (
         demand.clock + (holders > FEW_REPLICAS) * FRESH_ROUNDS_ON_REQUEST * one_round
     )

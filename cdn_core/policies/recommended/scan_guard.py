@@ -6,8 +6,11 @@ the end of their demand. It learns better only after the scan has replaced much 
 
 So an unproven content may evict the last replica of a proven one only on *credit*, which is earned
 whenever a content becomes proven. Where new contents do find an audience, the credit does not run
-out. A scan earns none, and can spend only the little that was saved up.
+out. A scan earns none, and can spend only the little that was saved up. Without credit, unproven
+contents still replace each other, so the latest of them are there for their second request.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +20,6 @@ from cdn_core.engine.replicas import room_on
 from cdn_core.engine.slots import content_of
 from cdn_core.engine.state import State
 from cdn_core.policies.recommended.demand_forecast import DemandForecast, times_asked
-from cdn_core.policies.recommended.placement_search import PlacementSearch
 
 PROVEN_REQUESTS = 1.5
 """A content is proven by this many requests, where a range counts as its part of one. More makes a
@@ -32,7 +34,6 @@ more contents wait for their second request when many new ones come together."""
 
 class ScanGuard(Memory):
     demand = shared(DemandForecast)
-    placement = shared(PlacementSearch)
     account = single(credit=np.float64)
 
 
@@ -49,20 +50,33 @@ def is_proven(own: ScanGuard, c: int) -> bool:
     return bool(times_asked(own.demand, c) >= PROVEN_REQUESTS)
 
 
+@inlined
+def is_protected(st: State, own: ScanGuard, c: int) -> bool:
+    """Say whether an unproven content needs credit to evict a replica of `c`."""
+    return bool(st.contents[c].replicas == 1 and is_proven(own, c))
+
+
+@inlined
+def lacks_credit(own: ScanGuard, c: int) -> bool:
+    """Say whether a new replica of `c` must do without protected victims."""
+    return bool(own.account.credit <= 0 and not is_proven(own, c))
+
+
 @outlined
-def pay_for_victims(st: State, own: ScanGuard, c: int) -> bool:
-    """Take the credit that the planned replica of `c` needs. Return False if there is none."""
-    best, planned, proven = own.placement.best, 0.0, 0.0
-    for i in range(0 if is_proven(own, c) else best.victims):
-        victim = content_of(st, own.placement.victims[i])
+def take_credit(st: State, own: ScanGuard, c: int, s: int, victims: Any) -> bool:
+    """Take the credit that `c` needs to evict these replicas of `s`. Return False without any."""
+    if is_proven(own, c):
+        return True
+    planned, protected = 0.0, 0.0
+    for r in victims:
+        victim = content_of(st, r)
         planned += st.contents[victim].size
-        if st.contents[victim].replicas == 1 and is_proven(own, victim):
-            proven += st.contents[victim].size
-    if proven == 0:
+        protected += st.contents[victim].size * is_protected(st, own, victim)
+    if protected == 0:
         return True
     if own.account.credit <= 0:
         return False
     # Victims beyond the plan are taken to be like those in it.
-    needed = st.contents[c].size - room_on(st, best.server)
-    own.account.credit -= proven * max(needed / planned, 1.0)
+    needed = st.contents[c].size - room_on(st, s)
+    own.account.credit -= protected * max(needed / planned, 1.0)
     return True

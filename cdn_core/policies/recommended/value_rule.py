@@ -29,10 +29,10 @@ from cdn_core.policies.recommended.placement_search import (
     commit,
     find_placement,
     next_victim,
+    pay_for_victims,
 )
 from cdn_core.policies.recommended.replica_value import FEW_REPLICAS, ReplicaValues, appraisal_of
 from cdn_core.policies.recommended.risk_matching import risk_of, safest
-from cdn_core.policies.recommended.scan_guard import ScanGuard, pay_for_victims
 
 ADMISSION_MARGIN = 1.07
 """A miss is kept only if it is worth this many times its victims. Less swaps near-equals back and
@@ -78,7 +78,6 @@ class ValueRule(Memory):
     values = shared(ReplicaValues)
     placement = shared(PlacementSearch)
     budget = shared(CopyBudget)
-    guard = shared(ScanGuard)
     contents = per_content(retry_at=np.float64, awaits_peer=np.bool_)
     screen = single(
         threshold=np.float64,  # In requests a round.
@@ -229,7 +228,7 @@ def _plan_copy(st: State, own: ValueRule, c: int, cost: float, is_pull_through: 
         screen.threshold += THRESHOLD_SMOOTHING * (
             THRESHOLD_SHARE * best.forgone / life - screen.threshold
         )
-        return pay_for_victims(st, own.guard, c)
+        return pay_for_victims(st, own.placement, c)
     if best.server != NOBODY:
         most = rate * own.values.contents[c].unavailable
         screen.threshold += THRESHOLD_SMOOTHING * min(
