@@ -83,3 +83,7 @@ def test_a_wide_table_without_a_header_is_not_taken_for_time_id_and_size(read, l
 @pytest.mark.parametrize("size", ["{sent}.0", '"{sent:,}"'])
 def test_an_unnamed_size_may_be_spelled_as_a_spreadsheet_does(read, size):
     assert_is_the_sample(read(Layout("{iso},{ip},GET,{path},200," + size).log()))
+
+
+def test_a_fixed_layouts_line_may_have_no_break_spaces(read):
+    assert_is_the_sample(read(Layout(XFERLOG).log().replace(" ", "\u00a0", 6)))

@@ -112,7 +112,12 @@ class RegexLayout:
         return records.with_columns(self._derived)
 
     def _by_pattern(self, lines: pl.Series) -> pl.DataFrame:
-        return lines.str.extract_groups(self._pattern).struct.unnest()
+        records = lines.str.extract_groups(self._pattern).struct.unnest()
+        is_unread = records["time"].is_null()
+        if not (is_unread.any() and lines.filter(is_unread).str.contains("\u00a0").any()):
+            return records
+        # Text that was copied from a web page has no-break spaces.
+        return self._by_pattern(lines.str.replace_all("\u00a0", " ").zip_with(is_unread, lines))
 
 
 def is_number(name: str) -> pl.Expr:
