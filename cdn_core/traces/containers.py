@@ -21,6 +21,7 @@ from cdn_core.traces.streams import BrokenFileError, Limits, Stream, damaged, de
 _DEEPEST = 6
 """The most layers of archives and compression. An archive can be made to contain itself."""
 _ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
+_ZIP_ENTRY_MARK = b"PK\x01\x02"
 _IN_A_WORKBOOK = {"[Content_Types].xml", "mimetype"}
 _SHOWN_NAMES = 8
 """A note names this many of the files that were skipped, and counts the others."""
@@ -124,7 +125,12 @@ class Unpacker:
             raise NotALogError("it is a workbook or a document; save it as CSV")
         for member in archive.infolist():
             parts = (*file.parts, *_split(member.filename))
-            if member.filename.endswith(("/", "\\")):
+            is_folder = member.filename.endswith(("/", "\\"))
+            # The library does not notice an entry that has swallowed the entries after it.
+            fields = member.orig_filename.encode() + member.extra + member.comment
+            if _ZIP_ENTRY_MARK in fields or (is_folder and member.file_size):
+                raise damaged("the zip archive's list of files is corrupt")
+            if is_folder:
                 continue
             with self._member(parts, member.filename):
                 if has_other_name(parts[1:]):

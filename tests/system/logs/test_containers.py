@@ -154,3 +154,12 @@ def test_the_folders_of_a_partitioned_table_are_columns(tmp_path):
     trace = edgecdn.read_trace(written(tmp_path, files))
     assert_is_the_sample(trace)
     assert trace.skipped == {"other status": 3}
+
+
+@pytest.mark.parametrize("place", [33, 50], ids=["its comment's length", "its name's end"])
+def test_a_zip_whose_list_of_files_hides_a_log_is_refused(tmp_path, place):
+    data = bytearray(zipped({"a.log": "".join(LINES[:40]).encode(), "b.log": LINES[40].encode()}))
+    data[data.index(b"PK\x01\x02") + place] = ord("/")
+    (path := tmp_path / "logs.zip").write_bytes(data)
+    with pytest.raises(InputError, match="list of files is corrupt"):
+        edgecdn.read_trace(path)
