@@ -243,7 +243,7 @@ def _resolved(folder: Path, value: Any) -> Any:
     """Make a path, or each path in a list, absolute. `-` stays, since it means standard input."""
     if isinstance(value, list | tuple):
         return [_resolved(folder, item) for item in value]
-    if isinstance(value, str | Path) and value != "-":
+    if isinstance(value, str | Path) and str(value) != "-":
         return str(folder / Path(value).expanduser())
     return value
 

@@ -36,7 +36,8 @@ def trace_of(scenario: Scenario) -> Trace:
     modified = tuple(path.stat().st_mtime_ns for path in files if path.is_file())
     keyed_by = Catalog(origin=catalog.origin, rules=catalog.rules) if catalog.has_keys else None
     as_read = options.model_copy(update={"versions": False, "unlocated": "start"})
-    return with_ranges_placed(_read_once(paths, as_read, keyed_by, modified), options.unlocated)
+    trace = _read_once(paths, as_read, keyed_by, modified)
+    return with_ranges_placed(trace, options.unlocated, catalog.slice_bytes)
 
 
 @functools.lru_cache(maxsize=2)

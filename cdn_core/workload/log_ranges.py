@@ -1,9 +1,9 @@
 """Places the ranges whose length a log gives, but not their offset.
 
-`start` leaves them all at byte 0, which makes them overlap as much as they can. `apart` lays a
-content's ranges end to end, so that they overlap as little as they can. `sequential` lies between
-the two. It takes requests for one content that follow each other closely as one viewer's, who reads
-on from byte 0. The content is as long as its longest such reading.
+`start` leaves them all at byte 0, which makes them overlap as much as they can. `apart` gives each
+range slices of its own, as many as it can touch. `sequential` lies between the two. It takes
+requests for one content that follow each other closely as one viewer's, who reads on from byte 0.
+The content is as long as its longest such reading.
 """
 
 from dataclasses import replace
@@ -17,6 +17,8 @@ from cdn_core.traces.trace import NOT_WHOLE, UNLOCATED, Trace
 
 _LONGEST_PAUSE = 300
 """A request that comes more seconds after the last for its content begins another reading."""
+_PAUSE_OF_LOG, _PAUSE_IN_GAPS = 1 / 2000, 5
+"""In a short log the pause is only this share of its time, or this many of the usual gaps."""
 _LONGEST_READING = 0.9
 """No content is taken to be longer than this quantile of all readings, because the readings of a
 popular content overlap and look like a single long one.
@@ -27,7 +29,7 @@ Floats = NDArray[np.float64]
 Numbers = NDArray[np.integer]
 
 
-def with_ranges_placed(trace: Trace, how: str) -> Trace:
+def with_ranges_placed(trace: Trace, how: str, slice_size: int) -> Trace:
     """Return the trace with offsets for its unlocated ranges, and with sizes that hold them."""
     rows = np.flatnonzero(trace.flagged(UNLOCATED))
     if how == "start" or trace.sent is None or not len(rows):
@@ -38,17 +40,26 @@ def with_ranges_placed(trace: Trace, how: str) -> Trace:
     is_known = _has_known_size(trace)
     if how == "sequential":
         ends = trace.times[rows] + (0 if trace.durations is None else trace.durations[rows])
-        is_first |= trace.times[rows] > np.roll(ends, 1) + _LONGEST_PAUSE
+        gaps = trace.times[rows] - np.roll(ends, 1)
+        usual = np.median(gaps[~is_first]) if not is_first.all() else 0.0
+        pause = max(_PAUSE_OF_LOG * trace.seconds, _PAUSE_IN_GAPS * usual, trace.resolution)
+        is_first |= gaps > min(pause, _LONGEST_PAUSE)
         is_known |= _is_sent_whole(trace, contents, sent)
     firsts, reading = np.flatnonzero(is_first), is_first.cumsum() - 1
-    lengths, before = np.add.reduceat(sent, firsts), sent.cumsum() - sent
+    room, lead = sent, np.zeros(len(sent))
+    if how == "apart" and slice_size:
+        room = (np.ceil(sent / slice_size) + 1) * slice_size
+        lead = np.ceil((room - sent) / 2)
+    lengths, before = np.add.reduceat(room, firsts), room.cumsum() - room
     if how == "sequential":
         lengths = lengths.clip(max=np.quantile(lengths, _LONGEST_READING, method="lower"))
     sizes = trace.sizes.copy()
     np.maximum.at(sizes, contents[firsts], lengths * ~is_known[contents[firsts]])
 
     size = np.maximum(sizes[contents], 1)
-    placed = np.minimum((before - before[firsts][reading]) % size, np.maximum(size - sent, 0))
+    placed = np.minimum(
+        (before - before[firsts][reading] + lead) % size, np.maximum(size - sent, 0)
+    )
     offsets: NDArray[Any] = np.zeros(
         trace.requests, np.uint32 if sizes.max() < 2**32 else np.uint64
     )

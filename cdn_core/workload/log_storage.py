@@ -4,6 +4,7 @@ Each version of a content becomes a content of its own, which no server has yet.
 responses are not stored become one more, which is marked as *passed*.
 """
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -32,6 +33,10 @@ class ContentRules:
 
     def __getitem__(self, content: int) -> Rule:
         return self._rules[int(self._numbers[content])]
+
+    def among(self, rules: Collection[Rule]) -> Booleans:
+        """Tell for each content whether its rule is one of these."""
+        return np.array([rule in rules for rule in self._rules])[self._numbers]
 
     def where(self, key: str, value: object) -> Booleans:
         """Tell for each content whether its rule gives `key` this value."""

@@ -19,18 +19,23 @@ from numpy.typing import NDArray
 
 from cdn_core.traces.trace import NOT_WHOLE, UNCACHEABLE, Trace
 
-_HEADER_BYTES = 2048
-"""If a server counts its headers, sizes that differ by no more than this are taken as equal."""
+HEADER_BYTES = 2048
+"""The most by which responses can differ because a server counts its headers."""
 _RARELY = 0.02
 """Responses are nearly always whole if at most this share of those within an epoch are shorter."""
 _ENOUGH_RESPONSES = 10
 """That share is believed only if it rests on at least this many responses."""
 _NEAR = 0.02
 """Two sizes are near if they differ by at most this share. Few viewers leave so late."""
+_SCATTERED, _FEW_CONTENTS = 0.2, 3
+"""A short size repeats by chance if it has at most this share of the responses during its time, or
+if more contents than this have it. Viewers who leave often get a multiple of a buffer's size.
+"""
 _BATCH_REQUESTS = 1_000_000
 """Contents are examined in batches of about this many requests, which limits the memory."""
 _MAGNITUDES = 20
 
+Booleans = NDArray[np.bool_]
 Floats = NDArray[np.float64]
 Numbers = NDArray[np.int64]
 
@@ -52,12 +57,14 @@ class _Epochs:
     contents: Numbers
     firsts: Numbers
     sizes: Floats
-    is_stated: NDArray[np.bool_]
+    is_stated: Booleans
     responses: Numbers
     whole: Numbers
     """How many of the responses have the epoch's size."""
     nearly_whole: Numbers
     """How many of them are shorter by at most the length of a header."""
+    jitter: Floats
+    """By how much the shortest of those is shorter."""
 
     @property
     def magnitudes(self) -> Numbers:
@@ -82,7 +89,10 @@ def find_versions(trace: Trace) -> Versions:
     # The last batch has fewest of the most popular contents, so it is the most typical.
     exact = epochs_in(batches - 1, np.zeros(_MAGNITUDES))
     counts_headers = _share_within(exact, exact.nearly_whole - exact.whole) > _RARELY
-    noise = np.where(counts_headers, _HEADER_BYTES, 0.0)
+    noise = np.zeros(_MAGNITUDES)
+    for magnitude in np.flatnonzero(counts_headers):
+        jitters = exact.jitter[(exact.magnitudes == magnitude) & (exact.jitter > 0)]
+        noise[magnitude] = min(2 * np.quantile(jitters, 0.9), HEADER_BYTES)
     typical = epochs_in(batches - 1, noise)
     is_steady = _share_within(typical, typical.responses - typical.whole) <= _RARELY
     some_change = bool(_replacements(typical, is_steady, False).any())
@@ -117,7 +127,7 @@ def _shown_sizes(trace: Trace, rows: Numbers) -> Floats:
     return np.where(trace.stated_sizes[rows] > 0, trace.stated_sizes[rows], sent)
 
 
-def _any_size_varies(trace: Trace, shows_size: NDArray[np.bool_]) -> bool:
+def _any_size_varies(trace: Trace, shows_size: Booleans) -> bool:
     for start in range(0, trace.requests, _BATCH_REQUESTS):
         rows = start + np.flatnonzero(shows_size[start : start + _BATCH_REQUESTS])
         sizes = _shown_sizes(trace, rows)
@@ -126,7 +136,7 @@ def _any_size_varies(trace: Trace, shows_size: NDArray[np.bool_]) -> bool:
     return False
 
 
-def _epochs(trace: Trace, rows: Numbers, has_stated: NDArray[np.bool_], noise: Floats) -> _Epochs:
+def _epochs(trace: Trace, rows: Numbers, has_stated: Booleans, noise: Floats) -> _Epochs:
     """Cut these requests into epochs. `noise` is the difference to ignore at each magnitude."""
     sizes = _shown_sizes(trace, rows)
     order = np.lexsort((sizes, trace.contents[rows]))
@@ -136,7 +146,10 @@ def _epochs(trace: Trace, rows: Numbers, has_stated: NDArray[np.bool_], noise: F
     is_new = (np.diff(contents, prepend=-1) != 0) | (np.diff(sizes, prepend=0) > ignored)
 
     # A run is the responses of one size. Its content's number keeps it apart from other contents'.
-    starts, places = np.flatnonzero(is_new), contents * trace.requests + rows
+    places = contents * trace.requests + rows
+    is_short = sizes < (1 - _NEAR) * trace.sizes[contents]
+    is_new |= is_short & _repeats_by_chance(places, sizes, is_new)
+    starts = np.flatnonzero(is_new)
     begins, ends = (each.reduceat(places, starts) for each in (np.minimum, np.maximum))
     by_time = begins.argsort()
     opens = begins[by_time] > np.append(-1, np.maximum.accumulate(ends[by_time]))[:-1]
@@ -151,9 +164,23 @@ def _epochs(trace: Trace, rows: Numbers, has_stated: NDArray[np.bool_], noise: F
     lack = longest[epoch] - sizes
     counts = (
         np.bincount(epoch[lack <= most], minlength=len(owners))
-        for most in (np.inf, ignored, _HEADER_BYTES)
+        for most in (np.inf, ignored, HEADER_BYTES)
     )
-    return _Epochs(owners, firsts, longest, has_stated[owners], *counts)
+    jitter = np.zeros(len(owners))
+    np.maximum.at(jitter, epoch, lack * (lack <= HEADER_BYTES))
+    responses, whole, nearly_whole = counts
+    return _Epochs(
+        owners, firsts, longest, has_stated[owners], responses, whole, nearly_whole, jitter
+    )
+
+
+def _repeats_by_chance(places: Numbers, sizes: Floats, is_new: Booleans) -> Booleans:
+    """Tell for each response whether its run is scattered, or has a size of other contents too."""
+    ranks, starts = places.argsort().argsort(), np.flatnonzero(is_new)
+    between = np.maximum.reduceat(ranks, starts) - np.minimum.reduceat(ranks, starts) + 1
+    counts = np.diff(starts, append=len(places))
+    _, which, sharing = np.unique(sizes[starts], return_inverse=True, return_counts=True)
+    return np.repeat((counts <= _SCATTERED * between) | (sharing[which] > _FEW_CONTENTS), counts)
 
 
 def _magnitudes(sizes: Floats) -> Numbers:
@@ -173,9 +200,7 @@ def _share_within(epochs: _Epochs, counts: Numbers) -> Floats:
     return np.where(total >= _ENOUGH_RESPONSES, part / np.maximum(total, 1), np.nan)
 
 
-def _replacements(
-    epochs: _Epochs, is_steady: NDArray[np.bool_], some_change: bool
-) -> NDArray[np.bool_]:
+def _replacements(epochs: _Epochs, is_steady: Booleans, some_change: bool) -> Booleans:
     """Tell which epochs begin a version that replaces another."""
     sizes, contents = epochs.sizes, epochs.contents
     largest = np.zeros(contents.max(initial=0) + 1)
@@ -191,11 +216,11 @@ def _replacements(
     return replaces
 
 
-def _are_near(some: Floats, others: Floats) -> NDArray[np.bool_]:
+def _are_near(some: Floats, others: Floats) -> Booleans:
     return np.asarray(np.abs(some - others) <= _NEAR * np.maximum(some, others))
 
 
-def _versions(epochs: _Epochs, replaces: NDArray[np.bool_]) -> tuple[Numbers, Numbers, Floats]:
+def _versions(epochs: _Epochs, replaces: Booleans) -> tuple[Numbers, Numbers, Floats]:
     starts = np.flatnonzero(replaces | (np.diff(epochs.contents, prepend=-1) != 0))
     contents, sizes = epochs.contents[starts], np.maximum.reduceat(epochs.sizes, starts)
     changed = np.isin(contents, epochs.contents[replaces])

@@ -8,9 +8,10 @@ import numpy as np
 
 from cdn_core.scenario.schema import Scenario
 from cdn_core.scenario.units import spell_size
+from cdn_core.traces.trace import NOT_WHOLE
 from edgecdn.planner.billing import DAY, INTERVAL, percentile_95
 from edgecdn.planner.inputs import CandidateFleet
-from edgecdn.planner.log.reading import is_piped
+from edgecdn.planner.log.pipes import is_pipe
 from edgecdn.planner.output.wording import duration, figure, is_dated, money, percent, rate
 from edgecdn.planner.result import SampleSummary
 from edgecdn.planner.search.problem import Problem
@@ -24,6 +25,8 @@ _NEARLY_WHOLE = 0.95
 """A log that covers this share of a day, or of a week, counts as a whole one."""
 _MOSTLY_FIRST_COPIES = 0.5
 """A log gets a note if no fleet could offload even this share."""
+_SHORT_RANGE = 1 / 3
+"""A log gets a note if this share of its bytes are in ranges of under this share of a slice."""
 _SLOWER = 1.25
 """A plan gets a note if the log's viewers are faster than its own by more than this factor."""
 _OTHER_PERCENTILE = 0.1
@@ -45,7 +48,7 @@ def of_server_options(server_options: ServerOptions, currency: str | None) -> It
             "The classes of servers and their prices are assumptions, in US dollars. Replace them"
             " with your own, with --scenario."
         )
-    if is_piped(server_options.scenario):
+    if any(map(is_pipe, server_options.scenario.traffic.trace or ())):
         yield "The log came through a pipe. To run the plan, set traffic.trace to a file of it."
     yield from server_options.notes
 
@@ -107,8 +110,8 @@ def of_times(whole_log: Replayer) -> Iterator[str]:
 def of_ceiling(ceiling: float) -> Iterator[str]:
     if ceiling < _MOSTLY_FIRST_COPIES:
         yield (
-            f"No fleet could offload {percent(1 - ceiling)} of this log's bytes. They are asked for"
-            " only once, are uncacheable, or fit on no server."
+            f"With any fleet, {percent(1 - ceiling)} of this log's bytes must come from the origin."
+            " They are asked for only once, are uncacheable, or fit on no server."
         )
 
 
@@ -119,22 +122,36 @@ def of_rules(settings: Settings) -> Iterator[str]:
             f"The log marks every response under {unstored} as uncacheable, so the plan's rules"
             " store none of them. A rule of your own with store = true overrides that."
         )
-    for rule, verdict in settings.log.query_rules:
-        if not verdict.idle:
+    for rule, idle, needs_check, *_ in settings.log.query_rules:
+        if not idle:
             continue
-        idle = ", ".join(name or "unnamed parameters" for name in verdict.idle)
-        text = f"Under {rule.path}, the plan's rule leaves {idle} out of the cache key."
+        names = ", ".join(name or "unnamed parameters" for name in idle)
+        text = f"Under {rule.path}, the plan's rule leaves {names} out of the cache key."
         if rule.check_each:
             text += (
-                " That looks like a signature, so check_each has the origin authorise every"
-                " request. Without it, anybody could fetch what one viewer has fetched."
+                " That may be a signature, so check_each has the origin authorise every request."
+                " Without it, anybody could fetch what one viewer has fetched."
             )
-        elif verdict.is_signed:
+        elif needs_check:
             text += (
-                " That looks like a signature, which an s3:// origin cannot check, so the contents"
+                " That may be a signature, which an s3:// origin cannot check, so the contents"
                 " become public. To keep them private, give the bucket's https:// address."
             )
         yield text
+
+
+def of_short_ranges(whole_log: Replayer) -> Iterator[str]:
+    trace, slice_size = whole_log.demand.trace, whole_log.scenario.catalog.slice_bytes
+    if trace is None or trace.sent is None or trace.flags is None:
+        return
+    is_short = trace.flagged(NOT_WHOLE) & (trace.sent < slice_size * _SHORT_RANGE)
+    share = trace.sent[is_short].sum(dtype=float) / max(trace.sent.sum(dtype=float), 1)
+    if share > _SHORT_RANGE:
+        yield (
+            f"{percent(share)} of the bytes are ranges much shorter than a slice, and an edge that"
+            f" stores one fetches all {spell_size(slice_size)}. If viewers skip about, a smaller"
+            " catalog.slice_size may cost the origin less."
+        )
 
 
 def of_rate(options: ServerOptions, settings: Settings, problem: Problem) -> Iterator[str]:

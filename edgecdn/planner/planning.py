@@ -125,6 +125,7 @@ def plan(
             *caveats.of_sizes(problem.whole_log),
             *caveats.of_times(problem.whole_log),
             *caveats.of_ceiling(problem.inputs.ceiling),
+            *caveats.of_short_ranges(problem.whole_log),
             *caveats.of_rate(options, settings, problem),
             *caveats.of_fleet(running, problem.whole_log, best),
             *caveats.of_server_options(options, currency),

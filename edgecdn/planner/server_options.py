@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from cdn_core.errors import InputError
-from cdn_core.scenario.cluster import Cluster, ServerClass
+from cdn_core.scenario.cluster import MAX_STREAMS, Cluster, ServerClass
 from cdn_core.scenario.file import from_table, load_scenario, read_table
 from cdn_core.scenario.origin import with_usual_policy
 from cdn_core.scenario.schema import DEFAULT_SLICE_SIZE, Catalog, Provenance, Scenario, Traffic
@@ -115,6 +115,12 @@ def at_rate(scenario: Scenario, stream_rate: int) -> Scenario:
             f"no class of servers can send a viewer {spell_size(8 * stream_rate, 'bit/s')}; lower"
             " viewer_rate (--viewer-rate) or traffic.stream_rate, or add a class with more upload"
         )
+    for each in fleet:
+        if each.get("upload", 0) // stream_rate > MAX_STREAMS:
+            raise InputError(
+                f"at {spell_size(8 * stream_rate, 'bit/s')} for each viewer, one {each['name']!r}"
+                f" has over {MAX_STREAMS:,} streams; raise viewer_rate (--viewer-rate)"
+            )
     _fill_in_counts(fleet)
     return changed(scenario, {"cluster.fleet": fleet, "traffic.stream_rate": stream_rate})
 

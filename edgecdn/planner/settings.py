@@ -46,10 +46,10 @@ class Settings:
             log = replace(log, trace=with_durations(log.trace, rate))
         return cls(changed(at_rate(options.scenario, rate), changes), log, source, logged)
 
-    def demand(self, scenario: Scenario) -> Demand:
-        """Return the log's demand under a scenario that keys it as this one does."""
-        trace = with_ranges_placed(self.log.trace, scenario.traffic.log.unlocated)
-        return logged_demand(scenario, trace)
+    def demand(self, scenario: Scenario, trace: Trace | None = None) -> Demand:
+        """Return the demand of the log, or of a variant of it, under a scenario with its keys."""
+        how, slice_size = scenario.traffic.log.unlocated, scenario.catalog.slice_bytes
+        return logged_demand(scenario, with_ranges_placed(trace or self.log.trace, how, slice_size))
 
     def to_run(self, scenario: Scenario, demand: Demand) -> Scenario:
         """Return a planned scenario with limits that fit its fleet, and without idle options."""

@@ -68,7 +68,11 @@ def parse_tiers(prices: float | str | None) -> tuple[Tier, ...]:
 
 def checked_currency(text: str | None) -> str | None:
     """Return a currency's code in capitals, or its sign."""
-    if text is None or (len(text := text.strip()) == 1 and unicodedata.category(text) == "Sc"):
+    if text is None:
+        return None
+    # In an ASCII locale, a sign on the command line arrives as the escaped bytes of its UTF-8.
+    text = text.encode(errors="surrogateescape").decode(errors="replace").strip()
+    if len(text) == 1 and unicodedata.category(text) == "Sc":
         return text
     if len(text) == 3 and text.isascii() and text.isalpha():
         return text.upper()

@@ -8,12 +8,14 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from cdn_core.scenario.schema import Scenario
-from cdn_core.traces.trace import UNLOCATED
+from cdn_core.traces.trace import UNLOCATED, Trace
 from cdn_core.workload.demand import Booleans
 from cdn_core.workload.log_storage import ContentRules
+from cdn_core.workload.log_versions import find_versions
 from cdn_core.workload.seeds import generator
-from edgecdn.planner.billing import MONTH
+from edgecdn.planner.billing import DAY, MONTH
 from edgecdn.planner.inputs import CandidateFleet
+from edgecdn.planner.log import variants
 from edgecdn.planner.output.wording import duration, mix, money, percent, rate
 from edgecdn.planner.result import Between, Uncertainty
 from edgecdn.planner.search.continuation import likely_new_contents, replaced_contents
@@ -25,8 +27,10 @@ from edgecdn.planner.summaries import fleet_entries
 
 _NOTABLE_OFFLOAD, _NOTABLE_COST = 0.02, 0.05
 """An uncertainty is reported if it moves the offload by this much, or the cost by this share."""
-_FAR_OFFLOAD = 0.05
-"""The cold start is also reported if the offload could be this much higher, however unlikely."""
+_FAR_OFFLOAD, _SHORT_LOG = 0.05, 6 * DAY
+"""In a log this short, the cold start is also reported if the offload could be this much higher,
+however unlikely that seems.
+"""
 _FASTER_BY = 10
 """An assumed viewer rate is compared with one that is this many times as high."""
 
@@ -35,11 +39,24 @@ class _Outcome(NamedTuple):
     offload: float
     cost: float
     fleet: str
+    """The mix of servers. It is empty if having none would be cheaper."""
 
 
 def _outcome(problem: Problem, found: CandidateFleet) -> _Outcome:
-    fleet = mix(fleet_entries(problem, found.counts))
+    pays = problem.inputs.goal.target or found.cost < problem.inputs.bill_before
+    fleet = mix(fleet_entries(problem, found.counts)) if pays else ""
     return _Outcome(found.offload, found.cost, fleet)
+
+
+def _share_in(trace: Trace, contents: Booleans) -> float:
+    """Return the share of a trace's bytes that these contents have, or else of its requests."""
+    if not contents.any():
+        return 0.0
+    if trace.sent is None:
+        return float(contents[trace.contents].mean())
+    return float(
+        trace.sent[contents[trace.contents]].sum(dtype=float) / trace.sent.sum(dtype=float)
+    )
 
 
 class Uncertainties:
@@ -52,7 +69,9 @@ class Uncertainties:
 
     def __iter__(self) -> Iterator[Uncertainty]:
         yield from self._of_ranges()
-        yield from self._of_queries()
+        yield from self._of_dropped_queries()
+        yield from self._of_kept_queries()
+        yield from self._of_varying_sizes()
         yield from self._of_versions()
         yield from self._of_uncacheable()
         yield from self._of_cold_start()
@@ -81,26 +100,52 @@ class Uncertainties:
             is_always=True,
         )
 
-    def _of_queries(self) -> Iterator[Uncertainty]:
-        guessed = {each.rule for each in self._settings.log.query_rules if each.verdict.idle}
-        if not guessed:
+    def _of_dropped_queries(self) -> Iterator[Uncertainty]:
+        found = [each for each in self._settings.log.query_rules if each.idle]
+        if (share := sum(each.share_of_bytes for each in found)) < _NOTABLE_OFFLOAD:
             return
-        rules = [
-            {"path": rule.path, "store": False} if rule in guessed else rule.model_dump()
-            for rule in self._scenario.catalog.rules
-        ]
-        unstored = changed(self._scenario, {"catalog.rules": rules})
-        assert self._demand.trace is not None
-        is_affected = ContentRules(unstored, self._demand.trace).where("store", False)
-        if self._share_of(is_affected & ~self._demand.passed) < _NOTABLE_OFFLOAD:
-            return
-        other = self._on_the_planned_fleet(self._under(unstored))
+        trace = self._settings.log.trace
+        affected = ContentRules(self._scenario, trace).among([each.rule.rule for each in found])
+        lost = self._on_the_planned_fleet(self._of(variants.as_uncacheable(trace, affected)))
+        # The requests that have no query would still be stored.
+        part, own = min(share / max(_share_in(trace, affected), share), 1), self._own
+        offload, cost = (a + part * (b - a) for a, b in zip(own[:2], lost[:2], strict=True))
         yield from self._reported(
-            "queries",
-            [other],
+            "dropped_queries",
+            [lost._replace(offload=offload, cost=cost)],
             "The plan's rules leave parts of the queries out of the cache key. If those parts do"
-            " change the response, the rules must go, and the offload may fall to"
-            f" {percent(other.offload)}.",
+            f" change the response, the offload may fall to {percent(offload)}.",
+        )
+
+    def _of_kept_queries(self) -> Iterator[Uncertainty]:
+        trace, rules = self._settings.log.trace, self._settings.log.query_rules
+        if not (kept := variants.have_queries(trace)).any():
+            return
+        shown = [each.rule.rule for each in rules if each.is_finding]
+        kept &= ~ContentRules(self._scenario, trace).among(shown)
+        if (share := _share_in(trace, kept)) < _NOTABLE_OFFLOAD:
+            return
+        other = self._replanned(self._of(variants.without_queries(trace, kept)))
+        yield from self._reported(
+            "kept_queries",
+            [other],
+            f"{percent(share)} of the bytes have queries that stay in the cache key. If a rule of"
+            f' yours could say query = "ignore" for them, {self._spelled(other)}.',
+        )
+
+    def _of_varying_sizes(self) -> Iterator[Uncertainty]:
+        trace = self._settings.log.trace
+        if _share_in(trace, varying := variants.seem_generated(trace)) < _NOTABLE_OFFLOAD:
+            return
+        # A replaced content has many sizes too, and they are accounted for.
+        varying[find_versions(trace).contents] = False
+        other = self._on_the_planned_fleet(self._of(variants.as_uncacheable(trace, varying)))
+        yield from self._reported(
+            "varying_sizes",
+            [other],
+            f"{percent(_share_in(trace, varying))} of the bytes are of contents whose size differs"
+            " from one response to the next. The plan takes that for viewers who leave. If each"
+            f" response is made anew, the offload is {percent(other.offload)}.",
         )
 
     def _of_versions(self) -> Iterator[Uncertainty]:
@@ -138,7 +183,7 @@ class Uncertainties:
         repeat = self._problem.continued(replaced_contents(quick.demand))
         resized = _outcome(repeat, best_size(repeat, self._best.counts))
         most = max(likely, resized, self._on_the_planned_fleet(repeat))
-        is_far = most.offload > self._best.offload + _FAR_OFFLOAD
+        is_far = seconds < _SHORT_LOG and most.offload > self._best.offload + _FAR_OFFLOAD
         if is_far or (likely.offload > self._best.offload and self._are_notable([likely])):
             yield Uncertainty(
                 "cold_start",
@@ -171,11 +216,12 @@ class Uncertainties:
         )
 
     def _changed(self, changes: dict[str, Any]) -> Problem:
-        return self._under(changed(self._scenario, changes))
+        return self._of(self._settings.log.trace, changed(self._scenario, changes))
 
-    def _under(self, scenario: Scenario) -> Problem:
+    def _of(self, trace: Trace, scenario: Scenario | None = None) -> Problem:
+        scenario = scenario or self._scenario
         baseline, goal = self._problem.quick.baseline, self._problem.inputs.goal
-        return Problem.of(scenario, self._settings.demand(scenario), baseline, goal)
+        return Problem.of(scenario, self._settings.demand(scenario, trace), baseline, goal)
 
     def _on_the_planned_fleet(self, other: Problem) -> _Outcome:
         return _outcome(other, other.estimate(self._best.counts))
@@ -186,6 +232,8 @@ class Uncertainties:
         return _outcome(other, brief_search(other, guess))
 
     def _spelled(self, outcome: _Outcome) -> str:
+        if not outcome.fleet:
+            return "edges do not pay"
         return (
             f"the best fleet is {outcome.fleet}, with an offload of {percent(outcome.offload)} and"
             f" a monthly cost of {money(outcome.cost, self._currency)}"

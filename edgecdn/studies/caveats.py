@@ -12,7 +12,7 @@ from cdn_core.scenario.schema import Scenario
 from cdn_core.scenario.units import spell_size
 from cdn_core.traces.trace import UNCACHEABLE
 from cdn_core.workload.demand import Demand
-from cdn_core.workload.slicing import slice_demand
+from cdn_core.workload.slicing import SliceDemand, slice_demand
 
 _FEW_LOSSES = 100
 """A result with fewer losses gets a note, because its interval may be too narrow."""
@@ -129,8 +129,9 @@ def of_storage(scenario: Scenario, demand: Demand, warmup: float) -> Iterator[st
 
 def of_fit(scenario: Scenario, demand: Demand) -> Iterator[str]:
     """Warn of contents that fit on no server, and of servers on which no content fits."""
-    whole, demand = demand, slice_demand(scenario, demand)
-    sizes, units = demand.footprints(scenario), "contents" if demand is whole else "slices"
+    demand = slice_demand(scenario, demand)
+    sizes = demand.footprints(scenario)[~demand.passed]
+    units = "slices" if isinstance(demand, SliceDemand) else "contents"
     count, part = too_large(scenario, demand)
     if count:
         yield (
@@ -138,7 +139,7 @@ def of_fit(scenario: Scenario, demand: Demand) -> Iterator[str]:
             f" {part:.2%} of the bytes asked for."
         )
     for group in scenario.groups:
-        if group.servers and group.storage < sizes.min() and count < len(sizes):
+        if group.servers and count < len(sizes) and group.storage < sizes.min():
             yield f"No content fits in the {group.storage:,} bytes of a {group.name!r} server."
 
 

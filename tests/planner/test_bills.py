@@ -115,6 +115,7 @@ def test_a_response_is_billed_over_the_time_that_it_takes(plan_of, is_logged):
         (2, {"viewer_rate": "10 Mbit/s"}, 10e6, "option", ["home", "server", "rack"]),
         (2, {"keys": {"traffic.stream_rate": "2 Gbit/s"}}, 2e9, "scenario", ["rack"]),
         (0.001, {}, 20e9, "fastest class", ["rack"]),
+        (9000, {}, 5e6, "default", ["home", "server", "rack"]),
         (0, {}, 5e6, "default", ["home", "server", "rack"]),
     ],
 )

@@ -97,6 +97,7 @@ def test_what_a_plan_leaves_out_of_a_scenario_is_named():
         ("--price-per-gb 1 --viewer-rate 50", "needs a unit"),
         ("--price-per-gb 1 --viewer-rate 50Mb", "bits or bytes"),
         ("--price-per-gb 1 --viewer-rate 50Gbit/s", "no class of servers can send"),
+        ("--price-per-gb 1 --viewer-rate 80bit/s", "'rack' has over 20,000,000 streams"),
         ("--price-per-gb 1 --set cluster.fleet.home.quota=0", "could send nothing"),
     ],
 )

@@ -1,7 +1,9 @@
 """The rules that a plan derives from a log."""
 
 import io
+import itertools
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -54,7 +56,53 @@ KINDS = {
     ),
     "a cache buster": (lambda c, r: (f"/i/{c}.png?v={r.integers(10**6)}", size_of(c)), (), False),
     "one without a name": (lambda c, r: (f"/i/{c}.js?{r.integers(10**6)}", size_of(c)), (), False),
-    "viewers' numbers": (lambda c, r: (f"/i/{c}.iso?u={r.integers(30)}", size_of(c)), (), False),
+    "viewers' numbers": (lambda c, r: (f"/i/{c}.iso?u={r.integers(30)}", size_of(c)), (), True),
+    "a login": (
+        lambda c, r: (f"/f/{c}.iso?user=u{(u := r.integers(9))}&word={u}", size_of(c)),
+        (),
+        True,
+    ),
+    "a numeric signature": (
+        lambda c, r: (f"/f/{c}.iso?k={r.integers(10**18)}", size_of(c)),
+        (),
+        True,
+    ),
+    "a bare one": (lambda c, r: (f"/f/{c}.iso?{secret(r)}==", size_of(c)), (), True),
+    "one under a selector's name": (
+        lambda c, r: (f"/f/{c}.iso?key={secret(r)}", size_of(c)),
+        (),
+        True,
+    ),
+    "one among cache busters": (
+        lambda c, r: (f"/f/{c}.iso?t={secret(r) if c == 9 else r.integers(10**6)}", size_of(c)),
+        (),
+        True,
+    ),
+    "one with counted headers": (
+        lambda c, r: (f"/get.php?f={c}&sig={secret(r)}", 20_000 + 99 * c + r.integers(12)),
+        ("f",),
+        True,
+    ),
+    "a cache buster beside an id": (
+        lambda c, r: (f"/get.php?f={c}&r={r.integers(10**6)}", MB + c),
+        ("f",),
+        False,
+    ),
+    "a signature's name on an id": (
+        lambda c, r: (f"/get/file.zip?token={c}", size_of(c)),
+        None,
+        False,
+    ),
+    "segments of one size": (
+        lambda c, r: (f"/live/video.ts?sq={r.integers(10**6)}", MB),
+        None,
+        False,
+    ),
+    "accounts of one size": (
+        lambda c, r: (f"/statement.pdf?account={r.integers(10**6)}", MB + r.integers(3)),
+        None,
+        False,
+    ),
     "tracking beside a variant": (
         lambda c, r: (
             f"/i/{c}.jpg?utm_term={secret(r)}&s={(s := r.integers(3))}",
@@ -121,12 +169,35 @@ def test_each_path_gets_its_own_rule_from_a_sample(tmp_path, monkeypatch):
         ]
 
 
-def test_a_pipe_is_keyed_in_its_one_reading(tmp_path, monkeypatch):
+def test_a_path_that_contradicts_its_group_keeps_its_query(tmp_path):
+    def avatar(c, rng):
+        return f"/i/avatar.png?v={c % 10}", size_of(c % 10)
+
+    urls = write(log := tmp_path / "log.csv", avatar, *[KINDS["a cache buster"][0]] * 19)
+    assert [rule_for(settings_of(log), url).query for url in urls[:2]] == [None, ()]
+
+
+def test_a_version_that_viewers_share_stays_in_the_key(tmp_path):
+    requests = itertools.count()
+    urls = write(
+        log := tmp_path / "log.csv",
+        lambda c, r: (f"/app/{c % 9}.js?v={next(requests) // 200}", size_of(c % 9)),
+    )
+    assert rule_for(settings_of(log), urls[0]).query is None
+
+
+def test_a_few_stray_queries_get_no_rule(tmp_path):
+    plain = [lambda c, r: (f"/f/{c}.iso", size_of(c))] * 199
+    write(log := tmp_path / "log.csv", lambda c, r: (f"/reset.html?token={secret(r)}", 900), *plain)
+    assert settings_of(log).scenario.catalog.rules == ()
+
+
+def test_a_pipe_is_keyed_like_a_file(tmp_path, monkeypatch):
     write(log := tmp_path / "log.csv", KINDS["one beside an id"][0])
     monkeypatch.setattr(
         sys, "stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(log.read_bytes())))
     )
-    assert list(settings_of("-").log.trace.ids) == list(settings_of(log).log.trace.ids)
+    assert list(settings_of(Path("-")).log.trace.ids) == list(settings_of(log).log.trace.ids)
 
 
 def test_the_users_rules_and_keep_query_come_first(tmp_path):

@@ -95,6 +95,14 @@ SIZES = {
         size,
     ),
     "nightly, with headers": (lambda t, c, u: nightly(t, c) + int(300 * u), nightly),
+    "a little each night, with headers": (
+        lambda t, c, u: 100 * MB + 500 * int(t // DAY) + int(5 * u),
+        nightly,
+    ),
+    "nightly, and viewers who get a buffer": (
+        lambda t, c, u: nightly(t, c) if u > 0.1 else 65_536 * (1 + int(30 * u)),
+        nightly,
+    ),
     "nightly, and viewers who leave": (
         lambda t, c, u: int(nightly(t, c) * min(10 * u, 1)) + 1,
         nightly,
@@ -158,13 +166,19 @@ def test_what_the_log_or_a_rule_calls_uncacheable_comes_from_the_origin(
 
 
 @pytest.mark.parametrize(
-    ("how", "ranges_fetched"), [("start", 3), ("sequential", 15), ("apart", 60)]
+    ("how", "slices_fetched"), [("start", 3), ("sequential", 15), ("apart", 120)]
 )
-def test_unlocated_ranges_overlap_as_the_scenario_says(scenario_of, how, ranges_fetched):
+def test_unlocated_ranges_overlap_as_the_scenario_says(scenario_of, how, slices_fetched):
     rows = [(3600 * v + 60 * k, f"/{v % 3}.mp4", 206, 8 * MB) for v in range(12) for k in range(5)]
     keys = {"traffic__log__unlocated": how, "catalog__slice_size": "8 MB"}
     result = edgecdn.simulate(scenario_of(rows, "time,url,status,bytes", **keys), runs=1)
-    assert result.origin_bytes == ranges_fetched * 8 * MB
+    assert result.origin_bytes == slices_fetched * 8 * MB
+
+
+def test_the_viewers_of_a_short_log_are_told_apart_by_its_own_gaps(scenario_of):
+    rows = [(30 * v + k, "/a.mp4", 206, MB) for v in range(12) for k in range(5)]
+    scenario = scenario_of(rows, "time,url,status,bytes", traffic__log__unlocated="sequential")
+    assert load_demand(scenario).sizes.tolist() == [5 * MB]
 
 
 def test_whole_contents_that_browsers_get_as_ranges_are_not_laid_end_to_end(scenario_of):

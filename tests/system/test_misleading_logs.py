@@ -96,6 +96,40 @@ def test_replaced_and_uncacheable_contents_are_planned_and_their_effect_is_given
     assert edgecdn.simulate(plan.scenario).byte_offload == pytest.approx(plan.byte_offload)
 
 
+def test_short_ranges_at_random_places_lie_between_the_worst_and_the_best_case(tmp_path):
+    starts = (np.random.default_rng(1).integers(98, size=800) * MB).tolist()
+    rows = [(t, f"/{c}.mp4", 206, 2 * MB) for t, c in visits(800, 40, 0.8)]
+    plan = edgecdn.plan(write(tmp_path / "log.csv", rows, "time,url,status,bytes"), price_per_gb=9)
+    located = [
+        (*row, f"bytes={at}-{at + 2 * MB - 1}") for row, at in zip(rows, starts, strict=True)
+    ]
+    log = write(tmp_path / "true.csv", located, "time,url,status,bytes,range")
+    true = edgecdn.simulate(edgecdn.load_scenario(plan.scenario, {"traffic.trace": log}))
+    cases = uncertainty(plan, "unlocated_ranges").byte_offload
+    assert cases.low < true.byte_offload < 0.5 < cases.high
+    assert "a smaller catalog.slice_size" in " ".join(plan.notes)
+
+
+@pytest.mark.parametrize("cause", ["varying_sizes", "kept_queries", "dropped_queries"])
+def test_what_sizes_and_queries_leave_open_is_given_with_its_effect(tmp_path, cause):
+    rng = np.random.default_rng(1)
+    request = {
+        "varying_sizes": lambda c: (f"/{c}.json", rng.integers(8 * MB // 10, MB)),
+        "kept_queries": lambda c: (f"/{c}.php?q={rng.integers(10**9)}", MB),
+        "dropped_queries": lambda c: (f"/{c}.iso?sig={rng.integers(10**9)}", MB),
+    }[cause]
+    log = write(tmp_path / "log.csv", [(t, *request(c)) for t, c in visits(500, 10, 0.8)])
+    offloads = uncertainty(edgecdn.plan(log, price_per_gb=90), cause).byte_offload
+    assert (offloads.low, offloads.high) == pytest.approx((0, 0.98), abs=0.01)
+
+
+def test_a_plan_that_is_given_back_as_the_scenario_plans_the_same(tmp_path):
+    log = write(tmp_path / "log.csv", [(t, f"/{c}?sig={t}", GB) for t, c in visits(200, 10, 1.0)])
+    (plan := edgecdn.plan(log, price_per_mbit=5)).save_scenario(saved := tmp_path / "plan.toml")
+    again = edgecdn.plan(log, price_per_mbit=5, scenario=saved)
+    assert (again.monthly_cost, again.fleet) == (plan.monthly_cost, plan.fleet)
+
+
 def test_no_usual_policy_is_cheaper_than_the_one_that_a_plan_picks(tmp_path):
     """Interest in a content fades quickly, which favours the policies that go by recency."""
     ages = np.random.default_rng(1).exponential(12, 4000).tolist()
@@ -126,7 +160,7 @@ def test_a_plan_is_printed_and_saved_in_an_ascii_locale(tmp_path):
     rows = [(t, f"/é/{c}.mp4?sig={t:.3f}", 5 * MB) for t, c in visits(300, 20, 1.0)]
     (tmp_path / "année.csv").write_bytes(write(tmp_path / "log.csv", rows).read_bytes())
     plain = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
-    options = "--price-per-gb", 9, "--currency", "EUR", "-o", "plan.html"
+    options = "--price-per-gb", 9, "--currency", "€", "-o", "plan.html"
     said = subprocess.check_output(
         command("edgecdn", "plan", "année.csv", *options), cwd=tmp_path, env=plain
     )

@@ -13,7 +13,8 @@ _SIGNATURES = {
     "nginx's secure_link module": "md5",
     "Alibaba's and Tencent's URL authentication": "auth_key sign",
     "OAuth 2, RFC 6750": "access_token",
-    "Common usage": "auth hmac jwt exp expiry",
+    "Common usage": "auth hmac jwt exp expiry ticket session",
+    "Common usage for a login": "password pass pwd secret apikey api_key",
 }
 """The parameters that authorise a request, by their source."""
 _SIGNATURE_PREFIXES = ("x-amz-", "x-goog-")
@@ -31,10 +32,15 @@ _TRACKING = {
 _SELECTORS = {
     "Common usage for a content": "id file filename name key path url doc item",
     "Common usage for a part": "part seg segment chunk index range bytes start end offset page",
-    "Common usage for a variant": "lang format type quality w h width height",
+    "Common usage for a variant": "lang format type quality width height",
     "S3's GetObject": "versionid partnumber",
 }
 """The parameters that choose among responses which may well have one size, by their source."""
+
+_CACHE_BUSTERS = {
+    "Common usage": "v ver t ts time timestamp r rnd rand random cb cachebust nocache"
+}
+"""The parameters that often hold a number whose only purpose is to defeat caches."""
 
 
 def _all_of(table: dict[str, str]) -> frozenset[str]:
@@ -51,3 +57,7 @@ def is_tracking(name: str) -> bool:
 
 def is_selector(name: str) -> bool:
     return name.lower() in _all_of(_SELECTORS)
+
+
+def is_cache_buster(name: str) -> bool:
+    return name.lower() in _all_of(_CACHE_BUSTERS)

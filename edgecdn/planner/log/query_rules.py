@@ -7,13 +7,14 @@ The groups are taken from the narrowest to the widest, which is the order in whi
 
 import fnmatch
 import glob
+from collections.abc import Iterator
 from typing import NamedTuple
 from urllib.parse import unquote
 
 import polars as pl
 
 from cdn_core.scenario.cache_rules import CacheRule
-from edgecdn.planner.log.parameters import Parameters, Verdict
+from edgecdn.planner.log.parameters import Parameters
 
 _PROGRAMS = ("php", "asp", "aspx", "ashx", "axd", "jsp", "cgi", "pl", "py", "do", "action", "cfm")
 """The extensions of the usual programs on web servers."""
@@ -26,16 +27,26 @@ _FEWEST_REQUESTS = 5
 """A program, a folder or an extension with fewer requests is pooled with others."""
 _MANY_PATHS = 10
 """So many paths without an extension are files, like the digests in a registry, and no programs."""
+_LEAST_SHARE = 0.01
+"""A group's queries are shortened only if it has this share of the log's requests or bytes. A rule
+also applies to what the log does not show, so it is a risk that must be worth taking.
+"""
 _LONGEST_GLOB = 500
 
 
 class QueryRule(NamedTuple):
     rule: CacheRule
-    verdict: Verdict
+    idle: tuple[str, ...] = ()
+    """The parameters that the rule leaves out of the key."""
+    needs_check: bool = False
+    is_finding: bool = False
+    """Whether the sizes show that a parameter in the key matters."""
+    share_of_bytes: float = 0.0
+    """The share of the log's bytes whose queries the rule shortens."""
 
 
 def query_rules(requests: pl.DataFrame, can_check: bool) -> list[QueryRule]:
-    """Return the rules for these requests, which are as `Parameters` takes them.
+    """Return the rules for these requests, which are the sample of a `QuerySurvey`.
 
     `can_check` says whether the origin can authorise each request.
     """
@@ -46,30 +57,45 @@ def query_rules(requests: pl.DataFrame, can_check: bool) -> list[QueryRule]:
         folder=pl.col("path").str.extract("^(/[^/]+)/").fill_null(""),
         extension=pl.col("path").str.extract(_EXTENSION).fill_null(""),
     )
-    found: list[tuple[QueryRule, bool, list[str]]] = []
+    found: list[tuple[QueryRule, list[str]]] = []
     for pattern in [*_program_globs(requests), *_file_globs(requests)]:
-        matching = fnmatch.filter(requests["path"].unique().to_list(), pattern)
+        matching = fnmatch.filter(requests["path"].unique().sort().to_list(), pattern)
         is_matched = requests["path"].is_in(matching)
         group, requests = requests.filter(is_matched), requests.filter(~is_matched)
         if not group.is_empty():
-            parameters = Parameters(group)
-            verdict = parameters.verdict(_are_files(group))
-            rule = QueryRule(_rule(pattern, verdict, can_check), verdict)
-            found.append((rule, bool(parameters.that_matter), matching))
+            found += ((each, matching) for each in _rules_for(pattern, group, can_check))
     rules: list[QueryRule] = []
     # A rule that keeps the query is worth writing if it is a finding, or overrides a later rule.
-    for rule, is_finding, matching in reversed(found):
-        later = (each.rule.path for each in rules if each.verdict.idle)
-        if rule.verdict.idle or is_finding or any(fnmatch.filter(matching, each) for each in later):
+    for rule, matching in reversed(found):
+        later = (each.rule.path for each in rules if each.idle)
+        if rule.idle or rule.is_finding or any(fnmatch.filter(matching, each) for each in later):
             rules.insert(0, rule)
     return rules
 
 
-def _rule(pattern: str, verdict: Verdict, can_check: bool) -> CacheRule:
-    if not verdict.idle:
-        return CacheRule(path=pattern, query="keep")
-    checks = {"check_each": True} if verdict.is_signed and can_check else {}
-    return CacheRule.model_validate({"path": pattern, "query": verdict.kept or "ignore", **checks})
+def _rules_for(pattern: str, group: pl.DataFrame, can_check: bool) -> Iterator[QueryRule]:
+    parameters = Parameters(group)
+    verdict, is_finding = parameters.verdict(_are_files(group)), bool(parameters.that_matter)
+    shares = group["share_of_requests"].sum(), group["share_of_bytes"].sum()
+    is_worth_it = len(group) >= _FEWEST_REQUESTS and max(map(float, shares)) >= _LEAST_SHARE
+    exceptions = [path for path in verdict.exceptions if _can_be_named(path)]
+    has_all = len(verdict.exceptions) == len(exceptions) <= _MOST_GROUPS
+    if not (verdict.idle and is_worth_it and has_all):
+        yield QueryRule(CacheRule(path=pattern, query="keep"), is_finding=is_finding)
+        return
+    for path in exceptions:
+        yield QueryRule(CacheRule(path=glob.escape(path), query="keep"), is_finding=True)
+    paths = group["path"].unique()
+    if len(paths) == 1 and _can_be_named(paths[0]):
+        pattern = glob.escape(paths[0])
+    keys: dict[str, object] = {"path": pattern, "query": verdict.kept or "ignore"}
+    keys |= {"check_each": True} if verdict.needs_check and can_check else {}
+    rule = CacheRule.model_validate(keys)
+    yield QueryRule(rule, verdict.idle, verdict.needs_check, is_finding, float(shares[1]))
+
+
+def _can_be_named(path: str) -> bool:
+    return 0 < len(path) <= _LONGEST_GLOB and "://" not in path
 
 
 def _program_globs(requests: pl.DataFrame) -> list[str]:
@@ -77,7 +103,7 @@ def _program_globs(requests: pl.DataFrame) -> list[str]:
     programs = requests.filter(pl.col("extension").str.to_lowercase().is_in(["", *_PROGRAMS]))
     return [
         glob.escape(path)
-        for path in _heaviest(programs, "path")
+        for path in _heaviest(programs, "path", 0)
         if Parameters(programs.filter(path=path)).that_matter
     ]
 
@@ -91,13 +117,13 @@ def _file_globs(requests: pl.DataFrame) -> list[str]:
     return globs
 
 
-def _heaviest(requests: pl.DataFrame, column: str) -> list[str]:
-    """Return the values of a column that have the most bytes, if they have enough requests."""
-    totals = requests.group_by(column).agg(pl.len(), pl.col("sent").sum())
-    fits = pl.col(column).str.len_bytes().is_between(1, _LONGEST_GLOB)
-    totals = totals.filter(pl.col("len") >= _FEWEST_REQUESTS, fits)
+def _heaviest(requests: pl.DataFrame, column: str, share: float = _LEAST_SHARE) -> list[str]:
+    """Return the values of a column that have the most bytes, of those that have this `share`."""
+    shares = pl.col("share_of_bytes", "share_of_requests")
+    totals = requests.group_by(column).agg(pl.len(), pl.col("sent").sum(), shares.sum())
+    totals = totals.filter(pl.col("len") >= _FEWEST_REQUESTS, pl.max_horizontal(shares) >= share)
     ranked = totals.sort("sent", "len", column, descending=[True, True, False])
-    return [name for name in ranked[column].head(_MOST_GROUPS) if "://" not in name]
+    return [name for name in ranked[column] if _can_be_named(name)][:_MOST_GROUPS]
 
 
 def _are_files(group: pl.DataFrame) -> bool:

@@ -20,14 +20,21 @@ class QuerySurvey:
     def __init__(self, catalog: Catalog) -> None:
         self._keys, self._rng = LogKeys(catalog), np.random.default_rng(0)
         self._sample, self._paths = pl.DataFrame(), list[pl.Series]()
-        self._threshold = np.inf
+        self._threshold, self._requests, self._bytes = np.inf, 0, 0.0
 
     @property
     def sample(self) -> pl.DataFrame:
         """Some of the requests whose queries were dropped, in order of time. Large responses are
-        more likely to be among them, because they decide the plan.
+        more likely to be among them, because they decide the plan. Each stands for a
+        `share_of_requests` and a `share_of_bytes` of the whole log.
         """
-        return self._sample if self._sample.is_empty() else self._sample.sort("time", "priority")
+        if self._sample.is_empty():
+            return self._sample
+        chance = (self._threshold * (pl.col("sent") + 1).sqrt()).clip(upper_bound=1)
+        return self._sample.sort("time", "priority").with_columns(
+            share_of_requests=1 / chance / self._requests,
+            share_of_bytes=pl.col("sent") / chance / max(self._bytes, 1),
+        )
 
     @property
     def paths(self) -> pl.Series:
@@ -36,6 +43,8 @@ class QuerySurvey:
 
     def __call__(self, requests: pl.DataFrame) -> pl.Series:
         ids = self._keys(requests)
+        self._requests += len(requests)
+        self._bytes += float(requests["size"].sum())
         if (queried := with_queries(ids)).is_empty():
             return ids
         queried = queried.with_columns(path=self._keys.paths(queried["bare"]))

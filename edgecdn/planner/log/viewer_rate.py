@@ -10,6 +10,8 @@ as it is in the socket's buffer.
 """
 _ENOUGH_OF_THE_BYTES = 0.25
 """The log shows a rate only if such responses carry this share of its bytes."""
+_SLOWEST = 8000
+"""Responses of fewer bytes a second wait for the server, as long polls do, and not for a link."""
 _MOST_REQUESTS = 1_000_000
 """A longer log is thinned to about this many requests, which saves time and memory."""
 
@@ -28,4 +30,4 @@ def logged_rate(trace: Trace) -> int | None:
         return None
     rates = sent[shows] / seconds[shows]
     median = np.quantile(rates, 0.5, weights=sent[shows], method="inverted_cdf")
-    return max(int(float(f"{8 * median:.3g}") // 8), 1)
+    return int(float(f"{8 * median:.3g}") // 8) if median >= _SLOWEST else None

@@ -36,7 +36,12 @@ def scenario_text(plan: PlanResult) -> str:
     lines += [f"seed = {tables.pop('seed')}"] if "seed" in tables else []
     classes = tables["cluster"].pop("fleet")
     rules = tables.get("catalog", {}).pop("rules", [])
-    tables["traffic"]["stream_rate"] = plan.scenario.traffic.stream_rate
+    if plan.assumptions.viewer_rate_from == "default":
+        lines.insert(
+            1, f"# It assumes the default stream_rate, {rate(plan.viewer_bits_per_second)}."
+        )
+    else:
+        tables["traffic"]["stream_rate"] = plan.scenario.traffic.stream_rate
     for name, table in tables.items():
         lines += ["", f"[{name}]", *_assignments(table)] if table else []
     for rule in rules:
