@@ -31,6 +31,8 @@ Time = Annotated[float, Field(gt=-(2**53), lt=2**53)]
 """A time in milliseconds. The bounds also reject NaN and infinity."""
 
 _INVITED_HELLO_ITEMS, _INVITED_HELLO_BYTES = 200_000, 32 * 2**20
+CAP_RESERVE = 0.05
+"""An edge leaves this share of its monthly cap for players that have begun, and cannot move."""
 
 
 class BusyStream(BaseModel):

@@ -76,7 +76,7 @@ NEEDS: dict[str, list[tuple[Condition, str]]] = {
         _ORIGIN_OR_ITS_LOG,
         (lambda s: s.catalog.slice_bytes, "a catalog.slice_size above 0"),
     ],
-    "catalog.default_max_age": [_ORIGIN],
+    "catalog.default_max_age": [_ORIGIN_OR_ITS_LOG],
     "catalog.error_max_age": [_ORIGIN],
     "catalog.shield_storage": [_ORIGIN_OR_ITS_LOG],
     "catalog.rules": [_ORIGIN_OR_ITS_LOG],

@@ -75,6 +75,12 @@ class Demand:
         """The mean bytes sent for one request, over all contents."""
         return self._mean_of(self.sent)
 
+    def share_of(self, contents: Booleans | None) -> float:
+        """Return these contents' share of the bytes asked for. None stands for no contents."""
+        if contents is None:
+            return 0.0
+        return float((self.shares * self.sent)[contents].sum()) / self.mean_sent
+
     def _mean_of(self, sizes: Floats) -> float:
         """Weigh `sizes` by popularity.
 

@@ -7,6 +7,7 @@ two of them. An epoch is a version if any of these shows that its size is a whol
 
 - The log states the size, and does not only count bytes.
 - The size occurs twice.
+- It is the largest so far, and follows a size that is a whole content's.
 - Contents of that magnitude are nearly always sent whole.
 - The size is too near the content's others for a viewer who left, and other contents are replaced.
 """
@@ -207,9 +208,15 @@ def _replacements(epochs: _Epochs, is_steady: Booleans, some_change: bool) -> Bo
     np.maximum.at(largest, contents, sizes)
     is_whole = epochs.is_stated | (epochs.whole > 1) | is_steady[_magnitudes(largest[contents])]
     if some_change:
-        is_near_earlier = _are_near(sizes, np.roll(sizes, 1)) & (np.roll(contents, 1) == contents)
+        is_near_earlier = _are_near(sizes, earlier := np.roll(sizes, 1)) & (sizes != earlier)
+        is_near_earlier &= np.roll(contents, 1) == contents
         is_whole |= is_near_earlier | np.roll(is_near_earlier, -1)
         is_whole |= _are_near(sizes, largest[contents])
+    if len(sizes):
+        # Ranks rise with the content and then the size, so each content has its own maxima.
+        ranks = contents * len(sizes) + np.unique(sizes, return_inverse=True)[1]
+        known = np.maximum.accumulate(np.where(is_whole, ranks, -1))
+        is_whole |= (ranks == np.maximum.accumulate(ranks)) & (known // len(sizes) == contents)
     # The other epochs are taken to be viewers who left.
     whole, replaces = np.flatnonzero(is_whole), np.zeros(len(sizes), bool)
     replaces[whole] = np.diff(contents[whole], prepend=-1) == 0

@@ -19,13 +19,12 @@ from pydantic import TypeAdapter
 
 from cdn_core import clock
 from cdn_core.errors import InputError
+from cdn_core.protocol.edge_link import CAP_RESERVE
 
 log = logging.getLogger(__name__)
 
 FORMAT = 1
 
-_RESERVE = 0.05
-"""This share of the cap is left for players that have begun here, and cannot move."""
 _AHEAD = 0.001
 """The record runs ahead by this share of the cap. More saves waits, and costs more in a kill."""
 _SAVE_SECONDS, _DISK_SECONDS = 2, 1
@@ -76,7 +75,7 @@ class MonthlyQuota:
     def is_capped(self) -> bool:
         if self.cap is None:
             return False
-        needed = max(self._now.wanted_bytes, _RESERVE * self.cap)
+        needed = max(self._now.wanted_bytes, CAP_RESERVE * self.cap)
         return self._at_most + needed > self.cap
 
     def adopt_cap(self, cap: int | None) -> None:

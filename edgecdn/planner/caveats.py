@@ -116,11 +116,17 @@ def of_ceiling(ceiling: float) -> Iterator[str]:
 
 
 def of_rules(settings: Settings) -> Iterator[str]:
-    """Explain each rule that the plan has written."""
+    """Explain each rule and lifetime that the plan has written."""
     if unstored := ", ".join(rule.path for rule in settings.log.store_rules):
         yield (
             f"The log marks every response under {unstored} as uncacheable, so the plan's rules"
             " store none of them. A rule of your own with store = true overrides that."
+        )
+    if settings.revalidates:
+        yield (
+            "Contents are replaced, so the plan sets catalog.default_max_age = 0. Where the origin"
+            " gives no lifetime, the cluster then asks it at each request whether the content has"
+            " changed. The plan counts one such request for each viewer's."
         )
     for rule, idle, needs_check, *_ in settings.log.query_rules:
         if not idle:

@@ -13,7 +13,7 @@ from cdn_core.scenario.schema import Scenario
 from cdn_core.scenario.section import Rate, Real, Share, Whole
 from cdn_core.workload.demand import Demand
 from cdn_core.workload.log_storage import ContentRules
-from edgecdn.planner import caveats, summaries, trials
+from edgecdn.planner import caveats, deployment, summaries, trials
 from edgecdn.planner.billing import BillingIntervals, Series
 from edgecdn.planner.inputs import Goal
 from edgecdn.planner.plan import Plan
@@ -67,8 +67,9 @@ def plan(
     options = load_server_options(scenario, overrides or {}, keys, viewer_rate)
     tracker = PlanProgress(progress)
     settings = Settings.of(options, viewer_rate)
+    demand = settings.demand(settings.scenario)
+    settings = settings.noticing_versions(demand)
     base = settings.scenario
-    demand = settings.demand(base)
     assert demand.trace is not None
     baseline = _baseline(base, demand, threads, tracker)
     problem = Problem.of(base, demand, baseline, Goal(tariff, target, reserve))
@@ -78,7 +79,7 @@ def plan(
     sample = summaries.sample_summary(problem, best)
     if problem.is_estimated:
         problem.quick.correct(best.counts, best.usage)
-    running = settings.to_run(with_counts(problem.whole_log.scenario, best.counts), demand)
+    running = deployment.ready_to_run(with_counts(problem.whole_log.scenario, best.counts), demand)
     curve = curve_of(problem, best)
     uncertainties = list(Uncertainties(problem, best, settings, currency))
     before, asked = problem.inputs.before, round(baseline.asked.bytes.sum())
@@ -128,6 +129,7 @@ def plan(
             *caveats.of_short_ranges(problem.whole_log),
             *caveats.of_rate(options, settings, problem),
             *caveats.of_fleet(running, problem.whole_log, best),
+            *deployment.notes_on_limits(running),
             *caveats.of_server_options(options, currency),
             *caveats.of_estimates(problem.whole_log, sample, currency),
             *demand.trace.remarks(),
@@ -143,8 +145,11 @@ def _baseline(scenario: Scenario, demand: Demand, threads: int, tracker: PlanPro
     assert trace is not None
     intervals = BillingIntervals.of(trace, scenario.traffic.growth)
     asked, checks = without_edges(demand, intervals.grid), np.zeros(intervals.grid.number)
-    if any(rule.check_each for rule in scenario.catalog.rules):
-        is_checked = ContentRules(scenario, trace).where("check_each", True) & ~demand.passed
+    always_asks = scenario.catalog.default_max_age == 0
+    if always_asks or any(rule.check_each for rule in scenario.catalog.rules):
+        rules = ContentRules(scenario, trace)
+        is_checked = rules.where("check_each", True) | (rules.where("max_age", None) & always_asks)
+        is_checked &= ~demand.passed
         some = replace(demand, trace=trace.selected(is_checked[trace.contents]))
         checks = without_edges(some, intervals.grid).requests
     return Baseline(intervals, Series(asked.bytes, asked.requests), checks, threads, tracker)

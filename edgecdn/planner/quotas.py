@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdn_core.protocol.edge_link import CAP_RESERVE
 from cdn_core.scenario.cluster import ServerClass
 from cdn_core.workload.demand import Floats
 from edgecdn.planner.billing import percentile_95
@@ -39,7 +40,8 @@ def with_quotas(
     """Return `after` under the quotas. `rates` are the origin's with edges, and without them."""
     cost, lost = 0.0, np.zeros(_PARTS_OF_A_MONTH)
     for each, hits, uploads in zip(classes, *traffic, strict=True):
-        if (excess := uploads - each.count * (each.quota or 0)) <= 0:
+        usable = (each.quota or 0) * (1 - CAP_RESERVE * (each.monthly_cap is not None))
+        if (excess := uploads - each.count * usable) <= 0:
             continue
         cost += excess / 1e9 * (each.price_per_gb or 0.0)
         if each.monthly_cap is not None and hits > 0:

@@ -1,13 +1,12 @@
 """Derives from a log the scenario under which a cluster would serve it as the plan assumes."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 import numpy as np
 
-from cdn_core.scenario.schema import MAX_CONTENTS, Catalog, Scenario
-from cdn_core.traces.trace import UNLOCATED, Trace
+from cdn_core.scenario.schema import Scenario
+from cdn_core.traces.trace import Trace
 from cdn_core.workload.demand import Demand, logged_demand
 from cdn_core.workload.log_ranges import with_ranges_placed
 from edgecdn.planner.log.reading import KeyedLog, read_log
@@ -16,10 +15,8 @@ from edgecdn.planner.server_options import ServerOptions, at_rate, changed, fast
 
 RateSource = Literal["option", "scenario", "log", "fastest class", "default"]
 
-_SHIELD_SHARE = 0.01
-"""The gateway may keep at most this share of what the fleet stores. The plan counts on no shield,
-and a larger one would do the work of a small fleet.
-"""
+_OFTEN_REPLACED = 0.02
+"""If replaced contents have this share of the bytes, the cluster must not guess their lifetimes."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +28,8 @@ class Settings:
     log: KeyedLog
     rate_from: RateSource
     logged_rate: int | None
+    revalidates: bool = False
+    """Whether the plan has set `catalog.default_max_age`."""
 
     @classmethod
     def of(cls, options: ServerOptions, viewer_rate: int | None) -> Self:
@@ -51,27 +50,16 @@ class Settings:
         how, slice_size = scenario.traffic.log.unlocated, scenario.catalog.slice_bytes
         return logged_demand(scenario, with_ranges_placed(trace or self.log.trace, how, slice_size))
 
-    def to_run(self, scenario: Scenario, demand: Demand) -> Scenario:
-        """Return a planned scenario with limits that fit its fleet, and without idle options."""
-        catalog, usual, log, limits = scenario.catalog, Catalog(), dict[str, Any](), {}
-        if demand.contents > usual.max_contents:
-            limits["max_contents"] = min(_rounded_up(demand.contents), MAX_CONTENTS)
-        if _SHIELD_SHARE * scenario.storage < usual.shield_storage:
-            limits["shield_storage"] = int(float(f"{_SHIELD_SHARE * scenario.storage:.1g}"))
-        limits = {
-            key: value for key, value in limits.items() if key not in catalog.model_fields_set
-        }
-        if demand.is_replaced is None:
-            log["versions"] = False
-        if not self.log.trace.flagged(UNLOCATED).any():
-            log["unlocated"] = "start"
-        traffic = scenario.traffic
-        return scenario.model_copy(
-            update={
-                "catalog": catalog.model_copy(update=limits),
-                "traffic": traffic.model_copy(update={"log": traffic.log.model_copy(update=log)}),
-            }
-        )
+    def noticing_versions(self, demand: Demand) -> Self:
+        """Return the settings under which a cluster finds each version as soon as the log does."""
+        catalog = self.scenario.catalog
+        if (
+            demand.share_of(demand.is_replaced) < _OFTEN_REPLACED
+            or catalog.default_max_age is not None
+        ):
+            return self
+        scenario = changed(self.scenario, {"catalog.default_max_age": 0})
+        return replace(self, scenario=scenario, revalidates=True)
 
 
 def with_durations(trace: Trace, rate: int) -> Trace:
@@ -91,9 +79,3 @@ def _rate(options: ServerOptions, given: int | None, logged: int | None) -> tupl
         return options.scenario.traffic.stream_rate, "default"
     fastest = fastest_upload(options.scenario)
     return (logged, "log") if logged <= fastest else (int(fastest), "fastest class")
-
-
-def _rounded_up(count: int) -> int:
-    """Round up to two significant digits."""
-    step: int = 10 ** (len(str(count)) - 2)
-    return math.ceil(count / step) * step

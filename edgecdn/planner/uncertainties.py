@@ -149,7 +149,7 @@ class Uncertainties:
         )
 
     def _of_versions(self) -> Iterator[Uncertainty]:
-        if self._share_of(self._demand.is_replaced) < _NOTABLE_OFFLOAD:
+        if self._demand.share_of(self._demand.is_replaced) < _NOTABLE_OFFLOAD:
             return
         other = self._replanned(self._changed({"traffic.log.versions": False}))
         yield from self._reported(
@@ -160,7 +160,7 @@ class Uncertainties:
         )
 
     def _of_uncacheable(self) -> Iterator[Uncertainty]:
-        if (share := self._share_of(self._demand.is_passed)) < _NOTABLE_OFFLOAD:
+        if (share := self._demand.share_of(self._demand.is_passed)) < _NOTABLE_OFFLOAD:
             return
         own = [rule.model_dump() for rule in self._settings.log.own_rules]
         other = self._replanned(
@@ -205,14 +205,6 @@ class Uncertainties:
             [other],
             f"If viewers need {rate(8 * faster)}, {self._spelled(other)}. Give their rate with"
             " --viewer-rate.",
-        )
-
-    def _share_of(self, contents: Booleans | None) -> float:
-        """Return the share of the bytes that these contents have. None stands for no contents."""
-        if contents is None:
-            return 0.0
-        return float(
-            (self._demand.shares * self._demand.sent)[contents].sum() / self._demand.mean_sent
         )
 
     def _changed(self, changes: dict[str, Any]) -> Problem:

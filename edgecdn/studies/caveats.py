@@ -44,7 +44,7 @@ def of_caching(scenario: Scenario, demand: Demand) -> Iterator[str]:
     """Say which of a log's responses are not stored, or would not be on a fleet."""
     assert demand.trace is not None
     if demand.is_passed is not None:
-        part = (demand.shares * demand.sent)[demand.is_passed].sum() / demand.mean_sent
+        part = demand.share_of(demand.is_passed)
         yield (
             f"{part:.1%} of the bytes are never stored, because the log or a rule marks them as"
             " uncacheable."
@@ -147,7 +147,7 @@ def too_large(scenario: Scenario, demand: Demand) -> tuple[int, float]:
     """Return how many contents fit on no server, and their share of the bytes asked for."""
     largest = max(group.storage for group in scenario.groups if group.servers)
     unfit = (demand.footprints(scenario) > largest) & ~demand.passed
-    return int(unfit.sum()), float((demand.shares * demand.sent)[unfit].sum()) / demand.mean_sent
+    return int(unfit.sum()), demand.share_of(unfit)
 
 
 def of_counts(runs: int, losses: int, origin_load: float, origin_share: float) -> Iterator[str]:

@@ -66,6 +66,25 @@ def test_the_origin_bills_each_slice_and_each_check_as_a_request(plan_of, query,
     assert wording.headline(plan).endswith(" EUR a month")
 
 
+def test_replaced_contents_are_revalidated_at_each_request(plan_of):
+    rows = [(t, url, MB + t // DAY) for t, url, _ in a_month()]
+    plan = plan_of(rows, ROOMY, price_per_gb=100)
+    assert plan.scenario.catalog.default_max_age == 0
+    assert plan.monthly_requests.after == pytest.approx(1000 + len({row[1:] for row in rows}))
+    assert (
+        plan_of(
+            rows, ROOMY, price_per_gb=100, keys={"catalog.default_max_age": 60}
+        ).scenario.catalog.default_max_age
+        == 60
+    )
+
+
+def test_the_coordinators_tables_have_room_for_what_the_fleet_stores(plan_of):
+    rows = [(DAY * i, f"/{i % 100}.iso", 100 * GB) for i in range(200)]
+    catalog = plan_of(rows, server("vast", "20 TB", 1000, 1), price_per_gb=1).scenario.catalog
+    assert catalog.max_slices == 2 * 100 * 100 * GB // catalog.slice_size
+
+
 def test_a_plan_does_not_repeat_a_logs_signatures(plan_of):
     plan = plan_of(a_month(query="?v=1&Token=secret")[:9], ROOMY, price_per_gb=1, keep_query=True)
     assert plan.log.heaviest[0].id == "/0.bin?v=1&Token=…"
@@ -82,7 +101,7 @@ def test_a_quota_without_a_price_takes_more_servers_or_leaves_the_rest_to_the_or
     assert plan_of(a_month(), capped, price_per_gb=10).fleet[0].count == 4
     plan = plan_of(a_month(), capped, price_per_gb=1)
     assert plan.fleet[0].count == 3
-    assert plan.byte_offload == pytest.approx(0.9, abs=0.01)
+    assert plan.byte_offload == pytest.approx(0.95 * 18 / 20, abs=0.01)
     assert "spend their quotas" in " ".join(plan.notes)
 
 

@@ -42,7 +42,7 @@ class Baseline:
     intervals: BillingIntervals
     asked: Series
     checked: Floats
-    """The requests in each interval that the origin authorises, and so gets even for a hit."""
+    """The requests in each interval that the origin authorises or revalidates, even for a hit."""
     workers: int
     progress: PlanProgress
 
