@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 # `make live` runs these, so that `make test` stays under five minutes on a fresh clone.
 SLOW_LIVE := $(addprefix tests/live/test_,fleet.py invitations.py media.py slow_viewers.py tls.py traffic.py)
+# `make plans` runs these, for the same reason.
+WHOLE_PLANS := $(addprefix tests/planner/test_,bills.py command.py)
 
 .PHONY: demo test lint live commands clients slices faults plans compatibility browser integrations origins load installs trust compose swarm bench docs clean
 
@@ -10,7 +12,7 @@ demo: .venv/base
 
 test: .venv/test
 	$(BIN)/python -m edgecdn.precompile
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix --ignore=,$(SLOW_LIVE))
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix --ignore=,$(SLOW_LIVE) $(WHOLE_PLANS))
 
 live: .venv/test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(SLOW_LIVE)
@@ -39,7 +41,7 @@ faults: .venv/test
 
 # Needs nginx.
 plans: .venv/test
-	$(BIN)/pytest -rP $(addprefix tests/system/test_,plans.py plans_come_true.py quotas.py)
+	$(BIN)/pytest -rP --numprocesses 2 --dist loadfile $(WHOLE_PLANS) $(addprefix tests/system/test_,plans.py plans_come_true.py misleading_logs.py quotas.py)
 
 # What `make test` leaves out of tests/compatibility, for its time.
 compatibility: .venv/test

@@ -7,7 +7,6 @@ requests show its size, and so whether a response was all of it.
 
 import contextlib
 import string
-from dataclasses import replace
 from urllib.parse import quote
 
 import numpy as np
@@ -23,7 +22,7 @@ from cdn_core.slices import Span
 from cdn_core.traces.reading import read_logs
 from cdn_core.traces.trace import NOT_WHOLE, UNCACHEABLE, Trace
 from cdn_core.workload.demand import logged_demand
-from cdn_core.workload.log_keys import LogKeys, with_queries
+from cdn_core.workload.log_keys import LogKeys, merged, with_queries
 from cdn_core.workload.log_ranges import with_ranges_placed
 from loadgen.request import Request, range_within
 
@@ -42,9 +41,10 @@ class OriginLog:
         urls = pl.Series(by_url.ids.tolist(), dtype=pl.String)
         self._targets, self._target_of = _targets(urls, keys), by_url.contents
         self._keyed = Rules(keys.rules).keyed
-        by_key = _merged(by_url, keys(pl.DataFrame({"id": urls})))
+        by_key = merged(by_url, keys(pl.DataFrame({"id": urls})))
         self.demand = logged_demand(
-            _with_versions_as_logged(scenario), with_ranges_placed(by_key, options.unlocated)
+            _with_versions_as_logged(scenario),
+            with_ranges_placed(by_key, options.unlocated, scenario.catalog.slice_bytes),
         )
         assert self.demand.trace is not None
         self._trace = trace = self.demand.trace
@@ -85,16 +85,6 @@ def _targets(urls: pl.Series, keys: LogKeys) -> pl.Series:
     if queried.is_empty():
         return targets
     return targets.scatter(queried["row"], targets.gather(queried["row"]) + "?" + queried["query"])
-
-
-def _merged(trace: Trace, names: pl.Series) -> Trace:
-    """Return the trace with one content for all the contents that have the same one of `names`."""
-    distinct = names.unique().sort()
-    numbers = (names.rank("dense") - 1).to_numpy().astype(np.uint32)
-    sizes = np.zeros(len(distinct))
-    np.maximum.at(sizes, numbers, trace.sizes)
-    ids = np.array(distinct.to_list(), np.dtypes.StringDType())
-    return replace(trace, contents=numbers[trace.contents], ids=ids, sizes=sizes)
 
 
 def _with_versions_as_logged(scenario: Scenario) -> Scenario:

@@ -5,13 +5,16 @@ decoding is left to `Rule.keyed_query`, which the live cluster uses.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from urllib.parse import urlsplit
 
+import numpy as np
 import polars as pl
 
 from cdn_core.http_caching.rules import Rule, Rules
 from cdn_core.scenario.schema import Catalog
 from cdn_core.traces.filtering import without_query
+from cdn_core.traces.trace import Trace
 
 _BEFORE_THE_PATH = r"^\w+://[^/?]*"
 _NEEDS_DECODING = r";|(?:^|&)[^=&]*[%+]"
@@ -71,6 +74,16 @@ def with_queries(ids: pl.Series) -> pl.DataFrame:
         .filter(bare != name)
         .select("row", "bare", query=name.str.splitn("?", 2).struct[1].fill_null(""))
     )
+
+
+def merged(trace: Trace, names: pl.Series) -> Trace:
+    """Return the trace with one content for all the contents that have the same one of `names`."""
+    distinct = names.unique().sort()
+    numbers = (names.rank("dense") - 1).to_numpy().astype(np.uint32)
+    sizes = np.zeros(len(distinct))
+    np.maximum.at(sizes, numbers, trace.sizes)
+    ids = np.array(distinct.to_list(), np.dtypes.StringDType())
+    return replace(trace, contents=numbers[trace.contents], ids=ids, sizes=sizes)
 
 
 def _keyed_queries(queries: pl.Series, rule: Rule) -> pl.Series:

@@ -101,14 +101,14 @@ def id_in_query(rng, size, count):
 
 
 def nightly(rng, size, count):
-    """The origin has every use revalidated, because a day of the replay lasts only a second."""
+    """The origin gives no lifetime, as nginx does by default."""
     requests = []
     for at, (path, first_size, _) in _visits(
         rng, count, _files(rng, "nightly/{}.zip", count // 12, size), 0.9
     ):
         day = int(at // DAY)
         requests.append(Request(at, f"/{path}", File(path, first_size + 77 * day, day)))
-    return Site(requests, "add_header Cache-Control no-cache;")
+    return Site(requests, "")
 
 
 def dynamic(rng, size, count):

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from cdn_core.traces.filtering import without_query
 from cdn_core.traces.trace import NOT_WHOLE, UNCACHEABLE, Trace
+from cdn_core.workload.log_keys import merged
 
 _FEWEST_RESPONSES = 5
 """A content's sizes are judged only if it has this many responses."""
@@ -30,11 +31,7 @@ def without_queries(trace: Trace, chosen: Booleans) -> Trace:
     """Return the trace in which the chosen contents are named without their queries."""
     table = pl.DataFrame({"id": pl.Series(trace.ids.tolist(), dtype=pl.String), "is": chosen})
     name = pl.when("is").then(without_query(pl.col("id"))).otherwise("id")
-    numbers = table.select(name.rank("dense") - 1).to_series().to_numpy().astype(np.uint32)
-    firsts = np.unique(numbers, return_index=True)[1]
-    sizes = np.zeros(len(firsts))
-    np.maximum.at(sizes, numbers, trace.sizes)
-    return replace(trace, contents=numbers[trace.contents], ids=trace.ids[firsts], sizes=sizes)
+    return merged(trace, table.select(name).to_series())
 
 
 def seem_generated(trace: Trace) -> Booleans:
