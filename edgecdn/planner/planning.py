@@ -101,7 +101,7 @@ def plan(
         uncertainties=uncertainties,
         curve=curve,
         bits_per_second=BeforeAfter(*map(baseline.intervals.rates, (baseline.asked.bytes, series))),
-        log=summaries.log_summary(problem.whole_log),
+        log=summaries.log_summary(problem.whole_log, demand),
         assumptions=Assumptions(
             price_per_gb=mean_price
             if tariff.tiers[1:]

@@ -43,7 +43,7 @@ def with_quotas(
         usable = (each.quota or 0) * (1 - CAP_RESERVE * (each.monthly_cap is not None))
         if (excess := uploads - each.count * usable) <= 0:
             continue
-        cost += excess / 1e9 * (each.price_per_gb or 0.0)
+        cost += float(excess) / 1e9 * (each.price_per_gb or 0.0)
         if each.monthly_cap is not None and hits > 0:
             stopped = _PARTS_OF_A_MONTH * excess / uploads - np.arange(_PARTS_OF_A_MONTH)
             lost += stopped.clip(0, 1) * hits / traffic.hits.sum()

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from cdn_core.scenario.schema import Scenario
+from cdn_core.workload.demand import Demand
 from edgecdn.planner.inputs import CandidateFleet
 from edgecdn.planner.log.parameter_names import is_signature
 from edgecdn.planner.result import FleetEntry, LogSummary, SampleSummary, TopContent
@@ -48,10 +49,9 @@ def sample_summary(problem: Problem, best: CandidateFleet) -> SampleSummary | No
     return SampleSummary(quick.demand.trace.requests, quick.demand.contents, *errors)
 
 
-def log_summary(whole_log: Replayer) -> LogSummary:
+def log_summary(whole_log: Replayer, demand: Demand) -> LogSummary:
     """Describe the log. Each version of a content counts as a content."""
-    demand, intervals = whole_log.demand, whole_log.baseline.intervals
-    trace = demand.trace
+    trace, intervals = demand.trace, whole_log.baseline.intervals
     assert trace is not None
     counts = trace.counts()
     asked = counts * demand.sent

@@ -90,13 +90,14 @@ class Uncertainties:
             for how in ("apart", "start")
         ]
         worst, *_, best = sorted([*cases, self._own])
+        negative = " It can be negative because edges fetch whole slices." * (worst.offload < 0)
         yield from self._reported(
             "unlocated_ranges",
             [worst, best],
             f"{percent(share)} of the bytes are ranges whose place the log does not give. The"
             f" offload is {percent(worst.offload)} in the worst case, in which no two overlap, and"
-            f" {percent(best.offload)} in the best, in which all begin at the same byte. Log the"
-            " Range header to settle it.",
+            f" {percent(best.offload)} in the best, in which all begin at the same byte."
+            f"{negative} Log the Range header to settle it.",
             is_always=True,
         )
 

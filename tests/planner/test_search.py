@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 
 from cdn_core.workload.demand import load_demand
+from cdn_core.workload.slicing import slice_demand
 from edgecdn.planner.inputs import Goal, PlanInputs
+from edgecdn.planner.search import coarsening
 from edgecdn.planner.search.fleet_search import FleetSearch
 from edgecdn.planner.search.sampling import sample_of
 from edgecdn.planner.server_options import load_server_options
 from edgecdn.planner.tariff import Tariff, Tier, Usage
-from tests.planner.logs import server, server_options, write_log
+from tests.planner.logs import START, server, server_options, write_log
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -70,3 +72,31 @@ def test_a_sample_keeps_the_bytes_the_storage_and_every_heavy_content(tmp_path):
     # Each of the other contents stands for under 0.1% of the bytes, and there are hundreds.
     assert sum(found.values()) == pytest.approx(total, rel=0.02)
     assert sample.sizes.sum() == pytest.approx(whole_log.sizes.sum(), rel=0.05)
+
+
+def test_a_huge_catalog_of_short_ranges_is_replayed_without_its_untouched_slices(
+    tmp_path, monkeypatch
+):
+    rng, size = np.random.default_rng(1), 10**8 + 1234
+    asked = zip(
+        rng.integers(40, size=200), rng.integers(size - 10**7, size=200) + 10**7, strict=True
+    )
+    lines = (
+        f"{START + 60 * i},/{c},206,{(n := min(10**7, size - at))},bytes {at}-{at + n - 1}/{size}\n"
+        for i, (c, at) in enumerate(asked)
+    )
+    (log := tmp_path / "log.csv").write_text(
+        "time,url,status,bytes,content_range\n" + "".join(lines)
+    )
+    classes = server_options(server("big", "1 TB", 9, 1))["overrides"]
+    scenario = load_server_options(None, classes, {"traffic.trace": log}).scenario
+    whole = load_demand(scenario)
+    monkeypatch.setattr(coarsening, "_MOST_SLICES", 10)
+    real, fewer = (
+        slice_demand(scenario, each)
+        for each in (whole, coarsening.coarsened(scenario, whole, 10**6))
+    )
+    is_touched = real.reached > 0
+    assert fewer.contents == is_touched.sum() < real.contents
+    for name in ("sizes", "shares", "sent"):
+        assert getattr(fewer, name) == pytest.approx(getattr(real, name)[is_touched])

@@ -53,7 +53,7 @@ def test_an_uncacheable_response_is_asked_for_whole_whatever_its_size(tmp_path):
     assert [each.part for each in sent] == [None] * 4
 
 
-@pytest.mark.parametrize(("how", "starts"), [("start", [0, 0, 0]), ("apart", [0, 100, 200])])
+@pytest.mark.parametrize(("how", "starts"), [("start", [0, 0, 0]), ("sequential", [0, 100, 200])])
 def test_unlocated_ranges_stay_ranges_and_are_placed_across_signatures(tmp_path, how, starts):
     rows = (f"/film?sig={number},206,100," for number in range(3))
     sent = requests_for(tmp_path, *rows, keys=IGNORED | {"traffic.log.unlocated": how})

@@ -11,10 +11,11 @@ import numpy as np
 
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
+from cdn_core.workload.slicing import Cut
 from edgecdn.planner.search.sampling import largest_pieces
 
 _MOST_SLICES = 1_000_000
-"""A replay may have this many slices besides its contents. Each takes some hundred bytes."""
+"""A replay aims at no more slices than this. Each takes some hundred bytes of memory."""
 
 
 def work_of(scenario: Scenario, demand: Demand) -> float:
@@ -32,9 +33,42 @@ def coarsened(scenario: Scenario, demand: Demand, most_work: float) -> Demand:
     while _work(demand, sizes) > most_work and pieces > 1:
         pieces /= 2
         sizes = real * np.clip(demand.sent / pieces // real, 1, most)
+    if (demand.sizes // sizes).sum() > _MOST_SLICES:
+        demand = _without_untouched_slices(demand, sizes)
     while (demand.sizes // sizes).sum() > _MOST_SLICES:
-        sizes = np.where(demand.sizes / sizes >= (demand.sizes / sizes).max() / 2, 2 * sizes, sizes)
+        counts = demand.sizes / sizes * (2 * sizes <= np.minimum(demand.sent, most * real))
+        if not counts.any():
+            break
+        sizes = np.where(counts >= counts.max() / 2, 2 * sizes, sizes)
     return demand if (sizes == real).all() else replace(demand, slice_sizes=sizes)
+
+
+def _without_untouched_slices(demand: Demand, slice_sizes: Floats) -> Demand:
+    """Cut the slices that no request touches out of their contents. No replay would notice them."""
+    trace, steps = demand.trace, slice_sizes.astype(np.int64)
+    assert trace is not None
+    counts = -(-np.maximum(demand.sizes, 1).astype(np.int64) // steps)
+    cut = Cut(np.append(0, counts.cumsum()), steps)
+    low, high = cut.touched(demand, slice(None))[:2]
+    order = low.argsort()
+    reached = np.append(-1, np.maximum.accumulate(high[order])[:-1])
+    dropped = np.empty_like(low)
+    dropped[order] = np.maximum(low[order] - reached - 1, 0).cumsum()
+
+    # `dropped` also counts the slices of earlier contents, which `earlier` takes out again.
+    firsts, last = (
+        np.full(demand.contents, cut.firsts[-1]),
+        np.zeros((2, demand.contents), np.int64),
+    )
+    np.minimum.at(firsts, trace.contents, low - dropped)
+    np.maximum.at(last[0], trace.contents, high)
+    np.maximum.at(last[1], trace.contents, dropped)
+    earlier = cut.firsts[:-1] - firsts
+    ends = np.minimum((last[0] + 1 - cut.firsts[:-1]) * steps, demand.sizes)
+    sizes = ends - (last[1] - earlier) * steps
+    shifts = (dropped - earlier[trace.contents]) * steps[trace.contents]
+    offsets = (demand.logged_offsets() - shifts).astype(np.uint64)
+    return replace(demand, sizes=sizes, trace=replace(trace, sizes=sizes, offsets=offsets))
 
 
 def _slice_sizes(scenario: Scenario, demand: Demand) -> Floats:
