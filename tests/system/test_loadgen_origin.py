@@ -53,11 +53,11 @@ def test_an_uncacheable_response_is_asked_for_whole_whatever_its_size(tmp_path):
     assert [each.part for each in sent] == [None] * 4
 
 
-@pytest.mark.parametrize(("how", "starts"), [("start", [0, 0, 0]), ("sequential", [0, 100, 200])])
+@pytest.mark.parametrize(("how", "starts"), [("start", [0, 0, 0]), ("sequential", [0, 1000, 2000])])
 def test_unlocated_ranges_stay_ranges_and_are_placed_across_signatures(tmp_path, how, starts):
-    rows = (f"/film?sig={number},206,100," for number in range(3))
+    rows = (f"/film?sig={number},206,1000," for number in range(3))
     sent = requests_for(tmp_path, *rows, keys=IGNORED | {"traffic.log.unlocated": how})
-    assert [each.part for each in sent] == [Span(start, start + 100) for start in starts]
+    assert [each.part for each in sent] == [Span(start, start + 1000) for start in starts]
 
 
 def test_a_content_without_logged_bytes_is_asked_for_without_a_range(tmp_path):

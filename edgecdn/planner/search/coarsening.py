@@ -55,17 +55,15 @@ def _without_untouched_slices(demand: Demand, slice_sizes: Floats) -> Demand:
     dropped = np.empty_like(low)
     dropped[order] = np.maximum(low[order] - reached - 1, 0).cumsum()
 
-    # `dropped` also counts the slices of earlier contents, which `earlier` takes out again.
-    firsts, last = (
-        np.full(demand.contents, cut.firsts[-1]),
-        np.zeros((2, demand.contents), np.int64),
-    )
-    np.minimum.at(firsts, trace.contents, low - dropped)
-    np.maximum.at(last[0], trace.contents, high)
-    np.maximum.at(last[1], trace.contents, dropped)
-    earlier = cut.firsts[:-1] - firsts
-    ends = np.minimum((last[0] + 1 - cut.firsts[:-1]) * steps, demand.sizes)
-    sizes = ends - (last[1] - earlier) * steps
+    # `dropped` also counts the slices that earlier contents lose, and `earlier` is that number.
+    new_firsts = np.full(demand.contents, cut.firsts[-1])
+    highest, most_dropped = np.zeros((2, demand.contents), np.int64)
+    np.minimum.at(new_firsts, trace.contents, low - dropped)
+    np.maximum.at(highest, trace.contents, high)
+    np.maximum.at(most_dropped, trace.contents, dropped)
+    earlier = cut.firsts[:-1] - new_firsts
+    ends = np.minimum((highest + 1 - cut.firsts[:-1]) * steps, demand.sizes)
+    sizes = ends - (most_dropped - earlier) * steps
     shifts = (dropped - earlier[trace.contents]) * steps[trace.contents]
     offsets = (demand.logged_offsets() - shifts).astype(np.uint64)
     return replace(demand, sizes=sizes, trace=replace(trace, sizes=sizes, offsets=offsets))
