@@ -54,7 +54,7 @@ browser: .venv/dev
 
 # Needs ffmpeg, curl and Prometheus.
 integrations: .venv/dev
-	$(BIN)/pytest tests/system/test_players.py tests/system/test_integrations.py tests/system/test_dask.py tests/system/test_libcachesim.py
+	$(BIN)/pytest tests/system/test_players.py tests/system/test_integrations.py tests/system/test_dask.py tests/system/test_libcachesim.py tests/system/test_one_cache.py
 
 # Needs nginx, Node.js with npm, and MinIO, on the PATH or named by the variable MINIO.
 origins: .venv/dev

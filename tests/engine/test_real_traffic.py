@@ -1,4 +1,4 @@
-"""The recommended preset under floods and crawlers, and on servers of unequal speed."""
+"""The recommended preset under floods, crawlers and short-lived demand, and on unequal servers."""
 
 import pytest
 
@@ -46,6 +46,34 @@ def test_new_contents_that_find_an_audience_are_still_stored_at_once(cache):
         for age in (0, 1, 2, 3, 5, 8, 12, 17, 23, 30):
             cache.get(max(newest - age, 0))
     assert cache.origin_bytes <= 1.1 * 1500 * MB
+
+
+@pytest.mark.parametrize("streams", [4, 4000])
+def test_a_content_is_kept_for_the_few_requests_that_soon_follow_its_first(cache, streams):
+    """Contents that are asked for every 600 requests would gladly take all of the storage."""
+    cache.join(1, 100 * MB, streams)
+    regulars, missed = [cache.add() for _ in range(200)], 0
+    for i in range(3000):
+        cache.get(regulars[i % 200])
+        cache.get(newest := cache.add())
+        before = cache.origin_bytes
+        cache.get(max(newest - 5, 0))
+        missed += i >= 1000 and cache.origin_bytes > before
+    assert missed <= 20
+
+
+def test_new_contents_replace_each_other_while_they_lack_the_credit_to_evict_old_ones(cache):
+    cache.join(1, 100 * MB, 256)
+    for content in [cache.add(30 * MB) for _ in range(3)] * 2:
+        cache.get(content)
+    missed = 0
+    for i in range(2000):
+        cache.get(newest := cache.add(MB // 4))
+        if i % 10 == 9:
+            before = cache.origin_bytes
+            cache.get(newest - 3)
+            missed += cache.origin_bytes > before
+    assert missed <= 5
 
 
 @pytest.mark.parametrize("homes", [4, 200])
