@@ -79,6 +79,16 @@ def test_the_preset_learns_a_long_tail(start):
     assert preset.origin_load_interval[1] < 0.41
 
 
+def test_the_preset_keeps_streams_of_large_servers_for_the_contents_that_only_they_store():
+    fleet = [
+        {"name": "home", "count": 60, "storage": "250 MB", "streams": 6},
+        {"name": "rack", "count": 3, "storage": "5 GB", "streams": 40},
+    ]
+    settings = {"cluster.fleet": fleet, "catalog.contents": 5000, "traffic.zipf": 0.7}
+    (preset,) = results("mixed", "recommended", settings=settings, warmup=1000, duration=500)
+    assert 1 - preset.byte_offload < 0.048
+
+
 def test_the_preset_does_not_learn_from_the_numbering_of_contents():
     def origin_load(weights):
         classes = [{"contents": 500, "weight": weight} for weight in weights]

@@ -26,9 +26,9 @@ PRIOR_VISITS = 4
 """A new server is taken to be like the others, with the weight of this many visits. More steady its
 first estimates, and hide a difference for longer.
 """
-SPARE_STREAM_FACTOR = 0.3
-"""This scales the factor by which each further free stream lowers a server's risk. Less evens out
-the free streams, and more spares the servers that are most needed.
+CONTEST_EXPONENT = 6
+"""Requests that have other holders count against a server's spare streams, by its busy share to
+this power. Less keeps more streams free on every server, and more spares only those most needed.
 """
 LEAST_FULL_SHARE = 1e-4
 """No server is trusted to be full less often than this. Less lets a single replica on an idle
@@ -124,7 +124,8 @@ def _visit(st: State, own: Congestion, s: int) -> None:
 
     In an Erlang system with a load a on k streams, taking a stream costs about (a/k)^free. For the
     last free stream, a is the load that has nowhere else to go. For the others it includes part of
-    the remaining load.
+    the remaining load, and nearly all of it on a server that is nearly always busy. A server of
+    many streams therefore keeps several for the contents that only it stores.
     """
     server, demand, streams = own.servers[s], own.demand.traffic, st.servers[s].streams
     elapsed, server.visited_at = demand.clock - server.visited_at, demand.clock
@@ -142,10 +143,9 @@ def _visit(st: State, own: Congestion, s: int) -> None:
     server.busy += step * (1 - st.free[s] / streams - server.busy)
     server.captive += step * (server.needed / (elapsed * demand.mean_asked) - server.captive)
     server.needed = 0.0
-    captive = server.captive * demand.load / max(1 - server.full, 0.05) / streams
-    server.congestion_cost += step * (min(captive, 1.0) ** st.free[s] - server.congestion_cost)
+    captive = min(server.captive * demand.load / max(1 - server.full, 0.05) / streams, 1.0)
+    server.congestion_cost += step * (captive ** st.free[s] - server.congestion_cost)
     server.log_congestion_cost = math.log(min(max(server.congestion_cost, LEAST_FULL_SHARE), 0.99))
-    server.log_risk = math.log(min(max(captive, 1e-9), 1.0))
-    server.log_relief = math.log(
-        min(max(SPARE_STREAM_FACTOR * (captive + server.busy), 0.01), 0.98)
-    )
+    server.log_risk = math.log(max(captive, 1e-9))
+    relief = captive + (1 - captive) * server.busy**CONTEST_EXPONENT
+    server.log_relief = math.log(min(max(relief, 0.01), 0.98))

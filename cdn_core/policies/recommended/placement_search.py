@@ -56,7 +56,7 @@ PLANNED_VICTIMS = 16
 same. More price a large content better, and take longer."""
 PRICE_SMOOTHING = 0.3
 """The weight of a victim's cost in its server's price. More follows sooner, and is noisier."""
-PRICE_DECAY = 0.98
+PRICE_DECAY = 0.995
 """A server's price is multiplied by this at each look, so that no server is shunned for ever. Less
 tries a dear server again sooner, and wastes more searches on it."""
 
@@ -115,6 +115,8 @@ def find_placement(st: State, own: PlacementSearch, c: int, rate: float, life: f
             if left == 0:
                 break
     if best.server != NOBODY:
+        if _is_placed_for_good(st, c):
+            best.gain -= _cost_of_stream(st, own, c, best.server)
         best.forgone = _plan_victims(st, own, c)
     return best.gain - best.forgone
 
@@ -174,8 +176,8 @@ def _consider_server(st: State, own: PlacementSearch, c: int, s: int, rate: floa
         own.prices[s] *= PRICE_DECAY
         forgone = own.prices[s] * best.life
     gain = rate * saving_on(st, own.values, c, s) * best.life
-    if st.request.is_pull_through and _stream_counts(st, own, c, s):
-        gain -= risk_of(st, own.values, s)
+    if not _is_placed_for_good(st, c):
+        gain -= _cost_of_stream(st, own, c, s)
     if own.values.speeds.fleet.is_mixed and _speed_counts(st, c, s):
         gain += rate * speed_worth_on(st, own.values, c, s) * best.life
     if gain - forgone > best.gain - best.forgone:
@@ -183,16 +185,27 @@ def _consider_server(st: State, own: PlacementSearch, c: int, s: int, rate: floa
 
 
 @inlined
-def _stream_counts(st: State, own: PlacementSearch, c: int, s: int) -> bool:
-    """Say whether a pull-through on `s` is charged the risk of taking a stream there.
+def _is_placed_for_good(st: State, c: int) -> bool:
+    """Say whether the free streams of the moment have no say in which server gets `c`.
+
+    Where servers are large, a content's first replica is often its only one, and stays for long.
+    If it went wherever a stream happened to be spare, cold contents would fill the servers that
+    warm ones need. The stream still counts in whether the copy is made.
+    """
+    return bool(st.counters.large_servers > 0 and st.contents[c].replicas == 0)
+
+
+@inlined
+def _cost_of_stream(st: State, own: PlacementSearch, c: int, s: int) -> Any:
+    """Return the requests that a pull-through on `s` should lose by taking a stream there.
 
     A lead is not charged for the slices that it should keep. Nor is an unmeasured server for any
     slice: its risk counts as the highest, which would leave holes in a new fleet's first response.
     """
-    if s == st.request.lead and belongs_on_lead(st, c):
-        return False
+    if not st.request.is_pull_through or (s == st.request.lead and belongs_on_lead(st, c)):
+        return 0.0
     is_measured = st.counters.large_servers == 0 or own.values.congestion.servers[s].visits > 0
-    return bool(is_measured or not st.contents[c].is_led)
+    return risk_of(st, own.values, s) if is_measured or not st.contents[c].is_led else 0.0
 
 
 @inlined
