@@ -1,7 +1,7 @@
 """Names each request of a log by the key under which a cluster would store its content.
 
-A log has millions of requests, so the usual queries are keyed with Polars. Any query that needs
-decoding is left to `Rule.keyed_query`, which the live cluster uses.
+A log has millions of requests, so the usual paths and queries are keyed with Polars. What needs
+decoding, and any glob with more than `*`, is left to the code that the live cluster uses.
 """
 
 from collections.abc import Sequence
@@ -17,6 +17,7 @@ from cdn_core.traces.filtering import without_query
 from cdn_core.traces.trace import Trace
 
 _BEFORE_THE_PATH = r"^\w+://[^/?]*"
+_ODD_PATH = r"%|//"
 _NEEDS_DECODING = r";|(?:^|&)[^=&]*[%+]"
 
 
@@ -40,9 +41,18 @@ class LogKeys:
         """Return the index in `rules` of each path's rule, or null where no rule matches."""
         if not self.rules:
             return pl.repeat(None, len(paths), dtype=pl.Int32, eager=True)
-        distinct = paths.unique()
-        numbers = [self._number_of(path) for path in distinct.to_list()]
-        return paths.replace_strict(distinct, pl.Series(numbers, dtype=pl.Int32))
+        globs = [rule.path for rule in self.rules]
+        patterns = (".*".join(map(pl.escape_regex, each.split("*"))) for each in globs)
+        numbers = pl.coalesce(
+            pl.when(pl.first().str.contains(f"^(?s){pattern}$")).then(pl.lit(number, pl.Int32))
+            for number, pattern in enumerate(patterns)
+        )
+        found = paths.to_frame().select(numbers).to_series()
+        is_odd = paths.str.contains(_ODD_PATH) | any("?" in each or "[" in each for each in globs)
+        if len(rows := is_odd.arg_true()):
+            exact = [self._number_of(path) for path in paths.gather(rows).to_list()]
+            found = found.scatter(rows, pl.Series(exact, dtype=pl.Int32))
+        return found
 
     def __call__(self, requests: pl.DataFrame) -> pl.Series:
         """Return the key of each request. A query that no rule matches is kept."""

@@ -159,7 +159,7 @@ def test_a_key_has_the_parameters_that_matter(tmp_path, name):
 
 
 def test_each_path_gets_its_own_rule_from_a_sample(tmp_path, monkeypatch):
-    monkeypatch.setattr(query_survey, "_SAMPLED_REQUESTS", 600)
+    monkeypatch.setattr(query_survey, "_SAMPLED_REQUESTS", 500)
     names = "a signature", "an id", "a cache buster", "one beside an id"
     urls = write(log := tmp_path / "log.csv", *(KINDS[name][0] for name in names))
     settings = settings_of(log)

@@ -43,9 +43,13 @@ def visits(count=3000, contents=60, seed=1):
     )
 
 
-def test_a_logs_keys_are_those_of_the_cluster():
+@pytest.mark.parametrize("glob", ["/kept/*", "*e.t*", "/[ko]?[ep]*"])
+def test_a_logs_keys_are_those_of_the_cluster(glob):
     rules = [{"path": "/a/*", "query": ["v", "id", "a b"]}, {"path": "/b c/*", "query": "ignore"}]
-    catalog, rng = Catalog(rules=[*rules, {"path": "/kept/*"}]), np.random.default_rng(1)
+    catalog, rng = (
+        Catalog(rules=[*rules, {"path": glob, "query": ["id"]}]),
+        np.random.default_rng(1),
+    )
     parts = [
         "v=1",
         "v=2",

@@ -11,7 +11,7 @@ from cdn_core.traces.trace import NOT_WHOLE
 from cdn_core.workload.log_keys import LogKeys, with_queries
 
 _SAMPLED_REQUESTS = 100_000
-"""The size of the sample. A larger one finds rarer parameters, and takes longer to judge."""
+"""The least size of a long log's sample. A larger one finds rarer parameters, but more slowly."""
 
 
 class QuerySurvey:
@@ -52,7 +52,7 @@ class QuerySurvey:
         self._paths.append(queried["path"].unique())
         if len(self._paths) > 20:
             self._paths = [self.paths]
-        self._add_to_sample(queried, requests[queried["row"]])
+        self._add_to_sample(queried, requests)
         return ids.clone().scatter(queried["row"], queried["bare"])
 
     def _add_to_sample(self, queried: pl.DataFrame, requests: pl.DataFrame) -> None:
@@ -63,12 +63,13 @@ class QuerySurvey:
             sent="size",
             size=pl.when(stated > 0).then(stated).otherwise(whole),
         ).cast(pl.Float64)
+        facts = facts[queried["row"]]
         priority = self._rng.random(len(facts)) / np.sqrt(facts["sent"].to_numpy() + 1)
         new = facts.hstack(queried.select("path", "query")).with_columns(priority=priority)
         new = new.filter(pl.col("priority") < self._threshold)
         # A filtered text keeps its whole block alive, unless it is copied.
         new = new.with_columns(pl.col("path", "query") + "")
         self._sample = new if self._sample.is_empty() else pl.concat([self._sample, new])
-        if len(self._sample) > _SAMPLED_REQUESTS:
+        if len(self._sample) > 1.5 * _SAMPLED_REQUESTS:
             self._sample = self._sample.sort("priority").head(_SAMPLED_REQUESTS)
             self._threshold = self._sample["priority"][-1]
