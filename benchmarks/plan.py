@@ -63,8 +63,8 @@ def main(lines: int) -> None:
     with tempfile.TemporaryDirectory() as folder, Scorecard("Planning from a log") as card:
         brief, small = measure(card, Path(folder), lines // 10)
         seconds, peak = measure(card, Path(folder), lines)
-        card.at_most("seconds", seconds, 180)
-        card.at_most("peak GB", peak, 3)
+        card.at_most("seconds", seconds, 60)
+        card.at_most("peak GB", peak, 1.5)
         card.at_most("time / that for a tenth", seconds / brief, 10)
         card.at_most("memory / that for a tenth", peak / small, 10)
 
