@@ -118,7 +118,8 @@ def test_hls_js_starts_and_seeks(browser, site, cluster):
                 const hls = new Hls({maxMaxBufferLength: 4});
                 window.failures = [];
                 hls.on(Hls.Events.ERROR, (_, {type, details}) => {
-                    if (type == "networkError") failures.push(details);
+                    // A seek makes the player abort the segment that it is fetching.
+                    if (type == "networkError" && details != "aborted") failures.push(details);
                 });
                 hls.loadSource(url);
                 hls.attachMedia(document.querySelector("video"));
