@@ -24,13 +24,21 @@ _LIST_KEYS = (b"records", b"Records", b"logEvents", b"events", b"entries", b"log
 """A list under one of these keys holds records even if its times are not dates."""
 _PREAMBLE = r"\s*+(?:(?://|#|```).*\n\s*+)*+"
 """Comments above a document, and the fence that it has if it was copied from Markdown."""
-_LONGEST_KEY = 300
+_TIME = re.compile(TIMESTAMP.encode())
+_FEW_TIMES = 10
+"""An object with more times than this is unlikely to be a mere description of the document."""
+_LONGEST_KEY, _SHOWN_KEYS = 300, 5
 _MOST_OF_IT = 0.75
 """An object with a URL of its own only wraps a list if the list takes up this share of it."""
 
+Offsets = NDArray[np.intp]
+
 
 class Place(NamedTuple):
-    """Where the records are: inside `depth` objects, in the lists under any `key`."""
+    """Where the records are: inside `depth` objects, in the lists under any `key`.
+
+    The objects of any other list at that depth are records too, if they have a time.
+    """
 
     depth: int = 0
     key: bytes | None = None
@@ -39,9 +47,42 @@ class Place(NamedTuple):
 class _Marks(NamedTuple):
     """The braces and brackets of a text, and how many objects are open after each."""
 
-    offsets: NDArray[np.intp]
+    offsets: Offsets
     kinds: NDArray[np.uint8]
     depths: NDArray[np.int64]
+
+
+class _Lists:
+    """Follows the lists at the records' depth, and tells which objects there are records."""
+
+    def __init__(self, key: bytes | None) -> None:
+        self._key, self._keys_read = key, {key: None}
+        self._open: bytes | None = None
+        """The key of the list that is open, if one is."""
+        self._has_left_out_times = False
+
+    def records_among(
+        self, data: bytes, brackets: Offsets, starts: Offsets, ends: Offsets
+    ) -> NDArray[np.bool_]:
+        keys = [self._open]
+        keys += [_key_before(data, at) if data[at] == _OPEN_LIST else None for at in brackets]
+        self._open, places = keys[-1], np.searchsorted(brackets, starts)
+        wanted = np.array([key == self._key for key in keys])[places]
+        for i in np.flatnonzero(~wanted):
+            text, key = data[starts[i] : ends[i]], keys[places[i]]
+            if key is None:
+                self._has_left_out_times |= len(_TIME.findall(text)) > _FEW_TIMES
+            elif has_a_time(text):
+                wanted[i], self._keys_read[key] = True, None
+        return wanted
+
+    def notes(self) -> Iterator[str]:
+        if len(self._keys_read) > 1:
+            keys = sorted(repr((key or b"").decode(errors="replace")) for key in self._keys_read)
+            shown = ", ".join(keys[:_SHOWN_KEYS]) + " and others" * (len(keys) > _SHOWN_KEYS)
+            yield f"A JSON document has several lists with times, and all were read: {shown}."
+        if self._has_left_out_times:
+            yield "A JSON document has times outside its lists of records, which were not read."
 
 
 def as_lines(texts: Iterator[str], notes: list[str]) -> Iterator[str]:
@@ -83,27 +124,41 @@ def _is_one_object(line: str) -> bool:
 
 
 def wrapped_list(data: bytes) -> Place | None:
-    """Find a list of records that is the main part of the first object."""
+    """Find a list of records that, with those beside it, is the main part of the first object."""
     offsets, kinds, depths = _marks(data, 0)
     ends = np.flatnonzero((kinds == _CLOSE) & (depths == 0))
     last = int(ends[0]) if len(ends) else len(kinds) - 1
     levels = np.cumsum((kinds == _OPEN_LIST).astype(int) - (kinds == _CLOSE_LIST))[: last + 1]
     lists = np.flatnonzero((kinds[:last] == _OPEN_LIST) & (kinds[1 : last + 1] == _OPEN))
-    for start in lists[depths[lists] > 0][:20]:
-        after = np.flatnonzero(levels[start:] < levels[start])
-        begin, end = offsets[start], offsets[start + after[0] if len(after) else last]
-        others = data[:begin] + data[end : offsets[last]]
-        is_record = re.search(rb':\s*"(?:\\?/|https?:)', others)
-        is_main = end - begin > (_MOST_OF_IT if is_record else 0.25) * offsets[last]
-        key = _key_before(data, int(begin))
-        if is_main and (key in _LIST_KEYS or re.search(TIMESTAMP.encode(), data[begin:end])):
-            return Place(int(depths[start]), key)
+    lists = lists[depths[lists] > 0]
+    for depth in np.unique(depths[lists]).tolist():
+        spans: list[tuple[int, int]] = []
+        closings = np.flatnonzero((kinds[:last] == _CLOSE_LIST) & (depths[:last] == depth))
+        for start in lists[depths[lists] == depth]:
+            after = closings[closings.searchsorted(start) :]
+            stop = next((each for each in after if levels[each] < levels[start]), last)
+            begin, end = int(offsets[start]), int(offsets[stop])
+            if _key_before(data, begin) in _LIST_KEYS or has_a_time(data[begin:end]):
+                spans.append((begin, end))
+        if spans and _are_the_main_part(spans, data[: offsets[last]]):
+            longest, _ = max(spans, key=lambda span: span[1] - span[0])
+            return Place(depth, _key_before(data, longest))
     return None
 
 
+def has_a_time(text: bytes) -> bool:
+    return bool(_TIME.search(text))
+
+
+def _are_the_main_part(spans: list[tuple[int, int]], data: bytes) -> bool:
+    bounds = [0, *itertools.chain(*spans), len(data)]
+    others = b"".join(data[begin:end] for begin, end in zip(bounds[::2], bounds[1::2], strict=True))
+    is_record = re.search(rb':\s*"(?:\\?/|https?:)', others)
+    return len(data) - len(others) > (_MOST_OF_IT if is_record else 0.25) * len(data)
+
+
 def _records(texts: Iterator[str], place: Place, notes: list[str]) -> Iterator[str]:
-    rest, depth, is_in_list, longest = b"", 0, place.key is None, 0
-    open_lists = 0
+    rest, depth, longest, open_lists, lists = b"", 0, 0, 0, _Lists(place.key)
     for text in texts:
         data = (rest + text.encode()).replace(b"\n", b" ").replace(b"\r", b" ")
         offsets, kinds, depths = _marks(data, depth)
@@ -118,12 +173,8 @@ def _records(texts: Iterator[str], place: Place, notes: list[str]) -> Iterator[s
         starts = offsets[(kinds == _OPEN) & (depths == place.depth + 1)]
         ends = offsets[(kinds == _CLOSE) & (depths == place.depth)] + 1
         if place.key is not None:
-            turns = offsets[
-                (kinds >= _OPEN_LIST) & (kinds <= _CLOSE_LIST) & (depths == place.depth)
-            ]
-            states = [is_in_list]
-            states += [data[t] == _OPEN_LIST and _key_before(data, t) == place.key for t in turns]
-            wanted, is_in_list = np.array(states)[np.searchsorted(turns, starts)], states[-1]
+            is_bracket = (kinds >= _OPEN_LIST) & (kinds <= _CLOSE_LIST) & (depths == place.depth)
+            wanted = lists.records_among(data, offsets[is_bracket], starts, ends)
             starts, ends = starts[wanted], ends[wanted]
         if len(starts):
             longest = max(longest, int((ends - starts).max()))
@@ -137,6 +188,7 @@ def _records(texts: Iterator[str], place: Place, notes: list[str]) -> Iterator[s
         if len(rest.strip()) > 2 * longest:
             raise _never_closed(rest)
         notes.append("A JSON document is cut short. What comes before the cut was read.")
+    notes += lists.notes()
 
 
 def _never_closed(rest: bytes) -> InputError:

@@ -10,7 +10,7 @@ from cdn_core.traces.block import Block
 from cdn_core.traces.durations import Timing
 from cdn_core.traces.formats.json_lines import JSON_CELL, JsonFields, leaves, object_in
 from cdn_core.traces.formats.layout import Layout
-from cdn_core.traces.json_documents import Place, wrapped_list
+from cdn_core.traces.json_documents import Place, has_a_time, wrapped_list
 from cdn_core.traces.roles.values import PATH, mostly
 
 _LINE_KEYS = (
@@ -49,9 +49,10 @@ class Wrapped:
 def batches(sample: Sequence[str]) -> Unwrap | None:
     """Return an `Unwrap` if the lines hold lists of records, as Azure's and CloudWatch's do."""
     lines = [line for line in sample[:20] if object_in(line)]
-    places = Counter(wrapped_list(line[line.find("{") :].encode()) for line in lines)
-    for place, count in places.most_common():
-        if place and count > len(lines) / 2:
+    places = [wrapped_list(line[line.find("{") :].encode()) for line in lines]
+    depths = Counter(place.depth for place in places if place)
+    for place, _ in Counter(places).most_common():
+        if place and depths[place.depth] > len(lines) / 2:
             return lambda lines: [record for line in lines for record in _batch(line, place)]
     return None
 
@@ -63,8 +64,14 @@ def _batch(line: str, place: Place) -> list[str]:
         values += [item for value in values if isinstance(value, list) for item in value]
         objects = [value for value in values if isinstance(value, dict)]
     key = (place.key or b"").decode()
-    lists = [found[key] for found in objects if isinstance(found.get(key), list)]
-    return [json.dumps(record) for found in lists for record in found] if lists else [line]
+    lists = [(k, v) for found in objects for k, v in found.items() if isinstance(v, list)]
+    items = ((name, json.dumps(item)) for name, found in lists for item in found)
+    records = [text for name, text in items if name == key or _is_timed_object(text)]
+    return records if records or key in dict(lists) else [line]
+
+
+def _is_timed_object(text: str) -> bool:
+    return text.startswith("{") and has_a_time(text.encode())
 
 
 def inner_lines(sample: Sequence[str]) -> Unwrap | None:

@@ -117,7 +117,8 @@ def plain(name: str) -> str:
 def rank(role: str, name: str) -> int | None:
     """Return how well a name fits a role, where lower is better, or None if it does not fit."""
     usual, hints, against = (text.split() for text in _VOCABULARIES[role])
-    parts = words(name)
+    # Elasticsearch keeps each record under `_source`, which says nothing of its fields.
+    parts = words(name := name.removeprefix("_source."))
     if "".join(parts) in usual:
         return usual.index("".join(parts))
     parents, _, leaf = name.rpartition(".")

@@ -45,6 +45,31 @@ def test_records_are_found_however_the_document_is_laid_out(read, name):
     assert (trace.skipped, trace.notes) == ({}, ())
 
 
+@pytest.mark.parametrize("lists", [2, 30])
+def test_the_lists_beside_the_first_are_read_too(read, lists):
+    document = {"columns": [{"name": "url"}]} | {f"e{i}": RECORDS[i::lists] for i in range(lists)}
+    trace = read(json.dumps(document))
+    assert_is_the_sample(trace)
+    assert ("'e0', 'e1'" in trace.notes[0], trace.skipped) == (True, {})
+
+
+def test_each_line_may_have_lists_under_keys_of_its_own(read):
+    lines = ({f"a{i}": RECORDS[i::8], f"b{i}": RECORDS[i + 4 :: 8]} for i in range(4))
+    assert_is_the_sample(read("\n".join(map(json.dumps, lines))))
+
+
+def test_records_at_another_depth_are_not_dropped_in_silence(read):
+    trace = read(json.dumps({"rows": RECORDS, "older": {"rows": RECORDS[:20]}}))
+    assert (trace.requests, "not read" in trace.notes[0]) == (len(RECORDS), True)
+
+
+def test_elasticsearchs_wrapping_hides_no_field(read):
+    hits = [{"_index": "a", "_source": record | {"duration_ms": 500}} for record in RECORDS]
+    trace = read(json.dumps({"hits": {"hits": hits}}))
+    assert_is_the_sample(trace)
+    assert {*trace.durations} == {0.5}
+
+
 @pytest.mark.parametrize("name", ["on one line", "indented", "wrapped twice", "wrapped pages"])
 def test_a_document_is_streamed_in_blocks_that_end_anywhere(read, monkeypatch, name):
     data = DOCUMENTS[name].encode()
