@@ -17,7 +17,7 @@ class Block:
         ends = np.flatnonzero(np.frombuffer(self._data, np.uint8) == ord("\n"))
         if np.diff(ends, prepend=0).max() > MAX_LINE_BYTES:
             raise line_too_long()
-        self.count = len(ends)
+        self.count, self._ends = len(ends), ends
 
     @functools.cached_property
     def all_lines(self) -> pl.Series:
@@ -27,6 +27,11 @@ class Block:
     def lines(self) -> pl.Series:
         """The lines that are neither blank nor the empty rows of a spreadsheet."""
         return self.all_lines.filter(~is_blank(self.all_lines))
+
+    def sample(self, most: int) -> list[str]:
+        """Return lines from all over the block, without splitting all of it."""
+        ends = self._ends[:: -(self.count // most + 1)][::-1].tolist()
+        return [self._data[self._data.rfind(b"\n", 0, end) + 1 : end].decode() for end in ends]
 
     def words(self, names: str, *, padded: bool) -> pl.DataFrame:
         """Split every line at spaces, and return its first words as the columns in `names`.

@@ -7,6 +7,7 @@ import polars as pl
 
 from cdn_core.errors import InputError
 from cdn_core.text import detect_encoding
+from cdn_core.traces.roles.names import EXACT, rank
 
 _COMPRESSED = r"(?:\.(?:gz|xz|zst|bz2))?"
 _NAMES = (
@@ -79,7 +80,8 @@ def is_error_log(head: bytes) -> bool:
 def check_records(records: pl.DataFrame, id_column: str, is_doubtful: bool) -> None:
     """Raise `NotALogError` if a member's first records are not requests, though they can be read.
 
-    A text may quote a line of the log, and a list of files has a time, a name and a size too.
+    A text may quote a line of the log. A list of files has a time, a name and a size too, and so
+    has a summary like a plan's JSON.
     `is_doubtful` says that the member does not resemble a log.
     """
     ids = records["id"].filter(records["dmy"].fill_null(records["mdy"]).is_not_null()).drop_nulls()
@@ -90,8 +92,10 @@ def check_records(records: pl.DataFrame, id_column: str, is_doubtful: bool) -> N
     has_repeats, has_sizes = ids.n_unique() < len(ids), "size" in records
     if not has_repeats and ids.str.contains(_LOG_NAME).all():
         raise NotALogError
-    are_urls = ids.str.contains(r"^/|://").all()
     is_named = bool(id_column) and not id_column.isdecimal()
+    if len(records) == 1 and is_named and rank("id", id_column) not in range(EXACT):
+        raise NotALogError
+    are_urls = ids.str.contains(r"^/|://").all()
     if is_doubtful and not (has_repeats and is_named) and has_repeats + has_sizes + are_urls < 2:
         raise NotALogError
 

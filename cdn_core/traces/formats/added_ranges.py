@@ -9,7 +9,8 @@ from collections.abc import Mapping
 import polars as pl
 
 from cdn_core.traces.block import Block
-from cdn_core.traces.formats.layout import RegexLayout
+from cdn_core.traces.durations import Timing
+from cdn_core.traces.formats.layout import Layout
 
 _FIELD_START = r'(?:\s[\w-]+=|[\s"\[{|])'
 """A URL's query may have a range too, but not after any of these characters."""
@@ -21,10 +22,17 @@ _RANGE = rf"{_FIELD_START}(bytes={_PART}(?:, ?{_PART})*)"
 class WithAddedRanges:
     """A layout that reads what `layout` reads, and any range in the line as well."""
 
-    def __init__(self, layout: RegexLayout) -> None:
+    def __init__(self, layout: Layout) -> None:
         self.format, self._layout = layout.format, layout
-        self.timing = layout.timing
-        self.columns: Mapping[str, str] = layout.columns
+        self._own_columns: dict[str, str] = {}
+
+    @property
+    def columns(self) -> Mapping[str, str]:
+        return {**self._layout.columns, **self._own_columns}
+
+    @property
+    def timing(self) -> Timing:
+        return self._layout.timing
 
     def records(self, block: Block) -> pl.DataFrame:
         records = self._layout.records(block)
@@ -34,5 +42,5 @@ class WithAddedRanges:
         ranges = lines.str.extract(_CONTENT_RANGE).fill_null(lines.str.extract(_RANGE))
         if not ranges.count():
             return records
-        self.columns = {**self.columns, "range": "the field that begins with bytes"}
+        self._own_columns["range"] = "the field that begins with bytes"
         return records.with_columns(range=ranges)

@@ -22,7 +22,7 @@ from cdn_core.traces.roles.values import Sample, matching
 
 _BRACKETED = r'\[(?<time>[0-9][^\]\["]{15,40})\]'
 _BARE = r'"?(?<time>[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9:.]+(?:Z|[+-][0-9:]+)?)"?'
-_FIELD = rf'(?:[\w-]+=)?{QUOTED}|\[[^\]]*\]|[^\s"]+'
+FIELD = rf'(?:[\w-]+=)?{QUOTED}|\[[^\]]*\]|[^\s"]+'
 _LABEL = r"[A-Za-z][\w-]*=|\[[A-Za-z-]+ "
 _WRAPPING = rf'(?:{_LABEL})?["\[]?'
 _LONGEST_REQUEST = 1000
@@ -116,7 +116,7 @@ def detect_common_log(lines: Sequence[str], options: LogOptions) -> RegexLayout 
 
 def _fields(tails: Sequence[str], first: int) -> tuple[Sample, dict[str, str]]:
     """Return the fields after the time by number, and the labels of those like `bytes=12`."""
-    rows = [re.findall(_FIELD, tail)[:60] for tail in tails]
+    rows = [re.findall(FIELD, tail)[:60] for tail in tails]
     fields, labels = {}, {}
     for i in range(max(map(len, rows))):
         cells = [row[i] if i < len(row) else "" for row in rows]
@@ -129,7 +129,7 @@ def _fields(tails: Sequence[str], first: int) -> tuple[Sample, dict[str, str]]:
 def _starts(times: Sequence[re.Match[str]], place: int) -> Iterator[tuple[str, int]]:
     """Yield each line that has a field at this place after its time, and the field's offset."""
     for time in times:
-        for field in list(re.compile(_FIELD).finditer(time.string, time.end()))[place : place + 1]:
+        for field in list(re.compile(FIELD).finditer(time.string, time.end()))[place : place + 1]:
             yield time.string, field.start()
 
 
@@ -246,7 +246,7 @@ def _host_pattern(before: int) -> str:
 
 
 def _pattern(places: Mapping[str, int], is_request_line: bool) -> str:
-    parts = [f"(?:{_FIELD})"] * (max(places.values()) + 1)
+    parts = [f"(?:{FIELD})"] * (max(places.values()) + 1)
     for role, place in places.items():
         value = _VALUES.get(role, r'[^\s"]*')
         parts[place] = rf'{_WRAPPING}(?<{role}>{value})["\]]?'

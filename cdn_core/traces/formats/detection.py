@@ -21,6 +21,7 @@ from cdn_core.traces.formats.delimited import Delimited
 from cdn_core.traces.formats.headerless import begins_with_time_id_size
 from cdn_core.traces.formats.json_lines import JSON_CELL, JsonLines
 from cdn_core.traces.formats.labelled import Labelled, labelled_format
+from cdn_core.traces.formats.late_fields import WithLateFields
 from cdn_core.traces.formats.layout import Layout, RegexLayout
 from cdn_core.traces.formats.line_format import LineFormat
 from cdn_core.traces.formats.vendor_lines import CADDY, SQUID, TIME_ID_SIZE, VENDOR_LINES
@@ -62,9 +63,10 @@ def layout_of(block: Block, options: LogOptions, depth: int = 0) -> Layout:
     if wanted == "jsonl" or is_json:
         return _json(block, records, options, depth)
     layout = _lines(records, options) or _table(block, options)
-    if isinstance(layout, RegexLayout) and "range" not in options.roles_turned_off:
-        return WithAddedRanges(layout)
-    return layout
+    if not isinstance(layout, RegexLayout):
+        return layout
+    fixed: Layout = WithLateFields(layout, records, options) if layout.format == "clf" else layout
+    return fixed if "range" in options.roles_turned_off else WithAddedRanges(fixed)
 
 
 def _refuse_binary_files(sample: Sequence[str]) -> None:

@@ -71,7 +71,7 @@ def timed(
     free = {name: found for name, found in sample.items() if name not in taken}
     times = functools.cache(lambda: _times(sample, roles, options))
     columns = roles.get("duration") or _named(free) or _ends(free, options) or _unnamed(free, times)
-    if not columns:
+    if not (columns := columns or _named_but_empty(free)):
         return others, Timing()
     texts = sample[name := columns[0]]
     if _are_moments(name, sample, options):
@@ -136,6 +136,12 @@ def _named(free: Sample) -> list[str]:
         and (_unit_in(name) or mostly(WITH_UNIT, free[name]))
     ]
     return [*(name for _, name in found), *bare][:1]
+
+
+def _named_but_empty(free: Sample) -> list[str]:
+    """Find a duration's heading over no values, since the later records may have some."""
+    empty = (name for name, found in free.items() if not present(found))
+    return [name for name in empty if names.rank("duration", _without_unit(name)) is not None][:1]
 
 
 def _ends(free: Sample, options: LogOptions) -> list[str]:

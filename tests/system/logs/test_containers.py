@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import json
 import lzma
 import os
 
@@ -59,6 +60,15 @@ def test_an_archives_logs_are_read_and_its_other_files_are_named(read, packing):
 
 def test_a_folder_is_read_like_an_archive(tmp_path):
     assert_has_only_the_logs(edgecdn.read_trace(written(tmp_path, OTHERS | LOGS)))
+
+
+def test_a_plan_that_was_saved_beside_its_log_is_no_request(tmp_path):
+    plan = {"log": {"start": 1.7e9, "end": 1.71e9}, "backtest": {"split": 1.705e9}}
+    plan |= {"made": "2025-01-13", "bytes": 10**11, "scenario_file": "/srv/plan.toml"}
+    text = json.dumps(plan, indent=1).replace(".0", "")
+    trace = edgecdn.read_trace(written(tmp_path, LOGS | {"plan.json": text.encode()}))
+    assert_is_the_sample(trace)
+    assert "plan.json" in trace.notes[0]
 
 
 def test_links_and_pipes_in_a_folder_add_nothing(tmp_path):
