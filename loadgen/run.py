@@ -73,14 +73,18 @@ class Run:
         return results
 
     def schedule(self) -> Iterator[tuple[float, Request]]:
-        """Yield each request, with the seconds from the start at which it is due."""
-        scale = self._rate / self.results.offered_rate
+        """Yield each request, with the seconds from the start at which it is due.
+
+        The responses that were under way when a log began are asked for at once.
+        """
+        scale, trace = self._rate / self.results.offered_rate, self.demand.trace
+        lead = trace.lead * trace.rate / self._rate if self._is_replay and trace else 0.0
         for batch in self._batches:
             columns = batch.times, batch.contents, batch.offsets, batch.sent
             for at, number, start, sent in zip(*(each.tolist() for each in columns), strict=True):
-                if at * scale >= self._options.seconds:
+                if (due := max(at - lead, 0.0) * scale) >= self._options.seconds:
                     return
-                yield at * scale, self._request(number, round(start), round(sent))
+                yield due, self._request(number, round(start), round(sent))
 
     def _request(self, number: int, start: int, length: int) -> Request:
         if self._log:

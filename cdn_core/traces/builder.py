@@ -41,6 +41,7 @@ class Timeline(NamedTuple):
     stated_sizes: NDArray[np.unsignedinteger[Any]] | None
     flags: NDArray[np.uint8] | None
     start: float
+    first_timestamp: float
     seconds: float
     resolution: float
 
@@ -103,7 +104,7 @@ class TraceBuilder:
             times += np.minimum(columns["duration"], 0)
             np.abs(columns["duration"], out=columns["duration"])
             _sort(times, columns)
-        start += float(times[0])
+        first_timestamp, start = start, start + float(times[0])
         times -= times[0]
         return Timeline(
             times,
@@ -114,6 +115,7 @@ class TraceBuilder:
             stated_sizes=columns.get("stated"),
             flags=columns.get("flags"),
             start=start,
+            first_timestamp=first_timestamp,
             seconds=span,
             resolution=resolution,
         )

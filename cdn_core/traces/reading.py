@@ -172,6 +172,7 @@ class _LogReader:
             durations=timeline.durations,
             stated_sizes=timeline.stated_sizes,
             flags=timeline.flags,
+            first_timestamp=timeline.first_timestamp,
         )
         return replace(trace, notes=(*trace.notes, *unlocated_notes(trace), *doubts(trace)))
 

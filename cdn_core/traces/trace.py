@@ -58,6 +58,16 @@ class Trace:
     """The whole size that each response stated for its content, or 0. It is None if none did."""
     flags: NDArray[np.uint8] | None = None
     """What else the log says of each response, or None if it says nothing of any."""
+    first_timestamp: float = 0.0
+    """The earliest time that was logged, on the same clock as `start`."""
+
+    @property
+    def lead(self) -> float:
+        """The seconds before the first timestamp at which the first request began.
+
+        If timestamps mark the ends of responses, the log has only the few longest from that time.
+        """
+        return max(self.first_timestamp - self.start, 0.0)
 
     @property
     def requests(self) -> int:
@@ -65,8 +75,11 @@ class Trace:
 
     @property
     def rate(self) -> float:
-        """The mean number of requests a second."""
-        return self.requests / (float(self.times[-1]) or 1.0)
+        """The mean number of requests a second, which a long `lead` does not lower."""
+        span = float(self.times[-1])
+        if self.lead:
+            span = min(span, self.seconds + self.resolution or span)
+        return self.requests / (span or 1.0)
 
     @property
     def layout(self) -> str:

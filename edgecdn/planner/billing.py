@@ -20,9 +20,9 @@ INTERVAL = 300
 """The seconds over which carriers average the traffic before they take its percentile."""
 _MOST_DAYS = 1000
 """A longer log is refused. Its times are probably misread, and it would have too many intervals."""
-_LONGEST_TAIL = 1 / 20
-"""The intervals go on after the last request for at most this share of the log's time. A longer
-tail would add quiet intervals, which a real month does not have.
+_LONGEST_MARGIN = 1 / 20
+"""The intervals reach before the first timestamp, and after the last request, by at most this share
+of the log's time. More would add quiet intervals, which a real month does not have.
 """
 
 
@@ -62,6 +62,8 @@ class BillingIntervals:
     seconds: float
     """The time that the log covers."""
     growth: float
+    opening: float = 0.0
+    """The seconds from the start of the first interval to the log's first timestamp."""
 
     @classmethod
     def of(cls, trace: Trace, growth: float) -> Self:
@@ -79,11 +81,14 @@ class BillingIntervals:
             )
         if seconds < INTERVAL:
             return cls(trace.start, Intervals(0.0, seconds, 1), seconds, growth)
-        into, end = trace.start % INTERVAL, trace.times[-1]
+        margin, end = _LONGEST_MARGIN * seconds, max(trace.times[-1], trace.lead)
         if trace.durations is not None:
-            end = min((trace.times + trace.durations).max(), end + _LONGEST_TAIL * seconds)
+            latest = max(end + margin, trace.lead + seconds)
+            end = min((trace.times + trace.durations).max(), latest)
+        skipped = max(trace.lead - margin, 0)
+        into = (trace.start + skipped) % INTERVAL - skipped
         grid = Intervals(into, INTERVAL, 1 + math.floor((into + end) / INTERVAL))
-        return cls(trace.start - into, grid, seconds, growth)
+        return cls(trace.start - into, grid, seconds, growth, into + trace.lead)
 
     @property
     def whole(self) -> Period:
@@ -91,9 +96,9 @@ class BillingIntervals:
 
     @property
     def halves(self) -> tuple[Period, Period]:
-        into, width, number = self.grid
-        middle = min(round((into + self.seconds / 2) / width), number)
-        earlier = max(middle * width - into, 0)
+        _, width, number = self.grid
+        middle = min(round((self.opening + self.seconds / 2) / width), number)
+        earlier = max(middle * width - self.opening, 0)
         return Period(0, middle, earlier), Period(middle, number, self.seconds - earlier)
 
     def twice(self) -> Self:

@@ -171,15 +171,15 @@ def of_rate(options: ServerOptions, settings: Settings, problem: Problem) -> Ite
             f" {figure(logged / planned)} times as long as they do now."
         )
     demand, intervals = problem.whole_log.demand, problem.whole_log.baseline.intervals
-    if demand.trace is not None and demand.trace.durations is None and intervals.grid.number > 1:
+    if demand.trace is not None and settings.rate_from == "default" and intervals.grid.number > 1:
         spread = without_edges(
             replace(demand, trace=with_durations(demand.trace, planned)), intervals.grid
         )
         p95 = percentile_95(intervals.rates(spread.bytes))
         if not math.isclose(p95, problem.inputs.before.p95, rel_tol=_OTHER_PERCENTILE):
             yield (
-                "The log has no durations, so each response counts in the five minutes in which it"
-                f" began. If responses were sent at {rate(8 * planned)}, today's 95th percentile is"
+                "A response without a logged duration counts in the five minutes in which it began."
+                f" If such responses were sent at {rate(8 * planned)}, today's 95th percentile is"
                 f" {rate(p95)}, and not {rate(problem.inputs.before.p95)}. --viewer-rate spreads"
                 " them out."
             )

@@ -63,11 +63,13 @@ class Settings:
 
 
 def with_durations(trace: Trace, rate: int) -> Trace:
-    """Return the trace with durations. If the log has none, each response is sent at `rate`."""
-    if trace.durations is not None or trace.sent is None:
+    """Return the trace with durations. A response that has none in the log is sent at `rate`."""
+    if trace.sent is None:
         return trace
-    longest = float(trace.times[-1]) + 1
-    return replace(trace, durations=(trace.sent.astype(np.float32) / rate).clip(max=longest))
+    durations = (trace.sent.astype(np.float32) / rate).clip(max=float(trace.times[-1]) + 1)
+    if trace.durations is not None:
+        np.copyto(durations, trace.durations, where=trace.durations > 0)
+    return replace(trace, durations=durations)
 
 
 def _rate(options: ServerOptions, given: int | None, logged: int | None) -> tuple[int, RateSource]:

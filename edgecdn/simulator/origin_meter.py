@@ -24,10 +24,12 @@ _CLOCK = layout(
 
 
 class Intervals(NamedTuple):
-    """Equal intervals of a log's clock. What lasts beyond the last goes on in the first."""
+    """Equal intervals of a log's clock. They form a ring, so the first follows the last."""
 
     into: float
-    """The seconds from the start of the first interval to the log's first request."""
+    """The seconds from the start of the first interval to the log's first request, which may be
+    before it.
+    """
     width: float
     number: int
 
@@ -102,10 +104,11 @@ def _count(meter: Any, request: int, amount: float) -> None:
     clock, number = meter.clock, len(meter.bytes)
     start = (meter.times[request] + clock.into) / clock.width
     stop = start + (meter.durations[request] / clock.width if len(meter.durations) > 0 else 0.0)
-    first = min(int(start), number - 1)
+    begun = int(np.floor(start))
+    first = min(begun, number - 1) % number
     meter.requests[first] += max(np.ceil(amount / meter.request_bytes[meter.contents[request]]), 1)
-    if stop <= int(start) + 1:
+    if stop <= begun + 1:
         meter.bytes[first] += amount
         return
-    for i in range(int(start), int(stop) + 1):
+    for i in range(begun, int(np.floor(stop)) + 1):
         meter.bytes[i % number] += amount * (min(stop, i + 1) - max(start, i)) / (stop - start)

@@ -127,6 +127,32 @@ def test_a_response_is_billed_over_the_time_that_it_takes(plan_of, is_logged):
     assert plan.bits_per_second.before.sum() * 300 / 8 == pytest.approx(plan.bytes)
 
 
+def test_responses_without_a_duration_take_as_long_as_the_others(plan_of):
+    rows = [(1000 * i, "/0.iso", 375 * MB, 3000 if i >= 30 else "-") for i in range(60)]
+    plan = plan_of(rows, ROOMY, header="time,url,bytes,request_time", price_per_mbit=100)
+    assert plan.p95_bits_per_second.before == pytest.approx(3e6)
+
+
+def test_a_response_that_began_long_before_the_log_adds_no_quiet_time(plan_of):
+    """The timestamps mark the ends. Half of the bytes are of new contents, all the time."""
+    rows = [(10 * i, f"/{i * (i % 2)}.bin", 10 * MB, 1) for i in range(720)]
+    terms = {"header": "time,url,bytes,request_time", "time_marks": "end", "price_per_mbit": 100}
+    usual = plan_of(rows, ROOMY, **terms)
+    plan = plan_of([(65, "/events", 5000, DAY / 2), *rows], ROOMY, **terms)
+    assert len(plan.bits_per_second.before) <= len(usual.bits_per_second.before) + 1
+    assert plan.bits_per_second.before.sum() * 300 / 8 == pytest.approx(plan.bytes, abs=1)
+    assert vars(plan.p95_bits_per_second) == pytest.approx(vars(usual.p95_bits_per_second), 1e-3)
+    assert plan.backtest.split == usual.backtest.split
+    assert plan.backtest.byte_offload == pytest.approx(0.5, abs=0.01)
+    replay = edgecdn.simulate(plan.scenario, runs=1)
+    assert replay.byte_offload == pytest.approx(usual.byte_offload, abs=0.001)
+
+
+def test_edges_that_would_raise_the_origins_bill_say_so(plan_of):
+    rows = [(1000 * i, f"/{i}.bin", 80 * MB) for i in range(50)]
+    assert "raise that bill by" in wording.explanation(plan_of(rows, ROOMY, price_per_request=0.01))
+
+
 @pytest.mark.parametrize(
     ("seconds", "terms", "rate", "source", "classes"),
     [

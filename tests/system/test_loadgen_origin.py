@@ -20,6 +20,13 @@ def requests_for(folder, *rows, header="url,status,bytes,range", keys=None, seco
     return [request for _, request in run.schedule()]
 
 
+def test_a_replay_does_not_wait_out_a_response_that_began_long_before_the_log(tmp_path):
+    rows = "/events,10,50000", *["/a,10,0.001"] * 99
+    keys = {"traffic.log.time_marks": "end"}
+    sent = requests_for(tmp_path, *rows, header="url,bytes,request_time", keys=keys, seconds=0.5)
+    assert len(sent) == pytest.approx(50, abs=2)
+
+
 @pytest.mark.parametrize("keys", [{}, IGNORED], ids=["no rules", "a rule"])
 def test_urls_are_sent_and_recorded_as_they_were_logged(tmp_path, keys):
     targets = ["a?sig=x%2By&e=1", "a?e=2&sig=~,b=", "a", "a%2Fb//%7E?q", "get.php?id=1", "", "?p=1"]

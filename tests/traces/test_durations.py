@@ -7,6 +7,7 @@ import pytest
 
 import edgecdn
 from cdn_core.scenario.log_options import LogOptions
+from cdn_core.traces import decoding
 from cdn_core.traces.cache_statuses import is_uncacheable
 from cdn_core.traces.reading import read_logs
 from cdn_core.traces.trace import UNCACHEABLE
@@ -50,6 +51,30 @@ def test_a_heading_or_a_suffix_gives_the_unit(read, heading, cells):
 )
 def test_other_timers_are_not_durations(read, heading):
     assert read(table(heading, TAKEN)).durations is None
+
+
+@pytest.mark.parametrize("block_bytes", [2**20, 20_000])
+@pytest.mark.parametrize(
+    ("early", "late"), [("", "rt=2.000 cs=BYPASS"), ("", "2.000 BYPASS"), ("rt=- -", "rt=2 BYPASS")]
+)
+def test_fields_that_the_first_lines_lack_are_found(read, monkeypatch, block_bytes, early, late):
+    def blocks(pieces):
+        data = b"".join(pieces)
+        return (data[i : i + block_bytes] for i in range(0, len(data), block_bytes))
+
+    monkeypatch.setattr(decoding, "byte_blocks", blocks)
+    trace = read(lines(*[early] * 700, *[late] * 300))
+    assert trace.durations.tolist() == [0] * 700 + [2] * 300
+    assert trace.flagged(UNCACHEABLE).sum() == 300
+
+
+def test_a_column_that_is_empty_at_first_is_read(read):
+    assert read(table("duration_ms", [""] * 700 + [2000])).durations[-1] == 2
+
+
+def test_a_response_that_began_long_before_the_log_does_not_lower_its_rate(read):
+    trace = read(table("request_time", [50_000, 1, 1]), time_marks="end")
+    assert (trace.lead, trace.rate) == (50_000, 3 / 200)
 
 
 def test_a_unit_that_nothing_settles_is_asked_for(read):

@@ -40,8 +40,8 @@ def explanation(plan: PlanResult) -> str:
         text = (
             f"The origin alone costs {spelled(before)} a month. The closest fleet is"
             f" {mix(rival.fleet)}, at {spelled(rival.server_cost)}. It would take"
-            f" {percent(rival.byte_offload)} of the bytes off the origin, and cut that bill by"
-            f" {spelled(saved)}."
+            f" {percent(rival.byte_offload)} of the bytes off the origin, and"
+            f" {'cut' if saved >= 0 else 'raise'} that bill by {spelled(abs(saved))}."
         )
         if saved > 0:
             factor = rival.server_cost / saved

@@ -48,7 +48,7 @@ def played_twice(demand: Demand, seconds: float, renewed: NDArray[np.intp]) -> D
     numbers[renewed] = count + np.arange(len(renewed))
     both = replace(
         trace.selected(np.tile(np.arange(trace.requests), 2)),
-        times=np.append(trace.times, trace.times + max(seconds, trace.times[-1])),
+        times=np.append(trace.times, np.maximum(trace.times + seconds, trace.times[-1])),
         contents=np.append(trace.contents, numbers[trace.contents]).astype(np.uint32),
         ids=trace.ids[owners],
         sizes=trace.sizes[owners],

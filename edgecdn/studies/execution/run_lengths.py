@@ -126,8 +126,10 @@ def choose_run_lengths(
 
 def length_of_the_log(scenario: Scenario, demand: Demand) -> float:
     """Return the time just after the log's last request."""
-    assert demand.trace is not None
-    return demand.trace.requests / demand.request_rate(scenario) * (1 + 1e-9)
+    trace = demand.trace
+    assert trace is not None
+    mean_gaps = max(trace.requests, trace.times[-1] * trace.rate)
+    return float(mean_gaps / demand.request_rate(scenario) * (1 + 1e-9))
 
 
 def _time_for(requests: float, rate: float) -> float:
