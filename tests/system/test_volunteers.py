@@ -61,7 +61,8 @@ def test_invitations_and_revocations_outlast_a_failover_and_a_redis_that_forgets
             child.start()
         wait_for(lambda: is_routed(pair, "ann"), 90)
         bob.wait_until("revoked")
-        assert not is_routed(pair, "bob")
+        # The proxy may still pick the standby, which refuses until it has met the leader.
+        assert "bob/0" not in wait_for(pair.placement)
 
 
 def test_a_revocation_that_a_replica_lacks_counts_but_is_not_confirmed(start_redis):  # noqa: F811
