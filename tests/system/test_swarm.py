@@ -31,6 +31,10 @@ def node_address():
     docker("secret", "create", "edgecdn-token", "-", input=secrets.token_hex().encode())
     yield address
     subprocess.run(["docker", "stack", "ps", "--no-trunc", STACK], check=False)
+    # Docker gives up on leaving if the containers take more than a few seconds to stop.
+    subprocess.run(["docker", "stack", "rm", STACK], check=False)
+    tasks = "ps", "--quiet", "--filter", f"label=com.docker.stack.namespace={STACK}"
+    wait_for(lambda: not docker(*tasks), 120)
     docker("swarm", "leave", "--force")
 
 
