@@ -33,6 +33,8 @@ _ZONE_HOURS = {
     **{"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
 }
 ZONE_NAMES = "|".join(filter(None, _ZONE_HOURS))
+TIMESTAMP = r"\d\d:\d\d:\d\d|\d{4}-\d\d-\d\d|(?<![\w.])1\d{9}(?:\d{3}){0,3}(?!\w)"
+"""Finds a clock time, a date or a Unix time anywhere in a text."""
 _SUFFIX = re.compile(
     r"(?:(?P<half>[ap])\.?\s?m\b\.?)?\s*(?P<zone>[a-z_/]*)\s*"
     r"(?:(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?"

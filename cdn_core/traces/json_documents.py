@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cdn_core.errors import InputError
+from cdn_core.traces.dates import TIMESTAMP
 from cdn_core.traces.decoding import MAX_LINE_BYTES
-from cdn_core.traces.other_files import TIMESTAMP
 
 _OPEN, _CLOSE, _OPEN_LIST, _CLOSE_LIST, _QUOTE = b'{}[]"'
 _IS_MARK = np.isin(np.arange(256), list(b'{}[]"'))

@@ -7,6 +7,7 @@ import polars as pl
 
 from cdn_core.errors import InputError
 from cdn_core.text import detect_encoding
+from cdn_core.traces.dates import TIMESTAMP
 from cdn_core.traces.roles.names import EXACT, rank
 
 _COMPRESSED = r"(?:\.(?:gz|xz|zst|bz2))?"
@@ -29,7 +30,6 @@ _OTHER_FORMATS = {
     b"Obj\x01": "an Avro file; export it as Parquet",
 }
 
-TIMESTAMP = r"\d\d:\d\d:\d\d|\d{4}-\d\d-\d\d|(?<![\w.])1\d{9}(?:\d{3}){0,3}(?!\w)"
 _PATH_OR_CELLS = r"(?<![\w/])/[\w.~%-]|://|(?:[,;|\t].*){2}|^\d\S*(?: \S+){1,5}$"
 _ERROR_LINE = (
     r"(?:[\d/]+ [\d:]+|\[[^]]+\]) \[(?:\w*:)?(?:emerg|alert|crit|error|warn|notice|info)\]"
