@@ -126,7 +126,7 @@ def _timing(
 
 def _named(free: Sample) -> list[str]:
     fitting = matching(f"{NUMBER}|{WITH_UNIT}", free)
-    ranks = {name: names.rank("duration", _without_unit(name)) for name in fitting}
+    ranks = {name: _rank(name) for name in fitting}
     found = sorted((rank, name) for name, rank in ranks.items() if rank is not None)
     # A bare `time` is a duration only if its heading or its values have a unit.
     bare = [
@@ -141,7 +141,7 @@ def _named(free: Sample) -> list[str]:
 def _named_but_empty(free: Sample) -> list[str]:
     """Find a duration's heading over no values, since the later records may have some."""
     empty = (name for name, found in free.items() if not present(found))
-    return [name for name in empty if names.rank("duration", _without_unit(name)) is not None][:1]
+    return [name for name in empty if _rank(name) is not None][:1]
 
 
 def _ends(free: Sample, options: LogOptions) -> list[str]:
@@ -209,6 +209,11 @@ def _unit_in(name: str) -> str | None:
     return _UNIT_OF_WORD.get(words[-1]) if len(words) > 1 else None
 
 
+def _rank(name: str) -> int | None:
+    """Return how well a heading fits a duration, whatever unit it ends with."""
+    return names.rank("duration", _without_unit(name))
+
+
 def _without_unit(name: str) -> str:
     if not _unit_in(name):
         return name
@@ -232,7 +237,7 @@ def _time_marks(sample: Sample, roles: Roles, duration: str, vendor: Vendor | No
 
 def _are_moments(name: str, sample: Sample, options: LogOptions) -> bool:
     """Tell whether a column holds dates. Durations in nanoseconds can be as large as Unix times."""
-    is_named = names.rank("duration", _without_unit(name)) is not None
+    is_named = _rank(name) is not None
     if (name.isdecimal() or is_named) and mostly(f"{NUMBER}|{WITH_UNIT}", sample[name]):
         return False
     times = parsed_times(name, sample, options)
