@@ -78,11 +78,11 @@ class Run:
         The responses that were under way when a log began are asked for at once.
         """
         scale, trace = self._rate / self.results.offered_rate, self.demand.trace
-        lead = trace.lead * trace.rate / self._rate if self._is_replay and trace else 0.0
+        early = trace.head_start * trace.rate / self._rate if self._is_replay and trace else 0.0
         for batch in self._batches:
             columns = batch.times, batch.contents, batch.offsets, batch.sent
             for at, number, start, sent in zip(*(each.tolist() for each in columns), strict=True):
-                if (due := max(at - lead, 0.0) * scale) >= self._options.seconds:
+                if (due := max(at - early, 0.0) * scale) >= self._options.seconds:
                     return
                 yield due, self._request(number, round(start), round(sent))
 

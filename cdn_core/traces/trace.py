@@ -62,7 +62,7 @@ class Trace:
     """The earliest time that was logged, on the same clock as `start`."""
 
     @property
-    def lead(self) -> float:
+    def head_start(self) -> float:
         """The seconds before the first timestamp at which the first request began.
 
         If timestamps mark the ends of responses, the log has only the few longest from that time.
@@ -75,9 +75,9 @@ class Trace:
 
     @property
     def rate(self) -> float:
-        """The mean number of requests a second, which a long `lead` does not lower."""
+        """The mean number of requests a second, which a long `head_start` does not lower."""
         span = float(self.times[-1])
-        if self.lead:
+        if self.head_start:
             span = min(span, self.seconds + self.resolution or span)
         return self.requests / (span or 1.0)
 

@@ -81,14 +81,14 @@ class BillingIntervals:
             )
         if seconds < INTERVAL:
             return cls(trace.start, Intervals(0.0, seconds, 1), seconds, growth)
-        margin, end = _LONGEST_MARGIN * seconds, max(trace.times[-1], trace.lead)
+        margin, end = _LONGEST_MARGIN * seconds, max(trace.times[-1], trace.head_start)
         if trace.durations is not None:
-            latest = max(end + margin, trace.lead + seconds)
+            latest = max(end + margin, trace.head_start + seconds)
             end = min((trace.times + trace.durations).max(), latest)
-        skipped = max(trace.lead - margin, 0)
+        skipped = max(trace.head_start - margin, 0)
         into = (trace.start + skipped) % INTERVAL - skipped
         grid = Intervals(into, INTERVAL, 1 + math.floor((into + end) / INTERVAL))
-        return cls(trace.start - into, grid, seconds, growth, into + trace.lead)
+        return cls(trace.start - into, grid, seconds, growth, into + trace.head_start)
 
     @property
     def whole(self) -> Period:

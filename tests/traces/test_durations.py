@@ -74,7 +74,7 @@ def test_a_column_that_is_empty_at_first_is_read(read):
 
 def test_a_response_that_began_long_before_the_log_does_not_lower_its_rate(read):
     trace = read(table("request_time", [50_000, 1, 1]), time_marks="end")
-    assert (trace.lead, trace.rate) == (50_000, 3 / 200)
+    assert (trace.head_start, trace.rate) == (50_000, 3 / 200)
 
 
 def test_a_unit_that_nothing_settles_is_asked_for(read):
