@@ -68,6 +68,11 @@ class Downloads:
     def has(self, version: str) -> bool:
         return version in self.by_part or self.shield.find(version) is not None
 
+    def digest_of(self, version: str) -> str:
+        """The digest of a whole version if a download or a copy has it, and otherwise nothing."""
+        copies = *self.by_part.get(version, ()), self.shield.find(version)
+        return next((copy.digest for copy in copies if copy and copy.digest), "")
+
     def under_way(self, identity: Identity) -> str | None:
         """The name of the version, if an earlier lookup has begun to download the same bytes."""
         name = self._joinable.get(identity)

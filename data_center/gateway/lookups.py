@@ -255,10 +255,6 @@ class _Exchange:
         slices = self._lookups.slices
         key = variants.key_of_response(lookup.key, self._request, fields)
         version = version_in(response, size, known, self._etags)
-        if known and known.size == size and value_of(fields, "etag") not in (None, *self._etags):
-            downloads.twins.suspect(key)
-            downloads.twins.note(key, value_of(self._stored, "etag"), known.digest)
-            downloads.twins.note(key, value_of(fields, "etag"), version.digest)
         is_new = known is None or version.version != known.version
         if is_new:
             version.slice_size = self._lookups.cutting.slice_size(lookup, response)
@@ -271,6 +267,10 @@ class _Exchange:
         identity = identity_of(lookup.epoch, key, fields, size, version.digest) if is_new else None
         if identity and (name := (slices if version.slice_size else downloads).under_way(identity)):
             version.version, is_new = name, False
+        if known and known.size == size and value_of(fields, "etag") not in (None, *self._etags):
+            downloads.twins.suspect(key)
+            self._note_digest(key, known, self._stored)
+            self._note_digest(key, version, fields)
         found = self._described(version, fields, response.delay)
         if isinstance(found, NotStored):
             return Passed(response, found)
@@ -293,6 +293,12 @@ class _Exchange:
                 return Passed(response, NotStored.NO_ROOM)
             response.close()
         return found
+
+    def _note_digest(self, key: str, version: StoredResponse, fields: Fields) -> None:
+        """A download may have ended before its key was suspected, and its report may be late."""
+        downloads = self._lookups.downloads
+        digest = version.digest or downloads.digest_of(version.version)
+        downloads.twins.note(key, value_of(fields, "etag"), digest)
 
     def _described(
         self, version: StoredResponse, fields: Fields, delay: float
