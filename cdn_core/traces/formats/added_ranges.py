@@ -9,8 +9,7 @@ from collections.abc import Mapping
 import polars as pl
 
 from cdn_core.traces.block import Block
-from cdn_core.traces.durations import Timing
-from cdn_core.traces.formats.layout import Layout
+from cdn_core.traces.formats.layout import Layout, LayoutWrapper
 
 _FIELD_START = r'(?:\s[\w-]+=|[\s"\[{|])'
 """A URL's query may have a range too, but not after any of these characters."""
@@ -19,23 +18,19 @@ _PART = r"(?:[0-9]+-[0-9]*|-[0-9]+)"
 _RANGE = rf"{_FIELD_START}(bytes={_PART}(?:, ?{_PART})*)"
 
 
-class WithAddedRanges:
+class WithAddedRanges(LayoutWrapper):
     """A layout that reads what `layout` reads, and any range in the line as well."""
 
     def __init__(self, layout: Layout) -> None:
-        self.format, self._layout = layout.format, layout
+        super().__init__(layout)
         self._own_columns: dict[str, str] = {}
 
     @property
     def columns(self) -> Mapping[str, str]:
-        return {**self._layout.columns, **self._own_columns}
-
-    @property
-    def timing(self) -> Timing:
-        return self._layout.timing
+        return {**self.inner.columns, **self._own_columns}
 
     def records(self, block: Block) -> pl.DataFrame:
-        records = self._layout.records(block)
+        records = self.inner.records(block)
         if "range" in records or "status" not in records or not (records["status"] == "206").any():
             return records
         lines = block.lines.filter(~block.lines.str.starts_with("#"))

@@ -6,7 +6,8 @@ few lines of every block are looked at, and the detection is repeated if they fi
 
 import contextlib
 import re
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Sequence
 
 import polars as pl
 
@@ -15,7 +16,7 @@ from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.block import Block
 from cdn_core.traces.durations import Timing
 from cdn_core.traces.formats.common_log import FIELD, detect_common_log
-from cdn_core.traces.formats.layout import RegexLayout
+from cdn_core.traces.formats.layout import LayoutWrapper, RegexLayout
 
 _SAMPLE_LINES = 64
 """The lines of a block that are looked at. More find a rarer field, and slow every block."""
@@ -26,30 +27,26 @@ _KINDS = ({"duration", "other_time"}, {"cache_status"})
 """A layout needs one role of each kind."""
 
 
-class WithLateFields:
+class WithLateFields(LayoutWrapper):
     """A layout that reads what `layout` reads, which was detected from the lines in `sample`."""
 
+    inner: RegexLayout
+
     def __init__(self, layout: RegexLayout, sample: Sequence[str], options: LogOptions) -> None:
-        self.format, self._layout, self._options = layout.format, layout, options
+        super().__init__(layout)
+        self._options = options
         self._judged = {place for line in sample for place in _filled(_fields_of(line))}
 
-    @property
-    def columns(self) -> Mapping[str, str]:
-        return self._layout.columns
-
-    @property
-    def timing(self) -> Timing:
-        return self._layout.timing
-
     def records(self, block: Block) -> pl.DataFrame:
-        if missing := {r for kind in _KINDS if kind.isdisjoint(self._layout.added) for r in kind}:
+        if missing := {r for kind in _KINDS if kind.isdisjoint(self.inner.added) for r in kind}:
             self._look_for(missing, block.sample(_SAMPLE_LINES))
-        return self._layout.records(block)
+        return self.inner.records(block)
 
     def _look_for(self, roles: set[str], lines: Sequence[str]) -> None:
         rows = [_fields_of(line) for line in lines]
-        places = [place for row in rows for place in _filled(row) if place not in self._judged]
-        if not (new := {place for place in places if places.count(place) >= _FEWEST_LINES}):
+        counts = Counter(place for row in rows for place in _filled(row))
+        filled = {place for place, count in counts.items() if count >= _FEWEST_LINES}
+        if not (new := filled - self._judged):
             return
         self._judged |= new
         wide = [line for line, row in zip(lines, rows, strict=True) if len(row) > max(new)]
@@ -58,7 +55,7 @@ class WithLateFields:
                 self._adopt(later, roles)
 
     def _adopt(self, later: RegexLayout, roles: set[str]) -> None:
-        own, found = self._layout, [role for role in later.added if role in roles]
+        own, found = self.inner, [role for role in later.added if role in roles]
         own.added = {**own.added, **{role: later.added[role] for role in found}}
         own.columns = {**own.columns, **{role: later.columns[role] for role in found}}
         if "duration" in roles and later.timing != Timing():

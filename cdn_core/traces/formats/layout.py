@@ -48,6 +48,21 @@ class Layout(Description, Protocol):
         """
 
 
+class LayoutWrapper:
+    """The base of a layout that adds a step to `inner`, and has its description as that changes."""
+
+    def __init__(self, inner: Layout) -> None:
+        self.inner, self.format = inner, inner.format
+
+    @property
+    def columns(self) -> Mapping[str, str]:
+        return self.inner.columns
+
+    @property
+    def timing(self) -> Timing:
+        return self.inner.timing
+
+
 class FastPath(NamedTuple):
     """Reads a line of the usual shape by splitting it at spaces, which is faster than a pattern.
 

@@ -2,14 +2,13 @@
 
 import json
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 import polars as pl
 
 from cdn_core.traces.block import Block
-from cdn_core.traces.durations import Timing
 from cdn_core.traces.formats.json_lines import JSON_CELL, JsonFields, leaves, object_in
-from cdn_core.traces.formats.layout import Layout
+from cdn_core.traces.formats.layout import Layout, LayoutWrapper
 from cdn_core.traces.json_documents import Place, has_a_time, wrapped_list
 from cdn_core.traces.roles.values import PATH, mostly
 
@@ -30,17 +29,10 @@ Unwrap = Callable[[pl.Series], list[str]]
 """A function that extracts the inner log's lines from the collector's lines."""
 
 
-class Wrapped:
+class Wrapped(LayoutWrapper):
     def __init__(self, unwrap: Unwrap, inner: Layout) -> None:
-        self._unwrap, self.inner, self.format = unwrap, inner, inner.format
-
-    @property
-    def columns(self) -> Mapping[str, str]:
-        return self.inner.columns
-
-    @property
-    def timing(self) -> Timing:
-        return self.inner.timing
+        super().__init__(inner)
+        self._unwrap = unwrap
 
     def records(self, block: Block) -> pl.DataFrame:
         return self.inner.records(Block("\n".join(self._unwrap(block.lines))))
