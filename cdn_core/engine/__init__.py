@@ -5,7 +5,8 @@ and it asks a policy for every decision. Python callers use `Engine`. docs/engin
 overview of the modules.
 """
 
-from cdn_core.engine.engine import Engine, Inventories, Move
+from cdn_core.engine.engine import Engine, Move
+from cdn_core.engine.inventories import Inventories
 from cdn_core.engine.policy_modules import PolicyModule
 from cdn_core.engine.state import NOBODY, ORIGIN, THROUGH
 

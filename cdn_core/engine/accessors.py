@@ -44,6 +44,23 @@ def server_count(st: State) -> int:
 
 
 @inlined
+def viewer_zone(st: State) -> Any:
+    """Return the zone of the viewer who made the latest request."""
+    return st.request.zone
+
+
+@inlined
+def zone_count(st: State) -> int:
+    """Return a bound on the zones' numbers. Number 0 is for all that is in no zone."""
+    return len(st.zones)
+
+
+@inlined
+def cross_zone_cost(st: State) -> Any:
+    return st.config.cross_zone_cost
+
+
+@inlined
 def now(st: State) -> Any:
     """Return the time of the current event, in mean service times."""
     return st.request.now

@@ -1,14 +1,18 @@
 """The engine's interface for Python, which checks its arguments and calls the compiled code."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cdn_core.compiled.bundle import lengthen
 from cdn_core.engine import entry_points, policy_modules, pools, state
+from cdn_core.engine.inventories import Inventories
 from cdn_core.engine.state import NOBODY, ORIGIN, SMALL, UPLOADING
+from cdn_core.engine.zones import Zones
+from cdn_core.scenario.cluster import Cluster
+from cdn_core.scenario.zones import NO_ZONE
 
 _NO_MOVES: Sequence["Move"] = ()
 _ALL = 2**62
@@ -37,26 +41,6 @@ class Move(NamedTuple):
     """
 
 
-class Inventories(NamedTuple):
-    """What some servers store: server number i has `contents[starts[i] : starts[i + 1]]`."""
-
-    starts: NDArray[np.int64]
-    contents: NDArray[np.int32]
-    replicas: NDArray[np.int64] | None = None
-    """How often each content occurs. If this is given, the engine trusts the inventories
-    unchecked.
-    """
-
-    @classmethod
-    def of(cls, rows: Iterable[Iterable[int]]) -> Self:
-        lists = [list(row) for row in rows]
-        starts = np.cumsum([0, *map(len, lists)], dtype=np.int64)
-        return cls(starts, np.array([c for row in lists for c in row], np.int32))
-
-    def rows(self) -> list[NDArray[np.int32]]:
-        return np.split(self.contents, self.starts[1:-1])
-
-
 class Engine:
     """Records the state of a cluster, and asks a policy what to do. It has no clock and does no
     I/O.
@@ -67,13 +51,22 @@ class Engine:
     """
 
     def __init__(
-        self, sizes: ArrayLike, rng: np.random.Generator, *, is_sized: bool = False
+        self,
+        sizes: ArrayLike,
+        rng: np.random.Generator,
+        *,
+        is_sized: bool = False,
+        cluster: Cluster | None = None,
     ) -> None:
-        """Start with no servers. `sizes` are in bytes if `is_sized`, and otherwise in slots."""
+        """Start with no servers, and with the zones of `cluster`.
+
+        `sizes` are in bytes if `is_sized`, and otherwise in slots.
+        """
         whole = np.maximum(np.asarray(sizes), 1).astype(np.int64)
         self.contents, self._smallest = len(whole), int(whole.min())
         self.state = state.allocate(whole, rng)
         self.state.config.typical_size, self.state.config.is_sized = whole.mean(), is_sized
+        self.zones = Zones(self.state, cluster)
         # Python reads an array of one element many times faster than it reads a record.
         self._config: NDArray[Any] = self.state.config.base
         self._counters: NDArray[Any] = self.state.counters.base
@@ -107,6 +100,7 @@ class Engine:
         streams: ArrayLike,
         inventories: Inventories,
         uploads: ArrayLike = 0,
+        zones: ArrayLike = NO_ZONE,
     ) -> list[int]:
         """Add one idle server for each inventory, and return their numbers.
 
@@ -120,8 +114,10 @@ class Engine:
         storage, streams = (np.broadcast_to(x, len(lengths)) for x in (storage, streams))
         if (streams < 1).any() or (storage < 0).any():
             raise ValueError("a server needs a stream, and storage that is not negative")
+        for zone in np.unique(zones).tolist():
+            self.zones.known(zone)
         if replicas is None:
-            replicas = self._check_and_count(storage, inventories)
+            replicas = inventories.checked_counts(storage, self.column("size"))
         if (needed := int(np.count_nonzero(st.servers["streams"])) + len(lengths)) > len(
             st.servers
         ):
@@ -130,9 +126,10 @@ class Engine:
         servers = np.flatnonzero(st.servers["streams"] == 0)[: len(lengths)]
         most = np.clip(storage // self._smallest, 1, self.contents)
         given = {"storage": storage, "streams": streams, "max_replicas": most, "roomy_at": NOBODY}
-        given |= {"upload": uploads, "keeps_replicas": False}
+        given |= {"upload": uploads, "keeps_replicas": False, "zone": zones}
         for name, values in given.items():
             st.servers[name][servers] = values
+        self.zones.regroup()
         slots = np.maximum(lengths, np.minimum(most, SMALL))
         st.counters.most_slots = max(st.counters.most_slots, slots.max(initial=0))
         pools.make_room(st, len(servers), int(slots.sum()), replicas)
@@ -161,6 +158,7 @@ class Engine:
         now: float,
         asked: int | None = None,
         *,
+        zone: int = NO_ZONE,
         lead: int = NOBODY,
         offset: int = 0,
         has_more: bool = False,
@@ -169,7 +167,7 @@ class Engine:
 
         The server is NOBODY if the request is lost. `asked` is how much of the content's size the
         request wants, if it does not want all of it. If a peer feeds a pull-through, the request is
-        a hit, and the server is that move's.
+        a hit, and the server is that move's. `zone` is the viewer's.
 
         `lead` is a server that already has a stream for the response of which `content` is a slice,
         and `offset` is where that slice begins. The lead is chosen if it holds the slice, and is
@@ -180,16 +178,24 @@ class Engine:
         if lead != NOBODY:
             self._present(lead)
         server, count = entry_points.request(
-            self.state, self._known(content), wanted, now, lead, offset, has_more
+            self.state,
+            self.zones.known(zone),
+            self._known(content),
+            wanted,
+            now,
+            lead,
+            offset,
+            has_more,
         )
         return server, self.collect() if count else _NO_MOVES
 
-    def take_lead(self, content: int) -> int:
-        """Reserve a stream for `content` on a lightly loaded server, which need not hold it.
+    def take_lead(self, content: int, zone: int = NO_ZONE) -> int:
+        """Reserve a stream for `content` on a lightly loaded server near `zone`.
 
-        Return that server, or NOBODY if the fleet has too few free streams to spare one.
+        Return that server, which need not hold the content, or NOBODY if the fleet has too few free
+        streams to spare one.
         """
-        return int(entry_points.take_lead(self.state, self._known(content)))
+        return int(entry_points.take_lead(self.state, self._known(content), self.zones.known(zone)))
 
     def release(self, server: int, content: int | None, now: float) -> Sequence[Move]:
         """Free a stream that served `content`, or an upload for None. Return the moves that
@@ -199,9 +205,9 @@ class Engine:
             raise ValueError(f"server {server} is not busy")
         return self.collect() if count else _NO_MOVES
 
-    def note_request(self, content: int, asked: int) -> None:
+    def note_request(self, content: int, asked: int, zone: int = NO_ZONE) -> None:
         """Tell the policy of a request that a holder has served without the engine's choosing."""
-        entry_points.note_request(self.state, self._known(content), asked)
+        entry_points.note_request(self.state, self._known(content), asked, self.zones.known(zone))
 
     def allow_evictions(self, server: int, is_allowed: bool) -> None:
         """While evictions are not allowed, a server takes only copies that fit in its free room."""
@@ -228,11 +234,14 @@ class Engine:
         `source` is ORIGIN or an available holder. Return the moves that began. There are none if
         the server has or awaits the content, or cannot make room for it.
         """
+        self._present(server)
         if source != ORIGIN and not (source in self.holding(content) and self.state.free[source]):
             raise ValueError(f"server {source} is not an available holder of content {content}")
+        if source != ORIGIN and not self.zones.may_send(source, self.zones.of(server)):
+            raise ValueError(f"server {source} may not send to the zone of server {server}")
         if self._counters["interrupted"][0]:
             self.attend()
-        entry_points.place(self.state, self._present(server), self._known(content), source)
+        entry_points.place(self.state, server, self._known(content), source)
         return self.collect()
 
     def pin(self, server: int, content: int, is_pinned: bool = True) -> None:
@@ -308,6 +317,7 @@ class Engine:
         roomy = np.flatnonzero(servers["present"] & has_room)
         servers["roomy_at"], st.counters.roomy_servers = NOBODY, len(roomy)
         st.roomy[: len(roomy)], servers["roomy_at"][roomy] = roomy, np.arange(len(roomy))
+        self.zones.regroup()
         for module in self.modules:
             module.joined()
 
@@ -443,20 +453,6 @@ class Engine:
     @property
     def virtual_losses(self) -> int:
         return int(self._counters["virtual_losses"][0])
-
-    def _check_and_count(self, storage: NDArray[Any], held: Inventories) -> NDArray[np.int64]:
-        """Check the inventories, and return how often each content occurs in them."""
-        starts, contents, _ = held
-        if len(contents) and not 0 <= contents.min() <= contents.max() < self.contents:
-            raise ValueError("an inventory names an unknown content")
-        used, seen = np.zeros(len(storage), np.int64), np.zeros(self.contents, np.int32)
-        if not entry_points.measure_inventories(
-            starts, contents, self.column("size").copy(), used, seen
-        ):
-            raise ValueError("an inventory names a content twice")
-        if (used > storage).any():
-            raise ValueError("an inventory is larger than its server's storage")
-        return np.bincount(contents, minlength=self.contents)
 
     def _carried(self, content: int | None) -> int:
         return UPLOADING if content is None else self._known(content)

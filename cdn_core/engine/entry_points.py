@@ -6,7 +6,7 @@ The simulator's loop is compiled too, so it calls `events` directly instead.
 from typing import Any
 
 from cdn_core.compiled.jit import compiled
-from cdn_core.engine import events, leads, membership
+from cdn_core.engine import events, leads, membership, zone_lists
 from cdn_core.engine.holders import available_of, toggle_open_bits
 from cdn_core.engine.hooks import ON_REQUEST, ON_STORED, tell
 from cdn_core.engine.moves import begin_move, may_take
@@ -19,20 +19,21 @@ from cdn_core.engine.streams import occupy, vacate
 
 @compiled
 def request(
-    st: State, c: int, asked: int, now: float, lead: int, offset: int, has_more: bool
+    st: State, z: int, c: int, asked: int, now: float, lead: int, offset: int, has_more: bool
 ) -> tuple[int, int]:
     """Return the server that serves the request, and the number of new moves to collect."""
-    return events.request_for_lead(st, c, asked, now, lead, offset, has_more), st.counters.new_moves
+    return events.request_from(st, z, c, asked, now, lead, offset, has_more), st.counters.new_moves
 
 
 @compiled
-def take_lead(st: State, c: int) -> Any:
-    return leads.take_lead(st, c)
+def take_lead(st: State, c: int, z: int) -> Any:
+    return leads.take_lead(st, c, z)
 
 
 @compiled
-def note_request(st: State, c: int, asked: int) -> None:
+def note_request(st: State, c: int, asked: int, z: int) -> None:
     st.contents[c].requests += 1
+    st.request.zone = st.request.destination = z
     st.request.asked = min(asked, st.contents[c].size)
     tell(st, ON_REQUEST, c)
     st.counters.carried += st.request.asked
@@ -113,6 +114,11 @@ def mark_open(st: State) -> None:
     for s in range(len(st.servers)):
         if st.free[s] > 0:
             toggle_open_bits(st, st.rows[s].first, st.rows[s].end, 1)
+
+
+@compiled
+def fill_zone_lists(st: State) -> None:
+    zone_lists.fill_lists(st)
 
 
 @compiled

@@ -6,8 +6,9 @@ Any of these events may begin moves, so the caller collects `st.new_moves` after
 from typing import Any
 
 from cdn_core.compiled.jit import inlined, outlined
-from cdn_core.engine.holders import random_holder
+from cdn_core.engine.holders import narrow_to_nearest, random_holder
 from cdn_core.engine.hooks import (
+    ADMIT,
     CHOOSE,
     ON_AVAILABLE,
     ON_HIT,
@@ -17,11 +18,12 @@ from cdn_core.engine.hooks import (
     is_hooked,
     tell,
 )
-from cdn_core.engine.moves import lose, replicate
+from cdn_core.engine.moves import lose, lose_in_zone, replicate
 from cdn_core.engine.prefetching import prefetch_row
 from cdn_core.engine.replicas import drop, store, update_roomy_list
+from cdn_core.engine.scope import may_send, prefers_own_zone, widen, zone_of
 from cdn_core.engine.slots import content_of, copy_towards, replica_on, row_of, server_of
-from cdn_core.engine.state import NOBODY, State
+from cdn_core.engine.state import NEAR_FIRST, NOBODY, State
 from cdn_core.engine.streams import occupy, vacate
 from cdn_core.engine.watches import END, chain, unchain
 
@@ -31,14 +33,16 @@ def request(st: State, c: int, asked: int, now: float) -> Any:
     """Reserve a stream of a holder of `c` and return that server, or NOBODY for a loss.
 
     Afterwards `st.request.through_server` is the server that pulls it through, or NOBODY. If a peer
-    feeds that server, the request is a hit, and that server is the one returned.
+    feeds that server, the request is a hit, and that server is the one returned. Where zones
+    matter, call `request_from` instead.
     """
+    return _request(st, c, asked, now, False)
+
+
+@inlined
+def _request(st: State, c: int, asked: int, now: float, is_zoned: bool) -> Any:
     _hear_of(st, c, asked, now)
-    if is_hooked(st, CHOOSE):
-        r = ask(st, CHOOSE, c)
-        s = NOBODY if r == NOBODY else server_of(st, r)
-    else:
-        s, r = random_holder(st, c)
+    s, r = _choose_by_zone(st, c) if is_zoned else _choose(st, c)
     if r == NOBODY:
         st.contents[c].losses += 1
         st.counters.losses += 1
@@ -48,26 +52,57 @@ def request(st: State, c: int, asked: int, now: float) -> Any:
         prefetch_row(st, r)
     occupy(st, s, c)
     st.counters.carried += st.request.asked
-    if not is_hooked(st, ON_HIT):
+    if is_zoned and is_hooked(st, ADMIT) and may_be_kept_nearer(st, s):
+        lose_in_zone(st, c, s)
+    elif not is_hooked(st, ON_HIT):
         return s
     tell(st, ON_HIT, r)
     return s if st.request.through_server == NOBODY else st.request.through_server
 
 
-@outlined
-def request_for_lead(
-    st: State, c: int, asked: int, now: float, lead: int, offset: int, has_more: bool
-) -> Any:
-    """Do as `request` does, for a slice of a response for which `lead` already has a stream.
+@inlined
+def _choose(st: State, c: int) -> tuple[Any, Any]:
+    """Return the server and the replica that serve a request for `c`, or NOBODY twice."""
+    if not is_hooked(st, CHOOSE):
+        return random_holder(st, c)
+    r = ask(st, CHOOSE, c)
+    return NOBODY if r == NOBODY else server_of(st, r), r
 
-    The lead serves the slice if it holds it. No stream is taken on the lead in any case. The
-    first slice of a response has NOBODY as its lead, and `has_more` says whether others follow.
+
+@outlined
+def _choose_by_zone(st: State, c: int) -> tuple[Any, Any]:
+    narrow_to_nearest(st, c, st.request.destination)
+    s, r = _choose(st, c)
+    # A policy may name a holder that is out of scope, but none that the zones forbid.
+    if r != NOBODY and not may_send(st, s, st.request.destination):
+        s, r = random_holder(st, c)
+    widen(st)
+    return s, r
+
+
+@inlined
+def may_be_kept_nearer(st: State, s: int) -> bool:
+    """Say whether `s` serves the hit in hand from another zone, and the zoning allows a copy."""
+    z = st.request.destination
+    return bool(st.config.zoning == NEAR_FIRST and zone_of(st, s) != z and prefers_own_zone(st, z))
+
+
+@outlined
+def request_from(
+    st: State, z: int, c: int, asked: int, now: float, lead: int, offset: int, has_more: bool
+) -> Any:
+    """Do as `request` does, for a viewer in zone `z` and for one slice of a response.
+
+    `lead` already has a stream for the response, and serves the slice if it holds it. No stream is
+    taken on the lead in any case. The first slice has NOBODY as its lead, and `has_more` says
+    whether others follow.
     """
+    st.request.zone, st.request.destination = z, z if lead == NOBODY else zone_of(st, lead)
     st.request.lead, st.request.offset, st.request.has_more = lead, offset, has_more
     st.contents[c].is_led |= has_more or lead != NOBODY
     s, r = lead, NOBODY if lead == NOBODY else replica_on(st, lead, c)
     if r == NOBODY:
-        s = request(st, c, asked, now)
+        s = _request(st, c, asked, now, st.config.is_zoned)
     else:
         _hear_of(st, c, asked, now)
         st.counters.carried += st.request.asked
@@ -99,7 +134,8 @@ def release(st: State, s: int, served: int, now: float) -> None:
 @inlined
 def ignores_releases(st: State) -> bool:
     """Say whether the policy takes no notice of a release, which then only changes counts."""
-    return not (st.config.marks_open or st.config.lists_open or is_hooked(st, ON_SERVED))
+    keeps_lists = st.config.marks_open or st.config.lists_open or st.config.is_zoned
+    return not (keeps_lists or is_hooked(st, ON_SERVED))
 
 
 @outlined
@@ -153,8 +189,12 @@ def _wake(st: State, s: int, c: int) -> None:
     """End the watch on `c`, which `s` can now serve, and begin a copy that waited for a peer."""
     st.watched[c] = False
     st.counters.watched -= 1
+    content, st.request.destination = st.contents[c], zone_of(st, s)
     tell(st, ON_AVAILABLE, c)
-    if st.contents[c].awaits_peer and st.free[s] > 0:
+    # To wait for another peer would wake `c` again at once, so the copy is left to a later loss.
+    content.awaits_peer &= may_send(st, s, content.awaited_in)
+    if content.awaits_peer and st.free[s] > 0:
+        st.request.destination = content.awaited_in
         replicate(st, c, s)
 
 
@@ -162,4 +202,5 @@ def _wake(st: State, s: int, c: int) -> None:
 def _tell_served(st: State, s: int, c: int) -> None:
     r = replica_on(st, s, c)
     if r != NOBODY and st.free[s] > 0:
+        st.request.destination = zone_of(st, s)
         tell(st, ON_SERVED, r)

@@ -11,6 +11,8 @@ toggles one bit for each of its places in the pool, and changes each of its cont
 available holders. Where all servers are small, these give Z at once and make a draw nearly free.
 They are kept only for a policy that answers questions, because under a static placement with random
 matching they cost more than they save.
+
+Z always counts the holders of all zones. The searches find only those that are in `scope`.
 """
 
 from typing import Any
@@ -27,7 +29,13 @@ from cdn_core.engine.random_numbers import (
     random_below,
     second_cheap_draw,
 )
-from cdn_core.engine.state import MAX_SAMPLE, NOBODY, State
+from cdn_core.engine.scope import (
+    in_scope,
+    may_send,
+    narrow,
+    prefers_own_zone,
+)
+from cdn_core.engine.state import EVERYWHERE, MAX_SAMPLE, NOBODY, OPEN_TO, WITHIN, State
 
 _ONE = np.uint64(1)
 _UNROLLED_TRIES = 4
@@ -80,11 +88,13 @@ def is_available(st: State, c: int) -> bool:
 
 @inlined
 def available_holders(st: State, c: int, most: int) -> Any:
-    """Return up to `most` available holders of `c`, in their list's order from a random one on.
+    """Return up to `most` available holders of `c`, beginning with a random one.
 
     Each has a `server` and a `replica`. The next call overwrites the result.
     """
     most = min(most, MAX_SAMPLE)
+    if st.scope.kind != EVERYWHERE:
+        return first(st.found, _find_in_scope(st, c, most))
     count = (
         _find_by_bits(st, c, most) if has_available_counts(st) else _find_by_scanning(st, c, most)
     )
@@ -96,7 +106,9 @@ def random_holder(st: State, c: int) -> tuple[Any, Any]:
     """Draw an available holder of `c` uniformly. Return its server and its replica, or NOBODY
     twice.
     """
-    if not has_available_counts(st):
+    if st.scope.kind != EVERYWHERE:
+        place = _draw_among_all(st, c)
+    elif not has_available_counts(st):
         place = _draw_by_rejection(st, c)
     else:
         available = st.available[c]
@@ -104,6 +116,38 @@ def random_holder(st: State, c: int) -> tuple[Any, Any]:
     if place == NOBODY:
         return NOBODY, NOBODY
     return np.int64(st.holders[place].server), np.int64(st.holders[place].replica)
+
+
+@outlined
+def has_available_in_scope(st: State, c: int) -> bool:
+    i = 0
+    while i < holder_count(st, c) and not _is_at_hand(st, holder_of(st, c, i).server):
+        i += 1
+    return bool(i < holder_count(st, c))
+
+
+@outlined
+def narrow_to_nearest(st: State, c: int, z: int) -> None:
+    """Limit searches to `z` if it has an available holder of `c`, or else to all who may send
+    there.
+    """
+    narrow(st, WITHIN, z)
+    if not (prefers_own_zone(st, z) and has_available_in_scope(st, c)):
+        narrow(st, OPEN_TO, z)
+
+
+@inlined
+def has_holder_for(st: State, c: int, z: int) -> bool:
+    """Say whether some holder of `c`, available or not, may send it to zone `z`."""
+    i = 0
+    while i < holder_count(st, c) and not may_send(st, holder_of(st, c, i).server, z):
+        i += 1
+    return bool(i < holder_count(st, c))
+
+
+@inlined
+def _is_at_hand(st: State, s: int) -> bool:
+    return bool(st.free[s] > 0 and in_scope(st, s))
 
 
 @inlined
@@ -209,6 +253,24 @@ def _find_by_scanning(st: State, c: int, most: int) -> Any:
     return count
 
 
+@outlined
+def _find_in_scope(st: State, c: int, most: int) -> Any:
+    """Sample the available holders in scope, with a reservoir.
+
+    A scan from a random place would favour the holders that follow long runs of other zones'.
+    """
+    seen = 0
+    for i in range(holder_count(st, c) if most > 0 else 0):
+        if _is_at_hand(st, holder_of(st, c, i).server):
+            place = random_below(st.rng, seen + 1)
+            if place < seen < most:
+                st.found[seen] = st.found[place]
+            if place < most:
+                st.found[place] = holder_of(st, c, i)
+            seen += 1
+    return min(seen, max(most, 0))
+
+
 @inlined
 def _draw_by_rejection(st: State, c: int) -> Any:
     """Try random holders of `c` until one is available. Return its place in the pool, or NOBODY.
@@ -239,7 +301,7 @@ def _draw_among_all(st: State, c: int) -> Any:
     chosen: Any = NOBODY
     seen = 0
     for place in range(np.int64(st.spans[c].first), np.int64(st.spans[c].end)):
-        if st.free[st.holders[place].server] > 0:
+        if _is_at_hand(st, st.holders[place].server):
             seen += 1
             if seen == 1 or random_below(st.rng, seen) == 0:
                 chosen = place

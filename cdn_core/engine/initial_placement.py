@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cdn_core.compiled.jit import compiled, inlined
-from cdn_core.engine.engine import Inventories
+from cdn_core.engine.inventories import Inventories
 from cdn_core.engine.pools import prefault
 from cdn_core.engine.random_numbers import random_below
 from cdn_core.engine.state import GENERATOR, SMALL, records

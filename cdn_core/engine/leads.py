@@ -11,8 +11,10 @@ import numpy as np
 
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.random_numbers import random_below
-from cdn_core.engine.state import NOBODY, State
+from cdn_core.engine.scope import may_send, prefers_own_zone
+from cdn_core.engine.state import NOBODY, OPEN, State
 from cdn_core.engine.streams import occupy
+from cdn_core.engine.zone_lists import listed_server
 
 SHARE_KEPT_TOGETHER = 0.25
 """A lead is preferred for as much of a content's beginning as fits in this share of its storage.
@@ -37,22 +39,28 @@ def belongs_on_lead(st: State, c: int) -> bool:
 
 
 @outlined
-def take_lead(st: State, c: int) -> Any:
-    """Take a stream for `c` on a lightly loaded server. Return it, or NOBODY in a busy fleet."""
+def take_lead(st: State, c: int, z: int) -> Any:
+    """Take a stream for `c` on a lightly loaded server near the viewers of zone `z`.
+
+    Return that server, or NOBODY in a busy fleet.
+    """
     best: Any = NOBODY
     if (
         st.counters.servers == 0
         or st.counters.busy_streams > BUSIEST_FOR_A_LEAD * st.counters.streams
     ):
         return best
-    first, most, left = random_below(st.rng, len(st.servers)), 0.0, LEADS_COMPARED
-    for i in range(len(st.servers)):
-        s = np.int64((first + i) % len(st.servers))
-        if st.free[s] > 0:
+    is_near = st.config.is_zoned and prefers_own_zone(st, z) and st.list_lengths[z, OPEN] > 0
+    count: Any = np.int64(st.list_lengths[z, OPEN]) if is_near else len(st.servers)
+    first, most, left = random_below(st.rng, count), 0.0, LEADS_COMPARED
+    for i in range(count):
+        s = listed_server(st, OPEN, z, (first + i) % count) if is_near else (first + i) % count
+        if st.free[s] > 0 and may_send(st, s, z):
             if st.free[s] / st.servers[s].streams > most:
                 best, most = s, st.free[s] / st.servers[s].streams
             left -= 1
             if left == 0:
                 break
-    occupy(st, best, c)
+    if best != NOBODY:
+        occupy(st, best, c)
     return best

@@ -9,9 +9,10 @@ from cdn_core.engine.holders import add_holder, remove_holder
 from cdn_core.engine.prefetching import prefetch_content
 from cdn_core.engine.replicas import claim, drop, store, update_roomy_list
 from cdn_core.engine.slots import content_of, extend, slot
-from cdn_core.engine.state import NOBODY, SMALL, State
+from cdn_core.engine.state import NOBODY, OPEN, SMALL, State
 from cdn_core.engine.streams import add_open_server, remove_open_server
 from cdn_core.engine.watches import END, unchain
+from cdn_core.engine.zone_lists import set_listed
 
 _LOOK_AHEAD = 8
 """Memory is prefetched this many contents ahead. Fewer hide less of the wait for it."""
@@ -110,6 +111,8 @@ def _count(st: State, s: int, change: int) -> None:
     server.present = change > 0
     st.free[s] = server.streams * server.present
     st.counters.servers += change
+    st.zones[server.zone].servers += change
+    set_listed(st, OPEN, s, server.present)
     st.counters.large_servers += change * (not server.is_small)
     st.counters.streams += change * server.streams
     st.counters.storage += change * server.storage

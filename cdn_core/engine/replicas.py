@@ -11,7 +11,8 @@ from cdn_core.engine.holders import add_holder, move_list, remove_holder
 from cdn_core.engine.hooks import ON_DROPPED, ON_STORED, tell
 from cdn_core.engine.pins import is_pinned, set_pin
 from cdn_core.engine.slots import content_of, return_slot, server_of, take_slot
-from cdn_core.engine.state import NOBODY, State
+from cdn_core.engine.state import NOBODY, ROOMY, State
+from cdn_core.engine.zone_lists import set_listed
 
 
 @inlined
@@ -109,9 +110,11 @@ def update_roomy_list(st: State, s: int) -> None:
         st.roomy[st.counters.roomy_servers] = s
         server.roomy_at = st.counters.roomy_servers
         st.counters.roomy_servers += 1
+        set_listed(st, ROOMY, s, True)
     elif not is_roomy and server.roomy_at != NOBODY:
         st.counters.roomy_servers -= 1
         last = st.roomy[st.counters.roomy_servers]
         st.roomy[server.roomy_at] = last
         st.servers[last].roomy_at = server.roomy_at
         server.roomy_at = NOBODY
+        set_listed(st, ROOMY, s, False)

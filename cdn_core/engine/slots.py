@@ -69,6 +69,23 @@ def copy_towards(st: State, s: int, c: int) -> Any:
     return NOBODY
 
 
+@inlined
+def claimant_count(st: State, c: int) -> Any:
+    """Return the number of servers that store or await `c`."""
+    return holder_count(st, c) + st.contents[c].incoming
+
+
+@inlined
+def claimant_of(st: State, c: int, i: int) -> Any:
+    """Return number `i` of the servers that store or await `c`. Those that store it come first."""
+    if i < holder_count(st, c):
+        return np.int64(holder_of(st, c, i).server)
+    r = st.contents[c].first_incoming
+    for _ in range(i - holder_count(st, c)):
+        r = st.replicas[r].link
+    return server_of(st, r)
+
+
 @outlined
 def sample(st: State, s: int, count: int) -> Any:
     """Return up to `count` random replicas of `s`, which may repeat, or all of them if it has few.

@@ -1,9 +1,9 @@
 """Everything that the engine knows, as arrays and records that compiled code can read.
 
-Here and in the policies, `st` is this state, `c` is a content, `s` is a server and `r` is a
-replica. All three are numbers. Sizes and storage are in bytes, or in slots where every content
-takes one. Time is in mean service times. A server is *open* while it has a free stream, and *full*
-otherwise.
+Here and in the policies, `st` is this state, `c` is a content, `s` is a server, `r` is a
+replica and `z` is a zone. All four are numbers. Sizes and storage are in bytes, or in slots where
+every content takes one. Time is in mean service times. A server is *open* while it has a free
+stream, and *full* otherwise.
 """
 
 from typing import Any
@@ -24,6 +24,12 @@ ORIGIN, THROUGH, PEER = -1, -2, -3
 """The sources of a copy, other than a server's own number: the data center, the lost request as it
 is pulled through, and any available holder.
 """
+NEAR_FIRST, NEAREST, ISOLATED, BLIND = range(4)
+"""The values of `policy.zoning`."""
+EVERYWHERE, WITHIN, OPEN_TO = range(3)
+"""The kinds of scope: all servers, the servers of one zone, and those that may send to one zone."""
+OPEN, ROOMY = range(2)
+"""The two lists of servers that each zone has."""
 
 SMALL = 32
 """A server is *small* if it can store at most this many replicas, and `holders` says what it gains
@@ -35,7 +41,7 @@ MAX_SAMPLE = 64
 """The most holders or replicas that `available_holders` or `sample` returns."""
 HOOKS = 16
 """`State.hooks` has room for this many kinds of hook."""
-LISTENERS = 8
+LISTENERS = 10
 """Each hook has this many entries in `State.hooks`. An empty entry ends its list of modules."""
 
 
@@ -66,10 +72,17 @@ SERVER = layout(
     roomy_at=np.int32,  # Its place in State.roomy, or NOBODY.
     open_at=np.int32,  # Its place in State.open.
     upload=np.float32,  # The bytes a second that its responses share, or 0 if they are paced.
+    zone=np.int32,
     storage=np.int64,
     used=np.int64,  # The storage that its replicas and the copies on their way take.
     unevictable=np.int64,  # The part of that which is on its way or pinned.
     pinned=np.int64,  # The part that is pinned, whether it is stored or on its way.
+)
+
+ZONE = layout(
+    is_exclusive=np.bool_,
+    servers=np.int32,  # How many of its servers are present.
+    first=np.int32,  # The row of State.listed at which its lists begin.
 )
 
 EXTENT = layout(first=np.int32, start=np.int32, previous=np.int32)
@@ -95,6 +108,7 @@ CONTENT = layout(
     first_incoming=np.int32,  # The first in its list of replicas on their way.
     awaits_peer=np.bool_,  # Whether a copy of it will begin once a holder is available.
     is_led=np.bool_,  # Whether it has been asked for as one of several slices of a response.
+    awaited_in=np.int16,  # The zone for which that copy is meant.
 )
 
 SPAN = layout(first=np.uint32, end=np.uint32)
@@ -118,6 +132,11 @@ CONFIG = layout(
     is_sized=np.bool_,  # Whether sizes are bytes, so that an upload takes as long as a response.
     lists_open=np.bool_,  # Whether the policy needs `State.open` kept up to date.
     marks_open=np.bool_,  # Whether it needs `State.open_bits` and `State.available` too.
+    zoning=np.int8,
+    # Whether zones can change a decision: the servers are in several, or in an exclusive one.
+    is_zoned=np.bool_,
+    has_exclusive_servers=np.bool_,
+    cross_zone_cost=np.float64,
 )
 """The settings. Python writes them between events, and compiled code only reads them."""
 
@@ -160,10 +179,16 @@ REQUEST = layout(
     lead=np.int64,  # The server that already has a stream for its response, or NOBODY.
     offset=np.int64,  # With a lead, where the slice that it asks for begins in the whole content.
     has_more=np.bool_,  # Without a lead, whether more slices follow, so that its server will lead.
+    zone=np.int64,  # The viewer's zone.
+    destination=np.int64,  # The zone to which the bytes go next: the lead's, or else the viewer's.
     through_server=np.int64,  # The server that pulls it through, or NOBODY.
+    through_source=np.int64,  # The peer that feeds that server, or THROUGH.
     is_pull_through=np.bool_,  # Whether the copy being placed needs a free stream on its target.
 )
 """The request that is being handled. The next one overwrites it."""
+
+SCOPE = layout(kind=np.int64, zone=np.int64)
+"""The servers that a search for a holder or a target may find. `scope` describes it."""
 
 
 class State(Bundle):
@@ -172,6 +197,7 @@ class State(Bundle):
     config: Record
     counters: Record
     request: Record
+    scope: Record
     rng: Record
     servers: Records
     free: NDArray[np.int32]
@@ -182,6 +208,13 @@ class State(Bundle):
     """The servers that have a free stream, in no order."""
     roomy: NDArray[np.int32]
     """The servers that have room for a content of typical size, in no order."""
+    zones: Records
+    listed: NDArray[np.int32]
+    """The same two lists for each zone, as the columns OPEN and ROOMY. See `zone_lists`."""
+    listed_at: NDArray[np.int32]
+    """Each server's rows in `listed`."""
+    list_lengths: NDArray[np.int32]
+    """The lengths of each zone's lists."""
     extents: Records
     replicas: Records
     watch_links: NDArray[np.uint32]
@@ -221,12 +254,17 @@ def allocate(sizes: NDArray[np.int64], rng: np.random.Generator) -> State:
         config=records(1, CONFIG)[0],
         counters=records(1, COUNTERS)[0],
         request=records(1, REQUEST)[0],
+        scope=records(1, SCOPE)[0],
         rng=records(1, GENERATOR)[0],
         servers=records(0, SERVER),
         free=np.zeros(0, np.int32),
         rows=records(0, SPAN),
         open=np.zeros(0, np.int32),
         roomy=np.zeros(0, np.int32),
+        zones=records(1, ZONE),
+        listed=np.zeros((0, 2), np.int32),
+        listed_at=np.zeros((0, 2), np.int32),
+        list_lengths=np.zeros((1, 2), np.int32),
         extents=records(0, EXTENT),
         replicas=records(0, REPLICA),
         watch_links=np.zeros(0, np.uint32),

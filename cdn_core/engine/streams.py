@@ -2,7 +2,8 @@
 
 from cdn_core.compiled.jit import inlined
 from cdn_core.engine.holders import toggle_open_bits
-from cdn_core.engine.state import State
+from cdn_core.engine.state import OPEN, State
+from cdn_core.engine.zone_lists import set_listed
 
 
 @inlined
@@ -16,6 +17,7 @@ def occupy(st: State, s: int, serving: int) -> None:
         st.counters.full_servers += 1
         if st.config.lists_open:
             remove_open_server(st, s)
+        set_listed(st, OPEN, s, False)
         toggle_open_bits(st, st.rows[s].first, st.rows[s].end, -1)
 
 
@@ -30,6 +32,7 @@ def vacate(st: State, s: int, served: int) -> None:
         st.counters.full_servers -= 1
         if st.config.lists_open:
             add_open_server(st, s)
+        set_listed(st, OPEN, s, True)
         toggle_open_bits(st, st.rows[s].first, st.rows[s].end, 1)
 
 

@@ -75,7 +75,7 @@ def _of_drawn_traffic(
 
     residual = _residual_service(scenario, shares, lengths, demand.watch)
     moments = _moments(span, _LOAD_SAMPLES if scenario.traffic.changes else 1)
-    usual, crowd = mean_levels(scenario.traffic, moments, _SMOOTHING_SERVICES * residual)
+    usual, crowd = mean_levels(scenario, moments, _SMOOTHING_SERVICES * residual)
     cold = slice(demand.contents // 2, None)
     asked = usual.mean() * (shares @ sent) + crowd.mean() * sent[cold].mean()
     crowd_bytes = crowd.mean() * (sent * fitting)[cold].mean()
@@ -133,7 +133,7 @@ def _popularities(scenario: Scenario, demand: Demand, span: Span, run: int) -> I
     if not (traffic.drift or traffic.releases) or np.ptp(demand.sent) == np.ptp(demand.sizes) == 0:
         yield demand.shares
         return
-    changes = TrafficModulator(traffic, contents, generator(scenario.seed, "bound", run))
+    changes = TrafficModulator(scenario, contents, generator(scenario.seed, "bound", run))
     count = min(max(_RANKED_IN_ALL // contents, _FEWEST_RANKINGS), _MOST_RANKINGS)
     for moment in _moments(span, count):
         shares = np.empty(contents)

@@ -28,14 +28,30 @@ _ROUNDS = 12
 """The most iterations in which a placement and its θ may come to agree."""
 
 
+def pools(scenario: Scenario) -> dict[Group, list[int]]:
+    """Return the groups of servers for which a placement has a row, with the classes of each.
+
+    A placement ignores zones. So where the classes are in several zones, those of equal servers are
+    pooled, and the rows do not grow with the zones. Otherwise each class is a group.
+    """
+    groups, is_pooled = scenario.groups, len(set(scenario.cluster.class_zones)) > 1
+    alike: dict[object, list[int]] = {}
+    for g, group in enumerate(groups):
+        alike.setdefault((group.storage, group.streams) if is_pooled else g, []).append(g)
+    return {
+        groups[classes[0]]._replace(servers=sum(groups[g].servers for g in classes)): classes
+        for classes in alike.values()
+    }
+
+
 def place(scenario: Scenario, demand: Demand, groups: Sequence[Group] | None = None) -> Counts:
     """Return each content's replicas, in one row for each of `groups`.
 
-    The groups default to the scenario's own. A live cluster passes the servers that have joined.
-    Where the scenario cuts contents, there is a column for each slice.
+    The groups default to the scenario's `pools`. A live cluster passes the servers that have
+    joined. Where the scenario cuts contents, there is a column for each slice.
     """
     demand = slice_demand(scenario, demand)
-    groups = scenario.groups if groups is None else groups
+    groups = list(pools(scenario)) if groups is None else groups
     replicas = np.zeros((len(groups), demand.contents), np.int64)
     rows = [g for g, group in enumerate(groups) if group.servers]
     if scenario.policy.placement == "empty" or not rows:

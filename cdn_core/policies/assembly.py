@@ -9,12 +9,13 @@ from cdn_core.engine import Engine
 from cdn_core.engine.hooks import BUILT_IN_NAMES, QUESTIONS
 from cdn_core.engine.memory import Memory, memory_in
 from cdn_core.engine.policy_modules import PolicyModule
-from cdn_core.engine.state import ORIGIN, PEER, THROUGH, State
+from cdn_core.engine.state import BLIND, ISOLATED, NEAR_FIRST, NEAREST, ORIGIN, PEER, THROUGH, State
 from cdn_core.policies import custom_loader
 from cdn_core.policies.registry import Definitions, modules_of
 from cdn_core.scenario.policy import Policy
 
 _SOURCES = {"origin": ORIGIN, "peer": PEER, "through": THROUGH}
+_ZONINGS = {"near-first": NEAR_FIRST, "nearest": NEAREST, "isolated": ISOLATED, "blind": BLIND}
 
 
 def adopt(engine: Engine, policy: Policy, modules: Sequence[PolicyModule] | None = None) -> None:
@@ -25,6 +26,7 @@ def adopt(engine: Engine, policy: Policy, modules: Sequence[PolicyModule] | None
     """
     engine.plug_in(modules or assemble(engine.state, policy))
     engine.state.config.copy_source = _SOURCES[policy.copy_source]
+    engine.state.config.zoning = _ZONINGS[policy.zoning]
 
 
 def assemble(st: State, policy: Policy) -> list[PolicyModule]:

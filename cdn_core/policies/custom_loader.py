@@ -21,11 +21,12 @@ from numba.core.errors import NumbaError
 
 from cdn_core.compiled.jit import inlined
 from cdn_core.compiled.pointers import code_address
-from cdn_core.engine.holders import is_available
+from cdn_core.engine.holders import has_available_in_scope
 from cdn_core.engine.hooks import ADMIT, CHOOSE, NAMES, QUESTIONS, TARGET
 from cdn_core.engine.memory import Memory, memory_in
 from cdn_core.engine.moves import may_take
 from cdn_core.engine.policy_modules import PolicyModule
+from cdn_core.engine.scope import widen
 from cdn_core.engine.slots import replica_on, server_of
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.errors import InputError
@@ -159,9 +160,14 @@ def _is_valid(st: State, hook: int, x: int, answer: int) -> bool:
     if answer == _NOTHING:
         return False
     if hook == ADMIT or answer == NOBODY:
-        return bool(hook != CHOOSE or not is_available(st, x))
+        return bool(hook != CHOOSE or not has_available_in_scope(st, x))
     if hook == TARGET:
-        return bool(0 <= answer < len(st.servers) and may_take(st, answer, x))
+        # A policy that knows nothing of zones does no wrong by naming a server in another one.
+        kind = st.scope.kind
+        widen(st)
+        is_possible = 0 <= answer < len(st.servers) and may_take(st, answer, x)
+        st.scope.kind = kind
+        return bool(is_possible)
     if not 0 <= answer < st.counters.replicas_end:
         return False
     replica = st.replicas[answer]

@@ -10,9 +10,10 @@ import numpy as np
 
 from cdn_core.compiled.jit import outlined
 from cdn_core.engine.moves import may_take
+from cdn_core.engine.scope import any_open_server, open_count
 from cdn_core.engine.slots import sample
 from cdn_core.engine.state import NOBODY, State
-from cdn_core.policies.random_target import SEARCH_WIDTH, any_open_server, server_with_room
+from cdn_core.policies.random_target import SEARCH_WIDTH, server_with_room
 
 VICTIM_SAMPLE = 32
 """How many replicas of a large server are scored. The victim is then among its lowest 3% or so.
@@ -42,7 +43,7 @@ def server_with_lowest(st: State, own: Any, c: int, score: Any) -> Any:
     score.
     """
     best, least, left = server_with_room(st, c), np.inf, SEARCH_WIDTH
-    for _ in range(min(4 * st.counters.open_servers, 4 * SEARCH_WIDTH) if best == NOBODY else 0):
+    for _ in range(min(4 * open_count(st), 4 * SEARCH_WIDTH) if best == NOBODY else 0):
         s = any_open_server(st)
         if may_take(st, s, c):
             _, found = lowest_on(st, own, s, score)

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from cdn_core.compiled.bundle import rebind
-from cdn_core.compiled.jit import inlined, outlined
+from cdn_core.compiled.jit import outlined
 from cdn_core.engine.accessors import size_of
 from cdn_core.engine.memory import Memory, table
 from cdn_core.engine.moves import may_take
 from cdn_core.engine.random_numbers import draw, random_below
 from cdn_core.engine.replicas import room_on
+from cdn_core.engine.scope import any_open_server, open_count, roomy_count, roomy_server
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.policies.structures.weighted_sampling import draw_server, rebuild_table
 from cdn_core.scenario.policy import Policy
@@ -42,21 +43,14 @@ def server_with_room(st: State, c: int) -> Any:
     """Return a random server that can take `c` without evicting, or NOBODY if a few looks find
     none.
     """
-    roomy = st.counters.roomy_servers
+    roomy = roomy_count(st)
     first = random_below(st.rng, roomy) if roomy > 1 else 0
     for i in range(min(roomy, SEARCH_WIDTH)):
-        s: Any = np.int64(
-            st.roomy[random_below(st.rng, roomy) if roomy > SEARCH_WIDTH else (first + i) % roomy]
-        )
+        place = random_below(st.rng, roomy) if roomy > SEARCH_WIDTH else (first + i) % roomy
+        s = roomy_server(st, place)
         if room_on(st, s) >= size_of(st, c) and may_take(st, s, c):
             return s
     return NOBODY
-
-
-@inlined
-def any_open_server(st: State) -> Any:
-    """Draw a server uniformly from those with a free stream. There must be one."""
-    return np.int64(st.open[random_below(st.rng, st.counters.open_servers)])
 
 
 @outlined
@@ -66,8 +60,9 @@ def open_server(st: State, own: RandomTarget, c: int) -> Any:
     The first draws go by storage. They fail when most servers are full, so later ones use the list
     of open servers.
     """
-    for i in range(4 * SEARCH_WIDTH if st.counters.open_servers > 0 else 0):
-        s = draw_server(own.by_storage, draw(st.rng)) if i < SEARCH_WIDTH else any_open_server(st)
+    for i in range(4 * SEARCH_WIDTH if open_count(st) > 0 else 0):
+        by_storage = i < SEARCH_WIDTH
+        s = draw_server(st, own.by_storage, draw(st.rng)) if by_storage else any_open_server(st)
         if st.free[s] > 0 and may_take(st, s, c):
             return s
     return NOBODY

@@ -1,22 +1,43 @@
-"""The `[cluster]` table: the paper's equal servers, or a fleet of several classes."""
+"""The `[cluster]` table: the paper's equal servers, or a fleet of several classes in zones."""
 
+from collections import Counter
 from typing import Any, NamedTuple, Self
 
 from pydantic import (
     Field,
     SerializerFunctionWrapHandler,
+    ValidationInfo,
     field_validator,
     model_serializer,
     model_validator,
 )
 
-from cdn_core.scenario.section import Rate, Real, Section, Size, UploadRate, Whole, normalised_key
+from cdn_core.errors import InputError
+from cdn_core.scenario.section import (
+    Paths,
+    Rate,
+    Real,
+    Section,
+    Share,
+    Size,
+    UploadRate,
+    Whole,
+    normalised_key,
+)
+from cdn_core.scenario.zones import (
+    MAX_ZONES,
+    NO_ZONE,
+    NO_ZONE_NAME,
+    Zone,
+    check_zones,
+    unknown_zone,
+)
 
 MAX_SERVERS = 2_000_000
 MAX_SLOTS_IN_ALL = 200_000_000
 """The most replicas in one placement. The engine keeps a record in memory for each."""
 MAX_STREAMS = 20_000_000
-MAX_CLASSES = 100
+MAX_CLASSES = 5000
 MAX_STORAGE = 2**62
 """The most bytes in a fleet, so that sums of storage fit in a 64-bit integer."""
 
@@ -44,6 +65,8 @@ class Churn(Section):
 class ServerClass(Section):
     name: str = Field(min_length=1, max_length=64)
     """The name of the class in results and in overrides."""
+    zone: str | None = None
+    """The name of the [zone](zones.md) in which its servers are."""
     count: Whole = Field(ge=0, le=MAX_SERVERS)
     """The number of servers in the class."""
     storage: Size = Field(ge=1, le=MAX_STORAGE)
@@ -104,13 +127,56 @@ class Cluster(Section):
     """
     churn: Churn | None = None
     """Makes servers fail and return at random, in the simulator."""
+    zones: tuple[Zone, ...] = Field((), max_length=MAX_ZONES)
+    """Groups of servers, each with the viewers who are near them. See [Zones](zones.md)."""
+    cross_zone_cost: Share = Field(0.25, ge=0, le=1)
+    """The cost of a byte between two zones, where a byte from the origin costs 1."""
+    geo_database: Paths | None = None
+    """An MMDB file, or a list of them, in which the zones' `asns` and `countries` are looked up."""
 
-    @field_validator("fleet", mode="before")
+    @property
+    def zone_names(self) -> list[str]:
+        """The name for each zone's number, `NO_ZONE` included."""
+        return [NO_ZONE_NAME, *(zone.name for zone in self.zones)]
+
+    @property
+    def class_zones(self) -> list[int]:
+        """The number of each class's zone. Without a fleet there is one class, in `NO_ZONE`."""
+        if self.fleet is None:
+            return [NO_ZONE]
+        numbers = self._zone_numbers()
+        return [numbers[normalised_key(each.zone or NO_ZONE_NAME)] for each in self.fleet]
+
+    def zone_number(self, name: str | None) -> int:
+        """Return the number of the zone with this name, or raise InputError. None is no zone."""
+        if (number := self._zone_numbers().get(normalised_key(name or NO_ZONE_NAME))) is None:
+            raise InputError(unknown_zone(name or "", self.zone_names[1:]))
+        return number
+
+    def _zone_numbers(self) -> dict[str, int]:
+        return {normalised_key(name): number for number, name in enumerate(self.zone_names)}
+
+    @field_validator("fleet", "zones", mode="before")
     @classmethod
-    def _a_list(cls, fleet: Any) -> Any:
-        if isinstance(fleet, dict):
-            raise ValueError("is a list of classes; begin each with [[cluster.fleet]]")
-        return fleet
+    def _a_list(cls, tables: Any, info: ValidationInfo) -> Any:
+        if isinstance(tables, dict):
+            what = "classes" if info.field_name == "fleet" else "zones"
+            raise ValueError(f"is a list of {what}; begin each with [[cluster.{info.field_name}]]")
+        return tables
+
+    @model_validator(mode="after")
+    def _zones_are_consistent(self) -> Self:
+        check_zones(self.zones)
+        known = self._zone_numbers()
+        for each in self.fleet or ():
+            if each.zone and normalised_key(each.zone) not in known:
+                refusal = unknown_zone(each.zone, self.zone_names[1:])
+                raise ValueError(f"the class {each.name!r} is in an unknown zone: {refusal}")
+        for zone in self.zones:
+            if (zone.asns or zone.countries) and self.geo_database is None:
+                key = "asns" if zone.asns else "countries"
+                raise ValueError(f"the zone {zone.name!r} has {key}, which need a geo_database")
+        return self
 
     @model_validator(mode="after")
     def _one_description(self) -> Self:
@@ -120,8 +186,8 @@ class Cluster(Section):
             return self
         if given := sorted({"servers", "slots"} & self.model_fields_set):
             raise ValueError(f"fleet and {given[0]} exclude each other; keep one")
-        names = [normalised_key(each.name) for each in self.fleet]
-        if twice := [name for name in names if names.count(name) > 1]:
+        names = Counter(normalised_key(each.name) for each in self.fleet)
+        if twice := [name for name, count in names.items() if count > 1]:
             raise ValueError(f"two classes of the fleet are named {twice[0]!r}")
         servers = sum(each.count for each in self.fleet)
         if not 1 <= servers <= MAX_SERVERS:

@@ -25,10 +25,11 @@ from cdn_core.text import detect_encoding
 MAX_FILE_BYTES = 16 * 2**20
 BUILT_IN = (
     *("demo", "paper-classes", "paper-zipf-0.8", "paper-zipf-1.2", "long-tail"),
-    *("homes", "homes-roomy", "racks", "mixed"),
+    *("homes", "homes-roomy", "racks", "mixed", "isps", "campuses"),
 )
 
 _PATH_KEYS = (
+    ("cluster", "geo_database"),
     ("catalog", "directory"),
     ("traffic", "trace"),
     ("policy", "rule"),
@@ -274,6 +275,8 @@ def _assign(data: dict[str, Any], key: str, value: Any) -> None:
             table = _member(table, section, key)
         elif section in ("fleet", "classes") and not table.get(section):
             raise InputError(f"{key!r} changes a class, and this scenario has no {section}")
+        elif section == "zones" and not table.get(section):
+            raise InputError(f"{key!r} changes a zone, and this scenario has none")
         elif section == "rules" and not table.get(section):
             raise InputError(
                 f'{key!r} changes a rule; add one with catalog.rules=[{{path = "/*"}}]'

@@ -91,7 +91,7 @@ def with_usual_policy(data: Mapping[str, Any], overridden: Collection[str]) -> d
     """
     data = dict(data)
     if isinstance(policy := data.get("policy", {}), dict):
-        is_chosen = bool(policy.keys() - {"placement", "copy_budget"})
+        is_chosen = bool(policy.keys() - {"placement", "zoning", "copy_budget"})
         is_chosen |= "policy.eviction" in overridden or "policy.preset" in overridden
         usual = {} if is_chosen else {"preset": "recommended"}
         if "policy.eviction" in overridden or "eviction" in policy:

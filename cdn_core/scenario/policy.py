@@ -12,6 +12,7 @@ Eviction = Literal[
     "none", "random", "lrl", "lfl", "lru", "lfu", "sieve", "s3-fifo", "myopic", "value", "custom"
 ]
 Matching = Literal["random", "least-loaded", "scarcity", "risk", "hashing"]
+Zoning = Literal["near-first", "nearest", "isolated", "blind"]
 
 PAPER_RULES = ("random", "lrl", "lfl")
 """The eviction rules that the paper describes."""
@@ -26,10 +27,11 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
 }
 """The keys that each preset sets."""
-KEPT_ON_SWITCH = ("placement", "copy_budget", "lfl_time_constant")
+KEPT_ON_SWITCH = ("placement", "zoning", "copy_budget", "lfl_time_constant")
 """The keys that are kept when the user switches to an entirely different policy.
 
-They choose the starting placement or tune a single rule, so they cannot contradict the new policy.
+They choose the starting placement, say how zones are used or tune a single rule, so they cannot
+contradict the new policy.
 """
 
 
@@ -42,6 +44,8 @@ class Policy(Section):
     """The rule that picks the replica to evict for a new one. `none` keeps the placement static."""
     matching: Annotated[Matching, AnyCase] = "random"
     """The rule that picks which available holder serves a request."""
+    zoning: Annotated[Zoning, AnyCase] = "near-first"
+    """Which [zones](zones.md#policies) serve a viewer, and which of them keep what it asks for."""
     hash_weight: Annotated[Literal["streams", "storage"], AnyCase] = "streams"
     """Under `hashing`, each server gets a share of the contents in proportion to this."""
     virtual_losses: bool = True

@@ -6,7 +6,6 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
-    BeforeValidator,
     Field,
     PrivateAttr,
     SerializerFunctionWrapHandler,
@@ -23,6 +22,7 @@ from cdn_core.scenario.policy import Policy
 from cdn_core.scenario.section import (
     AnyCase,
     Duration,
+    Paths,
     PlainSize,
     Rate,
     Real,
@@ -36,12 +36,6 @@ from cdn_core.scenario.traffic_changes import Daily, Drift, Flash, Releases
 MAX_CONTENTS = 50_000_000
 MAX_SIZE = 2**40
 DEFAULT_SLICE_SIZE, MIN_SLICE_SIZE, MAX_SLICE_SIZE = 8 * 10**6, 1000, 256 * 2**20
-
-Paths = Annotated[
-    tuple[Path, ...],
-    BeforeValidator(lambda v: [v] if isinstance(v, str | Path) else v),
-    Field(min_length=1),
-]
 
 
 def _default_unless(data: Any, key: str, *alternatives: str) -> Any:

@@ -2,9 +2,10 @@
 
 import difflib
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from cdn_core.errors import InputError
 from cdn_core.scenario import units
@@ -50,6 +51,11 @@ PlainSize = Annotated[Whole, _spelled(units.parse_plain_size)]
 Duration = Annotated[Real, _spelled(units.parse_duration)]
 Rate = Annotated[Whole, _spelled(units.parse_rate)]
 UploadRate = Annotated[Whole, _spelled(units.parse_upload_rate)]
+Paths = Annotated[
+    tuple[Path, ...],
+    BeforeValidator(lambda v: [v] if isinstance(v, str | Path) else v),
+    Field(min_length=1),
+]
 
 
 class Section(BaseModel):

@@ -10,6 +10,7 @@ from typing import Any
 from cdn_core.scenario.policy import PAPER_RULES, WITH_VIRTUAL_LOSSES
 from cdn_core.scenario.schema import Scenario
 from cdn_core.scenario.section import index_by_name
+from cdn_core.scenario.zones import Zone
 
 Condition = Callable[[Scenario], object]
 
@@ -46,8 +47,17 @@ _SCALED: tuple[Condition, str] = (
     lambda s: not (s.traffic.trace and s.traffic.replay == "real-time"),
     "traffic.replay = scaled or irm",
 )
+_ZONES: tuple[Condition, str] = (lambda s: s.cluster.zones, "cluster.zones")
 
 NEEDS: dict[str, list[tuple[Condition, str]]] = {
+    "policy.zoning": [_ZONES],
+    "cluster.cross_zone_cost": [_ZONES],
+    "cluster.geo_database": [
+        (
+            lambda s: any(zone.asns or zone.countries for zone in s.cluster.zones),
+            "a zone with asns or countries",
+        )
+    ],
     "policy.virtual_losses": [_evicts(*WITH_VIRTUAL_LOSSES)],
     "policy.virtual_test": [
         _evicts(*WITH_VIRTUAL_LOSSES),
@@ -118,11 +128,19 @@ NEEDS: dict[str, list[tuple[Condition, str]]] = {
     "traffic.log": [_LOG],
 }
 """A key has an effect only if all of its conditions hold. Keys that are not listed always do."""
+_ZONE_NEEDS: dict[str, tuple[Condition, str]] = {
+    "own_taste": (lambda s: not s.traffic.trace, "generated traffic, not traffic.trace"),
+    "peak_hour": (lambda s: s.traffic.daily, "traffic.daily"),
+}
+"""The same for the keys of every zone."""
 
 
 def unmet_need(scenario: Scenario, key: str) -> str | None:
     """Describe the first condition that keeps `key` from having an effect, if there is one."""
-    return next((need for holds, need in NEEDS.get(key, ()) if not holds(scenario)), None)
+    needs = NEEDS.get(key, [])
+    if key.startswith("cluster.zones.") and (of_a_zone := _ZONE_NEEDS.get(key.rpartition(".")[2])):
+        needs = [of_a_zone]
+    return next((need for holds, need in needs if not holds(scenario)), None)
 
 
 def value_of(scenario: Scenario, key: str) -> Any:
@@ -147,6 +165,11 @@ def unused_keys(scenario: Scenario) -> Iterator[tuple[str, str]]:
         asks = is_set and value is not None and value is not False
         if asks and (need := unmet_need(scenario, key)):
             yield key, need
+    for name, (holds, need) in _ZONE_NEEDS.items():
+        default = Zone.model_fields[name].default
+        zone = next((z for z in scenario.cluster.zones if getattr(z, name) != default), None)
+        if zone and not holds(scenario):
+            yield f"cluster.zones.{zone.name}.{name}", need
 
 
 def notes_on(scenario: Scenario) -> list[str]:

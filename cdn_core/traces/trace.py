@@ -12,7 +12,10 @@ NOT_WHOLE, UNLOCATED, UNCACHEABLE = 1, 2, 4
 as a range or a 304, a range whose place the log does not give, and a response that the log's own
 cache would not store.
 """
-_OF_EACH_REQUEST = ("times", "contents", "sent", "offsets", "durations", "stated_sizes", "flags")
+_OF_EACH_REQUEST = (
+    *("times", "contents", "sent", "offsets"),
+    *("durations", "stated_sizes", "flags", "zones"),
+)
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,10 @@ class Trace:
     """What else the log says of each response, or None if it says nothing of any."""
     first_timestamp: float = 0.0
     """The earliest time that was logged, on the same clock as `start`."""
+    zones: NDArray[np.uint16] | None = None
+    """The number of each viewer's zone. It is None without zones, or if the log has no addresses.
+    The addresses themselves are not kept.
+    """
 
     @property
     def head_start(self) -> float:

@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cdn_core.errors import InputError
+from cdn_core.locating import ZoneMap
 from cdn_core.scenario.schema import Scenario, Traffic
 from cdn_core.traces.trace import Trace
 from cdn_core.workload.directory import list_files
 from cdn_core.workload.sizes import generated_sizes
+from cdn_core.workload.tastes import Tastes
 
 Floats = NDArray[np.float64]
 Booleans = NDArray[np.bool_]
@@ -37,6 +39,10 @@ class Demand:
     """Whether each content is one of several versions of a log's content. It is None if none is."""
     slice_sizes: Floats | None = None
     """A slice size for each content, to use instead of the scenario's."""
+    ranked_shares: Floats | None = None
+    """Each rank's share of the requests that follow one ranking. It is None if all zones have the
+    same taste, because `shares` is then the same.
+    """
 
     def in_run(self, scenario: Scenario, run: int) -> "Demand":
         """Return the demand with the sizes that this run draws. Run 0 has the present ones."""
@@ -167,6 +173,8 @@ def load_demand(scenario: Scenario, catalog: Mapping[str, int] | None = None) ->
             "catalog.origin only runs live, since nobody knows its contents in advance;"
             " to study it, set traffic.trace to a log of it"
         )
+    if catalog is None and scenario.cluster.geo_database:
+        ZoneMap(scenario.cluster)  # A study refuses the database that a cluster would refuse.
     if catalog is None and scenario.catalog.directory is not None:
         files = list_files(scenario.catalog.directory)
         catalog = {name: path.stat().st_size for name, path in files.items()}
@@ -186,7 +194,10 @@ def load_demand(scenario: Scenario, catalog: Mapping[str, int] | None = None) ->
         sizes = generated_sizes(scenario, scenario.catalog.contents or 0)
     weights = _weights(scenario.traffic, len(sizes))
     watch = scenario.traffic.watch if scenario.cluster.fleet else 1.0
-    return Demand(weights / weights.sum(), sizes, None, is_drawn, watch)
+    shares = weights / weights.sum()
+    if (mixed := Tastes(scenario, len(sizes)).mixed(shares)) is None:
+        return Demand(shares, sizes, None, is_drawn, watch)
+    return Demand(mixed, sizes, None, is_drawn, watch, ranked_shares=shares)
 
 
 def logged_demand(scenario: Scenario, trace: Trace) -> Demand:

@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from cdn_core.scenario.schema import Traffic
+from cdn_core.scenario.schema import Scenario
+from cdn_core.scenario.zones import USUAL_PEAK_HOUR, traffic_shares
 from cdn_core.workload.demand import Floats
+from cdn_core.workload.tastes import ZoneNumbers
 
 ContentNumbers = NDArray[np.int64]
 
@@ -22,15 +24,17 @@ whole catalog.
 """
 
 
-def mean_levels(traffic: Traffic, times: Floats, width: float) -> tuple[Floats, Floats]:
+def mean_levels(scenario: Scenario, times: Floats, width: float) -> tuple[Floats, Floats]:
     """Return the usual load and the crowds' load, each averaged over `width` around each time.
 
     Both are relative to the scenario's mean load.
     """
-    usual, crowd = np.ones(len(times)), np.zeros(len(times))
+    traffic, usual, crowd = scenario.traffic, np.ones(len(times)), np.zeros(len(times))
     if daily := traffic.daily:
-        swing = daily.swing * np.sinc(width / daily.period)
-        usual += swing * np.sin(times * (2 * math.pi / daily.period))
+        # The zones' sine waves add up to one, whose amplitude and lag are those of this number.
+        wave = traffic_shares(scenario.cluster.zones) @ np.exp(1j * _lags(scenario))
+        swing = daily.swing * abs(wave) * np.sinc(width / daily.period)
+        usual += swing * np.sin(times * (2 * math.pi / daily.period) - np.angle(wave))
     if flash := traffic.flash:
         edges = np.maximum(np.add.outer([-width / 2, width / 2], times) - flash.every / 2, 0)
         crowds, into = np.divmod(edges, flash.every)
@@ -39,13 +43,22 @@ def mean_levels(traffic: Traffic, times: Floats, width: float) -> tuple[Floats, 
     return usual, crowd
 
 
+def _lags(scenario: Scenario) -> Floats:
+    """Return the angle by which each zone's daily cycle lags behind the usual one."""
+    hours: Floats = np.array(
+        [USUAL_PEAK_HOUR, *(zone.peak_hour for zone in scenario.cluster.zones)]
+    )
+    return (hours - USUAL_PEAK_HOUR) * (2 * math.pi / 24)
+
+
 class TrafficModulator:
     """Applies a scenario's changes to batches of requests, which must come in order of time.
 
     The caller draws arrivals at `peak` times the mean rate.
     """
 
-    def __init__(self, traffic: Traffic, contents: int, rng: np.random.Generator) -> None:
+    def __init__(self, scenario: Scenario, contents: int, rng: np.random.Generator) -> None:
+        traffic, self._lags = scenario.traffic, _lags(scenario)
         self._traffic, self._contents, self._rng = traffic, contents, rng
         self.peak = 1 + (traffic.daily.swing if traffic.daily else 0)
         self.peak += traffic.flash.extra if traffic.flash else 0
@@ -55,10 +68,13 @@ class TrafficModulator:
             self._by_rank = np.arange(contents)
             self._positions = ndtri((self._by_rank + 0.5) / contents)
 
-    def apply(self, times: Floats, ranks: ContentNumbers) -> tuple[Floats, ContentNumbers]:
-        """Return the times and the contents of the arrivals that are kept."""
+    def apply(
+        self, times: Floats, ranks: ContentNumbers, zones: ZoneNumbers
+    ) -> tuple[Floats, ContentNumbers, ZoneNumbers]:
+        """Return the times, the contents and the zones of the arrivals that are kept."""
         daily, flash = self._traffic.daily, self._traffic.flash
-        usual = 1 + daily.swing * np.sin(times * (2 * math.pi / daily.period)) if daily else 1.0
+        angles = times * (2 * math.pi / daily.period) - self._lags[zones] if daily else 0.0
+        usual = 1 + daily.swing * np.sin(angles) if daily else 1.0
         draws = self._rng.random(len(times)) * self.peak
         kept = draws < usual
         contents = self.at_rank(times, ranks)
@@ -68,7 +84,7 @@ class TrafficModulator:
             for crowd in np.unique(crowds[extra]):
                 contents[extra & (crowds == crowd)] = self._wanted_by(crowd, times[-1:])
             kept |= extra
-        return times[kept], contents[kept]
+        return times[kept], contents[kept], zones[kept]
 
     def _wanted_by(self, crowd: int, now: Floats) -> int:
         """Return the content that a crowd asks for. It is drawn from the less popular half."""

@@ -10,6 +10,8 @@ from typing import Any, Protocol
 from cdn_core.errors import InputError
 from cdn_core.terminal.console import err, to_json
 
+_NAMED_ROWS = ("classes", "zones")
+
 
 class Result(Protocol):
     def to_dict(self) -> dict[str, Any]: ...
@@ -54,22 +56,24 @@ def _rows(data: Mapping[str, Any], table: str) -> Iterable[Mapping[str, Any]]:
     if table == "summary":
         figures = {k: v for k, v in data.items() if isinstance(v, int | float | tuple)}
         del figures["format"]
-        return [figures | {"policy": data["policy"], "classes": data["classes"]}]
+        return [figures | {"policy": data["policy"], **{name: data[name] for name in _NAMED_ROWS}}]
     if isinstance(columns := data[table], list):
         return columns
     return (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
 
 
 def _cells(row: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """Flatten a row into columns. An interval becomes two, and a class one for each figure."""
+    """Flatten a row into columns. An interval becomes two, and a class or zone several."""
     for name, value in row.items():
         if isinstance(value, tuple):
             yield from zip((f"{name}_low", f"{name}_high"), value, strict=True)
         elif name == "settings":
             yield from _cells(value)
-        elif name == "classes":
+        elif name in _NAMED_ROWS:
             for each in value:
-                yield from ((f"classes.{each['name']}.{k}", each[k]) for k in each if k != "name")
+                yield from ((f"{name}.{each['name']}.{k}", each[k]) for k in each if k != "name")
+        elif name == "zone_flows":
+            continue  # A column for each pair of zones would be too many, so only JSON has them.
         elif isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
             yield name, f"'{value}"  # A spreadsheet would run it as a formula.
         else:

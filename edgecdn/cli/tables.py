@@ -8,6 +8,7 @@ from cdn_core.scenario.units import spell_size
 from cdn_core.terminal.console import err, out, print_facts, print_table, printable, share
 
 if TYPE_CHECKING:
+    from cdn_core.zone_figures import ZoneUse
     from edgecdn.paper.reproducing import Reproduction
     from edgecdn.studies.comparing import Comparison
     from edgecdn.studies.predicting import Prediction
@@ -47,25 +48,29 @@ def simulation(result: "SimulationResult") -> None:
         ("bytes", f"{asked}: {origin} from the origin, {peers} copied between peers"),
         ("byte offload", f"{_offload(result.byte_offload)} (95%: {_offloads(result)})"),
         ("bound", _offload(result.byte_offload_bound)),
+        *_zone_facts(result),
         ("took", f"{result.wall_seconds:.1f} s"),
     )
     _classes(result)
+    zones(result.zones)
     _contents(result.contents)
 
 
 def comparison(result: "Comparison") -> None:
     by_bytes, rows = all(row.result.scenario.cluster.fleet for row in result.rows), []
+    by_cost = any(row.result.zones for row in result.rows)
     for policy, settings, each in result.rows:
         copied = each.peer_copies / max(each.requests, 1)
         cells = {"policy": each.policy if policy == "scenario" else policy}
-        cells |= {key: str(value) for key, value in settings.items()} | _figures(each, by_bytes)
-        if by_bytes:
+        cells |= {key: str(value) for key, value in settings.items()}
+        cells |= _costs(each) if by_cost else _figures(each, by_bytes)
+        if by_bytes and not by_cost:
             cells["peer bytes"] = share(each.peer_bytes / max(each.bytes, 1))
-        else:
+        elif not by_cost:
             cells |= {"losses": share(each.inefficiency), "peer copies": share(copied)}
         rows.append(cells)
     # A bound that is the same in every row is printed once, below the table.
-    bounds = {row["bound"] for row in rows}
+    bounds = {row["bound"] for row in rows if "bound" in row}
     headings = [name for name in rows[0] if name != "bound" or len(bounds) > 1]
     print_table(headings, [[row[name] for name in headings] for row in rows])
     if len(bounds) == 1:
@@ -115,6 +120,22 @@ def reproduction(result: "Reproduction") -> None:
     out.print(f"\nThe figures and the explanations are in {result.folder / 'report.md'}")
 
 
+def zones(uses: Sequence["ZoneUse"]) -> None:
+    if not uses:
+        return
+    out.print()
+    print_table(
+        ("zone", "bytes", "local", "from the origin", "from other zones", "to other zones"),
+        [
+            (
+                *(use.name or "(none)", spell_size(use.bytes), f"{use.local_share:.1%}"),
+                *map(spell_size, (use.origin_bytes, use.bytes_in, use.bytes_out)),
+            )
+            for use in uses
+        ],
+    )
+
+
 def notes(lines: Iterable[str]) -> None:
     for line in lines:
         err.print(f"note: {printable(line)}", style="yellow")
@@ -143,6 +164,26 @@ def _classes(result: "SimulationResult") -> None:
             for each, use in zip(fleet, result.classes, strict=True)
         ],
     )
+
+
+def _zone_facts(result: "SimulationResult") -> list[tuple[str, str]]:
+    crossing = f"{spell_size(result.cross_zone_bytes)} crossed between zones"
+    facts = [
+        ("local share", f"{result.local_share:.1%}, and {crossing}"),
+        ("cost", _with_interval(result.cost, result.cost_interval)),
+    ]
+    return facts if result.zones else []
+
+
+def _costs(result: "SimulationResult") -> dict[str, str]:
+    """Return the columns of a result with zones, each as a share of the bytes asked for."""
+    return {
+        "cost": f"{result.cost:.2%}",
+        "95% interval": " to ".join(f"{end:.2%}" for end in result.cost_interval),
+        "origin": f"{1 - result.byte_offload:.1%}",
+        "between zones": f"{result.cross_zone_bytes / max(result.bytes, 1):.1%}",
+        "local": f"{result.local_share:.1%}",
+    }
 
 
 def _figures(result: "SimulationResult", by_bytes: bool) -> dict[str, str]:

@@ -11,10 +11,11 @@ import math
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine import events
 from cdn_core.engine.heap import rise, settle
+from cdn_core.engine.scope import zone_of
 from cdn_core.engine.state import NOBODY, ORIGIN, THROUGH, UPLOADING, State
 from cdn_core.engine.streams import vacate
-from edgecdn.simulator.origin_meter import charge
 from edgecdn.simulator.world import World
+from edgecdn.simulator.zone_meter import count_from_origin, count_hop
 
 
 @inlined
@@ -54,16 +55,17 @@ def _begin(st: State, world: World, number: int) -> None:
     )
     copy, size, takes = world.copies[place], world.sizes[order.content], st.config.copy_time
     copy.server, copy.content, copy.source = order.server, order.content, order.source
-    part = world.parts[order.content] if world.clock.is_sliced else 1.0
+    part = world.parts[order.content] if world.clock.has_responses else 1.0
     if order.source == THROUGH:
         takes = 0.0  # The loop counts its bytes with the viewer's request.
     elif order.source == ORIGIN:
         measured.origin_copies += part
-        charge(world, world.meter.clock.latest, size)
+        count_from_origin(world, zone_of(st, order.server), world.meter.clock.latest, size)
     else:
         takes = max(takes * (not order.is_through), size * world.clock.service_per_byte)
         measured.peer_copies += part
         measured.peer_bytes += size
+        count_hop(world, zone_of(st, order.source), zone_of(st, order.server), size)
         world.groups[world.group_of[order.source]].stream_time += takes
     rise(world.copy_heap, world.clock.copies, st.request.now + takes, place)
     world.clock.copies += 1

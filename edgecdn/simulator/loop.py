@@ -44,9 +44,9 @@ def advance(st: State, world: World, batch: Any, first: int, until: float) -> in
     the number of the request with which to go on after `Engine.attend`. Otherwise it returns
     NOBODY.
     """
-    times, contents, services, sent, offsets = batch
+    times, contents, services, sent, offsets, zones = batch
     clock, ended, looks_ahead = world.clock, world.clock.ended, len(st.contents) > _FITS_IN_CACHE
-    is_static, is_sliced = events.ignores_releases(st), clock.is_sliced
+    is_static, has_responses = events.ignores_releases(st), clock.has_responses
     for i in range(first, len(times) + 1):
         if st.counters.interrupted:
             return i
@@ -80,8 +80,8 @@ def advance(st: State, world: World, batch: Any, first: int, until: float) -> in
             prefetching.prefetch_holders(st, contents[i + 2 * LOOK_AHEAD])
             prefetching.prefetch_first_replica(st, contents[i + LOOK_AHEAD])
         at, world.meter.clock.latest = np.uint64(i), world.meter.clock.batch_start + i
-        if is_sliced:
-            responses.begin(st, world, contents[at], offsets[at], sent[at], now)
+        if has_responses:
+            responses.begin(st, world, zones[at], contents[at], offsets[at], sent[at], now)
         else:
             _serve(st, world, i, contents[at], services[at], sent[at], now)
         if st.counters.new_moves > 0:

@@ -5,7 +5,8 @@ If the first slice is lost and more follow, a lightly loaded server leads. If no
 data center sends the whole response. Each later slice is asked for when the one before it has been
 sent. A slice from another server takes a stream there for as long as it lasts.
 
-Where any content is cut, every request is played here, and an uncut content is a single slice.
+Where any content is cut, or there are several zones, every request is played here. An uncut content
+is then a single slice.
 """
 
 import math
@@ -15,10 +16,11 @@ from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine import events
 from cdn_core.engine.heap import rise, settle
 from cdn_core.engine.leads import take_lead
+from cdn_core.engine.scope import zone_of
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.engine.streams import vacate
-from edgecdn.simulator.origin_meter import charge
 from edgecdn.simulator.world import World
+from edgecdn.simulator.zone_meter import count_asked, count_from_origin, count_hop, count_local
 
 
 @inlined
@@ -28,24 +30,27 @@ def next_due(world: World) -> Any:
 
 
 @outlined
-def begin(st: State, world: World, content: int, offset: float, sent: float, now: float) -> None:
-    """Route the first slice of a request for `sent` bytes of a whole content, from `offset` on."""
+def begin(
+    st: State, world: World, z: int, content: int, offset: float, sent: float, now: float
+) -> None:
+    """Route the first slice of a request from zone `z`, for `sent` bytes from `offset` on."""
+    count_asked(world, z, sent)
     clock, heap = world.clock, world.response_heap
     place = heap[clock.responses].number
     response = world.responses[place]
     response.request, response.content, response.lead = world.meter.clock.latest, content, NOBODY
-    response.position, response.stop = offset, offset + sent
+    response.zone, response.position, response.stop = z, offset, offset + sent
     response.carried = response.slice = _slice_at(world, content, offset)
     response.last = _slice_at(world, content, max(response.stop - 1, offset))
     response.weight = 1 / (response.last - response.slice + 1)
     takes = _route(st, world, response, now)
     response.lead = response.sender
     if response.lead == NOBODY and response.slice < response.last:
-        response.lead = take_lead(st, response.slice)
+        response.lead = take_lead(st, response.slice, z)
     if response.lead == NOBODY:
         _lose_later_slices(world, response)
         return
-    _count_streams(world, response, takes)
+    _count_slice(st, world, response, takes)
     rise(heap, clock.responses, now + takes, place)
     clock.responses += 1
     clock.next_timer = min(clock.next_timer, now + takes)
@@ -65,7 +70,7 @@ def step(st: State, world: World) -> None:
     if response.lead != NOBODY and response.slice < response.last:
         response.slice += 1
         takes = _route(st, world, response, now)
-        _count_streams(world, response, takes)
+        _count_slice(st, world, response, takes)
         settle(heap, clock.responses, 0, now + takes, place)
         return
     if response.lead != NOBODY:
@@ -89,11 +94,13 @@ def interrupt(st: State, world: World, s: int, now: float) -> None:
         if s not in (response.lead, response.sender):
             continue
         lost = response.weight * response.is_hit
+        rest = left / world.clock.service_per_byte
+        _count_hops(st, world, response, -rest, s)
         if response.is_hit and response.sender != NOBODY:
-            rest = left / world.clock.service_per_byte
             world.groups[world.group_of[response.sender]].bytes -= rest
             world.measured.lost_bytes += rest
-            charge(world, response.request, rest)
+            count_local(world, response.zone, -rest * response.is_local)
+            count_from_origin(world, response.zone, response.request, rest)
         world.losses[response.content] += lost
         if _has_peer(response):
             world.groups[world.group_of[response.sender]].stream_time -= left
@@ -131,8 +138,11 @@ def _route(st: State, world: World, response: Any, now: float) -> Any:
     is_cut = world.first_slices[content + 1] > first + 1
     # The policy hears of a request for the whole slice, however little of it the viewer wants.
     asked = st.contents[c].size if is_cut and sent > 0 else int(sent)
-    s = events.request_for_lead(st, c, asked, now, response.lead, start, c < response.last)
+    has_more = c < response.last
+    s = events.request_from(st, response.zone, c, asked, now, response.lead, start, has_more)
     response.is_hit = s != NOBODY
+    response.is_local = response.is_hit and _stays_in_zone(st, response, s)
+    count_local(world, response.zone, sent * response.is_local)
     if response.is_hit:
         response.sender = s
         world.groups[world.group_of[s]].bytes += sent
@@ -141,7 +151,7 @@ def _route(st: State, world: World, response: Any, now: float) -> Any:
         world.losses[content] += response.weight
         measured.lost_bytes += sent
         fetched = sent if response.sender == NOBODY else max(sent, world.sizes[c])
-        charge(world, response.request, fetched)
+        count_from_origin(world, response.zone, response.request, fetched)
     return sent * world.clock.service_per_byte
 
 
@@ -152,10 +162,31 @@ def _has_peer(response: Any) -> bool:
 
 
 @inlined
-def _count_streams(world: World, response: Any, takes: float) -> None:
+def _stays_in_zone(st: State, response: Any, s: int) -> bool:
+    """Say whether the hit in hand, which `s` sends, passes through no zone but its viewer's."""
+    holder = s if st.request.through_server == NOBODY else st.request.through_source
+    z = response.zone
+    return bool(st.request.destination == z and zone_of(st, s) == z and zone_of(st, holder) == z)
+
+
+@inlined
+def _count_slice(st: State, world: World, response: Any, takes: float) -> None:
+    """Count the streams that the present slice takes, and the zones between which it passes."""
     world.groups[world.group_of[response.lead]].stream_time += takes
     if _has_peer(response):
         world.groups[world.group_of[response.sender]].stream_time += takes
+    _count_hops(st, world, response, takes / world.clock.service_per_byte, response.lead)
+
+
+@inlined
+def _count_hops(st: State, world: World, response: Any, sent: float, last: int) -> None:
+    """Count bytes of the present slice, on their way until the server `last` has sent them on."""
+    if response.lead == NOBODY:
+        return
+    if _has_peer(response):
+        count_hop(world, zone_of(st, response.sender), zone_of(st, response.lead), sent)
+    if last == response.lead:
+        count_hop(world, zone_of(st, response.lead), response.zone, sent)
 
 
 @inlined
@@ -168,5 +199,5 @@ def _lose_later_slices(world: World, response: Any) -> Any:
     world.losses[response.content] += lost
     world.measured.lost_bytes += rest
     if response.slice < response.last:
-        charge(world, response.request, rest)
+        count_from_origin(world, response.zone, response.request, rest)
     return lost

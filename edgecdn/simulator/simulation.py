@@ -11,7 +11,7 @@ from cdn_core.engine import NOBODY, Engine
 from cdn_core.engine.initial_placement import deal
 from cdn_core.errors import InputError
 from cdn_core.model.chain import Counts
-from cdn_core.model.placements import place
+from cdn_core.model.placements import place, pools
 from cdn_core.policies import adopt
 from cdn_core.scenario.policy import Policy
 from cdn_core.scenario.schema import Scenario
@@ -26,9 +26,11 @@ from cdn_core.workload.slicing import (
 from cdn_core.workload.stream import BATCH, Requests, request_stream
 from edgecdn.simulator import event_queue, loop
 from edgecdn.simulator.origin_meter import OriginMeter, idle_meter
-from edgecdn.simulator.world import create_world, each_server
+from edgecdn.simulator.world import create_world, only_zone
 
-_NO_MORE = Requests(np.array([np.inf]), np.zeros(1, np.int64), *np.zeros((3, 1)))
+_NO_MORE = Requests._make(
+    [np.array([np.inf]), np.zeros(1, np.int64), *np.zeros((3, 1)), np.zeros(1, np.uint16)]
+)
 
 
 class Totals(NamedTuple):
@@ -45,6 +47,7 @@ class Totals(NamedTuple):
     bytes: int
     origin_bytes: int
     peer_bytes: int
+    cross_zone_bytes: int
 
 
 class Simulation:
@@ -69,26 +72,33 @@ class Simulation:
         counts the origin's traffic over time. `demand` may already be cut into slices.
         """
         seed, groups = scenario.seed, scenario.groups
-        require_fleet_for_slices(scenario)
+        require_fleet(scenario)
         self._stored = stored = slice_demand(scenario, demand)
         demand, meter = whole_demand(demand), meter or idle_meter()
         footprints, is_sized = stored.footprints(scenario), scenario.cluster.fleet is not None
-        self.engine = engine = Engine(footprints, generator(seed, "engine", run), is_sized=is_sized)
+        rng, self._only_zone = generator(seed, "engine", run), only_zone(scenario, demand)
+        self.engine = engine = Engine(footprints, rng, is_sized=is_sized, cluster=scenario.cluster)
         engine.state.config.copy_time = scenario.cluster.copy_time
         if replicas is None:
             replicas = place(scenario, stored)
-        shapes = [(group.servers, group.storage) for group in groups]
+        pooled = pools(scenario)
+        shapes = [(pool.servers, pool.storage) for pool in pooled]
+        order = np.array([g for classes in pooled.values() for g in classes], np.uint16)
+        group_of = np.repeat(order, [groups[g].servers for g in order])
         engine.join(
-            each_server(groups, [group.storage for group in groups]),
-            each_server(groups, [group.streams for group in groups]),
+            np.array([group.storage for group in groups])[group_of],
+            np.array([group.streams for group in groups])[group_of],
             deal(replicas, footprints, shapes, generator(seed, "placement", run)),
-            0 if scenario.is_paced else each_server(groups, _uploads(scenario)),
+            0 if scenario.is_paced else np.array(_uploads(scenario))[group_of],
+            np.array(scenario.cluster.class_zones)[group_of],
         )
         self.set_policy(scenario.policy)
         # Each batch sorts the services under way anew, so it should have about as many requests.
         joined = 1 + engine.streams // (2 * BATCH)
         rng = generator(seed, "churn", run)
-        self.world = create_world(scenario, stored, engine, joined * BATCH, histogram, meter, rng)
+        self.world = create_world(
+            scenario, stored, engine, group_of, joined * BATCH, histogram, meter, rng
+        )
         self.now = 0.0
         self._stream = _in_longer_batches(request_stream(scenario, demand, run=run), joined)
         self._pending = next(self._stream)
@@ -127,14 +137,32 @@ class Simulation:
     def totals(self) -> Totals:
         engine, measured = self.engine, self.world.measured.base
         origin_copies, peer_copies, interrupted, lost, origin_bytes, peer_bytes = measured.item()
-        is_sliced = self.world.clock.is_sliced
+        has_responses = self.world.clock.has_responses
         return Totals(
             self._requests,
-            round(self.world.losses.sum() if is_sliced else engine.losses + interrupted),
+            round(self.world.losses.sum() if has_responses else engine.losses + interrupted),
             engine.virtual_losses,
             *map(round, (origin_copies, peer_copies, interrupted)),
-            *map(round, (lost + self.world.groups["bytes"].sum(), origin_bytes, peer_bytes)),
+            *map(
+                round,
+                (
+                    lost + self.world.groups["bytes"].sum(),
+                    origin_bytes,
+                    peer_bytes,
+                    self.world.flows.sum(),
+                ),
+            ),
         )
+
+    def zone_totals(self) -> Floats:
+        """Return a row for each zone, with the fields of `ZoneBytes`."""
+        world = self.world
+        totals: Floats = world.zones.view(np.float64).reshape(len(world.zones), -1).copy()
+        if self._only_zone is not None:
+            local, measured = world.groups["bytes"].sum(), world.measured
+            totals[:] = 0
+            totals[self._only_zone] = local + measured.lost_bytes, local, measured.origin_bytes
+        return totals
 
     def replicas(self) -> NDArray[Any]:
         """Return each whole content's replicas now. A cut content has the mean over its slices."""
@@ -143,7 +171,7 @@ class Simulation:
     def losses(self) -> NDArray[Any]:
         """Return each whole content's losses so far."""
         return (
-            self.world.losses if self.world.clock.is_sliced else self.engine.column("losses")
+            self.world.losses if self.world.clock.has_responses else self.engine.column("losses")
         ).copy()
 
     def group_totals(self) -> Floats:
@@ -188,6 +216,16 @@ class Simulation:
             if engine.failure:
                 raise InputError(engine.failure)
         self._requests += len(batch.times)
+
+
+def require_fleet(scenario: Scenario) -> None:
+    """Refuse to simulate slices or zones on servers with slots."""
+    require_fleet_for_slices(scenario)
+    if scenario.cluster.zones and not scenario.cluster.fleet:
+        raise InputError(
+            "cluster.zones can be studied only on classes of servers that say which zone they are"
+            " in; describe the servers with [[cluster.fleet]]"
+        )
 
 
 def _uploads(scenario: Scenario) -> list[int]:

@@ -1,7 +1,6 @@
 """The simulator's own state: the events that are due, and what it has measured."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,8 +9,8 @@ from cdn_core.compiled.bundle import Bundle
 from cdn_core.engine import Engine
 from cdn_core.engine.heap import ENTRY as HEAP_ENTRY
 from cdn_core.engine.state import GENERATOR, Record, Records, layout, records
-from cdn_core.scenario.cluster import Group
 from cdn_core.scenario.schema import Scenario
+from cdn_core.scenario.zones import NO_ZONE, traffic_shares
 from cdn_core.workload.demand import Demand, Floats
 from cdn_core.workload.slicing import SliceDemand, whole_demand
 from edgecdn.simulator.origin_meter import OriginMeter
@@ -25,7 +24,7 @@ CLOCK = layout(
     next_timer=np.float64,
     copies=np.int64,  # How many copies are under way.
     responses=np.int64,  # How many entries of `World.response_heap` are in use.
-    is_sliced=np.bool_,  # Whether any content is cut, so that `responses` plays the requests.
+    has_responses=np.bool_,  # Whether slices or zones have `responses` play the requests.
     service_per_byte=np.float64,  # The time that a byte takes in a fleet, and otherwise 0.
     failure_rate=np.float64,
     return_rate=np.float64,
@@ -54,6 +53,11 @@ GROUP = layout(bytes=np.float64, stream_time=np.float64)
 uploads that they began.
 """
 
+ZONE = layout(bytes=np.float64, local_bytes=np.float64, origin_bytes=np.float64)
+"""What a zone's viewers asked for, the part of it from the zone's own replicas, and what the origin
+sent for the zone.
+"""
+
 SERVICE = layout(end=np.float64, server=np.int32, content=np.int32)
 """A stream in use. For a pull-through, the content is inverted, as ~c."""
 
@@ -62,17 +66,19 @@ COPY = layout(server=np.int64, content=np.int64, source=np.int64)
 RESPONSE = layout(
     request=np.int64,  # Its number among all requests.
     content=np.int64,
+    zone=np.int64,  # The viewer's.
     lead=np.int64,  # The server that sends it to the viewer, or NOBODY once it is over.
     carried=np.int64,  # The slice for which the lead's stream was taken.
     slice=np.int64,  # The slice that is under way.
     last=np.int64,  # Its last slice.
     sender=np.int64,  # The server that has the slice under way, or NOBODY for the data center.
     is_hit=np.bool_,  # Whether that slice costs the origin nothing.
+    is_local=np.bool_,  # Whether it is a hit that stays within the viewer's zone.
     position=np.float64,  # The offset at which the next slice's bytes begin.
     stop=np.float64,  # The offset at which it ends.
     weight=np.float64,  # The part of a loss that each of its slices counts as.
 )
-"""A response in a scenario with slices."""
+"""A response in a scenario with slices or zones."""
 
 DIGIT_BITS = 11
 """The width of a digit in the radix sort. Wider digits leave fewer ties, and need more counters."""
@@ -87,11 +93,16 @@ class World(Bundle):
     churn_rng: Record
     measured: Record
     groups: Records
-    group_of: NDArray[np.uint8]
+    group_of: NDArray[np.uint16]
+    zones: Records
+    flows: Floats
+    """The bytes that the servers of each zone have sent to each other zone."""
     sizes: Floats
     """The bytes of each of the engine's contents, even where the engine counts slots."""
     parts: Floats
-    """Each slice's part of its content. This and the next five are empty without slices."""
+    """Each slice's part of its content. This and the next five are empty unless the clock
+    `has_responses`.
+    """
     first_slices: NDArray[np.int64]
     """The number of each whole content's first slice, followed by the number of all slices."""
     slice_sizes: NDArray[np.int64]
@@ -130,6 +141,7 @@ def create_world(
     scenario: Scenario,
     stored: Demand,
     engine: Engine,
+    group_of: NDArray[np.uint16],
     batch: int,
     histogram: int,
     meter: OriginMeter,
@@ -154,16 +166,22 @@ def create_world(
     due = _empty_heap(moves + 2 * streams + 1025)
     parts, first_slices, slice_sizes = np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64)
     if isinstance(stored, SliceDemand):
-        clock.is_sliced, first_slices, slice_sizes = True, stored.cut.firsts, stored.cut.slice_sizes
+        first_slices, slice_sizes = stored.cut.firsts, stored.cut.slice_sizes
         parts = np.maximum(stored.sizes, 1) / np.maximum(demand.sizes, 1)[stored.cut.content_of]
-    responses = streams + 1 if clock.is_sliced else 0
+    elif only_zone(scenario, demand) is None:
+        first_slices, parts = np.arange(demand.contents + 1), np.ones(demand.contents)
+        slice_sizes = np.maximum(demand.sizes, 1).astype(np.int64)
+    clock.has_responses, zones = len(parts) > 0, len(engine.zones)
+    responses = streams + 1 if clock.has_responses else 0
     entries = streams + batch + LOOK_AHEAD + 1
     return World(
         clock=clock,
         churn_rng=churn_rng,
         measured=records(1, MEASURED)[0],
         groups=records(len(scenario.groups), GROUP),
-        group_of=each_server(scenario.groups, range(len(scenario.groups))).astype(np.uint8),
+        group_of=group_of,
+        zones=records(zones, ZONE),
+        flows=np.zeros((zones, zones)),
         sizes=stored.sizes,
         parts=parts,
         first_slices=first_slices,
@@ -191,6 +209,10 @@ def _empty_heap(length: int) -> Records:
     return heap
 
 
-def each_server(groups: Sequence[Group], values: Sequence[int]) -> NDArray[np.int64]:
-    """Turn a value for each group into a value for each server."""
-    return np.repeat(np.array(values, np.int64), [group.servers for group in groups])
+def only_zone(scenario: Scenario, demand: Demand) -> int | None:
+    """Return the zone that has all the servers and all the viewers, unless it is exclusive."""
+    cluster, logged = scenario.cluster, None if demand.trace is None else demand.trace.zones
+    viewers = np.flatnonzero(traffic_shares(cluster.zones)) if logged is None else logged
+    servers = (z for z, g in zip(cluster.class_zones, scenario.groups, strict=True) if g.servers)
+    zone, *others = {int(viewers.min()), int(viewers.max()), *servers}
+    return None if others or (zone != NO_ZONE and cluster.zones[zone - 1].exclusive) else zone

@@ -127,6 +127,20 @@ def of_storage(scenario: Scenario, demand: Demand, warmup: float) -> Iterator[st
         yield "The servers start empty and there is no warm-up, so filling them counts too."
 
 
+def of_zones(scenario: Scenario, demand: Demand) -> Iterator[str]:
+    cluster, trace = scenario.cluster, demand.trace
+    if not cluster.zones:
+        return
+    if not any(cluster.class_zones):
+        yield "No class of servers has a zone, so all that they send to a zone's viewers crosses."
+    if scenario.policy.placement != "empty" and len(set(cluster.class_zones)) > 1:
+        yield f"The starting placement, {scenario.policy.placement}, takes no account of zones."
+    if trace is not None and trace.zones is None:
+        yield "The log has no viewers' addresses, so the requests' zones are drawn by their shares."
+    elif trace is not None and any(zone.share is not None for zone in cluster.zones):
+        yield "The zones' shares have no effect here: the log's addresses give each request's zone."
+
+
 def of_fit(scenario: Scenario, demand: Demand) -> Iterator[str]:
     """Warn of contents that fit on no server, and of servers on which no content fits."""
     demand = slice_demand(scenario, demand)

@@ -16,7 +16,7 @@ from edgecdn.studies.arguments import Names, ScenarioLike, Values, checked
 from edgecdn.studies.execution.experiment import make_experiment
 from edgecdn.studies.execution.run_lengths import choose_run_lengths
 from edgecdn.studies.execution.workers import Progress
-from edgecdn.studies.policies import USUAL, USUAL_ON_A_FLEET, policy_overrides
+from edgecdn.studies.policies import policy_overrides, usual_policies
 from edgecdn.studies.results import SimulationResult, header
 from edgecdn.studies.simulating import run_experiments
 
@@ -59,7 +59,8 @@ class Comparison:
     rows: list[Row]
     """The rows in the order of the sweep, with the best policy first at each point.
 
-    The best has the highest byte offload on a fleet, and otherwise the lowest origin load.
+    The best has the lowest cost on a fleet, and otherwise the lowest origin load. Without zones,
+    the lowest cost is the highest byte offload.
     """
     notes: list[str]
 
@@ -93,7 +94,7 @@ def compare(
         notes.append(
             f"Placements learn from the first {LEARNING_SHARE:.0%} of the log (traffic.learn)."
         )
-    names = policies or (() if sweep else USUAL_ON_A_FLEET if base.cluster.fleet else USUAL)
+    names = policies or (() if sweep else usual_policies(base))
     bare = base.with_provenance(Provenance())
     variants = {
         name: load_scenario(bare, policy_overrides(name, base.policy)) for name in names
@@ -129,7 +130,7 @@ def compare(
 
 def _cost(row: Row) -> float:
     result = row.result
-    return -result.byte_offload if result.scenario.cluster.fleet else result.origin_load
+    return result.cost if result.scenario.cluster.fleet else result.origin_load
 
 
 def _row(name: str, variant: Scenario, point: dict[str, Any], result: SimulationResult) -> Row:

@@ -1,11 +1,11 @@
 """Translates between the short names of policies, such as `lrl-virtual`, and `[policy]` tables."""
 
 import json
-from typing import Any
+from typing import Any, get_args
 
 from cdn_core.errors import InputError
 from cdn_core.scenario.file import parse_overrides
-from cdn_core.scenario.policy import KEPT_ON_SWITCH, Policy
+from cdn_core.scenario.policy import KEPT_ON_SWITCH, Policy, Zoning
 from cdn_core.scenario.schema import Scenario
 from cdn_core.scenario.unused_keys import unmet_need
 
@@ -40,6 +40,16 @@ USUAL_ON_A_FLEET = (
     *("optimal,matching=least-loaded", "lru", "lfu", "sieve", "s3-fifo"),
     *("hashing", "hashing-storage", "recommended"),
 )
+USUAL_WITH_ZONES = (
+    *(f"{rule},zoning={zoning}" for rule in ("lru", "lfu") for zoning in get_args(Zoning)),
+    "recommended",
+)
+
+
+def usual_policies(scenario: Scenario) -> tuple[str, ...]:
+    if scenario.cluster.zones:
+        return USUAL_WITH_ZONES
+    return USUAL_ON_A_FLEET if scenario.cluster.fleet else USUAL
 
 
 def policy_overrides(text: str, start: Policy) -> dict[str, Any]:
@@ -66,7 +76,7 @@ def name_of(policy: Policy) -> str:
     Keys that have no effect under this policy are left out.
     """
     scenario, ours = Scenario.model_construct(policy=policy), policy.model_dump()
-    keys = [key for key in ours if not unmet_need(scenario, f"policy.{key}")]
+    keys = [key for key in ours if key == "zoning" or not unmet_need(scenario, f"policy.{key}")]
 
     def spelled(name: str) -> list[str]:
         theirs = Policy(**NAMED.get(name, {})).model_dump()

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats
+from cdn_core.zone_figures import ZoneFlow, ZoneUse
 from edgecdn.studies.intervals import Interval
 
 FORMAT = 1
@@ -17,6 +18,7 @@ FORMAT = 1
 BYTE_FIGURES = (
     *("bytes", "origin_bytes", "peer_bytes"),
     *("byte_offload", "byte_offload_interval", "byte_offload_bound"),
+    *("cross_zone_bytes", "local_share", "cost", "cost_interval"),
 )
 
 
@@ -105,6 +107,7 @@ class SimulationResult:
     bytes: int
     origin_bytes: int
     peer_bytes: int
+    cross_zone_bytes: int
     inefficiency: float
     interval: Interval
     origin_load: float
@@ -113,7 +116,12 @@ class SimulationResult:
     byte_offload: float
     byte_offload_interval: Interval
     byte_offload_bound: float
+    local_share: float
+    cost: float
+    cost_interval: Interval
     classes: list[ClassUse]
+    zones: list[ZoneUse]
+    zone_flows: list[ZoneFlow]
     run_inefficiencies: Floats
     run_origin_loads: Floats
     run_byte_offloads: Floats
@@ -124,7 +132,8 @@ class SimulationResult:
 
     def byte_figures(self) -> dict[str, Any]:
         figures = {name: getattr(self, name) for name in BYTE_FIGURES}
-        return figures | {"classes": [asdict(each) for each in self.classes]}
+        lists = {name: getattr(self, name) for name in ("classes", "zones", "zone_flows")}
+        return figures | {name: [asdict(each) for each in rows] for name, rows in lists.items()}
 
     def to_dict(self) -> dict[str, Any]:
         parts = {"contents": self.contents.to_dict(), "series": asdict(self.series)}

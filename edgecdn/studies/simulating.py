@@ -14,6 +14,7 @@ from cdn_core.scenario.file import load_scenario
 from cdn_core.scenario.section import Real, Whole
 from cdn_core.scenario.unused_keys import notes_on
 from cdn_core.workload.demand import Floats
+from cdn_core.zone_figures import ZoneBytes, cost_of, local_share_of, zone_flows, zone_uses
 from edgecdn.simulator.simulation import Totals
 from edgecdn.studies import caveats
 from edgecdn.studies.arguments import ScenarioLike, checked
@@ -81,7 +82,9 @@ def _summarise(
         counts_by_run.append(counts)
         sums = [total + part for total, part in zip(sums, rest, strict=True)]
     runs = len(counts_by_run)
-    groups, levels, replicas, losses, available = (total / runs for total in sums)
+    groups, _, _, levels, replicas, losses, available = (total / runs for total in sums)
+    zones, names = [ZoneBytes(*row) for row in sums[1].tolist()], scenario.cluster.zone_names
+    flows = {(a, b): float(sums[2][a, b]) for a, b in np.argwhere(sums[2]).tolist()}
     steps = dict(zip(Totals._fields, np.moveaxis(np.array(counts_by_run), 2, 0), strict=True))
     steps["origin"] = steps["losses"] + steps["origin_copies"]
     measuring = {name: counts[:, -STEPS:] for name, counts in steps.items()}
@@ -96,6 +99,8 @@ def _summarise(
     burst = likely_burst(rate / scenario.streams, scenario.streams)
     origin_interval = share_interval(samples["origin"], samples["requests"], burst)
     low, high = share_interval(samples["origin_bytes"], samples["bytes"], burst * asked / requests)
+    price = scenario.cluster.cross_zone_cost
+    costs = samples["origin_bytes"] + price * samples["cross_zone_bytes"]
     return SimulationResult(
         scenario=scenario,
         policy=name_of(scenario.policy),
@@ -111,6 +116,11 @@ def _summarise(
         byte_offload=1 - totals["origin_bytes"] / asked,
         byte_offload_interval=(1 - high, 1 - low),
         byte_offload_bound=bounds.of(experiment),
+        local_share=local_share_of(zones),
+        cost=cost_of(asked, totals["origin_bytes"], totals["cross_zone_bytes"], price),
+        cost_interval=share_interval(costs, samples["bytes"], burst * asked / requests),
+        zones=zone_uses(names, zones, flows),
+        zone_flows=zone_flows(names, flows),
         classes=[
             ClassUse(name, busy / max(count * streams, 1) / experiment.duration, round(sent * runs))
             for (name, count, _, streams), (sent, busy) in zip(
@@ -138,6 +148,7 @@ def _summarise(
             *experiment.notes,
             *caveats.of_placement(scenario, experiment.demand),
             *caveats.of_storage(scenario, experiment.demand, experiment.warmup),
+            *caveats.of_zones(scenario, experiment.demand),
             *caveats.of_traffic(scenario, experiment.demand),
             *caveats.of_counts(runs, totals["losses"], origin_load, totals["origin_bytes"] / asked),
             *_of_trend(experiment, measuring, origin_interval),

@@ -11,7 +11,7 @@ import numpy as np
 from cdn_core.engine.accessors import chance
 from cdn_core.engine.memory import Memory, shared, single
 from cdn_core.engine.slots import content_of
-from cdn_core.engine.state import NOBODY, State
+from cdn_core.engine.state import EVERYWHERE, NOBODY, State
 from cdn_core.policies.eviction.victim_first import (
     VictimFirst,
     first_victims_server,
@@ -42,7 +42,7 @@ def on_dropped(st: State, own: RandomContent, r: int) -> None:
 
 
 def target(st: State, own: RandomContent, c: int) -> Any:
-    if own.settings.counts:
+    if own.settings.counts or st.scope.kind != EVERYWHERE:
         return first_victims_server(st, own.search, c, np.inf)
     s = server_with_room(st, c)
     for _ in range(SEARCH_WIDTH):

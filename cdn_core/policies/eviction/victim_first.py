@@ -2,6 +2,9 @@
 
 The victim is the available content of lowest priority in the `victim_heap`. One of its available
 holders, drawn at random, evicts it and gets the new replica.
+
+The heap covers all zones, and its first contents may have no holder where the copy is needed.
+So where zones limit the search, the victim is the lowest on a few of the servers in scope.
 """
 
 from typing import Any
@@ -15,9 +18,9 @@ from cdn_core.engine.memory import Memory, shared, single, table
 from cdn_core.engine.moves import may_take, must_evict
 from cdn_core.engine.pins import is_pinned
 from cdn_core.engine.slots import any_replica, content_of, server_of
-from cdn_core.engine.state import NOBODY, State
+from cdn_core.engine.state import EVERYWHERE, NOBODY, State
 from cdn_core.engine.watches import watch
-from cdn_core.policies.lowest_score import lowest_on
+from cdn_core.policies.lowest_score import lowest_on, server_with_lowest
 from cdn_core.policies.random_target import SEARCH_WIDTH, server_with_room
 from cdn_core.policies.structures.victim_heap import VictimHeap, dequeue, enqueue, first_available
 from cdn_core.scenario.policy import Policy
@@ -68,6 +71,8 @@ def first_victims_server(st: State, own: VictimFirst, c: int, ceiling: float) ->
 
     A server with free room comes first. No content whose priority exceeds `ceiling` is replaced.
     """
+    if st.scope.kind != EVERYWHERE:
+        return _server_in_scope(st, own, c, ceiling)
     s, passed = server_with_room(st, c), 0
     while s == NOBODY and passed < SEARCH_WIDTH:
         first = first_available(st, own.victims)
@@ -86,6 +91,18 @@ def first_victims_server(st: State, own: VictimFirst, c: int, ceiling: float) ->
     return s
 
 
+@outlined
+def _server_in_scope(st: State, own: VictimFirst, c: int, ceiling: float) -> Any:
+    s = server_with_lowest(st, own.victims, c, priority_of)
+    if s == NOBODY or not must_evict(st, s, c):
+        return s
+    r, priority = lowest_on(st, own.victims, s, priority_of)
+    if priority > ceiling:
+        return NOBODY
+    own.choice.chosen = r
+    return s
+
+
 @inlined
 def _is_pinned_everywhere(st: State, c: int) -> bool:
     i = 0
@@ -101,7 +118,7 @@ def server_to_replace(st: State, own: VictimFirst, unwanted: int, c: int) -> Any
     """
     for _ in range(SEARCH_WIDTH if unwanted != c else 0):
         s, r = random_holder(st, unwanted)
-        if may_take(st, s, c) and not is_pinned(st, r):
+        if s != NOBODY and may_take(st, s, c) and not is_pinned(st, r):
             own.choice.chosen = r if must_evict(st, s, c) else NOBODY
             return s
     return NOBODY

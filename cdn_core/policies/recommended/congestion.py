@@ -13,10 +13,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from cdn_core.compiled.bundle import lengthen
 from cdn_core.compiled.jit import inlined, outlined
-from cdn_core.engine.memory import Memory, kept, per_server, shared, single
-from cdn_core.engine.state import State
+from cdn_core.engine.memory import Memory, kept, per_server, shared, single, table
+from cdn_core.engine.state import OPEN, State
 from cdn_core.policies.recommended.demand_forecast import DemandForecast, load_span
+from cdn_core.scenario.policy import Policy
 
 AVERAGING_SPAN = 512
 """A server is judged over this many rounds. Fewer follow a change sooner, and let noise steer."""
@@ -52,6 +54,8 @@ class Congestion(Memory):
         visits=np.float64,
         visited_at=np.float64,
     )
+    zones = table(np.float64)
+    """The mean share of each zone's servers that are full, as that zone's requests find it."""
     fleet = kept(
         single(
             until_visit=np.int64,
@@ -65,7 +69,13 @@ class Congestion(Memory):
     )
 
 
+def start(st: State, own: Congestion, policy: Policy) -> None:
+    lengthen(own, "zones", len(st.zones))
+
+
 def on_request(st: State, own: Congestion, c: int) -> None:
+    if st.config.is_zoned:
+        _visit_zone(st, own, st.request.zone)
     fleet = own.fleet
     fleet.until_visit -= 1
     if fleet.until_visit > 0 or st.counters.servers == 0:
@@ -89,6 +99,14 @@ def log_congestion_cost(st: State, own: Congestion, s: int) -> Any:
 
 
 @inlined
+def log_local_cost(st: State, own: Congestion, s: int) -> Any:
+    """Return the logarithm of the chance that `s` cannot spare its own zone a crossing."""
+    is_known = st.counters.large_servers > 0 and own.servers[s].visits > 0
+    full = own.servers[s].full if is_known else own.zones[st.servers[s].zone]
+    return math.log(min(max(full, LEAST_FULL_SHARE), 0.99))
+
+
+@inlined
 def log_risk(st: State, own: Congestion, s: int) -> Any:
     """Return the logarithm of the losses to expect if a stream of `s` is taken for one service."""
     server = own.servers[s]
@@ -101,6 +119,8 @@ def forget_congestion(st: State, own: Congestion) -> None:
     for server in own.servers:
         server.visits = server.captive = server.needed = 0.0
         server.visited_at = own.demand.traffic.clock
+    for z in range(len(own.zones)):
+        own.zones[z] = 0.0
     if st.counters.servers > 0:
         own.fleet.full = st.counters.full_servers / st.counters.servers
         _update_fleet(st, own)
@@ -116,6 +136,14 @@ def _update_fleet(st: State, own: Congestion) -> None:
     fleet.log_busy = -math.log1p(1 / fleet.theta)
     fleet.log_full = fleet.log_busy * st.counters.streams / servers
     fleet.open = -math.expm1(fleet.log_full)
+
+
+@outlined
+def _visit_zone(st: State, own: Congestion, z: int) -> None:
+    servers = st.zones[z].servers
+    if servers > 0:
+        step = min(st.counters.servers / servers / load_span(st, own.demand), 1)
+        own.zones[z] += step * (1 - st.list_lengths[z, OPEN] / servers - own.zones[z])
 
 
 @outlined

@@ -13,12 +13,12 @@ server with one stream has none to spare, so nothing here applies to the paper's
 from typing import Any
 
 from cdn_core.compiled.jit import inlined, outlined
-from cdn_core.engine.holders import is_available
+from cdn_core.engine.holders import has_available_in_scope, narrow_to_nearest
 from cdn_core.engine.memory import Memory, shared
 from cdn_core.engine.moves import may_move, may_take, must_evict, pull_through_from_peer
+from cdn_core.engine.scope import any_open_server, narrow_for_copy, open_count, widen
 from cdn_core.engine.slots import content_of, server_of
 from cdn_core.engine.state import NOBODY, THROUGH, State
-from cdn_core.policies.random_target import any_open_server
 from cdn_core.policies.recommended.copy_budget import CopyBudget
 from cdn_core.policies.recommended.placement_search import PlacementSearch, plan_placement_on
 from cdn_core.policies.recommended.replica_value import ReplicaValues, appraisal_of
@@ -55,11 +55,15 @@ def _is_crowded(st: State, c: int) -> bool:
 @outlined
 def _feed_a_new_holder(st: State, own: FanOut, c: int, peer: int) -> None:
     is_allowed = own.budget.settings.share > 0 and st.config.copy_source == THROUGH and may_move(st)
-    if not is_allowed or peer == st.request.lead or is_available(st, c):
+    if not is_allowed or peer == st.request.lead or st.request.through_server != NOBODY:
         return
     if 2 * st.request.asked < st.contents[c].size:
         return  # The upload would hold the stream for much longer than this viewer would.
-    s = _idlest_server(st, c)
+    narrow_to_nearest(st, c, st.request.destination)
+    has_other_holders = has_available_in_scope(st, c)
+    narrow_for_copy(st, st.request.destination, peer)
+    s = NOBODY if has_other_holders else _idlest_server(st, c)
+    widen(st)
     if s != NOBODY:
         appraisal = appraisal_of(st, own.values, c)
         plan_placement_on(st, own.placement, c, s, appraisal.rate, max(appraisal.lifetime, 1.0))
@@ -77,7 +81,7 @@ def _idlest_server(st: State, c: int) -> Any:
         return lead
     best: Any = NOBODY
     most = 0.0
-    for _ in range(SERVERS_COMPARED if st.counters.open_servers > 0 else 0):
+    for _ in range(SERVERS_COMPARED if open_count(st) > 0 else 0):
         s = any_open_server(st)
         free = st.free[s] + 0.5 * (not must_evict(st, s, c))
         if st.free[s] >= 2 and free > most and may_take(st, s, c):

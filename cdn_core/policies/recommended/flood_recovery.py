@@ -57,7 +57,8 @@ def _start_afresh(st: State, rule: ValueRule) -> None:
     forget_load(st, rule.values.demand)
     forget_congestion(st, rule.values.congestion)
     forget_price(rule.budget)
-    rule.screen.threshold = 0.0
+    for i in range(len(rule.thresholds)):
+        rule.thresholds[i] = 0.0
     for s in range(len(st.servers)):
         rule.placement.prices[s] = 0.0
     for c in range(len(st.contents)):

@@ -20,8 +20,9 @@ from cdn_core.policies.recommended.placement_search import (
     plan_placement_on,
 )
 from cdn_core.policies.recommended.relay_cost import note_led, stream_cost
-from cdn_core.policies.recommended.replica_value import appraisal_of, saving_on
+from cdn_core.policies.recommended.replica_value import appraisal_of
 from cdn_core.policies.recommended.value_rule import SHORTEST_LIFE
+from cdn_core.policies.recommended.zone_value import saving_on
 
 LEAST_PROFIT = 0.05
 """A slice is kept only if that should save this many requests. Less gathers contents before streams

@@ -23,22 +23,17 @@ from cdn_core.engine.moves import begin_move, may_take, must_evict, suits_lead
 from cdn_core.engine.prefetching import prefetch_content
 from cdn_core.engine.random_numbers import draw
 from cdn_core.engine.replicas import room_on
+from cdn_core.engine.scope import any_open_server, open_count
 from cdn_core.engine.slots import content_of, sample, server_of
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.policies.matching.scarcity import scarcity
 from cdn_core.policies.random_target import (
     SEARCH_WIDTH,
     RandomTarget,
-    any_open_server,
     server_with_room,
 )
 from cdn_core.policies.recommended.relay_cost import RelayCost, relays_spared
-from cdn_core.policies.recommended.replica_value import (
-    ReplicaValues,
-    saving_on,
-    speed_worth_on,
-    worth_on,
-)
+from cdn_core.policies.recommended.replica_value import ReplicaValues, speed_worth_on
 from cdn_core.policies.recommended.risk_matching import risk_of
 from cdn_core.policies.recommended.scan_guard import (
     ScanGuard,
@@ -47,6 +42,7 @@ from cdn_core.policies.recommended.scan_guard import (
     take_credit,
 )
 from cdn_core.policies.recommended.server_speed import faster_target
+from cdn_core.policies.recommended.zone_value import saving_on, worth_on
 from cdn_core.policies.structures.weighted_sampling import draw_server
 
 VICTIM_SAMPLE = 16
@@ -105,10 +101,11 @@ def find_placement(st: State, own: PlacementSearch, c: int, rate: float, life: f
         s = faster_target(st, own.values.speeds, c)
         if s != NOBODY and _speed_counts(st, c, s):
             _consider_server(st, own, c, s, rate)
-    for i in range(min(4 * st.counters.open_servers, 4 * left)):
+    for i in range(min(4 * open_count(st), 4 * left)):
         # Draws by storage find the few servers that have most of it.
         by_storage = st.counters.large_servers > 0 and i % 2 == 1
-        s = draw_server(own.targets.by_storage, draw(st.rng)) if by_storage else any_open_server(st)
+        owners = own.targets.by_storage
+        s = draw_server(st, owners, draw(st.rng)) if by_storage else any_open_server(st)
         if may_take(st, s, c) and not (needs_no_victims and must_evict(st, s, c)):
             _consider_server(st, own, c, s, rate)
             left -= 1

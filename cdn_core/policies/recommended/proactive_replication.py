@@ -18,6 +18,7 @@ from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.holders import available_holders
 from cdn_core.engine.memory import Memory, shared, single
 from cdn_core.engine.moves import may_move
+from cdn_core.engine.scope import narrow_around, widen, zone_of
 from cdn_core.engine.slots import content_of, row_of, server_of
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.policies.matching.scarcity import CANDIDATES, scarcity
@@ -73,9 +74,11 @@ def _copy_if_worthwhile(st: State, own: ProactiveReplication, c: int) -> None:
     if saving <= cost + screen.threshold:
         screen.threshold += THRESHOLD_SMOOTHING * (THRESHOLD_SHARE * risk - screen.threshold)
         return
+    narrow_around(st, zone_of(st, source))
     profit = find_placement(
         st, own.placement, c, appraisal_of(st, own.values, c).rate / COPY_MARGIN, 1.0
     )
+    widen(st)
     if own.placement.best.server != NOBODY:
         forgone = min(own.placement.best.forgone, 2 * saving)
         screen.threshold += THRESHOLD_SMOOTHING * (THRESHOLD_SHARE * forgone - screen.threshold)

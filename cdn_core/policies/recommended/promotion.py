@@ -12,6 +12,7 @@ from cdn_core.compiled.jit import outlined
 from cdn_core.engine.holders import available_holders
 from cdn_core.engine.memory import Memory, per_content, shared
 from cdn_core.engine.moves import may_move, must_evict
+from cdn_core.engine.scope import narrow_around, widen, zone_of
 from cdn_core.engine.slots import content_of, server_of
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.policies.matching.scarcity import CANDIDATES
@@ -30,7 +31,9 @@ class Promotion(Memory):
 
 def on_hit(st: State, own: Promotion, r: int) -> None:
     if own.rule.values.speeds.fleet.is_mixed:
+        narrow_around(st, zone_of(st, server_of(st, r)))
         _promote_if_worthwhile(st, own, content_of(st, r))
+        widen(st)
 
 
 @outlined

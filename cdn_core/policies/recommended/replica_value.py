@@ -5,7 +5,8 @@ holder. In that chain, each stream of the content's holders counts as one server
 the requests that it saves in one round, which is also the bytes that it saves for each byte stored.
 
 The result for one content is its *appraisal*. It is cached, and computed again when it has grown
-old or the content's replicas have changed.
+old or the content's replicas have changed. It counts only the holders that may serve every viewer,
+and `zone_value` adds what the zones change.
 """
 
 import math
@@ -16,7 +17,7 @@ import numpy as np
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.holders import holder_count, holder_of
 from cdn_core.engine.memory import Memory, per_content, shared
-from cdn_core.engine.slots import content_of
+from cdn_core.engine.slots import claimant_count, claimant_of, content_of
 from cdn_core.engine.state import State
 from cdn_core.model.recursion import with_one_more
 from cdn_core.policies.recommended.congestion import Congestion, log_congestion_cost
@@ -26,6 +27,7 @@ from cdn_core.policies.recommended.demand_forecast import (
     since_last_request,
 )
 from cdn_core.policies.recommended.server_speed import SPEED_WORTH, ServerSpeeds, is_fastest_for
+from cdn_core.policies.recommended.zone_demand import ZoneDemand
 
 FEW_REPLICAS = 4
 """Every request outdates the appraisal of a content with at most this many replicas. A higher
@@ -60,6 +62,7 @@ class ReplicaValues(Memory):
     demand = shared(DemandForecast)
     congestion = shared(Congestion)
     speeds = shared(ServerSpeeds)
+    tastes = shared(ZoneDemand)
     contents = per_content(
         stale_at=np.float64,
         stale_on_request_at=np.float64,
@@ -110,7 +113,7 @@ def appraisal_of(st: State, own: ReplicaValues, c: int) -> Any:
 
 
 @inlined
-def saving_on(st: State, own: ReplicaValues, c: int, s: int) -> Any:
+def fleet_saving_on(st: State, own: ReplicaValues, c: int, s: int) -> Any:
     """Return the share of the requests for `c` that a new replica on `s` would save.
 
     This uses the last appraisal, so call `appraisal_of` first.
@@ -122,7 +125,7 @@ def saving_on(st: State, own: ReplicaValues, c: int, s: int) -> Any:
 
 
 @inlined
-def worth_on(st: State, own: ReplicaValues, c: int, s: int) -> Any:
+def fleet_worth_on(st: State, own: ReplicaValues, c: int, s: int) -> Any:
     """Return the requests a round that would be lost if `s` gave up its replica of `c`."""
     appraisal = appraisal_of(st, own, c)
     if st.counters.large_servers == 0 or st.contents[c].replicas == 1:
@@ -136,6 +139,25 @@ def speed_worth_on(st: State, own: ReplicaValues, c: int, s: int) -> Any:
     return (
         SPEED_WORTH if own.speeds.fleet.is_mixed and is_fastest_for(st, own.speeds, c, s) else 0.0
     )
+
+
+@inlined
+def load_of(st: State, own: ReplicaValues, c: int) -> Any:
+    """Return the streams that the requests for `c` would keep busy, by its last appraisal."""
+    share, demand = own.contents[c].rate / max(st.counters.streams, 1), own.demand.traffic
+    return share * demand.load * st.contents[c].size / demand.mean_asked
+
+
+@inlined
+def unavailability(load: float, streams: int, log_full: float) -> float:
+    """Return the chance that a request finds none of some holders available.
+
+    They have `streams` in all, and other contents keep them all full with the chance e^`log_full`.
+    """
+    if streams == 0:
+        return 1.0
+    theta = 1 / math.expm1(-log_full / streams)
+    return math.exp(log_full) if load < COLD_LOAD * theta else _chain(load, streams, theta)
 
 
 @inlined
@@ -160,12 +182,25 @@ def _appraise(st: State, own: ReplicaValues, c: int) -> None:
 
     load = share * demand.load * content.size / demand.mean_asked
     appraisal.expected_losses = load / max(holders, 1)
-    log_busy = _log_busy(st, own, c)
-    _set_unavailability(appraisal, load, content.streams, log_busy)
+    log_busy, streams = _log_busy(st, own, c), content.streams
+    if st.config.has_exclusive_servers:
+        holders, streams = _public_holders(st, c)
+    _set_unavailability(appraisal, load, streams, log_busy)
     if holders <= 1:
         appraisal.worth = appraisal.rate * (1 - appraisal.unavailable)
     else:
-        appraisal.worth = _worth(appraisal, log_busy * content.streams / holders)
+        appraisal.worth = _worth(appraisal, log_busy * streams / holders)
+
+
+@outlined
+def _public_holders(st: State, c: int) -> tuple[Any, Any]:
+    """Count the servers outside exclusive zones that store or await `c`, and their streams."""
+    holders = streams = 0
+    for i in range(claimant_count(st, c)):
+        server = st.servers[claimant_of(st, c, i)]
+        if not st.zones[server.zone].is_exclusive:
+            holders, streams = holders + 1, streams + server.streams
+    return holders, streams
 
 
 @inlined

@@ -15,6 +15,7 @@ from cdn_core.engine.holders import holder_count, holder_of
 from cdn_core.engine.memory import Memory, single, table
 from cdn_core.engine.moves import may_take, must_evict
 from cdn_core.engine.random_numbers import draw
+from cdn_core.engine.scope import in_scope, zone_of
 from cdn_core.engine.slots import server_of
 from cdn_core.engine.state import NOBODY, State
 from cdn_core.policies.random_target import SEARCH_WIDTH
@@ -53,21 +54,22 @@ def faster_replica(st: State, c: int, r: int) -> Any:
         holder = holder_of(st, c, i)
         s = holder.server
         is_larger = st.servers[s].upload >= FASTER * st.servers[usual].upload
-        if is_larger and st.free[s] > 0 and _speed(st, s) >= most:
+        if is_larger and st.free[s] > 0 and in_scope(st, s) and _speed(st, s) >= most:
             best, most = np.int64(holder.replica), _speed(st, s)
     return best
 
 
 @outlined
 def is_fastest_for(st: State, own: ServerSpeeds, c: int, s: int) -> bool:
-    """Say whether `s` is faster now than the other holders of `c` would be when idle.
+    """Say whether `s` is faster now than its zone's other holders of `c` would be when idle.
 
     If there is no other holder, `s` is compared with the slowest server.
     """
     upload = own.fleet.slowest
     for i in range(holder_count(st, c)):
-        if holder_of(st, c, i).server != s:
-            upload = max(upload, st.servers[holder_of(st, c, i).server].upload)
+        other = holder_of(st, c, i).server
+        if other != s and zone_of(st, other) == zone_of(st, s):
+            upload = max(upload, st.servers[other].upload)
     return bool(st.free[s] > 0 and _speed(st, s) >= FASTER * upload)
 
 
@@ -79,7 +81,7 @@ def faster_target(st: State, own: ServerSpeeds, c: int) -> Any:
     """
     found: Any = NOBODY
     for _ in range(SEARCH_WIDTH):
-        s = draw_server(own.fast_servers, draw(st.rng))
+        s = draw_server(st, own.fast_servers, draw(st.rng))
         if s != found and may_take(st, s, c) and is_fastest_for(st, own, c, s):
             if not must_evict(st, s, c):
                 return s

@@ -7,19 +7,31 @@ peer costs the peer's stream and the budget's price.
 
 A copy is considered after each loss and each hit. Searching for a placement is slow, so a copy must
 first pass a *threshold*, which is a running estimate of what victims cost.
+
+Each zone has its own threshold. A lost content is kept in its viewer's zone if that pays, and
+otherwise in any zone where it pays in spite of the crossing. Copies between peers stay in one zone.
 """
 
 from typing import Any
 
 import numpy as np
 
+from cdn_core.compiled.bundle import lengthen
 from cdn_core.compiled.jit import inlined, outlined
 from cdn_core.engine.accessors import size_of
 from cdn_core.engine.holders import available_holders, is_available
-from cdn_core.engine.memory import Memory, per_content, shared, single
+from cdn_core.engine.memory import Memory, per_content, shared, single, table
 from cdn_core.engine.moves import may_move, replicate
+from cdn_core.engine.scope import (
+    is_isolated,
+    narrow,
+    narrow_around,
+    narrow_for_copy,
+    widen,
+    zone_of,
+)
 from cdn_core.engine.slots import content_of, server_of
-from cdn_core.engine.state import NOBODY, ORIGIN, THROUGH, State
+from cdn_core.engine.state import NOBODY, OPEN_TO, ORIGIN, THROUGH, WITHIN, State
 from cdn_core.engine.watches import watch
 from cdn_core.policies.matching.scarcity import CANDIDATES
 from cdn_core.policies.recommended.copy_budget import CopyBudget, can_pay, pay
@@ -33,6 +45,8 @@ from cdn_core.policies.recommended.placement_search import (
 )
 from cdn_core.policies.recommended.replica_value import FEW_REPLICAS, ReplicaValues, appraisal_of
 from cdn_core.policies.recommended.risk_matching import risk_of, safest
+from cdn_core.policies.recommended.zone_value import crossing_cost, most_saving
+from cdn_core.scenario.policy import Policy
 
 ADMISSION_MARGIN = 1.07
 """A miss is kept only if it is worth this many times its victims. Less swaps near-equals back and
@@ -79,23 +93,27 @@ class ValueRule(Memory):
     placement = shared(PlacementSearch)
     budget = shared(CopyBudget)
     contents = per_content(retry_at=np.float64, awaits_peer=np.bool_)
-    screen = single(
-        threshold=np.float64,  # In requests a round.
-        admitted=np.int64,  # The content whose pull-through is planned, or NOBODY.
-    )
+    thresholds = table(np.float64)
+    """The threshold of the whole fleet, followed by each zone's, in requests a round."""
+    screen = single(admitted=np.int64)
+    """The content whose pull-through is planned, or NOBODY."""
+
+
+def start(st: State, own: ValueRule, policy: Policy) -> None:
+    lengthen(own, "thresholds", 1 + len(st.zones))
 
 
 def replicate_after_loss(st: State, own: ValueRule, c: int) -> None:
     """Pull `c` through or copy it from the data center if that pays, or else wait for a peer."""
     own.screen.admitted = NOBODY
     if st.config.copy_source == THROUGH:
-        st.request.is_pull_through, unasked = True, 1 - st.request.asked / size_of(st, c)
-        if st.request.asked > 0 and _plan_copy(st, own, c, unasked, True):
+        if _plan_after_loss(st, own, c):
             own.screen.admitted = c
-        st.request.is_pull_through = False
     elif _losses_while_waiting(st, own, c) > MOST_LOSSES_WAITING:
+        narrow_for_copy(st, st.request.destination, ORIGIN)
         if _plan_copy(st, own, c, 1.0, False):
             commit(st, own.placement, c, ORIGIN)
+        widen(st)
         return
     if own.screen.admitted == NOBODY:
         _await_peer(st, own, c)
@@ -122,17 +140,53 @@ def on_hit(st: State, own: ValueRule, r: int) -> None:
     c = content_of(st, r)
     last, demand = own.values.contents[c], own.values.demand
     most = (last.rate + bucket_of(demand, c).one_request * st.counters.streams) * last.unavailable
-    is_hopeless = (
-        st.contents[c].replicas <= FEW_REPLICAS and 0 < most < HOPELESS_SHARE * own.screen.threshold
-    )
+    if st.config.is_zoned:
+        narrow_around(st, zone_of(st, server_of(st, r)))
+    least = HOPELESS_SHARE * own.thresholds[_threshold_in_scope(st)]
+    is_hopeless = st.contents[c].replicas <= FEW_REPLICAS and 0 < most < least
     if not is_hopeless and own.contents[c].retry_at <= demand.traffic.clock:
         _copy_from_a_peer(st, own, c)
+    widen(st)
 
 
 def on_available(st: State, own: ValueRule, c: int) -> None:
     if own.contents[c].awaits_peer:
         own.contents[c].awaits_peer = False
+        narrow_around(st, st.request.destination)
         _copy_from_a_peer(st, own, c)
+        widen(st)
+
+
+@inlined
+def unasked_share(st: State, c: int) -> Any:
+    return 1 - st.request.asked / size_of(st, c)
+
+
+@inlined
+def plan_pull_through(st: State, own: ValueRule, c: int, cost: float) -> bool:
+    """Search the scope for a server to pull `c` through, and say whether that is worth `cost`."""
+    st.request.is_pull_through = True
+    is_planned = st.request.asked > 0 and _plan_copy(st, own, c, cost, True)
+    st.request.is_pull_through = False
+    return bool(is_planned)
+
+
+@inlined
+def _plan_after_loss(st: State, own: ValueRule, c: int) -> bool:
+    z, unasked = st.request.destination, unasked_share(st, c)
+    narrow_for_copy(st, z, THROUGH)
+    is_planned = st.scope.kind == WITHIN and plan_pull_through(st, own, c, unasked)
+    if not (is_planned or (st.config.is_zoned and is_isolated(st, z))):
+        narrow(st, OPEN_TO, z)
+        is_planned = plan_pull_through(st, own, c, unasked + crossing_cost(st) * (1 - unasked))
+    widen(st)
+    return bool(is_planned)
+
+
+@inlined
+def _threshold_in_scope(st: State) -> Any:
+    """Return the index in `thresholds` for the servers that a search can find now."""
+    return 1 + st.scope.zone if st.scope.kind == WITHIN else 0
 
 
 @inlined
@@ -204,9 +258,10 @@ def prospects(st: State, own: ValueRule, c: int, is_pull_through: bool) -> tuple
 def _screen_copy(st: State, own: ValueRule, c: int, cost: float, is_pull_through: bool) -> bool:
     """Return whether a copy of `c` deserves a search, and lower the threshold if it falls short."""
     rate, life = prospects(st, own, c, is_pull_through)
-    if (rate * own.values.contents[c].unavailable - own.screen.threshold) * life > cost:
+    i = _threshold_in_scope(st)
+    if (rate * most_saving(st, own.values, c) - own.thresholds[i]) * life > cost:
         return may_move(st)
-    own.screen.threshold *= THRESHOLD_DECAY
+    own.thresholds[i] *= THRESHOLD_DECAY
     return False
 
 
@@ -219,20 +274,17 @@ def _plan_copy(st: State, own: ValueRule, c: int, cost: float, is_pull_through: 
     """
     if not _screen_copy(st, own, c, cost, is_pull_through):
         return False
-    screen, best, (rate, life) = (
-        own.screen,
-        own.placement.best,
-        prospects(st, own, c, is_pull_through),
-    )
+    thresholds, i, best = own.thresholds, _threshold_in_scope(st), own.placement.best
+    rate, life = prospects(st, own, c, is_pull_through)
     if find_placement(st, own.placement, c, rate, life) > cost:
-        screen.threshold += THRESHOLD_SMOOTHING * (
-            THRESHOLD_SHARE * best.forgone / life - screen.threshold
+        thresholds[i] += THRESHOLD_SMOOTHING * (
+            THRESHOLD_SHARE * best.forgone / life - thresholds[i]
         )
         return pay_for_victims(st, own.placement, c)
     if best.server != NOBODY:
-        most = rate * own.values.contents[c].unavailable
-        screen.threshold += THRESHOLD_SMOOTHING * min(
-            most - screen.threshold, THRESHOLD_RISE * best.forgone / life
+        most = rate * most_saving(st, own.values, c)
+        thresholds[i] += THRESHOLD_SMOOTHING * min(
+            most - thresholds[i], THRESHOLD_RISE * best.forgone / life
         )
     own.contents[c].retry_at = own.values.demand.traffic.clock + RETRY_ROUNDS * st.counters.streams
     return False

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cdn_core.compiled.jit import inlined
-from cdn_core.engine.random_numbers import index_of
+from cdn_core.compiled.jit import inlined, outlined
+from cdn_core.engine.random_numbers import cheap_draw, index_of
+from cdn_core.engine.scope import in_scope
+from cdn_core.engine.state import EVERYWHERE, State
 
 _ROWS_PER_SERVER = 32
 """More rows follow the weights more closely, and miss the processor's cache more often."""
@@ -18,12 +20,29 @@ _FEWEST_ROWS = 2**12
 """A table this short fits in the cache, so even a few servers get this many rows."""
 _MOST_ROWS = 2**23
 """This caps the table's memory, at the price of coarser shares in a vast fleet."""
+_MOST_TRIES = 2048
+"""A draw tries this many rows for a server that is in scope. More keep to the weights in a smaller
+zone, and take longer where they find none."""
 
 
 @inlined
-def draw_server(owners: Any, bits: Any) -> Any:
-    """Return the owner of the row that these random bits pick."""
-    return np.int64(owners[index_of(bits, len(owners))])
+def draw_server(st: State, owners: Any, bits: Any) -> Any:
+    """Return the owner of the row that these random bits pick, among the servers in scope.
+
+    If those own too few rows to be found, the result is out of scope.
+    """
+    s = np.int64(owners[index_of(bits, len(owners))])
+    return s if st.scope.kind == EVERYWHERE else _draw_in_scope(st, owners, bits, s)
+
+
+@outlined
+def _draw_in_scope(st: State, owners: Any, bits: Any, s: Any) -> Any:
+    for _ in range(_MOST_TRIES):
+        if in_scope(st, s):
+            break
+        bits = cheap_draw(bits)
+        s = np.int64(owners[index_of(bits, len(owners))])
+    return s
 
 
 def rebuild_table(owners: NDArray[np.int32], weights: NDArray[Any]) -> NDArray[np.int32]:

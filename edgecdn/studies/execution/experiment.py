@@ -18,8 +18,8 @@ from cdn_core.model.placements import place
 from cdn_core.scenario.cluster import MAX_SLOTS_IN_ALL
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand, Floats, load_demand
-from cdn_core.workload.slicing import require_fleet_for_slices, slice_demand
-from edgecdn.simulator.simulation import Simulation
+from cdn_core.workload.slicing import slice_demand
+from edgecdn.simulator.simulation import Simulation, require_fleet
 from edgecdn.studies.execution.run_lengths import RunLengths, choose_run_lengths
 from edgecdn.studies.results import popularity_order
 
@@ -65,6 +65,10 @@ class Measurements(NamedTuple):
     """
     groups: Floats
     """The bytes that each group sent after the warm-up, and the time that its streams were busy."""
+    zones: Floats
+    """The simulator's `zone_totals` after the warm-up."""
+    flows: Floats
+    """The bytes that each zone's servers sent to each other zone after the warm-up."""
     levels: Floats
     """A row for the end of each step: the busy servers, and the mean replicas of the most and of
     the least popular tenth of the contents.
@@ -86,7 +90,7 @@ def prepare(
 
 def make_experiment(scenario: Scenario, demand: Demand, lengths: RunLengths) -> Experiment:
     """Build an experiment, and compute the starting placement if all of its runs share one."""
-    require_fleet_for_slices(scenario)
+    require_fleet(scenario)
     stored = slice_demand(scenario, demand)
     replicas = stored.most_replicas(scenario)
     if scenario.policy.placement != "empty" and replicas > MAX_SLOTS_IN_ALL:
@@ -108,11 +112,13 @@ def measure(
     totals, levels = [simulation.totals()], []
     replica_sum, earlier_losses = np.zeros(demand.contents), simulation.losses()
     earlier_groups = simulation.group_totals()
+    earlier_zones, earlier_flows = simulation.zone_totals(), simulation.world.flows.copy()
     stride = 1 if demand.contents <= _MANY_CONTENTS else _STEPS_PER_COUNT
     for step, end in enumerate(ends.tolist(), start=STEPS - len(ends)):
         if step == 0:
             simulation.forget_samples()
             earlier_losses, earlier_groups = simulation.losses(), simulation.group_totals()
+            earlier_zones, earlier_flows = simulation.zone_totals(), simulation.world.flows.copy()
         simulation.advance(end, lambda now: report(now / ends[-1]))
         totals.append(simulation.totals())
         replicas = simulation.replicas()
@@ -128,6 +134,8 @@ def measure(
     return Measurements(
         counts=np.diff(np.array(totals, np.float64), axis=0),
         groups=groups - earlier_groups,
+        zones=simulation.zone_totals() - earlier_zones,
+        flows=simulation.world.flows - earlier_flows,
         levels=np.array(levels),
         replicas=replica_sum / (STEPS // stride),
         losses=simulation.losses() - earlier_losses,
