@@ -1,7 +1,8 @@
 """The default choice of the server that gets a new replica.
 
 A server with free room comes first. Otherwise an open server is drawn in proportion to its storage,
-so that all servers keep their replicas equally long.
+so that all servers keep their replicas equally long. Within a zone, the least loaded of a few such
+servers is taken, because filling a server there sends its viewers to other zones.
 """
 
 from typing import Any
@@ -16,7 +17,7 @@ from cdn_core.engine.moves import may_take
 from cdn_core.engine.random_numbers import draw, random_below
 from cdn_core.engine.replicas import room_on
 from cdn_core.engine.scope import any_open_server, open_count, roomy_count, roomy_server
-from cdn_core.engine.state import NOBODY, State
+from cdn_core.engine.state import NOBODY, WITHIN, State
 from cdn_core.policies.structures.weighted_sampling import draw_server, rebuild_table
 from cdn_core.scenario.policy import Policy
 
@@ -60,12 +61,18 @@ def open_server(st: State, own: RandomTarget, c: int) -> Any:
     The first draws go by storage. They fail when most servers are full, so later ones use the list
     of open servers.
     """
+    best: Any = NOBODY
+    most, left = 0.0, SEARCH_WIDTH if st.scope.kind == WITHIN else 1
     for i in range(4 * SEARCH_WIDTH if open_count(st) > 0 else 0):
         by_storage = i < SEARCH_WIDTH
         s = draw_server(st, own.by_storage, draw(st.rng)) if by_storage else any_open_server(st)
         if st.free[s] > 0 and may_take(st, s, c):
-            return s
-    return NOBODY
+            if st.free[s] / st.servers[s].streams > most:
+                best, most = s, st.free[s] / st.servers[s].streams
+            left -= 1
+            if left == 0:
+                break
+    return best
 
 
 def target(st: State, own: RandomTarget, c: int) -> Any:
