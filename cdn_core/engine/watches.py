@@ -19,7 +19,10 @@ END = 1
 
 @outlined
 def watch(st: State, c: int) -> None:
-    """Have `on_available` sent once for `c`, whose holders must all be full or have it pinned."""
+    """Have `on_available` sent once for `c`, when one of its holders next opens.
+
+    A holder that is open now must be of no use to the caller, because of a pin or of its zone.
+    """
     if not st.watched[c]:
         st.watched[c] = True
         st.counters.watched += 1

@@ -34,7 +34,6 @@ def begin(
     st: State, world: World, z: int, content: int, offset: float, sent: float, now: float
 ) -> None:
     """Route the first slice of a request from zone `z`, for `sent` bytes from `offset` on."""
-    count_asked(world, z, sent)
     clock, heap = world.clock, world.response_heap
     place = heap[clock.responses].number
     response = world.responses[place]
@@ -142,6 +141,7 @@ def _route(st: State, world: World, response: Any, now: float) -> Any:
     s = events.request_from(st, response.zone, c, asked, now, response.lead, start, has_more)
     response.is_hit = s != NOBODY
     response.is_local = response.is_hit and _stays_in_zone(st, response, s)
+    count_asked(world, response.zone, sent)
     count_local(world, response.zone, sent * response.is_local)
     if response.is_hit:
         response.sender = s
@@ -198,6 +198,7 @@ def _lose_later_slices(world: World, response: Any) -> Any:
     )
     world.losses[response.content] += lost
     world.measured.lost_bytes += rest
+    count_asked(world, response.zone, rest)
     if response.slice < response.last:
         count_from_origin(world, response.zone, response.request, rest)
     return lost

@@ -13,20 +13,26 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from cdn_core.engine import NOBODY, ORIGIN, THROUGH, Engine, Inventories, entry_points
+from cdn_core.engine.state import EVERYWHERE, OPEN, ROOMY
 from cdn_core.policies import adopt, virtual
 from cdn_core.policies.precompilation import built_in_policies, load_code
 from cdn_core.policies.structures.victim_heap import VictimHeap
-from cdn_core.scenario.policy import Eviction, Matching, Policy
+from cdn_core.scenario.cluster import Cluster
+from cdn_core.scenario.policy import Eviction, Matching, Policy, Zoning
 from tests.engine.building import engine_with, serve
 
 ASKED, CONTENTS = 7, 40
 """The rest of the catalog is never asked for, but lets a server be large."""
 SIZES = {False: [1] * CONTENTS, True: [10, 25, 40, 15, 90, 30, 20] + [1] * (CONTENTS - ASKED)}
 contents = st.integers(0, ASKED - 1)
+ZONES = Cluster(zones=[{"name": "a"}, {"name": "b"}, {"name": "own", "exclusive": True}])
+EXCLUSIVE = 3
+zones = st.integers(0, EXCLUSIVE)
 policies = st.builds(
     Policy,
     eviction=st.sampled_from([rule for rule in get_args(Eviction) if rule != "custom"]),
     matching=st.sampled_from(get_args(Matching)),
+    zoning=st.sampled_from(get_args(Zoning)),
     virtual_losses=st.booleans(),
     virtual_test=st.sampled_from(["request", "end"]),
     copy_source=st.sampled_from(["origin", "peer", "through"]),
@@ -72,11 +78,15 @@ def marked_holders(engine, content):
 
 
 class Recount(RuleBasedStateMachine):
-    @initialize(is_sized=st.booleans(), policy=policies, seed=st.integers(0, 99))
-    def start(self, is_sized, policy, seed):
+    @initialize(
+        is_sized=st.booleans(), has_zones=st.booleans(), policy=policies, seed=st.integers(0, 99)
+    )
+    def start(self, is_sized, has_zones, policy, seed):
         self.sizes, self.unit = SIZES[is_sized], 28 if is_sized else 1
-        self.engine = Engine(self.sizes, np.random.default_rng(seed), is_sized=is_sized)
-        adopt(self.engine, policy)
+        rng, cluster = np.random.default_rng(seed), ZONES if has_zones else None
+        self.engine = Engine(self.sizes, rng, is_sized=is_sized, cluster=cluster)
+        self.has_zones, self.zone_of = has_zones, {}
+        self.change_policy(policy)
         self.stored, self.serving, self.shapes, self.moving, self.now = {}, {}, {}, set(), 0.0
         self.losses, self.pins = Counter(), set()
 
@@ -84,17 +94,18 @@ class Recount(RuleBasedStateMachine):
         rows=st.lists(st.lists(contents, unique=True), min_size=1, max_size=4),
         units=st.integers(1, 4),
         streams=st.sampled_from([1, 1, 2, 3]),
+        zone=zones,
     )
-    def join(self, rows, units, streams):
-        storage = units * self.unit
+    def join(self, rows, units, streams, zone):
+        storage, zone = units * self.unit, zone * self.has_zones
         rows = [
             [c for i, c in enumerate(row) if self.size(row[: i + 1]) <= storage] for row in rows
         ]
-        servers = self.engine.join(storage, streams, Inventories.of(rows))
+        servers = self.engine.join(storage, streams, Inventories.of(rows), zones=zone)
         for server, row in zip(servers, rows, strict=True):
             assert server not in self.stored
             self.stored[server], self.serving[server] = set(row), []
-            self.shapes[server] = storage, streams
+            self.shapes[server], self.zone_of[server] = (storage, streams), zone
         self.begin(self.engine.collect())
 
     @precondition(lambda self: self.stored)
@@ -106,31 +117,38 @@ class Recount(RuleBasedStateMachine):
         self.moving = {move for move in self.moving if move[0] != server}
         self.pins = {pin for pin in self.pins if pin[0] != server}
 
-    @rule(wanted=st.lists(contents, min_size=1, max_size=8), data=st.data())
-    def request(self, wanted, data):
-        busy = [s for s, streams in self.serving.items() if streams]
+    @rule(wanted=st.lists(contents, min_size=1, max_size=8), zone=zones, data=st.data())
+    def request(self, wanted, zone, data):
+        zone *= self.has_zones
+        busy = [s for s, streams in self.serving.items() if streams and self.may_send(s, zone)]
         lead = data.draw(st.just(NOBODY) | st.sampled_from([NOBODY, *busy]))
         for content in wanted:
             self.now += 0.1
-            server, moves = self.engine.request(content, self.now, lead=lead)
+            destination = self.zone_of.get(lead, zone)
+            nearest = self.nearest(self.available(content), destination)
+            assert nearest == {*self.engine.zones.nearest(self.available(content), destination)}
+            server, moves = self.engine.request(content, self.now, zone=zone, lead=lead)
             through = [move for move in moves if move.is_through]
+            assert all(self.may_send(move.server, destination) for move in through)
             if content in self.stored.get(lead, ()):
                 assert (server, through) == (lead, [])
             elif server == NOBODY:
-                assert not self.available(content)
+                assert not nearest
                 assert [move.source for move in through] in ([], [THROUGH])
                 self.losses[content] += 1
             elif through:
                 assert [(move.server, move.source >= 0) for move in through] == [(server, True)]
+                assert through[0].source in nearest
             else:
-                assert server in self.available(content)
+                assert server in nearest
                 self.serving[server].append(content)
             self.begin(moves, lead)
 
-    @rule(content=contents)
-    def take_lead(self, content):
-        lead, is_open = self.engine.take_lead(content), list(filter(self.is_open, self.stored))
-        assert lead in [NOBODY, *is_open]
+    @rule(content=contents, zone=zones)
+    def take_lead(self, content, zone):
+        zone *= self.has_zones
+        lead = self.engine.take_lead(content, zone)
+        assert lead in {NOBODY, *self.nearest(filter(self.is_open, self.stored), zone)}
         if lead != NOBODY:
             self.serving[lead].append(content)
 
@@ -138,7 +156,8 @@ class Recount(RuleBasedStateMachine):
     @rule(data=st.data(), content=contents)
     def place(self, data, content):
         server = data.draw(st.sampled_from(sorted(self.stored)))
-        source = data.draw(st.sampled_from([ORIGIN, *sorted(self.available(content))]))
+        peers = self.nearest(self.available(content), self.zone_of[server])
+        source = data.draw(st.sampled_from([ORIGIN, *sorted(peers)]))
         staying = {c for s, c in self.moving | self.pins if s == server}
         is_new = content not in self.stored[server] | staying
         moves = self.engine.place(server, content, source)
@@ -183,6 +202,7 @@ class Recount(RuleBasedStateMachine):
 
     @rule(policy=policies)
     def change_policy(self, policy):
+        self.zoning = policy.zoning
         adopt(self.engine, policy)
 
     def begin(self, moves, lead=NOBODY):
@@ -196,6 +216,7 @@ class Recount(RuleBasedStateMachine):
                 self.serving[server].append(content)
             if source >= 0:
                 assert source in self.available(content)
+                assert self.may_send(source, self.zone_of[server])
                 self.serving[source].append(None)
             self.moving.add((server, content))
 
@@ -207,6 +228,30 @@ class Recount(RuleBasedStateMachine):
 
     def available(self, content):
         return {s for s, held in self.stored.items() if content in held and self.is_open(s)}
+
+    def may_send(self, server, zone):
+        has_servers = any(self.zone_of[s] == zone for s in self.stored)
+        is_isolated = self.zoning == "isolated" and zone and has_servers
+        return self.zone_of[server] == zone or not (
+            is_isolated or self.zone_of[server] == EXCLUSIVE
+        )
+
+    def nearest(self, servers, zone):
+        allowed = {s for s in servers if self.may_send(s, zone)}
+        local = {s for s in allowed if self.zone_of[s] == zone}
+        return local if local and self.zoning != "blind" else allowed
+
+    @invariant()
+    def zones_match(self):
+        state = self.engine.state
+        assert state.scope.kind == EVERYWHERE
+        for zone, record in enumerate(state.zones if state.config.is_zoned else ()):
+            members = [s for s in self.stored if self.zone_of[s] == zone]
+            roomy = [s for s in members if self.engine.room(s) >= state.config.typical_size]
+            assert record.servers == len(members)
+            for which, wanted in ((OPEN, filter(self.is_open, members)), (ROOMY, roomy)):
+                listed = state.listed[record.first :, which][: state.list_lengths[zone, which]]
+                assert sorted(listed) == sorted(wanted)
 
     @invariant()
     def contents_match(self):
@@ -229,7 +274,9 @@ class Recount(RuleBasedStateMachine):
             assert (available[c], record.in_service) == (len(self.available(c)), in_service[c])
             assert record.losses == self.losses[c]
             assert {*engine.pinning(c)} == {s for s, pinned in self.pins if pinned == c}
-            assert not state.watched[c] or all((s, c) in self.pins for s in self.available(c))
+            is_useful = any((s, c) not in self.pins for s in self.available(c))
+            # With zones, a copy may wait for a holder while one that may not send it is open.
+            assert not (state.watched[c] and is_useful) or self.has_zones
             assert all(queue.is_queued[c] or state.watched[c] for queue in queues)
             assert 0 <= virtual.report(engine, c).probability <= 1
 
@@ -264,7 +311,7 @@ class Recount(RuleBasedStateMachine):
 
 
 TestRecount = Recount.TestCase
-TestRecount.settings = settings(max_examples=120, stateful_step_count=50, deadline=None)
+TestRecount.settings = settings(max_examples=160, stateful_step_count=50, deadline=None)
 
 
 @pytest.mark.parametrize(("slots", "eviction"), [(2, "random"), (900, "lru"), (900, "s3-fifo")])

@@ -2,7 +2,8 @@
 
 The servers are visited in turn, and each visit updates that server's running means. Its *congestion
 cost* is the chance that a request sent to it is lost, or makes another request be lost. Its *risk*
-is the number of requests to expect to lose if one of its streams is taken for one service.
+is the number of requests to expect to lose if one of its streams is taken for one service. Its
+*local cost* is like its congestion cost, but for a request that must then leave its zone.
 
 A small server's contents tell its risk exactly, so servers are visited only where some are large.
 Otherwise all servers count as equally often full, and only the fleet's mean is measured.
@@ -51,6 +52,10 @@ class Congestion(Memory):
         full=np.float64,  # The share of the time for which it is full.
         busy=np.float64,  # The mean share of its streams that are busy.
         congestion_cost=np.float64,
+        # These are `needed`, `captive` and `congestion_cost` among the holders of its own zone.
+        needed_locally=np.float64,
+        captive_locally=np.float64,
+        local_cost=np.float64,
         visits=np.float64,
         visited_at=np.float64,
     )
@@ -100,10 +105,10 @@ def log_congestion_cost(st: State, own: Congestion, s: int) -> Any:
 
 @inlined
 def log_local_cost(st: State, own: Congestion, s: int) -> Any:
-    """Return the logarithm of the chance that `s` cannot spare its own zone a crossing."""
+    """Return the logarithm of the local cost of `s`, or its zone's if `s` is not measured."""
     is_known = st.counters.large_servers > 0 and own.servers[s].visits > 0
-    full = own.servers[s].full if is_known else own.zones[st.servers[s].zone]
-    return math.log(min(max(full, LEAST_FULL_SHARE), 0.99))
+    cost = own.servers[s].local_cost if is_known else own.zones[st.servers[s].zone]
+    return math.log(min(max(cost, LEAST_FULL_SHARE), 0.99))
 
 
 @inlined
@@ -118,6 +123,7 @@ def forget_congestion(st: State, own: Congestion) -> None:
     """Treat every server as new, and the fleet as no fuller than it is now."""
     for server in own.servers:
         server.visits = server.captive = server.needed = 0.0
+        server.captive_locally = server.needed_locally = 0.0
         server.visited_at = own.demand.traffic.clock
     for z in range(len(own.zones)):
         own.zones[z] = 0.0
@@ -161,7 +167,7 @@ def _visit(st: State, own: Congestion, s: int) -> None:
         return
     if server.visits == 0:
         server.full, server.busy = own.fleet.full, st.counters.busy_streams / st.counters.streams
-        server.congestion_cost = server.full
+        server.congestion_cost = server.local_cost = server.full
     server.visits += 1
     step = min(
         max(elapsed / (AVERAGING_SPAN * st.counters.streams), 1 / (server.visits + PRIOR_VISITS)),
@@ -171,9 +177,21 @@ def _visit(st: State, own: Congestion, s: int) -> None:
     server.busy += step * (1 - st.free[s] / streams - server.busy)
     server.captive += step * (server.needed / (elapsed * demand.mean_asked) - server.captive)
     server.needed = 0.0
-    captive = min(server.captive * demand.load / max(1 - server.full, 0.05) / streams, 1.0)
+    if st.config.is_zoned:
+        needed, server.needed_locally = server.needed_locally / (elapsed * demand.mean_asked), 0.0
+        server.captive_locally += step * (needed - server.captive_locally)
+        captive = _load_per_stream(st, own, s, server.captive_locally)
+        server.local_cost += step * (captive ** st.free[s] - server.local_cost)
+    captive = _load_per_stream(st, own, s, server.captive)
     server.congestion_cost += step * (captive ** st.free[s] - server.congestion_cost)
     server.log_congestion_cost = math.log(min(max(server.congestion_cost, LEAST_FULL_SHARE), 0.99))
     server.log_risk = math.log(max(captive, 1e-9))
     relief = captive + (1 - captive) * server.busy**CONTEST_EXPONENT
     server.log_relief = math.log(min(max(relief, 0.01), 0.98))
+
+
+@inlined
+def _load_per_stream(st: State, own: Congestion, s: int, share: float) -> Any:
+    """Turn a share of all bytes, which `s` was offered while it was open, into a load on it."""
+    open_share = max(1 - own.servers[s].full, 0.05)
+    return min(share * own.demand.traffic.load / open_share / st.servers[s].streams, 1.0)

@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 
 from cdn_core.compiled.jit import inlined, outlined
-from cdn_core.engine.holders import available_holders
+from cdn_core.engine.holders import available_holders, available_of
 from cdn_core.engine.memory import Memory, shared, single
+from cdn_core.engine.scope import is_isolated
 from cdn_core.engine.slots import content_of, row_of
-from cdn_core.engine.state import NOBODY, State
+from cdn_core.engine.state import NOBODY, WITHIN, State
 from cdn_core.policies.matching.scarcity import CANDIDATES, scarcity
 from cdn_core.policies.recommended.congestion import log_risk
 from cdn_core.policies.recommended.replica_value import ReplicaValues, appraisal_of
@@ -39,10 +40,25 @@ def choose(st: State, own: RiskMatching, c: int) -> Any:
             appraisal_of(st, values, own.refresh.next_content)
     else:
         needed = st.request.asked * scarcity(len(holders))
+        if st.scope.kind == WITHIN:
+            needed = _needed_in_zone(st, values, c, holders, needed)
         for holder in holders:
             values.congestion.servers[holder.server].needed += needed
     r = safest(st, values, holders)
     return faster_replica(st, c, r) if values.speeds.fleet.is_mixed and len(holders) > 1 else r
+
+
+@outlined
+def _needed_in_zone(st: State, values: ReplicaValues, c: int, holders: Any, locally: float) -> Any:
+    """Record how much a zone needs these holders of its own, and return how much the fleet does.
+
+    Without them, the request would cost only a crossing, as long as another zone has a holder.
+    """
+    for holder in holders:
+        values.congestion.servers[holder.server].needed_locally += locally
+    cost = 1.0 if is_isolated(st, st.scope.zone) else st.config.cross_zone_cost
+    anywhere = st.request.asked * scarcity(min(available_of(st, c, CANDIDATES), CANDIDATES))
+    return cost * locally + (1 - cost) * anywhere
 
 
 @outlined
