@@ -123,11 +123,12 @@ def test_the_preset_costs_less_than_lru_under_any_zoning(cross_zone_cost):
     assert best.result.cost < 0.97 * min(row.result.cost for row in others)
 
 
-@pytest.mark.parametrize(("own_taste", "most_error"), [(0, 0.015), (1, 0.065)])
+@pytest.mark.parametrize(("own_taste", "most_error"), [(0, 0.02), (1, 0.07)])
 def test_the_preset_learns_each_zones_share_of_a_content(own_taste, most_error):
-    """These contents have had 20 to 40 requests, so their raw shares are off by about 0.07.
+    """These contents have had 50 to 90 requests, of which a third have faded. Their raw shares
+    would be off by about 0.06.
 
-    To take the zones' tastes as equal where they are not would be off by over 0.1.
+    To take the zones' tastes as equal where they are not would be off by over twice that.
     """
 
     def scenario(share):
@@ -137,11 +138,11 @@ def test_the_preset_learns_each_zones_share_of_a_content(own_taste, most_error):
     truth = 0.5 * load_demand(scenario(1)).shares / load_demand(scenario(0.5)).shares
     engine = warmed(scenario(0.5), 3000).engine
     tastes = next(m.memory for m in engine.modules if isinstance(m.memory, ZoneDemand))
-    contents = np.flatnonzero(abs(engine.column("requests") - 30) <= 10)
+    contents = np.flatnonzero(abs(engine.column("requests") - 70) <= 20)
     with np.errstate(over="ignore"):  # The hash is meant to overflow.
         learnt = np.array([share_in(tastes, c, 1) for c in contents])
     assert np.abs(learnt - truth[contents]).mean() < most_error
-    assert np.abs(0.5 - truth[contents]).mean() >= 0.1 * own_taste
+    assert np.abs(0.5 - truth[contents]).mean() >= 0.14 * own_taste
 
 
 def test_a_policy_of_ones_own_can_read_zones(tmp_path):

@@ -28,9 +28,12 @@ from cdn_core.engine.scope import is_isolated
 from cdn_core.engine.state import State, layout
 from cdn_core.scenario.policy import Policy
 
-WINDOW_PER_SLOT = 64
-"""Counts fade over this many requests a slot. More judge cold contents better, and follow a change
-of taste later."""
+TRAFFIC_WINDOW_PER_SLOT = 16
+"""The zones' counts of all their requests fade over this many requests a slot. Fewer follow a shift
+between zones sooner, and move more replicas back and forth as each zone has its peak."""
+WINDOW_PER_SLOT = 256
+"""A content's counts fade over this many. More judge cold contents better, and follow a change of
+taste later."""
 OWN_WINDOW_PER_ZONE = 64
 """They also fade over this many of their content's own requests for each zone. More judge a popular
 content more exactly, and notice later that it has caught on in one zone."""
@@ -46,11 +49,14 @@ PAIRS_PER_SLOT = 8
 """The table has this many pairs for each slot. More remember colder contents, and take memory."""
 MOST_PAIRS = 2**22
 """This caps the table's memory, at 16 bytes a pair."""
+MOST_SHARE_DROPPED = 0.1
+"""A content starts afresh if the table drops a pair with more than this share of its requests. More
+keeps more counts, and leaves the dropped zone looking more indifferent than it is."""
 _FEWEST_PAIRS = 2**12
 _WAYS = 4
 """A pair can be in any of this many neighbouring rows, which fill one line of the cache."""
 _FORGOTTEN = 100.0
-"""This much fading leaves nothing of any count."""
+"""This much fading leaves nothing of a count. All fading starts here, so level 0 is no count."""
 
 PAIR = layout(content=np.int32, zone=np.int32, level=np.float64)
 CONTENT = layout(fading=np.float64, level=np.float64)
@@ -67,11 +73,12 @@ class ZoneDemand(Memory):
         level=np.float64,
         roaming_level=np.float64,  # That of the requests which servers of other zones may serve.
         prior=np.float64,  # The number of imagined requests.
+        mean_square=np.float64,  # Of the gradient by which that is learnt.
     )
 
 
 def start(st: State, own: ZoneDemand, policy: Policy) -> None:
-    own.traffic.fading, own.traffic.prior = _FORGOTTEN, FIRST_PRIOR
+    own.traffic.fading, own.traffic.prior, own.traffic.mean_square = _FORGOTTEN, FIRST_PRIOR, 1
     lengthen(own, "zones", len(st.zones))
 
 
@@ -117,21 +124,37 @@ def roaming_share(own: ZoneDemand) -> Any:
 @outlined
 def _count(st: State, own: ZoneDemand, c: int, z: int) -> None:
     traffic, content, pair = own.traffic, own.contents[c], own.pairs[_row_for(own, c, z)]
-    traffic.fading += 1 / (WINDOW_PER_SLOT * max(st.counters.slots, 1))
+    traffic.fading += 1 / (TRAFFIC_WINDOW_PER_SLOT * max(st.counters.slots, 1))
     content.fading += 1 / (OWN_WINDOW_PER_ZONE * len(own.zones))
     if not _is_of(pair, c, z):
+        _make_way(own, pair)
         pair.content, pair.zone, pair.level = c, z, 0.0
     fading, imagined = _fading_of(own, c), traffic.prior * _usual_share(own, z)
     here, anywhere = math.exp(pair.level - fading), math.exp(content.level - fading)
-    gradient = imagined / (here + imagined) - traffic.prior / (anywhere + traffic.prior)
-    traffic.prior = min(
-        max(traffic.prior * (1 + LEARNING_RATE * gradient), LEAST_PRIOR), MOST_PRIOR
-    )
+    _learn(own, imagined / (here + imagined) - traffic.prior / (anywhere + traffic.prior))
     pair.level, content.level = _raised(pair.level, fading), _raised(content.level, fading)
     own.zones[z] = _raised(own.zones[z], traffic.fading)
     traffic.level = _raised(traffic.level, traffic.fading)
     if not is_isolated(st, z):
         traffic.roaming_level = _raised(traffic.roaming_level, traffic.fading)
+
+
+@inlined
+def _learn(own: ZoneDemand, gradient: float) -> None:
+    """Step along the gradient, divided by its usual size, which shrinks as the prior grows."""
+    traffic = own.traffic
+    traffic.mean_square += LEARNING_RATE * (gradient**2 - traffic.mean_square)
+    step = LEARNING_RATE * gradient / math.sqrt(traffic.mean_square + 1e-12)
+    traffic.prior = min(max(traffic.prior * math.exp(step), LEAST_PRIOR), MOST_PRIOR)
+
+
+@inlined
+def _make_way(own: ZoneDemand, pair: Any) -> None:
+    """Forget the content of a pair that is replaced, if the rest of its counts would mislead."""
+    content = own.contents[pair.content]
+    has_faded = pair.level < _fading_of(own, pair.content) - 1
+    if not has_faded and pair.level > content.level + math.log(MOST_SHARE_DROPPED):
+        content.fading += _FORGOTTEN
 
 
 @inlined
@@ -142,7 +165,8 @@ def _raised(level: float, fading: float) -> float:
 
 @inlined
 def _fading_of(own: ZoneDemand, c: int) -> Any:
-    return own.traffic.fading + own.contents[c].fading
+    with_all = own.traffic.fading * (TRAFFIC_WINDOW_PER_SLOT / WINDOW_PER_SLOT)
+    return _FORGOTTEN + with_all + own.contents[c].fading
 
 
 @inlined
