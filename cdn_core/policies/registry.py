@@ -68,7 +68,7 @@ def modules_of(policy: Policy, overlaid: Collection[str] = ()) -> list[Definitio
             else [_use(matching, "target")]
         )
     if eviction == "value":
-        copying = localising, fan_out, gathering, value_rule, proactive_replication, promotion
+        copying = fan_out, gathering, value_rule, localising, proactive_replication, promotion
         return [_use(each) for each in (matching, *copying, flood_recovery)]
     modules = [_use(every_loss)]
     if policy.virtual_losses and eviction in WITH_VIRTUAL_LOSSES:

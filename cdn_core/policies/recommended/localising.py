@@ -13,7 +13,7 @@ from cdn_core.engine.memory import Memory, shared
 from cdn_core.engine.moves import pull_through_from_peer
 from cdn_core.engine.scope import narrow, widen
 from cdn_core.engine.slots import content_of, server_of
-from cdn_core.engine.state import THROUGH, WITHIN, State
+from cdn_core.engine.state import NOBODY, THROUGH, WITHIN, State
 from cdn_core.policies.recommended.value_rule import ValueRule, plan_pull_through, unasked_share
 from cdn_core.policies.recommended.zone_value import crossing_cost
 
@@ -23,7 +23,8 @@ class Localising(Memory):
 
 
 def on_hit(st: State, own: Localising, r: int) -> None:
-    if st.config.is_zoned and may_be_kept_nearer(st, server_of(st, r)):
+    is_plain_hit = st.request.through_server == NOBODY
+    if st.config.is_zoned and is_plain_hit and may_be_kept_nearer(st, server_of(st, r)):
         _keep_if_worthwhile(st, own.rule, content_of(st, r), server_of(st, r))
 
 
