@@ -95,6 +95,10 @@ class LogOptions(Section):
     """The column with the time that each whole response took, or with the timestamp of its end."""
     cache_status_column: Column = None
     """The column with words like `HIT` and `BYPASS`, which tell what is uncacheable."""
+    client_column: Column = None
+    """The column with the viewer's address, which gives a request its zone. Name a logged header,
+    like `"X-Forwarded-For"`, if the log's clients are proxies.
+    """
     methods: Annotated[tuple[str, ...], BeforeValidator(_words)] = ("GET",)
     """The methods to keep, or `"all"`."""
     statuses: Annotated[tuple[str, ...], BeforeValidator(_statuses)] = ("2xx", "304")
@@ -136,7 +140,11 @@ class LogOptions(Section):
         return [r for r in _ROLES[2:] if (getattr(self, f"{r}_column") or "").lower() == "none"]
 
     @property
+    def reads_clients(self) -> bool:
+        return (self.client_column or "").lower() != "none"
+
+    @property
     def chosen_columns(self) -> dict[str, str]:
-        """The column that the user has named for each role."""
+        """The column that the user has named for each role but the client, which is found apart."""
         columns = {role: getattr(self, f"{role}_column") for role in _ROLES}
         return {k: v for k, v in columns.items() if v and k not in self.roles_turned_off}

@@ -7,6 +7,7 @@
 2. `formats` detects the layout, and splits each line into fields. `roles` decides which field is
    the time, the content, the size and so on.
 3. `times` parses the timestamps, and `filtering` keeps the records that are requests.
-   `ranges` finds where in its content each request began.
+   `ranges` finds where in its content each request began, and `viewer_zones` turns its
+   client's address into a zone.
 4. `builder` sorts the requests by time, and numbers the contents by popularity.
 """

@@ -24,6 +24,7 @@ _OPTIONAL_COLUMNS: dict[str, type[np.number]] = {
     "stated": np.uint32,
     "duration": np.float32,
     "flags": np.uint8,
+    "zone": np.uint16,
 }
 """The columns that a log need not have, and the types in which they are kept if they fit."""
 
@@ -40,6 +41,7 @@ class Timeline(NamedTuple):
     durations: NDArray[np.float32] | None
     stated_sizes: NDArray[np.unsignedinteger[Any]] | None
     flags: NDArray[np.uint8] | None
+    zones: NDArray[np.uint16] | None
     start: float
     first_timestamp: float
     seconds: float
@@ -114,6 +116,7 @@ class TraceBuilder:
             durations=columns.get("duration"),
             stated_sizes=columns.get("stated"),
             flags=columns.get("flags"),
+            zones=columns.get("zone"),
             start=start,
             first_timestamp=first_timestamp,
             seconds=span,

@@ -13,8 +13,10 @@ import polars as pl
 from pydantic import ValidationError
 
 from cdn_core.errors import InputError, explain
+from cdn_core.scenario.cluster import Cluster
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces import decoding, json_documents
+from cdn_core.traces.addresses import without_addresses
 from cdn_core.traces.block import Block
 from cdn_core.traces.builder import TraceBuilder, from_the_start
 from cdn_core.traces.containers import LogFile, Unpacker
@@ -30,6 +32,7 @@ from cdn_core.traces.plausibility import doubts, unlocated_notes
 from cdn_core.traces.streams import BrokenFileError
 from cdn_core.traces.times import TimeReader
 from cdn_core.traces.trace import Trace
+from cdn_core.traces.viewer_zones import ViewerZones
 
 Naming = Callable[[pl.DataFrame], pl.Series]
 """A function that names the content of each request in a block. It is given the requests as
@@ -55,13 +58,30 @@ def read_trace(*paths: str | Path, **options: Any) -> Trace:
         raise InputError(explain(error.errors())) from None
 
 
-def read_logs(paths: Sequence[Path], options: LogOptions, ids_of: Naming | None = None) -> Trace:
-    """Read these files as one log. `ids_of` replaces what `options.keep_query` would do."""
+def read_logs(
+    paths: Sequence[Path],
+    options: LogOptions,
+    ids_of: Naming | None = None,
+    cluster: Cluster | None = None,
+) -> Trace:
+    """Read these files as one log. `ids_of` replaces what `options.keep_query` would do.
+
+    The clients' addresses are read only if `cluster` has zones in which to look them up.
+    """
     if ids_of:
         options = options.model_copy(update={"keep_query": True})
     elif "query" in options.chosen_columns and not options.keep_query:
         raise InputError("query_column has no effect without keep_query")
-    reading = _LogReader(options, ids_of)
+    zones = cluster.zones if cluster else ()
+    can_locate = any(zone.networks or zone.asns or zone.countries for zone in zones)
+    viewers = ViewerZones(cluster) if cluster and can_locate and options.reads_clients else None
+    as_read = options if viewers else options.model_copy(update={"client_column": "none"})
+    reading = _LogReader(as_read, ids_of, viewers)
+    if not can_locate and options.reads_clients and (zones or options.client_column):
+        reading.notes.append(
+            "The clients' addresses were not read, because there is no zone with networks, asns or"
+            " countries."
+        )
     unpacker = Unpacker(options, reading.notes, reading.add_file)
     for path in paths:
         unpacker.add(path)
@@ -71,9 +91,11 @@ def read_logs(paths: Sequence[Path], options: LogOptions, ids_of: Naming | None 
 class _LogReader:
     """Accumulates the requests, the skipped records and the notes of all the files of one log."""
 
-    def __init__(self, options: LogOptions, ids_of: Naming | None) -> None:
+    def __init__(
+        self, options: LogOptions, ids_of: Naming | None, viewers: ViewerZones | None
+    ) -> None:
         self._options, self._builder = options, TraceBuilder(options.date_order)
-        self._ids_of, self.notes = ids_of, self._builder.notes
+        self._ids_of, self._viewers, self.notes = ids_of, viewers, self._builder.notes
         self._skipped: Counter[str] = Counter()
         self._formats: dict[str, str] = {}
         """Each format that was read, and the first file that had it."""
@@ -96,6 +118,7 @@ class _LogReader:
         try:
             format = self._add_parquet(file) if is_parquet else self._add_bytes(head, file)
         except InputError as error:
+            error.args = (without_addresses(str(error)),)  # It may quote the log.
             is_other = self._may_be_other or isinstance(error, NotALogError)
             is_other &= file.is_member and self._builder.requests == before
             if isinstance(error, BrokenFileError) or not is_other:
@@ -159,6 +182,10 @@ class _LogReader:
                 f"The files differ in format: {examples}. Check that all are logs."
             )
         contents, ids, sizes = builder.ranked(timeline.codes)
+        zones = None
+        if self._viewers:
+            zones = self._viewers.of_all(timeline.zones, builder.requests)
+            builder.notes.extend(self._viewers.notes(zones))
         trace = Trace(
             *(timeline.times, contents, ids, sizes, timeline.seconds, timeline.resolution),
             format="+".join(self._formats),
@@ -173,6 +200,7 @@ class _LogReader:
             stated_sizes=timeline.stated_sizes,
             flags=timeline.flags,
             first_timestamp=timeline.first_timestamp,
+            zones=zones,
         )
         return replace(trace, notes=(*trace.notes, *unlocated_notes(trace), *doubts(trace)))
 
@@ -250,6 +278,8 @@ class _LogReader:
 
     def _keep(self, records: pl.DataFrame) -> None:
         kept = keep_requests(records, self._options, self._skipped)
+        if self._viewers and not kept.is_empty():
+            kept = self._viewers.located(kept)
         if self._ids_of and not kept.is_empty():
             kept = kept.with_columns(id=self._ids_of(kept))
         self._builder.add(kept)

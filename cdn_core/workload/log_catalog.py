@@ -12,8 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cdn_core.errors import InputError
+from cdn_core.scenario.cluster import Cluster
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.scenario.schema import Catalog, Scenario
+from cdn_core.scenario.zones import Zone
 from cdn_core.traces.reading import read_logs
 from cdn_core.traces.trace import Trace
 from cdn_core.workload.directory import canonical_id
@@ -32,19 +34,33 @@ def trace_of(scenario: Scenario) -> Trace:
     A comparison asks for the same log many times, and standard input can be read only once.
     """
     paths, options, catalog = scenario.traffic.trace or (), scenario.traffic.log, scenario.catalog
-    files = (each for path in paths for each in (path.rglob("*") if path.is_dir() else [path]))
+    inputs = *paths, *(scenario.cluster.geo_database or ())
+    files = (each for path in inputs for each in (path.rglob("*") if path.is_dir() else [path]))
     modified = tuple(path.stat().st_mtime_ns for path in files if path.is_file())
     keyed_by = Catalog(origin=catalog.origin, rules=catalog.rules) if catalog.has_keys else None
     as_read = options.model_copy(update={"versions": False, "unlocated": "start"})
-    trace = _read_once(paths, as_read, keyed_by, modified)
+    trace = _read_once(paths, as_read, keyed_by, _for_locating(scenario.cluster), modified)
     return with_ranges_placed(trace, options.unlocated, catalog.slice_bytes)
 
 
 @functools.lru_cache(maxsize=2)
 def _read_once(
-    paths: tuple[Path, ...], options: LogOptions, keyed_by: Catalog | None, modified: object
+    paths: tuple[Path, ...],
+    options: LogOptions,
+    keyed_by: Catalog | None,
+    cluster: Cluster,
+    modified: object,
 ) -> Trace:
-    return read_logs(paths, options, LogKeys(keyed_by) if keyed_by else None)
+    return read_logs(paths, options, LogKeys(keyed_by) if keyed_by else None, cluster)
+
+
+def _for_locating(cluster: Cluster) -> Cluster:
+    """Keep only what decides an address's zone, so that no other change has the log read again."""
+    zones = tuple(
+        Zone.model_construct(name=z.name, networks=z.networks, asns=z.asns, countries=z.countries)
+        for z in cluster.zones
+    )
+    return Cluster.model_construct(zones=zones, geo_database=cluster.geo_database)
 
 
 def content_sizes(scenario: Scenario, trace: Trace) -> NDArray[np.float64]:

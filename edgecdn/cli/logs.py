@@ -70,6 +70,9 @@ def _log_options(
     cache_status_column: Annotated[
         str | None, _option("The column with words like HIT and BYPASS, or none.")
     ] = None,
+    client_column: Annotated[
+        str | None, _option("For zones: the column with the viewer's address, or none.")
+    ] = None,
     date_order: Annotated[str | None, _option("dmy or mdy, for dates like 03/04/2025.")] = None,
     time_format: Annotated[str | None, _option("A strftime pattern for the times.")] = None,
     time_unit: Annotated[

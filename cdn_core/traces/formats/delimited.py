@@ -98,7 +98,8 @@ class Delimited:
     def _runs_on(self, cells: values.Sample) -> bool:
         """Tell whether rows may be longer than the header without their cells having shifted."""
         is_padded = self._header.rstrip(' "').endswith(self._delimiter)
-        last = max(self._names.index(name) for names in self._roles.values() for name in names)
+        read = (name for role, names in self._roles.items() if role != "client" for name in names)
+        last = max(map(self._names.index, read))
         ends_in_text = any(" " in cell for name in self._names[last + 1 :] for cell in cells[name])
         return is_padded or ends_in_text
 

@@ -14,6 +14,7 @@ from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.block import Block
 from cdn_core.traces.formats import wrapped
+from cdn_core.traces.formats.added_clients import WithClients
 from cdn_core.traces.formats.added_ranges import WithAddedRanges
 from cdn_core.traces.formats.common_log import common_log_layout, detect_common_log
 from cdn_core.traces.formats.csv_dialect import delimiter_of
@@ -66,6 +67,8 @@ def layout_of(block: Block, options: LogOptions, depth: int = 0) -> Layout:
     if not isinstance(layout, RegexLayout):
         return layout
     fixed: Layout = WithLateFields(layout, records, options) if layout.format == "clf" else layout
+    if options.reads_clients:
+        fixed = WithClients(fixed, records, options.client_column)
     return fixed if "range" in options.roles_turned_off else WithAddedRanges(fixed)
 
 
@@ -117,7 +120,8 @@ def _beside_json(block: Block, records: Sequence[str], options: LogOptions, dept
                 raise
             errors.append(error)
             continue
-        if not layout.columns or "size" in layout.columns or "size" in options.roles_turned_off:
+        is_fixed = {*layout.columns} <= {"client"}
+        if is_fixed or "size" in layout.columns or "size" in options.roles_turned_off:
             return layout
     if not layouts:
         raise errors[0]

@@ -14,6 +14,7 @@ from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.block import Block
 from cdn_core.traces.roles.assignment import assign_roles, by_role, describe
+from cdn_core.traces.roles.client_columns import is_forwarding_header
 
 KeyPath = tuple[str, ...]
 
@@ -163,7 +164,9 @@ def leaves(table: Mapping[str, Any], path: KeyPath = ()) -> Iterator[tuple[KeyPa
             yield (*path, key), value.encode(errors="backslashreplace").decode()
         elif isinstance(value, bool):
             yield (*path, key), json.dumps(value)
-        elif isinstance(value, list) and key.lower() in ("range", "content-range"):
+        elif isinstance(value, list) and (
+            key.lower() in ("range", "content-range") or is_forwarding_header(key)
+        ):
             yield from leaves(dict(zip([_FIRST], value, strict=False)), (*path, key))
 
 

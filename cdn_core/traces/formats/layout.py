@@ -44,6 +44,7 @@ class Layout(Description, Protocol):
         duration     how long the whole response took, in the unit of `timing`
         other_time   the timestamp of the response's end if `time` is its start, or the reverse
         cache_status how the log's own cache handled the request
+        client       the viewer's address, perhaps with a port or in a list
         repeats      how many requests the record stands for
         """
 

@@ -12,7 +12,13 @@ from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.block import Block
 from cdn_core.traces.durations import Timing
-from cdn_core.traces.roles.assignment import by_role, chosen_roles, describe, without_unwanted
+from cdn_core.traces.roles.assignment import (
+    by_role,
+    chosen_roles,
+    describe,
+    with_client,
+    without_unwanted,
+)
 from cdn_core.traces.roles.guessing import Roles
 from cdn_core.traces.roles.names import ranked
 from cdn_core.traces.roles.vendor_columns import NGINX, roles_of
@@ -22,6 +28,7 @@ _APACHE = {
     **{"r": "request", "m": "request_method", "U": "uri", "q": "query_string", "s": "status"},
     **{"b": "body_bytes_sent", "B": "body_bytes_sent", "O": "bytes_sent", "t": "time_local"},
     **{"v": "server_name", "V": "host", "h": "remote_addr", "H": "server_protocol"},
+    "a": "client_ip",
 }
 _APACHE_HEADERS = {"i": "http", "o": "sent_http"}
 _DURATIONS = {
@@ -38,6 +45,8 @@ _DIRECTIVE = re.compile(
     r"|%[<>]?!?[\d,]*(?:\{(?P<argument>[^}]*)\})?[<>]?(?P<letter>\^t[io]|[A-Za-z%])"
 )
 _VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))")
+_WORD = r"\S*?(?:(?:,| :) \S+?)*"
+"""A field without spaces, or a list of such."""
 _SHAPES = {
     "time_local": r"[0-9]{1,2}/[^/ ]+/[0-9]{4}:[0-9:.]+(?: [+-][0-9]{4})?",
     "time_iso8601": r"[0-9]{4}-[0-9T:.+Z-]+",
@@ -53,6 +62,8 @@ _SHAPES = {
     **dict.fromkeys(("host", "http_host", "server_name"), r"[^\s/]*?"),
     **dict.fromkeys(("args", "query_string"), r"\S*?"),
     "scheme": r"[a-z]*",
+    # An IPv6 address keeps its colons, even if a colon and a port follow it.
+    **dict.fromkeys(("remote_addr", "client_ip"), rf"[0-9a-fA-F]*:[0-9a-fA-F:.]*|{_WORD}"),
 }
 
 
@@ -72,7 +83,9 @@ class LineFormat:
         if roles.get("duration") and not unit:
             raise InputError("the unit of duration_column is not known; set duration_unit")
         self.timing = Timing(unit or "s", "end" if is_nginx or "%{end:" in text else "start")
-        self._roles = without_unwanted(roles, options)
+        self._roles = with_client(
+            without_unwanted(roles, options), dict.fromkeys(names, ()), options
+        )
         self.columns: Mapping[str, str] = describe(self._roles)
         wanted = {name for names in self._roles.values() for name in names}
         self._cells = {name: pl.col(f"_{names.index(name)}") for name in wanted}
@@ -153,4 +166,4 @@ def _field(name: str, text: str, match: re.Match[str]) -> tuple[str, str]:
         return name, r'(?:[^"\\]|\\.)*'
     # Only headers and lists of upstreams have spaces. Any more freedom would hide a wrong format.
     has_spaces = re.match(r"(sent_|upstream_)?http_|remote_user|%u", name)
-    return name, _SHAPES.get(name, r".*?" if has_spaces else r"\S*?(?:(?:,| :) \S+?)*")
+    return name, _SHAPES.get(name, r".*?" if has_spaces else _WORD)

@@ -13,6 +13,7 @@ import polars as pl
 
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.roles.assignment import assign_roles, by_role, describe
+from cdn_core.traces.roles.client_columns import is_forwarding_header
 from cdn_core.traces.streams import damaged
 
 MARK = b"PAR1"
@@ -58,7 +59,9 @@ def _texts(kinds: Mapping[str, Any], parent: pl.Expr | None) -> Iterator[tuple[s
         if isinstance(kind, pl.Struct):
             fields = _texts(kind.to_schema(), value)
             yield from ((f"{name}.{field}", text) for field, text in fields)
-        elif kind == pl.List(pl.String) and name.lower() in ("range", "content-range"):
+        elif kind == pl.List(pl.String) and (
+            name.lower() in ("range", "content-range") or is_forwarding_header(name)
+        ):
             yield name, value.list.first()
         elif not kind.is_nested():
             yield name, _text(value, kind)

@@ -9,6 +9,7 @@ from cdn_core.errors import InputError
 from cdn_core.scenario.log_options import LogOptions
 from cdn_core.traces.cache_statuses import NOT_CACHEABLE
 from cdn_core.traces.durations import Timing
+from cdn_core.traces.roles.client_columns import client_column
 from cdn_core.traces.roles.duration_columns import timed
 from cdn_core.traces.roles.guessing import Guesser, Roles, cannot_tell
 from cdn_core.traces.roles.names import plain
@@ -33,7 +34,14 @@ def assign_roles(
         if role not in roles:
             raise cannot_tell(role, sample)
     roles, timing = timed(sample, roles, options, vendor)
-    return without_unwanted(roles, options), timing
+    return with_client(without_unwanted(roles, options), sample, options), timing
+
+
+def with_client(roles: Roles, sample: Sample, options: LogOptions) -> Roles:
+    """Add the column with the client's address, if that is to be read and the log has it."""
+    taken = {name for names in roles.values() for name in names}
+    name = options.reads_clients and client_column(sample, options.client_column, taken)
+    return roles | {"client": [name]} if name else roles
 
 
 def chosen_roles(names: list[str], options: LogOptions) -> Roles:

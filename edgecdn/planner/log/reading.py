@@ -38,10 +38,10 @@ class KeyedLog:
 def read_log(scenario: Scenario) -> KeyedLog:
     catalog, paths, options = scenario.catalog, scenario.traffic.trace or (), scenario.traffic.log
     if options.keep_query:
-        trace = read_logs(paths, options, LogKeys(catalog))
+        trace = read_logs(paths, options, LogKeys(catalog), scenario.cluster)
         return KeyedLog(trace, catalog.rules, store_rules(trace, catalog), [], True)
     with as_files(paths, options.max_gigabytes) as files:
-        trace = read_logs(files, options, survey := QuerySurvey(catalog))
+        trace = read_logs(files, options, survey := QuerySurvey(catalog), scenario.cluster)
         can_check, sample = not (catalog.origin or "").startswith("s3:"), survey.sample
         shortened = [] if sample.is_empty() else query_rules(sample, can_check)
         found = store_rules(trace, catalog), shortened, not sample.is_empty()
@@ -49,7 +49,7 @@ def read_log(scenario: Scenario) -> KeyedLog:
         keys = LogKeys(catalog.model_copy(update={"rules": rules}))
         if not _drops_all(keys, survey.paths):
             del trace, survey  # Two readings of a long log might not fit in memory together.
-            trace = read_logs(files, options, keys)
+            trace = read_logs(files, options, keys, scenario.cluster)
     return KeyedLog(trace, catalog.rules, *found)
 
 
