@@ -131,9 +131,12 @@ def _print(result: "PlanResult") -> None:
     out.print()
     print_table(("", "without edges", wording.with_edges(result)), wording.comparison(result))
     out.print()
-    print_table(*wording.fleet_table(result))
+    print_table(*wording.fleet_table(result), left=(0, 1) if result.zones else (0,))
     if unused := wording.unused_classes(result):
         paragraph(unused)
+    if result.zones:
+        out.print()
+        print_table(*wording.zone_table(result))
     if trials := wording.trials(result):
         out.print()
         paragraph(" ".join(trials))

@@ -162,7 +162,7 @@ def of_short_ranges(whole_log: Replayer) -> Iterator[str]:
 
 def of_rate(options: ServerOptions, settings: Settings, problem: Problem) -> Iterator[str]:
     planned, logged = settings.scenario.traffic.stream_rate, settings.logged_rate
-    usable = {group.name for group in settings.scenario.groups}
+    usable = {settings.copies.get(group.name, group.name) for group in settings.scenario.groups}
     if slow := ", ".join(each.name for each in options.classes if each.name not in usable):
         yield f"These classes cannot send a viewer {rate(8 * planned)}, and were left out: {slow}."
     if logged and logged > _SLOWER * planned:
@@ -192,6 +192,15 @@ def of_fleet(planned: Scenario, whole_log: Replayer, best: CandidateFleet) -> It
             "Servers spend their quotas before the month ends, and the origin then sends"
             f" {spell_size(extra)} more. The plan counts that, and `edgecdn simulate` does not."
         )
+
+
+def of_zones(planned: Scenario, problem: Problem) -> Iterator[str]:
+    yield from caveats.of_zones(planned, problem.whole_log.demand)
+    if (
+        planned.cluster.zones
+        and planned.cluster.cross_zone_cost > 0 == problem.inputs.cross_zone_price
+    ):
+        yield "The origin's bytes cost nothing at these prices, so neither do those between zones."
 
 
 def of_estimates(

@@ -1,6 +1,7 @@
 """The inputs of the search for a fleet, and the costs that they give each candidate."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from cdn_core.scenario.cluster import MAX_SERVERS, MAX_STORAGE, MAX_STREAMS
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Demand
 from edgecdn.planner.server_options import ServerCounts
+from edgecdn.planner.sites import Sites
 from edgecdn.planner.tariff import Tariff, Usage
 
 _AMPLE_FACTOR = 4
@@ -24,6 +26,7 @@ class Goal(NamedTuple):
     tariff: Tariff
     target: float | None = None
     reserve: float = 0.0
+    cross_zone_cost: float = 0.0
 
 
 class CandidateFleet(NamedTuple):
@@ -38,10 +41,12 @@ class CandidateFleet(NamedTuple):
     """The servers' prices, and what they charge for traffic beyond their quotas."""
     bill: float
     """What the origin still charges."""
+    cross_zone_bill: float
+    """What the bytes between zones cost."""
 
     @property
     def cost(self) -> float:
-        return self.server_cost + self.bill
+        return self.server_cost + self.bill + self.cross_zone_bill
 
     @property
     def rank(self) -> tuple[float, float, int]:
@@ -60,10 +65,17 @@ class PlanInputs:
     """The byte offload that no fleet can exceed."""
     most: ServerCounts
     """For each class, the number of servers beyond which more are of no use."""
+    sites: Sites | None = None
+    """Where the classes are. It is None without zones."""
 
     @property
     def bill_before(self) -> float:
         return self.goal.tariff.bill(self.before)
+
+    @property
+    def cross_zone_price(self) -> float:
+        """The price of a byte between zones: a share of the origin's mean price without edges."""
+        return self.goal.cross_zone_cost * self.goal.tariff.mean_price(self.before)
 
     @property
     def least_bill(self) -> float:
@@ -77,6 +89,13 @@ class PlanInputs:
     def capped(self, counts: ServerCounts) -> ServerCounts:
         return tuple(map(min, counts, self.most))
 
+    def scaled(
+        self, counts: ServerCounts, factor: float, rounded: Callable[[float], int] = round
+    ) -> ServerCounts:
+        if self.sites:
+            return self.sites.scaled(counts, factor, rounded)
+        return tuple(rounded(count * factor) for count in counts)
+
     def server_cost(self, counts: ServerCounts) -> float:
         return sum(
             self.with_reserve(n) * price for n, price in zip(counts, self.prices, strict=True)
@@ -86,9 +105,8 @@ class PlanInputs:
         offload = 1 - usage.monthly_bytes / self.before.monthly_bytes
         shortfall = max(self.goal.target - offload, 0) if self.goal.target else 0
         servers = self.server_cost(counts) + usage.traffic_cost
-        return CandidateFleet(
-            counts, usage, offload, shortfall, servers, self.goal.tariff.bill(usage)
-        )
+        bills = self.goal.tariff.bill(usage), self.cross_zone_price * usage.monthly_cross_zone_bytes
+        return CandidateFleet(counts, usage, offload, shortfall, servers, *bills)
 
 
 def offload_ceiling(scenario: Scenario, demand: Demand) -> float:

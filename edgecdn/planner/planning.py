@@ -13,6 +13,7 @@ from cdn_core.scenario.schema import Scenario
 from cdn_core.scenario.section import Rate, Real, Share, Whole
 from cdn_core.workload.demand import Demand
 from cdn_core.workload.log_storage import ContentRules
+from cdn_core.zone_figures import ZoneUse, cost_of, local_share_of, zone_flows, zone_uses
 from edgecdn.planner import caveats, deployment, summaries, trials
 from edgecdn.planner.billing import BillingIntervals, Series
 from edgecdn.planner.inputs import Goal
@@ -25,6 +26,7 @@ from edgecdn.planner.search.replays import Baseline
 from edgecdn.planner.search.selection import choose
 from edgecdn.planner.server_options import load_server_options, with_counts
 from edgecdn.planner.settings import Settings
+from edgecdn.planner.sites import without_idle_copies
 from edgecdn.planner.tariff import MAX_PRICE, Tariff, checked_currency, parse_tiers
 from edgecdn.planner.uncertainties import Uncertainties
 from edgecdn.simulator.origin_meter import without_edges
@@ -72,29 +74,40 @@ def plan(
     base = settings.scenario
     assert demand.trace is not None
     baseline = _baseline(base, demand, threads, tracker)
-    problem = Problem.of(base, demand, baseline, Goal(tariff, target, reserve))
+    goal = Goal(tariff, target, reserve, base.cluster.cross_zone_cost)
+    problem = Problem.of(base, demand, baseline, goal, settings.copies)
     _check_target(target, problem.inputs.ceiling)
 
-    problem, (best, _, series) = choose(problem, tries_policies=not options.has_policy)
+    problem, (best, _, series, zones) = choose(problem, tries_policies=not options.has_policy)
     sample = summaries.sample_summary(problem, best)
     if problem.is_estimated:
         problem.quick.correct(best.counts, best.usage)
-    running = deployment.ready_to_run(with_counts(problem.whole_log.scenario, best.counts), demand)
+    planned = with_counts(problem.whole_log.scenario, best.counts)
+    running = deployment.ready_to_run(without_idle_copies(planned, settings.copies), demand)
     curve = curve_of(problem, best)
     uncertainties = list(Uncertainties(problem, best, settings, currency))
     before, asked = problem.inputs.before, round(baseline.asked.bytes.sum())
     mean_price = tariff.for_volume(before.monthly_bytes) / before.monthly_bytes * 1e9
+    origin_bytes, crossing = round(asked * (1 - best.offload)), round(zones.flows.sum())
+    names = base.cluster.zone_names
     found = Plan(
         fleet=summaries.fleet_entries(problem, best.counts, options.scenario),
         monthly_cost=BeforeAfter(problem.inputs.bill_before, best.cost),
         server_cost=best.server_cost,
         server_traffic_cost=best.usage.traffic_cost,
+        cross_zone_bill=best.cross_zone_bill,
+        monthly_cross_zone_bytes=best.usage.monthly_cross_zone_bytes,
         monthly_bytes=BeforeAfter(before.monthly_bytes, best.usage.monthly_bytes),
         monthly_requests=BeforeAfter(before.monthly_requests, best.usage.monthly_requests),
         p95_bits_per_second=BeforeAfter(before.p95, best.usage.p95),
         bytes=asked,
-        origin_bytes=round(asked * (1 - best.offload)),
+        origin_bytes=origin_bytes,
         byte_offload=best.offload,
+        cross_zone_bytes=crossing,
+        local_share=local_share_of(zones.by_zone),
+        cost=cost_of(asked, origin_bytes, crossing, goal.cross_zone_cost),
+        zones=zone_uses(names, zones.by_zone, zones.by_pair),
+        zone_flows=zone_flows(names, zones.by_pair),
         viewer_bits_per_second=8 * base.traffic.stream_rate,
         one_server_down=trials.one_server_down(problem, best),
         backtest=trials.backtest(problem, best),
@@ -109,6 +122,7 @@ def plan(
             tiers=[PriceTier(*tier) for tier in tariff.tiers],
             price_per_mbit=price_per_mbit,
             price_per_request=price_per_request,
+            cross_zone_price_per_gb=1e9 * problem.inputs.cross_zone_price if names[1:] else None,
             currency=currency,
             target=target,
             growth=base.traffic.growth,
@@ -129,6 +143,7 @@ def plan(
             *caveats.of_short_ranges(problem.whole_log),
             *caveats.of_rate(options, settings, problem),
             *caveats.of_fleet(running, problem.whole_log, best),
+            *caveats.of_zones(running, problem),
             *deployment.notes_on_limits(running),
             *caveats.of_server_options(options, currency),
             *caveats.of_estimates(problem.whole_log, sample, currency),
@@ -167,12 +182,19 @@ def _without_edges(closest: Plan) -> Plan:
         monthly_cost=undone(closest.monthly_cost),
         server_cost=0.0,
         server_traffic_cost=0.0,
+        cross_zone_bill=0.0,
+        monthly_cross_zone_bytes=0.0,
         monthly_requests=undone(closest.monthly_requests),
         one_server_down=None,
         monthly_bytes=undone(closest.monthly_bytes),
         p95_bits_per_second=undone(closest.p95_bits_per_second),
         origin_bytes=closest.bytes,
         byte_offload=0.0,
+        cross_zone_bytes=0,
+        local_share=0.0,
+        cost=1.0,
+        zones=[ZoneUse(each.name, each.bytes, 0.0, each.bytes, 0, 0) for each in closest.zones],
+        zone_flows=[],
         bits_per_second=undone(closest.bits_per_second),
         scenario=None,
         runner_up=closest,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cdn_core.protocol.edge_link import CAP_RESERVE
-from cdn_core.scenario.cluster import ServerClass
+from cdn_core.scenario.cluster import Cluster, ServerClass
 from cdn_core.workload.demand import Floats
 from edgecdn.planner.billing import percentile_95
 from edgecdn.planner.tariff import Usage
@@ -40,8 +40,7 @@ def with_quotas(
     """Return `after` under the quotas. `rates` are the origin's with edges, and without them."""
     cost, lost = 0.0, np.zeros(_PARTS_OF_A_MONTH)
     for each, hits, uploads in zip(classes, *traffic, strict=True):
-        usable = (each.quota or 0) * (1 - CAP_RESERVE * (each.monthly_cap is not None))
-        if (excess := uploads - each.count * usable) <= 0:
+        if (excess := _excess(each, uploads)) <= 0:
             continue
         cost += float(excess) / 1e9 * (each.price_per_gb or 0.0)
         if each.monthly_cap is not None and hits > 0:
@@ -55,6 +54,28 @@ def with_quotas(
         after.monthly_bytes + extra,
         percentile_95((with_edges + np.outer(lost, without - with_edges)).ravel()),
         after.monthly_requests + share * (before.monthly_requests - after.monthly_requests),
+        after.monthly_cross_zone_bytes,
         cost,
         extra,
     )
+
+
+def stopped_shares(cluster: Cluster, traffic: ClassTraffic) -> tuple[Floats, float]:
+    """Return the share of the hits that spent quotas leave to the origin, for each zone's servers
+    and for all together.
+    """
+    lost = [
+        hits * max(_excess(each, uploads), 0) / max(uploads, 1) * (each.monthly_cap is not None)
+        for each, hits, uploads in zip(cluster.fleet or (), *traffic, strict=True)
+    ]
+    stopped, sent = (
+        np.bincount(cluster.class_zones, each, len(cluster.zone_names))
+        for each in (np.array(lost), traffic.hits)
+    )
+    return stopped / np.maximum(sent, 1), float(stopped.sum() / max(sent.sum(), 1))
+
+
+def _excess(each: ServerClass, uploads: float) -> float:
+    """Return by how many bytes a class's uploads exceed what its quota lets it send."""
+    usable = (each.quota or 0) * (1 - CAP_RESERVE * (each.monthly_cap is not None))
+    return uploads - each.count * usable

@@ -5,6 +5,7 @@ from typing import Any, Generic, Literal, Self, TypeVar
 
 from cdn_core.scenario.schema import Scenario
 from cdn_core.workload.demand import Floats
+from cdn_core.zone_figures import ZoneFlow, ZoneUse
 from edgecdn.studies.results import header
 
 T = TypeVar("T")
@@ -20,9 +21,10 @@ class BeforeAfter(Generic[T]):
 
 @dataclass(frozen=True)
 class FleetEntry:
-    """One class of servers, and how many of them to pay for."""
+    """One class of servers, and how many of them to pay for in one zone."""
 
     name: str
+    zone: str | None
     count: int
     spare: int
     """How many of `count` are the reserve, which is assumed to be offline."""
@@ -79,6 +81,8 @@ class Assumptions:
     tiers: list[PriceTier]
     price_per_mbit: float | None
     price_per_request: float | None
+    cross_zone_price_per_gb: float | None
+    """The price of a GB between zones. It is None without zones."""
     currency: str | None
     target: float | None
     growth: float
@@ -96,6 +100,7 @@ class OneServerDown:
 
     name: str
     """That server's class."""
+    zone: str | None
     byte_offload: float
     p95_bits_per_second: float
     monthly_cost: float
@@ -151,6 +156,9 @@ class PlanResult:
     """The servers' part of `monthly_cost.after`."""
     server_traffic_cost: float
     """The part of `server_cost` that pays for traffic beyond the servers' quotas."""
+    cross_zone_bill: float
+    """The part of `monthly_cost.after` that pays for the bytes between zones."""
+    monthly_cross_zone_bytes: float
     monthly_bytes: BeforeAfter[float]
     monthly_requests: BeforeAfter[float]
     p95_bits_per_second: BeforeAfter[float]
@@ -158,6 +166,12 @@ class PlanResult:
     """The bytes that the log asks for."""
     origin_bytes: int
     byte_offload: float
+    cross_zone_bytes: int
+    local_share: float
+    cost: float
+    """The origin's bytes and the weighted bytes between zones, as a share of `bytes`."""
+    zones: list[ZoneUse]
+    zone_flows: list[ZoneFlow]
     viewer_bits_per_second: int
     one_server_down: OneServerDown | None
     backtest: Backtest | None

@@ -5,13 +5,13 @@ search supplies the numbers of servers. A note names any key that is left out.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Set
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from cdn_core.errors import InputError
-from cdn_core.scenario.cluster import MAX_STREAMS, Cluster, ServerClass
+from cdn_core.scenario.cluster import MAX_STREAMS, ServerClass
 from cdn_core.scenario.file import from_table, load_scenario, read_table
 from cdn_core.scenario.origin import with_usual_policy
 from cdn_core.scenario.schema import DEFAULT_SLICE_SIZE, Catalog, Provenance, Scenario, Traffic
@@ -25,7 +25,7 @@ ServerCounts = tuple[int, ...]
 
 _TYPICAL = Path(__file__).with_name("typical.toml")
 _KEYS_USED = {
-    "cluster": {"fleet", "copy_time", "churn"},
+    "cluster": {"fleet", "copy_time", "churn", "zones", "cross_zone_cost", "geo_database"},
     "catalog": set(Catalog.model_fields) - {"contents", "directory"},
     "traffic": {"trace", "log", "stream_rate", "growth"},
     "policy": True,
@@ -138,13 +138,15 @@ def fastest_upload(scenario: Scenario) -> float:
 
 def with_counts(scenario: Scenario, counts: ServerCounts) -> Scenario:
     """Return the scenario with these numbers of servers in its classes."""
-    cluster = scenario.cluster
-    fleet = tuple(
-        each.model_copy(update={"count": count})
-        for each, count in zip(cluster.fleet or (), counts, strict=True)
-    )
-    resized = Cluster(fleet=fleet, copy_time=cluster.copy_time, churn=cluster.churn)
-    return scenario.model_copy(update={"cluster": resized})
+    classes = zip(scenario.cluster.fleet or (), counts, strict=True)
+    return with_fleet(scenario, [each.model_copy(update={"count": n}) for each, n in classes])
+
+
+def with_fleet(scenario: Scenario, fleet: Sequence[ServerClass]) -> Scenario:
+    """Return the scenario with these classes, without checking all the zones' networks again."""
+    cluster = scenario.cluster.model_copy(update={"fleet": tuple(fleet)})
+    object.__setattr__(cluster, "servers", sum(each.count for each in fleet))  # As Cluster does.
+    return scenario.model_copy(update={"cluster": cluster})
 
 
 def _table_of(source: ScenarioLike | None) -> dict[str, Any]:

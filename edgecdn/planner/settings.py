@@ -12,6 +12,7 @@ from cdn_core.workload.log_ranges import with_ranges_placed
 from edgecdn.planner.log.reading import KeyedLog, read_log
 from edgecdn.planner.log.viewer_rate import logged_rate
 from edgecdn.planner.server_options import ServerOptions, at_rate, changed, fastest_upload
+from edgecdn.planner.sites import Copies, in_every_zone
 
 RateSource = Literal["option", "scenario", "log", "fastest class", "default"]
 
@@ -23,8 +24,9 @@ _OFTEN_REPLACED = 0.02
 class Settings:
     scenario: Scenario
     """The user's scenario with the log's rules and the viewers' rate, and without the classes that
-    are too slow for that rate.
+    are too slow for that rate. With zones, each class is in one of them.
     """
+    copies: Copies
     log: KeyedLog
     rate_from: RateSource
     logged_rate: int | None
@@ -43,7 +45,8 @@ class Settings:
             changes["traffic.log.keep_query"] = True
         if source != "default":
             log = replace(log, trace=with_durations(log.trace, rate))
-        return cls(changed(at_rate(options.scenario, rate), changes), log, source, logged)
+        scenario = changed(at_rate(options.scenario, rate), changes)
+        return cls(*in_every_zone(scenario, log.trace), log, source, logged)
 
     def demand(self, scenario: Scenario, trace: Trace | None = None) -> Demand:
         """Return the demand of the log, or of a variant of it, under a scenario with its keys."""

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from cdn_core.scenario.schema import Scenario
+from cdn_core.traces.addresses import without_addresses
 from cdn_core.workload.demand import Demand
 from edgecdn.planner.inputs import CandidateFleet
 from edgecdn.planner.log.parameter_names import is_signature
@@ -12,6 +13,7 @@ from edgecdn.planner.result import FleetEntry, LogSummary, SampleSummary, TopCon
 from edgecdn.planner.search.problem import Problem
 from edgecdn.planner.search.replays import Replayer
 from edgecdn.planner.server_options import ServerCounts
+from edgecdn.planner.sites import without_copies
 
 _TOP_CONTENTS = 8
 """The number of contents that a plan lists as having sent the most bytes."""
@@ -20,13 +22,23 @@ _TOP_CONTENTS = 8
 def fleet_entries(
     problem: Problem, counts: ServerCounts, offered: Scenario | None = None
 ) -> list[FleetEntry]:
-    """List the classes of the problem, or of `offered`, with the numbers of servers to pay for."""
+    """List the classes of the problem, or of `offered`, with the numbers of servers to pay for.
+
+    A class has an entry for each zone in which it has servers, or a single one if it has none.
+    """
     scenario, paid = problem.quick.scenario, problem.inputs.with_reserve
-    online = {group.name: count for group, count in zip(scenario.groups, counts, strict=True)}
+    online: dict[str, list[tuple[str | None, int]]] = {}
+    for each, count in zip(scenario.cluster.fleet or (), counts, strict=True):
+        if count:
+            online.setdefault(problem.copies.get(each.name, each.name), []).append(
+                (each.zone, count)
+            )
+    classes = (offered or without_copies(scenario, problem.copies)).cluster.fleet or ()
     return [
         FleetEntry(
             name=each.name,
-            count=paid(count := online.get(each.name, 0)),
+            zone=zone,
+            count=paid(count),
             spare=paid(count) - count,
             price=each.price or 0.0,
             storage=each.storage,
@@ -35,7 +47,8 @@ def fleet_entries(
             quota=each.quota,
             price_per_gb=each.price_per_gb,
         )
-        for each in (offered or scenario).cluster.fleet or ()
+        for each in classes
+        for zone, count in online.get(each.name, [(each.zone, 0)])
     ]
 
 
@@ -71,7 +84,9 @@ def log_summary(whole_log: Replayer, demand: Demand) -> LogSummary:
 
 
 def _without_secrets(url: str) -> str:
-    """Hide the signatures in a URL, since a report is meant to be passed on."""
+    """Hide the signatures and addresses in a URL's query, since a report is to be passed on."""
+    path, mark, query = url.partition("?")
+    url = path + mark + without_addresses(query)
     return re.sub(
         r"(?<=[?&])([^=&]+)=[^&]*", lambda m: f"{m[1]}=…" if is_signature(m[1]) else m[0], url
     )

@@ -19,6 +19,7 @@ class Usage(NamedTuple):
     p95: float
     """The 95th percentile of the origin's rate, in bits a second."""
     monthly_requests: float = 0.0
+    monthly_cross_zone_bytes: float = 0.0
     traffic_cost: float = 0.0
     """What the edge servers charge for traffic beyond their quotas."""
     bytes_over_quota: float = 0.0
@@ -40,6 +41,10 @@ class Tariff(NamedTuple):
     def bill(self, usage: Usage) -> float:
         rate, requests = self.per_mbit * usage.p95 / 1e6, self.per_request * usage.monthly_requests
         return self.for_volume(usage.monthly_bytes) + rate + requests
+
+    def mean_price(self, usage: Usage) -> float:
+        """Return what one byte of this traffic costs, in volume and bandwidth but not requests."""
+        return self.bill(usage._replace(monthly_requests=0)) / max(usage.monthly_bytes, 1)
 
     def for_volume(self, monthly_bytes: float) -> float:
         cost, billed = 0.0, 0.0

@@ -6,20 +6,26 @@ from edgecdn.planner.search.problem import Problem
 from edgecdn.planner.search.selection import rough_search
 from edgecdn.planner.summaries import fleet_entries
 
+_MOST_LOSSES = 24
+"""With zones, only so many classes are tried: those in which one server bears the most demand."""
+
 
 def one_server_down(problem: Problem, best: CandidateFleet) -> OneServerDown:
     """Replay the log without one server of each class, and return the worst case.
 
-    The server is still paid for, and no spare takes its place.
+    The server is still paid for, and no spare takes its place. With zones the worst case is the
+    dearest, because other zones may keep the offload up at a price.
     """
-    cases = {
-        group.name: problem.estimate((*best.counts[:i], best.counts[i] - 1, *best.counts[i + 1 :]))
-        for i, group in enumerate(problem.quick.scenario.groups)
-        if best.counts[i]
-    }
-    name, worst = min(cases.items(), key=lambda case: case[1].offload)
-    cost = problem.inputs.candidate(best.counts, worst.usage).cost
-    return OneServerDown(name, worst.offload, worst.usage.p95, cost)
+    counts, sites = best.counts, problem.inputs.sites
+    used = [i for i, count in enumerate(counts) if count]
+    if sites:
+        used = sorted(used, key=sites.loads(counts).item, reverse=True)[:_MOST_LOSSES]
+    found = {i: problem.estimate((*counts[:i], counts[i] - 1, *counts[i + 1 :])) for i in used}
+    cases = {i: problem.inputs.candidate(counts, each.usage) for i, each in found.items()}
+    i = max(cases, key=lambda i: (cases[i].cost if sites else 0, -cases[i].offload))
+    lost, worst = (problem.quick.scenario.cluster.fleet or ())[i], cases[i]
+    name = problem.copies.get(lost.name, lost.name)
+    return OneServerDown(name, lost.zone, worst.offload, worst.usage.p95, worst.cost)
 
 
 def backtest(problem: Problem, best: CandidateFleet) -> Backtest | None:
@@ -32,7 +38,9 @@ def backtest(problem: Problem, best: CandidateFleet) -> Backtest | None:
     if not all(half.seconds > 0 and half.of(asked.bytes).any() for half in intervals.halves):
         return None
     earlier, later = map(problem.during, intervals.halves)
-    planned = rough_search(earlier, best.counts).best
+    # The plan's own fleet would tell the earlier half in which zones the later half's viewers are.
+    guess = (0,) * len(best.counts) if problem.inputs.sites else best.counts
+    planned = rough_search(earlier, guess).best
     found = later.estimate(planned.counts)
     return Backtest(
         split=intervals.start + intervals.grid.width * later.quick.period.start,

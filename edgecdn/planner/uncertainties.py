@@ -214,7 +214,8 @@ class Uncertainties:
     def _of(self, trace: Trace, scenario: Scenario | None = None) -> Problem:
         scenario = scenario or self._scenario
         baseline, goal = self._problem.quick.baseline, self._problem.inputs.goal
-        return Problem.of(scenario, self._settings.demand(scenario, trace), baseline, goal)
+        demand = self._settings.demand(scenario, trace)
+        return Problem.of(scenario, demand, baseline, goal, self._problem.copies)
 
     def _on_the_planned_fleet(self, other: Problem) -> _Outcome:
         return _outcome(other, other.estimate(self._best.counts))

@@ -19,6 +19,15 @@ def write_log(path, seed=1, requests=3000, contents=300, zipf=0.9, size=20e6, ho
     return rows
 
 
+def write_zoned_log(path, shares, **shape):
+    """The same, with viewers in one network for each share. Returns the networks as zones."""
+    rows = write_log(path, **shape)
+    drawn = np.random.default_rng(0).choice(len(shares), len(rows), p=shares / np.sum(shares))
+    lines = (f"{t},/v/{c},{b},10.{z}.7.7\n" for (t, c, b), z in zip(rows, drawn, strict=True))
+    path.write_text("time,url,bytes,client_ip\n" + "".join(lines))
+    return [{"name": f"z{z}", "networks": [f"10.{z}.0.0/16"]} for z in range(len(shares))]
+
+
 def server(name, storage, streams, price):
     return {"name": name, "count": 1, "storage": storage, "streams": streams, "price": price}
 
@@ -28,6 +37,7 @@ DISK = server("disk", "2 GB", 1, 22)
 PIPE = server("pipe", "200 MB", 8, 16)
 
 
-def server_options(*classes):
+def server_options(*classes, **cluster):
     """As the arguments of `plan`."""
-    return {"overrides": {"cluster.fleet": list(classes)}}
+    keys = {"fleet": list(classes), **cluster}
+    return {"overrides": {f"cluster.{key}": value for key, value in keys.items()}}

@@ -61,7 +61,8 @@ def cost(plan: PlanResult, best: CurvePoint) -> str:
         servers = [point.server_cost for point in plan.curve]
         bills = np.subtract(totals, servers)
         axes.bar(places, servers, 0.6, color=_BLUE, label="Edge servers")
-        tops = axes.bar(places, bills, 0.6, servers, color=_PALE, label="The origin's bill")
+        label = "The origin's bill" + ", and traffic between zones" * bool(plan.zones)
+        tops = axes.bar(places, bills, 0.6, servers, color=_PALE, label=label)
         top = min(max(totals), _TALLEST_BAR * max(totals[1:]))
         for bar in tops:
             bar.set_height(min(bar.get_height(), top))

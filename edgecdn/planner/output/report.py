@@ -48,6 +48,7 @@ def report_text(plan: PlanResult, scenario_file: str | Path | None) -> str:
         notes=wording.other_notes(plan),
         viewer_rate=wording.viewer_rate(plan),
         fleet_table=wording.fleet_table(plan),
+        zone_table=wording.zone_table(plan),
         unused_classes=wording.unused_classes(plan),
         comparison=wording.comparison(plan),
         with_edges=wording.with_edges(plan),

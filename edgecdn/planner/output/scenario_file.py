@@ -35,6 +35,7 @@ def scenario_text(plan: PlanResult) -> str:
     lines = [f"# Its byte offload on this log is {percent(plan.byte_offload)}."]
     lines += [f"seed = {tables.pop('seed')}"] if "seed" in tables else []
     classes = tables["cluster"].pop("fleet")
+    zones = tables["cluster"].pop("zones", [])
     rules = tables.get("catalog", {}).pop("rules", [])
     if plan.assumptions.viewer_rate_from == "default":
         lines.insert(
@@ -42,14 +43,18 @@ def scenario_text(plan: PlanResult) -> str:
         )
     else:
         tables["traffic"]["stream_rate"] = plan.scenario.traffic.stream_rate
+    if zones:
+        tables["cluster"]["cross_zone_cost"] = plan.scenario.cluster.cross_zone_cost
     for name, table in tables.items():
         lines += ["", f"[{name}]", *_assignments(table)] if table else []
     for rule in rules:
         lines += ["", "[[catalog.rules]]", *_assignments(rule if len(rule) > 1 else rule | _KEEP)]
-    spares = {entry.name: entry.spare for entry in plan.fleet}
+    for zone in zones:
+        lines += ["", "[[cluster.zones]]", *_assignments(zone)]
+    spares = (entry.spare for entry in plan.fleet if entry.count)
     for table in classes:
         lines += ["", "[[cluster.fleet]]", *_assignments(table)]
-        if spare := spares[table["name"]]:
+        if spare := table["count"] and next(spares):
             lines.append(f"# The plan pays for {spare:,} more, which it takes to be offline.")
     return _with_checksum("\n".join(lines) + "\n")
 

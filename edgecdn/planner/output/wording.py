@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 from cdn_core.scenario.units import spell_size
@@ -12,6 +13,7 @@ _DATES = 315_532_800, 7_258_118_400
 """Times in this range, from 1980 to 2200, are taken to be Unix times and not mere counters."""
 _FAILED_BY = 0.03
 """A backtest has failed if its offload is lower than it promised by more than this."""
+_NO_ZONE = "(none)"
 _RATE_SOURCES = {
     "option": "as you asked",
     "scenario": "as your scenario says",
@@ -41,7 +43,8 @@ def explanation(plan: PlanResult) -> str:
             f"The origin alone costs {spelled(before)} a month. The closest fleet is"
             f" {mix(rival.fleet)}, at {spelled(rival.server_cost)}. It would take"
             f" {percent(rival.byte_offload)} of the bytes off the origin, and"
-            f" {'cut' if saved >= 0 else 'raise'} that bill by {spelled(abs(saved))}."
+            f" {'cut' if saved >= 0 else 'raise'} that bill by {spelled(abs(saved))}"
+            f"{', counting the traffic between zones' * bool(rival.cross_zone_bill)}."
         )
         if saved > 0:
             factor = rival.server_cost / saved
@@ -50,9 +53,11 @@ def explanation(plan: PlanResult) -> str:
     target = plan.assumptions.target
     goal = f" that meets the target of {percent(target)}" if target else ""
     change = f", or by {percent(abs(plan.saving) / before)}" if before else ""
+    local = f", and {percent(plan.local_share)} never leave their viewer's zone" * bool(plan.zones)
     return (
         f"The cheapest fleet found{goal} is {mix(plan.fleet)}. It takes"
-        f" {percent(plan.byte_offload)} of the bytes off the origin. With the servers paid for, the"
+        f" {percent(plan.byte_offload)} of the bytes off the origin{local}."
+        " With the servers paid for, the"
         f" monthly cost {'falls' if plan.saving > 0 else 'rises'} from {spelled(before)} to"
         f" {spelled(after)}{change}. {viewer_rate(plan)}"
     )
@@ -73,8 +78,9 @@ def trials(plan: PlanResult) -> list[str]:
     """Return what the loss of a server does, and the backtest unless it is among the warnings."""
     found, currency = [], plan.assumptions.currency
     if down := plan.one_server_down:
+        name = f"{down.name} in {down.zone}" if down.zone else down.name
         found.append(
-            f"With one server down ({down.name}), the offload is {percent(down.byte_offload)} and"
+            f"With one server down ({name}), the offload is {percent(down.byte_offload)} and"
             f" the monthly cost {money(down.monthly_cost, currency)}."
         )
     return found if not plan.backtest or _fails_its_backtest(plan) else [*found, backtest(plan)]
@@ -116,10 +122,14 @@ def comparison(plan: PlanResult) -> list[tuple[str, str, str]]:
     if plan.assumptions.price_per_request is not None:
         requests = plan.monthly_requests
         rows.append(("its requests a month", f"{requests.before:,.0f}", f"{requests.after:,.0f}"))
-    rows += [
-        ("origin's bill", spelled(cost.before), spelled(cost.after - plan.server_cost)),
-        ("edge servers", spelled(0), spelled(plan.server_cost - plan.server_traffic_cost)),
-    ]
+    bill = cost.after - plan.server_cost - plan.cross_zone_bill
+    rows.append(("origin's bill", spelled(cost.before), spelled(bill)))
+    if plan.zones:
+        rows += [
+            ("traffic between zones", spell_size(0), spell_size(plan.monthly_cross_zone_bytes)),
+            ("its cost", spelled(0), spelled(plan.cross_zone_bill)),
+        ]
+    rows.append(("edge servers", spelled(0), spelled(plan.server_cost - plan.server_traffic_cost)))
     if plan.server_traffic_cost:
         rows.append(("their extra traffic", spelled(0), spelled(plan.server_traffic_cost)))
     return [*rows, ("monthly cost", spelled(cost.before), spelled(cost.after))]
@@ -130,6 +140,7 @@ def fleet_table(plan: PlanResult) -> tuple[list[str], list[list[str]]]:
     terms, used = plan.assumptions, [each for each in (plan.runner_up or plan).fleet if each.count]
     columns = {
         "class": [each.name for each in used],
+        "zone": [each.zone or _NO_ZONE for each in used],
         "storage": [spell_size(each.storage) for each in used],
         "upload": [rate(each.upload_bits_per_second) for each in used],
         "traffic": [_traffic_terms(each, terms.currency) for each in used],
@@ -140,7 +151,32 @@ def fleet_table(plan: PlanResult) -> tuple[list[str], list[list[str]]]:
     }
     if all(each.quota is None and each.price_per_gb is None for each in used):
         del columns["traffic"]
+    if not plan.zones:
+        del columns["zone"]
     return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
+
+
+def zone_table(plan: PlanResult) -> tuple[list[str], list[list[str]]]:
+    """Return the headings and the rows that say how the best fleet serves each zone's viewers."""
+    plan, servers = plan.runner_up or plan, Counter[str]()
+    for each in plan.fleet:
+        servers[each.zone or ""] += each.count
+    rows = [
+        [
+            *(zone.name or _NO_ZONE, f"{servers[zone.name]:,}"),
+            *(percent(zone.bytes / plan.bytes), percent(zone.local_share)),
+            *(percent(sent / max(zone.bytes, 1)) for sent in (zone.bytes_in, zone.origin_bytes)),
+        ]
+        for zone in plan.zones
+    ]
+    return [
+        "zone",
+        "servers",
+        "share of bytes",
+        "local",
+        "from other zones",
+        "from the origin",
+    ], rows
 
 
 def unused_classes(plan: PlanResult) -> str:
@@ -161,7 +197,11 @@ def with_edges(plan: PlanResult) -> str:
 
 
 def mix(fleet: Sequence[FleetEntry]) -> str:
-    return " + ".join(f"{each.count:,} × {each.name}" for each in fleet if each.count)
+    """Give the number of servers of each class, in all zones together."""
+    counts = Counter[str]()
+    for each in fleet:
+        counts[each.name] += each.count
+    return " + ".join(f"{count:,} × {name}" for name, count in counts.items() if count)
 
 
 def counted(count: int, noun: str) -> str:

@@ -7,10 +7,9 @@ from cdn_core.model.log_bound import ReplayBound
 from edgecdn.planner.inputs import CandidateFleet
 from edgecdn.planner.progress import COMPARING
 from edgecdn.planner.result import CurvePoint
-from edgecdn.planner.search.fleet_search import scaled
 from edgecdn.planner.search.problem import Problem
 from edgecdn.planner.search.replays import Replayer
-from edgecdn.planner.search.rival_policies import LRU
+from edgecdn.planner.search.rival_policies import at_its_best
 from edgecdn.planner.server_options import ServerCounts, with_counts
 from edgecdn.studies.execution.run_lengths import length_of_the_log
 
@@ -28,11 +27,11 @@ def curve_of(problem: Problem, chosen: CandidateFleet) -> list[CurvePoint]:
     """
     inputs, whole_log, quick = problem.inputs, problem.whole_log, problem.quick
     factors = _FACTORS if sum(chosen.counts) > 2 else _FACTORS_OF_FEW
-    resized = {scaled(chosen.counts, factor) for factor in factors} - {chosen.counts}
+    resized = {inputs.scaled(chosen.counts, factor) for factor in factors} - {chosen.counts}
     others = sorted(counts for counts in resized if any(counts))
     quick.baseline.progress.begin(COMPARING, whole_log.work + 100 * quick.work)
     candidates = [chosen, *map(inputs.candidate, others, quick.usages(others))]
-    plain = quick.under(LRU).usages([chosen.counts, *others])
+    plain = at_its_best(problem, "lru", chosen.counts).quick.usages([chosen.counts, *others])
     points = [CurvePoint(0, 0.0, inputs.bill_before, 0.0, 0.0, 0.0)]
     bounds = _bounds([chosen.counts, *others], whole_log)
     for candidate, usage, bound in zip(candidates, plain, bounds, strict=True):

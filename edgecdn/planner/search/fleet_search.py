@@ -108,14 +108,15 @@ class FleetSearch:
             self.evaluate(high for _, high in batch)
             for low, high in batch:
                 if low != high and not (top := self.candidates[high]).shortfall:
+                    bill = top.bill + top.cross_zone_bill
                     for part in self._halves(low, high):
-                        heapq.heappush(boxes, (inputs.server_cost(part[0]) + top.bill, *part))
+                        heapq.heappush(boxes, (inputs.server_cost(part[0]) + bill, *part))
 
     def resizings(self, counts: ServerCounts, share: float) -> Iterator[ServerCounts]:
         """Yield the same mix, smaller and larger by `share` and by at least one server."""
         cheapest = min((i for i, n in enumerate(counts) if n), key=self._inputs.prices.__getitem__)
         for sign in (-1, 1):
-            resized = scaled(counts, 1 + sign * share)
+            resized = self._inputs.scaled(counts, 1 + sign * share)
             yield resized if resized != counts else _changed(counts, cheapest, sign)
 
     def neighbours(self, counts: ServerCounts, share: float) -> Iterator[ServerCounts]:
@@ -130,8 +131,7 @@ class FleetSearch:
             yield from (_changed(counts, i, step), _changed(counts, i, -step))
         for i, j in itertools.permutations(range(len(counts)), 2):
             if counts[i] and prices[i] and prices[j]:
-                gained = max(int(steps[i] * prices[i] / prices[j]), 1)
-                lost = max(steps[i], math.ceil(gained * prices[j] / prices[i]))
+                lost, gained = swap_sizes(steps[i], prices[i], prices[j])
                 yield _changed(_changed(counts, i, -lost), j, gained)
 
     @property
@@ -169,8 +169,10 @@ class FleetSearch:
         yield _changed(low, i, widths[i] // 2 + 1), high
 
 
-def scaled(counts: ServerCounts, factor: float) -> ServerCounts:
-    return tuple(round(count * factor) for count in counts)
+def swap_sizes(step: int, price: float, other_price: float) -> tuple[int, int]:
+    """Return how many servers to give up, at least `step`, and how many others they pay for."""
+    gained = max(int(step * price / other_price), 1)
+    return max(step, math.ceil(gained * other_price / price)), gained
 
 
 def _changed(counts: ServerCounts, i: int, by: int) -> ServerCounts:

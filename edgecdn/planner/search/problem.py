@@ -16,6 +16,7 @@ from edgecdn.planner.search.coarsening import coarsened, work_of
 from edgecdn.planner.search.continuation import played_twice
 from edgecdn.planner.search.replays import Baseline, Replayer
 from edgecdn.planner.server_options import ServerCounts
+from edgecdn.planner.sites import Copies, Sites, peak_demands
 from edgecdn.simulator.origin_meter import without_edges
 
 _MOST_WORK = 2_000_000
@@ -34,9 +35,12 @@ class Problem:
     whole_log: Replayer
     quick: Replayer
     """Replays a sample of the log, or larger slices. For a small log it is `whole_log` itself."""
+    copies: Copies
 
     @classmethod
-    def of(cls, scenario: Scenario, demand: Demand, baseline: Baseline, goal: Goal) -> Self:
+    def of(
+        cls, scenario: Scenario, demand: Demand, baseline: Baseline, goal: Goal, copies: Copies
+    ) -> Self:
         exact = _within(scenario, demand, _MOST_WORK, _SLICES_PER_REQUEST)
         quick = whole_log = Replayer(scenario, exact, baseline)
         sample = sampling.sample_of(scenario, demand, sampling.REQUESTS)
@@ -47,7 +51,8 @@ class Problem:
             quick = Replayer(longer, rough, baseline, Series(own.bytes, own.requests))
         elif work_of(scenario, rough) < whole_log.work / 2:
             quick = Replayer(scenario, rough, baseline)
-        return cls(_inputs(goal, quick, offload_ceiling(scenario, demand)), whole_log, quick)
+        inputs = _inputs(goal, quick, offload_ceiling(scenario, demand), copies)
+        return cls(inputs, whole_log, quick, copies)
 
     @property
     def is_estimated(self) -> bool:
@@ -65,7 +70,8 @@ class Problem:
     def during(self, period: Period) -> Self:
         """Return the problem in which only this period is billed. Replays still play it all."""
         whole_log, quick = self.whole_log.during(period), self.quick.during(period)
-        inputs = replace(self.inputs, before=quick.before, ceiling=1.0)
+        sites = _sites(quick, self.copies)
+        inputs = replace(self.inputs, before=quick.before, ceiling=1.0, sites=sites)
         return replace(self, inputs=inputs, whole_log=whole_log, quick=quick)
 
     def on_other_servers(self, scenario: Scenario) -> Self:
@@ -74,7 +80,8 @@ class Problem:
         cluster = old.scenario.cluster.model_copy(update={"fleet": scenario.cluster.fleet})
         changed = old.scenario.model_copy(update={"cluster": cluster, "traffic": scenario.traffic})
         quick = Replayer(changed, old.demand, old.baseline, old.own)
-        return type(self)(_inputs(self.inputs.goal, quick, self.inputs.ceiling), quick, quick)
+        inputs = _inputs(self.inputs.goal, quick, self.inputs.ceiling, self.copies)
+        return type(self)(inputs, quick, quick, self.copies)
 
     def continued(self, renewed: NDArray[np.intp]) -> Self:
         """Return a problem of quick replays only, which bill a second playing of the log.
@@ -94,10 +101,17 @@ def _within(scenario: Scenario, demand: Demand, work: float, per_request: float)
     return coarsened(scenario, demand, max(work, per_request * demand.trace.requests))
 
 
-def _inputs(goal: Goal, quick: Replayer, ceiling: float) -> PlanInputs:
+def _inputs(goal: Goal, quick: Replayer, ceiling: float, copies: Copies) -> PlanInputs:
     prices = tuple(each.price or 0.0 for each in quick.scenario.cluster.fleet or ())
     most = ample_counts(quick.scenario, quick.demand, quick.before.monthly_bytes)
-    return PlanInputs(prices, goal, quick.before, ceiling, most)
+    return PlanInputs(prices, goal, quick.before, ceiling, most, _sites(quick, copies))
+
+
+def _sites(quick: Replayer, copies: Copies) -> Sites | None:
+    if not quick.scenario.cluster.zones:
+        return None
+    peaks = peak_demands(quick.scenario, quick.demand, quick.baseline.intervals.grid, quick.period)
+    return Sites(quick.scenario, copies, peaks)
 
 
 def _in_longer_services(scenario: Scenario, factor: float) -> Scenario:

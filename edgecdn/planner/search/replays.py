@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import functools
+import itertools
 import math
 from collections import deque
 from collections.abc import Sequence
@@ -18,10 +19,11 @@ from cdn_core.workload.demand import Demand, Floats
 from cdn_core.workload.slicing import slice_demand
 from edgecdn.planner.billing import BillingIntervals, Period, Series
 from edgecdn.planner.progress import PlanProgress
-from edgecdn.planner.quotas import ClassTraffic, with_quotas
+from edgecdn.planner.quotas import ClassTraffic, stopped_shares, with_quotas
 from edgecdn.planner.search.coarsening import work_of
 from edgecdn.planner.server_options import ServerCounts, with_counts
 from edgecdn.planner.tariff import Usage
+from edgecdn.planner.zone_traffic import ZoneTraffic
 from edgecdn.simulator.origin_meter import create_meter
 from edgecdn.simulator.simulation import Simulation
 from edgecdn.studies.execution.run_lengths import choose_run_lengths, length_of_the_log
@@ -59,6 +61,9 @@ class Replay(NamedTuple):
     origin: Series
     classes: ClassTraffic
     """The bytes of each class in the whole run."""
+    zones: ZoneTraffic
+    crossing: Floats
+    """The bytes between zones in each interval. Only their sum over a billed period is exact."""
 
 
 class Replayer:
@@ -117,7 +122,7 @@ class Replayer:
 
     def correct(self, counts: ServerCounts, truth: Usage) -> None:
         """Scale all later estimates by the factors that make the estimate for this fleet exact."""
-        pairs = zip(truth[:3], self.uncorrected([counts])[0], strict=False)
+        pairs = zip(truth[:4], self.uncorrected([counts])[0], strict=False)
         factors = [true / found if found else 1 for true, found in pairs]
         self._factors = np.append(factors, self._factors[len(factors) :])
 
@@ -130,18 +135,30 @@ class Replayer:
 
     def usage(self, counts: ServerCounts, replay: Replay) -> Usage:
         intervals, asked, period = self.baseline.intervals, self.baseline.asked, self.period
-        saved = np.maximum(asked.bytes - replay.origin.bytes, 0)
-        scale = period.of(saved).sum() / max(saved.sum(), 1) * intervals.to_a_month(period)
+        crossing = float(period.of(replay.crossing).sum()) * intervals.to_a_month(period)
+        if crossing:
+            crossing *= float(self.zones(counts, replay).flows.sum() / replay.zones.flows.sum())
         return with_quotas(
-            intervals.usage(replay.origin, period),
+            intervals.usage(replay.origin, period)._replace(monthly_cross_zone_bytes=crossing),
             self.before,
             (
                 intervals.rates(period.of(replay.origin.bytes)),
                 intervals.rates(period.of(asked.bytes)),
             ),
             with_counts(self.scenario, counts).cluster.fleet or (),
-            ClassTraffic(*(scale * each for each in replay.classes)),
+            self._in_a_month(replay),
         )
+
+    def zones(self, counts: ServerCounts, replay: Replay) -> ZoneTraffic:
+        """Return the replay's bytes for each zone, under the servers' quotas."""
+        cluster = with_counts(self.scenario, counts).cluster
+        return replay.zones.without(*stopped_shares(cluster, self._in_a_month(replay)))
+
+    def _in_a_month(self, replay: Replay) -> ClassTraffic:
+        saved, period = np.maximum(self.baseline.asked.bytes - replay.origin.bytes, 0), self.period
+        scale = period.of(saved).sum() / max(saved.sum(), 1)
+        scale *= self.baseline.intervals.to_a_month(period)
+        return ClassTraffic(*(scale * each for each in replay.classes))
 
     def _play(self, runs: Sequence[tuple[ServerCounts, int]]) -> list[Replay]:
         progress, stored = self.baseline.progress, self.stored if runs else self.demand
@@ -157,16 +174,37 @@ class Replayer:
         scenario, baseline = with_counts(self.scenario, counts), self.baseline
         meter = create_meter(self.demand, baseline.intervals.grid, scenario.catalog.slice_bytes)
         simulation = Simulation(scenario, stored, run, meter=meter)
-        end = length_of_the_log(scenario, self.demand)
-        simulation.advance(end, lambda now: report(now / end))
-        simulation.finish_log()
+        crossing = self._run_through(simulation, report)
         sent, requests = meter.bytes, meter.requests
         if self.own is not None:
             sent = self._scaled(sent, self.own.bytes, baseline.asked.bytes)
             requests = self._scaled(requests, self.own.requests, baseline.asked.requests)
         groups = simulation.world.groups
         classes = ClassTraffic(groups["bytes"], groups["stream_time"] * self.demand.mean_sent)
-        return Replay(Series(sent, requests + baseline.checked), classes)
+        asked, local, origin = simulation.zone_totals().T
+        zones = ZoneTraffic(asked, local, origin, simulation.world.flows)
+        return Replay(Series(sent, requests + baseline.checked), classes, zones, crossing)
+
+    def _run_through(self, simulation: Simulation, report: Progress) -> Floats:
+        """Play the log, and return the bytes between zones in each interval.
+
+        The simulator only keeps their total, so it is paused wherever a billed period begins.
+        """
+        trace, intervals = self.demand.trace, self.baseline.intervals
+        assert trace is not None
+        (into, width, number), end = intervals.grid, length_of_the_log(self.scenario, self.demand)
+        per_second = trace.rate / self.demand.request_rate(self.scenario)
+        pauses = (
+            {self.period.start, intervals.halves[1].start} if self.scenario.cluster.zones else ()
+        )
+        crossing = np.zeros(number)
+        for start, stop in itertools.pairwise(sorted({0, *pauses, number})):
+            until = end if stop == number else min((stop * width - into) * per_second, end)
+            simulation.advance(until, lambda now: report(now / end))
+            if stop == number:
+                simulation.finish_log()
+            crossing[start] = max(simulation.world.flows.sum() - crossing.sum(), 0)
+        return crossing
 
     def _scaled(self, origin: Floats, own: Floats, whole: Floats) -> Floats:
         assert self.demand.trace is not None

@@ -21,8 +21,10 @@ from edgecdn.planner.search.fleet_search import TOLERANCE, FleetSearch
 from edgecdn.planner.search.problem import Problem
 from edgecdn.planner.search.replays import Replayer
 from edgecdn.planner.search.rival_policies import best_rival
+from edgecdn.planner.search.zone_search import new_search
 from edgecdn.planner.server_options import ServerCounts
 from edgecdn.planner.tariff import Usage
+from edgecdn.planner.zone_traffic import ZoneTraffic
 
 _REQUEST_BUDGET = 40_000_000
 """The requests or slices that each step may replay, beyond those that it must. A larger budget
@@ -34,6 +36,8 @@ _FEWEST_FOR_A_SEARCH = 15
 """If that pays for fewer replays, such a search only resizes the planned fleet."""
 _MOST_CANDIDATES = 400
 """Branch and bound stops at this many fleets, even if a short log leaves budget for more."""
+_FEWEST_PROBES = 100
+"""A search in zones goes on probing them until it has this many fleets, whatever its budget."""
 _CORRECTIONS = 2
 """How often the sample's error is measured and corrected. Each time replays the whole log."""
 _RESIZING_SHARES = (1 / 8, 1 / 16, 1 / 32, 1 / 64)
@@ -56,6 +60,8 @@ class Finalist(NamedTuple):
     runs: list[CandidateFleet]
     series: Floats
     """The origin's bytes in each interval, in the run whose percentile is nearest to the mean."""
+    zones: ZoneTraffic
+    """The mean of the runs."""
 
 
 def choose(problem: Problem, tries_policies: bool) -> tuple[Problem, Finalist]:
@@ -80,7 +86,7 @@ def choose(problem: Problem, tries_policies: bool) -> tuple[Problem, Finalist]:
 
 def rough_search(problem: Problem, guess: ServerCounts, budget: int = 0) -> FleetSearch:
     """Search with quick replays. Branch and bound goes on until there are `budget` candidates."""
-    search = FleetSearch(problem.inputs, problem.quick.usages)
+    search = new_search(problem.inputs, problem.quick.usages, max(budget, _FEWEST_PROBES))
     search.survey(guess)
     if not search.best.shortfall:
         search.descend()
@@ -124,7 +130,7 @@ def _on_the_whole_log(problem: Problem, rough: FleetSearch) -> FleetSearch:
         counts, tried = rough.best.counts, rough.candidates
         exact.evaluate([counts])
         problem.quick.correct(counts, exact.candidates[counts].usage)
-        rough = FleetSearch(problem.inputs, problem.quick.usages)
+        rough = new_search(problem.inputs, problem.quick.usages)
         rough.evaluate(tried)
         if not rough.best.shortfall:
             rough.descend()
@@ -170,7 +176,7 @@ def _grown_to_the_target(inputs: PlanInputs, best: Finalist, whole_log: Replayer
                 " every class than the log can use, the byte offload is"
                 f" {best.candidate.offload:.2%}"
             )
-        grown = inputs.capped(tuple(math.ceil(count * (1 + share)) for count in counts))
+        grown = inputs.capped(inputs.scaled(counts, 1 + share, math.ceil))
         best = _finalist(inputs, inputs.most if grown == counts else grown, whole_log)
         share *= 2
     return best
@@ -182,4 +188,5 @@ def _finalist(inputs: PlanInputs, counts: ServerCounts, whole_log: Replayer) -> 
     # The percentile of the mean series would be too low, since a mean evens out the peaks.
     mean = Usage(*np.mean([run.usage for run in runs], axis=0).tolist())
     typical = np.argmin([abs(run.usage.p95 - mean.p95) for run in runs])
-    return Finalist(inputs.candidate(counts, mean), runs, replays[typical].origin.bytes)
+    zones = ZoneTraffic.mean([whole_log.zones(counts, each) for each in replays])
+    return Finalist(inputs.candidate(counts, mean), runs, replays[typical].origin.bytes, zones)
