@@ -3,7 +3,7 @@ BIN := .venv/bin
 # `make live` runs these, so that `make test` stays under five minutes on a fresh clone.
 SLOW_LIVE := $(addprefix tests/live/test_,fleet.py invitations.py media.py slow_viewers.py tls.py traffic.py)
 # `make plans` runs these, for the same reason.
-WHOLE_PLANS := $(addprefix tests/planner/test_,bills.py command.py)
+WHOLE_PLANS := $(addprefix tests/planner/test_,bills.py command.py zones.py)
 
 .PHONY: demo test lint live commands clients slices faults plans compatibility browser integrations origins load installs trust compose swarm bench docs clean
 

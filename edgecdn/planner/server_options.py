@@ -138,8 +138,11 @@ def fastest_upload(scenario: Scenario) -> float:
 
 def with_counts(scenario: Scenario, counts: ServerCounts) -> Scenario:
     """Return the scenario with these numbers of servers in its classes."""
-    classes = zip(scenario.cluster.fleet or (), counts, strict=True)
-    return with_fleet(scenario, [each.model_copy(update={"count": n}) for each, n in classes])
+    fleet = [
+        each if each.count == count else each.model_copy(update={"count": count})
+        for each, count in zip(scenario.cluster.fleet or (), counts, strict=True)
+    ]
+    return with_fleet(scenario, fleet)
 
 
 def with_fleet(scenario: Scenario, fleet: Sequence[ServerClass]) -> Scenario:

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import edgecdn
+from cdn_core.scenario.file import load_scenario
 from cdn_core.workload.demand import load_demand
 from edgecdn.planner.billing import BillingIntervals, Series
 from edgecdn.planner.progress import PlanProgress
@@ -19,7 +20,7 @@ from edgecdn.planner.search.replays import Baseline, Replayer
 from edgecdn.planner.tariff import Tariff, parse_tiers
 from edgecdn.simulator.origin_meter import without_edges
 from tests.clusters import command
-from tests.planner.logs import BOX, DISK, PIPE, server, server_options, write_log
+from tests.planner.logs import BOX, DISK, PIPE, server, server_options, write_log, write_zoned_log
 
 CASES = {
     "one class": ((BOX,), {"price_per_gb": 0.05}, (20,), 1),
@@ -34,18 +35,22 @@ CASES = {
 """The classes, the prices, the counts to go through, and how many classes the best fleet has."""
 
 
+def replayer(scenario):
+    demand = load_demand(scenario)
+    intervals = BillingIntervals.of(demand.trace, 0)
+    meter = without_edges(demand, intervals.grid)
+    asked = Series(meter.bytes, meter.requests)
+    return Replayer(scenario, demand, Baseline(intervals, asked, 0, 2, PlanProgress(None)))
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_a_plan_costs_within_two_percent_of_an_exhaustive_search(tmp_path, name):
     classes, terms, limits, kinds = CASES[name]
     write_log(log := tmp_path / "log.csv", seed=list(CASES).index(name))
     plan = edgecdn.plan(log, **server_options(*classes), **terms)
 
-    scenario = (plan.runner_up or plan).scenario
-    demand = load_demand(scenario)
-    intervals = BillingIntervals.of(demand.trace, 0)
-    meter = without_edges(demand, intervals.grid)
-    asked = Series(meter.bytes, meter.requests)
-    replays = Replayer(scenario, demand, Baseline(intervals, asked, 0, 2, PlanProgress(None)))
+    replays = replayer((plan.runner_up or plan).scenario)
+    intervals, asked = replays.baseline.intervals, replays.baseline.asked
     tariff = Tariff(parse_tiers(terms.get("price_per_gb")), terms.get("price_per_mbit", 0))
 
     def cost_of(counts):
@@ -67,6 +72,37 @@ def test_a_plan_costs_within_two_percent_of_an_exhaustive_search(tmp_path, name)
     assert costs[chosen] == pytest.approx(plan.monthly_cost.after)
     assert costs[chosen] <= 1.02 * costs[best]
     assert kinds in (None, sum(map(bool, best)))
+
+
+@pytest.mark.parametrize("exclusive", [None, 0], ids=["open", "the largest is exclusive"])
+def test_a_plan_in_unequal_zones_costs_within_two_percent_of_an_exhaustive_search(
+    tmp_path, exclusive
+):
+    zones = write_zoned_log(log := tmp_path / "log.csv", [0.65, 0.27, 0.08])
+    if exclusive is not None:
+        zones[exclusive]["exclusive"] = True
+    options = server_options(BOX, zones=zones, cross_zone_cost=0.6)
+    options["overrides"]["policy.preset"] = "recommended"
+    plan = edgecdn.plan(log, price_per_gb=0.05, **options)
+
+    fleet = [BOX | {"name": zone["name"], "zone": zone["name"]} for zone in zones]
+    replays = replayer(load_scenario(plan.scenario, {"cluster.fleet": fleet}))
+
+    def cost_of(counts, runs):
+        made = replays.all_runs(counts, runs)
+        weighted = np.mean([run.origin.bytes.sum() + 0.6 * run.zones.flows.sum() for run in made])
+        return BOX["price"] * sum(counts) + plan.monthly_cost.before * weighted / plan.bytes
+
+    planned = {each.zone: each.count for each in plan.fleet}
+    chosen = tuple(planned.get(zone["name"], 0) for zone in zones)
+    every = filter(any, itertools.product(range(12), range(6), range(3)))
+    hopeful = sorted(every, key=lambda counts: cost_of(counts, 1))[:5]
+    costs = {counts: cost_of(counts, math.inf) for counts in (chosen, *hopeful)}
+    print(
+        f"{chosen} costs {costs[chosen] / min(costs.values()):.4f} of {min(costs, key=costs.get)}"
+    )
+    assert costs[chosen] == pytest.approx(plan.monthly_cost.after)
+    assert costs[chosen] <= 1.02 * min(costs.values())
 
 
 @pytest.mark.parametrize(

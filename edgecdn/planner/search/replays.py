@@ -21,7 +21,7 @@ from edgecdn.planner.billing import BillingIntervals, Period, Series
 from edgecdn.planner.progress import PlanProgress
 from edgecdn.planner.quotas import ClassTraffic, stopped_shares, with_quotas
 from edgecdn.planner.search.coarsening import work_of
-from edgecdn.planner.server_options import ServerCounts, with_counts
+from edgecdn.planner.server_options import ServerCounts, with_counts, with_fleet
 from edgecdn.planner.tariff import Usage
 from edgecdn.planner.zone_traffic import ZoneTraffic
 from edgecdn.simulator.origin_meter import create_meter
@@ -152,6 +152,8 @@ class Replayer:
     def zones(self, counts: ServerCounts, replay: Replay) -> ZoneTraffic:
         """Return the replay's bytes for each zone, under the servers' quotas."""
         cluster = with_counts(self.scenario, counts).cluster
+        if all(each.monthly_cap is None for each in cluster.fleet or ()):
+            return replay.zones
         return replay.zones.without(*stopped_shares(cluster, self._in_a_month(replay)))
 
     def _in_a_month(self, replay: Replay) -> ClassTraffic:
@@ -172,6 +174,9 @@ class Replayer:
 
     def _replay(self, stored: Demand, counts: ServerCounts, run: int, report: Progress) -> Replay:
         scenario, baseline = with_counts(self.scenario, counts), self.baseline
+        # Zones can make hundreds of classes without servers, which would slow each run's start.
+        used = np.flatnonzero(counts) if scenario.cluster.zones else np.arange(len(counts))
+        scenario = with_fleet(scenario, [(scenario.cluster.fleet or ())[i] for i in used])
         meter = create_meter(self.demand, baseline.intervals.grid, scenario.catalog.slice_bytes)
         simulation = Simulation(scenario, stored, run, meter=meter)
         crossing = self._run_through(simulation, report)
@@ -179,7 +184,8 @@ class Replayer:
         if self.own is not None:
             sent = self._scaled(sent, self.own.bytes, baseline.asked.bytes)
             requests = self._scaled(requests, self.own.requests, baseline.asked.requests)
-        groups = simulation.world.groups
+        groups = np.zeros(len(counts), simulation.world.groups.dtype)
+        groups[used] = simulation.world.groups
         classes = ClassTraffic(groups["bytes"], groups["stream_time"] * self.demand.mean_sent)
         asked, local, origin = simulation.zone_totals().T
         zones = ZoneTraffic(asked, local, origin, simulation.world.flows)

@@ -44,6 +44,8 @@ _RESIZING_SHARES = (1 / 8, 1 / 16, 1 / 32, 1 / 64)
 """The steps by which the sample's best fleet is resized on the whole log, from coarse to fine."""
 _MOST_FINALISTS = 30
 """The most fleets that get several runs, even if a short log leaves budget for more."""
+_MOST_FINALISTS_IN_ZONES = 8
+"""The same with zones, where very many fleets differ by one server's place and hardly in cost."""
 _NOISE_DEVIATIONS = 3
 """A fleet that lost by fewer standard deviations of one run may have been unlucky, and becomes a
 finalist. A higher value admits more of them.
@@ -148,7 +150,8 @@ def _best_finalist(
     offload_noise = _NOISE_DEVIATIONS * np.std([run.offload for run in best.runs])
     judged = {best.candidate.counts}
     affordable = int(_REQUEST_BUDGET // (len(best.runs) * whole_log.work))
-    for _ in range(1, min(affordable, _MOST_FINALISTS)):
+    most = _MOST_FINALISTS_IN_ZONES if inputs.sites else _MOST_FINALISTS
+    for _ in range(1, min(affordable, most)):
         if tries_neighbours:
             search.evaluate(search.neighbours(best.candidate.counts, 0))
         threshold = math.inf if best.candidate.shortfall else best.candidate.cost * (1 - TOLERANCE)
