@@ -99,7 +99,7 @@ def peak_demands(scenario: Scenario, demand: Demand, grid: Intervals, period: Pe
     inside = slice(*places.searchsorted([0, steps]))
     cells = trace.zones[inside].astype(np.int64) * steps + places[inside].astype(np.int64)
     asked = np.bincount(cells, demand.logged_bytes(inside), zones * steps).reshape(zones, steps)
-    return np.array([max(percentile_95(row), row.mean()) for row in asked])
+    return np.array([max(percentile_95(row), row.mean()) for row in asked.astype(np.float64)])
 
 
 class Sites:
@@ -177,7 +177,7 @@ def _apportioned(total: int, counts_at: Callable[[float], Floats], high: float) 
         low, high = (middle, high) if counts_at(middle).sum() < total else (low, middle)
     fewer = counts_at(low)
     added = np.minimum((counts_at(high) - fewer).cumsum(), max(total - fewer.sum(), 0))
-    return fewer + np.diff(added, prepend=0)
+    return np.asarray(fewer + np.diff(added, prepend=0))
 
 
 def _original(each: ServerClass, copies: Copies) -> ServerClass:

@@ -20,7 +20,7 @@ class ZoneTraffic(NamedTuple):
 
     @classmethod
     def mean(cls, runs: Sequence[Self]) -> Self:
-        return cls(*(sum(each) / len(runs) for each in zip(*runs, strict=True)))
+        return cls(*(np.mean(each, axis=0) for each in zip(*runs, strict=True)))
 
     @property
     def by_zone(self) -> list[ZoneBytes]:

@@ -76,7 +76,7 @@ class Sizing:
 
     def __getattr__(self, name: str) -> Any:
         """Take the figures in bytes from the simulation that confirms the answer."""
-        if name not in (*BYTE_FIGURES, "classes"):
+        if name not in (*BYTE_FIGURES, "classes", "zones", "zone_flows"):
             raise AttributeError(f"a sizing has no attribute {name!r}")
         return getattr(self.result, name)
 
@@ -159,13 +159,19 @@ def size(
             if offload
             else f"an origin load of {last.origin_load:.3g}"
         )
+        advice = "another class" if base.cluster.zones else "another policy"
         raise InputError(
-            f"even {most:,} {unit} leave {reached}; try another policy or an easier target (tried"
+            f"even {most:,} {unit} leave {reached}; try {advice} or an easier target (tried"
             f" {', '.join(map(str, sorted(trials)))} at {rate:,.4g} requests per mean service time)"
         )
     notes, tried = [*notes_on(base), *trials[found].notes], dict(sorted(trials.items()))
     if found == least and found - 1 >= varied.least:
         notes.append(f"With fewer than {found:,} {unit}, even the bound is under the target.")
+    if base.cluster.zones:
+        notes.append(
+            "The target counts only the origin's traffic. `edgecdn plan` also weighs the bytes"
+            " between zones, and chooses each server's zone."
+        )
     answer = varied.name, target, offload, found, rate, predicted
     return Sizing(resized(found), *answer, tried, notes)
 

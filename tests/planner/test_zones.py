@@ -69,6 +69,13 @@ def test_the_saved_scenario_reproduces_the_plan(plan, tmp_path):
         assert ours.bytes_in * result.runs == pytest.approx(theirs.bytes_in, rel=1e-6)
 
 
+def test_size_grows_a_class_in_its_zone_and_reports_the_zones(plan):
+    sizing = edgecdn.size(plan.scenario, offload=0.5, vary="z0-box", runs=2, workers=1)
+    assert sizing.scenario.cluster.zones == plan.scenario.cluster.zones
+    assert sizing.zones == sizing.result.zones != []
+    assert sizing.byte_offload >= 0.5
+
+
 def test_the_report_and_the_json_show_zones_and_no_address(plan, tmp_path):
     plan.save_report(path := tmp_path / "plan.html")
     page, data = path.read_text(), plan.to_dict()
