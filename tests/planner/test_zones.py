@@ -1,11 +1,15 @@
 """Plans for scenarios with zones."""
 
 import json
+from typing import get_args
 
 import pytest
 
 import edgecdn
 from cdn_core.scenario.file import load_scenario
+from cdn_core.scenario.policy import Zoning
+from edgecdn.planner.search import sampling
+from edgecdn.studies.policies import NAMED
 from tests.planner.logs import BOX, DISK, START, server, server_options, write_log, write_zoned_log
 
 ODD_NAME = '<b>"Süd" & ' + "x" * 50
@@ -128,3 +132,36 @@ def test_a_log_without_addresses_is_planned_by_the_zones_shares(tmp_path):
     plan = planned(log, server("box", "2 GB", 30, 40), zones=zones, policy=None)
     assert [(each.zone, each.count) for each in plan.fleet] == [("a", 1)]
     assert any("drawn by their shares" in note for note in plan.notes)
+
+
+def test_a_sample_of_a_long_log_plans_each_zone_as_the_whole_log_does(tmp_path, monkeypatch):
+    zones = write_zoned_log(log := tmp_path / "log.csv", [0.7, 0.3], requests=9000, contents=900)
+    box = server("box", "20 GB", 3, 20)
+    whole = planned(log, box, zones=zones)
+    monkeypatch.setattr(sampling, "REQUESTS", 2000)
+    monkeypatch.setattr(sampling, "_MOST_SHARE_OF_BYTES", 1 / 100)
+    sampled = planned(log, box, zones=zones)
+    assert sampled.sample.requests < 4500
+    assert sampled.monthly_cost.after == pytest.approx(whole.monthly_cost.after, rel=0.03)
+    assert [zone.bytes for zone in sampled.zones] == [zone.bytes for zone in whole.zones]
+
+
+def test_the_curves_lru_has_the_zoning_under_which_it_costs_least(plan):
+    def lru(zoning):
+        policy = {"placement": "empty", **NAMED["lru"], "zoning": zoning}
+        return edgecdn.simulate(load_scenario(plan.scenario, {"policy": policy}), workers=1)
+
+    results = sorted(map(lru, get_args(Zoning)), key=lambda result: result.cost)
+    (point,) = (each for each in plan.curve if each.monthly_cost == plan.monthly_cost.after)
+    # The curve has one run, which may rank two close zonings the other way round.
+    close = [each.byte_offload for each in results if each.cost < results[0].cost + 0.01]
+    assert len(close) < len(results)
+    assert min(close) - 0.01 < point.lru_byte_offload < max(close) + 0.01
+
+
+def test_where_edges_do_not_pay_every_zone_is_served_by_the_origin(tmp_path):
+    zones = write_zoned_log(log := tmp_path / "log.csv", [0.6, 0.4], **SMALL)
+    plan = planned(log, BOX, zones=zones, price_per_gb=1e-4)
+    assert (plan.cost, plan.cross_zone_bytes, plan.cross_zone_bill) == (1, 0, 0)
+    assert [zone.origin_bytes for zone in plan.zones] == [zone.bytes for zone in plan.zones]
+    assert plan.runner_up.cross_zone_bill > 0
