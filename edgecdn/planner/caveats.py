@@ -196,10 +196,8 @@ def of_fleet(planned: Scenario, whole_log: Replayer, best: CandidateFleet) -> It
 
 def of_zones(planned: Scenario, problem: Problem) -> Iterator[str]:
     yield from caveats.of_zones(planned, problem.whole_log.demand)
-    if (
-        planned.cluster.zones
-        and planned.cluster.cross_zone_cost > 0 == problem.inputs.cross_zone_price
-    ):
+    cluster = planned.cluster
+    if cluster.zones and cluster.cross_zone_cost and not problem.inputs.cross_zone_price:
         yield "The origin's bytes cost nothing at these prices, so neither do those between zones."
 
 

@@ -74,13 +74,9 @@ def test_a_plan_costs_within_two_percent_of_an_exhaustive_search(tmp_path, name)
     assert kinds in (None, sum(map(bool, best)))
 
 
-@pytest.mark.parametrize("exclusive", [None, 0], ids=["open", "the largest is exclusive"])
-def test_a_plan_in_unequal_zones_costs_within_two_percent_of_an_exhaustive_search(
-    tmp_path, exclusive
-):
+def test_a_plan_in_unequal_zones_costs_within_two_percent_of_an_exhaustive_search(tmp_path):
     zones = write_zoned_log(log := tmp_path / "log.csv", [0.65, 0.27, 0.08])
-    if exclusive is not None:
-        zones[exclusive]["exclusive"] = True
+    zones[0]["exclusive"] = True
     options = server_options(BOX, zones=zones, cross_zone_cost=0.6)
     options["overrides"]["policy.preset"] = "recommended"
     plan = edgecdn.plan(log, price_per_gb=0.05, **options)

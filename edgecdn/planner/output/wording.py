@@ -169,14 +169,8 @@ def zone_table(plan: PlanResult) -> tuple[list[str], list[list[str]]]:
         ]
         for zone in plan.zones
     ]
-    return [
-        "zone",
-        "servers",
-        "share of bytes",
-        "local",
-        "from other zones",
-        "from the origin",
-    ], rows
+    headings = ["zone", "servers", "share of bytes", "local", "from other zones", "from the origin"]
+    return headings, rows
 
 
 def unused_classes(plan: PlanResult) -> str:
