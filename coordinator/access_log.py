@@ -14,7 +14,7 @@ _FLUSH_SECONDS = 0.25
 _MOST_WAITING = 200_000
 """While a write waits for the disk, at most so many lines are queued. The rest are dropped."""
 
-_Line = tuple[float, str, str, int, int, int | None, str, int]
+_Line = tuple[float, str, str, int, int, int | None, str, int, str | None]
 
 
 class AccessLog:
@@ -38,10 +38,16 @@ class AccessLog:
         cache: str,
         method: str = "GET",
         start: int = 0,
+        zone: str | None = None,
     ) -> None:
-        """Queue a line. `start` is the offset in the content of the first byte that is sent."""
+        """Queue a line. `start` is the offset in the content of the first byte that is sent.
+
+        `zone` is the name of the viewer's zone, or None in a cluster without zones.
+        """
         if len(self._waiting) < _MOST_WAITING:
-            self._waiting.append((clock.wall(), method, spelled, status, sent, size, cache, start))
+            self._waiting.append(
+                (clock.wall(), method, spelled, status, sent, size, cache, start, zone)
+            )
         else:
             self._left_out += 1
 
@@ -82,7 +88,9 @@ def _formatted(
     size: int | None,
     cache: str,
     start: int,
+    zone: str | None,
 ) -> str:
     line = {"time": round(at, 3), "method": method, "path": f"/{spelled}", "status": status}
     body = {"bytes": sent, "range_start": start, "object_size": size}
-    return json.dumps({**line, **body, "cache": cache}) + "\n"
+    viewer = {} if zone is None else {"zone": zone}
+    return json.dumps({**line, **body, "cache": cache, **viewer}) + "\n"

@@ -29,6 +29,7 @@ from cdn_core.protocol.data_center_link import (
 from cdn_core.protocol.edge_link import PROTOCOL
 from cdn_core.protocol.routes import SITE
 from cdn_core.protocol.tickets import clock_ms
+from cdn_core.protocol.zone_tags import NO_TAG
 from cdn_core.scenario.origin import catalog_version, is_of_an_origin
 from cdn_core.scenario.schema import Catalog
 from cdn_core.serving.delivery import Response
@@ -140,7 +141,7 @@ class DataCenterClient:
         self._kept_version = manifest.version  # A reload may have come between the two questions.
         return manifest if manifest.version == version else None
 
-    def lookup_for(self, request: Request, spelled: str) -> Lookup:
+    def lookup_for(self, request: Request, spelled: str, zone: str = NO_TAG) -> Lookup:
         """The lookup for a viewer's request. Raises HttpError for a path that no origin may get.
 
         The cluster's token never goes on to the origin.
@@ -172,6 +173,7 @@ class DataCenterClient:
             fields=fields,
             is_site=SITE in request.headers,
             bypass=bypass,
+            zone=zone,
         )
 
     async def look_up(self, lookup: Lookup) -> Found | Response:

@@ -21,6 +21,7 @@ from coordinator.leading.term import TermContext
 from coordinator.links.link import EdgeLinks
 from coordinator.routing.ticket_issuer import TicketIssuer
 from coordinator.serving.follower import Follower
+from coordinator.serving.locator import Locator
 from coordinator.serving.viewers import ViewerRoutes
 from coordinator.settings import Settings
 from coordinator.state.region_store import RegionStore
@@ -31,6 +32,7 @@ class Coordinator:
         self, scenario: Scenario, settings: Settings, listener: Listener, http: HttpClient
     ) -> None:
         self.settings, self._listener, self._http = settings, listener, http
+        self.cluster = scenario.cluster
         self.public_id = catalog_class(scenario).public_id
         self.store = store = RegionStore(settings.redis_url, settings.region)
         self.data_center = center = DataCenterClient(http, settings, scenario.catalog, listener)
@@ -42,12 +44,13 @@ class Coordinator:
         self.leadership = Leadership(TermContext(scenario, issuer, *shared), self.leader)
         self.enrolment = Enrolment(store.client, settings, issuer)
         self.links = EdgeLinks(self.leadership, self.enrolment, center, settings.token, listener)
+        self.locator = Locator(scenario.cluster, settings, self.enrolment)
         self.follower = Follower(
-            self.leader, issuer, store, settings.token, self.leadership.why_not_ready
+            self.leader, self.locator, issuer, store, settings.token, self.leadership.why_not_ready
         )
         peers = Peers(http, center.answer_seconds)
         self.viewers = ViewerRoutes(
-            self.leadership, self.follower, center, peers, settings.viewer_url
+            self.leadership, self.follower, self.locator, center, peers, settings.viewer_url
         )
         self.handlers = self.viewers.handlers
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from cdn_core.trusted_proxies import NO_PROXIES, TrustedProxies
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -14,3 +16,4 @@ class Settings:
     access_log: Path | None = None
     viewer_url: str | None = None
     """The URL of the viewer port, if there is one. Its host may be a wildcard."""
+    trusted_proxies: TrustedProxies = NO_PROXIES

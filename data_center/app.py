@@ -20,6 +20,7 @@ from cdn_core.protocol.edge_link import PROTOCOL
 from cdn_core.protocol.tickets import clock_ms
 from cdn_core.protocol.urls import DEFAULT_REGION
 from cdn_core.scenario.schema import Scenario
+from cdn_core.trusted_proxies import TrustedProxies
 from cdn_core.web.addresses import Listener
 from cdn_core.web.response_writer import Timeouts
 from cdn_core.web.server import serve
@@ -42,8 +43,10 @@ def open_origin(scenario: Scenario) -> Origin:
     return GeneratedOrigin(scenario)
 
 
-def run_data_center(scenario: Scenario, token: str, listener: Listener, timeouts: Timeouts) -> None:
-    center = DataCenter(origin := open_origin(scenario), token)
+def run_data_center(
+    scenario: Scenario, token: str, listener: Listener, timeouts: Timeouts, proxies: TrustedProxies
+) -> None:
+    center = DataCenter(origin := open_origin(scenario), token, proxies)
 
     async def status(request: Request) -> BaseModel:
         caller = Introduction.model_validate(dict(request.query_params))

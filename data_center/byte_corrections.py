@@ -14,8 +14,12 @@ class ByteCorrections:
         if correction is not None and ticket.purpose not in (SEED, PROBE):
             is_copy = ticket.asked == NO_VIEWER
             unsent = (ticket.span.length if is_copy else ticket.asked) - sent_bytes
-            correction.bytes += 0 if is_copy else unsent
-            correction.origin_bytes += unsent * is_from_origin
+            to_viewer, from_origin = 0 if is_copy else unsent, unsent * is_from_origin
+            correction.bytes += to_viewer
+            correction.origin_bytes += from_origin
+            if unsent and ticket.zones:
+                earlier = correction.by_zones.get(ticket.zones, (0, 0))
+                correction.by_zones[ticket.zones] = earlier[0] + to_viewer, earlier[1] + from_origin
 
     def note_sent(self, region: str, sent_bytes: int) -> None:
         if correction := self._by_region.get(region):

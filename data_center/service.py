@@ -22,6 +22,7 @@ from cdn_core.protocol.tickets import (
     clock_ms,
 )
 from cdn_core.protocol.urls import CONTENT
+from cdn_core.protocol.zone_tags import split_tags
 from cdn_core.serving.delivery import Leg, Response, deliver
 from cdn_core.serving.heads import cache_status
 from cdn_core.serving.holder import Holder, ViewerRequest
@@ -29,11 +30,13 @@ from cdn_core.serving.remote import Peers
 from cdn_core.serving.route_client import RouteClient
 from cdn_core.slices import Span, slice_at
 from cdn_core.storage.source import SourceError
+from cdn_core.trusted_proxies import NO_PROXIES, TrustedProxies
 from cdn_core.web.client import HttpClient
 from cdn_core.web.metrics import counter, counters, gauge
 from cdn_core.web.request import Request
 from cdn_core.web.response_writer import ResponseWriter
 from data_center.byte_corrections import ByteCorrections
+from data_center.charged_zone import charged_zone
 from data_center.leaders import Leaders
 from data_center.origin import Origin
 
@@ -48,8 +51,8 @@ _COUNTED_AS = {
 
 
 class DataCenter(Holder):
-    def __init__(self, origin: Origin, token: str) -> None:
-        super().__init__(TicketVerifier(Signer(token)), Peers(HttpClient()))
+    def __init__(self, origin: Origin, token: str, proxies: TrustedProxies = NO_PROXIES) -> None:
+        super().__init__(TicketVerifier(Signer(token)), Peers(HttpClient()), proxies.viewer_of)
         self.leaders, self.corrections = Leaders(), ByteCorrections()
         self.handlers = {CONTENT: self.handle, "/regions/": self.handle, LOOKUP: self._look_up}
         self._origin, self._token = origin, token
@@ -75,6 +78,7 @@ class DataCenter(Holder):
         exact = request.headers.get(PEER) == EXACT or ticket.purpose in (REST, PROBE)
         self._requests[_COUNTED_AS.get(ticket.purpose, "losses")] += 1
         self._streams += 1
+        charged_zone.set(split_tags(ticket.zones)[0])
         try:
             response = await self._origin.open(request, viewer.target, ticket, exact)
             if response.leg.stop < response.head.stop:
@@ -124,6 +128,7 @@ class DataCenter(Holder):
         if not is_authorized(request.headers.get("authorization"), self._token):
             raise HttpError(401, "this route needs the cluster token")
         lookup = Lookup.model_validate_json(request.body)
+        charged_zone.set(lookup.zone)
         try:
             found = await self._origin.look_up(lookup)
             if not isinstance(found, Found):

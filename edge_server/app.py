@@ -6,6 +6,7 @@ import logging
 from collections.abc import Sequence
 
 from cdn_core.protocol.edge_link import Offer
+from cdn_core.trusted_proxies import TrustedProxies
 from cdn_core.web.addresses import Listener
 from cdn_core.web.client import HttpClient
 from cdn_core.web.response_writer import Timeouts
@@ -32,6 +33,7 @@ def run_edge_server(
     credentials: Credentials,
     listener: Listener,
     timeouts: Timeouts,
+    proxies: TrustedProxies,
 ) -> None:
     if listener.certificate and memory:
         log.info("--memory is unused, since sendfile cannot send over TLS")
@@ -41,6 +43,8 @@ def run_edge_server(
         contextlib.closing(MonthlyQuota(store.folder / "month.json", monthly_cap)) as quota,
     ):
         host = Host(store, offer, RamCache(memory))
-        edge = with_identity(Edge(host, quota, coordinators, credentials, listener, HttpClient()))
+        edge = with_identity(
+            Edge(host, quota, coordinators, credentials, listener, HttpClient(), proxies)
+        )
         render = functools.partial(status_page, edge.statistics, edge.link_state, quota)
         serve(status_app(edge.statistics, page("/", render)), edge, listener, timeouts)

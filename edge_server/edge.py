@@ -9,6 +9,7 @@ from cdn_core.protocol.tickets import Signer, TicketVerifier
 from cdn_core.protocol.urls import CONTENT
 from cdn_core.serving.remote import Peers
 from cdn_core.tasks import race
+from cdn_core.trusted_proxies import NO_PROXIES, TrustedProxies
 from cdn_core.web.addresses import Listener
 from cdn_core.web.client import HttpClient
 from edge_server.copying import Copier
@@ -36,12 +37,20 @@ class Edge:
         credentials: Credentials,
         listener: Listener,
         http: HttpClient,
+        proxies: TrustedProxies = NO_PROXIES,
     ) -> None:
         self.link_state = state = LinkState()
         self.statistics = statistics = Statistics(host, state, quota)
         self.verifier, peers = TicketVerifier(Signer(credentials.key)), Peers(http)
         holder = EdgeHolder(
-            self.verifier, peers, credentials.bearer, host, state, quota, statistics
+            self.verifier,
+            peers,
+            proxies.viewer_of,
+            credentials.bearer,
+            host,
+            state,
+            quota,
+            statistics,
         )
         self.handlers = {CONTENT: holder.handle}
         self._copier = Copier(host, state, statistics, peers)

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Iterator
 
 from cdn_core.protocol.edge_link import Offer, Welcome
+from cdn_core.protocol.zone_tags import zone_tag
 from cdn_core.serving.rate_limiter import RateLimiter
 from cdn_core.storage.files import in_order
 from edge_server.server import Server
@@ -24,6 +25,8 @@ class Host:
         self._add_servers()
         self.seated = self.servers[:]
         """The servers for which the coordinator has a place."""
+        self.exclusive_zone: str | None = None
+        """The tag of the servers' zone, if that is exclusive."""
 
     def inventories(self) -> list[dict[str, str]]:
         return [server.disk.replicas.versions() for server in self.servers]
@@ -44,6 +47,8 @@ class Host:
         return bool(servers)
 
     async def take_seats(self, welcome: Welcome) -> None:
+        exclusive = (zone_tag(seat.zone) for seat in welcome.seats if seat.is_exclusive)
+        self.exclusive_zone = next(exclusive, None)
         if len(welcome.seats) > len(self.servers):
             await asyncio.wrap_future(in_order(self._store.grow, len(welcome.seats)))
             self._add_servers()

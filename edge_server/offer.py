@@ -23,6 +23,7 @@ def read_offer(
     storage: str | None,
     upload: str | None,
     streams: int | None,
+    zone: str | None = None,
 ) -> tuple[int | None, Offer]:
     """Return the number of servers, or None if the coordinator decides it, and their offer."""
     match = re.fullmatch(r"(1/)?0*([1-9]\d{0,8})", servers.strip(), re.ASCII)
@@ -35,6 +36,7 @@ def read_offer(
         raise InputError(f"--streams: a server has at most {MAX_OFFERED_STREAMS:,}")
     return count, Offer(
         server_class=server_class,
+        zone=zone,
         storage=_amount("--storage", storage, parse_size),
         upload=_amount("--upload", upload, parse_rate),
         streams=streams,

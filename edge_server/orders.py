@@ -80,7 +80,10 @@ class OrderHandler:
                     return
                 link.status = Status(JOINED)
                 classes = dict(Counter(seat.server_class for seat in order.seats))
-                log.info("joined", extra={"coordinator": link.coordinator_url, "servers": classes})
+                about: dict[str, object] = {"coordinator": link.coordinator_url, "servers": classes}
+                if zones := sorted({seat.zone for seat in order.seats if seat.zone}):
+                    about["zones"] = zones
+                log.info("joined", extra=about)
 
     def _next_part(self) -> edge_link.InventoryPart:
         replicas = list(itertools.islice(self._unannounced, REPLICAS_PER_PART))

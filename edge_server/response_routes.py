@@ -33,10 +33,10 @@ class EdgeAccess(Protocol):
 
 
 class ResponseRoutes:
-    def __init__(self, edge: EdgeAccess, url: str, server: int, near: str) -> None:
-        """`server` is the one at which the viewer is, and `near` names it to the coordinator."""
+    def __init__(self, edge: EdgeAccess, url: str, server: int, near: str, via: str) -> None:
+        """`server` is the one at which the viewer is. `near` and `via` are as in a Reroute."""
         self.failover = Failover(url, self._ask_route, self._open_leg, near, self._release_lead)
-        self._edge, self._server = edge, server
+        self._edge, self._server, self._via = edge, server, via
         self._lead: Stream | None = None
         self._unrouted: Ticket | None = None
         """A LEAD ticket, until the route of its first slice has been asked for."""
@@ -72,7 +72,7 @@ class ResponseRoutes:
         self._lead = self._unrouted = None
 
     async def _ask_route(self, asked: Reroute) -> str | None:
-        asked.lead = self._lead.ticket.serial if self._lead else 0
+        asked.via, asked.lead = self._via, self._lead.ticket.serial if self._lead else 0
         if ticket := self._unrouted:
             is_lost = ticket.slice_start != ALL_SLICES  # The engine has been asked for it already.
             asked.near, asked.is_later_slice = DATA_CENTER if is_lost else asked.near, is_lost

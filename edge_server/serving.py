@@ -24,7 +24,7 @@ from cdn_core.protocol.urls import before_ticket, parse_target
 from cdn_core.serving.delivery import UNKNOWN_STOP, Leg, Response, deliver
 from cdn_core.serving.failover import Failover
 from cdn_core.serving.heads import cache_status, holders_head, stored_fields_of
-from cdn_core.serving.holder import Holder, ViewerRequest
+from cdn_core.serving.holder import AddressOf, Holder, ViewerRequest
 from cdn_core.serving.remote import Peers
 from cdn_core.serving.route_client import RouteClient
 from cdn_core.storage.source import EmptySource, SourceError
@@ -45,13 +45,14 @@ class EdgeHolder(Holder):
         self,
         verifier: TicketVerifier,
         peers: Peers,
+        address_of: AddressOf,
         credential: str,
         host: Host,
         link: LinkState,
         quota: MonthlyQuota,
         statistics: Statistics,
     ) -> None:
-        super().__init__(verifier, peers)
+        super().__init__(verifier, peers, address_of)
         self._host, self._link, self._quota, self._statistics = host, link, quota, statistics
         self.route_client = RouteClient(peers.http, lambda: link.coordinator_url, credential)
 
@@ -65,6 +66,29 @@ class EdgeHolder(Holder):
         if self._quota.is_capped:
             return ANYWHERE
         return f"{self._host.name}/{ticket.server} {ticket.audience}.{ticket.serial}"
+
+    @property
+    def exclusive_zone(self) -> str | None:
+        return self._host.exclusive_zone
+
+    def name_as_proxy(self, viewer: ViewerRequest) -> str:
+        return f"{self._host.name}/{viewer.ticket.server if viewer.ticket else 0}"
+
+    def decline(self, ticket: Ticket) -> None:
+        self._link.report(Released(ticket.serial, "declined"))
+
+    async def find_route(self, viewer: ViewerRequest) -> None:
+        """While no coordinator answers, another address's ticket leads to the data center."""
+        is_anothers = viewer.ticket and viewer.ticket.viewer and not self.has_own_ticket(viewer)
+        if not (is_anothers and (fallback := self.fallback_url(viewer.url, REFUSED))):
+            return await super().find_route(viewer)
+        if self._link.outbox is not None:
+            try:
+                return await super().find_route(viewer)
+            except HttpError:
+                if viewer.writer.response_started:
+                    raise
+        return viewer.writer.redirect(viewer.request.reachable(fallback))
 
     def serve(self, viewer: ViewerRequest, ticket: Ticket) -> Work | None:
         viewer.ticket = ticket
@@ -92,9 +116,10 @@ class EdgeHolder(Holder):
         return f"{center}{before_ticket(target.content_id, target.spelled)}{use}.{fallback}"
 
     def _routes_of(self, viewer: ViewerRequest, url: str) -> ResponseRoutes:
+        via = self.name_as_proxy(viewer)
         if (ticket := viewer.ticket) is None:
-            return ResponseRoutes(self, url, -1, ANYWHERE)
-        return ResponseRoutes(self, url, ticket.server, self.near(viewer, ticket))
+            return ResponseRoutes(self, url, -1, ANYWHERE, via)
+        return ResponseRoutes(self, url, ticket.server, self.near(viewer, ticket), via)
 
     def _send_at_once(self, viewer: ViewerRequest, ticket: Ticket) -> bool:
         """Send a plain hit whose body is one small piece in RAM, which needs no task or loop."""

@@ -42,6 +42,8 @@ class ByteCorrection(BaseModel):
     origin_bytes: int = 0
     sent_bytes: int = 0
     """All the body bytes that the data center has sent for the region."""
+    by_zones: dict[str, tuple[int, int]] = {}
+    """The parts of `bytes` and `origin_bytes` for each value of the tickets' `zones`."""
 
 
 class DataCenterStatus(BaseModel):
@@ -126,6 +128,8 @@ class Lookup(BaseModel):
     """The scenario's slice size, by which a new version is cut."""
     known: StoredResponse | None = None
     """The response to revalidate."""
+    zone: str = ""
+    """The tag of the viewer's zone, which is charged for what the origin sends."""
 
 
 class Found(BaseModel):
@@ -151,6 +155,8 @@ class EventBatch(BaseModel):
     receipt: str
     """The batch is sent again until the coordinator asks for the next with this receipt."""
     origin_bytes: int = 0
+    origin_bytes_by_zone: dict[str, int] = {}
+    """The parts of those bytes that were read for a zone, by its tag."""
     events: list[DownloadEvent] = []
 
 

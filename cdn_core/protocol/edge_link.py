@@ -48,6 +48,8 @@ class Offer(BaseModel):
     """The size of each server of a process. The coordinator's scenario supplies what is unset."""
 
     server_class: str | None = None
+    zone: str | None = None
+    """The servers' zone, in place of their classes' own. An empty name is no zone."""
     storage: int | None = Field(default=None, ge=1, le=MAX_OFFERED_STORAGE)
     upload: int | None = Field(default=None, ge=1)
     streams: int | None = Field(default=None, ge=1, le=MAX_OFFERED_STREAMS)
@@ -95,8 +97,9 @@ class Released:
     """There is one for each response, and a dataclass is quicker to make than a model."""
 
     serial: Serial
-    outcome: Literal["served", "abandoned", "refused", "failed"]
-    """`refused` means that the viewer went to the data center, `failed` that it is rerouted."""
+    outcome: Literal["served", "abandoned", "refused", "failed", "declined"]
+    """`refused` means that the viewer went to the data center, `failed` that it is rerouted, and
+    `declined` that the ticket came from another address than the one that it is sealed for."""
     planned_seconds: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0.0
     sent_bytes: Index = 0
     kind: Literal["released"] = "released"
@@ -128,6 +131,9 @@ class Seat(BaseModel):
     """The class's upload in bytes a second, unless pacing keeps the server within it already."""
     monthly_cap: int | None = None
     """The bytes after which the class's servers stop for the month, if they do."""
+    zone: str = ""
+    is_exclusive: bool = False
+    """Whether that zone is exclusive. All the servers of the process are then in it."""
 
 
 class Welcome(BaseModel):

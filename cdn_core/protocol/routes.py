@@ -4,10 +4,23 @@ from typing import Annotated
 
 from pydantic import BaseModel, Field
 
+from cdn_core.protocol.cluster_token import bearer
+
 ASKED_BY = "x-edgecdn-asked-by"
 """Marks a request that a holder makes in a viewer's place. The value is ANYWHERE, DATA_CENTER, or
 `SERVER SESSION.SERIAL`: the server where the viewer is, and the ticket with which it came there."""
 DATA_CENTER, ANYWHERE = "data-center", "anywhere"
+
+VIEWER = "x-edgecdn-viewer"
+"""The address of the viewer in whose place a service asks. It counts only with a CREDENTIAL."""
+CREDENTIAL = "x-edgecdn-credential"
+"""That service's token or key, as in Authorization, which is the viewer's own field here."""
+VIA = "x-edgecdn-via"
+"""Beside VIEWER, this says that the service will read the route itself. The value is the name of
+an edge's server, or CENTRAL."""
+CENTRAL = "central"
+"""A coordinator or the data center as the reader of a route. Neither is in a zone, so each may read
+whatever its viewer may."""
 
 PEER = "x-edgecdn-peer"
 """Marks a request from another service, which finds a new route by itself if this one fails."""
@@ -39,6 +52,12 @@ MAX_FAILURES = 4
 """A response is given up once so many sources in a row have failed."""
 
 
+def in_place_of(address: str, via: str | None, credential: str) -> list[tuple[str, str]]:
+    """The fields with which a service tells the coordinator whose request it repeats."""
+    (proof,) = bearer(credential).values()
+    return [(VIEWER, address), (CREDENTIAL, proof), *([(VIA, via)] if via else [])]
+
+
 class Reroute(BaseModel):
     """A request for the route of what is left of a response. The answer is a URL, or empty."""
 
@@ -53,6 +72,8 @@ class Reroute(BaseModel):
     had_wrong_bytes: bool = False
     """Whether the latest route's holder sent bytes that do not match their digest."""
     near: str = ANYWHERE
+    via: str = CENTRAL
+    """Who will read the route, as in VIA."""
     is_later_slice: bool = False
     """Whether this is a later slice of a response, which is not counted as another request."""
     lead: Annotated[int, Field(ge=0)] = 0

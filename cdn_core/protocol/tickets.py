@@ -43,10 +43,12 @@ NO_AUDIENCE = "0"
 _REST_MS = 3_600_000
 """A source may fail long after its response began, so a fallback is good for the rest this long."""
 _USES = f"{REFUSED}.", f"{REST}."
-_CLAIMS, _FALLBACK_FIELDS = 16, 3
-_SPELLING = "%s.%d.%d.%d.%d.%d.%d.%d.%d.%d.%s.%s.%s.%d.%d.%s"
+_CLAIMS, _FALLBACK_FIELDS = 18, 3
+_SPELLING = "%s.%d.%d.%d.%d.%d.%d.%d.%d.%d.%s.%s.%s.%d.%d.%s.%s.%s"
 
-Claims = tuple[str, int, int, int, int, int, int, int, int, int, str, str, str, int, int, str]
+Claims = tuple[
+    str, int, int, int, int, int, int, int, int, int, str, str, str, int, int, str, str, str
+]
 """The fields of a Ticket, without its fallback. A plain tuple is quicker to make."""
 
 
@@ -81,6 +83,10 @@ class Ticket(NamedTuple):
     """The first byte of the slice that has been routed, or ALL_SLICES."""
     digest: str = ""
     """If the holder is an invited edge, the digest that another service checks this slice by."""
+    zones: str = ""
+    """The viewer's zone, and that of an edge that reads in its place, as `joined_tags` gives."""
+    viewer: str = ""
+    """At an exclusive zone's edge, the seal of the only address that may use this ticket."""
     fallback: str = ""
     """Only a ticket for an edge has one."""
 
@@ -126,6 +132,10 @@ class Signer:
         mac.update(name.encode())
         return mac.hexdigest()
 
+    def seal(self, address: str, serial: int) -> str:
+        """A digest of an address for one ticket, which shows nothing to anyone without the key."""
+        return self.derive(f"viewer {address} {serial}")[:16]
+
     def sign(self, claims: Claims, subject: str) -> str:
         body = _SPELLING % claims
         return f"{body}.{self._signature(body, subject)}"
@@ -169,8 +179,8 @@ def _parsed(body: str) -> Ticket:
         raise ForgedError
     try:
         fallback = body if len(parts) > _CLAIMS else ""
-        numbers, part = map(int, parts[-15:-6]), (int(parts[-3]), int(parts[-2]), parts[-1])
-        return tuple.__new__(Ticket, (parts[-16], *numbers, *parts[-6:-3], *part, fallback))
+        numbers, part = map(int, parts[-17:-8]), (int(parts[-5]), int(parts[-4]), *parts[-3:])
+        return tuple.__new__(Ticket, (parts[-18], *numbers, *parts[-8:-5], *part, fallback))
     except ValueError:
         raise ForgedError from None
 
@@ -189,6 +199,7 @@ def _redeemed(use: str, fallback: str) -> Ticket:
         purpose=PROBE if ticket.purpose == PROBE else use,
         slice_start=ALL_SLICES if is_rest else ticket.slice_start,
         digest="",
+        viewer="",
         fallback="",
     )
 
@@ -198,12 +209,15 @@ class TicketVerifier:
 
     def __init__(self, signer: Signer) -> None:
         self.start_over()
-        self.verify = signer.verify
+        self.verify, self._seal = signer.verify, signer.seal
         self._spent: set[str] = set()
         self._expiries: list[tuple[int, str]] = []
 
     def start_over(self) -> None:
         self.session = secrets.token_hex(6)
+
+    def is_sealed_for(self, ticket: Ticket, address: str) -> bool:
+        return hmac.compare_digest(ticket.viewer, self._seal(address, ticket.serial))
 
     def admit(self, ticket: Ticket, text: str) -> bool:
         """Spend a verified ticket. False if it is spent, expired or meant for another process."""

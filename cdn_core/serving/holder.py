@@ -3,18 +3,23 @@
 A request with a good ticket is served. For any other, the holder asks the coordinator for a route.
 It serves the request if that route leads to itself. Otherwise it redirects the viewer onwards,
 once, or proxies the route for a viewer who cannot be redirected. So no viewer sees a URL twice.
+
+An exclusive zone's edge knows no networks. It takes a viewer for one of its zone's only if a ticket
+is sealed for the viewer's address, or if the route that it has just got for that address is for its
+zone. It redirects every other viewer, including one who would otherwise be proxied.
 """
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from cdn_core.http_caching.errors import HttpError
 from cdn_core.http_caching.fields import without
 from cdn_core.http_caching.storability import is_personal
-from cdn_core.protocol.routes import ANYWHERE, PEER, SITE_URL
-from cdn_core.protocol.tickets import ForgedError, Ticket, TicketVerifier
+from cdn_core.protocol.routes import ANYWHERE, CENTRAL, PEER, SITE_URL
+from cdn_core.protocol.tickets import ForgedError, Ticket, TicketVerifier, ticket_in
 from cdn_core.protocol.urls import CONTENT, ONWARD, RELAY, Target, parse_target
+from cdn_core.protocol.zone_tags import split_tags
 from cdn_core.serving.delivery import Response
 from cdn_core.serving.failover import Failover
 from cdn_core.serving.methods import answer_other_method
@@ -26,6 +31,9 @@ from cdn_core.web.response_writer import ResponseWriter
 
 MAX_PROXIED = 4096
 """The most responses that one process proxies at once."""
+
+AddressOf = Callable[[Request], str]
+"""It gives the address of a request's viewer."""
 
 
 class ViewerRequest:
@@ -41,8 +49,8 @@ class ViewerRequest:
 
 
 class Holder(ABC):
-    def __init__(self, verifier: TicketVerifier, peers: Peers) -> None:
-        self.verifier, self.peers = verifier, peers
+    def __init__(self, verifier: TicketVerifier, peers: Peers, address_of: AddressOf) -> None:
+        self.verifier, self.peers, self._address_of = verifier, peers, address_of
         self._proxied = 0
 
     def handle(self, request: Request, writer: ResponseWriter) -> Work | None:
@@ -52,7 +60,7 @@ class Holder(ABC):
         try:
             viewer = ViewerRequest(request, writer, target := parse_target(request.target))
             if target.ticket is None:
-                return self._find_route(viewer)
+                return self.find_route(viewer)
             ticket = self.verifier.verify(target.ticket, target.subject)
         except ValueError:
             raise HttpError(404, "no such content") from None
@@ -60,13 +68,15 @@ class Holder(ABC):
             raise HttpError(403, "this ticket was not issued for this content") from None
         viewer.ticket = ticket
         if request.method == "GET" and self.verifier.admit(ticket, target.ticket):
-            return self.serve(viewer, ticket)
+            if not ticket.viewer or self.has_own_ticket(viewer):
+                return self.serve(viewer, ticket)
+            self.decline(ticket)
         if PEER in request.headers:
             raise HttpError(503, "this ticket is no longer good")
         # A plain <video> comes back to this URL for its later ranges, and fails if it is sent to
         # another origin. A request under CORS states its origin, and may be redirected anywhere.
         viewer.may_redirect &= "range" not in request.headers or "origin" in request.headers
-        return self._find_route(viewer)
+        return self.find_route(viewer)
 
     @abstractmethod
     def serve(self, viewer: ViewerRequest, ticket: Ticket) -> Work | None:
@@ -82,6 +92,23 @@ class Holder(ABC):
     @abstractmethod
     async def pass_on(self, viewer: ViewerRequest, response: Response) -> bool:
         """Deliver another service's response, or return False if this holder may not."""
+
+    @property
+    def exclusive_zone(self) -> str | None:
+        """The tag of the only zone whose viewers this holder may serve, if there is one."""
+        return None
+
+    def name_as_proxy(self, viewer: ViewerRequest) -> str:
+        """What the coordinator calls this holder when it reads a route in this viewer's place."""
+        return CENTRAL
+
+    def decline(self, ticket: Ticket) -> None:  # noqa: B027 - only an edge's tickets reserve anything
+        """Give back what a ticket has reserved, since it has come from the wrong address."""
+
+    def has_own_ticket(self, viewer: ViewerRequest) -> bool:
+        """Whether the viewer's ticket, good or not, is sealed for the viewer's address."""
+        ticket, address = viewer.ticket, self._address_of(viewer.request)
+        return ticket is not None and self.verifier.is_sealed_for(ticket, address)
 
     @contextlib.contextmanager
     def failover(self, viewer: ViewerRequest, url: str) -> Iterator[Failover]:
@@ -105,13 +132,19 @@ class Holder(ABC):
                     return
         self._redirect(viewer, url + ONWARD)
 
-    async def _find_route(self, viewer: ViewerRequest) -> None:
+    async def find_route(self, viewer: ViewerRequest) -> None:
+        """Answer a request without a good ticket. Raises HttpError if no coordinator answers."""
         routes, spelled = self.routes(viewer.target.region), viewer.target.spelled
         near = self.near(viewer, viewer.ticket) if viewer.ticket else ANYWHERE
-        answer = await routes.route(viewer.request, spelled, near)
+        will_proxy = not viewer.may_redirect and self._proxied < MAX_PROXIED
+        via = self.name_as_proxy(viewer) if will_proxy else None
+        address = self._address_of(viewer.request)
+        answer = await routes.route(viewer.request, spelled, near, address, via)
         if is_route(answer):
             answer.release()
             url = routes.located(answer.headers["location"])
+            if self.exclusive_zone not in (None, split_tags(ticket_in(url).zones)[0]):
+                return viewer.writer.redirect(viewer.request.reachable(url + ONWARD))
             if (ticket := self.admit_own(url)) is None:
                 return await self.hand_on(viewer, url)
             viewer.url, viewer.target = url, parse_target(url)._replace(region=viewer.target.region)
@@ -124,12 +157,15 @@ class Holder(ABC):
             head=response.head._replace(fields=without(response.head.fields, SITE_URL))
         )
         needs_identity = viewer.may_redirect and is_personal(answer.status, response.head.fields)
-        if needs_identity or not await self._proxy(viewer, response):
+        is_barred = self.exclusive_zone is not None and not self.has_own_ticket(viewer)
+        if is_barred or needs_identity or not await self._proxy(viewer, response):
             answer.release()
             # A viewer who has a ticket has been at `/content`, and `/relay` sends nobody on.
             route = CONTENT if viewer.target.ticket is None else RELAY
             site = answer.headers.get(SITE_URL)
             base = f"{routes.located(site)}/" if site else f"{routes.coordinator()}{route}"
+            if is_barred:
+                return viewer.writer.redirect(viewer.request.reachable(base + spelled))
             self._redirect(viewer, base + spelled)
         return None
 

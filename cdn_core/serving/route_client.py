@@ -12,7 +12,7 @@ from cdn_core import clock
 from cdn_core.http_caching.errors import HttpError
 from cdn_core.http_caching.fields import Fields, without
 from cdn_core.protocol.cluster_token import bearer
-from cdn_core.protocol.routes import ASKED_BY, REROUTE, Reroute
+from cdn_core.protocol.routes import ASKED_BY, REROUTE, Reroute, in_place_of
 from cdn_core.protocol.urls import CONTENT
 from cdn_core.web.addresses import WILDCARD_URLS, at_host
 from cdn_core.web.client import NETWORK_ERRORS, HttpClient
@@ -39,9 +39,15 @@ class RouteClient:
         self.coordinator = coordinator
         self._http, self._credential = http, credential
 
-    async def route(self, request: Request, spelled: str, near: str) -> aiohttp.ClientResponse:
-        """Repeat a viewer's request at the coordinator. Raises HttpError if none answers."""
+    async def route(
+        self, request: Request, spelled: str, near: str, address: str, via: str | None
+    ) -> aiohttp.ClientResponse:
+        """Repeat the request of the viewer at `address`. Raises HttpError if nobody answers.
+
+        `via` names this service if it will read the route itself.
+        """
         fields = [*without(request.fields, "host"), (ASKED_BY, near)]
+        fields += in_place_of(address, via, self._credential)
         return await self._ask(request.method, CONTENT + spelled, fields, _LAST_TRY_SECONDS)
 
     async def reroute(self, asked: Reroute) -> str | None:

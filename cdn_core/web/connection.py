@@ -62,6 +62,7 @@ class Connection(HttpToolsProtocol):
         transport.set_write_buffer_limits(int(self.scheme == "https"), 0)
         self._unfinished: list[Exchange] = []
         self._local_host = self.server[0] if self.server else ""
+        self._peer = self.client[0] if self.client else ""
         self._close_if_idle(_BUSY)
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -160,7 +161,9 @@ class Connection(HttpToolsProtocol):
         is_last = self.admission.is_crowded or parser.should_upgrade()
         exchange.keep_alive = parser.should_keep_alive() and not is_last
         target, exchange.handler = self.url.decode("latin-1"), self._handler
-        exchange.request = Request(method, target, self.headers, self._local_host, self._body)
+        exchange.request = Request(
+            method, target, self.headers, self._local_host, self._body, self._peer
+        )
         self._unfinished.append(exchange)
         earlier, self.cycle = self.cycle, exchange
         if self.pipeline or (earlier and not earlier.response_complete):

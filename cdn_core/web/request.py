@@ -8,7 +8,7 @@ from cdn_core.web.addresses import WILDCARD_URLS, for_client
 
 
 class Request:
-    __slots__ = ("_local_host", "_raw_fields", "body", "headers", "method", "target")
+    __slots__ = ("_local_host", "_raw_fields", "body", "headers", "method", "peer", "target")
 
     def __init__(
         self,
@@ -17,9 +17,13 @@ class Request:
         raw_fields: list[tuple[bytes, bytes]],
         local_host: str,
         body: bytes = b"",
+        peer: str = "",
     ) -> None:
-        """The target is the path and the query, as the client has spelled them."""
-        self.method, self.target, self.body = method, target, body
+        """The target is the path and the query, as the client has spelled them.
+
+        `peer` is the address at the other end of the connection, which may be a proxy's.
+        """
+        self.method, self.target, self.body, self.peer = method, target, body, peer
         self._raw_fields, self._local_host = raw_fields, local_host
         self.headers = _by_name(tuple(raw_fields))
 

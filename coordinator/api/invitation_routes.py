@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from fastapi import APIRouter, HTTPException
 
-from coordinator.api.region_routes import GUARDED, TheCoordinator, Window, problems
+from coordinator.api.region_routes import GUARDED, TheCoordinator, Window, problems, zone_named
 from coordinator.api.reports import invited_edge
 from coordinator.api.schemas import InvitedEdge, Issued, NewInvitation, Page
 from coordinator.state.redis_client import RedisProblem
@@ -29,6 +29,7 @@ async def invitations(coordinator: TheCoordinator, window: Window) -> Page[Invit
 @routes.post("", responses=problems(400, 409, 413))
 async def invite(asked: NewInvitation, coordinator: TheCoordinator) -> Issued:
     """Issue the `key` for one `name` at one `address`, and void that name's earlier key."""
+    asked.zone = zone_named(coordinator, asked.zone)
     with _reporting_redis_problems():
         key = await coordinator.enrolment.invite(coordinator.leadership.region, **dict(asked))
     return Issued(**dict(asked), key=key)

@@ -43,7 +43,7 @@ def add_to(app: FastAPI, coordinator: Coordinator) -> None:
     async def reroute(asked: Reroute, request: Request) -> Response:
         offered = request.headers.get("authorization")
         is_member = is_authorized(offered, coordinator.settings.token)
-        if not (is_member or coordinator.enrolment.may_reroute(offered, asked)):
+        if not (is_member or coordinator.enrolment.admit_reroute(offered, asked)):
             raise HttpError(
                 401, "this needs the cluster token, or the key of an edge in good standing"
             )

@@ -20,6 +20,7 @@ from cdn_core.web.addresses import for_client
 from cdn_core.workload.directory import canonical_id
 from coordinator.api import reports
 from coordinator.api.content_reports import content_states
+from coordinator.api.public_scenario import public_scenario
 from coordinator.api.schemas import (
     CatalogSummary,
     ContentState,
@@ -39,11 +40,18 @@ from coordinator.state.redis_client import RedisProblem
 
 MAX_PAGE = 1000
 _LISTED_IN_A_FLEET = 1000
-_HIDDEN_ORIGIN = "https://origin.invalid/"
 
 
 def problems(*statuses: int) -> dict[int | str, dict[str, Any]]:
     return {status: {"model": Problem} for status in statuses}
+
+
+def zone_named(coordinator: Coordinator, name: str) -> str:
+    """Return a zone's name as the scenario spells it, or refuse a name that no zone has."""
+    try:
+        return coordinator.cluster.zone_names[coordinator.cluster.zone_number(name)]
+    except InputError as error:
+        raise HTTPException(422, f"zone: {error}") from None
 
 
 async def _coordinator(request: Request) -> Coordinator:
@@ -164,12 +172,9 @@ async def lrl(coordinator: TheCoordinator, window: Window, shown: IdFormatter) -
 
 
 @routes.get("/scenario")
-async def scenario(region: TheRegion, has_token: HasToken) -> Scenario:
-    """The scenario in force. An origin's address is shown only with the token."""
-    if has_token or not region.scenario.catalog.origin:
-        return region.scenario
-    catalog = region.scenario.catalog.model_copy(update={"origin": _HIDDEN_ORIGIN})
-    return region.scenario.model_copy(update={"catalog": catalog})
+async def scenario(coordinator: TheCoordinator, region: TheRegion, has_token: HasToken) -> Scenario:
+    """The scenario in force. An origin's address and the zones' networks need the token."""
+    return region.scenario if has_token else public_scenario(region.scenario, coordinator.locator)
 
 
 @routes.get("/policy")

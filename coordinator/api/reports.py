@@ -3,13 +3,15 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cdn_core.policies import virtual
 from cdn_core.slices import split_slice_id
-from coordinator.api.schemas import ClassState, InvitedEdge, LrlEntry, ServerState, Stats
+from cdn_core.zone_figures import cost_of, local_share_of, zone_flows, zone_uses
+from coordinator.api.schemas import ClassState, InvitedEdge, LrlEntry, ServerState, Stats, ZoneState
 from coordinator.catalog.catalog import Catalog
 from coordinator.invited.invitations import Invitation
 from coordinator.routing.fleet import RemoteServer
@@ -24,6 +26,7 @@ def stats(coordinator: Coordinator, region: Region) -> Stats:
         **{name: getattr(counts, name) for name in Stats.model_fields if hasattr(counts, name)},
         inefficiency=counts.losses / requests,
         origin_load=(counts.losses + counts.origin_copies) / requests,
+        **_zone_figures(region),
         servers=engine.servers,
         busy_servers=engine.busy,
         streams=engine.streams,
@@ -46,6 +49,23 @@ def stats(coordinator: Coordinator, region: Region) -> Stats:
         region=coordinator.settings.region,
         data_center_url=coordinator.data_center.status.url,
     )
+
+
+def _zone_figures(region: Region) -> dict[str, Any]:
+    counts, cluster = region.counters, region.scenario.cluster
+    names, (zones, flows) = cluster.zone_names, region.meter.totals()
+    servers = {names[z]: count for z, count in region.membership.servers_by_zone.items()}
+    crossing = round(sum(flows.values()))
+    return {
+        "cross_zone_bytes": crossing,
+        "local_share": local_share_of(zones),
+        "cost": cost_of(counts.bytes, counts.origin_bytes, crossing, cluster.cross_zone_cost),
+        "zones": [
+            ZoneState(**vars(use), servers=servers.get(use.name, 0))
+            for use in zone_uses(names, zones, flows)
+        ],
+        "zone_flows": zone_flows(names, flows),
+    }
 
 
 def server_state(
@@ -106,7 +126,7 @@ def lrl_entry(name: str, lost_at: int, shown: Callable[[str], str]) -> LrlEntry:
 def invited_edge(coordinator: Coordinator, invitation: Invitation) -> InvitedEdge:
     invitee = coordinator.enrolment.invitees.get(invitation.name)
     return InvitedEdge(
-        **invitation.model_dump(include={"name", "address", "streams", "storage"}),
+        **invitation.model_dump(include={"name", "address", "streams", "storage", "zone"}),
         standing=coordinator.enrolment.standing_of(invitation.name),
         why=invitee.fault.why if invitee and invitee.fault else "",
         probes=invitee.budget.probes if invitee else 0,

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator
 from cdn_core.protocol.contents import Content
 from cdn_core.protocol.edge_link import MAX_OFFERED_STORAGE, MAX_OFFERED_STREAMS, Name
 from cdn_core.web.addresses import checked_url
+from cdn_core.zone_figures import ZoneFlow
 from coordinator.invited.invited_edge import Standing
 
 _HOST_AND_PORT = re.compile(r"https?://((?:[\w-]{1,63}\.)*[\w-]{1,63}|\[[0-9a-f:.]+\])(:\d+)?")
@@ -66,6 +67,32 @@ class ClassState(BaseModel):
     """The bytes that the class's servers have sent for hits."""
 
 
+class ZoneState(BaseModel):
+    model_config = _example(
+        name="north",
+        servers=50,
+        bytes=16_384_000,
+        local_share=0.8,
+        origin_bytes=491_520,
+        bytes_in=2_785_280,
+        bytes_out=1_638_400,
+    )
+    name: str
+    """It is empty for the servers and the viewers that are in no zone."""
+    servers: int
+    """Its servers that have joined."""
+    bytes: int
+    """The bytes sent to its viewers."""
+    local_share: float
+    """The share of those that came from a replica without ever leaving the zone."""
+    origin_bytes: int
+    """The bytes that the origin sent for its viewers, and for copies to its servers."""
+    bytes_in: int
+    """The bytes that the servers of other zones sent to its viewers and its servers."""
+    bytes_out: int
+    """The bytes that its servers sent to other zones."""
+
+
 class Stats(BaseModel):
     model_config = _example(
         requests=1000,
@@ -91,6 +118,11 @@ class Stats(BaseModel):
         not_stored_bytes_by_reason={"set_cookie": 32_768},
         advice=None,
         byte_offload=0.97,
+        cross_zone_bytes=0,
+        local_share=0.985,
+        cost=0.03,
+        zones=[],
+        zone_flows=[],
         servers=200,
         busy_servers=160,
         streams=200,
@@ -152,6 +184,18 @@ class Stats(BaseModel):
     """
     byte_offload: float
     """1 − `origin_bytes` / `bytes`."""
+    cross_zone_bytes: int
+    """Bytes that edges sent to the viewers and the edges of other [zones](live-zones.md)."""
+    local_share: float
+    """The share of `bytes` that came from a replica without ever leaving the viewer's zone."""
+    cost: float
+    """(`origin_bytes` + `cluster.cross_zone_cost` × `cross_zone_bytes`) / `bytes`."""
+    zones: list[ZoneState]
+    """Each zone's `name`, `servers`, `bytes`, `local_share`, `origin_bytes`, `bytes_in` and
+    `bytes_out`. Whatever is in no zone comes last, with an empty name.
+    """
+    zone_flows: list[ZoneFlow]
+    """The `bytes` from each `source` zone to each `destination`, the largest first."""
     not_stored_by_reason: dict[str, int]
     """An origin's requests that no edge will be able to serve, by [reason](rules.md#reasons)."""
     not_stored_bytes_by_reason: dict[str, int]
@@ -242,6 +286,7 @@ class ServerState(BaseModel):
         name="edge-0/3",
         url="http://127.0.0.1:8100",
         server_class="server",
+        zone="",
         storage=6,
         used=3,
         streams=1,
@@ -257,6 +302,8 @@ class ServerState(BaseModel):
     name: str
     url: str
     server_class: str
+    zone: str
+    """The name of its zone, which is empty if it is in none."""
     storage: int
     """Bytes in a fleet, and otherwise slots."""
     used: int
@@ -304,6 +351,8 @@ class NewInvitation(BaseModel):
     """The most streams that the edge's servers may have together."""
     storage: int = Field(default=10**12, ge=1, le=MAX_OFFERED_STORAGE)
     """The most bytes that the edge's servers may store together."""
+    zone: str = Field(default="", max_length=1000)
+    """The zone in which the edge is, whatever it says itself. By default it is in none."""
 
     @field_validator("address")
     @classmethod
@@ -324,11 +373,14 @@ class Issued(NewInvitation):
 
 
 class InvitedEdge(BaseModel):
-    model_config = _example(**_INVITED, standing="joined", why="", probes=12, probe_bytes=786_432)
+    model_config = _example(
+        **_INVITED, zone="", standing="joined", why="", probes=12, probe_bytes=786_432
+    )
     name: str
     address: str
     streams: int
     storage: int
+    zone: str
     standing: Standing
     why: str
     """Why the edge is set aside, or empty if it is not."""

@@ -54,7 +54,7 @@ class Enrolment:
         await race(self.invitations.keep_current(), self.health_checks.run())
 
     async def invite(
-        self, region: Region | None, name: str, address: str, streams: int, storage: int
+        self, region: Region | None, name: str, address: str, streams: int, storage: int, zone: str
     ) -> str:
         """Return a new key once Redis has the invitation. Raises HttpError or RedisProblem."""
         if why := self.why_insecure(address):
@@ -69,6 +69,7 @@ class Enrolment:
                 serial=secrets.token_hex(8),
                 streams=streams,
                 storage=storage,
+                zone=zone,
                 changed_ms=self._next_ms(name),
             )
             await self.invitations.save(invitation)
@@ -90,14 +91,18 @@ class Enrolment:
         await asyncio.sleep(SPREAD_SECONDS)
         return revoked
 
-    def may_reroute(self, authorization: str | None, asked: Reroute) -> bool:
-        """Charge a request for a route to this key's invitation, if that is in good standing."""
+    def admit_reroute(self, authorization: str | None, asked: Reroute) -> bool:
+        """Charge a request for a route to this key's invitation, if that is in good standing.
+
+        The request is then marked as that edge's own, whichever reader it has named.
+        """
         who = invited_by(authorization, self.signer)
         invitee = self.invitees.get(who.name) if who else None
         if not invitee or invitee.quota.who != who or invitee.fault or invitee.reroutes.level < 1:
             return False
         is_next_slice = (asked.lead or asked.is_later_slice) and not asked.failed
         invitee.reroutes.take(_SLICE_CHARGE if is_next_slice else 1)
+        asked.via = f"{invitee.name}/0"
         return True
 
     def charge_join(self, who: Identity, region: Region) -> Invitee:

@@ -21,7 +21,8 @@ from cdn_core.protocol.edge_keys import Identity
 from coordinator.routing.fleet import Quota
 from coordinator.state.redis_client import RedisClient, RedisProblem
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 had no zone, and is read as it is."""
 
 _SYNC_SECONDS = 0.25
 SPREAD_SECONDS = 2 * _SYNC_SECONDS
@@ -48,10 +49,13 @@ class Invitation(BaseModel):
     storage: int
     changed_ms: int
     is_revoked: bool = False
+    zone: str = ""
 
     @property
     def quota(self) -> Quota:
-        return Quota(Identity(self.name, self.address, self.serial), self.streams, self.storage)
+        return Quota(
+            Identity(self.name, self.address, self.serial), self.streams, self.storage, self.zone
+        )
 
 
 class Invitations:
@@ -120,6 +124,6 @@ class Invitations:
 
     def _read(self, text: str) -> Invitation:
         with contextlib.suppress(ValidationError):
-            if (invitation := Invitation.model_validate_json(text)).format == FORMAT:
+            if (invitation := Invitation.model_validate_json(text)).format in (1, FORMAT):
                 return invitation
         raise InputError(f"{self._keys[0]} in Redis is damaged, or needs a later edgecdn")

@@ -34,7 +34,7 @@ class Saver:
         if is_first:
             if not await election.hold():
                 return False
-            region.unsaved.start_over()
+            region.start_over()
         awaiting, self._awaiting = self._awaiting, []
         try:
             await self._store.save(region.take_changes(), is_first=is_first)

@@ -22,6 +22,7 @@ from coordinator.leading.saver import Saver
 from coordinator.preloading.preloader import Preloader
 from coordinator.routing.region import Region
 from coordinator.routing.ticket_issuer import TicketIssuer
+from coordinator.routing.zone_meter import ZoneMeter
 from coordinator.state.changes import Snapshot
 from coordinator.state.counters import Counters
 from coordinator.state.redis_client import RedisProblem
@@ -110,6 +111,7 @@ class Term:
             if correction := center.status.correction:
                 self._saved.counters.correct(correction.bytes, correction.origin_bytes)
                 self._saved.counters.data_center_bytes += correction.sent_bytes
+                self._meter().correct(correction)
             self.lease.hear(center.status, asked_at)
             has_rival = center.status.leader not in (None, store.holder)
             if has_rival and min(lock_age, store.lock_age) > LOCK_SECONDS:
@@ -122,6 +124,11 @@ class Term:
                         await self._adopt(center.kept_manifest(version) or await center.manifest())
             await asyncio.sleep(HEARTBEAT_SECONDS)
 
+    def _meter(self) -> ZoneMeter:
+        """The data center may report bytes before there is a region, which then saves them all."""
+        cluster = self.context.scenario.cluster
+        return self.region.meter if self.region else ZoneMeter(cluster, self._saved.counters)
+
     async def _follow_events(self) -> None:
         receipt, evicted = None, list[str]()
         while True:
@@ -131,6 +138,7 @@ class Term:
                     evicted = evicted or region.catalog.take_evicted()
                     batch = await self._data_center.events(receipt, evicted)
                     self._saved.counters.origin_bytes += batch.origin_bytes
+                    self._meter().count_downloads(batch.origin_bytes_by_zone)
                     region.catalog.take_events(batch)
                     receipt, evicted, pause = batch.receipt, [], _EVENT_GAP_SECONDS
             await asyncio.sleep(pause)

@@ -10,6 +10,7 @@ from coordinator.routing.membership import Membership
 from coordinator.routing.overbooking import Overbooking
 from coordinator.routing.ticket_issuer import TicketIssuer
 from coordinator.routing.unsaved_changes import UnsavedChanges
+from coordinator.routing.zone_meter import Keys, ZoneMeter
 from coordinator.state.counters import Counters
 
 _RECENT_TICKETS = 16_384
@@ -29,8 +30,11 @@ class RoutingContext:
     unsaved: UnsavedChanges
     counters: Counters
     overbooking: Overbooking
+    meter: ZoneMeter
     unclaimed: Recent[str, str] = field(default_factory=recent_tickets)
     """The purposes of the tickets that have lately run out unused, whose viewers may yet come."""
+    orphaned: Recent[str, Keys] = field(default_factory=lambda: Recent(_RECENT_TICKETS))
+    """The paths of the leases whose edges have lately left, and whose rest may yet be rerouted."""
     began_ms: float = field(default_factory=clock_ms)
 
     def engine_time(self, now_ms: float) -> float:
@@ -41,5 +45,18 @@ class RoutingContext:
         if (node := self.membership.by_session.get(session)) and node.on_wrong_bytes:
             node.on_wrong_bytes(entry)
 
-    def count_ordered_from_origin(self, size: int) -> None:
-        self.counters.origin_bytes += self.catalog.forecast(size)
+    def count_ordered_from_origin(self, size: int, zone: int) -> None:
+        self.counters.origin_bytes += (expected := self.catalog.forecast(size))
+        if expected and self.meter.has_zones:
+            self.meter.add(self.meter.origin[zone], expected)
+
+    def count_asked(self, size: int, zone: int, path: Keys = ()) -> None:
+        """Count bytes for a viewer in `zone`, which reach it along `path`."""
+        self.counters.bytes += size
+        if self.meter.has_zones:
+            self.meter.add(self.meter.asked[zone] + path, size)
+
+    def take_back(self, unsent: int, zone: int, path: Keys = ()) -> None:
+        self.counters.correct(unsent)
+        if self.meter.has_zones:
+            self.meter.take_back(self.meter.asked[zone] + path, unsent)

@@ -60,7 +60,8 @@ class EdgeEvents:
         if hello.services or has_pins:
             # Or a copy could take a stream that is busy already, or evict what is to be pinned.
             self._engine.limit_moves(0)
-        numbers = self._engine.join(storage, streams, kept, uploads) if seats else []
+        zones = [membership.zone_of(seat) for seat in seats]
+        numbers = self._engine.join(storage, streams, kept, uploads, zones) if seats else []
         for number, seat in zip(numbers, seats, strict=True):
             context.unsaved.arrive(membership.add(node, number, seat))
         self._catalog.note_held(kept.contents)
@@ -92,6 +93,8 @@ class EdgeEvents:
             self._engine.leave(server.id, [lease.viewed for lease in server.leases.values()])
             self._context.unsaved.depart(server)
             self._context.overbooking.forget(server)
+        for lease in (each for each in node.leases.values() if each.path and each.asked):
+            self._context.orphaned.note(f"{node.session}.{lease.serial}", lease.path)
         self._membership.remove_node(node)
         node.gone.set()
         log.info("left", extra={"node": node.name, "servers": len(node.servers)})

@@ -9,6 +9,7 @@ from cdn_core.protocol.edge_keys import Identity
 from cdn_core.protocol.edge_link import TO_EDGE, Hello, Seat
 from cdn_core.protocol.outbox import Outbox
 from cdn_core.protocol.tickets import COPY, Signer, clock_ms
+from cdn_core.scenario.zones import NO_ZONE
 from coordinator.catalog.catalog import Entry
 from coordinator.remote_clock import RemoteClock
 
@@ -34,6 +35,10 @@ class Lease:
     """An overbooked ticket holds no stream, in the engine or in its server's `leases`."""
     shares_stream: bool = False
     """Nor does a later slice on its response's lead, which has a stream already."""
+    zone: int = NO_ZONE
+    """The viewer's zone."""
+    path: tuple[str, ...] = ()
+    """The zones' counts in which its bytes are local or flow between zones."""
 
     def uncounted(self) -> "Lease":
         return replace(self, asked=0, started=None)
@@ -50,6 +55,7 @@ class Quota(NamedTuple):
     who: Identity
     streams: int
     storage: int
+    zone: str = ""
 
 
 class RemoteEdge:
@@ -95,6 +101,7 @@ class RemoteServer:
     """The server's number in the engine, which is reused after the server has left."""
     seat: Seat
     totals: ClassTotals
+    zone: int = NO_ZONE
     leases: dict[int, Lease] = field(default_factory=dict)
     tickets: int = 0
     """The number of its leases, including the overbooked ones."""

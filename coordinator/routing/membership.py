@@ -1,7 +1,8 @@
-"""The edges and servers that are present, and the class that each joining server is given."""
+"""The edges and servers that are present, and each joining server's class and zone."""
 
 from collections import Counter
 from collections.abc import Mapping
+from typing import Any
 
 from cdn_core.errors import InputError
 from cdn_core.protocol.edge_link import (
@@ -13,6 +14,8 @@ from cdn_core.protocol.edge_link import (
 )
 from cdn_core.scenario.cluster import Group
 from cdn_core.scenario.schema import Scenario
+from cdn_core.scenario.section import normalised_key
+from cdn_core.scenario.zones import NO_ZONE
 from coordinator.routing.fleet import ClassTotals, Quota, RemoteEdge, RemoteServer
 
 OTHER = "other"
@@ -26,6 +29,12 @@ class Membership:
         self.nodes: dict[str, RemoteEdge] = {}
         self.by_session: dict[str, RemoteEdge] = {}
         self.classes = {group.name: ClassTotals(group.name) for group in scenario.groups}
+        self.servers_by_zone = Counter[int]()
+        self._cluster = cluster = scenario.cluster
+        self._zone_names = cluster.zone_names
+        self._zone_numbers = {name: number for number, name in enumerate(self._zone_names)}
+        self._exclusive = {z for z, zone in enumerate(cluster.zones, start=1) if zone.exclusive}
+        self._class_zones = dict(zip(self.classes, cluster.class_zones, strict=True))
         self._invited = Counter[str]()
         """The number of invited servers in each class. They are additional to the scenario's."""
         self._stream_rate = scenario.traffic.stream_rate
@@ -40,11 +49,15 @@ class Membership:
     def seats_for(
         self, hello: Hello, earlier: Mapping[str, str], quota: Quota | None = None
     ) -> list[Seat]:
-        """Give each server a class, if possible its `earlier` one. Raises InputError to refuse."""
+        """Give each server a zone and a class, if possible its `earlier` one.
+
+        Raises InputError to refuse the edge.
+        """
         offer, streams = hello.offer, self._streams_of(hello.offer)
-        groups = self._groups_for(offer, streams)
+        zone = self._invited_zone(quota, offer) if quota else self._offered_zone(offer)
+        groups = self._groups_for(offer, streams, zone)
         if quota:
-            return self._seats_within(quota, hello, streams, groups)
+            return self._seats_within(quota, hello, streams, groups, zone)
         known = [name for name in groups if name in self.classes]
         present = Counter({n: self.classes[n].servers - self._invited[n] for n in known})
         planned, count = sum(group.servers for group in groups.values()), len(hello.inventories)
@@ -73,9 +86,13 @@ class Membership:
                 streams=streams or group.streams,
                 upload=None if streams else self._uploads.get(group.name),
                 monthly_cap=self._caps.get(group.name),
+                **self._place_of(group, zone),
             )
             for group in (groups[names[index]] for index in range(count))
         ]
+
+    def zone_of(self, seat: Seat) -> int:
+        return self._zone_numbers[seat.zone]
 
     def upload_of(self, seat: Seat, offer: Offer, quota: Quota | None) -> int:
         """The bytes a second that a server's responses share, or 0 if they are paced."""
@@ -98,7 +115,8 @@ class Membership:
 
     def add(self, node: RemoteEdge, number: int, seat: Seat) -> RemoteServer:
         totals = self.classes.setdefault(seat.server_class, ClassTotals(seat.server_class))
-        server = self.servers[number] = RemoteServer(node, len(node.servers), number, seat, totals)
+        server = RemoteServer(node, len(node.servers), number, seat, totals, self.zone_of(seat))
+        self.servers[number] = server
         node.servers.append(server)
         self._count(server, 1)
         return server
@@ -123,7 +141,12 @@ class Membership:
         }
 
     def _seats_within(
-        self, quota: Quota, hello: Hello, streams: int | None, groups: Mapping[str, Group]
+        self,
+        quota: Quota,
+        hello: Hello,
+        streams: int | None,
+        groups: Mapping[str, Group],
+        zone: int | None,
     ) -> list[Seat]:
         """Seat an invited edge. Unstated sizes are the smallest class's, within the quota."""
         offer, count = hello.offer, len(hello.inventories)
@@ -145,10 +168,12 @@ class Membership:
             upload=None if streams else self._uploads.get(group.name),
             # A volunteer is not bound by the rent of a class that it has not named.
             monthly_cap=self._caps.get(offer.server_class or ""),
+            **self._place_of(group, zone),
         )
         return [seat] * count
 
     def _count(self, server: RemoteServer, change: int) -> None:
+        self.servers_by_zone[server.zone] += change
         server.totals.servers += change
         server.totals.storage += change * server.seat.storage
         server.totals.streams += change * server.seat.streams
@@ -164,7 +189,41 @@ class Membership:
             raise InputError(f"--upload is less than one stream of {8 * self._stream_rate:,} bit/s")
         return min(offer.upload // self._stream_rate, MAX_OFFERED_STREAMS)
 
-    def _groups_for(self, offer: Offer, streams: int | None) -> Mapping[str, Group]:
+    def _offered_zone(self, offer: Offer) -> int | None:
+        try:
+            return None if offer.zone is None else self._cluster.zone_number(offer.zone)
+        except InputError as error:
+            raise InputError(f"--zone: {error}") from None
+
+    def _invited_zone(self, quota: Quota, offer: Offer) -> int:
+        if offer.zone is not None and normalised_key(offer.zone) != normalised_key(quota.zone):
+            invited = f"the zone {quota.zone!r}" if quota.zone else "no zone"
+            raise InputError(f"leave out --zone, since its invitation is for {invited}")
+        try:
+            return self._cluster.zone_number(quota.zone)
+        except InputError:
+            why = f"ask for a new key, since its zone {quota.zone!r} no longer exists"
+            raise InputError(why) from None
+
+    def _place_of(self, group: Group, zone: int | None) -> dict[str, Any]:
+        """The fields of a Seat in this zone, or by default in the zone of its class."""
+        zone = self._class_zones.get(group.name, NO_ZONE) if zone is None else zone
+        return {"zone": self._zone_names[zone], "is_exclusive": zone in self._exclusive}
+
+    def _classes_for(self, zone: int | None) -> Mapping[str, Group]:
+        """The classes of a zone, or all if it has none. An exclusive zone must be asked for."""
+        planned, zone_of = self._planned.items(), self._class_zones
+        if zone is not None:
+            return {
+                name: group for name, group in planned if zone_of[name] == zone
+            } or self._planned
+        if shared := {n: group for n, group in planned if zone_of[n] not in self._exclusive}:
+            return shared
+        raise InputError("every class is in an exclusive zone, so give --zone or --class")
+
+    def _groups_for(
+        self, offer: Offer, streams: int | None, zone: int | None
+    ) -> Mapping[str, Group]:
         if offer.server_class in self._planned:
             return {offer.server_class: self._planned[offer.server_class]}
         if offer.server_class is not None:
@@ -175,4 +234,4 @@ class Membership:
         if offer.storage and streams:
             planned = sum(group.servers for group in self._planned.values())
             return {OTHER: Group(OTHER, planned, offer.storage, streams)}
-        return self._planned
+        return self._classes_for(zone)

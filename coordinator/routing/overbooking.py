@@ -41,11 +41,14 @@ class Overbooking:
         """When each doubt arose, or None once a pong has confirmed it."""
         self._trusted_until = 0.0
 
-    def holder_to_overbook(self, content: int) -> RemoteServer | None:
-        """A holder in doubt, unless there is a trusted one with a free stream."""
+    def holder_to_overbook(self, content: int, zone: int) -> RemoteServer | None:
+        """A holder in doubt, unless a trusted one that is as near to `zone` has a free stream."""
         if not self._in_doubt:
             return None
         holders = [self._servers[number] for number in self._engine.holding(content)]
+        if len(self._engine.zones) > 1:
+            usable = (each.id for each in holders if each.has_free_stream or each in self._in_doubt)
+            holders = [self._servers[number] for number in self._engine.zones.nearest(usable, zone)]
         if any(each.has_free_stream and each not in self._in_doubt for each in holders):
             return None
         doubted = (each for each in holders if each in self._in_doubt)
@@ -59,7 +62,7 @@ class Overbooking:
     def note_claim(self, lease: Lease) -> None:
         """Tell the policy of the request behind an overbooked ticket, whose viewer has come."""
         if lease.viewed is not None:
-            self._engine.note_request(lease.viewed, lease.asked)
+            self._engine.note_request(lease.viewed, lease.asked, lease.zone)
 
     def review(self, node: RemoteEdge, claimed: Collection[int]) -> None:
         """Judge an edge's servers by the serials of the tickets that a pong shows to be in use."""

@@ -59,7 +59,8 @@ class PolicySwitch:
             await self._switch_to(Policy(**lasting, eviction="none", virtual_losses=False))
 
     async def _switch_to(self, policy: Policy) -> None:
-        scenario = self._scenario_with(policy)
+        # The scenario is checked anew, which takes long if its zones have many networks.
+        scenario = await asyncio.to_thread(self._scenario_with, policy)
         adopt(self._engine, policy, await asyncio.to_thread(self._assemble, policy))
         self.scenario = scenario
 

@@ -21,6 +21,7 @@ from coordinator.routing.rerouting import Rerouter
 from coordinator.routing.router import Router
 from coordinator.routing.ticket_issuer import TicketIssuer
 from coordinator.routing.unsaved_changes import UnsavedChanges
+from coordinator.routing.zone_meter import ZoneMeter
 from coordinator.state.changes import Changes, Snapshot
 from coordinator.state.counters import Counters
 
@@ -38,12 +39,22 @@ class Region:
         self.catalog = catalog
         self.membership = membership = Membership(scenario, len(catalog.footprints))
         rng = generator(scenario.seed, "engine")
-        self.engine = engine = Engine(catalog.footprints, rng, is_sized=membership.is_sized)
+        self.engine = engine = Engine(
+            catalog.footprints, rng, is_sized=membership.is_sized, cluster=scenario.cluster
+        )
         engine.configure(typical_size=catalog.typical_size, copy_time=scenario.cluster.copy_time)
         self.unsaved = UnsavedChanges(engine, catalog)
         overbooking = Overbooking(engine, membership.servers, scenario.is_paced)
+        self.meter = ZoneMeter(scenario.cluster, saved.counters)
         context = RoutingContext(
-            engine, catalog, membership, issuer, self.unsaved, saved.counters, overbooking
+            engine,
+            catalog,
+            membership,
+            issuer,
+            self.unsaved,
+            saved.counters,
+            overbooking,
+            self.meter,
         )
         self.replicator = Replicator(context, scenario.cluster.copy_time)
         catalog.bind(engine, self.replicator, saved)
@@ -87,10 +98,16 @@ class Region:
         for order in self.replicator.call_off():
             self.placement.on_ended(order.server, order.move.content, False)
 
+    def start_over(self) -> None:
+        """Have the next saves write everything again."""
+        self.unsaved.start_over()
+        self.meter.start_over()
+
     def take_changes(self) -> Changes:
         changes, switch = self.unsaved.take_changes(), self.policy_switch
         changes.policies = {"in_force": switch.chosen, "configured": switch.configured}
-        changes.counters = self.counters + Counters()
+        changes.counters = self.counters.without_zones()
+        changes.zone_counts = self.meter.take_changes()
         return changes
 
     def snapshot(self) -> Snapshot:

@@ -14,6 +14,9 @@ class Releases:
     def on_released(self, node: RemoteEdge, report: Released) -> None:
         if (lease := node.leases.get(report.serial)) is None:
             return
+        if report.outcome == "declined":
+            self._release_unused(lease)
+            return
         now = clock_ms()
         if lease.started is not None and lease.purpose not in (COPY, LEAD):
             self._count(lease, report, (now - lease.started) / 1000)
@@ -26,17 +29,22 @@ class Releases:
         for serial in node.leases.keys() - pong.busy:
             if (lease := node.leases.get(serial)) and lease.claim_by < pong.now:
                 self._counters.unclaimed_tickets += 1
-                if lease.started is not None and lease.purpose != COPY:
-                    self._context.unclaimed.note(f"{node.session}.{serial}", lease.purpose)
-                self._counters.correct(0 if lease.purpose == COPY else lease.asked)
-                self._release(lease, clock_ms())
+                self._release_unused(lease)
+
+    def _release_unused(self, lease: Lease) -> None:
+        if lease.started is not None and lease.purpose != COPY:
+            name = f"{lease.server.node.session}.{lease.serial}"
+            self._context.unclaimed.note(name, lease.purpose)
+            self._context.take_back(lease.asked, lease.zone, lease.path)
+        self._release(lease, clock_ms())
 
     def _count(self, lease: Lease, report: Released, held_seconds: float) -> None:
         counters = self._counters
         if report.outcome == "refused":
             # The data center sends it instead. A pull-through was counted as a loss already.
             counters.losses_by_reason[REFUSED] += lease.purpose == HIT
-            self._context.count_ordered_from_origin(lease.asked)
+            self._context.count_ordered_from_origin(lease.asked, lease.zone)
+            self._context.meter.take_back(lease.path, lease.asked)
             return
         if report.outcome == "served":
             counters.completed += 1
@@ -44,7 +52,7 @@ class Releases:
             counters.service_seconds += report.planned_seconds
         counters.abandoned += report.outcome == "abandoned"
         if unsent := lease.asked - report.sent_bytes:
-            counters.correct(unsent)
+            self._context.take_back(unsent, lease.zone, lease.path)
         if lease.purpose == HIT:
             name, by_class = lease.server.totals.name, counters.bytes_by_class
             by_class[name] = by_class.get(name, 0) + report.sent_bytes

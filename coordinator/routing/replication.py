@@ -218,23 +218,26 @@ class Replicator:
             self._evict(server, victim)
         if lease is not None and not lease.server.present:
             return self._give_up(order)
-        entry, counters = order.entry, context.counters
+        entry, counters, meter = order.entry, context.counters, context.meter
         fetch = Fetch(server=server.index, content=entry.content, url=order.peer_url)
         if viewer := order.viewer:
             fetch.for_ticket = viewer.serial
-        if order.peer_url:
+        zone = viewer.zone if viewer else server.zone
+        zones, url_of = meter.destinations.viewer(zone).tags, context.issuer.data_center_url
+        if lease is not None:
             counters.peer_copies += 1
             counters.peer_bytes += entry.size
+            meter.add(meter.path(False, lease.server.zone, server.zone), entry.size)
         elif viewer:
             # The data center does not pace a pull-through, so that its viewers never wait for it.
-            fetch.url = context.issuer.data_center_url(viewer.entry or entry, viewer.purpose)
+            fetch.url = url_of(viewer.entry or entry, viewer.purpose, zones=zones)
         elif order.is_seed:
             counters.placement_copies += 1
-            fetch.url = context.issuer.data_center_url(entry, SEED, order.least_ms)
+            fetch.url = url_of(entry, SEED, order.least_ms, zones=zones)
         else:
             counters.origin_copies += 1
-            context.count_ordered_from_origin(entry.size)
-            fetch.url = context.issuer.data_center_url(entry, COPY, self._copy_ms)
+            context.count_ordered_from_origin(entry.size, zone)
+            fetch.url = url_of(entry, COPY, self._copy_ms, zones=zones)
         return server.node.outbox.post(fetch)
 
     def _evict(self, server: RemoteServer, entry: Entry) -> None:

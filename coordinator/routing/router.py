@@ -9,15 +9,17 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from cdn_core.engine import NOBODY, Move
-from cdn_core.protocol.routes import ANYWHERE, DATA_CENTER
+from cdn_core.protocol.routes import ANYWHERE, CENTRAL, DATA_CENTER
 from cdn_core.protocol.tickets import BUSY, HIT, LEAD, NOT_STORED, clock_ms
 from cdn_core.scenario.schema import Scenario
+from cdn_core.scenario.zones import NO_ZONE
 from cdn_core.workload.seeds import generator
 from cdn_core.workload.service_times import draw_services
 from coordinator.access_log import AccessLog
 from coordinator.catalog.catalog import Entry
 from coordinator.routing.context import RoutingContext
-from coordinator.routing.fleet import RemoteServer
+from coordinator.routing.destinations import UNZONED, Destination
+from coordinator.routing.fleet import Lease, RemoteServer
 from coordinator.routing.replication import Replicator
 
 
@@ -32,6 +34,7 @@ class Asker(NamedTuple):
     """Whether some service is sending the response, so that no other can be chosen to lead it."""
     lead: RemoteServer | None = None
     """That service's server, if it keeps a stream for the response."""
+    to: Destination = UNZONED
 
 
 A_VIEWER = Asker()
@@ -53,16 +56,39 @@ class Router:
         self._servers, self._touched = context.membership.servers, context.unsaved.touched
         self._replicas = context.engine.column("replicas")
         self._services = _service_times(scenario)
+        self._zones, self._meter = context.engine.zones, context.meter
+        cluster = scenario.cluster
+        self._logged_zones: Sequence[str | None] = cluster.zone_names if cluster.zones else [None]
 
-    def route(self, entry: Entry, asked: int, start: int = 0, asker: Asker = A_VIEWER) -> str:
+    def destination(self, zone: int, address: str, via: str | None) -> Destination:
+        """Where the bytes go for the viewer at `address`, if `via` reads them in its place."""
+        destinations = self._meter.destinations
+        if via is None or via == CENTRAL:
+            return destinations.viewer(zone, None if via else address)
+        if (server := self._context.membership.server_named(via)) is None:
+            return destinations.through(zone, NO_ZONE)
+        if server.seat.is_exclusive and server.zone != zone:
+            return destinations.viewer(zone, address)  # That edge redirects the viewer instead.
+        return destinations.through(zone, server.zone)
+
+    def route(
+        self,
+        entry: Entry,
+        asked: int,
+        start: int = 0,
+        is_relayed: bool = False,
+        asker: Asker = A_VIEWER,
+    ) -> str:
         """The URL, with its ticket, at which a request for `asked` bytes from `start` is served."""
-        part, first, pace = entry, asked, next(self._services)
+        if is_relayed:
+            asker = asker._replace(to=asker.to._replace(address=None))
+        part, first, pace, to = entry, asked, next(self._services), asker.to
         if entry.slice_size:
             part = self._context.catalog.part(entry, start)
             first = min(asked, part.span.stop - start)
             if first < asked and (server := self._lead_without_slice(asker, part)):
                 self._engine.resume_service(server.id, part.number)
-                return self._issuer.lead(server, part, pace, has_lost_slice=False)
+                return self._issuer.lead(server, part, pace, to, has_lost_slice=False)
         url, purpose = self._on_an_edge(part, first, pace, asker, has_more=first < asked)
         if purpose == HIT:
             self._counters.sent_to_edges += 1
@@ -70,19 +96,20 @@ class Router:
             self._counters.losses_by_reason[purpose] += 1
         if self._log and purpose != _COUNTED_BEFORE:
             status, how = 200 if asked == entry.size else 206, "hit" if purpose == HIT else "miss"
-            self._log.note(entry.spelled, status, asked, entry.size, how, start=start)
+            zone = self._logged_zones[to.zone]
+            self._log.note(entry.spelled, status, asked, entry.size, how, start=start, zone=zone)
         if url:
             return url
         if first == asked or asker.is_under_way:
-            return self.from_data_center(part, purpose, first, pace)
+            return self.from_data_center(part, purpose, first, to, pace)
         may_be_led = asker.near != DATA_CENTER and part.number >= 0 and not asker.avoided
-        if may_be_led and (lead := self._engine.take_lead(part.number)) != NOBODY:
+        if may_be_led and (lead := self._engine.take_lead(part.number, to.reader)) != NOBODY:
             self._overbooking.note_reservation(server := self._servers[lead])
-            return self._issuer.lead(server, part, pace, has_lost_slice=True)
+            return self._issuer.lead(server, part, pace, to, has_lost_slice=True)
         later = (start + asked - 1) // entry.slice_size - start // entry.slice_size
         self._counters.later_slices += later
         self._counters.later_slice_losses += later
-        return self.from_data_center(entry, purpose, asked, pace)
+        return self.from_data_center(entry, purpose, asked, to, pace)
 
     def route_later_slice(self, entry: Entry, rest: int, start: int, asker: Asker) -> str:
         """The route of the slice at `start`, for a request that has been counted already."""
@@ -92,30 +119,42 @@ class Router:
         if asker.near != DATA_CENTER:  # Otherwise it is a first slice, which was lost.
             self._counters.later_slices += 1
             self._counters.later_slice_losses += purpose != HIT
-        return url or self.from_data_center(part, purpose, asked, pace)
+        return url or self.from_data_center(part, purpose, asked, asker.to, pace)
 
-    def from_data_center(self, entry: Entry, purpose: str, asked: int, pace: float = 1) -> str:
-        self._counters.bytes += asked
-        self._context.count_ordered_from_origin(asked)
-        return self._issuer.data_center_url(entry, purpose, entry.service_ms * pace, asked)
+    def from_data_center(
+        self, entry: Entry, purpose: str, asked: int, to: Destination, pace: float = 1
+    ) -> str:
+        self._context.count_asked(asked, to.zone, self._meter.path(False, to.reader, to.zone))
+        self._context.count_ordered_from_origin(asked, to.zone)
+        return self._issuer.data_center_url(entry, purpose, entry.service_ms * pace, asked, to.tags)
 
-    def free_holder(self, entry: Entry, avoided: Collection[str]) -> RemoteServer | None:
-        for server in self._holders(entry):
-            if server.has_free_stream and server.node.session not in avoided:
-                return server
-        return None
+    def free_holder(self, entry: Entry, avoided: Collection[str], zone: int) -> RemoteServer | None:
+        """A holder with a free stream, which is as near to `zone` as any."""
+        free = (each for each in self._holders(entry) if each.has_free_stream)
+        usable = (each.id for each in free if each.node.session not in avoided)
+        return next((self._servers[each] for each in self._zones.nearest(usable, zone)), None)
 
-    def count_bypass(self, spelled: str, method: str, status: int, sent: int) -> None:
+    def count_bypass(self, spelled: str, method: str, status: int, sent: int, zone: int) -> None:
         """Count an origin's response that was for one viewer alone."""
         self._counters.losses_by_reason[NOT_STORED] += method == "GET"
-        self._counters.bytes += sent
+        self._context.count_asked(sent, zone)
         if self._log:
-            self._log.note(spelled, status, sent, None, "passed", method)
+            self._log.note(
+                spelled, status, sent, None, "passed", method, zone=self._logged_zones[zone]
+            )
 
-    def log_answer(self, entry: Entry, method: str, status: int) -> None:
+    def log_answer(self, entry: Entry, method: str, status: int, zone: int) -> None:
         """Log a response without a body, which the coordinator has given itself."""
         if self._log:
-            self._log.note(entry.spelled, status, 0, entry.size, "answered", method)
+            self._log.note(
+                entry.spelled,
+                status,
+                0,
+                entry.size,
+                "answered",
+                method,
+                zone=self._logged_zones[zone],
+            )
 
     def _on_an_edge(
         self, entry: Entry, asked: int, pace: float, asker: Asker, *, has_more: bool = False
@@ -125,23 +164,25 @@ class Router:
         A viewer who is already at a server stays there if that server can serve it. The policy has
         seen that viewer's demand before, and does not hear of it again.
         """
-        near, avoided, _, lead = asker
+        near, avoided, _, lead, to = asker
         if near == DATA_CENTER or entry.number < 0:
             return "", self._reason(entry)
-        if lead is None and near != ANYWHERE and (server := self._near_holder(near, entry)):
+        if lead is None and near != ANYWHERE and (server := self._near_holder(asker, entry)):
             self._engine.resume_service(server.id, entry.number)
             earlier = self._context.unclaimed.pop(near.partition(" ")[2], None)
             purpose = HIT if earlier in (None, LEAD) else earlier
-            url = self._lease(server, entry, purpose, asked, pace)
+            url = self._lease(server, entry, purpose, asked, pace, to)
             return url, _COUNTED_BEFORE if earlier else HIT
         if avoided and any(each.node.session in avoided for each in self._holders(entry)):
-            if (server := self.free_holder(entry, avoided)) is None:
+            if (server := self.free_holder(entry, avoided, to.reader)) is None:
                 return "", BUSY
             self._engine.resume_service(server.id, entry.number)
-            return self._lease(server, entry, HIT, asked, pace), HIT
-        if lead is None and (server := self._overbooking.holder_to_overbook(entry.number)):
-            self._counters.bytes += asked
-            lease, url = self._issuer.lease(server, entry, HIT, asked, entry.service_ms * pace)
+            return self._lease(server, entry, HIT, asked, pace, to), HIT
+        if lead is None and (
+            server := self._overbooking.holder_to_overbook(entry.number, to.reader)
+        ):
+            lease, url = self._issuer.lease(server, entry, HIT, asked, entry.service_ms * pace, to)
+            self._count(lease, to)
             server.rebook(lease, holds_stream=False)
             return url, HIT
         now = self._context.engine_time(clock_ms())
@@ -149,17 +190,21 @@ class Router:
             entry.number,
             now,
             None if entry.whole else asked,
+            zone=to.zone if lead else to.reader,
             lead=lead.id if lead else NOBODY,
             offset=entry.start,
             has_more=has_more,
         )
         self._touched.add(entry.number)
         if moves and (through := next((move for move in moves if move.is_through), None)):
-            return self._pull_through(entry, asked, pace, lead, through, moves)
+            return self._pull_through(entry, asked, pace, asker, through, moves)
         if chosen == NOBODY:
             url, purpose = "", self._reason(entry)
         else:
-            url, purpose = self._lease(self._servers[chosen], entry, HIT, asked, pace, lead), HIT
+            url, purpose = (
+                self._lease(self._servers[chosen], entry, HIT, asked, pace, to, lead),
+                HIT,
+            )
         if moves:
             self._replicator.submit(moves)
         return url, purpose
@@ -171,32 +216,41 @@ class Router:
         purpose: str,
         asked: int,
         pace: float,
+        to: Destination,
         lead: RemoteServer | None = None,
     ) -> str:
-        self._counters.bytes += asked
-        _, url = self._issuer.lease(
-            server, entry, purpose, asked, entry.service_ms * pace, shares_stream=server is lead
+        lease, url = self._issuer.lease(
+            server, entry, purpose, asked, entry.service_ms * pace, to, shares_stream=server is lead
         )
+        self._count(lease, to)
         self._overbooking.note_reservation(server)
         return url
+
+    def _count(self, lease: Lease, to: Destination, is_fed_from_afar: bool = False) -> None:
+        if self._meter.has_zones:
+            may_be_local = lease.purpose == HIT and not is_fed_from_afar
+            lease.path = self._meter.path(may_be_local, lease.server.zone, to.reader, to.zone)
+        self._context.count_asked(lease.asked, to.zone, lease.path)
 
     def _pull_through(
         self,
         entry: Entry,
         asked: int,
         pace: float,
-        lead: RemoteServer | None,
+        asker: Asker,
         through: Move,
         moves: Sequence[Move],
     ) -> tuple[str, str]:
-        server, purpose = self._servers[through.server], HIT
+        server, purpose, to = self._servers[through.server], HIT, asker.to
         if not self._replicator.is_fed_by_peer(through):
             purpose = self._reason(entry)
             # A pull-through fetches the whole replica, however little of it the viewer wants.
-            self._context.count_ordered_from_origin(entry.size)
-        self._counters.bytes += asked
-        claims = server, entry, purpose, asked, entry.service_ms * pace
-        viewer, url = self._issuer.lease(*claims, begins_fill=True, shares_stream=server is lead)
+            self._context.count_ordered_from_origin(entry.size, to.zone)
+        claims = server, entry, purpose, asked, entry.service_ms * pace, to
+        viewer, url = self._issuer.lease(
+            *claims, begins_fill=True, shares_stream=server is asker.lead
+        )
+        self._count(viewer, to, purpose == HIT and self._zones.of(through.source) != server.zone)
         self._replicator.submit(moves, viewer=viewer)
         self._overbooking.note_reservation(server)
         return url, purpose
@@ -208,17 +262,23 @@ class Router:
         numbers = self._engine.holding(entry.number) if entry.number >= 0 else ()
         return [self._servers[number] for number in numbers]
 
-    def _free_server(self, near: str) -> RemoteServer | None:
-        server = self._context.membership.server_named(near.partition(" ")[0])
-        return server if server and server.has_free_stream else None
+    def _free_server(self, asker: Asker) -> RemoteServer | None:
+        """The server where the viewer is, if it has a free stream and may serve that viewer."""
+        server = self._context.membership.server_named(asker.near.partition(" ")[0])
+        is_free = server and server.has_free_stream
+        return (
+            server
+            if server and is_free and self._zones.may_send(server.id, asker.to.reader)
+            else None
+        )
 
-    def _near_holder(self, near: str, entry: Entry) -> RemoteServer | None:
-        server = self._free_server(near)
+    def _near_holder(self, asker: Asker, entry: Entry) -> RemoteServer | None:
+        server = self._free_server(asker)
         return server if server and server.id in self._engine.holding(entry.number) else None
 
     def _lead_without_slice(self, asker: Asker, first: Entry) -> RemoteServer | None:
         """The server where the viewer is, if it can lead the response but lacks its first slice."""
-        if asker.lead or first.number < 0 or (server := self._free_server(asker.near)) is None:
+        if asker.lead or first.number < 0 or (server := self._free_server(asker)) is None:
             return None
         return None if server.id in self._engine.holding(first.number) else server
 

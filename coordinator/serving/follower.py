@@ -4,6 +4,7 @@ A follower keeps nothing of a content, so it cannot hand out what has been purge
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 
 import aiohttp
@@ -25,6 +26,7 @@ from cdn_core.protocol.routes import (
     SLICES,
     VERSION,
     Reroute,
+    in_place_of,
 )
 from cdn_core.protocol.tickets import REFUSED
 from cdn_core.protocol.urls import CONTENT
@@ -38,6 +40,7 @@ from coordinator.catalog.catalog import NOT_CACHED, Entry
 from coordinator.catalog.selection import age_of, fits
 from coordinator.leading.leader_client import NOT_LEADING, PASSED_ON, LeaderClient
 from coordinator.routing.ticket_issuer import TicketIssuer
+from coordinator.serving.locator import Locator, Viewer
 from coordinator.serving.routes import Route, route_of, with_slice_fields
 from coordinator.serving.saved_versions import saved_version
 from coordinator.state.region_store import RegionStore
@@ -47,6 +50,7 @@ class Follower:
     def __init__(
         self,
         leader: LeaderClient,
+        locator: Locator,
         issuer: TicketIssuer,
         store: RegionStore,
         token: str,
@@ -55,13 +59,13 @@ class Follower:
         self._leader, self._issuer, self._data_center = leader, issuer, issuer.data_center
         self._store, self._token, self._why_not_ready = store, token, why_not_ready
         self._requests = {"leader": 0, "data_center": 0}
-        self._bytes = 0
+        self._locator, self._bytes = locator, 0
 
-    async def route(self, request: Request, spelled: str) -> Route | Response:
+    async def route(self, request: Request, spelled: str, viewer: Viewer) -> Route | Response:
         """The route of a request, or else its response. Raises HttpError."""
-        answer = await self._pass_on(request, spelled)
+        answer = await self._pass_on(request, spelled, viewer)
         if answer is None:
-            return await self._from_data_center(request, spelled)
+            return await self._from_data_center(request, spelled, self._locator.tag_of(viewer))
         if not is_route(answer):
             return passed_on(answer, request.method)
         answer.release()
@@ -69,9 +73,9 @@ class Follower:
         about_slice = [each for each in fields if each[0] in (VERSION, SLICE_SIZE, DIGEST)]
         return Route(answer.headers["location"], cors_fields(fields), about_slice=about_slice)
 
-    async def write(self, request: Request, spelled: str) -> Response:
+    async def write(self, request: Request, spelled: str, viewer: Viewer) -> Response:
         """Only a leader can purge what a write changes."""
-        if (answer := await self._pass_on(request, spelled, request.body)) is None:
+        if (answer := await self._pass_on(request, spelled, viewer, request.body)) is None:
             raise HttpError(503, "no leader answers", ("retry-after", "1"))
         return passed_on(answer, request.method)
 
@@ -91,7 +95,7 @@ class Follower:
         yield counter("stand_in_bytes", "Bytes that those asked of the data center.", self._bytes)
 
     async def _pass_on(
-        self, request: Request, spelled: str, body: bytes | None = None
+        self, request: Request, spelled: str, viewer: Viewer, body: bytes | None = None
     ) -> aiohttp.ClientResponse | None:
         if PASSED_ON in request.headers:
             raise HttpError(*NOT_LEADING)
@@ -100,6 +104,8 @@ class Follower:
             *request.fields,
             *(f for f in request.headers.items() if f[0] in (ASKED_BY, SITE)),
         ]
+        if self._locator.has_zones:
+            fields += in_place_of(viewer.address, viewer.via, self._token)
         seconds = self._data_center.answer_seconds + 1
         answer = await self._leader.pass_on(
             request.method, CONTENT + spelled, fields, seconds, body
@@ -107,14 +113,16 @@ class Follower:
         self._requests["leader"] += answer is not None
         return answer
 
-    async def _from_data_center(self, request: Request, spelled: str) -> Route | Response:
+    async def _from_data_center(
+        self, request: Request, spelled: str, zone: str
+    ) -> Route | Response:
         """What may be shared is redirected as usual, or a <video> would fail at its next range."""
         await self._data_center.was_asked.wait()
         if self._data_center.problem:
             reasons = "; ".join(self._why_not_ready())
             why = f"neither a leader nor the data center answers: {reasons}"
             raise HttpError(503, why, ("retry-after", "1"))
-        lookup = self._data_center.lookup_for(request, spelled)
+        lookup = self._data_center.lookup_for(request, spelled, zone)
         found = await self._look_up(lookup)
         self._requests["data_center"] += 1
         if isinstance(found, Response):
@@ -125,7 +133,7 @@ class Follower:
         if found.response:
             entry.packed_headers, entry.age = found.response.head, int(found.response.age)
             entry.slice_size = found.response.slice_size
-        routed = route_of(request, entry, self._issue)
+        routed = route_of(request, entry, functools.partial(self._issue, zone))
         if SLICES in request.headers:
             routed = with_slice_fields(routed, request, entry, lambda name: None)
         return routed if isinstance(routed, Route) else Response(routed, Leg(EmptySource(), 0))
@@ -146,7 +154,7 @@ class Follower:
             lookup.bypass = lookup.bypass or NotStored.REQUEST
         return await self._data_center.look_up(lookup)
 
-    def _issue(self, entry: Entry, asked: int, start: int) -> str:
+    def _issue(self, zone: str, entry: Entry, asked: int, start: int, is_relayed: bool) -> str:
         self._bytes += asked
         # No leader has counted a byte of it, so the data center reports them all to the next.
-        return self._issuer.data_center_url(entry, REFUSED, asked=0)
+        return self._issuer.data_center_url(entry, REFUSED, asked=0, zones=zone)

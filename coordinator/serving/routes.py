@@ -34,15 +34,16 @@ class Route(NamedTuple):
     """The fields for a client that has sent SLICES."""
 
 
-Issue = Callable[[Entry, int, int], str]
-"""It gives the URL of a holder for so many bytes of an entry, from an offset on."""
+Issue = Callable[[Entry, int, int, bool], str]
+"""It gives the URL of a holder for so many bytes of an entry, from an offset on. The last argument
+says whether the coordinator has to read that URL itself, because no redirect would do."""
 
 
 def route_of(request: Request, entry: Entry, issue: Issue) -> Route | Head:
     """The route of a request, or else its whole answer if that needs no holder."""
     headers = request.headers
     if entry.size and request.method == "GET" and _NOT_PLAIN.isdisjoint(headers):
-        return Route(issue(entry, entry.size, 0))
+        return Route(issue(entry, entry.size, 0, False))
     head = head_for(request, entry.content, entry.packed_headers, entry.age)
     if not (asked := head.stop - head.start):
         return head
@@ -60,7 +61,7 @@ def route_of(request: Request, entry: Entry, issue: Issue) -> Route | Head:
     if may_have_parts and (ranges := requested_ranges(headers, stored, entry.size)):
         parts, start, asked = Parts(head, ranges), ranges[0][0], ranges[0][1] - ranges[0][0]
     must_relay = SITE in headers and browsers.depends_on_its_url(stored)
-    return Route(issue(entry, asked, start), cors, must_relay, parts)
+    return Route(issue(entry, asked, start, must_relay or bool(parts)), cors, must_relay, parts)
 
 
 def with_slice_fields(

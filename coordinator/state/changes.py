@@ -41,6 +41,8 @@ class TableChanges:
 class Changes:
     policies: dict[str, Policy] = field(default_factory=dict)
     counters: Counters | None = None
+    zone_counts: dict[str, tuple[int, int]] = field(default_factory=dict)
+    """Each changed count of `Counters.by_zone`, with what has been taken back from it."""
     lrl: dict[str, int] = field(default_factory=dict)
     losses: dict[str, int] = field(default_factory=dict)
     retired: list[str] = field(default_factory=list)

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from cdn_core.protocol.tickets import LOSS_REASONS, REFUSED
@@ -36,6 +36,9 @@ class Counters:
     not_stored_by_reason: dict[str, int] = field(default_factory=dict)
     not_stored_bytes_by_reason: dict[str, int] = field(default_factory=dict)
     bytes_by_class: dict[str, int] = field(default_factory=dict)
+    by_zone: dict[str, int] = field(default_factory=dict)
+    unsent_by_zone: dict[str, int] = field(default_factory=dict)
+    """The zones' counts of bytes, and what was taken back from each, under `ZoneMeter`'s keys."""
 
     @property
     def losses(self) -> int:
@@ -59,6 +62,10 @@ class Counters:
         self.origin_bytes -= unsent_by_origin
         self.unsent_bytes += max(unsent, 0)
         self.unsent_origin_bytes += max(unsent_by_origin, 0)
+
+    def without_zones(self) -> "Counters":
+        """A copy for a save, which has the zones' counts apart because there may be thousands."""
+        return replace(self, by_zone={}, unsent_by_zone={}) + Counters()
 
     def __add__(self, other: "Counters") -> "Counters":
         return self._combined(other, operator.add)

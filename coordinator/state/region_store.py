@@ -13,6 +13,7 @@ policy      hash with the policy in force and the scenario's own, as JSON
 lessons     what the policy has learnt: a digest of its layout and version, a space, and base 64
 lessons_by  hash of content id to base 64: the same for each content, in that layout
 counters    JSON
+zones       hash of a zone's or a flow's count to "BYTES UNSENT"; may be absent
 catalog     the version of the catalog in force; may be absent
 leader      JSON: the addresses at which a standby may reach the leader; it expires with the lock
 writer      the holder that last wrote the state whole, and how often it has; may be absent
@@ -39,7 +40,7 @@ from cdn_core.errors import InputError
 from cdn_core.scenario.policy import Policy
 from coordinator.state.changes import Changes, Snapshot
 from coordinator.state.counters import Counters
-from coordinator.state.pages import Pages
+from coordinator.state.pages import Pages, read_once
 from coordinator.state.redis_client import RedisClient
 
 FORMAT = 3
@@ -47,7 +48,7 @@ LOCK_SECONDS = 2.5
 
 _LOCK_MS = int(LOCK_SECONDS * 1000)
 _COUNTERS = TypeAdapter(Counters)
-_STATE = ("format", "lrl", "losses", "servers", "replicas", "policy", "counters", "pins")
+_STATE = ("format", "lrl", "losses", "servers", "replicas", "policy", "counters", "zones", "pins")
 _CATALOG = ("contents", "slices")
 _CHECKPOINT = ("lessons", "lessons_by")
 _PAGE = 5000
@@ -156,7 +157,7 @@ class RegionStore:
                     losses.add({n: int(c) for n, c in zip(names, counts, strict=True) if c})
                     if not await self.lock(resumes=True):
                         return None
-                hashes = {name: Pages[str]() for name in (*_CATALOG, "lessons_by")}
+                hashes = {name: Pages[str]() for name in (*_CATALOG, "lessons_by", "zones")}
                 for name, pages in hashes.items():
                     cursor = None
                     while cursor != 0:
@@ -167,6 +168,8 @@ class RegionStore:
                 checkpoint = await redis.get(key + "lessons")
             policies = {name: Policy.model_validate_json(text) for name, text in policy.items()}
             totals = _COUNTERS.validate_json(counters or "{}")
+            for name, text in read_once(hashes["zones"]):
+                totals.by_zone[name], totals.unsent_by_zone[name] = map(int, text.split())
         except ValueError as error:
             raise InputError(f"the state under {key}* in Redis is damaged: {error}") from None
         in_force, configured = policies.get("in_force"), policies.get("configured")
@@ -251,6 +254,8 @@ class RegionStore:
         key = self._prefix
         if changes.counters:
             batch.set(key + "counters", _COUNTERS.dump_json(changes.counters))
+        if zones := {name: f"{n} {unsent}" for name, (n, unsent) in changes.zone_counts.items()}:
+            batch.hset(key + "zones", mapping=zones)
         if policies := {name: each.model_dump_json() for name, each in changes.policies.items()}:
             batch.hset(key + "policy", mapping=policies)
         if changes.retired:

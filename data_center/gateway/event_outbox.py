@@ -5,6 +5,7 @@ import contextlib
 import secrets
 
 from cdn_core.protocol.data_center_link import EVENT_POLL_SECONDS, DownloadEvent, EventBatch
+from cdn_core.protocol.zone_tags import NO_TAG
 
 _MOST_EVENTS = 10_000
 """While no coordinator asks, later events are dropped. That costs only copies."""
@@ -15,8 +16,11 @@ class EventOutbox:
         self._next, self._sent = _blank(), _blank()
         self._has_events = asyncio.Event()
 
-    def count(self, origin_bytes: int) -> None:
+    def count(self, origin_bytes: int, zone: str = NO_TAG) -> None:
         self._next.origin_bytes += origin_bytes
+        if zone:
+            by_zone = self._next.origin_bytes_by_zone
+            by_zone[zone] = by_zone.get(zone, 0) + origin_bytes
         self._has_events.set()
 
     def report(self, content_id: str, version: str, digest: str | None) -> None:

@@ -8,6 +8,7 @@ from collections import defaultdict
 from cdn_core import clock
 from cdn_core.http_caching.fields import Fields
 from cdn_core.scenario.schema import Catalog
+from data_center.charged_zone import charged_zone
 from data_center.gateway.endpoint import Endpoint
 from data_center.gateway.event_outbox import EventOutbox
 from data_center.gateway.origin_response import OriginResponse, origin_failure
@@ -61,11 +62,12 @@ class Upstream:
     ) -> OriginResponse:
         self.requests += 1
         answer = await self._transport.send(method, url, fields, body)
-        return OriginResponse(answer, self._patience, functools.partial(self._count, region))
+        count = functools.partial(self._count, region, charged_zone.get())
+        return OriginResponse(answer, self._patience, count)
 
-    def _count(self, region: str, arrived: int) -> None:
+    def _count(self, region: str, zone: str, arrived: int) -> None:
         self.bytes += arrived
-        self.outboxes[region].count(arrived)
+        self.outboxes[region].count(arrived, zone)
 
 
 def _endpoint_at(url: str, catalog: Catalog) -> Endpoint:

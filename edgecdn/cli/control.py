@@ -65,6 +65,10 @@ def invite(
     address: Annotated[str, typer.Option(help="The URL at which viewers will reach that edge.")],
     streams: Annotated[int, typer.Option(min=1, help="The most streams it may offer.")] = 256,
     storage: Annotated[str, typer.Option(help="The most bytes it may store.")] = "1TB",
+    zone: Annotated[
+        str | None,
+        typer.Option(envvar="EDGECDN_ZONE", help="The zone that it is in. Default: none."),
+    ] = None,
     url: CoordinatorUrl = "http://127.0.0.1:8000",
     tls_ca: TlsAuthority = None,
     as_json: AsJson = False,
@@ -76,11 +80,18 @@ def invite(
         limits = {"streams": streams, "storage": parse_size(storage)}
     except ValueError as error:
         raise InputError(f"--storage: {error}") from None
-    answer = call(url, tls_ca, "POST", "invitations", {"name": name, "address": address, **limits})
+    asked = {"name": name, "address": address, **limits} | ({"zone": zone} if zone else {})
+    answer = call(url, tls_ca, "POST", "invitations", asked)
     if as_json:
         print(to_json(answer))
     else:
-        print_facts(*((each, answer[each]) for each in ("name", "address", "key")))
+        print_facts(
+            *(
+                (each, answer[each])
+                for each in ("name", "address", "zone", "key")
+                if answer.get(each)
+            )
+        )
 
 
 def revoke(
@@ -113,8 +124,11 @@ def invitations(
     if as_json:
         print(to_json({"invitations": found}))
     else:
-        columns = "name", "address", "standing", "why"
-        print_table(columns, ([each[key] for key in columns] for each in found), range(4))
+        zone = ["zone"] if any(each.get("zone") for each in found) else []
+        columns = "name", "address", *zone, "standing", "why"
+        print_table(
+            columns, ([each[key] for key in columns] for each in found), range(len(columns))
+        )
 
 
 def call(

@@ -20,6 +20,7 @@ from edgecdn.cli.options import (
     IdleSeconds,
     OriginUrl,
     Port,
+    Proxies,
     ScenarioName,
     StallSeconds,
     TicketSeconds,
@@ -36,6 +37,8 @@ from edgecdn.cli.options import (
 
 if TYPE_CHECKING:
     from edgecdn.live.cluster import LocalCluster
+
+_ZONES_NAMED = 10
 
 
 def up(
@@ -61,6 +64,7 @@ def up(
             " center take the ports after it. By default, any free ports are used.",
         ),
     ] = None,
+    trusted_proxies: Proxies = None,
     ticket_seconds: TicketSeconds = 2,
     stall_seconds: StallSeconds = 10,
     idle_seconds: IdleSeconds = 300,
@@ -96,6 +100,7 @@ def up(
         redis_url=redis,
         edge_processes=edge_processes,
         edge_port=edge_port,
+        trusted_proxies=trusted_proxies,
         ticket_seconds=ticket_seconds,
         stall_seconds=stall_seconds,
         idle_seconds=idle_seconds,
@@ -183,6 +188,9 @@ def _announce(
         lines.append(f"  try      curl -L {base}/PATH, for {origin}PATH")
     else:
         lines.append(f"  traffic  loadgen --url {cluster.url} --duration 60")
+    if zones := [zone.name for zone in cluster.scenario.cluster.zones]:
+        more = f" and {len(zones) - _ZONES_NAMED} more" * (len(zones) > _ZONES_NAMED)
+        lines.append(f"  zones    {printable(', '.join(zones[:_ZONES_NAMED]))}{more}")
     lines.append(f"  redis    {'the one you gave' if redis else cluster.redis_url}")
     lines += [f"  token    in {token}", f"  logs     in {cluster.folder}"]
     if cluster.viewer_url and cluster.hosts.viewers.host in LOOPBACK_OF:

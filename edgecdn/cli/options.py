@@ -19,8 +19,8 @@ ScenarioName = Annotated[
     typer.Argument(
         metavar="[SCENARIO]",
         envvar="EDGECDN_SCENARIO",
-        help="A TOML file, or demo, long-tail, homes, homes-roomy, racks, mixed, paper-classes,"
-        " paper-zipf-0.8 or paper-zipf-1.2.",
+        help="A TOML file, or demo, long-tail, homes, homes-roomy, racks, mixed, isps,"
+        " campuses, paper-classes, paper-zipf-0.8 or paper-zipf-1.2.",
     ),
 ]
 Host = Annotated[str, typer.Option(envvar="EDGECDN_HOST", help="The address to listen on.")]
@@ -94,6 +94,14 @@ StallSeconds = Annotated[
 AccessLogFile = Annotated[
     Path | None,
     typer.Option(envvar="EDGECDN_ACCESS_LOG", help="Append a line for each request to this file."),
+]
+Proxies = Annotated[
+    str | None,
+    typer.Option(
+        envvar="EDGECDN_TRUSTED_PROXIES",
+        metavar="NETWORKS",
+        help="Believe the X-Forwarded-For of these networks or addresses, with commas.",
+    ),
 ]
 Figure = Annotated[Path | None, typer.Option(help="Also draw the result, as .png, .svg or .pdf.")]
 

@@ -16,6 +16,7 @@ from edgecdn.cli.options import (
     IdleSeconds,
     OriginUrl,
     Port,
+    Proxies,
     ScenarioName,
     StallSeconds,
     TicketSeconds,
@@ -71,6 +72,7 @@ def coordinator(
     region: Annotated[
         str, typer.Option(envvar="EDGECDN_REGION", help="One coordinator leads each region.")
     ] = "default",
+    trusted_proxies: Proxies = None,
     ticket_seconds: TicketSeconds = 2,
     idle_seconds: IdleSeconds = 300,
     access_log: AccessLogFile = None,
@@ -79,6 +81,7 @@ def coordinator(
 ) -> None:
     """Route a region's requests and move its replicas."""
     from cdn_core.protocol.edge_link import NAME_PATTERN
+    from cdn_core.trusted_proxies import TrustedProxies
     from cdn_core.web.addresses import checked_url, listen
     from edgecdn.live.hosts import certificate_for_api
     from edgecdn.live.ports import about_the_viewer_port
@@ -86,6 +89,7 @@ def coordinator(
     check_viewer_options(port, viewer_port, viewer_host, viewer_advertise)
     if not re.fullmatch(NAME_PATTERN, region):
         raise InputError(f"--region: {region!r} may only have letters, digits, '.', '_' and '-'")
+    proxies = TrustedProxies(trusted_proxies)
     configure_logs("coordinator", log_level, log_format)
     loaded = scenario_for_a_service(scenario, with_origin(overrides, origin))
     center = checked_url(data_center, "--data-center")
@@ -101,7 +105,9 @@ def coordinator(
     from coordinator.settings import Settings
 
     viewer_url = for_viewers.url_at("127.0.0.1") if for_viewers else None
-    settings = Settings(find_token(), redis, center, region, ticket_seconds, access_log, viewer_url)
+    settings = Settings(
+        find_token(), redis, center, region, ticket_seconds, access_log, viewer_url, proxies
+    )
     run_coordinator(loaded, settings, listener, Timeouts(idle_seconds=idle_seconds), for_viewers)
 
 
@@ -124,6 +130,13 @@ def edge_server(
             "--class",
             envvar="EDGECDN_CLASS",
             help="The servers' class in the fleet. Default: the classes that the fleet lacks.",
+        ),
+    ] = None,
+    zone: Annotated[
+        str | None,
+        typer.Option(
+            envvar="EDGECDN_ZONE",
+            help="The servers' zone. Default: that of their class, or of the invitation.",
         ),
     ] = None,
     storage: Annotated[
@@ -171,6 +184,7 @@ def edge_server(
             envvar="EDGECDN_MONTHLY_CAP", help="The most to send in a month (UTC), like 500GB."
         ),
     ] = None,
+    trusted_proxies: Proxies = None,
     stall_seconds: StallSeconds = 10,
     idle_seconds: IdleSeconds = 300,
     host: Annotated[
@@ -206,6 +220,7 @@ def edge_server(
 ) -> None:
     """Store replicas, and serve the viewers that the coordinator sends."""
     from cdn_core.protocol.edge_keys import identity_in
+    from cdn_core.trusted_proxies import TrustedProxies
     from cdn_core.web.addresses import checked_url, listen
     from cdn_core.web.response_writer import Timeouts
     from edge_server.app import run_edge_server
@@ -213,7 +228,8 @@ def edge_server(
     from edge_server.offer import read_cap, read_memory, read_offer
     from edge_server.storage.store import Store, first_free_store
 
-    count, offer = read_offer(servers, server_class, storage, upload, streams)
+    count, offer = read_offer(servers, server_class, storage, upload, streams, zone)
+    proxies = TrustedProxies(trusted_proxies)
     memory_bytes, cap = read_memory(memory), read_cap(monthly_cap)
     configure_logs("edge-server", log_level, log_format)
     coordinators = [checked_url(url.strip(), "--coordinator") for url in coordinator.split(",")]
@@ -236,7 +252,9 @@ def edge_server(
         is_checked = not no_address_check
         credentials = Credentials.of_member(find_token(), opened.node, is_checked=is_checked)
     timeouts = Timeouts(stall_seconds, idle_seconds)
-    run_edge_server(opened, offer, memory_bytes, cap, coordinators, credentials, listener, timeouts)
+    run_edge_server(
+        opened, offer, memory_bytes, cap, coordinators, credentials, listener, timeouts, proxies
+    )
 
 
 def data_center(
@@ -246,6 +264,7 @@ def data_center(
     host: Host = "127.0.0.1",
     port: Port = 8001,
     advertise: Advertise = None,
+    trusted_proxies: Proxies = None,
     idle_seconds: IdleSeconds = 300,
     tls_cert: TlsCertificate = None,
     tls_key: TlsKey = None,
@@ -254,11 +273,13 @@ def data_center(
     log_format: LogFormat = "auto",
 ) -> None:
     """Serve the losses and seed the copies, from the whole catalog or from an origin."""
+    from cdn_core.trusted_proxies import TrustedProxies
     from cdn_core.web.addresses import listen
     from cdn_core.web.response_writer import Timeouts
     from data_center.app import run_data_center
 
+    proxies = TrustedProxies(trusted_proxies)
     configure_logs("data-center", log_level, log_format)
     loaded = scenario_from(scenario, with_origin(overrides, origin))
     listener = listen(host, port, advertise, set_up_tls(tls_cert, tls_key, tls_ca))
-    run_data_center(loaded, find_token(), listener, Timeouts(idle_seconds=idle_seconds))
+    run_data_center(loaded, find_token(), listener, Timeouts(idle_seconds=idle_seconds), proxies)

@@ -16,6 +16,7 @@ from cdn_core.errors import InputError
 from cdn_core.protocol.cluster_token import bearer
 from cdn_core.scenario.file import to_toml
 from cdn_core.scenario.schema import Scenario
+from cdn_core.trusted_proxies import TrustedProxies
 from cdn_core.web import trust_store
 from cdn_core.web.addresses import http_url
 from cdn_core.web.certificate import Certificate
@@ -48,6 +49,7 @@ class LocalCluster:
         edge_processes: int = 2,
         log_level: str = "info",
         edge_port: int | None = None,
+        trusted_proxies: str | None = None,
         ticket_seconds: float = 2,
         stall_seconds: float = 10,
         idle_seconds: float = 300,
@@ -81,6 +83,9 @@ class LocalCluster:
         self._environment["EDGECDN_TICKET_SECONDS"] = str(ticket_seconds)
         self._environment["EDGECDN_STALL_SECONDS"] = str(stall_seconds)
         self._environment["EDGECDN_IDLE_SECONDS"] = str(idle_seconds)
+        if trusted_proxies:
+            TrustedProxies(trusted_proxies)  # A mistake is reported before any child starts.
+            self._environment["EDGECDN_TRUSTED_PROXIES"] = trusted_proxies
         if access_log:
             self._environment["EDGECDN_ACCESS_LOG"] = str(access_log)
         if trust_store.private:
@@ -195,9 +200,10 @@ class LocalCluster:
         self._service("data-center", "data-center", port, self._scenario_file)
         viewers = "--viewer-host", self.hosts.viewers.host, "--viewer-port", str(self.viewer_port)
         self.add_coordinator("coordinator", self.port, *(viewers if self.viewer_port else ()))
-        for index, (servers, server_class) in enumerate(self._edge_processes):
+        for index, (servers, server_class, zone) in enumerate(self._edge_processes):
             port = edge_ports[index] or self.reserve_port(host=self.hosts.holders.host)
             options = [f"--class={server_class}"] if server_class else []
+            options += [] if zone is None else [f"--zone={zone}"]
             self.add_edge(f"edge-{index}", servers, *options, port=port)
             self.edge_urls[f"edge-{index}"] = self.hosts.holders.url(port)
 

@@ -18,7 +18,7 @@ def paths_for(name, origin=ORIGIN, viewer_url="http://www.example:8080"):
 
 def ticketed(signer):
     ticket = signer.sign(
-        ("0", 0, 1, 0, 0, 0, 0, 0, 0, 0, "hit", "v", "", 0, 0, ""), subject_of(*NAMES)
+        ("0", 0, 1, 0, 0, 0, 0, 0, 0, 0, "hit", "v", "", 0, 0, "", "", ""), subject_of(*NAMES)
     )
     return f"http://gone.example:8101/regions/west{before_ticket(*NAMES)}{ticket}&onward"
 

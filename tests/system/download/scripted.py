@@ -63,7 +63,7 @@ class Scripted:
         avoided = request.headers.get(routes.AVOID, "").split()[:16]
         name = next((each for each in names if each not in avoided), CENTER)
         claims = name, 0, 0, 0, 0, 0, 0, 0, size, 0, HIT, self.version, "", self.slice_size
-        claims = *claims, span.start, ""
+        claims = *claims, span.start, "", "", ""
         ticket = _SIGNER.sign(claims, "")
         if name != CENTER:
             ticket = _SIGNER.sign_for(_SIGNER, CENTER, 0, claims, "")

@@ -1,0 +1,83 @@
+"""Finding the zone of a request's viewer, also when another service asks in the viewer's place."""
+
+import logging
+import math
+from typing import NamedTuple
+
+from cdn_core import clock
+from cdn_core.errors import InputError
+from cdn_core.locating import ZoneMap
+from cdn_core.protocol.cluster_token import is_authorized
+from cdn_core.protocol.edge_keys import invited_by
+from cdn_core.protocol.routes import CREDENTIAL, VIA, VIEWER
+from cdn_core.protocol.zone_tags import zone_tag
+from cdn_core.scenario.cluster import Cluster
+from cdn_core.scenario.section import normalised_key
+from cdn_core.scenario.zones import NO_ZONE
+from cdn_core.trusted_proxies import UNKNOWN_ADDRESS
+from cdn_core.web.request import Request
+from coordinator.invited.enrolment import Enrolment
+from coordinator.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_WARNING_GAP_SECONDS = 60
+
+
+class Viewer(NamedTuple):
+    zone: int = NO_ZONE
+    address: str = UNKNOWN_ADDRESS
+    via: str | None = None
+    """The service that will read the route in the viewer's place, as in VIA."""
+
+
+UNLOCATED = Viewer()
+"""Every viewer of a cluster without zones."""
+
+
+class Locator:
+    def __init__(self, cluster: Cluster, settings: Settings, enrolment: Enrolment) -> None:
+        """Raises InputError if a geo database is missing or damaged."""
+        self.has_zones, self._map = bool(cluster.zones), ZoneMap(cluster)
+        self.example_addresses = self._map.example_addresses()
+        self._cluster, self._token, self._enrolment = cluster, settings.token, enrolment
+        self._address_of = settings.trusted_proxies.viewer_of
+        self._tags = [zone_tag(name) for name in cluster.zone_names]
+        self._quiet_until = -math.inf
+
+    def locate(self, request: Request) -> Viewer:
+        if not self.has_zones:
+            return UNLOCATED
+        if CREDENTIAL in request.headers and (viewer := self._stated_in(request)):
+            return viewer
+        address = self._address_of(request)
+        return Viewer(self._zone_of(address), address)
+
+    def tag_of(self, viewer: Viewer) -> str:
+        return self._tags[viewer.zone]
+
+    def _stated_in(self, request: Request) -> Viewer | None:
+        """Believe a service with the token. An invited edge speaks for no other exclusive zone."""
+        headers = request.headers
+        address, via = headers.get(VIEWER, UNKNOWN_ADDRESS), headers.get(VIA)
+        if is_authorized(headers[CREDENTIAL], self._token):
+            return Viewer(self._zone_of(address), address, via)
+        if (who := invited_by(headers[CREDENTIAL], self._enrolment.signer)) is None:
+            return None
+        invitee = self._enrolment.invitees.get(who.name)
+        if invitee is None or invitee.quota.who != who:
+            return UNLOCATED
+        zone, via = self._zone_of(address), via and f"{who.name}/0"
+        if zone != NO_ZONE and (claimed := self._cluster.zones[zone - 1]).exclusive:
+            is_own = normalised_key(claimed.name) == normalised_key(invitee.quota.zone)
+            return Viewer(zone, address, via) if is_own else Viewer(via=via)
+        return Viewer(zone, address, via)
+
+    def _zone_of(self, address: str) -> int:
+        try:
+            return self._map.zone_of(address)
+        except InputError as error:
+            if clock.monotonic() > self._quiet_until:
+                self._quiet_until = clock.monotonic() + _WARNING_GAP_SECONDS
+                log.error("some viewers get no zone", extra={"why": str(error)})
+            return NO_ZONE
