@@ -14,7 +14,7 @@ _FLUSH_SECONDS = 0.25
 _MOST_WAITING = 200_000
 """While a write waits for the disk, at most so many lines are queued. The rest are dropped."""
 
-_Line = tuple[float, str, str, int, int, int | None, str, int, str | None]
+_Line = tuple[float, str, str, int, int, int | None, str, int, str | None, str]
 
 
 class AccessLog:
@@ -39,14 +39,16 @@ class AccessLog:
         method: str = "GET",
         start: int = 0,
         zone: str | None = None,
+        client: str = "",
     ) -> None:
         """Queue a line. `start` is the offset in the content of the first byte that is sent.
 
-        `zone` is the name of the viewer's zone, or None in a cluster without zones.
+        `zone` is the name of the viewer's zone, or None in a cluster without zones. `client`
+        is an address from which a replay finds that zone.
         """
         if len(self._waiting) < _MOST_WAITING:
             self._waiting.append(
-                (clock.wall(), method, spelled, status, sent, size, cache, start, zone)
+                (clock.wall(), method, spelled, status, sent, size, cache, start, zone, client)
             )
         else:
             self._left_out += 1
@@ -89,8 +91,9 @@ def _formatted(
     cache: str,
     start: int,
     zone: str | None,
+    client: str,
 ) -> str:
     line = {"time": round(at, 3), "method": method, "path": f"/{spelled}", "status": status}
     body = {"bytes": sent, "range_start": start, "object_size": size}
-    viewer = {} if zone is None else {"zone": zone}
+    viewer = {} if zone is None else {"zone": zone, "client": client}
     return json.dumps({**line, **body, "cache": cache, **viewer}) + "\n"

@@ -91,11 +91,11 @@ class Volunteer:
 
 
 @contextlib.contextmanager
-def volunteer(cluster, name, *options, is_fronted=False):
+def volunteer(cluster, name, *options, is_fronted=False, zone=""):
     port = free_port()
     with contextlib.ExitStack() as cleanup:
         front = cleanup.enter_context(Front(port)) if is_fronted else None
-        key = invite(cluster, name, front.url if front else f"http://127.0.0.1:{port}")
+        key = invite(cluster, name, front.url if front else f"http://127.0.0.1:{port}", zone=zone)
         edge = Volunteer(cluster, name, key, port, *(("--port", port) if front else ()), *options)
         cleanup.callback(stop, [edge.child])
         edge.front = front

@@ -1,6 +1,6 @@
 """Prometheus metrics that are read when they are scraped, so they cost a request nothing."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -18,6 +18,16 @@ def counter(name: str, meaning: str, value: float) -> Metric:
 def counters(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:
     """Label values come from the code or the scenario, so their number is bounded."""
     return _filled(CounterMetricFamily(f"edgecdn_{name}", meaning, labels=[label]), values)
+
+
+def counters_by(
+    name: str, meaning: str, labels: Sequence[str], values: Iterable[tuple[Sequence[str], float]]
+) -> Metric:
+    """Counters with several labels, each given with its values of those labels."""
+    family = CounterMetricFamily(f"edgecdn_{name}", meaning, labels=labels)
+    for key, value in values:
+        family.add_metric(key, value)
+    return family
 
 
 def gauge(name: str, meaning: str, value: float) -> Metric:

@@ -9,6 +9,7 @@ from prometheus_client.core import Metric, SummaryMetricFamily
 from cdn_core.http_caching.storability import NotStored
 from cdn_core.policies import virtual
 from cdn_core.web.metrics import counter, counters, gauge, gauges
+from coordinator.api.zone_metrics import zone_counters, zone_gauges
 from coordinator.catalog.catalog import Outcome
 from coordinator.invited.invited_edge import Standing
 from coordinator.invited.probe import FAULTS
@@ -56,6 +57,7 @@ def metrics_of(coordinator: Coordinator) -> Iterator[Metric]:
     ):
         yield counters(name, meaning, "reason", {w.value: totals.get(w, 0) for w in NotStored})
     yield counters("class_bytes", "Bytes sent for hits.", "class", counts.bytes_by_class)
+    yield from zone_counters(counts)
     yield counter("failed_copies", "Copies that did not arrive.", counts.failed_copies)
     yield counter("unclaimed_tickets", "Reservations that ran out.", counts.unclaimed_tickets)
     yield counter("abandoned", "Services that the client left or stalled.", counts.abandoned)
@@ -89,6 +91,7 @@ def metrics_of(coordinator: Coordinator) -> Iterator[Metric]:
     yield gauge(
         "byte_offload", "The byte offload since the region began.", region.counters.byte_offload
     )
+    yield from zone_gauges(region)
     yield gauge(
         "policy_failed", "1 while a fallback is in force.", bool(region.policy_switch.failure)
     )

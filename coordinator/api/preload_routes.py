@@ -7,7 +7,7 @@ from fastapi import APIRouter, Depends, HTTPException
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints
 
 from cdn_core.protocol.data_center_link import Purge
-from coordinator.api.region_routes import GUARDED, TheCoordinator, Window, problems
+from coordinator.api.region_routes import GUARDED, TheCoordinator, Window, problems, zone_named
 from coordinator.api.schemas import Page
 from coordinator.preloading.preloader import Preload, Preloader, State
 from coordinator.service import Coordinator
@@ -16,6 +16,7 @@ from coordinator.state.pins import MAX_PINS
 DEFAULT_BYTES_PER_SECOND = 100_000_000 // 8
 
 _Path = Annotated[str, StringConstraints(max_length=16_384)]
+_ZoneName = Annotated[str | None, StringConstraints(max_length=1000)]
 
 routes = APIRouter(prefix="/api/v1", dependencies=GUARDED, responses=problems(401, 422, 503))
 
@@ -31,6 +32,8 @@ class NewPreload(BaseModel):
     """Paths below `/content/`, spelled as viewers will ask for them."""
     replicas: int = Field(default=1, ge=1, le=10**6, strict=True)
     """The number of servers that are to store each slice."""
+    zone: _ZoneName = None
+    """The zone whose servers are to store them. By default, any zone that is not exclusive."""
     pin: bool = False
     bytes_per_second: int = Field(default=DEFAULT_BYTES_PER_SECOND, ge=1000, le=10**12, strict=True)
     """The rate of all the copies together."""
@@ -46,6 +49,7 @@ class PreloadState(BaseModel):
     contents: int
     slices: int
     replicas: int
+    zone: str | None
     pin: bool
     bytes_per_second: int
     bytes: int
@@ -63,6 +67,9 @@ class PinState(BaseModel):
 
     id: str
     replicas: int
+    """The replicas that are pinned for the whole region, which may be none."""
+    zones: dict[str, int]
+    """The replicas that are pinned within each zone."""
     size: int | None
     """The content's size, if a version of it is known."""
     stored_bytes: int
@@ -79,6 +86,7 @@ class Unpin(BaseModel):
 
     paths: list[_Path] = Field(default=[], max_length=MAX_PINS)
     prefixes: list[_Path] = Field(default=[], max_length=100)
+    zone: _ZoneName = None
 
 
 class Unpinned(BaseModel):
@@ -99,11 +107,12 @@ async def preload(
     asked: NewPreload, coordinator: TheCoordinator, preloader: ThePreloader
 ) -> PreloadState:
     """Begin to store `paths` on `replicas` servers each, or refuse them all. It may `pin` them."""
+    zone = zone_named(coordinator, asked.zone or "")
     # Until the edges have joined, a preload would be refused wrongly, or crowd onto the first.
     if reasons := coordinator.leadership.why_not_ready():
         raise HTTPException(503, "; ".join(reasons))
     begun = await preloader.begin(
-        asked.paths, asked.replicas, asked.bytes_per_second, is_pinned=asked.pin
+        asked.paths, asked.replicas, zone, asked.bytes_per_second, is_pinned=asked.pin
     )
     if asked.pin:
         await _save_pins(coordinator, preloader)
@@ -133,6 +142,7 @@ async def pins(preloader: ThePreloader, window: Window) -> Page[PinState]:
         state = PinState(
             id=name,
             replicas=known[name].replicas,
+            zones=known[name].zones,
             size=entry.size if entry else None,
             stored_bytes=status.stored_bytes if entry else 0,
             complete=status.is_complete and entry is not None,
@@ -144,10 +154,13 @@ async def pins(preloader: ThePreloader, window: Window) -> Page[PinState]:
 
 @routes.post("/unpin", responses=problems(400, 413))
 async def unpin(asked: Unpin, coordinator: TheCoordinator, preloader: ThePreloader) -> Unpinned:
-    """Remove the pins of `paths` and `prefixes`. The policy may then evict their replicas."""
+    """Remove the pins of `paths` and `prefixes`, everywhere or in one `zone`. The replicas stay."""
     if not (asked.paths or asked.prefixes):
         raise HTTPException(422, "name at least one path or prefix")
-    count = await preloader.unpin(Purge(ids=asked.paths, prefixes=asked.prefixes))
+    # A pin may be in a zone that the scenario no longer has.
+    is_pinned_there = any(asked.zone in pin.zones for pin in preloader.holdings.pins.by_id.values())
+    zone = asked.zone if is_pinned_there else zone_named(coordinator, asked.zone or "")
+    count = await preloader.unpin(Purge(ids=asked.paths, prefixes=asked.prefixes), zone)
     await _save_pins(coordinator, preloader)
     return Unpinned(unpinned=count)
 
@@ -167,6 +180,7 @@ def _state_of(preload: Preload) -> PreloadState:
         contents=preload.contents,
         slices=preload.slices,
         replicas=preload.replicas,
+        zone=preload.zone or None,
         pin=preload.is_pinned,
         bytes_per_second=preload.bytes_per_second,
         bytes=total,

@@ -26,7 +26,7 @@ def stats(coordinator: Coordinator, region: Region) -> Stats:
         **{name: getattr(counts, name) for name in Stats.model_fields if hasattr(counts, name)},
         inefficiency=counts.losses / requests,
         origin_load=(counts.losses + counts.origin_copies) / requests,
-        **_zone_figures(region),
+        **zone_figures(region),
         servers=engine.servers,
         busy_servers=engine.busy,
         streams=engine.streams,
@@ -51,7 +51,8 @@ def stats(coordinator: Coordinator, region: Region) -> Stats:
     )
 
 
-def _zone_figures(region: Region) -> dict[str, Any]:
+def zone_figures(region: Region) -> dict[str, Any]:
+    """The fields of Stats that describe zones."""
     counts, cluster = region.counters, region.scenario.cluster
     names, (zones, flows) = cluster.zone_names, region.meter.totals()
     servers = {names[z]: count for z, count in region.membership.servers_by_zone.items()}

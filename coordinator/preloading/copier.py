@@ -1,7 +1,8 @@
 """Making planned replicas, in order and at a stated rate.
 
-A slice's first replica comes from the data center, and the others from the edges that have it by
-then. Each copy takes its share of the rate before the next begins, and its source paces it.
+A slice's first replica comes from the data center, and the others from the nearest edges that
+have it by then. Each copy takes its share of the rate before the next begins, and its source
+paces it.
 """
 
 import asyncio
@@ -49,8 +50,8 @@ class _Copy(NamedTuple):
 
 
 class Copier:
-    def __init__(self, holdings: Holdings, bytes_per_second: int) -> None:
-        self.copied, self.missing_bytes = Copied(), 0
+    def __init__(self, holdings: Holdings, bytes_per_second: int, zone: str) -> None:
+        self.copied, self.missing_bytes, self._zone = Copied(), 0, zone
         self._holdings, self._rate, self._region = holdings, bytes_per_second, holdings.region
         self._engine, self._servers = holdings.region.engine, holdings.region.membership.servers
         self._waiting = OrderedDict[PlannedReplica, None]()
@@ -84,14 +85,15 @@ class Copier:
 
     def _advance(self, replica: PlannedReplica) -> bool:
         """Pin the replica if it is there, or begin its copy. Return False if no copy may begin."""
-        engine, wanted = self._engine, self._holdings.wanted(replica.entry.content.id)
+        engine, holdings = self._engine, self._holdings
+        wanted = holdings.wanted(replica.entry.content.id).get(self._zone, 0)
         if self._is_withdrawn(replica):
             self._finish(replica)
             return True
         part = self._region.catalog.part(replica.entry, replica.span.start)
         holders, awaiting = engine.holding(part.number), engine.awaiting(part.number)
         is_due = clock.monotonic() >= self._next_at and len(self._under_way) < _AT_ONCE
-        if len(pinned := engine.pinning(part.number)) >= wanted:
+        if len(pinned := holdings.within(self._zone, engine.pinning(part.number))) >= wanted:
             self._finish(replica)
         elif (server := self._target(replica, pinned)) is None:
             return is_due
@@ -101,11 +103,13 @@ class Copier:
         elif not is_due or self._region.replicator.is_paused:
             return False
         else:
-            peers = [self._servers[each] for each in holders]
-            peers = [each for each in peers if each not in replica.failed_peers]
+            usable = [each for each in holders if self._servers[each] not in replica.failed_peers]
+            # A copy that is on its way into this zone is worth waiting for.
+            sources = engine.zones.nearest([*usable, *awaiting], server.zone)
+            peers = [self._servers[each] for each in sources if each in usable]
             if clock.monotonic() > self._active_at + _PEER_SECONDS:
                 replica.failed_peers += tuple(peers)
-            if (peer := self._free_peer(peers, part)) or not (peers or awaiting):
+            if (peer := self._free_peer(peers, part)) or not sources:
                 self._begin(replica, server, part, peer)
         return True
 
@@ -118,7 +122,7 @@ class Copier:
 
         failed = replica.failed_targets
         if not fits(replica.server) or failed.count(replica.server) > 1:
-            others = filter(fits, self._servers.values())
+            others = filter(fits, self._holdings.servers_in(self._zone).values())
             best = max(others, key=lambda each: (each not in failed, room(each)), default=None)
             replica.server = best or replica.server
         return replica.server if fits(replica.server) else None

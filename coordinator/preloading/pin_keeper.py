@@ -14,7 +14,7 @@ from cdn_core import clock
 from cdn_core.http_caching.errors import HttpError
 from cdn_core.tasks import race
 from coordinator.preloading.copier import Copier, CopyError
-from coordinator.preloading.holdings import Holdings
+from coordinator.preloading.holdings import REGION, Holdings
 from coordinator.preloading.lookups import Lookups
 from coordinator.routing.fleet import RemoteServer
 from coordinator.state.pins import Pin
@@ -129,16 +129,17 @@ class PinKeeper:
             self._pins.put(entry.content.id, pin)
             self._statuses.pop(content_id, None)
         refusal = None
-        fewer = min(pin.replicas - 1, len(holdings.region.membership.servers))
-        for replicas in (pin.replicas, *range(fewer, 0, -1)):
-            try:
-                plan = await holdings.plan([entry], replicas)
-            except HttpError as error:
-                refusal = refusal or error
-                continue
-            with contextlib.closing(Copier(holdings, pin.bytes_per_second)) as copier:
-                copier.take_on(plan)
-                await copier.run(is_wanted)
-            break
+        for zone in filter(pin.replicas_in, (*pin.zones, REGION)):
+            fewer = min(pin.replicas_in(zone) - 1, len(holdings.servers_in(zone)))
+            for replicas in (pin.replicas_in(zone), *range(fewer, 0, -1)):
+                try:
+                    plan = await holdings.plan([entry], replicas, zone)
+                except HttpError as error:
+                    refusal = refusal or error
+                    continue
+                with contextlib.closing(Copier(holdings, pin.bytes_per_second, zone)) as copier:
+                    copier.take_on(plan)
+                    await copier.run(is_wanted)
+                break
         if refusal:
             raise refusal

@@ -39,6 +39,8 @@ class Preload:
     entries: dict[str, Entry]
     """The contents by their paths. They are let go of at the end."""
     replicas: int
+    zone: str
+    """The zone within which the replicas are counted, or REGION."""
     bytes_per_second: int
     is_pinned: bool
     copier: Copier
@@ -48,7 +50,8 @@ class Preload:
     contents: int = 0
     slices: int = 0
     size: int = 0
-    earlier_pins: dict[str, Pin | None] = field(default_factory=dict)
+    earlier_pins: dict[str, int] = field(default_factory=dict)
+    """The number of replicas that were pinned in its zone before, for each content."""
     is_stopped: asyncio.Event = field(default_factory=asyncio.Event)
 
     def stop(self, state: State, problem: str | None = None) -> None:
@@ -73,27 +76,35 @@ class Preloader:
                 tasks.create_task(self._see_through(await self._accepted.get()))
 
     async def begin(
-        self, paths: Sequence[str], replicas: int, bytes_per_second: int, *, is_pinned: bool
+        self,
+        paths: Sequence[str],
+        replicas: int,
+        zone: str,
+        bytes_per_second: int,
+        *,
+        is_pinned: bool,
     ) -> Preload:
         """Raises HttpError, and then nothing has been stored or pinned."""
         found = await self._lookups.find_all(map(spelled_path, paths))
         by_id = {entry.content.id: (spelled, entry) for spelled, entry in found.items()}
-        copier = Copier(self.holdings, bytes_per_second)
-        preload = Preload(dict(by_id.values()), replicas, bytes_per_second, is_pinned, copier)
+        copier = Copier(self.holdings, bytes_per_second, zone)
+        preload = Preload(dict(by_id.values()), replicas, zone, bytes_per_second, is_pinned, copier)
         async with self._planning:
             if len(self.holdings.preloading) >= _MOST_RUNNING:
                 raise HttpError(409, f"{_MOST_RUNNING} preloads are under way; wait for one")
             if is_pinned and len(by_id.keys() | self._pins.by_id.keys()) > MAX_PINS:
                 raise HttpError(409, f"a region has at most {MAX_PINS:,} pins")
-            plan = await self.holdings.plan([*preload.entries.values()], replicas)
+            plan = await self.holdings.plan([*preload.entries.values()], replicas, zone)
             if any(self.holdings.current(name) is not entry for name, (_, entry) in by_id.items()):
                 raise HttpError(503, "a content has just changed or been purged")
             copier.take_on(plan)
         self._want(preload)
         for name, (spelled, _) in by_id.items() if is_pinned else ():
-            preload.earlier_pins[name] = self._pins.by_id.get(name)
-            pin = Pin(spelled=spelled, replicas=replicas, bytes_per_second=bytes_per_second)
-            self._pins.put(name, pin)
+            pin = Pin(spelled=spelled, bytes_per_second=bytes_per_second)
+            if earlier := self._pins.by_id.get(name):
+                pin = pin.model_copy(update={"replicas": earlier.replicas, "zones": earlier.zones})
+            preload.earlier_pins[name] = pin.replicas_in(zone)
+            self._pins.put(name, pin.with_replicas(zone, replicas))
             self.keeper.wake()
         ended = [each.id for each in self.preloads.values() if each.state != "running"]
         for name in ended[:-_MOST_REMEMBERED]:
@@ -107,14 +118,18 @@ class Preloader:
         if preload.state == "running":
             preload.stop("cancelled")
             for name, earlier in preload.earlier_pins.items():
-                if name in self._pins.by_id:
-                    self._pins.put(name, earlier)
+                if pin := self._pins.by_id.get(name):
+                    self._pins.put(name, pin.with_replicas(preload.zone, earlier))
 
-    async def unpin(self, named: Purge) -> int:
-        """Remove the pins that a purge of these names would, and return their number."""
-        covers = self._covering(named)
-        for name in (names := list(filter(covers, self._pins.by_id))):
-            self._pins.put(name, None)
+    async def unpin(self, named: Purge, zone: str | None = None) -> int:
+        """Remove the pins that a purge of these names would, and return their number.
+
+        With a `zone`, the contents stay pinned in the other zones and for the region.
+        """
+        covers, pins = self._covering(named), self._pins.by_id
+        names = [name for name in filter(covers, pins) if not zone or zone in pins[name].zones]
+        for name in names:
+            self._pins.put(name, pins[name].with_replicas(zone, 0) if zone else None)
         for name in names:
             await self.keeper.review(name)
         return len(names)
@@ -137,7 +152,7 @@ class Preloader:
     def _want(self, preload: Preload) -> None:
         entries = preload.entries.values()
         wanted = self.holdings.preloading.setdefault(preload, {})
-        wanted |= {each.content.id: preload.replicas for each in entries}
+        wanted |= {each.content.id: {preload.zone: preload.replicas} for each in entries}
         preload.contents, preload.size = len(entries), sum(each.size for each in entries)
         preload.slices = sum(slice_count(each.size, each.slice_size) for each in entries)
 
@@ -163,7 +178,7 @@ class Preloader:
                 entries[spelled] = current or await self._lookups.find(spelled)
             self._want(preload)
             async with self._planning:
-                plan = await holdings.plan([*entries.values()], preload.replicas)
+                plan = await holdings.plan([*entries.values()], preload.replicas, preload.zone)
                 preload.copier.take_on(plan)
             if plan:
                 rounds += 1

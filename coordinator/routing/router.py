@@ -35,6 +35,8 @@ class Asker(NamedTuple):
     lead: RemoteServer | None = None
     """That service's server, if it keeps a stream for the response."""
     to: Destination = UNZONED
+    client: str = ""
+    """The viewer's address, as the access log may have it."""
 
 
 A_VIEWER = Asker()
@@ -97,7 +99,9 @@ class Router:
         if self._log and purpose != _COUNTED_BEFORE:
             status, how = 200 if asked == entry.size else 206, "hit" if purpose == HIT else "miss"
             zone = self._logged_zones[to.zone]
-            self._log.note(entry.spelled, status, asked, entry.size, how, start=start, zone=zone)
+            self._log.note(
+                entry.spelled, status, asked, entry.size, how, "GET", start, zone, asker.client
+            )
         if url:
             return url
         if first == asked or asker.is_under_way:
@@ -134,16 +138,18 @@ class Router:
         usable = (each.id for each in free if each.node.session not in avoided)
         return next((self._servers[each] for each in self._zones.nearest(usable, zone)), None)
 
-    def count_bypass(self, spelled: str, method: str, status: int, sent: int, zone: int) -> None:
+    def count_bypass(
+        self, spelled: str, method: str, status: int, sent: int, zone: int, client: str
+    ) -> None:
         """Count an origin's response that was for one viewer alone."""
         self._counters.losses_by_reason[NOT_STORED] += method == "GET"
         self._context.count_asked(sent, zone)
         if self._log:
             self._log.note(
-                spelled, status, sent, None, "passed", method, zone=self._logged_zones[zone]
+                spelled, status, sent, None, "passed", method, 0, self._logged_zones[zone], client
             )
 
-    def log_answer(self, entry: Entry, method: str, status: int, zone: int) -> None:
+    def log_answer(self, entry: Entry, method: str, status: int, zone: int, client: str) -> None:
         """Log a response without a body, which the coordinator has given itself."""
         if self._log:
             self._log.note(
@@ -153,7 +159,9 @@ class Router:
                 entry.size,
                 "answered",
                 method,
-                zone=self._logged_zones[zone],
+                0,
+                self._logged_zones[zone],
+                client,
             )
 
     def _on_an_edge(
@@ -164,7 +172,7 @@ class Router:
         A viewer who is already at a server stays there if that server can serve it. The policy has
         seen that viewer's demand before, and does not hear of it again.
         """
-        near, avoided, _, lead, to = asker
+        near, avoided, _, lead, to, _ = asker
         if near == DATA_CENTER or entry.number < 0:
             return "", self._reason(entry)
         if lead is None and near != ANYWHERE and (server := self._near_holder(asker, entry)):

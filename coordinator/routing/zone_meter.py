@@ -102,8 +102,8 @@ class ZoneMeter:
 
 
 def counts_of(kind: str, counts: Mapping[str, int]) -> Iterable[tuple[list[str], int]]:
-    """Yield the counts of one kind, each with the names of its zones."""
+    """Yield the counts of one kind that are not 0, each with the names of its zones."""
     for key, size in counts.items():
         found, *names = key.split("\t")
-        if found == kind:
+        if found == kind and size:
             yield names, size

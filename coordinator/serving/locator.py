@@ -12,6 +12,7 @@ from cdn_core.protocol.edge_keys import invited_by
 from cdn_core.protocol.routes import CREDENTIAL, VIA, VIEWER
 from cdn_core.protocol.zone_tags import zone_tag
 from cdn_core.scenario.cluster import Cluster
+from cdn_core.scenario.networks import address_number, address_text, is_ipv4
 from cdn_core.scenario.section import normalised_key
 from cdn_core.scenario.zones import NO_ZONE
 from cdn_core.trusted_proxies import UNKNOWN_ADDRESS
@@ -22,6 +23,8 @@ from coordinator.settings import Settings
 log = logging.getLogger(__name__)
 
 _WARNING_GAP_SECONDS = 60
+_HIDDEN_IPV4_BITS, _HIDDEN_IPV6_BITS = (8, 4, 2), (80, 72, 64)
+"""The access log zeroes the first of these numbers of bits that leaves an address in its zone."""
 
 
 class Viewer(NamedTuple):
@@ -43,7 +46,7 @@ class Locator:
         self._cluster, self._token, self._enrolment = cluster, settings.token, enrolment
         self._address_of = settings.trusted_proxies.viewer_of
         self._tags = [zone_tag(name) for name in cluster.zone_names]
-        self._quiet_until = -math.inf
+        self._is_logged, self._quiet_until = settings.access_log is not None, -math.inf
 
     def locate(self, request: Request) -> Viewer:
         if not self.has_zones:
@@ -55,6 +58,15 @@ class Locator:
 
     def tag_of(self, viewer: Viewer) -> str:
         return self._tags[viewer.zone]
+
+    def for_log(self, viewer: Viewer) -> str:
+        """The viewer's address without its last bits, as far as its zone allows."""
+        if not self._is_logged or (number := address_number(viewer.address)) is None:
+            return UNKNOWN_ADDRESS
+        for bits in _HIDDEN_IPV4_BITS if is_ipv4(number) else _HIDDEN_IPV6_BITS:
+            if self._zone_of(shortened := address_text(number >> bits << bits)) == viewer.zone:
+                return shortened
+        return address_text(number)
 
     def _stated_in(self, request: Request) -> Viewer | None:
         """Believe a service with the token. An invited edge speaks for no other exclusive zone."""

@@ -154,7 +154,12 @@ class ViewerRoutes:
             await deliver(writer, response._replace(head=head))
         finally:
             region.router.count_bypass(
-                spelled, request.method, head.status, writer.sent_bytes, viewer.zone
+                spelled,
+                request.method,
+                head.status,
+                writer.sent_bytes,
+                viewer.zone,
+                self._locator.for_log(viewer),
             )
             if why and request.method == "GET":
                 self.advisor(region).count(why, spelled, writer.sent_bytes)
@@ -172,14 +177,17 @@ class ViewerRoutes:
         if viewer is not UNLOCATED or ASKED_BY in headers or AVOID in headers:
             avoided = headers.get(AVOID, "").split(maxsplit=MAX_AVOIDED)[:MAX_AVOIDED]
             near, to = headers.get(ASKED_BY) or ANYWHERE, region.router.destination(*viewer)
-            issue = functools.partial(issue, asker=Asker(near, avoided, False, None, to))
+            asker = Asker(near, avoided, False, None, to, self._locator.for_log(viewer))
+            issue = functools.partial(issue, asker=asker)
         routed = route_of(request, entry, issue)
         if SLICES in headers:
             routed = with_slice_fields(routed, request, entry, region.catalog.find)
         if isinstance(routed, Route):
             return self._send_to(request, writer, routed, viewer)
         # The catalog has the answer, so no server need be held for it.
-        region.router.log_answer(entry, request.method, routed.status, viewer.zone)
+        region.router.log_answer(
+            entry, request.method, routed.status, viewer.zone, self._locator.for_log(viewer)
+        )
         writer.respond(routed.status, self._with_site_url(request, routed).fields)
         return None
 

@@ -38,6 +38,9 @@ def preload(
     paths: Paths = None,
     source: PathsFile = None,
     replicas: Annotated[int, typer.Option(min=1, help="The servers that store each slice.")] = 1,
+    zone: Annotated[
+        str | None, typer.Option(help="Fill this zone. Default: any that are not exclusive.")
+    ] = None,
     pin: Annotated[
         bool, typer.Option("--pin", help="Keep the replicas until unpin or purge.")
     ] = False,
@@ -56,6 +59,7 @@ def preload(
     if not (named := _named(paths, source)):
         raise InputError("name a path, like films/a.mp4, or a file of paths with --from")
     asked = {"paths": named, "replicas": replicas, "pin": pin, "bytes_per_second": bytes_per_second}
+    asked |= {"zone": zone} if zone else {}
     began, ask = time.monotonic(), functools.partial(call, url, tls_ca)
     state = _see_through(ask, asked)
     if state["state"] != "done":
@@ -66,10 +70,11 @@ def preload(
     if as_json:
         print(to_json(state | {"seconds": round(seconds, 3)}))
         return
+    where = f" for the zone {state['zone']}" if zone else ""
     out.print(
         f"{'Pinned' if pin else 'Stored'} {_count(replicas, 'replica')} of"
         f" {_count(state['contents'], 'content')} ({_count(state['slices'], 'slice')},"
-        f" {spell_size(state['bytes'] / replicas)}) in {seconds:.1f} s. Copied"
+        f" {spell_size(state['bytes'] / replicas)}){where} in {seconds:.1f} s. Copied"
         f" {spell_size(state['data_center_bytes'])} from the data center and"
         f" {spell_size(state['peer_bytes'])} between edges, at no more than {rate}.",
         soft_wrap=True,
@@ -83,6 +88,9 @@ def unpin(
         list[str] | None,
         typer.Option("--prefix", help="Unpin every path that begins with this. / is everything."),
     ] = None,
+    zone: Annotated[
+        str | None, typer.Option(help="Unpin only in this zone. Default: everywhere.")
+    ] = None,
     url: CoordinatorUrl = "http://127.0.0.1:8000",
     tls_ca: TlsAuthority = None,
     as_json: AsJson = False,
@@ -90,7 +98,8 @@ def unpin(
     """Undo preload --pin. The replicas stay until the policy evicts them."""
     if not ((named := _named(paths, source)) or prefixes):
         raise InputError("name a path, like films/a.mp4, or a --prefix")
-    answer = call(url, tls_ca, "POST", "unpin", {"paths": named, "prefixes": prefixes or []})
+    asked = {"paths": named, "prefixes": prefixes or []}
+    answer = call(url, tls_ca, "POST", "unpin", asked | ({"zone": zone} if zone else {}))
     if as_json:
         print(to_json(answer))
     else:
@@ -114,7 +123,7 @@ def pins(
     rows = (
         (
             each["id"],
-            f"{each['replicas']:,}",
+            _replicas_of(each),
             "" if each["size"] is None else spell_size(each["size"]),
             spell_size(each["stored_bytes"]),
             "complete" if each["complete"] else each["problem"] or "incomplete",
@@ -122,6 +131,11 @@ def pins(
         for each in found
     )
     print_table(("id", "replicas", "size", "stored", "status"), rows, (0, 4))
+
+
+def _replicas_of(pin: dict[str, Any]) -> str:
+    in_zones = [f"{count:,} in {name}" for name, count in pin.get("zones", {}).items()]
+    return ", ".join([f"{pin['replicas']:,}"] * (pin["replicas"] > 0) + in_zones)
 
 
 def _see_through(ask: Callable[..., Any], asked: dict[str, Any]) -> dict[str, Any]:
