@@ -5,7 +5,7 @@ SLOW_LIVE := $(addprefix tests/live/test_,fleet.py invitations.py media.py slow_
 # `make plans` runs these, for the same reason.
 WHOLE_PLANS := $(addprefix tests/planner/test_,bills.py command.py)
 
-.PHONY: demo test lint live commands clients slices faults plans compatibility browser integrations origins load installs trust compose swarm bench docs clean
+.PHONY: demo test lint live commands clients slices zones faults plans compatibility browser integrations origins load installs trust compose swarm bench docs clean
 
 demo: .venv/base
 	$(BIN)/edgecdn demo
@@ -34,6 +34,9 @@ clients: .venv/dev
 slices: .venv/test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile tests/system/download $(addprefix tests/system/test_,sliced_origin.py slices.py get.py preload.py loadgen_ranges.py loadgen_origin.py)
 	$(BIN)/pytest -rP tests/system/test_live_event.py
+
+zones: .venv/test
+	$(BIN)/pytest tests/system/zones
 
 # Needs HAProxy.
 faults: .venv/test

@@ -7,6 +7,7 @@
 # docker compose --profile monitoring up -d         with Prometheus and Grafana
 #
 # SCENARIO_DIR is mounted in the containers, and SCENARIO is a file in it or a built-in name.
+# With zones, TRUSTED_PROXIES lists the networks whose X-Forwarded-For counts.
 
 # Services that are built together must not share a tag, or Compose 2 may build it twice at once.
 x-service: &service
@@ -25,6 +26,7 @@ x-environment: &environment
   EDGECDN_TOKEN_FILE: /run/edgecdn/token
   EDGECDN_SCENARIO: ${SCENARIO:-scenario.toml}
   EDGECDN_PORT: "8000"
+  EDGECDN_TRUSTED_PROXIES: ${TRUSTED_PROXIES:-}
 
 x-health: &health
   test: [CMD, python, -S, -c, "import http.client as h; c = h.HTTPConnection('127.0.0.1', 8000); c.request('GET', '/healthz'); assert c.getresponse().status == 200"]

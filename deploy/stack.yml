@@ -50,6 +50,7 @@ services:
       <<: *environment
       EDGECDN_ADVERTISE: http://${NODE_ADDRESS}:8000
       EDGECDN_REDIS: redis://redis:6379
+      EDGECDN_TRUSTED_PROXIES: ${TRUSTED_PROXIES:-}
       EDGECDN_DATA_CENTER: http://data-center:8001
     ports:
       - {target: 8000, published: 8000, mode: host}

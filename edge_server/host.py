@@ -27,6 +27,8 @@ class Host:
         """The servers for which the coordinator has a place."""
         self.exclusive_zone: str | None = None
         """The tag of the servers' zone, if that is exclusive."""
+        self.zones: list[str] = []
+        """The names of the servers' zones."""
 
     def inventories(self) -> list[dict[str, str]]:
         return [server.disk.replicas.versions() for server in self.servers]
@@ -49,6 +51,7 @@ class Host:
     async def take_seats(self, welcome: Welcome) -> None:
         exclusive = (zone_tag(seat.zone) for seat in welcome.seats if seat.is_exclusive)
         self.exclusive_zone = next(exclusive, None)
+        self.zones = sorted({seat.zone for seat in welcome.seats if seat.zone})
         if len(welcome.seats) > len(self.servers):
             await asyncio.wrap_future(in_order(self._store.grow, len(welcome.seats)))
             self._add_servers()

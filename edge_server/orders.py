@@ -81,8 +81,8 @@ class OrderHandler:
                 link.status = Status(JOINED)
                 classes = dict(Counter(seat.server_class for seat in order.seats))
                 about: dict[str, object] = {"coordinator": link.coordinator_url, "servers": classes}
-                if zones := sorted({seat.zone for seat in order.seats if seat.zone}):
-                    about["zones"] = zones
+                if self.host.zones:
+                    about["zones"] = self.host.zones
                 log.info("joined", extra=about)
 
     def _next_part(self) -> edge_link.InventoryPart:

@@ -34,6 +34,7 @@ class Statistics:
         host, servers = self._host, self._host.seated
         return {
             "node": host.name,
+            "zones": host.zones,
             "servers": len(servers),
             "busy_servers": sum(0 < server.streams <= server.busy_streams for server in servers),
             "streams": sum(server.streams for server in servers),

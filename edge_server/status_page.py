@@ -53,6 +53,8 @@ def status_page(statistics: Statistics, link: LinkState, quota: MonthlyQuota) ->
         ),
         ("Streams in use", f"{stats['busy_streams']:,} of {stats['streams']:,}"),
     ]
+    if stats["zones"]:
+        held.append(("Zone", ", ".join(stats["zones"])))
     headline, why = _headline_and_reason(link, stats["replicas"], statistics.copy_failure)
     until = _time(status.until or 0, "%F %X")
     texts = {

@@ -48,6 +48,7 @@ LOCK_SECONDS = 2.5
 
 _LOCK_MS = int(LOCK_SECONDS * 1000)
 _COUNTERS = TypeAdapter(Counters)
+_SAVED_APART = {"by_zone", "unsent_by_zone"}
 _STATE = ("format", "lrl", "losses", "servers", "replicas", "policy", "counters", "zones", "pins")
 _CATALOG = ("contents", "slices")
 _CHECKPOINT = ("lessons", "lessons_by")
@@ -210,7 +211,7 @@ class RegionStore:
             batch.set(key + "catalog", self.catalog_version)
             if is_first:
                 self._takeovers += 1
-                batch.unlink(key + "placement").set(key + "format", FORMAT)
+                batch.unlink(key + "placement", key + "zones").set(key + "format", FORMAT)
                 batch.set(key + "writer", f"{self.holder} {self._takeovers}")
             self._queue_writes(batch, changes)
             batch.exists(*state).incr(key + "revision")
@@ -253,7 +254,7 @@ class RegionStore:
     def _queue_writes(self, batch: Any, changes: Changes) -> None:
         key = self._prefix
         if changes.counters:
-            batch.set(key + "counters", _COUNTERS.dump_json(changes.counters))
+            batch.set(key + "counters", _COUNTERS.dump_json(changes.counters, exclude=_SAVED_APART))
         if zones := {name: f"{n} {unsent}" for name, (n, unsent) in changes.zone_counts.items()}:
             batch.hset(key + "zones", mapping=zones)
         if policies := {name: each.model_dump_json() for name, each in changes.policies.items()}:

@@ -6,6 +6,7 @@ from typing import Any
 from cdn_core.http_caching.errors import HttpError
 from cdn_core.protocol.data_center_link import Purge
 from cdn_core.scenario.schema import Scenario
+from cdn_core.scenario.zones import NO_ZONE
 from coordinator.leading import purging
 from coordinator.routing.region import Region
 from tests.schedules.coordinator_machine import COORDINATORS, CoordinatorMachine
@@ -14,7 +15,7 @@ from tests.schedules.edge_machine import EdgeMachine
 from tests.schedules.network import Network
 from tests.schedules.redis_model import Redis
 from tests.schedules.viewers import Habits, Viewers, Visit
-from tests.schedules.world import EDGES, Violation, World
+from tests.schedules.world import EDGES, EXCLUSIVE_EDGE, INSIDER, OUTSIDER, Violation, World
 
 CONTENTS = 6
 SLICE_BYTES = 50
@@ -46,7 +47,21 @@ CUT_KINDS = {
     "an origin in slices": KINDS["an origin"],
     "a fleet in slices": {"cluster": {"fleet": _WIDE_FLEET}, "catalog": _FILES},
 }
-KINDS |= CUT_KINDS
+_ZONES = [
+    {"name": "town", "networks": [OUTSIDER]},
+    {"name": "campus", "networks": [INSIDER], "exclusive": True},
+]
+_ZONED_FLEET = [
+    _WIDE_FLEET[0] | {"name": "town", "zone": "town", "count": 2},
+    _WIDE_FLEET[0] | {"name": "campus", "zone": "campus", "count": 1},
+]
+_IN_ZONES = {"zones": _ZONES, "fleet": _ZONED_FLEET}
+ZONED_KINDS = {
+    "a fleet in zones": {"cluster": _IN_ZONES, "catalog": _FILES},
+    "an origin in slices and zones": {"cluster": _IN_ZONES, "catalog": _ORIGIN},
+}
+CUT_KINDS["an origin in slices and zones"] = ZONED_KINDS["an origin in slices and zones"]
+KINDS |= CUT_KINDS | ZONED_KINDS
 _DISK_SECONDS = 0.005
 """An edge's disk has caught up with its tables after this long."""
 
@@ -74,8 +89,11 @@ class Cluster:
             CoordinatorMachine(network, name, scenario, lateness, self._count_terms)
             for name in COORDINATORS
         ]
-        self.edges = {name: EdgeMachine(network, name, n) for name, n in EDGES.items()}
-        self.viewers, self.purges_under_way = Viewers(network, self.files), 0
+        zones = {EXCLUSIVE_EDGE: "campus"} if scenario.cluster.zones else {}
+        self.edges = {
+            name: EdgeMachine(network, name, n, zones.get(name)) for name, n in EDGES.items()
+        }
+        self.viewers, self.purges_under_way = Viewers(network, self.files, bool(zones)), 0
         self._last_term: tuple[CoordinatorMachine, Region | None] | None = None
 
     @property
@@ -142,6 +160,9 @@ class Cluster:
     def check_records(self) -> None:
         """At rest, what the leader has on record must be what the edges have on their disks."""
         region = self.leaders[0].region
+        is_intact = region.meter.has_zones and not self.world.amnesties  # Redis has lost nothing.
+        if is_intact and (stray := region.meter.totals()[0][NO_ZONE].asked):
+            raise Violation("zones", f"{stray} of the viewers' bytes are counted for no zone")
         for name, edge in self.edges.items():
             replicas = 0
             for server in region.membership.nodes[name].servers:

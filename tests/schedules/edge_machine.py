@@ -23,8 +23,8 @@ _THREAD_SECONDS = 0.005
 
 
 class EdgeMachine:
-    def __init__(self, network: Network, name: str, servers: int) -> None:
-        self.name, self.disk = name, Disk()
+    def __init__(self, network: Network, name: str, servers: int, zone: str | None = None) -> None:
+        self.name, self.disk, self._offer = name, Disk(), Offer(zone=zone)
         self.process = network.world.spawn(name)
         self.process.is_alive = False
         self._network, self._root = network, MemoryPath(self.disk, "store")
@@ -44,7 +44,10 @@ class EdgeMachine:
         process.thread_seconds = _THREAD_SECONDS
         store = SimpleNamespace(node=self.name, disks=[DiskCache(each) for each in self._folders])
         # The RAM cache is off, because it needs sendfile for any content of several blocks.
-        self.host, self.client = Host(store, Offer(), RamCache(0)), Client(self._network, process)
+        self.host, self.client = (
+            Host(store, self._offer, RamCache(0)),
+            Client(self._network, process),
+        )
         self.edge = Edge(
             self.host,
             MonthlyQuota(self._root / "month.json"),

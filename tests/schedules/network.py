@@ -62,7 +62,9 @@ class Client:
         _, _, name, path = url.split("/", 3)
         service = await self._connect(name)
         raw_fields = [(key.lower().encode(), value.encode("latin-1")) for key, value in fields]
-        request = Request(method, f"/{path}", raw_fields, name, body or b"")
+        request = Request(
+            method, f"/{path}", raw_fields, name, body or b"", options.get("source", "")
+        )
         connection = _Connection(self._world, self._process, service, options.get("pause"))
         connection.up.send(request)
         answer, timeout = Answer(connection), options.get("timeout")

@@ -10,6 +10,8 @@ The seed decides everything. A schedule fails by breaking one of these invariant
     bytes      All that a viewer gets in one response belongs to one version of the content.
     purge      No request that is made after a purge has been answered gets the old bytes.
     redirects  No viewer sees the same URL twice, or is redirected more than twice.
+    zones      An exclusive zone's edge sends no content to an outsider, and every viewer's bytes
+               are counted for its zone.
     settling   All does settle: one leader has every edge, and no stream or copy is left over.
     error      No service raises or logs an error, and no honest edge is turned away.
 """

@@ -20,7 +20,7 @@ from edge_server.serving import EdgeHolder
 from edge_server.storage import disk_cache
 from edge_server.streams import Stream
 from tests.schedules import schedule
-from tests.schedules.cluster import CUT_KINDS, KINDS, POLICIES, Cluster
+from tests.schedules.cluster import CUT_KINDS, KINDS, POLICIES, ZONED_KINDS, Cluster
 from tests.schedules.faults import Faults
 from tests.schedules.schedule import Setting, run
 
@@ -44,7 +44,8 @@ def test_the_schedules_reach_what_they_are_meant_to_try(outcomes):
     schedules = Counter(name for each in outcomes for name in +each.reached)
     floors = dict.fromkeys(("copies", "hits", "hits once settled"), 0.4)
     floors |= dict.fromkeys((*POLICIES, "evictions", "pulls through"), 0.12)
-    floors |= dict.fromkeys((*KINDS, "LEAD tickets"), 0.07)
+    floors |= dict.fromkeys((*KINDS, "LEAD tickets"), 0.06)
+    floors |= dict.fromkeys(("bodies from an exclusive zone", "outsiders sent on"), 0.02)
     floors |= {f"slices from {each}": 0.05 for each in ("the lead", "a peer", "the data center")}
     floors |= dict.fromkeys(("pulls through on a lead", "pauses in a led response"), 0.04)
     floors["peers that fail within a slice"] = 0.01
@@ -113,8 +114,13 @@ def test_a_holder_that_sends_a_late_viewer_back_repeats_a_url_or_adds_one(monkey
         coordinator = holder.routes(viewer.target.region).coordinator()
         viewer.writer.redirect(f"{coordinator}{CONTENT}{viewer.target.spelled}")
 
-    monkeypatch.setattr(Holder, "_find_route", send_back)
+    monkeypatch.setattr(Holder, "find_route", send_back)
     assert_noticed("redirects", sign)
+
+
+def test_an_exclusive_edge_that_passes_on_any_route_serves_an_outsider(monkeypatch):
+    monkeypatch.setattr(EdgeHolder, "exclusive_zone", None)
+    assert_noticed("zones", "an outsider", ZONED_KINDS)
 
 
 def test_a_rest_that_starts_at_the_wrong_offset_is_no_version(monkeypatch):

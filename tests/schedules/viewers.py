@@ -11,6 +11,7 @@ from cdn_core.web.client import NETWORK_ERRORS
 from tests.schedules.coordinator_machine import TICKET_SECONDS
 from tests.schedules.data_center_model import Files, generation_of
 from tests.schedules.network import TIMEOUTS, Answer, Client, Network, Pause
+from tests.schedules.world import EXCLUSIVE_EDGE, INSIDER, OUTSIDER
 
 _PATIENCE_SECONDS = 6
 _RETRY_SECONDS = 0.1
@@ -47,6 +48,7 @@ class Visit:
     """The first generation that no purge had covered when the request was made."""
     amnesties: int
     must_succeed: bool
+    address: str = ""
     urls: list[str] = field(default_factory=list)
     body: bytes = b""
     size: int = 0
@@ -55,7 +57,8 @@ class Visit:
 
 
 class Viewers:
-    def __init__(self, network: Network, files: Files) -> None:
+    def __init__(self, network: Network, files: Files, has_zones: bool) -> None:
+        self._has_zones = has_zones
         self.process, self.under_way = network.world.spawn("viewer"), 0
         self._world, self._files, self._numbers = network.world, files, itertools.count(1)
         self._client, self._cut_short = Client(network, self.process), set[str]()
@@ -71,7 +74,7 @@ class Viewers:
             pause=pause if random.random() < 0.15 else None,
             ignores_redirect=self._world.happens(0.05),
             leaves_early=self._world.happens(0.05),
-            reuses_url=random.random() < 0.1,
+            reuses_url=random.random() < (0.5 if self._has_zones else 0.1),
         )
 
     def view(self, name: str, coordinator: str, habits: Habits) -> Visit:
@@ -82,6 +85,8 @@ class Viewers:
         """Begin a request at this URL. The visit that is returned is filled in as time passes."""
         world, oldest = self._world, self._world.purged.get(name, 0)
         visit = Visit(next(self._numbers), name, habits, oldest, world.amnesties, world.is_settled)
+        if self._has_zones:  # A URL that is used again may thus have gone to another zone.
+            visit.address = world.random.choice((INSIDER, OUTSIDER))
         self.under_way += 1
         self.process.start(self._run(visit, url))
         return visit
@@ -135,7 +140,10 @@ class Viewers:
             elif len(visit.urls) == _MOST_URLS:
                 world.fail("redirects", f"a viewer is redirected {_MOST_URLS} times")
             visit.urls.append(url)
-            async with await self._client.request("GET", url, fields, pause=habits.pause) as answer:
+            options = {"pause": habits.pause, "source": visit.address}
+            async with await self._client.request("GET", url, fields, **options) as answer:
+                if visit.address and url.startswith(f"http://{EXCLUSIVE_EDGE}/"):
+                    self._judge_exclusion(visit, answer)
                 if answer.status in (200, 206):
                     return await self._read(visit, answer)
                 if answer.status != 307:
@@ -174,6 +182,13 @@ class Viewers:
             world.fail("bytes", f"a viewer gets bytes that are no version of {name}")
         else:
             self._judge_age(visit, matching[-1])
+
+    def _judge_exclusion(self, visit: Visit, answer: Answer) -> None:
+        world, has_body = self._world, answer.status in (200, 206)
+        world.reached["bodies from an exclusive zone"] += has_body
+        world.reached["outsiders sent on"] += visit.address == OUTSIDER and answer.status == 307
+        if has_body and visit.address == OUTSIDER:
+            world.fail("zones", f"an outsider gets {visit.name} from the exclusive zone")
 
     def _judge_age(self, visit: Visit, generation: int) -> None:
         if generation < visit.oldest_allowed and visit.amnesties == self._world.amnesties:

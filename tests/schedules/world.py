@@ -8,6 +8,9 @@ from tests.schedules.timeline import Process, Timeline
 REDIS, CENTER = "redis", "center"
 EDGES = {"e1": 2, "e2": 1}
 """The number of servers of each edge."""
+EXCLUSIVE_EDGE = "e2"
+INSIDER, OUTSIDER = "192.0.2.1", "198.51.100.1"
+"""In a cluster with zones, the addresses of the viewers in that edge's zone and in the other."""
 TOKEN = "the token of a simulated cluster"
 
 

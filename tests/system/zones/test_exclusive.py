@@ -77,6 +77,7 @@ def test_an_uncacheable_answer_is_not_passed_on_to_an_outsider(cluster, site, ed
 
 def test_an_insider_with_a_second_address_is_served_and_counted_once(cluster, site, edge):
     name, body = stored_in(cluster, site, "campus")
+    cluster.wait_until_idle()
     before, url = cluster.stats(), insiders_url(cluster, edge, name)
     assert CAMPUS not in url
     assert ticket_in(url).viewer != ticket_in(insiders_url(cluster, edge, name)).viewer
