@@ -40,7 +40,7 @@ from cdn_core.errors import InputError
 from cdn_core.scenario.policy import Policy
 from coordinator.state.changes import Changes, Snapshot
 from coordinator.state.counters import Counters
-from coordinator.state.pages import Pages, read_once
+from coordinator.state.pages import Pages
 from coordinator.state.redis_client import RedisClient
 
 FORMAT = 3
@@ -146,9 +146,10 @@ class RegionStore:
                     await self._convert_format_1(redis)
                 async with redis.pipeline() as batch:
                     batch.get(key + "counters").hgetall(key + "servers").hgetall(key + "policy")
-                    batch.get(key + "catalog").hgetall(key + "pins").get(key + "writer")
+                    batch.get(key + "catalog").hgetall(key + "pins").hgetall(key + "zones")
+                    batch.get(key + "writer")
                     *found, self._predecessor = await batch.execute()
-                counters, classes, policy, catalog, pins = found
+                counters, classes, policy, catalog, pins, zones = found
                 ranks = itertools.count(0, _PAGE)
                 while page := await redis.zrange(
                     key + "lrl", first := next(ranks), first + _PAGE - 1, withscores=True
@@ -158,7 +159,7 @@ class RegionStore:
                     losses.add({n: int(c) for n, c in zip(names, counts, strict=True) if c})
                     if not await self.lock(resumes=True):
                         return None
-                hashes = {name: Pages[str]() for name in (*_CATALOG, "lessons_by", "zones")}
+                hashes = {name: Pages[str]() for name in (*_CATALOG, "lessons_by")}
                 for name, pages in hashes.items():
                     cursor = None
                     while cursor != 0:
@@ -169,7 +170,7 @@ class RegionStore:
                 checkpoint = await redis.get(key + "lessons")
             policies = {name: Policy.model_validate_json(text) for name, text in policy.items()}
             totals = _COUNTERS.validate_json(counters or "{}")
-            for name, text in read_once(hashes["zones"]):
+            for name, text in zones.items():
                 totals.by_zone[name], totals.unsent_by_zone[name] = map(int, text.split())
         except ValueError as error:
             raise InputError(f"the state under {key}* in Redis is damaged: {error}") from None

@@ -160,8 +160,7 @@ class Cluster:
     def check_records(self) -> None:
         """At rest, what the leader has on record must be what the edges have on their disks."""
         region = self.leaders[0].region
-        is_intact = region.meter.has_zones and not self.world.amnesties  # Redis has lost nothing.
-        if is_intact and (stray := region.meter.totals()[0][NO_ZONE].asked):
+        if region.meter.has_zones and (stray := region.meter.totals()[0][NO_ZONE].asked):
             raise Violation("zones", f"{stray} of the viewers' bytes are counted for no zone")
         for name, edge in self.edges.items():
             replicas = 0
