@@ -1,6 +1,8 @@
 """Reading an address's autonomous system and country from a file in the MaxMind DB format."""
 
 import itertools
+import shutil
+import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -36,7 +38,9 @@ class GeoDatabase:
     def __init__(self, path: Path) -> None:
         self._path = path
         try:
-            self._reader = maxminddb.open_database(path)
+            # The reader maps its file, and overwriting a mapped file would kill this process.
+            with tempfile.NamedTemporaryFile() as own:
+                self._reader = maxminddb.open_database(shutil.copyfile(path, own.name))
             self._has_ipv6 = self._reader.metadata().ip_version == 6
             first = [_place(each) for _, each in itertools.islice(self._reader, _RECORDS_CHECKED)]
         except OSError as error:

@@ -4,12 +4,15 @@ import json
 from types import SimpleNamespace
 
 import pytest
+from mmdb_writer import MMDBWriter
+from netaddr import IPSet
 
 from cdn_core.errors import InputError
 from cdn_core.locating import ZoneMap
 from cdn_core.protocol.data_center_link import ByteCorrection
 from cdn_core.protocol.edge_link import PROTOCOL, Hello, Offer
 from cdn_core.protocol.tickets import Signer
+from cdn_core.scenario.cluster import Cluster
 from cdn_core.scenario.file import load_scenario
 from cdn_core.web.request import Request
 from coordinator.invited.invitations import Invitations
@@ -122,6 +125,15 @@ def test_a_database_that_turns_out_damaged_gives_no_zone_and_one_log_line(monkey
     monkeypatch.setattr(ZoneMap, "zone_of", fail)
     assert [locator.locate(request_from("192.0.2.1")).zone for _ in range(3)] == [0] * 3
     assert [record.why for record in caplog.records] == ["it is damaged"]
+
+
+def test_a_database_that_is_overwritten_in_place_goes_on_answering(tmp_path):
+    writer, path = MMDBWriter(), tmp_path / "geo.mmdb"
+    writer.insert_network(IPSet(["192.0.2.0/24"]), {"autonomous_system_number": 64500})
+    writer.to_db_file(str(path))
+    zone_map = ZoneMap(Cluster(geo_database=path, zones=[{"name": "a", "asns": 64500}]))
+    path.write_bytes(b"")
+    assert zone_map.zone_of("192.0.2.1") == 1
 
 
 def test_pins_and_invitations_of_format_1_open_without_a_zone():
