@@ -57,7 +57,7 @@ def metrics_of(coordinator: Coordinator) -> Iterator[Metric]:
     ):
         yield counters(name, meaning, "reason", {w.value: totals.get(w, 0) for w in NotStored})
     yield counters("class_bytes", "Bytes sent for hits.", "class", counts.bytes_by_class)
-    yield from zone_counters(counts)
+    yield from zone_counters(counts, coordinator.locator.has_zones)
     yield counter("failed_copies", "Copies that did not arrive.", counts.failed_copies)
     yield counter("unclaimed_tickets", "Reservations that ran out.", counts.unclaimed_tickets)
     yield counter("abandoned", "Services that the client left or stalled.", counts.abandoned)

@@ -18,11 +18,11 @@ _FAMILIES = (
 )
 
 
-def zone_counters(counts: Counters) -> Iterator[Metric]:
+def zone_counters(counts: Counters, has_zones: bool) -> Iterator[Metric]:
     """A counter never falls, so the bytes that were not sent after all have one of their own."""
     unsent = counts.unsent_by_zone
     routed = {key: size + unsent.get(key, 0) for key, size in counts.by_zone.items()}
-    for kind, name, meaning, labels in _FAMILIES:
+    for kind, name, meaning, labels in _FAMILIES if has_zones else ():
         yield counters_by(name, meaning, labels, counts_of(kind, routed))
         never_sent = f"The part of `edgecdn_{name}_total` that was never sent."
         yield counters_by(f"unsent_{name}", never_sent, labels, counts_of(kind, unsent))
@@ -37,6 +37,8 @@ def zone_gauges(region: Region) -> Iterator[Metric]:
     figures = zone_figures(region)
     yield gauge("local_share", "The local share since the region began.", figures["local_share"])
     yield gauge("cost", "The cost since the region began.", figures["cost"])
+    if not figures["zones"]:
+        return
     shares = {zone.name: zone.local_share for zone in figures["zones"]}
     yield gauges("zone_local_share", "A zone's local share since the region began.", "zone", shares)
     servers = {zone.name: zone.servers for zone in figures["zones"]}

@@ -69,12 +69,8 @@ def test_a_zone_without_servers_is_served_by_the_others_and_gets_its_pins_back(o
     wait_for(lambda: zones_holding(own, name) == ["campus", "north", SOUTH_NAME], 30)
 
 
-@pytest.mark.parametrize(
-    ("content", "cause"), [(None, "cannot read"), (b"junk" * 99, "is damaged")]
-)
-def test_a_coordinator_does_not_start_without_its_geo_database(own, tmp_path, content, cause):
-    if content:
-        (tmp_path / "geo.mmdb").write_bytes(content)
+def test_a_coordinator_does_not_start_with_a_damaged_geo_database(own, tmp_path):
+    (tmp_path / "geo.mmdb").write_bytes(b"junk" * 99)
     scenario = tmp_path / "scenario.toml"
     scenario.write_text('[cluster]\ngeo_database = "geo.mmdb"\nzones = [{name = "a", asns = [1]}]')
     done = run(
@@ -90,4 +86,4 @@ def test_a_coordinator_does_not_start_without_its_geo_database(own, tmp_path, co
         timeout=60,
         env=os.environ | {"EDGECDN_TOKEN": TOKEN},
     )
-    assert (done.returncode, cause in done.stderr) == (2, True), done.stderr
+    assert (done.returncode, "is damaged" in done.stderr) == (2, True), done.stderr

@@ -2,11 +2,13 @@
 
 import json
 import os
+import re
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.clusters import TOKEN, run, wait_for
+from tests.live.test_metrics_page import PAGE as METRICS_PAGE
 from tests.zoned import (
     CAMPUS,
     NORTH,
@@ -152,6 +154,14 @@ def test_the_zones_add_up_and_the_metrics_agree(cluster, site, everywhere):
         assert net("zone_bytes", zone["name"]) == zone["bytes"]
         assert samples["zone_local_share", zone["name"]] == zone["local_share"]
     assert not any(address in page + json.dumps(stats) for address in (NORTH, NOWHERE))
+
+
+def test_the_manual_lists_the_metrics_of_zones(cluster):
+    families = text_string_to_metric_families(cluster.get("/metrics").text)
+    given = {each.name + "_total" * (each.type == "counter") for each in families}
+    section = METRICS_PAGE.read_text().partition("\n## Zones\n")[2].partition("\n## ")[0]
+    listed = set(re.findall(r"(?m)^\| `(\w+)", section))
+    assert listed == {name for name in given if re.match(r"edgecdn_(unsent_)?zone_", name)} != set()
 
 
 def test_the_access_log_has_the_zone_and_a_shortened_address(cluster, site):
