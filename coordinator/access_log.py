@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 from pathlib import Path
+from typing import NamedTuple
 
 from cdn_core import clock
 from cdn_core.errors import InputError
@@ -14,7 +15,16 @@ _FLUSH_SECONDS = 0.25
 _MOST_WAITING = 200_000
 """While a write waits for the disk, at most so many lines are queued. The rest are dropped."""
 
-_Line = tuple[float, str, str, int, int, int | None, str, int, str | None, str]
+
+class LoggedViewer(NamedTuple):
+    """What a line says of its viewer, in a cluster with zones."""
+
+    zone: str
+    client: str
+    """An address from which a replay finds that zone."""
+
+
+_Line = tuple[float, str, str, int, int, int | None, str, int, LoggedViewer | None]
 
 
 class AccessLog:
@@ -38,17 +48,12 @@ class AccessLog:
         cache: str,
         method: str = "GET",
         start: int = 0,
-        zone: str | None = None,
-        client: str = "",
+        viewer: LoggedViewer | None = None,
     ) -> None:
-        """Queue a line. `start` is the offset in the content of the first byte that is sent.
-
-        `zone` is the name of the viewer's zone, or None in a cluster without zones. `client`
-        is an address from which a replay finds that zone.
-        """
+        """Queue a line. `start` is the offset in the content of the first byte that is sent."""
         if len(self._waiting) < _MOST_WAITING:
             self._waiting.append(
-                (clock.wall(), method, spelled, status, sent, size, cache, start, zone, client)
+                (clock.wall(), method, spelled, status, sent, size, cache, start, viewer)
             )
         else:
             self._left_out += 1
@@ -90,10 +95,9 @@ def _formatted(
     size: int | None,
     cache: str,
     start: int,
-    zone: str | None,
-    client: str,
+    viewer: LoggedViewer | None,
 ) -> str:
     line = {"time": round(at, 3), "method": method, "path": f"/{spelled}", "status": status}
     body = {"bytes": sent, "range_start": start, "object_size": size}
-    viewer = {} if zone is None else {"zone": zone, "client": client}
-    return json.dumps({**line, **body, "cache": cache, **viewer}) + "\n"
+    whose = viewer._asdict() if viewer else {}
+    return json.dumps({**line, **body, "cache": cache, **whose}) + "\n"

@@ -39,9 +39,8 @@ class Rerouter:
         if not asked.failed:
             # A lead is sent what its zone may have, so no edge may name one of another zone's.
             lease = near and near.zone == to.reader and near.node.leases.get(asked.lead)
-            asker = Asker(
-                asked.near, (), True, near if lease and lease.server is near else None, to
-            )
+            lead = near if lease and lease.server is near else None
+            asker = Asker(asked.near, (), True, lead, to)
             if asked.is_later_slice:
                 url = self._router.route_later_slice(entry, rest, start, asker)
             else:
@@ -59,10 +58,8 @@ class Rerouter:
         else:
             # The earlier answer had no route, and took these back.
             self._context.count_asked(rest, to.zone)
-        rest_url = self._fail_over(asked, ticket, part, rest, to)
-        self._failed.note(
-            name, url := self._checkable(rest_url, entry, near, to) if rest_url else ""
-        )
+        found = self._fail_over(asked, ticket, part, rest, to)
+        self._failed.note(name, url := self._checkable(found, entry, near, to) if found else "")
         return url or None
 
     def _destination(self, ticket: Ticket, via: str) -> Destination:

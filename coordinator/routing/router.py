@@ -15,7 +15,7 @@ from cdn_core.scenario.schema import Scenario
 from cdn_core.scenario.zones import NO_ZONE
 from cdn_core.workload.seeds import generator
 from cdn_core.workload.service_times import draw_services
-from coordinator.access_log import AccessLog
+from coordinator.access_log import AccessLog, LoggedViewer
 from coordinator.catalog.catalog import Entry
 from coordinator.routing.context import RoutingContext
 from coordinator.routing.destinations import UNZONED, Destination
@@ -35,8 +35,7 @@ class Asker(NamedTuple):
     lead: RemoteServer | None = None
     """That service's server, if it keeps a stream for the response."""
     to: Destination = UNZONED
-    client: str = ""
-    """The viewer's address, as the access log may have it."""
+    logged: LoggedViewer | None = None
 
 
 A_VIEWER = Asker()
@@ -59,8 +58,6 @@ class Router:
         self._replicas = context.engine.column("replicas")
         self._services = _service_times(scenario)
         self._zones, self._meter = context.engine.zones, context.meter
-        cluster = scenario.cluster
-        self._logged_zones: Sequence[str | None] = cluster.zone_names if cluster.zones else [None]
 
     def destination(self, zone: int, address: str, via: str | None) -> Destination:
         """Where the bytes go for the viewer at `address`, if `via` reads them in its place."""
@@ -98,9 +95,8 @@ class Router:
             self._counters.losses_by_reason[purpose] += 1
         if self._log and purpose != _COUNTED_BEFORE:
             status, how = 200 if asked == entry.size else 206, "hit" if purpose == HIT else "miss"
-            zone = self._logged_zones[to.zone]
             self._log.note(
-                entry.spelled, status, asked, entry.size, how, "GET", start, zone, asker.client
+                entry.spelled, status, asked, entry.size, how, "GET", start, asker.logged
             )
         if url:
             return url
@@ -139,30 +135,26 @@ class Router:
         return next((self._servers[each] for each in self._zones.nearest(usable, zone)), None)
 
     def count_bypass(
-        self, spelled: str, method: str, status: int, sent: int, zone: int, client: str
+        self,
+        spelled: str,
+        method: str,
+        status: int,
+        sent: int,
+        zone: int,
+        logged: LoggedViewer | None,
     ) -> None:
         """Count an origin's response that was for one viewer alone."""
         self._counters.losses_by_reason[NOT_STORED] += method == "GET"
         self._context.count_asked(sent, zone)
         if self._log:
-            self._log.note(
-                spelled, status, sent, None, "passed", method, 0, self._logged_zones[zone], client
-            )
+            self._log.note(spelled, status, sent, None, "passed", method, viewer=logged)
 
-    def log_answer(self, entry: Entry, method: str, status: int, zone: int, client: str) -> None:
+    def log_answer(
+        self, entry: Entry, method: str, status: int, logged: LoggedViewer | None
+    ) -> None:
         """Log a response without a body, which the coordinator has given itself."""
         if self._log:
-            self._log.note(
-                entry.spelled,
-                status,
-                0,
-                entry.size,
-                "answered",
-                method,
-                0,
-                self._logged_zones[zone],
-                client,
-            )
+            self._log.note(entry.spelled, status, 0, entry.size, "answered", method, viewer=logged)
 
     def _on_an_edge(
         self, entry: Entry, asked: int, pace: float, asker: Asker, *, has_more: bool = False
@@ -209,10 +201,8 @@ class Router:
         if chosen == NOBODY:
             url, purpose = "", self._reason(entry)
         else:
-            url, purpose = (
-                self._lease(self._servers[chosen], entry, HIT, asked, pace, to, lead),
-                HIT,
-            )
+            server = self._servers[chosen]
+            url, purpose = self._lease(server, entry, HIT, asked, pace, to, lead), HIT
         if moves:
             self._replicator.submit(moves)
         return url, purpose
@@ -235,10 +225,11 @@ class Router:
         return url
 
     def _count(self, lease: Lease, to: Destination, is_fed_from_afar: bool = False) -> None:
-        if self._meter.has_zones:
+        self._counters.bytes += lease.asked
+        if (meter := self._meter).has_zones:
             may_be_local = lease.purpose == HIT and not is_fed_from_afar
-            lease.path = self._meter.path(may_be_local, lease.server.zone, to.reader, to.zone)
-        self._context.count_asked(lease.asked, to.zone, lease.path)
+            lease.path = meter.path(may_be_local, lease.server.zone, to.reader, to.zone)
+            meter.add(meter.asked[to.zone] + lease.path, lease.asked)
 
     def _pull_through(
         self,
@@ -273,12 +264,9 @@ class Router:
     def _free_server(self, asker: Asker) -> RemoteServer | None:
         """The server where the viewer is, if it has a free stream and may serve that viewer."""
         server = self._context.membership.server_named(asker.near.partition(" ")[0])
-        is_free = server and server.has_free_stream
-        return (
-            server
-            if server and is_free and self._zones.may_send(server.id, asker.to.reader)
-            else None
-        )
+        if server is None or not server.has_free_stream:
+            return None
+        return server if self._zones.may_send(server.id, asker.to.reader) else None
 
     def _near_holder(self, asker: Asker, entry: Entry) -> RemoteServer | None:
         server = self._free_server(asker)

@@ -17,6 +17,7 @@ from cdn_core.scenario.section import normalised_key
 from cdn_core.scenario.zones import NO_ZONE
 from cdn_core.trusted_proxies import UNKNOWN_ADDRESS
 from cdn_core.web.request import Request
+from coordinator.access_log import LoggedViewer
 from coordinator.invited.enrolment import Enrolment
 from coordinator.settings import Settings
 
@@ -45,8 +46,10 @@ class Locator:
         self.example_addresses = self._map.example_addresses()
         self._cluster, self._token, self._enrolment = cluster, settings.token, enrolment
         self._address_of = settings.trusted_proxies.viewer_of
-        self._tags = [zone_tag(name) for name in cluster.zone_names]
-        self._is_logged, self._quiet_until = settings.access_log is not None, -math.inf
+        self._names = cluster.zone_names
+        self._tags = [zone_tag(name) for name in self._names]
+        self._is_logged = self.has_zones and settings.access_log is not None
+        self._quiet_until = -math.inf
 
     def locate(self, request: Request) -> Viewer:
         if not self.has_zones:
@@ -59,9 +62,14 @@ class Locator:
     def tag_of(self, viewer: Viewer) -> str:
         return self._tags[viewer.zone]
 
-    def for_log(self, viewer: Viewer) -> str:
+    def for_log(self, viewer: Viewer) -> LoggedViewer | None:
+        if not self._is_logged:
+            return None
+        return LoggedViewer(self._names[viewer.zone], self._shortened_address(viewer))
+
+    def _shortened_address(self, viewer: Viewer) -> str:
         """The viewer's address without its last bits, as far as its zone allows."""
-        if not self._is_logged or (number := address_number(viewer.address)) is None:
+        if (number := address_number(viewer.address)) is None:
             return UNKNOWN_ADDRESS
         for bits in _HIDDEN_IPV4_BITS if is_ipv4(number) else _HIDDEN_IPV6_BITS:
             if self._zone_of(shortened := address_text(number >> bits << bits)) == viewer.zone:

@@ -61,7 +61,7 @@ class ViewerRoutes:
 
     def handle(self, request: Request, writer: ResponseWriter) -> Work | None:
         spelled, region = request.target.split("/", 2)[2], self._leadership.region
-        viewer = self._locator.locate(request)
+        viewer = self._locator.locate(request) if self._locator.has_zones else UNLOCATED
         if request.target.startswith(RELAY) and self._relayed < MAX_PROXIED:
             viewer = viewer._replace(via=viewer.via or CENTRAL)
         if request.method not in ("GET", "HEAD"):
@@ -175,7 +175,8 @@ class ViewerRoutes:
     ) -> Work | None:
         issue, headers = region.router.route, request.headers
         if viewer is not UNLOCATED or ASKED_BY in headers or AVOID in headers:
-            avoided = headers.get(AVOID, "").split(maxsplit=MAX_AVOIDED)[:MAX_AVOIDED]
+            named = headers.get(AVOID)
+            avoided = named.split(maxsplit=MAX_AVOIDED)[:MAX_AVOIDED] if named else ()
             near, to = headers.get(ASKED_BY) or ANYWHERE, region.router.destination(*viewer)
             asker = Asker(near, avoided, False, None, to, self._locator.for_log(viewer))
             issue = functools.partial(issue, asker=asker)
@@ -186,7 +187,7 @@ class ViewerRoutes:
             return self._send_to(request, writer, routed, viewer)
         # The catalog has the answer, so no server need be held for it.
         region.router.log_answer(
-            entry, request.method, routed.status, viewer.zone, self._locator.for_log(viewer)
+            entry, request.method, routed.status, self._locator.for_log(viewer)
         )
         writer.respond(routed.status, self._with_site_url(request, routed).fields)
         return None

@@ -114,7 +114,7 @@ def request_from(address):
 )
 def test_a_logged_address_is_shortened_as_far_as_its_zone_allows(address, logged):
     locator = locator_for({"name": "a", "networks": ["192.0.2.64/26", "192.0.2.9"]})
-    assert locator.for_log(locator.locate(request_from(address))) == logged
+    assert locator.for_log(locator.locate(request_from(address))).client == logged
 
 
 def test_a_database_that_turns_out_damaged_gives_no_zone_and_one_log_line(monkeypatch, caplog):
