@@ -13,6 +13,7 @@ policy      hash with the policy in force and the scenario's own, as JSON
 lessons     what the policy has learnt: a digest of its layout and version, a space, and base 64
 lessons_by  hash of content id to base 64: the same for each content, in that layout
 counters    JSON
+zones       hash of a zone's or a flow's count to "BYTES UNSENT"; may be absent
 catalog     the version of the catalog in force; may be absent
 leader      JSON: the addresses at which a standby may reach the leader; it expires with the lock
 writer      the holder that last wrote the state whole, and how often it has; may be absent
@@ -47,7 +48,8 @@ LOCK_SECONDS = 2.5
 
 _LOCK_MS = int(LOCK_SECONDS * 1000)
 _COUNTERS = TypeAdapter(Counters)
-_STATE = ("format", "lrl", "losses", "servers", "replicas", "policy", "counters", "pins")
+_SAVED_APART = {"by_zone", "unsent_by_zone"}
+_STATE = ("format", "lrl", "losses", "servers", "replicas", "policy", "counters", "zones", "pins")
 _CATALOG = ("contents", "slices")
 _CHECKPOINT = ("lessons", "lessons_by")
 _PAGE = 5000
@@ -144,9 +146,10 @@ class RegionStore:
                     await self._convert_format_1(redis)
                 async with redis.pipeline() as batch:
                     batch.get(key + "counters").hgetall(key + "servers").hgetall(key + "policy")
-                    batch.get(key + "catalog").hgetall(key + "pins").get(key + "writer")
+                    batch.get(key + "catalog").hgetall(key + "pins").hgetall(key + "zones")
+                    batch.get(key + "writer")
                     *found, self._predecessor = await batch.execute()
-                counters, classes, policy, catalog, pins = found
+                counters, classes, policy, catalog, pins, zones = found
                 ranks = itertools.count(0, _PAGE)
                 while page := await redis.zrange(
                     key + "lrl", first := next(ranks), first + _PAGE - 1, withscores=True
@@ -167,6 +170,8 @@ class RegionStore:
                 checkpoint = await redis.get(key + "lessons")
             policies = {name: Policy.model_validate_json(text) for name, text in policy.items()}
             totals = _COUNTERS.validate_json(counters or "{}")
+            for name, text in zones.items():
+                totals.by_zone[name], totals.unsent_by_zone[name] = map(int, text.split())
         except ValueError as error:
             raise InputError(f"the state under {key}* in Redis is damaged: {error}") from None
         in_force, configured = policies.get("in_force"), policies.get("configured")
@@ -207,7 +212,7 @@ class RegionStore:
             batch.set(key + "catalog", self.catalog_version)
             if is_first:
                 self._takeovers += 1
-                batch.unlink(key + "placement").set(key + "format", FORMAT)
+                batch.unlink(key + "placement", key + "zones").set(key + "format", FORMAT)
                 batch.set(key + "writer", f"{self.holder} {self._takeovers}")
             self._queue_writes(batch, changes)
             batch.exists(*state).incr(key + "revision")
@@ -250,7 +255,9 @@ class RegionStore:
     def _queue_writes(self, batch: Any, changes: Changes) -> None:
         key = self._prefix
         if changes.counters:
-            batch.set(key + "counters", _COUNTERS.dump_json(changes.counters))
+            batch.set(key + "counters", _COUNTERS.dump_json(changes.counters, exclude=_SAVED_APART))
+        if zones := {name: f"{n} {unsent}" for name, (n, unsent) in changes.zone_counts.items()}:
+            batch.hset(key + "zones", mapping=zones)
         if policies := {name: each.model_dump_json() for name, each in changes.policies.items()}:
             batch.hset(key + "policy", mapping=policies)
         if changes.retired:
