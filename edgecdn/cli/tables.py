@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 from cdn_core.scenario.units import spell_size
 from cdn_core.terminal.console import err, out, print_facts, print_table, printable, share
+from cdn_core.terminal.zone_table import print_zones
 
 if TYPE_CHECKING:
-    from cdn_core.zone_figures import ZoneUse
     from edgecdn.paper.reproducing import Reproduction
     from edgecdn.studies.comparing import Comparison
     from edgecdn.studies.predicting import Prediction
@@ -52,7 +52,7 @@ def simulation(result: "SimulationResult") -> None:
         ("took", f"{result.wall_seconds:.1f} s"),
     )
     _classes(result)
-    zones(result.zones)
+    print_zones(result.zones)
     _contents(result.contents)
 
 
@@ -118,22 +118,6 @@ def reproduction(result: "Reproduction") -> None:
     headings = "scheme", "inefficiency", "origin load", "cold replicas", "time to adapt"
     print_table(headings, [[*map(cell, scheme)] for scheme in result.schemes])
     out.print(f"\nThe figures and the explanations are in {result.folder / 'report.md'}")
-
-
-def zones(uses: Sequence["ZoneUse"]) -> None:
-    if not uses:
-        return
-    out.print()
-    print_table(
-        ("zone", "bytes", "local", "from the origin", "from other zones", "to other zones"),
-        [
-            (
-                *(use.name or "(none)", spell_size(use.bytes), f"{use.local_share:.1%}"),
-                *map(spell_size, (use.origin_bytes, use.bytes_in, use.bytes_out)),
-            )
-            for use in uses
-        ],
-    )
 
 
 def notes(lines: Iterable[str]) -> None:
