@@ -28,6 +28,23 @@ def loadgen(
         list[Path] | None,
         typer.Option(metavar="LOG", help="Replay this access log. Can be repeated."),
     ] = None,
+    zones: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--zone",
+            metavar="NAME",
+            help="Send only this zone's part of the traffic. Can be repeated.",
+        ),
+    ] = None,
+    zone_addresses: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--zone-address",
+            metavar="NAME=ADDRESS",
+            help="Speak for a zone with this address, instead of one from the zone's networks. Can"
+            " be repeated.",
+        ),
+    ] = None,
     record: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Save what was sent, as a CSV log.")
     ] = None,
@@ -55,7 +72,9 @@ def loadgen(
     trust(tls_ca)
     changes = parse_overrides(overrides or ()) | ({} if seed is None else {"seed": seed})
     changes |= {"traffic.trace": list(map(str, trace))} if trace else {}
-    options = Options(duration, rate, relay, retries, timeout, record)
+    options = Options(
+        duration, rate, relay, retries, timeout, record, zones or (), zone_addresses or ()
+    )
     results = drive(checked_url(url, "--url"), changes, options)
     if as_json:
         print(console.to_json(results.summary()))

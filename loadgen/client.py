@@ -6,7 +6,7 @@ from cdn_core.slices import Span
 from loadgen.body import Body
 from loadgen.connection import FetchError, Response
 from loadgen.pool import ConnectionPool
-from loadgen.request import Request
+from loadgen.request import Request, Viewer
 from loadgen.results import Results
 from loadgen.verifier import CorruptError, Verifier
 
@@ -60,21 +60,22 @@ class Client:
             results.edge += 1
 
     async def _get(self, request: Request, body: Body) -> Response:
-        url, part = self._route + request.spelled, request.part
-        asked = b"" if part is None else b"Range: bytes=%d-%d\r\n" % (part.start, part.stop - 1)
+        url, part, asked = self._route + request.spelled, request.part, request.viewer.header
+        if part is not None:
+            asked += b"Range: bytes=%d-%d\r\n" % (part.start, part.stop - 1)
         try:
             response = await self._pool.get(url, body.add, asked, body.begin)
         except FetchError as error:
             if part is None or request.logged is None or str(error) != _PAST_THE_END:
                 raise
-            return await self._get_the_end(url, part, body)
+            return await self._get_the_end(url, request.viewer, part, body)
         if response.status == 206 and not _is_as_asked(part, body, response):
             raise FetchError(_WRONG_RANGE)
         return response
 
-    async def _get_the_end(self, url: str, part: Span, body: Body) -> Response:
+    async def _get_the_end(self, url: str, viewer: Viewer, part: Span, body: Body) -> Response:
         """Ask for as many bytes from the end of a file that has shrunk since it was logged."""
-        asked = b"Range: bytes=-%d\r\n" % part.length
+        asked = viewer.header + b"Range: bytes=-%d\r\n" % part.length
         response = await self._pool.get(url, body.add, asked, body.begin)
         if body.size is None or body.size > part.start:
             raise FetchError(_PAST_THE_END)

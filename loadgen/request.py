@@ -4,7 +4,18 @@ from typing import NamedTuple
 from urllib.parse import quote
 
 from cdn_core.protocol.contents import Content
+from cdn_core.scenario.zones import NO_ZONE
 from cdn_core.slices import Span
+
+
+class Viewer(NamedTuple):
+    """Stands for all the viewers of one zone."""
+
+    zone: int = NO_ZONE
+    address: str = ""
+    """An address in the zone, if one is known."""
+    header: bytes = b""
+    """The line that names the address. It is empty if loadgen itself is in the zone."""
 
 
 class Request(NamedTuple):
@@ -16,6 +27,7 @@ class Request(NamedTuple):
 
     The log may be older than the origin's file, so the content's size is then only a guess.
     """
+    viewer: Viewer = Viewer()
 
     @property
     def spelled(self) -> str:

@@ -2,12 +2,20 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
+
+from loadgen.cluster_counts import ZoneFigures
 
 LATE_SECONDS = 0.1
 LATE_SHARE = 0.01
 """The rate was not held if more than this share of the requests left `LATE_SECONDS` late."""
+
+_WITHOUT_ZONES: dict[str, Any] = {
+    **dict.fromkeys(("cross_zone_bytes", "local_share", "cost")),
+    "zones": [],
+    "zone_flows": [],
+}
 
 
 class Latencies:
@@ -43,6 +51,9 @@ class Results:
     """The bytes of the losses. A client cannot see the copies that the data center sends."""
     is_origin_from_stats: bool = False
     """Whether `origin_bytes` is instead what the cluster's own count grew by during the run."""
+    zones: ZoneFigures | None = None
+    lacks_zone_figures: bool = False
+    """Whether the cluster has zones, and did not give its stats before or after the run."""
     verified_bytes: int = 0
     """The bytes that have matched the digest of their content or of their slice."""
     corrupt: int = 0
@@ -70,6 +81,8 @@ class Results:
         found = [f"{count} requests failed: {why}" for why, count in self.errors.most_common(5)]
         if self.corrupt:
             found.append(f"{self.corrupt} bodies did not match the catalog's digest or each other")
+        if self.lacks_zone_figures:
+            found.append("the zones' figures are missing, because the cluster gave no stats")
         if self.unsent:
             found.append(f"could not hold the rate: {self.unsent} requests were never sent")
         if self.late > LATE_SHARE * self.sent:
@@ -99,6 +112,7 @@ class Results:
             "origin_bytes_from": "stats" if self.is_origin_from_stats else "responses",
             "verified_bytes": self.verified_bytes,
             "byte_offload": self.byte_offload,
+            **(asdict(self.zones) if self.zones else _WITHOUT_ZONES),
             "seconds": self.seconds,
             "offered_rate": self.offered_rate,
             "achieved_rate": self.sent / self.seconds if self.seconds else 0.0,

@@ -2,9 +2,8 @@
 
 import asyncio
 import itertools
-import json
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,8 +11,9 @@ from cdn_core.scenario.schema import Scenario
 from cdn_core.tasks import race
 from cdn_core.workload.demand import load_demand
 from cdn_core.workload.stream import request_stream
+from loadgen.audience import Audience
 from loadgen.client import Client
-from loadgen.connection import FetchError
+from loadgen.cluster_counts import ClusterCounts, read_counts, zone_figures
 from loadgen.origin_log import OriginLog
 from loadgen.pool import ConnectionPool
 from loadgen.recording import Record, recording
@@ -35,6 +35,10 @@ class Options:
     retries: int = 0
     timeout: float = 10.0
     record: Path | None = None
+    zones: Sequence[str] = ()
+    """The names of the zones whose requests are sent. If it is empty, all are."""
+    zone_addresses: Sequence[str] = ()
+    """Assignments like `north=192.0.2.7`."""
 
 
 class Run:
@@ -49,7 +53,10 @@ class Run:
         # Drawing the first batch loads compiled code, which must not delay the first request.
         self._batches = itertools.chain([next(stream)], stream)
         natural_rate = self._rate / demand.service_seconds(target.scenario)
-        self.results = Results(options.rate or natural_rate, options.relay)
+        self._audience = Audience(scenario, demand, options.zones, options.zone_addresses)
+        self._whole_rate = options.rate or natural_rate
+        """The requests a second of all zones together, whichever of them this run plays."""
+        self.results = Results(self._whole_rate * self._audience.share, options.relay)
         self._stop = asyncio.Event()
         self._slice_size = target.scenario.catalog.slice_bytes
 
@@ -59,17 +66,16 @@ class Run:
 
     async def execute(self) -> Results:
         options, results = self._options, self.results
-        with (
-            ConnectionPool(options.timeout) as pool,
-            recording(options.record, has_ranges=self._has_ranges) as record,
-        ):
-            client = Client(self._target.url, pool, results, options.retries, self._slice_size)
-            # A response's Cache-Status tells only of its first slice.
-            is_cut = 0 < self._slice_size < self.demand.sizes.max()
-            before = await self._origin_bytes(pool) if is_cut else None
-            await race(self._send_all(client, record), self._stop.wait())
-            if before is not None and (after := await self._origin_bytes(pool)) is not None:
-                results.origin_bytes, results.is_origin_from_stats = max(after - before, 0), True
+        url, has_zones = self._target.url, bool(self._target.scenario.cluster.zones)
+        with ConnectionPool(options.timeout) as pool:
+            await self._audience.locate(url, pool)
+            client = Client(url, pool, results, options.retries, self._slice_size)
+            before = await read_counts(url, pool) if self._is_cut or has_zones else None
+            with recording(options.record, has_ranges=self._has_ranges, has_zones=has_zones) as add:
+                await race(self._send_all(client, add), self._stop.wait())
+            if before is not None and (after := await read_counts(url, pool)) is not None:
+                self._take_from_cluster(after - before)
+            results.lacks_zone_figures = has_zones and results.zones is None
         return results
 
     def schedule(self) -> Iterator[tuple[float, Request]]:
@@ -77,14 +83,19 @@ class Run:
 
         The responses that were under way when a log began are asked for at once.
         """
-        scale, trace = self._rate / self.results.offered_rate, self.demand.trace
+        scale, trace = self._rate / self._whole_rate, self.demand.trace
         early = trace.head_start * trace.rate / self._rate if self._is_replay and trace else 0.0
+        viewers = self._audience.viewers
         for batch in self._batches:
-            columns = batch.times, batch.contents, batch.offsets, batch.sent
-            for at, number, start, sent in zip(*(each.tolist() for each in columns), strict=True):
+            columns = batch.times, batch.contents, batch.offsets, batch.sent, batch.zones
+            rows = zip(*(each.tolist() for each in columns), strict=True)
+            for at, number, start, sent, zone in rows:
                 if (due := max(at - early, 0.0) * scale) >= self._options.seconds:
                     return
-                yield due, self._request(number, round(start), round(sent))
+                # Another zone's request is built too, because that takes it from an origin's log.
+                content, part, logged, _ = self._request(number, round(start), round(sent))
+                if zone in viewers:
+                    yield due, Request(content, part, logged, viewers[zone])
 
     def _request(self, number: int, start: int, length: int) -> Request:
         if self._log:
@@ -101,19 +112,25 @@ class Run:
         has_offsets = demand.trace is not None and demand.trace.offsets is not None
         return has_offsets or bool(demand.shares[demand.sent < demand.sizes].any())
 
-    async def _origin_bytes(self, pool: ConnectionPool) -> int | None:
-        """Return the cluster's own count, or None if the coordinator does not give it."""
-        body = bytearray()
-        try:
-            await pool.get(f"{self._target.url}/api/v1/stats", body.extend)
-            return int(json.loads(body)["origin_bytes"])
-        except (FetchError, ValueError, KeyError, TypeError):
-            return None
+    @property
+    def _is_cut(self) -> bool:
+        return bool(0 < self._slice_size < self.demand.sizes.max())
+
+    def _take_from_cluster(self, counts: ClusterCounts) -> None:
+        """Fill in what no response shows: the hops behind its sender, and its later slices."""
+        results, cluster, origin_bytes = self.results, self._target.scenario.cluster, counts.origin
+        if cluster.zones:
+            played = self._audience.viewers if self._audience.is_partial else None
+            results.zones = zone_figures(counts, cluster, played)
+            if played:
+                origin_bytes = sum(zone.origin_bytes for zone in results.zones.zones)
+        if self._is_cut:
+            results.origin_bytes, results.is_origin_from_stats = origin_bytes, True
 
     async def _send_all(self, client: Client, record: Record) -> None:
         results, seconds, start = self.results, self._options.seconds, time.monotonic()
         if self._is_replay and self.demand.trace:
-            seconds = min(seconds, self.demand.trace.requests / results.offered_rate)
+            seconds = min(seconds, self.demand.trace.requests / self._whole_rate)
         open_requests: set[asyncio.Task[None]] = set()
         async with asyncio.TaskGroup() as group:
             for offset, request in self.schedule():

@@ -14,6 +14,7 @@ from cdn_core.scenario.file import load_scenario
 from cdn_core.tasks import race
 from cdn_core.terminal.console import err, print_facts, printable, share
 from cdn_core.terminal.progress import progress_bar
+from cdn_core.terminal.zone_table import print_zones
 from cdn_core.web.open_file_limit import raise_file_limit
 from loadgen.results import Results
 from loadgen.run import Options, Run
@@ -23,11 +24,16 @@ _CLUSTER_KEYS = ("cluster", "catalog", "policy", "traffic.service", "traffic.str
 """The scenario keys that a running cluster has settled, which loadgen cannot override."""
 _ORIGIN_KEY = "catalog.origin"
 """A cluster hides its origin, so the user gives it if the log's URLs have the origin's prefix."""
+_DATABASE_KEY = "cluster.geo_database"
+"""A log's addresses are looked up on this machine, where the database may have another path."""
 
 
 def drive(url: str, changes: Mapping[str, Any], options: Options) -> Results:
     for key in changes:
-        if key.lower().startswith(_CLUSTER_KEYS) and key.lower() != _ORIGIN_KEY:
+        if key.lower().startswith(_CLUSTER_KEYS) and key.lower() not in (
+            _ORIGIN_KEY,
+            _DATABASE_KEY,
+        ):
             raise InputError(f"{key} belongs to the cluster; loadgen cannot change it")
     raise_file_limit()
     return uvloop.run(_drive(url, changes, options))
@@ -81,6 +87,9 @@ def print_summary(results: Results) -> None:
         ("errors", f"{summary['errors']:,}"),
         ("corrupt", f"{results.corrupt:,}"),
     ]
+    if zones := results.zones:
+        facts.append(("local share", f"{share(zones.local_share)} of the bytes"))
+        facts.append(("cost", f"{share(zones.cost)} of the cost without edges"))
     if results.verified_bytes < results.bytes:
         verified = share(results.verified_bytes / results.bytes)
         facts.append(("verified", f"{verified} of the bytes; no digest is known for the rest"))
@@ -91,3 +100,5 @@ def print_summary(results: Results) -> None:
     if (latency := summary["latency_ms"])["p50"] is not None:
         facts.append(("first byte", f"p50 {latency['p50']:.1f} ms, p99 {latency['p99']:.1f} ms"))
     print_facts(*facts)
+    if results.zones:
+        print_zones(results.zones.zones)

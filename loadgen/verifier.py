@@ -71,7 +71,7 @@ class Verifier:
 
     async def _digest_of_its_version(self, request: Request, body: Body, span: Span) -> str:
         """Return an empty digest if the coordinator has none for the body's version and cut."""
-        asked = b"%b: 1\r\nRange: bytes=%d-%d\r\n" % (
+        asked = request.viewer.header + b"%b: 1\r\nRange: bytes=%d-%d\r\n" % (
             routes.SLICES.encode(),
             span.start,
             span.start,

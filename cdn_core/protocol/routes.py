@@ -34,6 +34,9 @@ AVOID = "x-edgecdn-avoid"
 MAX_AVOIDED = 16
 """The coordinator reads no more of those sessions than this."""
 
+ZONE = "/zone"
+"""Tells a client the zone in which the coordinator finds it."""
+
 REROUTE = "/internal/reroute"
 MAX_FAILURES = 4
 """A response is given up once so many sources in a row have failed."""
