@@ -21,6 +21,7 @@ from playwright.sync_api import sync_playwright
 
 from tests.clusters import wait_for
 from tests.system.commands import ROOT, output_of
+from tests.system.namespaces import Namespace, joined
 from tests.system.test_players import ffmpeg
 from tests.system.test_small_install import clean_environment
 from tests.system.test_video import play_from
@@ -33,18 +34,16 @@ def blocks(page, language="sh"):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
 
 
-class Host:
+class Host(Namespace):
     def __init__(self, name, folder):
-        self.space, self.home = f"edgecdn-{os.getpid()}-{name}", folder / name
+        super().__init__(name)
+        self.home = folder / name
         self.home.mkdir()
         path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
         kept = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
         self.environment = kept | {"XDG_STATE_HOME": str(self.home / "state"), "PATH": path}
         # Each `ip netns exec` has mounts of its own.
         self._prologue = f"mount --bind {folder / 'hosts'} /etc/hosts\n"
-
-    def ip(self, *arguments):
-        output_of("ip", "-n", self.space, *arguments)
 
     def _start(self, script, **options):
         command = ["ip", "netns", "exec", self.space, "sh", "-ec", self._prologue + script]
@@ -72,20 +71,9 @@ class Host:
 def hosts(tmp_path):
     lines = [f"{address} {name}\n" for name, address in NAMES.items()]
     (tmp_path / "hosts").write_text("".join(["127.0.0.1 localhost\n", *lines]))
-    with contextlib.ExitStack() as cleanup:
-        switch, *hosts = (Host(name, tmp_path) for name in ("switch", *NAMES))
-        for host in (switch, *hosts):
-            output_of("ip", "netns", "add", host.space)
-            cleanup.callback(output_of, "ip", "netns", "delete", host.space)
-        switch.ip("link", "add", "hub", "up", "type", "bridge")
-        for number, (host, address) in enumerate(zip(hosts, NAMES.values(), strict=True)):
-            port = f"port{number}"
-            switch.ip("link", "add", port, "type", "veth", "peer", "eth0", "netns", host.space)
-            switch.ip("link", "set", port, "master", "hub", "up")
-            host.ip("address", "add", f"{address}/24", "dev", "eth0")
-            for device in ("lo", "eth0"):
-                host.ip("link", "set", device, "up")
-        yield hosts
+    hosts = {Host(name, tmp_path): [f"{address}/24"] for name, address in NAMES.items()}
+    with joined(hosts):
+        yield list(hosts)
 
 
 @contextlib.contextmanager
