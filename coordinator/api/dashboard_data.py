@@ -1,4 +1,4 @@
-"""What the dashboard shows, at a size that does not grow with the catalog."""
+"""What the dashboard shows, at a size that does not grow with the catalog or the zones."""
 
 import asyncio
 import math
@@ -22,6 +22,7 @@ from cdn_core.terminal.console import to_json
 from cdn_core.workload.demand import Demand
 from coordinator.api import reports
 from coordinator.api.content_reports import content_states
+from coordinator.api.dashboard_zones import RecentZones
 from coordinator.routing.region import Region
 from coordinator.service import Coordinator
 
@@ -50,6 +51,7 @@ class DashboardData:
         self._region: Region | None = None
         self._marks: deque[tuple[float, NDArray[np.int32]]] = deque(maxlen=_MARKS)
         self._expected: tuple[object, dict[str, Any]] = None, _UNKNOWN
+        self._zones = RecentZones()
         chain.load_code()
 
     async def json(self) -> str:
@@ -66,6 +68,7 @@ class DashboardData:
         if region is not self._region:
             self._region, self._expected = region, (None, _UNKNOWN)
             self._marks = deque([region.losses_at_start], _MARKS)
+            self._zones = RecentZones()
         engine, expected, now = region.engine, await self._expectations(region), clock.monotonic()
         catalog, numbers = region.catalog, region.catalog.numbers()
         # These are views, since copies of a million rows would add much to the peak of memory.
@@ -92,10 +95,13 @@ class DashboardData:
         idle = engine.open_servers()[:MAX_CELLS].astype(np.uint8)
         lrl = [await _rows(region, numbers[[c for c in end if c < len(numbers)]]) for end in order]
         large = await _rows(region, numbers[cut])
+        stats = reports.stats(coordinator, region)
+        zones = self._zones.note(clock.monotonic(), stats, region.scenario.cluster.cross_zone_cost)
         self._cost = clock.monotonic() - now
         return {
             "problems": coordinator.leadership.why_not_ready(),
-            "stats": reports.stats(coordinator, region).model_dump(),
+            "stats": stats.model_dump(exclude={"zones", "zone_flows"}),
+            "zones": zones,
             "policy": region.scenario.policy.model_dump(),
             "contents": len(catalog.by_id),
             "set_aside": [

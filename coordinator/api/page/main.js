@@ -1,7 +1,9 @@
 // Polls the coordinator and fills in the page. Text from the cluster is only ever set as text.
 
+import { count, element, fillTable, percent, size } from "./cells.js";
 import { drawGrid, drawHistory, drawRanks, figuresAt } from "./charts.js";
 import { describe, setUpSwitch } from "./policy.js";
+import { showZones } from "./zones.js";
 
 const REASONS = {
   busy: "All holders were busy",
@@ -9,19 +11,9 @@ const REASONS = {
   refused: "The edge could not serve it",
 };
 
-const element = (id) => document.getElementById(id);
-const count = (value) => Math.round(value).toLocaleString("en");
-const percent = (value) => value === null ? "–" : `${(100 * value).toFixed(2)}%`;
-const UNITS = ["B", "kB", "MB", "GB", "TB", "PB", "EB"];
-
-function size(bytes) {
-  const power = Math.floor(Math.log10(Math.max(bytes, 1)) / 3);
-  return `${Number((bytes / 1000 ** power).toPrecision(3))} ${UNITS[power]}`;
-}
-
 let updatedAt = null;
 
-function show({ stats, policy, contents, is_fleet, predicted, bound, history, ranks, idle, lrl, cut, set_aside }) {
+function show({ stats, policy, contents, is_fleet, predicted, bound, history, ranks, idle, lrl, cut, set_aside, zones }) {
   const latest = (seconds) => figuresAt(history, history.length - 1, seconds), recent = latest(30);
   const texts = {
     "about": `region ${stats.region} · ${count(contents)} contents · ${count(stats.requests)} requests`,
@@ -62,20 +54,10 @@ function show({ stats, policy, contents, is_fleet, predicted, bound, history, ra
   fillTable("classes", stats.classes.map((each) => [
     each.name, count(each.servers), size(each.storage), count(each.streams), `${count(100 * each.utilisation)}%`, size(each.bytes),
   ]));
+  showZones(zones);
   drawHistory(history, predicted, bound);
   drawRanks(ranks);
   drawGrid(idle);
-}
-
-function fillTable(id, rows) {
-  element(id).replaceChildren();
-  for (const values of rows) {
-    const row = element(id).insertRow();
-    for (const value of values) {
-      if (value instanceof Node) row.insertCell().append(value);
-      else Object.assign(row.insertCell(), { textContent: value, title: value });
-    }
-  }
 }
 
 // A bar as long as the content, with a block for each part that the edges hold.
