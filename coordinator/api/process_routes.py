@@ -5,11 +5,12 @@ from fastapi.responses import PlainTextResponse
 
 from cdn_core.http_caching.errors import HttpError
 from cdn_core.protocol.cluster_token import is_authorized
-from cdn_core.protocol.routes import REROUTE, Reroute
+from cdn_core.protocol.routes import REROUTE, ZONE, Reroute
 from cdn_core.protocol.tickets import ForgedError
 from cdn_core.web.metrics import MetricsPage
+from cdn_core.web.request import Request as ViewerRequest
 from coordinator.api.metrics import metrics_of
-from coordinator.api.schemas import Health, Readiness
+from coordinator.api.schemas import Health, OwnZone, Readiness
 from coordinator.leading.leader_client import NOT_LEADING, PASSED_ON, WHO_LEADS
 from coordinator.service import Coordinator
 
@@ -34,6 +35,14 @@ def add_to(app: FastAPI, coordinator: Coordinator) -> None:
     async def metrics() -> Response:
         """This process's metrics, in Prometheus's text format."""
         return metrics_page.render()
+
+    @app.get(ZONE)
+    async def own_zone(request: Request, response: Response) -> OwnZone:
+        """The zone in which this request's sender would be served as a viewer."""
+        fields, peer = request.headers.raw, request.client.host if request.client else ""
+        viewer = coordinator.locator.locate(ViewerRequest("GET", ZONE, fields, "", peer=peer))
+        response.headers["cache-control"] = "no-store"
+        return OwnZone(zone=coordinator.cluster.zone_names[viewer.zone])
 
     @app.get(WHO_LEADS, include_in_schema=False)
     async def who_leads() -> Response:

@@ -39,6 +39,12 @@ class Readiness(BaseModel):
     reasons: list[str]
 
 
+class OwnZone(BaseModel):
+    model_config = _example(zone="north")
+    zone: str
+    """The name is empty for an address that is in no zone."""
+
+
 class Page(BaseModel, Generic[T]):
     total: int
     offset: int
