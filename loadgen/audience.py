@@ -23,8 +23,8 @@ from loadgen.connection import FetchError
 from loadgen.pool import ConnectionPool
 from loadgen.request import Viewer
 
-_UNZONED_ADDRESSES = ("192.0.2.1", "2001:db8::1", "0.0.0.1", "::2")
-"""The first of these that no zone's network contains stands for the viewers in no zone."""
+_NO_ADDRESS = "unknown"
+"""A proxy writes this for a client whose address it withholds, and such a viewer is in no zone."""
 
 
 class Audience:
@@ -51,7 +51,8 @@ class Audience:
         if not self._cluster.zones:
             return
         own = await self._zone_seen(url, pool, b"")
-        addresses = _example_addresses(self._cluster) | self._given
+        addresses = {NO_ZONE: _NO_ADDRESS} | ZoneMap(self._cluster).example_addresses()
+        addresses |= self._given
         for zone in self.viewers:
             address = addresses.get(zone, "")
             if zone == own and zone not in self._given:
@@ -120,11 +121,3 @@ def _parse_address(cluster: Cluster, assignment: str) -> tuple[int, str]:
     if not (cluster.zones or name):
         raise InputError("--zone-address has no effect, because the cluster has no zones")
     return _number(cluster, name, "--zone-address"), address_text(number)
-
-
-def _example_addresses(cluster: Cluster) -> dict[int, str]:
-    """Go by the networks alone, because the cluster's databases need not be on this machine."""
-    zones = tuple(z.model_copy(update={"asns": (), "countries": ()}) for z in cluster.zones)
-    found = ZoneMap(cluster.model_copy(update={"zones": zones, "geo_database": None}))
-    unzoned = (each for each in _UNZONED_ADDRESSES if found.zone_of(each) == NO_ZONE)
-    return {NO_ZONE: next(unzoned, ""), **found.example_addresses()}

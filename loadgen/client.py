@@ -52,6 +52,7 @@ class Client:
             results.corrupt += 1
             return
         results.bytes += response.size
+        results.bytes_by_zone[request.viewer.zone] += response.size
         results.verified_bytes += verified
         if b"fwd=" in response.headers.get(b"cache-status", b""):
             results.data_center += 1

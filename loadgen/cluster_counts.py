@@ -8,7 +8,7 @@ other's figures.
 
 import json
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from cdn_core.scenario.cluster import Cluster
@@ -23,6 +23,9 @@ from cdn_core.zone_figures import (
 )
 from loadgen.connection import FetchError
 from loadgen.pool import ConnectionPool
+
+_LEAST_COUNTED = 0.9
+"""The cluster must count this share of a zone's bytes for that zone. A failover can lose a few."""
 
 
 @dataclass(frozen=True)
@@ -100,3 +103,20 @@ def zone_figures(
         uses,
         entering,
     )
+
+
+def miscounted(counts: ClusterCounts, cluster: Cluster, received: Mapping[int, int]) -> str:
+    """Describe a zone whose viewers got more bytes than were counted for it, if there is one.
+
+    An exclusive zone's edge checks each viewer's address itself, and may not believe what the
+    coordinator does. It then has the request routed again, for another zone.
+    """
+    names = cluster.zone_names
+    for zone, size in sorted(received.items()):
+        if (counted := counts.asked_by_zone[names[zone]]) < _LEAST_COUNTED * size:
+            return (
+                f"the cluster counted only {counted:,} of the {size:,} bytes that the viewers of"
+                f" {names[zone]!r} got for that zone, so the zones' figures are wrong; check that"
+                " the edges and the data center have the coordinator's --trusted-proxies"
+            )
+    return ""

@@ -37,7 +37,8 @@ class OriginLog:
                 "this cluster caches an origin; give a log of it: --set traffic.trace=LOG"
             )
         keys, options = LogKeys(scenario.catalog), scenario.traffic.log
-        by_url = read_logs(scenario.traffic.trace, options.model_copy(update={"keep_query": True}))
+        with_query = options.model_copy(update={"keep_query": True})
+        by_url = read_logs(scenario.traffic.trace, with_query, cluster=scenario.cluster)
         urls = pl.Series(by_url.ids.tolist(), dtype=pl.String)
         self._targets, self._target_of = _targets(urls, keys), by_url.contents
         self._keyed = Rules(keys.rules).keyed

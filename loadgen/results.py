@@ -52,8 +52,9 @@ class Results:
     is_origin_from_stats: bool = False
     """Whether `origin_bytes` is instead what the cluster's own count grew by during the run."""
     zones: ZoneFigures | None = None
-    lacks_zone_figures: bool = False
-    """Whether the cluster has zones, and did not give its stats before or after the run."""
+    zone_problem: str = ""
+    """Why the zones' figures are missing, or are not those of the zones that were played."""
+    bytes_by_zone: Counter[int] = field(default_factory=Counter)
     verified_bytes: int = 0
     """The bytes that have matched the digest of their content or of their slice."""
     corrupt: int = 0
@@ -81,8 +82,8 @@ class Results:
         found = [f"{count} requests failed: {why}" for why, count in self.errors.most_common(5)]
         if self.corrupt:
             found.append(f"{self.corrupt} bodies did not match the catalog's digest or each other")
-        if self.lacks_zone_figures:
-            found.append("the zones' figures are missing, because the cluster gave no stats")
+        if self.zone_problem:
+            found.append(self.zone_problem)
         if self.unsent:
             found.append(f"could not hold the rate: {self.unsent} requests were never sent")
         if self.late > LATE_SHARE * self.sent:

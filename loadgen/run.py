@@ -13,7 +13,7 @@ from cdn_core.workload.demand import load_demand
 from cdn_core.workload.stream import request_stream
 from loadgen.audience import Audience
 from loadgen.client import Client
-from loadgen.cluster_counts import ClusterCounts, read_counts, zone_figures
+from loadgen.cluster_counts import ClusterCounts, miscounted, read_counts, zone_figures
 from loadgen.origin_log import OriginLog
 from loadgen.pool import ConnectionPool
 from loadgen.recording import Record, recording
@@ -75,7 +75,10 @@ class Run:
                 await race(self._send_all(client, add), self._stop.wait())
             if before is not None and (after := await read_counts(url, pool)) is not None:
                 self._take_from_cluster(after - before)
-            results.lacks_zone_figures = has_zones and results.zones is None
+            elif has_zones:
+                results.zone_problem = (
+                    "the zones have no figures, because the cluster gave no stats"
+                )
         return results
 
     def schedule(self) -> Iterator[tuple[float, Request]]:
@@ -122,6 +125,7 @@ class Run:
         if cluster.zones:
             played = self._audience.viewers if self._audience.is_partial else None
             results.zones = zone_figures(counts, cluster, played)
+            results.zone_problem = miscounted(counts, cluster, results.bytes_by_zone)
             if played:
                 origin_bytes = sum(zone.origin_bytes for zone in results.zones.zones)
         if self._is_cut:

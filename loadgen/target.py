@@ -10,12 +10,15 @@ from urllib.parse import urlsplit
 import aiohttp
 
 from cdn_core.errors import InputError
+from cdn_core.protocol.cluster_token import bearer, find_token
 from cdn_core.protocol.contents import Content
+from cdn_core.scenario.cluster import Cluster
 from cdn_core.scenario.schema import Scenario
 from cdn_core.web.client import open_session
 from cdn_core.web.trust_store import why_unreachable
 
 _PAGE = 1000
+_TIMEOUT = aiohttp.ClientTimeout(total=30, connect=5)
 _CONNECT_SECONDS = 3
 """A coordinator that is just starting may refuse connections for this long."""
 _READY_SECONDS = 300
@@ -34,7 +37,7 @@ class Target:
 
 async def discover(url: str, say: Callable[[str], None]) -> Target:
     """Wait until the cluster is ready, and read its catalog. `say` is told why it is not yet."""
-    async with open_session(aiohttp.ClientTimeout(total=30, connect=5)) as http:
+    async with open_session(_TIMEOUT) as http:
 
         async def get(path: str) -> Any:
             async with http.get(url + path) as response:
@@ -52,6 +55,25 @@ async def discover(url: str, say: Callable[[str], None]) -> Target:
     addresses = [stats["data_center_url"], *(edge["url"] for edge in edges)]
     reachable = all(await asyncio.gather(*map(_accepts_connections, addresses)))
     return Target(url, scenario, contents, stats.get("streams", stats["servers"]), reachable)
+
+
+async def cluster_with_networks(url: str) -> Cluster:
+    """Return the scenario's cluster with the zones' networks, which only the token shows."""
+    headers = bearer(find_token())
+    async with open_session(_TIMEOUT) as http:
+        try:
+            # The scenario's route does not refuse a wrong token, so a route that does comes first.
+            async with http.get(f"{url}/api/v1/invitations?limit=1", headers=headers) as response:
+                if response.status == 401:
+                    raise InputError(
+                        "a log's clients are located by the zones' networks, which the cluster"
+                        " shows only with its token; set EDGECDN_TOKEN, or draw the zones at random"
+                        " with --set traffic.log.client_column=none"
+                    )
+            async with http.get(f"{url}/api/v1/scenario", headers=headers) as response:
+                return Cluster.model_validate((await response.json())["cluster"])
+        except (aiohttp.ClientError, OSError, KeyError) as error:
+            raise InputError(f"cannot read the zones from {url}: {error}") from None
 
 
 async def _listed_contents(get: Callable[[str], Any]) -> list[Content]:

@@ -18,7 +18,7 @@ from cdn_core.terminal.zone_table import print_zones
 from cdn_core.web.open_file_limit import raise_file_limit
 from loadgen.results import Results
 from loadgen.run import Options, Run
-from loadgen.target import discover
+from loadgen.target import cluster_with_networks, discover
 
 _CLUSTER_KEYS = ("cluster", "catalog", "policy", "traffic.service", "traffic.stream_rate")
 """The scenario keys that a running cluster has settled, which loadgen cannot override."""
@@ -52,6 +52,9 @@ async def _drive(url: str, changes: Mapping[str, Any], options: Options) -> Resu
             raise InputError(f"{_ORIGIN_KEY} is set, but the cluster has no origin")
     scenario = load_scenario(target.scenario, {**settled, **changes})
     logs = scenario.traffic.trace or ()
+    if logs and scenario.cluster.zones and scenario.traffic.log.reads_clients:
+        whole = target.scenario.model_copy(update={"cluster": await cluster_with_networks(url)})
+        scenario = load_scenario(whole, {**settled, **changes})
     if options.record and options.record.resolve() in (log.resolve() for log in logs):
         raise InputError(f"--record would overwrite the log {options.record}")
     run = Run(target, scenario, options)
