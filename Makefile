@@ -24,7 +24,7 @@ lint: .venv/dev
 	$(BIN)/lint-imports
 
 commands: .venv/test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile tests/system/logs $(addprefix tests/system/test_,commands.py replay.py shown_output.py unattended.py viewer_options.py purge_urls.py)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile tests/system/logs $(addprefix tests/system/test_,commands.py replay.py shown_output.py unattended.py viewer_options.py purge_urls.py loadgen_zones.py)
 
 # Needs apt, dpkg-dev, curl, nginx and Chromium.
 clients: .venv/dev
@@ -72,7 +72,7 @@ installs: .venv/dev
 
 # Needs root for its network namespaces, iproute2, HAProxy, openssl, Chromium, ffmpeg, curl and a package index.
 trust: .venv/dev
-	$(BIN)/pytest -rP $(addprefix tests/system/test_,probes.py volunteers.py tls_limits.py trust.py proxy.py)
+	$(BIN)/pytest -rP $(addprefix tests/system/test_,probes.py volunteers.py tls_limits.py trust.py zones.py proxy.py)
 
 # Need a Docker engine, and `compose` needs HAProxy.
 compose swarm: .venv/test
