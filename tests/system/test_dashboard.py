@@ -79,6 +79,7 @@ def test_it_shows_a_loaded_cluster_and_names_stay_text(browser, cluster, width, 
         )
         expect(page.locator("#replicas-chart .point")).to_have_count(8)
         expect(page.locator("#reasons tr")).to_have_count(3)
+        expect(page.locator(".zoned:visible")).to_have_count(0)
         assert page.locator("main img").count() == 0
         photograph(page, f"small-{width}")
 
@@ -185,3 +186,55 @@ def test_it_says_why_most_bytes_bypass_the_cache_and_which_rule_would_help(brows
             ["query", "11", "1.1 MB", "91.67%"]
         )
         photograph(page, "advice")
+
+
+def zoned(names):
+    """A cluster with a server in each of these zones, which believes loadgen's addresses."""
+    zones = [{"name": name, "networks": [f"198.18.{z}.0/24"]} for z, name in enumerate(names)]
+    box = {"count": 1, "storage": "200 KB", "streams": 8}
+    keys = {
+        "cluster.zones": zones,
+        "cluster.fleet": [{"name": f"box-{z}", "zone": name} | box for z, name in enumerate(names)],
+        "catalog.contents": 40,
+        "catalog.size": "20 KB",
+        "traffic.stream_rate": "400 KB/s",
+        "traffic.load": 0.2,
+        "policy": {"placement": "empty", "preset": "recommended"},
+    }
+    return running(keys, trusted_proxies="127.0.0.1")
+
+
+def test_it_shows_the_zones_recent_traffic_and_their_names_stay_text(browser):
+    names = [HTML_NAME, "a long name " * 5 + "end", "west"]
+    with zoned(names) as cluster:
+        cluster.get("/content/0", headers={"X-Forwarded-For": "198.18.2.1"})
+        with cluster.send(60, "--zone", names[0], "--zone", names[1]) as loadgen:
+            for width, scheme in ((1280, "light"), (360, "dark")):
+                with opened(browser, cluster.url, width, color_scheme=scheme) as page:
+                    expect(page.locator("#zone-rows td:first-child")).to_have_text(names)
+                    expect(page.locator("#zone-rows .meter")).to_contain_text(["%", "%", "–"])
+                    expect(page.locator("#local-share")).to_contain_text("%")
+                    expect(page.locator("#cost")).to_contain_text("%")
+                    expect(page.locator("#flow-rows")).to_contain_text(HTML_NAME)
+                    assert page.locator("main img").count() == 0
+                    photograph(page, f"zones-{width}")
+            loadgen.terminate()
+
+
+def test_it_stays_small_with_100_zones(browser):
+    with (
+        zoned([f"campus {z}" for z in range(100)]) as cluster,
+        cluster.send(60, "--rate", 150) as loadgen,
+        opened(browser, cluster.url) as page,
+    ):
+        expect(page.locator("#zone-rows tr")).to_have_count(100)
+        expect(page.locator("#flows-about")).to_contain_text("12 largest flows")
+        last = page.locator("#zone-rows tr").last
+        page.locator("#zones .scrolling").scroll_into_view_if_needed()
+        page.locator("#zones .scrolling").evaluate("(list) => list.scrollTo(0, list.scrollHeight)")
+        expect(page.locator("#about")).not_to_have_text(page.inner_text("#about"))
+        expect(last).to_be_in_viewport()
+        assert page.locator("#zones").bounding_box()["height"] < 450
+        assert len(cluster.get("/dashboard/data").content) < 50_000
+        photograph(page, "zones-100")
+        loadgen.terminate()

@@ -16,7 +16,7 @@ export function showZones(zones) {
     "local-share": percent(zones.local_share),
     "cost": percent(zones.cost),
     "cross-zone-cost": zones.cross_zone_cost,
-    "zones-shown": rows.length < zones.count ? `These are the busiest ${count(rows.length)} of ${count(zones.count)}.` : "",
+    "zones-shown": rows.length < zones.count ? `These are the busiest ${count(rows.length)} of ${count(zones.count)} zones.` : "",
     "flows-about": !crossing ? "Nothing has crossed between zones lately."
       : `${rate(crossing)} in all.${listed < crossing ? ` These ${flows.length} largest flows are ${whole(listed / crossing)} of it.` : ""}`,
   };
