@@ -1,0 +1,202 @@
+"""What 100 zones and 100,000 networks cost the coordinator: its time for a route, and its memory.
+
+Three clusters have the same fleet and catalog, under the recommended preset. One has no zones, one
+has all the networks in a single zone, and one has them in 100 zones. wrk sends each the same
+requests, with an address of a random network in `X-Forwarded-For`. As in `routing`, it follows no
+redirect, so a stream is free again when its ticket runs out. The time is all the coordinator's,
+which includes reclaiming the tickets and ordering copies.
+"""
+
+import asyncio
+import contextlib
+import ipaddress
+import itertools
+import secrets
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+import psutil
+import uvloop
+from numpy.typing import NDArray
+
+import edgecdn
+from benchmarks.clusters import cpu_seconds
+from benchmarks.harness import Scorecard
+from cdn_core.scenario.schema import Scenario
+from edgecdn.live.cluster import LocalCluster
+from loadgen.pool import ConnectionPool
+
+ZONES, NETWORKS, CONTENTS = 100, 100_000, 100_000
+SERVERS_PER_ZONE, SLOTS, SIZE = 2, 5, 16
+IN_DEMAND, ZIPF = 500, 0.8
+"""These contents fit in the fleet twice, and a zone has room for a fiftieth of them."""
+WARM_UP_REQUESTS, ROUNDS, CRAWL_SECONDS = 6000, 5, 2
+TICKET_SECONDS = 0.6
+"""An edge can begin a copy within this time, and a round's tickets end before its cluster's next."""
+REQUESTS = 100_000
+"""The requests that wrk draws from, each with an address of its own."""
+SCRIPT = r"""
+local requests = {}
+init = function(args)
+  for line in io.lines(args[1]) do
+    local content, address = line:match("(%S+) (%S+)")
+    requests[#requests + 1] = "GET /content/" .. content .. " HTTP/1.1\r\nHost: cdn\r\n"
+      .. "X-Forwarded-For: " .. address .. "\r\n\r\n"
+  end
+  math.randomseed(tonumber(args[2]))
+end
+request = function() return requests[math.random(#requests)] end
+"""
+
+
+def address(network: int, host: int = 0) -> str:
+    """The even networks are IPv4 and the odd ones IPv6. Each has 256 addresses, and a gap after."""
+    first = ipaddress.ip_address("2001:db8::" if network % 2 else "100.0.0.0")
+    return str(first + network // 2 * 512 + host)
+
+
+def scenario_with(zones: int, networks: list[str]) -> Scenario:
+    server = {"count": SERVERS_PER_ZONE, "storage": SLOTS * SIZE, "streams": 500}
+    pairs = [networks[n : n + 2] for n in range(0, NETWORKS, 2)]
+    keys: dict[str, Any] = {
+        "cluster.zones": [
+            {"name": str(z), "networks": [each for pair in pairs[z::zones] for each in pair]}
+            for z in range(zones)
+        ],
+        "cluster.fleet": [
+            {"name": f"class-{c}", "zone": str(c % zones) if zones else None} | server
+            for c in range(ZONES)
+        ],
+        "catalog.contents": CONTENTS,
+        "catalog.size": SIZE,
+        "policy": {"placement": "empty", "preset": "recommended"},
+    }
+    return edgecdn.load_scenario("demo", keys)
+
+
+@contextlib.contextmanager
+def clusters_with(*zones: int) -> Iterator[list[LocalCluster]]:
+    networks = [f"{address(n)}/{120 if n % 2 else 24}" for n in range(NETWORKS)]
+    options: dict[str, Any] = {"edge_processes": 1, "ticket_seconds": TICKET_SECONDS}
+    options["trusted_proxies"] = "127.0.0.1"
+    with contextlib.ExitStack() as running:
+        clusters = [
+            running.enter_context(
+                LocalCluster(scenario_with(count, networks), secrets.token_hex(), **options)
+            )
+            for count in zones
+        ]
+        for cluster in clusters:
+            cluster.wait_until_ready()
+        yield clusters
+        for cluster in clusters:  # An orderly stop would wait for the crawler's copies.
+            for child in cluster.children.values():
+                child.process.kill()
+
+
+class Sender:
+    """Has wrk ask for random ones of these contents, each from its own address."""
+
+    def __init__(self, folder: Path, contents: NDArray[np.int64], rng: np.random.Generator) -> None:
+        folder.mkdir()
+        self._script, self._requests = folder / "script.lua", folder / "requests"
+        viewers = rng.integers((NETWORKS, 256), size=(len(contents), 2)).tolist()
+        lines = (f"{c} {address(*viewer)}\n" for c, viewer in zip(contents, viewers, strict=True))
+        self._seeds = itertools.count()
+        self._script.write_text(SCRIPT)
+        self._requests.write_text("".join(lines))
+
+    def send(self, cluster: LocalCluster, seconds: int = 1) -> int:
+        """Return the number of routes. Each call makes other draws."""
+        options = "-t1", "-c64", f"-d{seconds}s", "-s", self._script
+        output = subprocess.check_output(
+            ["wrk", *options, cluster.url, "--", self._requests, str(next(self._seeds))], text=True
+        )
+        assert "Non-2xx" not in output, output
+        return int(output.partition(" requests in")[0].split()[-1])
+
+    async def warm_up(self, cluster: LocalCluster) -> None:
+        """Fill the caches with viewers who follow redirects.
+
+        wrk would cause copies faster than one edge process can make them, and they would all fail.
+        """
+        lines = iter(self._requests.read_bytes().splitlines()[:WARM_UP_REQUESTS])
+
+        async def view(pool: ConnectionPool) -> None:
+            for content, viewer in map(bytes.split, lines):
+                url = f"{cluster.url}/content/{content.decode()}"
+                await pool.get(url, len, b"X-Forwarded-For: %b\r\n" % viewer)
+
+        with ConnectionPool(timeout=30) as pool:
+            await asyncio.gather(*(view(pool) for _ in range(16)))
+
+
+def coordinator_of(cluster: LocalCluster) -> int:
+    return cluster.children["coordinator"].process.pid
+
+
+def compare_routes(
+    card: Scorecard, sender: Sender, plain: LocalCluster, zoned: LocalCluster
+) -> None:
+    """The clusters take turns. A round's time ends where the same cluster's next round begins."""
+    clusters = {"without zones": plain, f"with {ZONES} zones": zoned}
+    before = [cluster.call("/api/v1/stats") for cluster in clusters.values()]
+    marks = np.array(
+        [
+            [
+                (cpu_seconds({"coordinator": coordinator_of(each)}).total(), sender.send(each))
+                for each in clusters.values()
+            ]
+            for _ in range(ROUNDS + 1)
+        ]
+    )
+    times = 1e6 * np.diff(marks[..., 0], axis=0) / marks[:-1, :, 1]
+    # Only the tickets that have not yet run out are in the zones' bytes.
+    latest = zoned.call("/api/v1/stats")
+    located = [zone["name"] for zone in latest["zones"] if zone["bytes"]]
+    assert located == zoned.scenario.cluster.zone_names[1:], "the viewers were not located"
+    after = plain.call("/api/v1/stats"), latest
+    for name, then, now, spent in zip(clusters, before, after, times.T, strict=True):
+        keys = "requests", "edge_served", "peer_copies", "failed_copies"
+        routes, hits, copies, failed = (now[key] - then[key] for key in keys)
+        card.note(f"µs for a route {name}", f"{median(spent):.1f}")
+        card.note("  routes, hits and copies from peers", f"{routes:,}, {hits:,} and {copies:,}")
+        card.at_most("  failed copies for 100 routes", 100 * failed / routes, 1)
+    card.note("  local share", f"{latest['local_share']:.0%}")
+    card.at_most("with zones / without", median(times[:, 1] / times[:, 0]), 1.5)
+
+
+def compare_memory(card: Scorecard, crawler: Sender, one: LocalCluster, many: LocalCluster) -> None:
+    """The crawler asks for contents from all over the catalog, and from every zone."""
+    resident = []
+    for name, cluster in (("one zone", one), (f"{ZONES} zones", many)):
+        crawler.send(cluster, CRAWL_SECONDS)
+        resident.append(psutil.Process(coordinator_of(cluster)).memory_info().rss)
+        card.note(f"MB with {name}", f"{resident[-1] / 1e6:.0f}")
+    further = (resident[1] - resident[0]) / (ZONES * CONTENTS)
+    card.note("  further bytes for each zone and content", f"{further:.2f}")
+    card.at_most(f"with {ZONES} zones / with one", resident[1] / resident[0], 1.1)
+
+
+def main() -> None:
+    rng, weights = np.random.default_rng(1), np.arange(1, IN_DEMAND + 1) ** -ZIPF
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        clusters_with(0, 1, ZONES) as (plain, one, many),
+        Scorecard(f"A coordinator with {NETWORKS:,} networks and {CONTENTS:,} contents") as card,
+    ):
+        popular = rng.choice(IN_DEMAND, REQUESTS, p=weights / weights.sum())
+        viewers = Sender(Path(folder, "viewers"), popular, rng)
+        for cluster in (plain, one, many):
+            uvloop.run(viewers.warm_up(cluster))
+        compare_routes(card, viewers, plain, many)
+        compare_memory(card, Sender(Path(folder, "crawler"), np.arange(CONTENTS), rng), one, many)
+
+
+if __name__ == "__main__":
+    main()
