@@ -14,7 +14,8 @@ import itertools
 import secrets
 import subprocess
 import tempfile
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -25,7 +26,7 @@ import uvloop
 from numpy.typing import NDArray
 
 import edgecdn
-from benchmarks.clusters import cpu_seconds
+from benchmarks.clusters import cpu_seconds, on_separate_cores
 from benchmarks.harness import Scorecard
 from cdn_core.scenario.schema import Scenario
 from edgecdn.live.cluster import LocalCluster
@@ -35,9 +36,9 @@ ZONES, NETWORKS, CONTENTS = 100, 100_000, 100_000
 SERVERS_PER_ZONE, SLOTS, SIZE = 2, 5, 16
 IN_DEMAND, ZIPF = 500, 0.8
 """These contents fit in the fleet twice, and a zone has room for a fiftieth of them."""
-WARM_UP_REQUESTS, ROUNDS, CRAWL_SECONDS = 6000, 5, 2
+WARM_UP_REQUESTS, ROUNDS, ROUND_SECONDS, CRAWL_SECONDS = 6000, 3, 3, 3
 TICKET_SECONDS = 0.6
-"""An edge can begin a copy within this time, and a round's tickets end before its cluster's next."""
+"""An edge can begin a copy within this time. Longer tickets would need more streams."""
 REQUESTS = 100_000
 """The requests that wrk draws from, each with an address of its own."""
 SCRIPT = r"""
@@ -111,14 +112,17 @@ class Sender:
         self._script.write_text(SCRIPT)
         self._requests.write_text("".join(lines))
 
-    def send(self, cluster: LocalCluster, seconds: int = 1) -> int:
-        """Return the number of routes. Each call makes other draws."""
+    def send(self, clusters: Sequence[LocalCluster], seconds: int) -> list[int]:
+        """Send to all the clusters at once, and return their routes. Each call has other draws."""
         options = "-t1", "-c64", f"-d{seconds}s", "-s", self._script
-        output = subprocess.check_output(
-            ["wrk", *options, cluster.url, "--", self._requests, str(next(self._seeds))], text=True
-        )
-        assert "Non-2xx" not in output, output
-        return int(output.partition(" requests in")[0].split()[-1])
+        arguments = "--", self._requests, str(next(self._seeds))
+        senders = [
+            subprocess.Popen(["wrk", *options, each.url, *arguments], stdout=subprocess.PIPE)
+            for each in clusters
+        ]
+        outputs = [sender.communicate()[0] for sender in senders]
+        assert not any(b"Non-2xx" in each for each in outputs), outputs
+        return [int(each.partition(b" requests in")[0].split()[-1]) for each in outputs]
 
     async def warm_up(self, cluster: LocalCluster) -> None:
         """Fill the caches with viewers who follow redirects.
@@ -143,39 +147,41 @@ def coordinator_of(cluster: LocalCluster) -> int:
 def compare_routes(
     card: Scorecard, sender: Sender, plain: LocalCluster, zoned: LocalCluster
 ) -> None:
-    """The clusters take turns. A round's time ends where the same cluster's next round begins."""
+    """The coordinators share one core at the same time, so the machine's speed is the same."""
     clusters = {"without zones": plain, f"with {ZONES} zones": zoned}
-    before = [cluster.call("/api/v1/stats") for cluster in clusters.values()]
-    marks = np.array(
-        [
-            [
-                (cpu_seconds({"coordinator": coordinator_of(each)}).total(), sender.send(each))
-                for each in clusters.values()
-            ]
-            for _ in range(ROUNDS + 1)
-        ]
-    )
-    times = 1e6 * np.diff(marks[..., 0], axis=0) / marks[:-1, :, 1]
-    # Only the tickets that have not yet run out are in the zones' bytes.
-    latest = zoned.call("/api/v1/stats")
-    located = [zone["name"] for zone in latest["zones"] if zone["bytes"]]
-    assert located == zoned.scenario.cluster.zone_names[1:], "the viewers were not located"
-    after = plain.call("/api/v1/stats"), latest
+    pids = [coordinator_of(plain), coordinator_of(zoned)]
+
+    def seconds() -> NDArray[np.float64]:
+        time.sleep(1.5 * TICKET_SECONDS)
+        return np.array([cpu_seconds({"coordinator": pid}).total() for pid in pids])
+
+    with on_separate_cores(pids):
+        sender.send([plain, zoned], 1)
+        # A ticket that runs out is taken back from its zone's bytes, so they are read at once.
+        located = [zone["name"] for zone in zoned.call("/api/v1/stats")["zones"] if zone["bytes"]]
+        assert located == zoned.scenario.cluster.zone_names[1:], "the viewers were not located"
+        before = [cluster.call("/api/v1/stats") for cluster in clusters.values()]
+        marks, sent = [seconds()], []
+        for _ in range(ROUNDS):
+            sent.append(sender.send([plain, zoned], ROUND_SECONDS))
+            marks.append(seconds())
+    times = 1e6 * np.diff(marks, axis=0) / sent
+    after = [cluster.call("/api/v1/stats") for cluster in clusters.values()]
     for name, then, now, spent in zip(clusters, before, after, times.T, strict=True):
         keys = "requests", "edge_served", "peer_copies", "failed_copies"
         routes, hits, copies, failed = (now[key] - then[key] for key in keys)
         card.note(f"µs for a route {name}", f"{median(spent):.1f}")
         card.note("  routes, hits and copies from peers", f"{routes:,}, {hits:,} and {copies:,}")
         card.at_most("  failed copies for 100 routes", 100 * failed / routes, 1)
-    card.note("  local share", f"{latest['local_share']:.0%}")
+    card.note("  local share", f"{after[1]['local_share']:.0%}")
     card.at_most("with zones / without", median(times[:, 1] / times[:, 0]), 1.5)
 
 
 def compare_memory(card: Scorecard, crawler: Sender, one: LocalCluster, many: LocalCluster) -> None:
     """The crawler asks for contents from all over the catalog, and from every zone."""
+    crawler.send([one, many], CRAWL_SECONDS)
     resident = []
     for name, cluster in (("one zone", one), (f"{ZONES} zones", many)):
-        crawler.send(cluster, CRAWL_SECONDS)
         resident.append(psutil.Process(coordinator_of(cluster)).memory_info().rss)
         card.note(f"MB with {name}", f"{resident[-1] / 1e6:.0f}")
     further = (resident[1] - resident[0]) / (ZONES * CONTENTS)
