@@ -14,8 +14,8 @@ from cdn_core.scenario.file import load_scenario
 from cdn_core.tasks import race
 from cdn_core.terminal.console import err, print_facts, printable, share
 from cdn_core.terminal.progress import progress_bar
-from cdn_core.terminal.zone_table import print_zones
 from cdn_core.web.open_file_limit import raise_file_limit
+from cdn_core.zone_table import print_zones
 from loadgen.results import Results
 from loadgen.run import Options, Run
 from loadgen.target import cluster_with_networks, discover

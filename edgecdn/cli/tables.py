@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from cdn_core.scenario.units import spell_size
 from cdn_core.terminal.console import err, out, print_facts, print_table, printable, share
-from cdn_core.terminal.zone_table import print_zones
+from cdn_core.zone_table import print_zones
 
 if TYPE_CHECKING:
     from edgecdn.paper.reproducing import Reproduction
