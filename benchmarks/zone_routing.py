@@ -36,7 +36,9 @@ ZONES, NETWORKS, CONTENTS = 100, 100_000, 100_000
 SERVERS_PER_ZONE, SLOTS, SIZE = 2, 5, 16
 IN_DEMAND, ZIPF = 500, 0.8
 """These contents fit in the fleet twice, and a zone has room for a fiftieth of them."""
-WARM_UP_REQUESTS, ROUNDS, ROUND_SECONDS, CRAWL_SECONDS = 6000, 3, 3, 3
+FILLING_REQUESTS, SETTLING_REQUESTS = 6000, 50_000
+"""Viewers fill the caches, and wrk goes on until the zones have nearly stopped moving replicas."""
+ROUNDS, ROUND_SECONDS, CRAWL_SECONDS = 3, 3, 2
 TICKET_SECONDS = 0.6
 """An edge can begin a copy within this time. Longer tickets would need more streams."""
 REQUESTS = 100_000
@@ -124,12 +126,12 @@ class Sender:
         assert not any(b"Non-2xx" in each for each in outputs), outputs
         return [int(each.partition(b" requests in")[0].split()[-1]) for each in outputs]
 
-    async def warm_up(self, cluster: LocalCluster) -> None:
+    async def fill(self, cluster: LocalCluster) -> None:
         """Fill the caches with viewers who follow redirects.
 
         wrk would cause copies faster than one edge process can make them, and they would all fail.
         """
-        lines = iter(self._requests.read_bytes().splitlines()[:WARM_UP_REQUESTS])
+        lines = iter(self._requests.read_bytes().splitlines()[:FILLING_REQUESTS])
 
         async def view(pool: ConnectionPool) -> None:
             for content, viewer in map(bytes.split, lines):
@@ -184,9 +186,8 @@ def compare_memory(card: Scorecard, crawler: Sender, one: LocalCluster, many: Lo
     for name, cluster in (("one zone", one), (f"{ZONES} zones", many)):
         resident.append(psutil.Process(coordinator_of(cluster)).memory_info().rss)
         card.note(f"MB with {name}", f"{resident[-1] / 1e6:.0f}")
-    further = (resident[1] - resident[0]) / (ZONES * CONTENTS)
-    card.note("  further bytes for each zone and content", f"{further:.2f}")
-    card.at_most(f"with {ZONES} zones / with one", resident[1] / resident[0], 1.1)
+    # A table with four bytes for each zone and content would add 8%.
+    card.at_most(f"with {ZONES} zones / with one", resident[1] / resident[0], 1.05)
 
 
 def main() -> None:
@@ -199,7 +200,10 @@ def main() -> None:
         popular = rng.choice(IN_DEMAND, REQUESTS, p=weights / weights.sum())
         viewers = Sender(Path(folder, "viewers"), popular, rng)
         for cluster in (plain, one, many):
-            uvloop.run(viewers.warm_up(cluster))
+            uvloop.run(viewers.fill(cluster))
+        settling = SETTLING_REQUESTS
+        while settling > 0:
+            settling -= viewers.send([many], 2)[0]
         compare_routes(card, viewers, plain, many)
         compare_memory(card, Sender(Path(folder, "crawler"), np.arange(CONTENTS), rng), one, many)
 
