@@ -38,7 +38,8 @@ IN_DEMAND, ZIPF = 500, 0.8
 """These contents fit in the fleet twice, and a zone has room for a fiftieth of them."""
 FILLING_REQUESTS, SETTLING_REQUESTS = 6000, 50_000
 """Viewers fill the caches, and wrk goes on until the zones have nearly stopped moving replicas."""
-ROUNDS, ROUND_SECONDS, CRAWL_SECONDS = 3, 3, 2
+ROUNDS, ROUND_SECONDS, CRAWL_SECONDS = 3, 2, 2
+VIEWS = 3000
 TICKET_SECONDS = 0.6
 """An edge can begin a copy within this time. Longer tickets would need more streams."""
 REQUESTS = 100_000
@@ -126,20 +127,17 @@ class Sender:
         assert not any(b"Non-2xx" in each for each in outputs), outputs
         return [int(each.partition(b" requests in")[0].split()[-1]) for each in outputs]
 
-    async def fill(self, cluster: LocalCluster) -> None:
-        """Fill the caches with viewers who follow redirects.
+    async def view(self, cluster: LocalCluster, requests: slice) -> None:
+        """Send some of the requests as viewers do, who follow the redirects."""
+        lines = iter(self._requests.read_bytes().splitlines()[requests])
 
-        wrk would cause copies faster than one edge process can make them, and they would all fail.
-        """
-        lines = iter(self._requests.read_bytes().splitlines()[:FILLING_REQUESTS])
-
-        async def view(pool: ConnectionPool) -> None:
+        async def one_viewer(pool: ConnectionPool) -> None:
             for content, viewer in map(bytes.split, lines):
                 url = f"{cluster.url}/content/{content.decode()}"
                 await pool.get(url, len, b"X-Forwarded-For: %b\r\n" % viewer)
 
         with ConnectionPool(timeout=30) as pool:
-            await asyncio.gather(*(view(pool) for _ in range(16)))
+            await asyncio.gather(*(one_viewer(pool) for _ in range(16)))
 
 
 def coordinator_of(cluster: LocalCluster) -> int:
@@ -179,6 +177,25 @@ def compare_routes(
     card.at_most("with zones / without", median(times[:, 1] / times[:, 0]), 1.5)
 
 
+def compare_views(
+    card: Scorecard, sender: Sender, plain: LocalCluster, zoned: LocalCluster
+) -> None:
+    """A real viewer also has the coordinator wake up, and take a release."""
+
+    async def microseconds(cluster: LocalCluster) -> float:
+        process = {"coordinator": coordinator_of(cluster)}
+        began = cpu_seconds(process).total()
+        await sender.view(cluster, slice(-VIEWS, None))
+        return 1e6 * (cpu_seconds(process).total() - began) / VIEWS
+
+    async def both() -> tuple[float, float]:
+        return await asyncio.gather(microseconds(plain), microseconds(zoned))
+
+    without, with_zones = uvloop.run(both())
+    card.note("µs for a view, without zones and with", f"{without:.0f} and {with_zones:.0f}")
+    card.note("  with zones / without", f"{with_zones / without:.2f}")
+
+
 def compare_memory(card: Scorecard, crawler: Sender, one: LocalCluster, many: LocalCluster) -> None:
     """The crawler asks for contents from all over the catalog, and from every zone."""
     crawler.send([one, many], CRAWL_SECONDS)
@@ -199,12 +216,14 @@ def main() -> None:
     ):
         popular = rng.choice(IN_DEMAND, REQUESTS, p=weights / weights.sum())
         viewers = Sender(Path(folder, "viewers"), popular, rng)
+        # wrk would cause copies faster than one edge process can make them, and all would fail.
         for cluster in (plain, one, many):
-            uvloop.run(viewers.fill(cluster))
+            uvloop.run(viewers.view(cluster, slice(FILLING_REQUESTS)))
         settling = SETTLING_REQUESTS
         while settling > 0:
             settling -= viewers.send([many], 2)[0]
         compare_routes(card, viewers, plain, many)
+        compare_views(card, viewers, plain, many)
         compare_memory(card, Sender(Path(folder, "crawler"), np.arange(CONTENTS), rng), one, many)
 
 
