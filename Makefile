@@ -35,6 +35,7 @@ slices: .venv/test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile tests/system/download $(addprefix tests/system/test_,sliced_origin.py slices.py get.py preload.py loadgen_ranges.py loadgen_origin.py)
 	$(BIN)/pytest -rP tests/system/test_live_event.py
 
+# Needs curl.
 zones: .venv/test
 	$(BIN)/pytest tests/system/zones
 
