@@ -101,7 +101,7 @@ def sizing(result: "Sizing") -> None:
     )
     if scenario.cluster.fleet:
         _classes(result.result)
-        zones(result.result.zones)
+        print_zones(result.result.zones)
         out.print(f"\nUse {result.count:,} of {result.vary}, at a load of {result.load:.3g}.")
         return
     model = f"{result.predicted:,} {result.vary}" if result.predicted else "no answer"

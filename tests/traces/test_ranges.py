@@ -187,7 +187,7 @@ def test_offsets_follow_their_requests_through_files_sorting_and_filtering(read)
 def test_the_coordinators_own_log_has_its_ranges(read):
     lines = [(200, 900, 0), (206, 100, 700)]
     text = "".join(
-        access_log._formatted(START + i, "GET", "a", status, sent, 900, "hit", start)
+        access_log._formatted(START + i, "GET", "a", status, sent, 900, "hit", start, None)
         for i, (status, sent, start) in enumerate(lines)
     )
     trace = read(text)
