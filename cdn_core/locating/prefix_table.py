@@ -2,9 +2,13 @@
 
 Two networks are either disjoint or nested. So they cut the addresses into consecutive ranges, each
 of which belongs to the innermost network around it, and only the starts of those ranges are kept.
+
+A list of large integers is scattered in memory, so the search runs on an array of the starts as
+floating-point numbers. The exact starts decide only among those that round to the address's value.
 """
 
-from bisect import bisect_right
+from array import array
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
 
 from cdn_core.scenario.networks import Network
@@ -25,9 +29,15 @@ class PrefixTable:
             around.append((end, value))
             self._begin(first, value)
         leave_until(float("inf"))
+        self._base = self._starts[min(1, len(self._starts) - 1)]
+        self._rounded = array("d", (start - self._base for start in self._starts))
 
     def value_at(self, address: int) -> int:
-        return self._values[bisect_right(self._starts, address) - 1]
+        rounded, wanted = self._rounded, float(address - self._base)
+        after = bisect_right(rounded, wanted)
+        if rounded[after - 1] == wanted:
+            after = bisect_right(self._starts, address, bisect_left(rounded, wanted), after)
+        return self._values[after - 1]
 
     def ranges(self) -> Iterable[tuple[Network, int]]:
         """Yield the consecutive ranges but the last, which has the default, with their values."""

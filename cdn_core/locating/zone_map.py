@@ -38,7 +38,11 @@ class ZoneMap:
 
     def zone_of(self, address: str) -> int:
         """Return the zone of an address. Text that is no address, like a host's name, has none."""
-        if (number := address_number(address)) is None:
+        return self.zone_at(address_number(address))
+
+    def zone_at(self, number: int | None) -> int:
+        """Return the zone of the address with this `address_number`."""
+        if number is None:
             return NO_ZONE
         zone = (self._ipv4 if is_ipv4(number) else self._ipv6).value_at(number)
         return self._in_databases(number) if zone == NO_ZONE and self._databases else zone

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from cdn_core import clock
-from cdn_core.protocol.data_center_link import Manifest
+from cdn_core.protocol.data_center_link import ByteCorrection, Manifest
 from cdn_core.protocol.edge_link import HEARTBEAT_SECONDS
 from cdn_core.scenario.schema import Scenario
 from cdn_core.tasks import race
@@ -63,7 +63,10 @@ class Term:
     @property
     def counters(self) -> Counters:
         """What has been counted in this term."""
-        return self.region.counters - self._inherited if self.region else Counters()
+        if self.region is None:
+            return Counters()
+        self.region.meter.post()
+        return self.region.counters - self._inherited
 
     async def run(self) -> None:
         """Lead until another coordinator has taken over."""
@@ -111,7 +114,7 @@ class Term:
             if correction := center.status.correction:
                 self._saved.counters.correct(correction.bytes, correction.origin_bytes)
                 self._saved.counters.data_center_bytes += correction.sent_bytes
-                self._meter().correct(correction)
+                self._correct_zones(correction)
             self.lease.hear(center.status, asked_at)
             has_rival = center.status.leader not in (None, store.holder)
             if has_rival and min(lock_age, store.lock_age) > LOCK_SECONDS:
@@ -124,10 +127,13 @@ class Term:
                         await self._adopt(center.kept_manifest(version) or await center.manifest())
             await asyncio.sleep(HEARTBEAT_SECONDS)
 
-    def _meter(self) -> ZoneMeter:
+    def _correct_zones(self, correction: ByteCorrection) -> None:
         """The data center may report bytes before there is a region, which then saves them all."""
         cluster = self.context.scenario.cluster
-        return self.region.meter if self.region else ZoneMeter(cluster, self._saved.counters)
+        meter = self.region.meter if self.region else ZoneMeter(cluster, self._saved.counters)
+        meter.correct(correction)
+        if self.region is None:
+            meter.post()
 
     async def _follow_events(self) -> None:
         receipt, evicted = None, list[str]()
@@ -138,7 +144,7 @@ class Term:
                     evicted = evicted or region.catalog.take_evicted()
                     batch = await self._data_center.events(receipt, evicted)
                     self._saved.counters.origin_bytes += batch.origin_bytes
-                    self._meter().count_downloads(batch.origin_bytes_by_zone)
+                    (self.region or region).meter.count_downloads(batch.origin_bytes_by_zone)
                     region.catalog.take_events(batch)
                     receipt, evicted, pause = batch.receipt, [], _EVENT_GAP_SECONDS
             await asyncio.sleep(pause)
@@ -154,6 +160,7 @@ class Term:
             if self._is_over:
                 return
             if old:
+                old.meter.post()
                 old.close()
             self.region, self._catalog_version = region, manifest.version
             self._store.catalog_version = manifest.version

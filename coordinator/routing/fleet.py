@@ -37,7 +37,7 @@ class Lease:
     """Nor does a later slice on its response's lead, which has a stream already."""
     zone: int = NO_ZONE
     """The viewer's zone."""
-    path: tuple[str, ...] = ()
+    path: tuple[int, ...] = ()
     """The zones' counts in which its bytes are local or flow between zones."""
 
     def uncounted(self) -> "Lease":

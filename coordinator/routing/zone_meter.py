@@ -3,13 +3,18 @@
 Like the region's totals, bytes are counted when they are routed, and taken back if they are not
 sent. A count's key is its kind and the names of its zones, with tabs between them. It therefore
 keeps its meaning under a leader whose scenario has other zones.
+
+A route only adds to two or three numbers in an array. Those are *posted* to the named counts before
+anyone reads or saves them.
 """
 
-import functools
-import itertools
+from array import array
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
+import numpy as np
+
+from cdn_core import clock
 from cdn_core.protocol.data_center_link import ByteCorrection
 from cdn_core.scenario.cluster import Cluster
 from cdn_core.scenario.zones import NO_ZONE
@@ -18,12 +23,15 @@ from coordinator.routing.destinations import Destination, Destinations
 from coordinator.state.counters import Counters
 
 ASKED, LOCAL, ORIGIN, FLOW = "asked", "local", "origin", "flow"
+_ZONE_KINDS = ASKED, LOCAL, ORIGIN
 
-Keys = tuple[str, ...]
-"""The counts to which some bytes belong."""
+Keys = tuple[int, ...]
+"""The places in the meter's arrays of the counts to which some bytes belong."""
 
-_REMEMBERED_PATHS = 2**16
-"""The keys of so many paths through the zones are kept. More spare work, and take memory."""
+_MOST_ZONES_SAVED_AT_ONCE = 32
+"""With more zones, nearly every route changes another flow, so the flows are saved less often."""
+_FLOW_SAVE_SECONDS = 10
+"""They are then saved this often. Less often is cheaper, and loses more flows in a crash."""
 
 
 class ZoneMeter:
@@ -34,25 +42,49 @@ class ZoneMeter:
         self._names, self._counters = cluster.zone_names, counters
         self._counted, self._unsent = counters.by_zone, counters.unsent_by_zone
         self._unsaved: set[str] = set()
-        self.has_zones = bool(cluster.zones)
-        self.path = functools.lru_cache(_REMEMBERED_PATHS)(self._path)
-        self.asked, self.origin = (
-            [(f"{kind}\t{name}",) * self.has_zones for name in self._names]
-            for kind in (ASKED, ORIGIN)
+        self.has_zones, self._count = bool(cluster.zones), len(self._names)
+        # The arrays have a row for each kind of a zone's counts, and then one for each source.
+        self._first_flow, self._flows_due_at = len(_ZONE_KINDS) * self._count, 0.0
+        self._added = array("q", [0]) * (self._first_flow + self._count**2)
+        self._taken_back = self._added[:]
+        self.asked, self._local, self.origin = (
+            [(row * self._count + z,) * self.has_zones for z in range(self._count)]
+            for row in range(len(_ZONE_KINDS))
         )
-        """For each zone, the keys of what its viewers ask for and of what the origin sends it."""
+        """For each zone, the keys of what its viewers ask for, of the local part of that, and of
+        what the origin sends it."""
+
+    def path(self, is_local: bool, source: int, reader: int, viewer: int | None = None) -> Keys:
+        """The keys of bytes that pass through these zones in turn, and may count as local."""
+        first, count = self._first_flow, self._count
+        hops: Keys = () if source == reader else (first + source * count + reader,)
+        if viewer is not None and viewer != reader:
+            return (*hops, first + reader * count + viewer)
+        return self._local[source] if is_local and not hops else hops
 
     def add(self, keys: Keys, size: int) -> None:
-        counted = self._counted
         for key in keys:
-            counted[key] = counted.get(key, 0) + size
-        self._unsaved.update(keys)
+            self._added[key] += size
 
     def take_back(self, keys: Keys, unsent: int) -> None:
         """A negative amount adds bytes."""
-        self.add(keys, -unsent)
-        for key in keys if unsent > 0 else ():
-            self._unsent[key] = self._unsent.get(key, 0) + unsent
+        pending = self._taken_back if unsent > 0 else self._added
+        for key in keys:
+            pending[key] += abs(unsent)
+
+    def post(self, *, with_flows: bool = True) -> None:
+        """Bring the region's counters up to date."""
+        end = None if with_flows else self._first_flow
+        added, unsent = (np.frombuffer(a, np.int64)[:end] for a in (self._added, self._taken_back))
+        for place in np.flatnonzero(added | unsent).tolist():
+            row, z = divmod(place, self._count)
+            source = row - len(_ZONE_KINDS)
+            kind = _ZONE_KINDS[row] if source < 0 else f"{FLOW}\t{self._names[source]}"
+            self._unsaved.add(key := f"{kind}\t{self._names[z]}")
+            taken_back = self._taken_back[place]
+            self._counted[key] = self._counted.get(key, 0) + self._added[place] - taken_back
+            self._unsent[key] = self._unsent.get(key, 0) + taken_back
+        added[:] = unsent[:] = 0
 
     def from_data_center(self, to: Destination) -> Keys:
         """The keys of the bytes that the data center sends towards a viewer, but the origin's."""
@@ -70,14 +102,20 @@ class ZoneMeter:
 
     def start_over(self) -> None:
         """Have every count saved again, because Redis may have lost any of them."""
+        self.post()
         self._unsaved = set(self._counted)
 
     def take_changes(self) -> dict[str, tuple[int, int]]:
+        is_due = self._count <= _MOST_ZONES_SAVED_AT_ONCE or clock.monotonic() >= self._flows_due_at
+        if is_due:
+            self._flows_due_at = clock.monotonic() + _FLOW_SAVE_SECONDS
+        self.post(with_flows=is_due)
         keys, self._unsaved = self._unsaved, set()
         return {key: (self._counted[key], self._unsent.get(key, 0)) for key in keys}
 
     def totals(self) -> tuple[list[ZoneBytes], Flows]:
         """Each zone's bytes, and the flows. What no present zone accounts for is `NO_ZONE`'s."""
+        self.post()
         totals, numbers = self._counters, {name: z for z, name in enumerate(self._names)}
         rows = {kind: [0] * len(self._names) for kind in (ASKED, LOCAL, ORIGIN)}
         flows = defaultdict[tuple[int, int], float](int)
@@ -93,12 +131,6 @@ class ZoneMeter:
         if not self.has_zones:
             rows[LOCAL][NO_ZONE] = sum(totals.bytes_by_class.values())
         return [ZoneBytes(*each) for each in zip(*rows.values(), strict=True)], flows
-
-    def _path(self, is_local: bool, *zones: int) -> Keys:
-        """The keys of bytes that pass through these zones in turn, and may count as local."""
-        names = [self._names[zone] for zone in zones]
-        hops = tuple(f"{FLOW}\t{a}\t{b}" for a, b in itertools.pairwise(names) if a != b)
-        return hops or (f"{LOCAL}\t{names[0]}",) * (is_local and self.has_zones)
 
 
 def counts_of(kind: str, counts: Mapping[str, int]) -> Iterable[tuple[list[str], int]]:

@@ -45,7 +45,7 @@ class Locator:
         self.has_zones, self._map = bool(cluster.zones), ZoneMap(cluster)
         self.example_addresses = self._map.example_addresses()
         self._cluster, self._token, self._enrolment = cluster, settings.token, enrolment
-        self._address_of = settings.trusted_proxies.viewer_of
+        self._address_of = settings.trusted_proxies.numbered_viewer_of
         self._names = cluster.zone_names
         self._tags = [zone_tag(name) for name in self._names]
         self._is_logged = self.has_zones and settings.access_log is not None
@@ -56,8 +56,8 @@ class Locator:
             return UNLOCATED
         if CREDENTIAL in request.headers and (viewer := self._stated_in(request)):
             return viewer
-        address = self._address_of(request)
-        return Viewer(self._zone_of(address), address)
+        address, number = self._address_of(request)
+        return Viewer(self._zone_at(number), address)
 
     def tag_of(self, viewer: Viewer) -> str:
         return self._tags[viewer.zone]
@@ -72,8 +72,8 @@ class Locator:
         if (number := address_number(viewer.address)) is None:
             return UNKNOWN_ADDRESS
         for bits in _HIDDEN_IPV4_BITS if is_ipv4(number) else _HIDDEN_IPV6_BITS:
-            if self._zone_of(shortened := address_text(number >> bits << bits)) == viewer.zone:
-                return shortened
+            if self._zone_at(shortened := number >> bits << bits) == viewer.zone:
+                return address_text(shortened)
         return address_text(number)
 
     def _stated_in(self, request: Request) -> Viewer | None:
@@ -81,21 +81,21 @@ class Locator:
         headers = request.headers
         address, via = headers.get(VIEWER, UNKNOWN_ADDRESS), headers.get(VIA)
         if is_authorized(headers[CREDENTIAL], self._token):
-            return Viewer(self._zone_of(address), address, via)
+            return Viewer(self._zone_at(address_number(address)), address, via)
         if (who := invited_by(headers[CREDENTIAL], self._enrolment.signer)) is None:
             return None
         invitee = self._enrolment.invitees.get(who.name)
         if invitee is None or invitee.quota.who != who:
             return UNLOCATED
-        zone, via = self._zone_of(address), via and f"{who.name}/0"
+        zone, via = self._zone_at(address_number(address)), via and f"{who.name}/0"
         if zone != NO_ZONE and (claimed := self._cluster.zones[zone - 1]).exclusive:
             is_own = normalised_key(claimed.name) == normalised_key(invitee.quota.zone)
             return Viewer(zone, address, via) if is_own else Viewer(via=via)
         return Viewer(zone, address, via)
 
-    def _zone_of(self, address: str) -> int:
+    def _zone_at(self, number: int | None) -> int:
         try:
-            return self._map.zone_of(address)
+            return self._map.zone_at(number)
         except InputError as error:
             if clock.monotonic() > self._quiet_until:
                 self._quiet_until = clock.monotonic() + _WARNING_GAP_SECONDS

@@ -7,6 +7,7 @@ import pytest
 from mmdb_writer import MMDBWriter
 from netaddr import IPSet
 
+from cdn_core import clock
 from cdn_core.errors import InputError
 from cdn_core.locating import ZoneMap
 from cdn_core.protocol.data_center_link import ByteCorrection
@@ -84,6 +85,7 @@ def test_counts_keep_their_zones_when_the_scenario_changes():
     meter = ZoneMeter(scenario_with("north", "south", "west").cluster, counters)
     meter.add(meter.asked[1] + meter.path(True, 1, 1, 1), 60)
     meter.add(meter.asked[3] + meter.path(True, 1, 2, 3), 40)
+    meter.post()
     tags = meter.destinations.through(3, 2).tags
     later = ZoneMeter(scenario_with("west", "north").cluster, counters)
     later.correct(ByteCorrection(by_zones={meter.destinations.viewer(1).tags: (10, 0)}))
@@ -92,6 +94,16 @@ def test_counts_keep_their_zones_when_the_scenario_changes():
     assert flows == {(2, 0): 40, (0, 1): 40}
     assert later.destinations.tagged(tags)[:2] == (1, 0)
     assert later.take_changes()["asked\tnorth"] == (50, 10)
+
+
+def test_the_flows_of_many_zones_are_saved_now_and_then(monkeypatch):
+    meter, now = ZoneMeter(scenario_with(*map(str, range(40))).cluster, Counters()), [100.0]
+    monkeypatch.setattr(clock, "monotonic", lambda: now[0])
+    meter.take_changes()
+    meter.add(meter.asked[2] + meter.path(True, 1, 2, 2), 5)
+    assert meter.take_changes() == {"asked\t1": (5, 0)}
+    now[0] += 10
+    assert meter.take_changes() == {"flow\t0\t1": (5, 0)}
 
 
 def locator_for(*zones):
@@ -122,7 +134,7 @@ def test_a_database_that_turns_out_damaged_gives_no_zone_and_one_log_line(monkey
         raise InputError("it is damaged")
 
     locator = locator_for("north")
-    monkeypatch.setattr(ZoneMap, "zone_of", fail)
+    monkeypatch.setattr(ZoneMap, "zone_at", fail)
     assert [locator.locate(request_from("192.0.2.1")).zone for _ in range(3)] == [0] * 3
     assert [record.why for record in caplog.records] == ["it is damaged"]
 
