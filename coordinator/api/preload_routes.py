@@ -33,7 +33,7 @@ class NewPreload(BaseModel):
     replicas: int = Field(default=1, ge=1, le=10**6, strict=True)
     """The number of servers that are to store each slice."""
     zone: _ZoneName = None
-    """The zone whose servers are to store them. By default, any zone that is not exclusive."""
+    """The zone whose servers are to store them. If empty, any zone that is not exclusive."""
     pin: bool = False
     bytes_per_second: int = Field(default=DEFAULT_BYTES_PER_SECOND, ge=1000, le=10**12, strict=True)
     """The rate of all the copies together."""

@@ -169,6 +169,7 @@ class Holdings:
     def _check_counts(self, entries: Sequence[Entry], replicas: int, zone: str) -> None:
         if replicas > (count := len(self.servers_in(zone))):
             why = f"{replicas:,} replicas need as many servers, and there are {count:,}"
+            why = why if count else "there is no server"
             if count < len(self._servers):
                 why += f" in the zone {zone!r}" if zone else " outside the exclusive zones"
             raise HttpError(409, why)

@@ -4,8 +4,9 @@ The engine is asked for one slice at a time. A request that spans several is rou
 and whoever serves that slice leads the response and asks for the routes of the others.
 """
 
+import functools
 import itertools
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from cdn_core.engine import NOBODY, Move
@@ -58,6 +59,9 @@ class Router:
         self._replicas = context.engine.column("replicas")
         self._services = _service_times(scenario)
         self._zones, self._meter = context.engine.zones, context.meter
+        self.plain_routes = [self._plain_route(zone) for zone in range(len(self._zones))]
+        """For each zone, `route` for a viewer of whom nothing else matters. It is None for an
+        exclusive zone, whose tickets need the viewer's address."""
 
     def destination(self, zone: int, address: str, via: str | None) -> Destination:
         """Where the bytes go for the viewer at `address`, if `via` reads them in its place."""
@@ -155,6 +159,14 @@ class Router:
         """Log a response without a body, which the coordinator has given itself."""
         if self._log:
             self._log.note(entry.spelled, status, 0, entry.size, "answered", method, viewer=logged)
+
+    def _plain_route(self, zone: int) -> Callable[[Entry, int, int, bool], str] | None:
+        if zone == NO_ZONE:
+            return self.route
+        asker = Asker(to=self._meter.destinations.viewer(zone))
+        return (
+            None if self._zones.is_exclusive(zone) else functools.partial(self.route, asker=asker)
+        )
 
     def _on_an_edge(
         self, entry: Entry, asked: int, pace: float, asker: Asker, *, has_more: bool = False

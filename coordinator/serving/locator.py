@@ -48,7 +48,7 @@ class Locator:
         self._address_of = settings.trusted_proxies.numbered_viewer_of
         self._names = cluster.zone_names
         self._tags = [zone_tag(name) for name in self._names]
-        self._is_logged = self.has_zones and settings.access_log is not None
+        self.is_logged = self.has_zones and settings.access_log is not None
         self._quiet_until = -math.inf
 
     def locate(self, request: Request) -> Viewer:
@@ -63,7 +63,7 @@ class Locator:
         return self._tags[viewer.zone]
 
     def for_log(self, viewer: Viewer) -> LoggedViewer | None:
-        if not self._is_logged:
+        if not self.is_logged:
             return None
         return LoggedViewer(self._names[viewer.zone], self._shortened_address(viewer))
 

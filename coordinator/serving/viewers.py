@@ -173,13 +173,16 @@ class ViewerRoutes:
     def _route(
         self, region: Region, request: Request, writer: ResponseWriter, entry: Entry, viewer: Viewer
     ) -> Work | None:
-        issue, headers = region.router.route, request.headers
-        if viewer is not UNLOCATED or ASKED_BY in headers or AVOID in headers:
+        issue, headers = region.router.plain_routes[viewer.zone], request.headers
+        is_special = (
+            viewer.via or self._locator.is_logged or ASKED_BY in headers or AVOID in headers
+        )
+        if issue is None or is_special:
             named = headers.get(AVOID)
             avoided = named.split(maxsplit=MAX_AVOIDED)[:MAX_AVOIDED] if named else ()
             near, to = headers.get(ASKED_BY) or ANYWHERE, region.router.destination(*viewer)
             asker = Asker(near, avoided, False, None, to, self._locator.for_log(viewer))
-            issue = functools.partial(issue, asker=asker)
+            issue = functools.partial(region.router.route, asker=asker)
         routed = route_of(request, entry, issue)
         if SLICES in headers:
             routed = with_slice_fields(routed, request, entry, region.catalog.find)

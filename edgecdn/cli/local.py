@@ -188,6 +188,8 @@ def _announce(
         lines.append(f"  try      curl -L {base}/PATH, for {origin}PATH")
     else:
         lines.append(f"  traffic  loadgen --url {cluster.url} --duration 60")
+        if cluster.scenario.cluster.zones and not cluster.trusted_proxies:
+            lines[-1] += ", if you start with --trusted-proxies 127.0.0.1"
     if zones := [zone.name for zone in cluster.scenario.cluster.zones]:
         more = f" and {len(zones) - _ZONES_NAMED} more" * (len(zones) > _ZONES_NAMED)
         lines.append(f"  zones    {printable(', '.join(zones[:_ZONES_NAMED]))}{more}")

@@ -83,6 +83,7 @@ class LocalCluster:
         self._environment["EDGECDN_TICKET_SECONDS"] = str(ticket_seconds)
         self._environment["EDGECDN_STALL_SECONDS"] = str(stall_seconds)
         self._environment["EDGECDN_IDLE_SECONDS"] = str(idle_seconds)
+        self.trusted_proxies = trusted_proxies
         if trusted_proxies:
             TrustedProxies(trusted_proxies)  # A mistake is reported before any child starts.
             self._environment["EDGECDN_TRUSTED_PROXIES"] = trusted_proxies

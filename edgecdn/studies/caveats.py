@@ -74,6 +74,8 @@ def of_model(scenario: Scenario, demand: Demand) -> Iterator[str]:
         yield "The model gives all contents one mean service time, whatever their size."
     if cluster.churn:
         yield "The model has no server churn."
+    if cluster.zones:
+        yield "The model has no zones."
     if demand.request_rate(scenario, cluster.servers) >= cluster.servers:
         yield "The load is 1 or more, so no placement can avoid heavy losses; see the floor."
 
@@ -132,7 +134,7 @@ def of_zones(scenario: Scenario, demand: Demand) -> Iterator[str]:
     if not cluster.zones:
         return
     if not any(cluster.class_zones):
-        yield "No class of servers has a zone, so all that they send to a zone's viewers crosses."
+        yield "No class of servers has a zone, so only the viewers in no zone are served locally."
     if scenario.policy.placement != "empty" and len(set(cluster.class_zones)) > 1:
         yield f"The starting placement, {scenario.policy.placement}, takes no account of zones."
     if trace is not None and trace.zones is None:

@@ -176,3 +176,11 @@ def on_served(st, own, r): own.sending[cdn.server_of(st, r)] -= 1
     engine.release(0, None, 1)
     engine.release(0, 0, 1)
     assert (sending[0], engine.failure) == (0, None)
+
+
+def test_a_users_admit_gets_a_searched_target_for_its_very_first_copy(tmp_path):
+    """Server 0 holds content 0 already, and must not be given it again."""
+    (tmp_path / "all.py").write_text("def admit(st, own, c):\n    return True\n")
+    engine = engine_with([[0], [1]], eviction="value", file=str(tmp_path / "all.py"))
+    engine.request(0, 0)
+    assert [move.server for move in engine.request(0, 0)[1]] == [1]

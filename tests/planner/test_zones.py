@@ -8,6 +8,7 @@ import pytest
 import edgecdn
 from cdn_core.scenario.file import load_scenario
 from cdn_core.scenario.policy import Zoning
+from edgecdn.planner.output import wording
 from edgecdn.planner.search import sampling
 from edgecdn.studies.policies import NAMED
 from tests.planner.logs import BOX, DISK, START, server, server_options, write_log, write_zoned_log
@@ -43,6 +44,7 @@ def test_classes_go_only_where_they_may_and_an_exclusive_zone_sends_nothing(plan
     assert [zone.name for zone in plan.zones] == ["z0", ODD_NAME, "idle", ""]
     assert plan.zones[0].bytes_out == plan.zones[2].bytes == 0
     assert any("are in no zone" in note for note in plan.notes)
+    assert any("for viewers in no zone" in text for text in wording.warnings(plan))
     assert plan.server_cost == sum(each.count * each.price for each in plan.fleet)
 
 

@@ -101,6 +101,7 @@ class ValueRule(Memory):
 
 def start(st: State, own: ValueRule, policy: Policy) -> None:
     lengthen(own, "thresholds", 1 + len(st.zones))
+    own.screen.admitted = NOBODY
 
 
 def replicate_after_loss(st: State, own: ValueRule, c: int) -> None:

@@ -22,9 +22,10 @@ import numpy as np
 
 from cdn_core.compiled.bundle import lengthen, rebind
 from cdn_core.compiled.jit import compiled, inlined, outlined
+from cdn_core.engine.holders import holder_count, holder_of
 from cdn_core.engine.memory import Memory, single, table
 from cdn_core.engine.random_numbers import index_of, scramble
-from cdn_core.engine.scope import is_isolated
+from cdn_core.engine.scope import is_isolated, zone_of
 from cdn_core.engine.state import State, layout
 from cdn_core.scenario.policy import Policy
 
@@ -68,7 +69,10 @@ class ZoneDemand(Memory):
     contents = table(CONTENT)
     zones = table(np.float64)
     """The level of all the requests of each zone."""
+    counted_in = table(np.int64)
+    """For each zone, the last call of `self_served_share` that has counted it."""
     traffic = single(
+        calls=np.int64,  # Of `self_served_share`.
         fading=np.float64,
         level=np.float64,
         roaming_level=np.float64,  # That of the requests which servers of other zones may serve.
@@ -80,6 +84,7 @@ class ZoneDemand(Memory):
 def start(st: State, own: ZoneDemand, policy: Policy) -> None:
     own.traffic.fading, own.traffic.prior, own.traffic.mean_square = _FORGOTTEN, FIRST_PRIOR, 1
     lengthen(own, "zones", len(st.zones))
+    lengthen(own, "counted_in", len(st.zones))
 
 
 def joined(st: State, own: ZoneDemand) -> None:
@@ -119,6 +124,20 @@ def share_in(own: ZoneDemand, c: int, z: int) -> Any:
 def roaming_share(own: ZoneDemand) -> Any:
     """Return the share of all requests that the servers of other zones may serve."""
     return math.exp(own.traffic.roaming_level - own.traffic.level)
+
+
+@outlined
+def self_served_share(st: State, own: ZoneDemand, c: int) -> Any:
+    """Return the part of `roaming_share` for `c` that comes from exclusive zones which hold it."""
+    own.traffic.calls += 1
+    share = 0.0
+    for i in range(holder_count(st, c)):
+        z = zone_of(st, holder_of(st, c, i).server)
+        if own.counted_in[z] != own.traffic.calls:
+            own.counted_in[z] = own.traffic.calls
+            if st.zones[z].is_exclusive and not is_isolated(st, z):
+                share += share_in(own, c, z)
+    return share
 
 
 @outlined

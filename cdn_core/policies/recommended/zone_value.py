@@ -13,7 +13,6 @@ Without zones, a replica has only the second, and x is 0.
 from typing import Any
 
 from cdn_core.compiled.jit import inlined, outlined
-from cdn_core.engine.holders import holder_count, holder_of
 from cdn_core.engine.scope import is_isolated, zone_of
 from cdn_core.engine.slots import claimant_count, claimant_of
 from cdn_core.engine.state import BLIND, NOBODY, WITHIN, State
@@ -25,7 +24,7 @@ from cdn_core.policies.recommended.replica_value import (
     load_of,
     unavailability,
 )
-from cdn_core.policies.recommended.zone_demand import roaming_share, share_in
+from cdn_core.policies.recommended.zone_demand import roaming_share, self_served_share, share_in
 
 
 @inlined
@@ -75,20 +74,9 @@ def _fleet_weight(st: State, values: ReplicaValues, c: int, z: int) -> Any:
     if st.zones[z].is_exclusive:
         return 0.0
     share = roaming_share(values.tastes)
-    for i in range(holder_count(st, c) if st.config.has_exclusive_servers else 0):
-        other = zone_of(st, holder_of(st, c, i).server)
-        is_served = st.zones[other].is_exclusive and not is_isolated(st, other)
-        if is_served and _is_first_in_its_zone(st, c, i):
-            share -= share_in(values.tastes, c, other)
+    if st.config.has_exclusive_servers:
+        share -= self_served_share(st, values.tastes, c)
     return (1 - crossing_cost(st)) * max(share, 0.0)
-
-
-@inlined
-def _is_first_in_its_zone(st: State, c: int, i: int) -> bool:
-    z, before = zone_of(st, holder_of(st, c, i).server), 0
-    while zone_of(st, holder_of(st, c, before).server) != z:
-        before += 1
-    return bool(before == i)
 
 
 @outlined

@@ -13,6 +13,8 @@ _DATES = 315_532_800, 7_258_118_400
 """Times in this range, from 1980 to 2200, are taken to be Unix times and not mere counters."""
 _FAILED_BY = 0.03
 """A backtest has failed if its offload is lower than it promised by more than this."""
+_MANY_OUTSIDE = 0.1
+"""A plan warns if more than this share of its bytes are for viewers in no zone."""
 _NO_ZONE = "(none)"
 _RATE_SOURCES = {
     "option": "as you asked",
@@ -53,7 +55,10 @@ def explanation(plan: PlanResult) -> str:
     target = plan.assumptions.target
     goal = f" that meets the target of {percent(target)}" if target else ""
     change = f", or by {percent(abs(plan.saving) / before)}" if before else ""
-    local = f", and {percent(plan.local_share)} never leave their viewer's zone" * bool(plan.zones)
+    local = ""
+    if asked := sum(zone.bytes for zone in plan.zones if zone.name):
+        kept = sum(zone.bytes * zone.local_share for zone in plan.zones if zone.name)
+        local = f", and serves {percent(kept / asked)} of the zones' bytes within their own zone"
     return (
         f"The cheapest fleet found{goal} is {mix(plan.fleet)}. It takes"
         f" {percent(plan.byte_offload)} of the bytes off the origin{local}."
@@ -69,9 +74,18 @@ def viewer_rate(plan: PlanResult) -> str:
 
 
 def warnings(plan: PlanResult) -> list[str]:
-    """Return what belongs beside the headline: a backtest that failed, and the uncertainties."""
+    """Return what belongs beside the headline: a failed backtest, and what is uncertain."""
     failed = [backtest(plan)] if _fails_its_backtest(plan) else []
-    return [*failed, *(each.text for each in plan.uncertainties)]
+    return [*failed, *_of_viewers_in_no_zone(plan), *(each.text for each in plan.uncertainties)]
+
+
+def _of_viewers_in_no_zone(plan: PlanResult) -> list[str]:
+    outside = sum(zone.bytes for zone in plan.zones if not zone.name) / plan.bytes
+    text = (
+        f"{percent(outside)} of the bytes are for viewers in no zone. The plan takes those viewers"
+        " to be near each other, and near any server that is in no zone."
+    )
+    return [text] if outside > _MANY_OUTSIDE else []
 
 
 def trials(plan: PlanResult) -> list[str]:
