@@ -65,10 +65,10 @@ def test_a_large_class_shares_processes_and_a_note_says_so():
     fleet = [RENTED | {"count": MOST_FOR_A_CLASS + 1}, METERED | {"count": 5}]
     scenario = edgecdn.load_scenario("demo", {"cluster.fleet": fleet})
     assert edge_processes_for(scenario.cluster, 2) == [
-        (2, "rented"),
-        *[(1, "rented")] * (MOST_FOR_A_CLASS - 1),
-        (3, "metered"),
-        (2, "metered"),
+        (2, "rented", None),
+        *[(1, "rented", None)] * (MOST_FOR_A_CLASS - 1),
+        (3, "metered", None),
+        (2, "metered", None),
     ]
     assert "sum of their quotas" in "".join(notes_on_running(scenario))
 
