@@ -3,7 +3,9 @@ BIN := .venv/bin
 # `make live` runs these, so that `make test` stays under five minutes on a fresh clone.
 SLOW_LIVE := $(addprefix tests/live/test_,fleet.py invitations.py media.py slow_viewers.py tls.py traffic.py)
 # `make plans` runs these, for the same reason.
-WHOLE_PLANS := $(addprefix tests/planner/test_,bills.py command.py zones.py)
+WHOLE_PLANS := $(addprefix tests/planner/test_,bills.py command.py zones.py zone_search.py)
+# `make zones` runs this one.
+SIMULATED_ZONES := tests/zones/test_simulation.py
 
 .PHONY: demo test lint live commands clients slices zones faults plans compatibility browser integrations origins load installs trust compose swarm bench docs clean
 
@@ -12,7 +14,7 @@ demo: .venv/base
 
 test: .venv/test
 	$(BIN)/python -m edgecdn.precompile
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix --ignore=,$(SLOW_LIVE) $(WHOLE_PLANS))
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix --ignore=,$(SLOW_LIVE) $(WHOLE_PLANS) $(SIMULATED_ZONES))
 
 live: .venv/test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(SLOW_LIVE)
@@ -37,7 +39,7 @@ slices: .venv/test
 
 # Needs curl.
 zones: .venv/test
-	$(BIN)/pytest tests/system/zones
+	$(BIN)/pytest $(SIMULATED_ZONES) tests/system/zones
 
 # Needs HAProxy.
 faults: .venv/test

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import subprocess
 
 import pytest
@@ -12,6 +13,14 @@ from coordinator.state.changes import Changes
 from coordinator.state.redis_client import BusyError
 from coordinator.state.region_store import RegionStore
 from tests.clusters import wait_for
+
+
+@pytest.fixture(autouse=True)
+def without_garbage_collection():
+    """After tests that compile, a full collection can outlast the client's 1 s for connecting."""
+    gc.disable()
+    yield
+    gc.enable()
 
 
 @pytest.fixture(params=["", "?max_connections=3"])
