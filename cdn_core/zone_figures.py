@@ -2,7 +2,13 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:  # The small edge's command line imports this module, and has no NumPy.
+    from numpy.typing import NDArray
+
+NO_ZONE_LABEL = "(none)"
+"""What a table calls the viewers and the servers that are in no zone."""
 
 
 class ZoneBytes(NamedTuple):
@@ -41,6 +47,11 @@ class ZoneFlow:
 
 Flows = Mapping[tuple[int, int], float]
 """The bytes between zones, by the numbers of the source and of the destination."""
+
+
+def flows_of(matrix: "NDArray[Any]") -> Flows:
+    """Return the flows that are not 0, from a matrix with a row for each source."""
+    return {(int(a), int(b)): float(matrix[a, b]) for a, b in zip(*matrix.nonzero(), strict=True)}
 
 
 def cost_of(asked: float, origin: float, crossing: float, cross_zone_cost: float) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from cdn_core.scenario.units import spell_size
 from cdn_core.terminal.console import out, print_table
-from cdn_core.zone_figures import ZoneUse
+from cdn_core.zone_figures import NO_ZONE_LABEL, ZoneUse
 
 
 def print_zones(uses: Sequence[ZoneUse]) -> None:
@@ -15,7 +15,7 @@ def print_zones(uses: Sequence[ZoneUse]) -> None:
         ("zone", "bytes", "local", "from the origin", "from other zones", "to other zones"),
         [
             (
-                *(use.name or "(none)", spell_size(use.bytes), f"{use.local_share:.1%}"),
+                *(use.name or NO_ZONE_LABEL, spell_size(use.bytes), f"{use.local_share:.1%}"),
                 *map(spell_size, (use.origin_bytes, use.bytes_in, use.bytes_out)),
             )
             for use in uses

@@ -63,10 +63,13 @@ def comparison(result: "Comparison") -> None:
         copied = each.peer_copies / max(each.requests, 1)
         cells = {"policy": each.policy if policy == "scenario" else policy}
         cells |= {key: str(value) for key, value in settings.items()}
-        cells |= _costs(each) if by_cost else _figures(each, by_bytes)
-        if by_bytes and not by_cost:
+        if by_cost:
+            cells |= _costs(each)
+        elif by_bytes:
+            cells |= _figures(each, by_bytes)
             cells["peer bytes"] = share(each.peer_bytes / max(each.bytes, 1))
-        elif not by_cost:
+        else:
+            cells |= _figures(each, by_bytes)
             cells |= {"losses": share(each.inefficiency), "peer copies": share(copied)}
         rows.append(cells)
     # A bound that is the same in every row is printed once, below the table.

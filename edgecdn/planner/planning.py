@@ -13,7 +13,7 @@ from cdn_core.scenario.schema import Scenario
 from cdn_core.scenario.section import Rate, Real, Share, Whole
 from cdn_core.workload.demand import Demand
 from cdn_core.workload.log_storage import ContentRules
-from cdn_core.zone_figures import ZoneUse, cost_of, local_share_of, zone_flows, zone_uses
+from cdn_core.zone_figures import ZoneUse, cost_of, flows_of, local_share_of, zone_flows, zone_uses
 from edgecdn.planner import caveats, deployment, summaries, trials
 from edgecdn.planner.billing import BillingIntervals, Series
 from edgecdn.planner.inputs import Goal
@@ -89,7 +89,7 @@ def plan(
     before, asked = problem.inputs.before, round(baseline.asked.bytes.sum())
     mean_price = tariff.for_volume(before.monthly_bytes) / before.monthly_bytes * 1e9
     origin_bytes, crossing = round(asked * (1 - best.offload)), round(zones.flows.sum())
-    names = base.cluster.zone_names
+    names, flows = base.cluster.zone_names, flows_of(zones.flows)
     found = Plan(
         fleet=summaries.fleet_entries(problem, best.counts, options.scenario),
         monthly_cost=BeforeAfter(problem.inputs.bill_before, best.cost),
@@ -106,8 +106,8 @@ def plan(
         cross_zone_bytes=crossing,
         local_share=local_share_of(zones.by_zone),
         cost=cost_of(asked, origin_bytes, crossing, goal.cross_zone_cost),
-        zones=zone_uses(names, zones.by_zone, zones.by_pair),
-        zone_flows=zone_flows(names, zones.by_pair),
+        zones=zone_uses(names, zones.by_zone, flows),
+        zone_flows=zone_flows(names, flows),
         viewer_bits_per_second=8 * base.traffic.stream_rate,
         one_server_down=trials.one_server_down(problem, best),
         backtest=trials.backtest(problem, best),

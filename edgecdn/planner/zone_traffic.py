@@ -26,10 +26,6 @@ class ZoneTraffic(NamedTuple):
     def by_zone(self) -> list[ZoneBytes]:
         return [ZoneBytes(*row) for row in np.column_stack(self[:3]).tolist()]
 
-    @property
-    def by_pair(self) -> dict[tuple[int, int], float]:
-        return {(a, b): float(self.flows[a, b]) for a, b in np.argwhere(self.flows).tolist()}
-
     def without(self, shares: Floats, of_all: float) -> Self:
         """Give the origin these shares of what each zone's servers sent, as a spent quota does.
 

@@ -138,20 +138,13 @@ class Simulation:
         engine, measured = self.engine, self.world.measured.base
         origin_copies, peer_copies, interrupted, lost, origin_bytes, peer_bytes = measured.item()
         has_responses = self.world.clock.has_responses
+        asked = lost + self.world.groups["bytes"].sum()
         return Totals(
             self._requests,
             round(self.world.losses.sum() if has_responses else engine.losses + interrupted),
             engine.virtual_losses,
             *map(round, (origin_copies, peer_copies, interrupted)),
-            *map(
-                round,
-                (
-                    lost + self.world.groups["bytes"].sum(),
-                    origin_bytes,
-                    peer_bytes,
-                    self.world.flows.sum(),
-                ),
-            ),
+            *map(round, (asked, origin_bytes, peer_bytes, self.world.flows.sum())),
         )
 
     def zone_totals(self) -> Floats:

@@ -14,7 +14,14 @@ from cdn_core.scenario.file import load_scenario
 from cdn_core.scenario.section import Real, Whole
 from cdn_core.scenario.unused_keys import notes_on
 from cdn_core.workload.demand import Floats
-from cdn_core.zone_figures import ZoneBytes, cost_of, local_share_of, zone_flows, zone_uses
+from cdn_core.zone_figures import (
+    ZoneBytes,
+    cost_of,
+    flows_of,
+    local_share_of,
+    zone_flows,
+    zone_uses,
+)
 from edgecdn.simulator.simulation import Totals
 from edgecdn.studies import caveats
 from edgecdn.studies.arguments import ScenarioLike, checked
@@ -82,9 +89,10 @@ def _summarise(
         counts_by_run.append(counts)
         sums = [total + part for total, part in zip(sums, rest, strict=True)]
     runs = len(counts_by_run)
-    groups, _, _, levels, replicas, losses, available = (total / runs for total in sums)
-    zones, names = [ZoneBytes(*row) for row in sums[1].tolist()], scenario.cluster.zone_names
-    flows = {(a, b): float(sums[2][a, b]) for a, b in np.argwhere(sums[2]).tolist()}
+    group_sums, zone_sums, flow_sums, *others = sums
+    groups, levels, replicas, losses, available = (total / runs for total in (group_sums, *others))
+    zones, flows = [ZoneBytes(*row) for row in zone_sums.tolist()], flows_of(flow_sums)
+    names = scenario.cluster.zone_names
     steps = dict(zip(Totals._fields, np.moveaxis(np.array(counts_by_run), 2, 0), strict=True))
     steps["origin"] = steps["losses"] + steps["origin_copies"]
     measuring = {name: counts[:, -STEPS:] for name, counts in steps.items()}

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from cdn_core.scenario.units import spell_size
+from cdn_core.zone_figures import NO_ZONE_LABEL
 from edgecdn.planner.billing import DAY
 from edgecdn.planner.result import FleetEntry, PlanResult
 
@@ -15,7 +16,6 @@ _FAILED_BY = 0.03
 """A backtest has failed if its offload is lower than it promised by more than this."""
 _MANY_OUTSIDE = 0.1
 """A plan warns if more than this share of its bytes are for viewers in no zone."""
-_NO_ZONE = "(none)"
 _RATE_SOURCES = {
     "option": "as you asked",
     "scenario": "as your scenario says",
@@ -154,7 +154,7 @@ def fleet_table(plan: PlanResult) -> tuple[list[str], list[list[str]]]:
     terms, used = plan.assumptions, [each for each in (plan.runner_up or plan).fleet if each.count]
     columns = {
         "class": [each.name for each in used],
-        "zone": [each.zone or _NO_ZONE for each in used],
+        "zone": [each.zone or NO_ZONE_LABEL for each in used],
         "storage": [spell_size(each.storage) for each in used],
         "upload": [rate(each.upload_bits_per_second) for each in used],
         "traffic": [_traffic_terms(each, terms.currency) for each in used],
@@ -177,7 +177,7 @@ def zone_table(plan: PlanResult) -> tuple[list[str], list[list[str]]]:
         servers[each.zone or ""] += each.count
     rows = [
         [
-            *(zone.name or _NO_ZONE, f"{servers[zone.name]:,}"),
+            *(zone.name or NO_ZONE_LABEL, f"{servers[zone.name]:,}"),
             *(percent(zone.bytes / plan.bytes), percent(zone.local_share)),
             *(percent(sent / max(zone.bytes, 1)) for sent in (zone.bytes_in, zone.origin_bytes)),
         ]
